@@ -1,0 +1,1 @@
+"""The optics of a polarization analyser, and how to fit them. No instrument I/O."""

@@ -1,0 +1,1 @@
+"""Instrument drivers behind the Rotator and Counter protocols."""

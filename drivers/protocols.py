@@ -1,0 +1,113 @@
+"""What the control loop knows of instruments: two small protocols, a clock, and their records."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+Pair = tuple[int, int]
+"""Two counter channels whose coincidences are counted, the lower number first."""
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What an instrument says about itself. Fields that it cannot report are empty."""
+
+    model: str
+    serial: str = ""
+    firmware: str = ""
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What a bench needs from its counter. A driver refuses what its instrument cannot count."""
+
+    channels: tuple[int, ...]
+    pairs: tuple[Pair, ...] = ()
+    window_ns: float | None = None
+    """Full width of the coincidence window."""
+    wavelength_nm: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """One gate: at least the channels and pairs of the wiring, and any others that came with them."""
+
+    seconds: float
+    """The gate time really used."""
+    singles: Mapping[int, float]
+    """Counts per channel; from a power meter, the mean power in watts."""
+    coincidences: Mapping[Pair, float] = field(default_factory=dict)
+    std_w: Mapping[int, float] | None = None
+    """From a power meter only: the standard error of each mean, always above zero."""
+
+
+class Clock(Protocol):
+    """Real or virtual time."""
+
+    def now_s(self) -> float:
+        """Return seconds since an arbitrary origin; never goes back."""
+
+    def sleep(self, seconds: float) -> None:
+        """Let that much time pass."""
+
+
+class Instrument(Protocol):
+    """What mounts and counters share. Every method has a deadline and raises `InstrumentError`."""
+
+    @property
+    def identity(self) -> Identity:
+        """What the instrument reported when it was opened."""
+
+    def recover(self) -> None:
+        """Get back in step after a fault: reopen a lost link, drop late replies, clear errors."""
+
+    def close(self) -> None:
+        """Release the port. Safe to call twice."""
+
+
+class Rotator(Instrument, Protocol):
+    """A rotation mount, homed and ready once opened. Angles are mount readings in degrees.
+
+    To move several mounts together, call `start_move` on each and then `finish_move` on each.
+    A mount that cannot move while its neighbour does puts its move off until `finish_move`.
+    """
+
+    @property
+    def tolerance_deg(self) -> float:
+        """How far from its target a good landing may be."""
+
+    @property
+    def step_deg(self) -> float:
+        """The dial step of a mount that a person turns; 0 for a motor."""
+
+    def position_deg(self) -> float:
+        """Read the angle of a mount at rest."""
+
+    def start_move(self, angle_deg: float) -> None:
+        """Begin a move to an angle in [0, 360)."""
+
+    def finish_move(self) -> float:
+        """Wait until the mount is at rest, and return the angle read back."""
+
+    def stop(self) -> None:
+        """Halt any motion, as far as the hardware can."""
+
+
+class Counter(Instrument, Protocol):
+    """A photon counter, coincidence unit or power meter."""
+
+    def count(self, seconds: float) -> Reading:
+        """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
+
+
+class SystemClock:
+    """Real time."""
+
+    def now_s(self) -> float:
+        """Return the performance counter, since `time.monotonic` ticks only every 16 ms on Windows."""
+        return time.perf_counter()
+
+    def sleep(self, seconds: float) -> None:
+        """Sleep, if the time is positive."""
+        time.sleep(max(seconds, 0.0))

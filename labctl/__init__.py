@@ -1,0 +1,1 @@
+"""Adaptive polarization tomography in real time."""

@@ -1,0 +1,56 @@
+"""The one data model: counts, their exposures and backgrounds, and the operators really measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.arrays import Floats
+
+
+class Observations(NamedTuple):
+    """Trials by ports, for one photon or two. Build it with `observe`.
+
+    The expected count is ``brightness × exposure × (operator · (1, *bloch)) + background``, where
+    ``bloch`` holds the 3 or 15 Pauli expectation values of `labctl.inference.pauli`.
+    """
+
+    counts: Floats
+    """(trials, ports). Need not be whole numbers."""
+    operators: Floats
+    """(trials, ports, 4 or 16), in Pauli coordinates, detector efficiency included."""
+    exposure: Floats
+    """(trials, ports): live seconds, heralds or any other measure of the light offered; 0 if not counted."""
+    background: Floats
+    """(trials, ports): expected dark and accidental counts."""
+    variance: Floats
+    """(trials, ports): 0 for Poisson counts, else the Gaussian variance of an analogue reading."""
+    steady_source: bool
+    """Whether all trials share one brightness. It must be assumed unless every port has a detector."""
+
+
+def observe(
+    counts: ArrayLike,
+    operators: ArrayLike,
+    *,
+    exposure: ArrayLike = 1.0,
+    background: ArrayLike = 0.0,
+    variance: ArrayLike = 0.0,
+) -> Observations:
+    """Gather observations in the layout that the kernels are compiled for.
+
+    The keyword arguments are broadcast to the (trials, ports) shape of the counts.
+    """
+    counts = np.array(counts, dtype=float, order="C")
+    operators = np.array(operators, dtype=float, order="C")
+
+    def per_count(values: ArrayLike) -> Floats:
+        filled = np.empty(counts.shape)
+        filled[...] = values
+        return filled
+
+    exposure = per_count(exposure)
+    every_port_counted = counts.shape[1] ** 2 == operators.shape[2] and bool(exposure.all())
+    return Observations(
+        counts, operators, exposure, per_count(background), per_count(variance), not every_port_counted
+    )

@@ -1,0 +1,1 @@
+"""A simulated bench, and byte-level emulators of the instruments."""
