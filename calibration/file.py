@@ -1,0 +1,224 @@
+"""The calibration file: each arm's analyser, its uncertainty, and the measurements behind it."""
+
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
+
+from calibration.analyser import PARAMETERS, Analyser
+from calibration.arrays import Floats
+from calibration.errors import CalibrationError
+from calibration.sweep import Sweep
+
+FORMAT = "labctl-calibration"
+FORMAT_VERSION = 1
+
+_SAME_WAVELENGTH_NM = 0.5
+"""Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
+
+
+@dataclass(frozen=True)
+class FitQuality:
+    """How well the model describes the measurements."""
+
+    chi_square: float
+    degrees_of_freedom: int
+    error_scale: float = 1.0
+    """The factor by which the measurements' errors were widened to cover the misfit."""
+
+
+@dataclass(frozen=True)
+class ArmCalibration:
+    """One arm's fitted analyser."""
+
+    analyser: Analyser
+    parameters: tuple[str, ...] = ()
+    """The fitted ones of `calibration.analyser.PARAMETERS`, in the order of the covariance."""
+    covariance: tuple[tuple[float, ...], ...] = ()
+    quality: FitQuality | None = None
+    assumptions: tuple[str, ...] = ()
+    """What the measurements could not settle, in sentences."""
+    warnings: tuple[str, ...] = ()
+    declared: Analyser | None = None
+    """What was believed beforehand, from which a refit starts."""
+    sweeps: tuple[Sweep, ...] = ()
+
+    @property
+    def std(self) -> dict[str, float]:
+        """The standard error of each fitted parameter."""
+        return {name: math.sqrt(self.covariance[i][i]) for i, name in enumerate(self.parameters)}
+
+    def perturbed(self) -> list[Analyser]:
+        """Return the analyser displaced by one sigma along each principal direction of the covariance.
+
+        Squares of the changes that they cause add up to a variance. Nothing is clipped to its range.
+        """
+        if not self.parameters:
+            return []
+        std, correlation = self._correlation()
+        variances, directions = np.linalg.eigh(correlation)
+        steps = (directions * np.sqrt(variances.clip(min=0))).T * std
+        centre = np.array([self.analyser.parameters[name] for name in self.parameters])
+        return [
+            self.analyser.with_parameters(dict(zip(self.parameters, centre + step, strict=True)))
+            for step in steps
+        ]
+
+    def _correlation(self) -> tuple[Floats, Floats]:
+        """Divide out the parameters' units, which span many orders of magnitude."""
+        covariance = np.array(self.covariance)
+        std = np.sqrt(np.abs(covariance.diagonal()))
+        scale = np.where(std > 0, std, 1.0)
+        return std, covariance / np.outer(scale, scale)
+
+    def _fault(self) -> str | None:
+        """Say what makes this entry unusable, if anything."""
+        analyser, size = self.analyser, len(self.parameters)
+        if set(analyser.order) != {"qwp", "hwp"}:
+            return "the order must name the qwp and the hwp once each"
+        if not {analyser.qwp.sense, analyser.hwp.sense} <= {1, -1}:
+            return "a plate's sense must be 1 or -1"
+        for name, value in analyser.parameters.items():
+            if value < 0 and not name.endswith("_deg"):
+                return f"{name} is negative"
+        if analyser.leak_h + analyser.leak_v >= 1 or analyser.efficiency_ratio == 0:
+            return "leak_h + leak_v must be below 1, and efficiency_ratio above 0"
+        if unknown := set(self.parameters) - set(PARAMETERS):
+            return f"there is no parameter {min(unknown)!r}"
+        if [len(row) for row in self.covariance] != [size] * size:
+            return f"the covariance must have {size} rows of {size} numbers, one for each parameter"
+        if size:
+            correlation = self._correlation()[1]
+            if not np.allclose(correlation, correlation.T) or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+                return "the covariance must be symmetric and positive"
+        return next((fault for sweep in self.sweeps if (fault := sweep.fault())), None)
+
+
+@with_config(ConfigDict(extra="forbid", allow_inf_nan=False))
+@dataclass(frozen=True)
+class Calibration:
+    """A bench's calibration. Its analysers replace the zeros and senses of the bench file."""
+
+    arms: tuple[ArmCalibration, ...]
+    wavelength_nm: float | None = None
+    devices: dict[str, str] = field(default_factory=dict)
+    """Model and serial number by role: arm1.qwp, arm1.hwp, counter."""
+    created: str = ""
+    """ISO 8601 time of the measurement."""
+
+    def mismatches(self, wavelength_nm: float | None, devices: Mapping[str, str]) -> list[str]:
+        """Return a warning for each way in which a bench differs from the one calibrated."""
+        warnings = []
+        if (
+            wavelength_nm
+            and self.wavelength_nm
+            and abs(wavelength_nm - self.wavelength_nm) > _SAME_WAVELENGTH_NM
+        ):
+            warnings.append(
+                f"The calibration is for {self.wavelength_nm:g} nm, but the bench is at {wavelength_nm:g} nm. "
+                "Retardance changes with wavelength: calibrate again."
+            )
+        for role, device in devices.items():
+            calibrated = self.devices.get(role, device)
+            if calibrated.split() != device.split():
+                warnings.append(
+                    f"The calibration was made with {calibrated.strip()} as {role}, but the bench has "
+                    f"{device.strip()}. Check the ports and addresses, or calibrate again."
+                )
+        return warnings
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the file's content as plain JSON values."""
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False))
+        return plain
+
+    @staticmethod
+    def from_dict(content: object, place: str = "calibration") -> "Calibration":
+        """Check and read what `to_dict` wrote. Errors start with `place`."""
+        if not isinstance(content, Mapping) or content.get("format") != FORMAT:
+            raise CalibrationError(f"{place} is not a calibration. Make one with `labctl calibrate`.")
+        version = content.get("format_version")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise CalibrationError(
+                f"{place} has format version {version}, and this labctl reads up to {FORMAT_VERSION}. "
+                "Upgrade labctl."
+            )
+        mend = "Mend that entry, or calibrate again."
+        if version != FORMAT_VERSION:
+            raise CalibrationError(f"{place}: format_version must be {FORMAT_VERSION}. {mend}")
+        fields = {key: value for key, value in content.items() if key not in ("format", "format_version")}
+        try:
+            calibration = _adapter().validate_python(fields)
+        except ValidationError as error:
+            first = error.errors()[0]
+            cause = "Unknown key" if first["type"] == "unexpected_keyword_argument" else first["msg"]
+            raise CalibrationError(f"{place}: {'.'.join(map(str, first['loc']))}: {cause}. {mend}") from None
+        if not calibration.arms:
+            raise CalibrationError(f"{place} has no arms. {mend}")
+        for number, arm in enumerate(calibration.arms, 1):
+            if fault := arm._fault():
+                raise CalibrationError(f"{place}: arm {number}: {fault}. {mend}")
+        return calibration
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file whole or not at all, in place of any that is there."""
+        path = Path(path)
+        partial = path.with_name(f"{path.name}.{os.getpid()}.tmp")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                file.write(_layout(self.to_dict()) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        except OSError as error:
+            raise CalibrationError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+        finally:
+            if partial.exists():
+                partial.unlink()
+
+
+def load_calibration(path: str | os.PathLike[str]) -> Calibration:
+    """Read a calibration file, in UTF-8, UTF-16 or Windows' own encoding."""
+    try:
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise CalibrationError(
+            f"Cannot read the calibration {path}: {error.strerror}. "
+            "Check the path, or make the file with `labctl calibrate`."
+        ) from None
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    try:
+        content = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise CalibrationError(
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). "
+            "Name a file that `labctl calibrate` wrote."
+        ) from None
+    return Calibration.from_dict(content, str(path))
+
+
+@cache
+def _adapter() -> TypeAdapter[Calibration]:
+    return TypeAdapter(Calibration)
+
+
+def _layout(value: object, indent: str = "") -> str:
+    """Write indented JSON, but keep each gate, plate and row of numbers on one line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and "singles" not in value and "sense" not in value and value:
+        lines = [f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and not isinstance(value[0], int | float):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value)

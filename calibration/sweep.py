@@ -1,0 +1,51 @@
+"""The raw record of a calibration measurement."""
+
+from dataclasses import dataclass
+
+from calibration.analyser import Vector
+
+
+@dataclass(frozen=True)
+class Gate:
+    """One gate of one arm. Tuples hold the transmitted port and, if it has a detector, the reflected."""
+
+    qwp_deg: float
+    hwp_deg: float
+    seconds: float
+    singles: tuple[float, ...]
+    """Counts; from a power meter, watts."""
+    std_w: tuple[float, ...] | None = None
+    """From a power meter only: the standard error of each reading."""
+    heralds: float | None = None
+    """The singles of the herald, or of all the other arm's detectors."""
+    coincidences: tuple[float, ...] | None = None
+    """Each port's coincidences with those heralds."""
+
+    @property
+    def layout(self) -> tuple[int, int, int, bool]:
+        """What was recorded. Gates can be fitted together only if this agrees."""
+        return len(self.singles), len(self.std_w or ()), len(self.coincidences or ()), self.heralds is None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Gates at many plate angles, all with the same light."""
+
+    input_bloch: Vector | None
+    """The known input state, or None with the beam blocked."""
+    gates: tuple[Gate, ...]
+    window_ns: float = 0.0
+    """Full width of the coincidence window."""
+
+    def fault(self) -> str | None:
+        """Say what makes this sweep unusable, if anything."""
+        for number, gate in enumerate(self.gates, 1):
+            if gate.seconds <= 0:
+                return f"gate {number} of a sweep has no duration"
+            if gate.layout != self.gates[0].layout or set(gate.layout[:3]) - {0} not in ({1}, {2}):
+                return f"gate {number} of a sweep does not have one number for each detector"
+            if gate.std_w and min(gate.std_w) <= 0:
+                return f"gate {number} of a sweep has a std_w that is not above zero"
+            if not gate.std_w and min(*gate.singles, *(gate.coincidences or ()), gate.heralds or 0) < 0:
+                return f"gate {number} of a sweep has negative counts"
+        return None
