@@ -1,0 +1,79 @@
+"""From mean photon numbers to the clicks of one gate: shot noise, darks, dead time and accidentals."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from drivers.protocols import Pair, Reading, Wiring
+from simulators.optics import Port
+
+
+class Detectors:
+    """Draw singles and coincidences together, so that a coincidence is a single in both its channels."""
+
+    def __init__(self, ports: Iterable[Port], wiring: Wiring, rng: np.random.Generator) -> None:
+        ports = tuple(ports)
+        self._dark_hz = {port.channel: port.dark_hz for port in ports if port.dark_hz}
+        self._dead_time_s = {port.channel: port.dead_time_s for port in ports if port.dead_time_s}
+        self._silent = dict.fromkeys([*wiring.channels, *(c for pair in wiring.pairs for c in pair)], 0)
+        self._pairs = wiring.pairs
+        self._window_s = (wiring.window_ns or 0.0) * 1e-9
+        self._rng = rng
+
+    def detect(self, seconds: float, photons: Mapping[int, float], pairs: Mapping[Pair, float]) -> Reading:
+        """Draw one gate from the mean photons per channel, of which `pairs` have a detected partner."""
+        poisson = self._rng.poisson
+        lone = dict(photons)
+        for channel, dark_hz in self._dark_hz.items():
+            lone[channel] += dark_hz * seconds
+        coincidences = {}
+        for pair, mean in pairs.items():
+            coincidences[pair] = poisson(mean) if mean > 0.0 else 0
+            lone[pair[0]] -= mean
+            lone[pair[1]] -= mean
+        singles = self._silent.copy()
+        for channel, mean in lone.items():
+            singles[channel] = poisson(mean) if mean > 0.0 else 0
+        if self._dead_time_s:
+            self._lose_to_dead_time(seconds, singles, coincidences)
+        if coincidences or self._pairs:
+            _add_to_both(singles, coincidences)
+            self._add_accidentals(seconds, singles, coincidences)
+        return Reading(seconds, singles, coincidences)
+
+    def _lose_to_dead_time(self, seconds: float, lone: dict[int, int], pairs: dict[Pair, int]) -> None:
+        """Thin each channel by its non-paralysable live fraction.
+
+        Taking that fraction from the photons that did arrive, and not from their mean, makes the counts
+        sub-Poissonian: variance over mean is (live fraction)² to first order, as for a real detector.
+        """
+        arrived = dict(lone)
+        _add_to_both(arrived, pairs)
+        live = {
+            channel: 1.0 / (1.0 + max(count - 1, 0) * self._dead_time_s.get(channel, 0.0) / seconds)
+            for channel, count in arrived.items()
+        }
+        binomial = self._rng.binomial
+        for channel, count in lone.items():
+            lone[channel] = binomial(count, live[channel])
+        for (first, second), count in pairs.items():
+            first_seen = binomial(count, live[first])
+            pairs[first, second] = both_seen = binomial(first_seen, live[second])
+            lone[first] += first_seen - both_seen
+            lone[second] += binomial(count - first_seen, live[second])
+
+    def _add_accidentals(self, seconds: float, singles: dict[int, int], pairs: dict[Pair, int]) -> None:
+        for pair in self._pairs:
+            mean = singles[pair[0]] * singles[pair[1]] * self._window_s / seconds
+            pairs[pair] = pairs.get(pair, 0) + self._rng.poisson(mean)
+        # With perfect heralding no lone click is left for an accidental to use, so it brings its own.
+        paired = dict.fromkeys(singles, 0)
+        _add_to_both(paired, pairs)
+        for channel, count in paired.items():
+            singles[channel] = max(singles[channel], count)
+
+
+def _add_to_both(singles: dict[int, int], pairs: Mapping[Pair, int]) -> None:
+    for (first, second), count in pairs.items():
+        singles[first] += count
+        singles[second] += count

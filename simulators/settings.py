@@ -1,0 +1,88 @@
+"""The `[simulation]` table of a bench file. Every default describes an ideal bench."""
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+_Number = Annotated[float, Field(strict=True)]
+_Positive = Annotated[float, Field(strict=True, gt=0)]
+_NotNegative = Annotated[float, Field(strict=True, ge=0)]
+_Share = Annotated[float, Field(strict=True, ge=0, le=1)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class PlateFlaws(_Table):
+    """How a waveplate differs from what the bench file declares: true minus declared."""
+
+    zero_error_deg: _Number = 0.0
+    retardance_error_deg: _Number = 0.0
+
+
+class ArmFlaws(_Table):
+    """One `[[simulation.arm]]` table. Pairs of numbers are (transmitted, reflected)."""
+
+    qwp: PlateFlaws = PlateFlaws()
+    hwp: PlateFlaws = PlateFlaws()
+    leak_h: _Share = 0.0
+    """Share of H that goes to the reflected port."""
+    leak_v: _Share = 0.0
+    """Share of V that is transmitted."""
+    efficiency_ratio: _Positive = 1.0
+    """Reflected detector over transmitted detector."""
+    dark_hz: tuple[_NotNegative, _NotNegative] = (0.0, 0.0)
+    dead_time_ns: tuple[_NotNegative, _NotNegative] = (0.0, 0.0)
+
+    @field_validator("dark_hz", "dead_time_ns", mode="before")
+    @classmethod
+    def _one_for_both(cls, value: object) -> object:
+        if not isinstance(value, list | tuple):
+            return (value, value)
+        if len(value) != 2:
+            raise ValueError("give one number for both detectors, or [transmitted, reflected]")
+        return value
+
+
+class SimulationSettings(_Table):
+    """The source and the flaws of a simulated bench. Times count from when the bench was made."""
+
+    state: str | list[Any] | None = None
+    """Only carried here: whoever builds the bench turns it into a density matrix."""
+    rate_hz: _NotNegative = 100_000.0
+    """Photons, heralded photons or pairs that an ideal analyser would detect over all its ports."""
+    heralding_efficiency: Annotated[float, Field(strict=True, gt=0, le=1)] = 1.0
+    """Coincidences over the singles of either side."""
+    brightness_drift: _Share = 0.0
+    """Relative amplitude of a sinusoidal swing in brightness."""
+    brightness_period_s: _Positive = 60.0
+    state_drift_deg_s: _Number = 0.0
+    """Right-handed rotation of the first photon on the Bloch sphere."""
+    state_drift_axis: tuple[_Number, _Number, _Number] = (0.0, 1.0, 0.0)
+    beam_blocked_s: tuple[_NotNegative, _NotNegative] | None = None
+    """Start and end of an interval without light."""
+    move_seconds: _NotNegative | None = None
+    """Overhead of each move; by default that of the declared mount."""
+    speed_deg_s: _Positive | None = None
+    backlash_deg: _NotNegative = 0.0
+    landing_error_deg: _NotNegative = 0.0
+    power_w: _NotNegative = 1e-3
+    """What a power meter sees in place of `rate_hz`."""
+    power_noise_w: _Positive = 1e-6
+    """Standard deviation of a power averaged for one second."""
+    arm: Annotated[tuple[ArmFlaws, ...], Field(max_length=2)] = ()
+
+    @field_validator("state_drift_axis")
+    @classmethod
+    def _has_direction(cls, axis: tuple[float, float, float]) -> tuple[float, float, float]:
+        if not any(axis):
+            raise ValueError("the axis has no direction; give a Bloch vector such as [0, 1, 0]")
+        return axis
+
+    @field_validator("beam_blocked_s")
+    @classmethod
+    def _in_order(cls, interval: tuple[float, float] | None) -> tuple[float, float] | None:
+        if interval is not None and interval[1] <= interval[0]:
+            raise ValueError("give [start, end] in seconds, with the end after the start")
+        return interval
