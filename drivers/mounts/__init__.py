@@ -1,0 +1,1 @@
+"""Rotation mounts, one module per family."""

@@ -1,0 +1,150 @@
+"""What a driver declares, and how a name in a bench file finds it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from importlib.metadata import EntryPoint, entry_points
+from typing import Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from drivers.connections import Connections
+from drivers.errors import SettingsError
+from drivers.protocols import Counter, Rotator, Wiring
+
+__all__ = [
+    "Connections",
+    "CounterDriver",
+    "DriverSettings",
+    "MountDriver",
+    "SerialSettings",
+    "counter_driver",
+    "counter_names",
+    "mount_driver",
+    "mount_names",
+]
+
+_MOUNTS = {
+    "elliptec": "drivers.mounts.elliptec:DRIVER",
+    "apt": "drivers.mounts.apt:DRIVER",
+    "esp": "drivers.mounts.esp:DRIVER",
+    "smc100": "drivers.mounts.smc100:DRIVER",
+    "manual": "drivers.mounts.manual:DRIVER",
+}
+_COUNTERS = {
+    "tdc1": "drivers.counters.tdc1:DRIVER",
+    "abacus": "drivers.counters.abacus:DRIVER",
+    "de2": "drivers.counters.de2:DRIVER",
+    "sr400": "drivers.counters.sr400:DRIVER",
+    "keysight53220": "drivers.counters.keysight53220:DRIVER",
+    "pm100": "drivers.counters.pm100:DRIVER",
+    "swabian": "drivers.counters.swabian:DRIVER",
+}
+
+
+class DriverSettings(BaseModel):
+    """A driver's own keys in a bench file.
+
+    `labctl init` shows each field's `description`, and the first of its `examples` if it has no default.
+    """
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def endpoint(self) -> str | None:
+        """Return the port or resource that these settings name, if any."""
+        return None
+
+    def redirected(self, port: str) -> Self:
+        """Return these settings pointed at an emulator on `socket://HOST:PORT` or on a pty's path."""
+        return self
+
+
+class SerialSettings(DriverSettings):
+    """The settings of a device on a serial port."""
+
+    port: str = Field(
+        min_length=1,
+        description='Serial port: "COM3", "/dev/ttyUSB0", or "usb:" and a USB serial number',
+        examples=["COM3"],
+    )
+
+    def endpoint(self) -> str:
+        """Return the port."""
+        return self.port
+
+    def redirected(self, port: str) -> Self:
+        """Return these settings with another port."""
+        return self.model_copy(update={"port": port})
+
+
+@dataclass(frozen=True, kw_only=True)
+class MountDriver:
+    """A family of rotation mounts. `open` takes an instance of `settings` and returns a homed mount."""
+
+    title: str
+    settings: type[DriverSettings]
+    open: Callable[[Any, Connections], Rotator]
+    speed_deg_per_s: float
+    """Typical speed. A dry run takes a move to last `overhead_s` + angle / speed."""
+    overhead_s: float
+    bus_key: str | None = None
+    """The setting that tells apart mounts on one port, if they can share one."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class CounterDriver:
+    """A family of counters. `check_wiring` opens nothing, and raises `SettingsError` for what cannot work."""
+
+    title: str
+    settings: type[DriverSettings]
+    open: Callable[[Any, Wiring, Connections], Counter]
+    check_wiring: Callable[[Any, Wiring], None]
+    analogue: bool = False
+    """Whether readings are watts and not counts."""
+    example_channels: tuple[int, ...] = (1, 2)
+    """The transmitted and (if it has a second input) reflected channels that `labctl init` proposes."""
+
+
+Driver = TypeVar("Driver", MountDriver, CounterDriver)
+
+
+def mount_driver(name: str) -> MountDriver:
+    """Import and return the mount driver of that name."""
+    return _load(name, _table(_MOUNTS, "labctl.mounts"), MountDriver, "mount")
+
+
+def counter_driver(name: str) -> CounterDriver:
+    """Import and return the counter driver of that name."""
+    return _load(name, _table(_COUNTERS, "labctl.counters"), CounterDriver, "counter")
+
+
+def mount_names() -> list[str]:
+    """Return the names of the mount drivers, the built-in ones first."""
+    return list(_table(_MOUNTS, "labctl.mounts"))
+
+
+def counter_names() -> list[str]:
+    """Return the names of the counter drivers, the built-in ones first."""
+    return list(_table(_COUNTERS, "labctl.counters"))
+
+
+def _table(built_in: Mapping[str, str], group: str) -> dict[str, EntryPoint]:
+    table = {name: EntryPoint(name, target, group) for name, target in built_in.items()}
+    for point in entry_points(group=group):
+        table.setdefault(point.name, point)
+    return table
+
+
+def _load(name: str, table: Mapping[str, EntryPoint], kind: type[Driver], noun: str) -> Driver:
+    if name not in table:
+        close = get_close_matches(name.lower(), table, n=1)
+        guess = f' Did you mean "{close[0]}"?' if close else ""
+        raise SettingsError(f'There is no {noun} driver "{name}".{guess} Choose from: {", ".join(table)}.')
+    source = f'The {noun} driver "{name}" ({table[name].value})'
+    try:
+        driver = table[name].load()
+    except Exception as error:  # a third party's module can fail in any way
+        raise SettingsError(f"{source} did not load: {error!r}. Reinstall its package.") from error
+    if not isinstance(driver, kind):
+        raise SettingsError(f"{source} is not a {kind.__name__}. Correct its entry point.")
+    return driver

@@ -1,0 +1,19 @@
+"""Which emulator stands in for which driver."""
+
+MOUNT_EMULATORS = {
+    "elliptec": "simulators.emulators.elliptec:emulate",
+    "apt": "simulators.emulators.apt:emulate",
+    "esp": "simulators.emulators.esp:emulate",
+    "smc100": "simulators.emulators.smc100:emulate",
+}
+"""Each takes the (settings, stage) of every mount on one port, and a clock."""
+
+COUNTER_EMULATORS = {
+    "tdc1": "simulators.emulators.tdc1:emulate",
+    "abacus": "simulators.emulators.abacus:emulate",
+    "de2": "simulators.emulators.de2:emulate",
+    "sr400": "simulators.emulators.sr400:emulate",
+    "keysight53220": "simulators.emulators.keysight53220:emulate",
+    "pm100": "simulators.emulators.pm100:emulate",
+}
+"""Each takes the settings, the wiring and the light."""
