@@ -86,7 +86,7 @@ class SimulatedCounter(_Faultless):
         seconds = max(seconds, _SHORTEST_GATE_S)
         start_s = self._clock.now_s()
         self._clock.sleep(seconds)
-        return start_s, start_s + seconds
+        return start_s, seconds
 
 
 class SimulatedPowerMeter(SimulatedCounter):
@@ -96,9 +96,8 @@ class SimulatedPowerMeter(SimulatedCounter):
 
     def count(self, seconds: float) -> Reading:
         """Let the time pass and read the mean power."""
-        start_s, end_s = self._gate(seconds)
-        watts = self._light.power_w(start_s, end_s)
-        seconds = end_s - start_s
+        start_s, seconds = self._gate(seconds)
+        watts = self._light.power_w(start_s, seconds)
         return Reading(seconds, watts, std_w=dict.fromkeys(watts, self._light.power_std_w(seconds)))
 
 

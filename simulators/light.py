@@ -55,15 +55,14 @@ class Light:
             settings.state_drift_deg_s or settings.brightness_drift or settings.beam_blocked_s
         )
 
-    def count(self, start_s: float, end_s: float) -> Reading:
-        """Draw the counts of a gate that has closed. Channels and pairs without a detector are absent or 0."""
-        photons, pairs = self._integrate(start_s, end_s, self._settings.rate_hz)
-        return self._detectors.detect(end_s - start_s, photons, pairs)
+    def count(self, start_s: float, seconds: float) -> Reading:
+        """Draw the counts of a gate that has closed. A channel without a detector is absent or 0."""
+        photons, pairs = self._integrate(start_s, start_s + seconds, self._settings.rate_hz)
+        return self._detectors.detect(seconds, photons, pairs)
 
-    def power_w(self, start_s: float, end_s: float) -> dict[int, float]:
+    def power_w(self, start_s: float, seconds: float) -> dict[int, float]:
         """Draw the mean power that a meter at each port reads over an interval, with its noise."""
-        seconds = end_s - start_s
-        joules, _ = self._integrate(start_s, end_s, self._settings.power_w)
+        joules, _ = self._integrate(start_s, start_s + seconds, self._settings.power_w)
         noise_w = self.power_std_w(seconds)
         return {c: energy / seconds + noise_w * self._rng.standard_normal() for c, energy in joules.items()}
 
@@ -110,7 +109,7 @@ class Light:
     def _born_rule(self, time_s: float, emitted: float) -> _Means:
         """Share out the emitted photons or pairs as the optics stand at one moment."""
         photons = {}
-        axes = []
+        axes: list[Vector] = []
         for analyser, (sx, sy, sz) in zip(self._analysers, self._blochs, strict=True):
             axis = analyser.axis(time_s)
             if not axes and not self._steady:
