@@ -1,0 +1,1 @@
+"""Tables of counts, from the files that labs already have."""

@@ -1,0 +1,163 @@
+"""A table file as named columns of numbers or text, whose errors name the row and the column."""
+
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from labctl.arrays import Complexes, Floats
+from labctl.errors import InputError
+from labctl.tables.cells import Grid, read_source, split_text
+from labctl.tables.header import lay_out, show
+from labctl.tables.names import parse_name
+from labctl.tables.numbers import Cell, DecimalMark, is_number, parse_complex
+
+_MARKS: tuple[DecimalMark, DecimalMark] = ("point", "comma")
+_PLAIN_NUMBERS = re.compile(r"[0-9eE+.\n-]*")
+
+
+def read_sheet(
+    path: str | Path,
+    *,
+    expected: Collection[str] = (),
+    encoding: str | None = None,
+    decimal: DecimalMark | None = None,
+    sheet: str | None = None,
+) -> "Sheet":
+    """Read a CSV, TSV, whitespace or xlsx table. The ``expected`` column names help to find its header."""
+    source = read_source(Path(path), encoding=encoding, sheet=sheet)
+    return Sheet(split_text(source, Path(path)) if isinstance(source, str) else source, expected, decimal)
+
+
+class Sheet:
+    """The data rows of a table. Columns are addressed by the index that `column` returns."""
+
+    def __init__(
+        self, grid: Grid, expected: Collection[str] = (), decimal: DecimalMark | None = None
+    ) -> None:
+        self.path = grid.path
+        self.names, self.units, self._rows, self.notes = lay_out(grid, expected)
+        self._separator = grid.separator
+        self._decimal = decimal
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def row_numbers(self) -> list[int]:
+        """Where each data row stands in the file."""
+        return [row.number for row in self._rows]
+
+    def column(self, name: str) -> int:
+        """Find a column by its name, in any case and with or without its unit, or by its number from 1."""
+        for form in (str, str.casefold, parse_name, lambda text: parse_name(text).key):
+            found = [index for index, own in enumerate(self.names) if own and form(own) == form(name.strip())]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                numbers = " and ".join(str(index + 1) for index in found)
+                raise InputError(
+                    f"{self.path}: {name!r} could be columns {numbers}. Give the column's number instead."
+                )
+        if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(self.names):
+            return int(name) - 1
+        raise InputError(f"{self.path} has no column {name!r}. {self.describe_columns()}")
+
+    def describe_columns(self) -> str:
+        """List the columns in a sentence."""
+        if not any(self.names):
+            return f"It has no header, so its columns go by the numbers 1 to {len(self.names)}."
+        return f"Its columns are {', '.join(map(self.title, range(min(len(self.names), 40))))}."
+
+    def title(self, column: int) -> str:
+        """Return a column's quoted name, or its number if that alone identifies it."""
+        name = self.names[column]
+        return repr(name[:40]) if name and self.names.count(name) == 1 else str(column + 1)
+
+    def error(self, index: int, column: int, problem: str) -> InputError:
+        """Describe a problem with the cell in this data row and column."""
+        return InputError(
+            f"{self.path}, row {self._rows[index].number}, column {self.title(column)}: {problem}"
+        )
+
+    def require(self, valid: Sequence[bool] | np.typing.NDArray[np.bool_], column: int, problem: str) -> None:
+        """Refuse the first cell of a column that is not valid. The problem follows the cell's text."""
+        if not np.all(valid):
+            index = int(np.argmin(valid))
+            text = show(self._rows[index].cells[column])
+            raise self.error(index, column, f"{repr(text[:40]) if text else 'an empty cell'} {problem}")
+
+    def keep(self, wanted: Sequence[bool]) -> None:
+        """Drop the data rows that are not wanted."""
+        self._rows = [row for row, kept in zip(self._rows, wanted, strict=True) if kept]
+
+    def texts(self, column: int) -> list[str]:
+        """Return a column as text."""
+        return [show(cell) for cell in self._cells(column)]
+
+    def is_numeric(self, column: int) -> bool:
+        """Say whether a column starts with nothing but numbers."""
+        return all(is_number(row.cells[column]) for row in self._rows[:100])
+
+    def numbers(self, column: int) -> Floats:
+        """Return a column of finite real numbers."""
+        values = self.complex_numbers(column)
+        self.require(values.imag == 0, column, "is not a real number. Check that this is the right column.")
+        return values.real.copy()
+
+    def complex_numbers(self, column: int) -> Complexes:
+        """Return a column of finite numbers, settling its decimal mark from the file if need be."""
+        cells = self._cells(column)
+        if self._decimal != "comma" and (plain := self._plain_numbers(cells)) is not None:
+            return plain
+        marks = [self._decimal] if self._decimal else _MARKS
+        readings = {mark: [parse_complex(cell, mark) for cell in cells] for mark in marks}
+        mark = min(readings, key=lambda mark: readings[mark].count(None))
+        if None in readings[mark]:
+            spelling = f" with a decimal {mark}" if is_number(cells[readings[mark].index(None)]) else ""
+            self.require(
+                [value is not None for value in readings[mark]],
+                column,
+                f"is not a number{spelling}. Correct it, or start the row with # to leave it out.",
+            )
+        if len(readings) == 2 and all(None not in values for values in readings.values()):
+            if self._evident_mark is None:
+                self.require(
+                    np.equal(readings["point"], readings["comma"]),
+                    column,
+                    "could hold a decimal mark or a thousands separator. "
+                    "Say which is the decimal mark: --decimal point or --decimal comma.",
+                )
+            mark = self._evident_mark or mark
+        return np.array(readings[mark], dtype=complex)
+
+    def _cells(self, column: int) -> list[Cell]:
+        return [row.cells[column] for row in self._rows]
+
+    def _plain_numbers(self, cells: list[Cell]) -> Complexes | None:
+        """Convert a column all at once, if it is spelled as programs do and cannot be read otherwise."""
+        text = "\n".join(cell for cell in cells if isinstance(cell, str))
+        if _PLAIN_NUMBERS.fullmatch(text) and ("." not in text or self._evident_mark == "point"):
+            with suppress(ValueError):
+                values = np.array(cells, dtype=float)
+                if np.isfinite(values).all():
+                    return values.astype(complex)
+        return None
+
+    @cached_property
+    def _evident_mark(self) -> DecimalMark | None:
+        """The decimal mark that the file's unambiguous numbers agree on."""
+        evident: set[DecimalMark] = set()
+        has_commas = False
+        for column in filter(self.is_numeric, range(len(self.names))):
+            for row in self._rows[:1000]:
+                cell = row.cells[column]
+                possible = [mark for mark in _MARKS if parse_complex(cell, mark) is not None]
+                evident.update(possible if len(possible) == 1 else ())
+                has_commas |= "," in show(cell)
+        if not evident and self._separator == "," and not has_commas:
+            return "point"
+        return evident.pop() if len(evident) == 1 else None
