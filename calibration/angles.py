@@ -70,7 +70,7 @@ def _reading_deg(plate: Plate, plate_axis: complex, near_deg: float) -> float:
 def _ideal_solutions(qwp_first: bool, target: _Point) -> list[_PlateAxes]:
     """Return the four solutions for exact quarter and half waves."""
     linear, circular = target
-    solutions = []
+    solutions: list[_PlateAxes] = []
     for size in abs(linear), -abs(linear):
         azimuth, ellipticity = linear / size, complex(size, -circular)
         hwp_axis = cmath.sqrt(azimuth * ellipticity)

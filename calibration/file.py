@@ -28,10 +28,13 @@ _SAME_WAVELENGTH_NM = 0.5
 class FitQuality:
     """How well the model describes the measurements."""
 
-    chi_square: float
+    chi_square: float | None
+    """None for readings in arbitrary units, whose errors are judged by their scatter alone."""
     degrees_of_freedom: int
     error_scale: float = 1.0
     """The factor by which the measurements' errors were widened to cover the misfit."""
+    residuals: tuple[float, ...] = ()
+    """For each gate in turn, the transmitted port's excess over the fit, in unwidened standard errors."""
 
 
 @dataclass(frozen=True)
@@ -122,8 +125,8 @@ class Calibration:
             and abs(wavelength_nm - self.wavelength_nm) > _SAME_WAVELENGTH_NM
         ):
             warnings.append(
-                f"The calibration is for {self.wavelength_nm:g} nm, but the bench is at {wavelength_nm:g} nm. "
-                "Retardance changes with wavelength: calibrate again."
+                f"The calibration is for {self.wavelength_nm:g} nm, but the bench is at "
+                f"{wavelength_nm:g} nm. Retardance changes with wavelength: calibrate again."
             )
         for role, device in devices.items():
             calibrated = self.devices.get(role, device)

@@ -1,0 +1,173 @@
+"""Fit a whole analyser to sweeps of known light."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.analyser import PARAMETERS, Analyser
+from calibration.arrays import Floats
+from calibration.errors import CalibrationError
+from calibration.file import ArmCalibration
+from calibration.orientation import orient
+from calibration.readings import Readings
+from calibration.regression import Solution, Unknown, regress
+from calibration.sweep import Sweep
+
+_PORT_NAMES = "transmitted", "reflected"
+_FEWEST_GATES = 12
+_DECLARED_TOLERANCE = 0.2
+"""The relative error of a declared dark rate or dead time."""
+_UNKNOWN_DARK_HZ = 1000.0
+_UNKNOWN_DEAD_TIME_NS = 40.0
+_FURTHER_INPUT_STD = 0.1
+"""How well each Bloch component of a further input is known: a polarizer set to 3°."""
+_USELESS_STD_DEG = 3.0
+
+
+def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
+    """Fit the plates, the splitter and the detectors of one arm.
+
+    The first linear input defines the frame and is taken as exact. Other inputs need be right only to a
+    few degrees, since their errors are fitted too. `declared` settles what the light cannot.
+    """
+    readings = Readings(sweeps)
+    if readings.lit.sum() < _FEWEST_GATES:
+        raise CalibrationError(
+            f"A calibration needs {_FEWEST_GATES} settings or more with light, and has {readings.lit.sum()}. "
+            "Measure a whole sweep."
+        )
+    nominal = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
+    orientation = orient(declared, readings, nominal)
+    start = orientation.analyser
+    reference = nominal[np.hypot(nominal[:, 0], nominal[:, 2]).round(3).argmax()]
+    further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, reference)]
+
+    unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
+    parameters = tuple(name for name in PARAMETERS if name in unknowns)
+    for index in further:
+        for axis in "xyz":
+            unknowns[f"{axis}{index}"] = Unknown(0.0, _FURTHER_INPUT_STD)
+
+    def predict(values: dict[str, float], variance: Floats) -> Floats:
+        inputs = nominal.copy()
+        for index in further:
+            inputs[index] += [values[f"{axis}{index}"] for axis in "xyz"]
+        return readings.expected(start.with_parameters(values), inputs, variance)
+
+    solution = regress(readings, unknowns, predict)
+    _require_determined(solution)
+    analyser = start.with_parameters(solution.values)
+    causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, or light "
+    causes += (
+        "whose state drifts" if readings.ports == 2 or readings.heralded else "that drifts in power or state"
+    )
+    warnings = [*orientation.warnings, *solution.misfit(causes), *_surprises(analyser, solution, further)]
+    return ArmCalibration(
+        analyser,
+        parameters,
+        solution.covariance_of(parameters),
+        solution.quality,
+        assumptions=(*orientation.assumptions, *_assumptions(declared, readings)),
+        warnings=tuple(warnings),
+        declared=declared,
+        sweeps=tuple(sweeps),
+    )
+
+
+def _optics(start: Analyser, ports: int) -> dict[str, Unknown]:
+    """Give the optics priors too wide to matter. One detector cannot tell lost H from a dimmer source."""
+    unknowns = {name: Unknown(start.parameters[name], 30.0) for name in PARAMETERS if name.endswith("_deg")}
+    unknowns["leak_v"] = Unknown(start.leak_v, 0.3, 0.0, 0.49)
+    if ports == 2:
+        unknowns["leak_h"] = Unknown(start.leak_h, 0.3, 0.0, 0.49)
+        unknowns["efficiency_ratio"] = Unknown(start.efficiency_ratio, 10.0, 1e-3)
+    return unknowns
+
+
+def _detectors(declared: Analyser, readings: Readings) -> dict[str, Unknown]:
+    """Give priors to what light of one brightness can hardly separate from leakage."""
+    unknowns: dict[str, Unknown] = {}
+    if not readings.counted:
+        return unknowns
+    for port, name in enumerate(_PORT_NAMES[: readings.ports]):
+        counts, seconds = readings.singles[:, port], readings.seconds[:, 0]
+        peak_hz = max((counts / seconds).max(), 1.0)
+        longest_ns = 0.9e9 / peak_hz
+        dead_time_ns = declared.dead_time_ns[port]
+        if dead_time_ns > longest_ns:
+            raise CalibrationError(
+                f"The {name} detector counted {peak_hz:.3g} /s, which saturates it if its "
+                f"dead time is {dead_time_ns:g} ns. Dim the light, or mend dead_time_ns in the bench file."
+            )
+        std_ns = _DECLARED_TOLERANCE * dead_time_ns or _UNKNOWN_DEAD_TIME_NS
+        unknowns[f"{name}_dead_time_ns"] = Unknown(dead_time_ns, std_ns, 0.0, longest_ns)
+        if readings.heralded:
+            continue
+        dark_hz = declared.dark_hz[port]
+        if readings.lit.all():
+            # Undeclared, the dark rate lies anywhere between zero and the lowest rate seen.
+            ceiling_hz = ((counts + 2 * np.sqrt(counts) + 1) / seconds).min()
+            std_hz = _DECLARED_TOLERANCE * dark_hz or min(_UNKNOWN_DARK_HZ, ceiling_hz / math.sqrt(3))
+        else:
+            std_hz = 100 * _UNKNOWN_DARK_HZ
+        unknowns[f"{name}_dark_hz"] = Unknown(dark_hz, std_hz, 0.0)
+    return unknowns
+
+
+def _require_determined(solution: Solution) -> None:
+    for plate in "qwp", "hwp":
+        if solution.std(f"{plate}_zero_deg") > _USELESS_STD_DEG:
+            raise CalibrationError(
+                f"The sweep does not determine the {plate.upper()}'s zero. Use linearly polarized light "
+                "such as H, turn both plates through half a turn, and count more photons."
+            )
+
+
+def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> list[str]:
+    warnings = []
+    for name, plate, nominal_deg in ("QWP", analyser.qwp, 90), ("HWP", analyser.hwp, 180):
+        if abs(plate.retardance_deg - nominal_deg) > nominal_deg / 9:
+            warnings.append(
+                f"The {name} retards by {plate.retardance_deg:.0f}°, so some axes are out of reach. "
+                "Check that it is made for this wavelength and stands square to the beam."
+            )
+    if analyser.leak_v > 0.01 + 3 * solution.std("leak_v"):
+        warnings.append(
+            f"{analyser.leak_v:.1%} of V seems to be transmitted, far more than a splitter leaks. If stray "
+            "light or an impure input is the cause, states will come out too pure: put a polarizer before "
+            "the analyser, and calibrate again."
+        )
+    for index in further:
+        error = math.hypot(*(solution.values[f"{axis}{index}"] for axis in "xyz"))
+        if error > 3 * _FURTHER_INPUT_STD:
+            warnings.append(
+                f"The light of sweep {index + 1} lies {error:.2f} from the Bloch vector named for it. "
+                "Check how it was prepared."
+            )
+    return warnings
+
+
+def _assumptions(declared: Analyser, readings: Readings) -> list[str]:
+    assumptions = [
+        "The input was exactly the state named. Its azimuth defines the frame, and any impurity is taken "
+        "for leakage."
+    ]
+    if readings.ports == 1 and not readings.heralded:
+        assumptions.append("The source was steady during each sweep, which one detector cannot check.")
+    if not readings.counted:
+        return [*assumptions, "The detectors are linear, and read zero in the dark."]
+    within = f"as declared, within {_DECLARED_TOLERANCE:.0%}"
+    if not readings.heralded and readings.lit.all():
+        assumptions.append(
+            f"Dark rates are {within}."
+            if all(declared.dark_hz[: readings.ports])
+            else "Dark counts cannot be told from leakage, which widens the error bars of runs in much "
+            "dimmer or brighter light. A measurement with the beam blocked settles this."
+        )
+    assumptions.append(
+        f"Dead times are {within}."
+        if all(declared.dead_time_ns[: readings.ports])
+        else f"Dead times are 0 ± {_UNKNOWN_DEAD_TIME_NS:g} ns, except as far as the counts show otherwise."
+    )
+    return assumptions

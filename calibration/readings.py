@@ -1,0 +1,98 @@
+"""Sweeps as arrays, and the readings that an analyser predicts for them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.arrays import Floats
+from calibration.detectors import accidentals, live_fraction
+from calibration.errors import CalibrationError
+from calibration.sweep import Sweep
+
+
+class Readings:
+    """The gates of several sweeps, as (gates, ports) arrays.
+
+    The brightness is never assumed. With two detectors each gate has its own, so drift does no harm.
+    With one, each sweep has its own, per second or per herald.
+    """
+
+    def __init__(self, sweeps: Sequence[Sweep]) -> None:
+        gates = [gate for sweep in sweeps for gate in sweep.gates]
+        if not gates:
+            raise CalibrationError("There are no measurements to fit.")
+        for sweep in sweeps:
+            if fault := sweep.fault():
+                raise CalibrationError(f"Cannot fit: {fault}.")
+        if len({gate.layout for gate in gates}) > 1:
+            raise CalibrationError(
+                "The sweeps were made with different detectors or heralding, and cannot be fitted together. "
+                "Start a new calibration."
+            )
+        self.sweep_index = np.repeat(np.arange(len(sweeps)), [len(sweep.gates) for sweep in sweeps])
+        self.lit = np.array([sweep.input_bloch is not None for sweep in sweeps])[self.sweep_index]
+        self.qwp_deg = np.array([gate.qwp_deg for gate in gates], float)
+        self.hwp_deg = np.array([gate.hwp_deg for gate in gates], float)
+        self.seconds = np.array([[gate.seconds] for gate in gates], float)
+        self.singles = np.array([gate.singles for gate in gates], float)
+        self.values = np.array([gate.coincidences or gate.singles for gate in gates], float)
+        self.ports = self.values.shape[1]
+        self.heralded = gates[0].coincidences is not None
+        self.power_meter = gates[0].std_w is not None
+        self.counted = not self.power_meter and bool((self.values % 1 == 0).all())
+        """Whole numbers are taken for photon counts. Others are in arbitrary units, unless they are watts."""
+
+        self._meter_variance: Floats = np.square([gate.std_w or (0.0,) for gate in gates])
+        self._offered = np.ones_like(self.seconds) if self.power_meter else self.seconds
+        self._accidentals = np.zeros_like(self.values)
+        if self.heralded:
+            self._offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
+            for index, sweep in enumerate(sweeps):
+                own = self.sweep_index == index
+                self._accidentals[own] = accidentals(
+                    self.singles[own], self._offered[own], self.seconds[own], sweep.window_ns
+                )
+        self._brightness_index = np.arange(len(gates)) if self.ports == 2 else self.sweep_index
+        self.independent = self.values.size - len(set(self._brightness_index[self.lit]))
+        """How many numbers are left to fit once the brightnesses are."""
+        if not (self.values[self.lit] > 0).any():
+            raise CalibrationError("The detectors saw no light. Check the source, the beam and the channels.")
+
+    def signal(self) -> Floats:
+        """Return for each gate a number that rises and falls with the transmitted share of the light."""
+        scale = self.values.sum(axis=1) if self.ports == 2 else self._offered[:, 0]
+        typical = self.values[:, 0].sum() / max(scale.sum(), 1e-300)
+        signal: Floats = np.divide(
+            self.values[:, 0], scale, out=np.full(len(scale), typical), where=scale > 0
+        )
+        return signal
+
+    def variance(self, expected: Floats) -> Floats:
+        """Return each reading's variance; for arbitrary units, only up to a common factor."""
+        if self.power_meter:
+            return self._meter_variance
+        # The floor keeps a port that is expected to be dark from outweighing all others.
+        return np.maximum(expected, 1.0 if self.counted else 0.01 * self.values.max())
+
+    def expected(self, analyser: Analyser, inputs: Floats, variance: Floats) -> Floats:
+        """Return the readings expected for the (sweeps, 3) inputs, at the brightness that fits best."""
+        overlap = (analyser.axes(self.qwp_deg, self.hwp_deg) * inputs[self.sweep_index]).sum(axis=1)
+        offset, slope = analyser.ports[: self.ports].T
+        shares = offset + slope * overlap[:, None]
+        if not self.counted:
+            return self.best_fit(shares, variance)
+        live = live_fraction(self.singles, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
+        # Dark counts reach coincidences only as accidentals, which the singles already tell.
+        dark = 0.0 if self.heralded else live * self.seconds * analyser.dark_hz[: self.ports]
+        return self.best_fit(shares * live, variance, dark)
+
+    def best_fit(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
+        """Return the readings expected if the ports count these shares of the brightness that fits best."""
+        light, background = shares * self._offered * self.lit[:, None], self._accidentals + dark
+        weights = light / variance
+        seen = np.bincount(self._brightness_index, (weights * (self.values - background)).sum(axis=1))
+        offered = np.bincount(self._brightness_index, (weights * light).sum(axis=1))
+        brightness = seen / np.where(offered > 0, offered, np.inf)
+        expected: Floats = brightness[self._brightness_index, None] * light + background
+        return expected

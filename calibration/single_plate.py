@@ -1,0 +1,69 @@
+"""The classic way to find one plate's zero: turn it between polarizers and fit the fringe."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.analyser import PlateName
+from calibration.arrays import Floats
+from calibration.errors import CalibrationError
+from calibration.file import FitQuality
+from calibration.readings import Readings
+from calibration.regression import Unknown, regress
+from calibration.sweep import Gate, Sweep
+
+_USELESS_STD_DEG = 3.0
+_LEAST_SPAN_DEG = 10.0
+
+
+@dataclass(frozen=True)
+class Fringe:
+    """The transmitted light, proportional to ``1 − visibility × cos 4(reading − minimum_deg)``."""
+
+    minimum_deg: float
+    """In [−45, 45). It recurs every 90°, and the maxima lie half-way between."""
+    std_deg: float
+    visibility: float
+    quality: FitQuality
+    warnings: tuple[str, ...]
+
+
+def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
+    """Fit the fringe of one turning plate, of any retardance, in linearly polarized light."""
+    readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates))])
+    phase = np.radians(4 * (readings.qwp_deg if plate == "qwp" else readings.hwp_deg))
+    design = np.column_stack([np.ones(len(phase)), np.cos(phase), np.sin(phase)])
+    (mean, cos, sin), _, rank, _ = np.linalg.lstsq(design, readings.signal(), rcond=1e-6)
+    no_fringe = CalibrationError(
+        "The readings show no fringe that repeats every 90°. Check that the angles are those of the turning "
+        f"plate, in degrees, and that they span {_LEAST_SPAN_DEG:g}° or more."
+    )
+    if rank < 3 or mean <= 0 or np.ptp(phase) < math.radians(4 * _LEAST_SPAN_DEG):
+        raise no_fringe
+    unknowns = {
+        "minimum_deg": Unknown(math.degrees(math.atan2(-sin, -cos)) / 4, 90.0),
+        "visibility": Unknown(math.hypot(cos, sin) / mean, 10.0),
+    }
+    if readings.ports == 2:
+        unknowns |= {"mean": Unknown(mean, 10.0), "efficiency_ratio": Unknown(1.0, 0.2, 1e-3)}
+
+    def predict(values: dict[str, float], variance: Floats) -> Floats:
+        fringe = 1 - values["visibility"] * np.cos(phase - math.radians(4 * values["minimum_deg"]))
+        if readings.ports == 1:
+            return readings.best_fit(fringe[:, None], variance)
+        share = values["mean"] * fringe
+        return readings.best_fit(np.column_stack([share, values["efficiency_ratio"] * (1 - share)]), variance)
+
+    solution = regress(readings, unknowns, predict)
+    visibility = solution.values["visibility"]
+    if solution.std("minimum_deg") > _USELESS_STD_DEG or visibility <= 0:
+        raise no_fringe
+    return Fringe(
+        (solution.values["minimum_deg"] + 45) % 90 - 45,
+        solution.std("minimum_deg"),
+        visibility,
+        solution.quality,
+        tuple(solution.misfit("a source that drifts, a beam that walks, or light that is not linear")),
+    )

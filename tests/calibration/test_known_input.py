@@ -1,0 +1,167 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from calibration.analyser import Analyser
+from calibration.errors import CalibrationError
+from calibration.known_input import fit_sweeps
+from calibration.plan import survey
+from calibration.sweep import Sweep
+from tests.calibration.benches import D, H, R, V, flawed, gate, sweep
+
+READINGS = np.random.default_rng(0).uniform(0, 360, (2, 200))
+
+
+def axis_error(fitted, truth):
+    return np.linalg.norm(fitted.axes(*READINGS) - truth.axes(*READINGS), axis=1).max()
+
+
+def pulls(arm, truth):
+    return {
+        name: (arm.analyser.parameters[name] - truth.parameters[name]) / std for name, std in arm.std.items()
+    }
+
+
+def unsettled(arm):
+    text = " ".join(arm.assumptions)
+    return {word for word in ("meets", "senses", "fast axis") if word in text}
+
+
+@pytest.mark.parametrize(
+    ("flaws", "conditions"),
+    [
+        ({"dark_hz": (300, 200), "dead_time_ns": (30, 45)}, {"drift": 0.3}),
+        ({"leak_h": 0, "leak_v": 0}, {}),
+        ({}, {"landing_deg": 0.2}),
+        ({}, {"rate_hz": 300}),
+        ({"leak_h": 0}, {"kind": "one"}),
+        ({"leak_h": 0}, {"kind": "one herald", "drift": 0.3}),
+        ({}, {"kind": "two herald", "drift": 0.3}),
+        ({}, {"kind": "two meter", "drift": 0.3}),
+    ],
+)
+def test_errors_are_as_large_as_the_covariance_says(flaws, conditions):
+    rng = np.random.default_rng(1)
+    plates, others, warned = [], [], 0
+    for _ in range(12):
+        truth = flawed(rng, **flaws)
+        arm = fit_sweeps(Analyser(), [sweep(rng, truth, **conditions)])
+        warned += bool(arm.warnings)
+        for name, pull in pulls(arm, truth).items():
+            (plates if name.endswith("_deg") else others).append(pull)
+    assert 0.7 < np.std(plates) < 1.3
+    assert np.abs(others).max() < 3.5
+    assert warned == (12 if "landing_deg" in conditions else 0)
+
+
+def test_the_fit_is_the_maximum_of_the_likelihood():
+    rng = np.random.default_rng(2)
+    measured = sweep(rng, flawed(rng, leak_v=0.005), rate_hz=5000)
+    arm = fit_sweeps(Analyser(dark_hz=(1e-6, 1e-6), dead_time_ns=(1e-6, 1e-6)), [measured])
+    names = arm.parameters[:7]
+    angles = np.array([(gate.qwp_deg, gate.hwp_deg) for gate in measured.gates]).T
+    counts = np.array([gate.singles for gate in measured.gates])
+
+    def minus_log_likelihood(sigmas):
+        analyser = arm.analyser.with_parameters(
+            {n: arm.analyser.parameters[n] + s * arm.std[n] for n, s in zip(names, sigmas, strict=True)}
+        )
+        rates = analyser.ports[:, 0] + analyser.ports[:, 1] * analyser.axes(*angles)[:, 2:]
+        return -(counts * np.log(rates / rates.sum(axis=1, keepdims=True))).sum()
+
+    assert np.abs(minimize(minus_log_likelihood, np.zeros(7), jac="3-point").x).max() < 0.05
+
+
+def test_a_blocked_beam_separates_dark_counts_from_leakage():
+    rng = np.random.default_rng(3)
+    truth = flawed(rng, dark_hz=(300, 200))
+    lit = sweep(rng, truth, rate_hz=2e4)
+    blocked = Sweep(None, tuple(gate(rng, truth, H, (0, 0), rate_hz=0) for _ in range(10)))
+    alone, both = fit_sweeps(Analyser(), [lit]), fit_sweeps(Analyser(), [lit, blocked])
+    assert "beam blocked" in " ".join(alone.assumptions)
+    assert "beam blocked" not in " ".join(both.assumptions)
+    assert both.std["leak_v"] < alone.std["leak_v"] / 10
+    assert max(map(abs, pulls(both, truth).values())) < 3
+
+
+def test_each_further_input_settles_what_it_can():
+    rng = np.random.default_rng(4)
+    truth = flawed(rng)
+    h, d, r, elliptical = (sweep(rng, truth, state) for state in (H, D, R, (0.6, 0.8, 0.0)))
+    assert unsettled(fit_sweeps(Analyser(), [h])) == {"meets", "senses", "fast axis"}
+    assert unsettled(fit_sweeps(Analyser(), [h, d])) == {"fast axis"}
+    assert "fast axis" not in unsettled(fit_sweeps(Analyser(), [h, r]))
+    assert unsettled(fit_sweeps(Analyser(), [h, d, r])) == set()
+    assert unsettled(fit_sweeps(Analyser(), [h, elliptical])) == set()
+
+
+@pytest.mark.parametrize("order", [("qwp", "hwp"), ("hwp", "qwp")])
+@pytest.mark.parametrize("senses", [(1, 1), (1, -1), (-1, 1), (-1, -1)])
+def test_three_inputs_find_any_bench_whatever_was_declared(order, senses):
+    rng = np.random.default_rng([5, order[0] == "qwp", senses[0] + 1, senses[1] + 1])
+    truth = flawed(rng, order=order)
+    truth = replace(
+        truth,
+        qwp=replace(truth.qwp, zero_deg=rng.uniform(0, 360), sense=senses[0]),
+        hwp=replace(truth.hwp, zero_deg=rng.uniform(0, 360), sense=senses[1]),
+    )
+    arm = fit_sweeps(Analyser(), [sweep(rng, truth, state) for state in (H, D, R)])
+    assert axis_error(arm.analyser, truth) < 0.005
+    if (order, senses) != (("qwp", "hwp"), (1, 1)):
+        assert "contradict the bench file" in arm.warnings[0]
+
+
+@pytest.mark.parametrize("zeros_deg", [(44, -44), (-44, 44), (0, 45), (30, 0)])
+def test_h_light_finds_zeros_anywhere_within_an_eighth_of_a_turn(zeros_deg):
+    rng = np.random.default_rng(6)
+    truth = flawed(rng).with_parameters({"qwp_zero_deg": zeros_deg[0], "hwp_zero_deg": zeros_deg[1]})
+    assert axis_error(fit_sweeps(Analyser(), [sweep(rng, truth)]).analyser, truth) < 0.005
+
+
+def test_a_sloppy_second_input_does_not_spoil_the_calibration():
+    rng = np.random.default_rng(7)
+    truth = flawed(rng)
+    arm = fit_sweeps(Analyser(), [sweep(rng, truth), sweep(rng, truth, (0.98, 0.08, 0.1), named=D)])
+    assert arm.warnings == ()
+    assert max(map(abs, pulls(arm, truth).values())) < 3
+
+
+def test_plates_for_another_wavelength_are_fitted_and_flagged():
+    rng = np.random.default_rng(8)
+    truth = flawed(rng).with_parameters({"qwp_retardance_deg": 112, "hwp_retardance_deg": 224})
+    arm = fit_sweeps(Analyser(), [sweep(rng, truth)])
+    assert axis_error(arm.analyser, truth) < 0.005
+    assert ["wavelength" in warning for warning in arm.warnings] == [True, True]
+
+
+@pytest.mark.parametrize(
+    ("state", "warning"), [(V, "channels are exchanged"), ((0.0, 0.0, 0.9), "impure input")]
+)
+def test_other_light_than_named_is_flagged(state, warning):
+    rng = np.random.default_rng(9)
+    truth = flawed(rng).with_parameters({"hwp_zero_deg": 3})
+    assert warning in " ".join(fit_sweeps(Analyser(), [sweep(rng, truth, state, named=H)]).warnings)
+
+
+def test_sweeps_that_determine_nothing_are_refused_with_the_cause():
+    rng = np.random.default_rng(10)
+    truth = flawed(rng)
+    good = sweep(rng, truth)
+    exchanged = truth.with_parameters({"qwp_retardance_deg": 180, "hwp_retardance_deg": 90})
+    in_step = tuple(gate(rng, truth, H, (0, angle)) for _, angle in survey(30, (0, 0)))
+    for message, sweeps in {
+        "Exchange them": [sweep(rng, exchanged)],
+        "do not follow": [sweep(rng, truth, (0.0, 0.0, 1e-6), named=H)],
+        "no light": [sweep(rng, truth, rate_hz=0)],
+        "12 settings": [replace(good, gates=good.gates[:5])],
+        "different detectors": [good, sweep(rng, truth, kind="one")],
+        "no measurements": [],
+        "both plates": [Sweep(H, in_step)],
+        "linearly polarized": [sweep(rng, truth, R, rate_hz=1e3)],
+    }.items():
+        with pytest.raises(CalibrationError, match=message):
+            fit_sweeps(Analyser(), sweeps)
+    with pytest.raises(CalibrationError, match="saturates"):
+        fit_sweeps(Analyser(dead_time_ns=(5e4, 5e4)), [good])
