@@ -1,0 +1,94 @@
+"""log det ρ: the hedging term, the barrier that keeps a fit physical, and the prior's shape."""
+
+import math
+
+import numpy as np
+
+from labctl.arrays import Complexes, Floats
+from labctl.inference.linalg import dot
+from labctl.inference.pauli import PAULI_PAIRS
+from labctl.kernel import kernel
+
+# Each product of Pauli matrices has a single entry per row.
+_COLUMNS = np.abs(PAULI_PAIRS).argmax(axis=2)
+_ENTRIES = PAULI_PAIRS.sum(axis=2) / 4
+
+
+@kernel
+def determinant(bloch: Floats) -> float:
+    """Return det ρ, or 0 unless ρ is positive definite."""
+    if len(bloch) == 3:
+        return max(1.0 - dot(bloch, bloch), 0.0) / 4
+    return _invert_pair(_pair_rho(bloch))
+
+
+@kernel
+def barrier_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> float:
+    """Write the gradient and the negated Hessian of log det ρ.
+
+    Returns 1 / Tr ρ⁻¹, which is about the smallest eigenvalue, or 0 unless ρ is positive definite.
+    """
+    if len(bloch) != 3:
+        return _pair_derivatives(bloch, slope, curvature)
+    mixedness = 1.0 - dot(bloch, bloch)
+    if not mixedness > 0.0:
+        return 0.0
+    for i in range(3):
+        slope[i] = -2.0 * bloch[i] / mixedness
+        for j in range(i + 1):
+            curvature[i, j] = slope[i] * slope[j]
+        curvature[i, i] += 2.0 / mixedness
+    return mixedness / 4
+
+
+@kernel
+def _pair_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> float:
+    """With Wₖ = ρ⁻¹ ∂ₖρ, the gradient is Tr Wₖ and the negated Hessian Tr Wₖ Wₗ."""
+    inverse = _pair_rho(bloch)
+    if _invert_pair(inverse) == 0.0:
+        return 0.0
+    change = np.empty((15, 4, 4), dtype=np.complex128)
+    for k in range(15):
+        slope[k] = 0.0
+        for i in range(4):
+            for j in range(4):
+                change[k, i, _COLUMNS[k + 1, j]] = inverse[i, j] * _ENTRIES[k + 1, j]
+            slope[k] += change[k, i, i].real
+        for other in range(k + 1):
+            total = 0.0
+            for i in range(4):
+                for j in range(4):
+                    total += (change[k, i, j] * change[other, j, i]).real
+            curvature[k, other] = total
+    return float(1.0 / (inverse[0, 0] + inverse[1, 1] + inverse[2, 2] + inverse[3, 3]).real)
+
+
+@kernel
+def _pair_rho(bloch: Floats) -> Complexes:
+    rho = np.zeros((4, 4), dtype=np.complex128)
+    for i in range(4):
+        rho[i, i] = 0.25
+        for k in range(15):
+            rho[i, _COLUMNS[k + 1, i]] += bloch[k] * _ENTRIES[k + 1, i]
+    return rho
+
+
+@kernel
+def _invert_pair(rho: Complexes) -> float:
+    """Invert ρ in place by Gauss-Jordan and return det ρ; positive pivots prove it positive definite."""
+    product = 1.0
+    for k in range(4):
+        pivot = rho[k, k].real
+        if not 0.0 < pivot < math.inf:
+            return 0.0
+        product *= pivot
+        rho[k, k] = 1.0
+        for j in range(4):
+            rho[k, j] *= 1.0 / pivot
+        for i in range(4):
+            if i != k:
+                share = rho[i, k]
+                rho[i, k] = 0.0
+                for j in range(4):
+                    rho[i, j] -= share * rho[k, j]
+    return product

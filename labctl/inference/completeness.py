@@ -1,0 +1,72 @@
+"""Whether the settings that were measured determine the state, and what is missing if not."""
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.inference.likelihood import photons_seen
+from labctl.inference.linalg import factorise
+from labctl.inference.observations import Observations
+from labctl.kernel import kernel
+
+# Axes within about two degrees of one plane count as lying in it: angles read back are never exact.
+_LEAST_COVERAGE = 1e-3
+_STOKES = ("", "x (D−A)", "y (R−L)", "z (H−V)")
+
+
+@kernel
+def is_complete(data: Observations) -> bool:
+    """Return whether there are counts, and the operators measured span the whole space."""
+    coverage = _coverage(data)
+    for i in range(len(coverage)):
+        coverage[i, i] -= _LEAST_COVERAGE
+    return factorise(coverage) and photons_seen(data) > 0.0
+
+
+def incompleteness(data: Observations) -> InputError:
+    """Return the error that says what incomplete observations leave unmeasured."""
+    if not photons_seen(data) > 0.0:
+        return InputError(
+            "There are no counts, so there is no state to estimate. Check the light and the channels."
+        )
+    strengths, directions = np.linalg.eigh(_coverage(data))
+    unmeasured = directions[:, strengths <= _LEAST_COVERAGE]
+    shares = (unmeasured**2).sum(axis=1)
+    involved = np.flatnonzero(shares > 0.1 * shares.max())
+    names = ", ".join(_component_name(index, pairs=len(shares) == 16) for index in involved)
+    if len(involved) > unmeasured.shape[1]:
+        names = f"{unmeasured.shape[1]} combination{'s' * (unmeasured.shape[1] > 1)} of {names}"
+    if len(shares) == 16:
+        mend = "Pairs need 9 settings with two detectors on each arm, or 16 with one."
+    elif data.steady_source:
+        mend = "One detector needs four settings that do not lie on one circle, such as H, V, D and R."
+    else:
+        mend = "Count on three axes that do not lie in one plane, such as H, D and R."
+    return InputError(f"The settings do not determine the state. Unmeasured: {names}. {mend}")
+
+
+@kernel
+def _coverage(data: Observations) -> Floats:
+    """Return the Gram matrix of the operators that tell something, each scaled to unit trace."""
+    counts, operators, exposure = data.counts, data.operators, data.exposure
+    size = operators.shape[2]
+    coverage = np.zeros((size, size))
+    for trial in range(counts.shape[0]):
+        total = 0.0
+        for port in range(counts.shape[1]):
+            total += counts[trial, port]
+        if total == 0.0 and not data.steady_source:
+            continue  # an empty gate says nothing when its brightness is free
+        for port in range(counts.shape[1]):
+            trace = operators[trial, port, 0]
+            if exposure[trial, port] > 0.0 and trace > 0.0:
+                for i in range(size):
+                    for j in range(i + 1):
+                        coverage[i, j] += operators[trial, port, i] * operators[trial, port, j] / trace**2
+    return coverage
+
+
+def _component_name(index: int, pairs: bool) -> str:
+    if index == 0:
+        return "the total rate"
+    return "⊗".join("1XYZ"[digit] for digit in divmod(index, 4)) if pairs else _STOKES[index]

@@ -1,0 +1,191 @@
+"""A state estimate with its uncertainty."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.arrays import Complexes, Floats
+from labctl.errors import InputError
+from labctl.inference import quantities
+from labctl.inference.completeness import incompleteness, is_complete
+from labctl.inference.fit import fit_hedged, remove_hedge
+from labctl.inference.likelihood import add_information, photons_seen, prior_information
+from labctl.inference.linalg import invert
+from labctl.inference.linearised import Linearised
+from labctl.inference.losses import infidelity, infidelity_metric
+from labctl.inference.observations import Observations
+from labctl.inference.pauli import rho_from_bloch
+from labctl.inference.posterior import draw_posterior
+from labctl.states import parse_state
+
+ESTIMATORS = ("mle", "hedged", "bayes")
+
+# No posterior quantile ever equals a bound such as purity 1, though the true value may. So an interval
+# reaches the bound when the gap is under this share of its width. benchmarks/coverage.py tests the rule.
+_REACH = {3: 0.03, 15: 0.6}
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A figure with its standard error and its 95 % interval."""
+
+    value: float
+    std: float
+    low: float
+    high: float
+
+
+class Estimate:
+    """The state that best explains some observations. Uncertainties are worked out when first asked for.
+
+    `perturbed` gives the same observations under calibrations that are one standard deviation off, one
+    for each independent direction. Raises `InputError` if the settings do not determine the state.
+    """
+
+    def __init__(
+        self, observations: Observations, estimator: str = "mle", perturbed: Iterable[Observations] = ()
+    ) -> None:
+        if estimator not in ESTIMATORS:
+            raise InputError(f"Unknown estimator {estimator!r}. Choose one of {', '.join(ESTIMATORS)}.")
+        if not is_complete(observations):
+            raise incompleteness(observations)
+        self.observations = observations
+        self.estimator = estimator
+        self._perturbed = perturbed
+        self._hedged = np.empty(observations.operators.shape[2] - 1)
+        self.converged = fit_hedged(observations, self._hedged)
+        """Whether the fit met its optimality conditions."""
+        self._likeliest = self._hedged.copy()
+        self.converged &= remove_hedge(observations, self._likeliest)
+
+    @cached_property
+    def bloch(self) -> Floats:
+        """(x, y, z) = (D−A, R−L, H−V); for a pair, the 15 expectation values 1X, 1Y, ..., ZZ."""
+        if self.estimator == "bayes":
+            return _least_infidelity(self._posterior)
+        return self._likeliest if self.estimator == "mle" else self._hedged
+
+    @property
+    def rho(self) -> Complexes:
+        """The density matrix, in the basis H, V or HH, HV, VH, VV."""
+        return rho_from_bloch(self.bloch)
+
+    @property
+    def purity(self) -> float:
+        """Tr ρ²."""
+        return float(quantities.purity(self.bloch))
+
+    @property
+    def photons(self) -> float:
+        """The photons or pairs counted."""
+        return photons_seen(self.observations)
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return len(self.observations.counts)
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """The covariance of `bloch`, from counting statistics and the calibration together."""
+        return self._counting_covariance + self._calibration_shifts @ self._calibration_shifts.T
+
+    @property
+    def bloch_std(self) -> Floats:
+        """The standard error of each component of `bloch`."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def expected_infidelity(self) -> float:
+        """The mean infidelity to expect between the estimate and the true state."""
+        counting = float((infidelity_metric(self._hedged) * self._counting_covariance).sum())
+        return min(counting + self.calibration_infidelity, 1.0)
+
+    @cached_property
+    def calibration_infidelity(self) -> float:
+        """The part of `expected_infidelity` that comes from the calibration, which more photons do not lower."""
+        if not self._calibration_shifts.size:
+            return 0.0
+        # Averaged over draws, since near a pure state infidelity is far from quadratic in the shifts.
+        shifted = quantities.nearest_physical(self._hedged + self._calibration_draws(400))
+        return float(infidelity(shifted, self._hedged).mean())
+
+    @cached_property
+    def samples(self) -> Floats:
+        """Bloch vectors drawn from the posterior, blurred by the calibration's uncertainty. Repeatable."""
+        if not self._calibration_shifts.size:
+            return self._posterior
+        return quantities.nearest_physical(self._posterior + self._calibration_draws(len(self._posterior)))
+
+    def quantity(
+        self, function: Callable[[Floats], Floats], bounds: tuple[float, float] = (-np.inf, np.inf)
+    ) -> Quantity:
+        """Evaluate a function of Bloch vectors along the last axis, whose values lie within `bounds`."""
+        value, values = float(np.clip(function(self.bloch), *bounds)), function(self.samples)
+        low, high = np.quantile(values, [0.025, 0.975])
+        low, high = min(low, value), max(high, value)
+        reach = _REACH[len(self.bloch)] * (high - low)
+        low = bounds[0] if low - bounds[0] < reach else low
+        high = bounds[1] if bounds[1] - high < reach else high
+        return Quantity(value, float(values.std()), float(low), float(high))
+
+    def fidelity(self, target: str | ArrayLike) -> Quantity:
+        """Return the fidelity to a state given by name, Bloch vector or density matrix."""
+        wanted = parse_state(target, arms=1 if len(self.bloch) == 3 else 2)
+        return self.quantity(lambda bloch: 1 - infidelity(bloch, wanted), (0.0, 1.0))
+
+    @cached_property
+    def hedged_model(self) -> Linearised:
+        """The model at the hedged estimate, where no expected count is zero and all derivatives exist."""
+        return Linearised(self.observations, self._hedged)
+
+    @cached_property
+    def likeliest_model(self) -> Linearised:
+        """The model at the maximum of the likelihood, against which the fit is tested."""
+        return Linearised(self.observations, self._likeliest)
+
+    @cached_property
+    def calibration_response(self) -> Floats:
+        """How each one-sigma error of the calibration moves the counts, as `Linearised.whiten` gives it."""
+        return self.hedged_model.whiten(self.hedged_model.changes(self._perturbed))
+
+    @cached_property
+    def _counting_covariance(self) -> Floats:
+        information = prior_information(len(self._hedged))
+        add_information(self.observations, self._hedged, self.hedged_model.brightness, information)
+        return invert(information)[1:, 1:]
+
+    @cached_property
+    def _calibration_shifts(self) -> Floats:
+        """How far each one-sigma error of the calibration moves the estimate, in columns."""
+        if not self.calibration_response.size:
+            return np.empty((len(self._hedged), 0))
+        model = self.hedged_model
+        return self._counting_covariance @ (model.whiten(model.gradients()).T @ self.calibration_response)
+
+    def _calibration_draws(self, draws: int) -> Floats:
+        normal = np.random.default_rng(1).standard_normal((draws // 2, self._calibration_shifts.shape[1]))
+        normal /= np.sqrt((normal**2).mean(axis=0))
+        return np.vstack([normal, -normal]) @ self._calibration_shifts.T
+
+    @cached_property
+    def _posterior(self) -> Floats:
+        return draw_posterior(self.hedged_model, np.random.default_rng(0))
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate(bloch={np.round(self.bloch, 4).tolist()}, photons={self.photons:g}, "
+            f"expected_infidelity={self.expected_infidelity:.2g})"
+        )
+
+
+def _least_infidelity(samples: Floats) -> Floats:
+    """Return the Bayes estimate: for one photon the state of highest mean fidelity, for pairs the mean."""
+    mean: Floats = samples.mean(axis=0)
+    if len(mean) != 3:
+        return mean
+    height = np.sqrt(1 - (samples**2).sum(axis=1)).mean()
+    return np.asarray(mean / np.sqrt(mean @ mean + height**2))

@@ -1,0 +1,143 @@
+"""Maximise log L + weight × log det ρ over the physical states, for one photon or two.
+
+A weight of ½ gives the hedged estimate, and a vanishing weight the exact maximum-likelihood one. Newton's
+method jams against the edge of the state space when it starts far away at high counts, so the weight is
+lowered step by step from the number of photons. Where the gradient vanishes, log L is within
+weight × dimension of its maximum; `converged` reports that this condition was met.
+"""
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.inference.barrier import barrier_derivatives
+from labctl.inference.likelihood import likelihood_derivatives, photons_seen
+from labctl.inference.linalg import dot, factorise, solve
+from labctl.inference.observations import Observations
+from labctl.kernel import kernel
+
+HEDGE = 0.5
+_VANISHING_WEIGHT = 1e-10
+_VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the barrier
+_WEIGHT_STEP = 30.0
+_NEWTON_STEPS = 60
+_TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken after it squares the error
+
+
+@kernel
+def fit_hedged(data: Observations, bloch: Floats) -> bool:
+    """Write the hedged estimate into `bloch`, from a cold start; return whether it converged."""
+    bloch.fill(0.0)
+    return _follow_path(data, bloch, max(photons_seen(data), HEDGE), HEDGE)
+
+
+@kernel
+def refit_hedged(data: Observations, bloch: Floats) -> bool:
+    """Update a hedged estimate after more data has arrived; return whether it converged."""
+    return _follow_path(data, bloch, HEDGE, HEDGE) or fit_hedged(data, bloch)
+
+
+@kernel
+def remove_hedge(data: Observations, bloch: Floats) -> bool:
+    """Turn the hedged estimate into the exact maximum-likelihood one; return whether it converged."""
+    return _follow_path(data, bloch, HEDGE, _VANISHING_WEIGHT)
+
+
+@kernel
+def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: float) -> bool:
+    """Climb by Newton's method, and lower the barrier's weight each time the top is reached."""
+    size = len(bloch)
+    # Index 0 is the likelihood, 1 the barrier, and 2 the likelihood's relief.
+    slopes, curvatures = np.empty((2, size)), np.empty((3, size, size))
+    step, moved, factor = np.empty(size), np.empty(size), np.empty((size, size))
+    margin = _derivatives(data, bloch, slopes, curvatures)
+    steps_left = _NEWTON_STEPS
+    while margin > 0.0 and steps_left > 0:
+        decrement = _newton_step(slopes, curvatures, weight, weight, factor, step)
+        if decrement <= _TOLERANCE * weight + _rounding_floor(curvatures, weight):
+            if weight <= last_weight or (weight < HEDGE and margin < _VANISHING_EIGENVALUE):
+                _polish(bloch, step, moved, slopes, curvatures)
+                return True
+            # With the old weight's curvature, the step follows the path of maxima to the new weight.
+            old_weight, weight = weight, max(weight / _WEIGHT_STEP, last_weight)
+            decrement = _newton_step(slopes, curvatures, weight, old_weight, factor, step)
+            steps_left = _NEWTON_STEPS
+        margin = _advance(data, bloch, step, decrement, weight, moved, slopes, curvatures)
+        steps_left -= 1
+    return False
+
+
+@kernel
+def _derivatives(data: Observations, bloch: Floats, slopes: Floats, curvatures: Floats) -> float:
+    """Fill in the derivatives, and return the margin to the edge of the state space: 0 if outside."""
+    margin = barrier_derivatives(bloch, slopes[1], curvatures[1])
+    if margin > 0.0:
+        likelihood_derivatives(data, bloch, slopes[0], curvatures[0], curvatures[2])
+    return margin
+
+
+@kernel
+def _newton_step(
+    slopes: Floats, curvatures: Floats, weight: float, curvature_weight: float, factor: Floats, step: Floats
+) -> float:
+    """Write the Newton step, and return the decrement: twice the gain that it promises."""
+    for relief in (1.0, 0.0):  # far from the top the true Hessian can be indefinite
+        for i in range(len(step)):
+            step[i] = slopes[0, i] + weight * slopes[1, i]
+            for j in range(i + 1):
+                factor[i, j] = (
+                    curvatures[0, i, j]
+                    + curvature_weight * curvatures[1, i, j]
+                    - relief * curvatures[2, i, j]
+                )
+        if factorise(factor):
+            solve(factor, step)
+            return dot(step, slopes[0]) + weight * dot(step, slopes[1])
+    return np.nan
+
+
+@kernel
+def _rounding_floor(curvatures: Floats, weight: float) -> float:
+    """Return the decrement that is left when the state is right to its last digit."""
+    trace = 0.0
+    for i in range(curvatures.shape[1]):
+        trace += curvatures[0, i, i] + weight * curvatures[1, i, i]
+    return 1e-30 * trace
+
+
+@kernel
+def _advance(
+    data: Observations,
+    bloch: Floats,
+    step: Floats,
+    decrement: float,
+    weight: float,
+    moved: Floats,
+    slopes: Floats,
+    curvatures: Floats,
+) -> float:
+    """Go as far along the step as stays physical and does not overshoot much; return the new margin.
+
+    Overshoot is judged by the slope, since at 10⁹ counts rounding hides changes in log L itself.
+    """
+    length, shrink = 1.0, 0.9
+    while length > 1e-12:
+        for i in range(len(step)):
+            moved[i] = bloch[i] + length * step[i]
+        margin = _derivatives(data, moved, slopes, curvatures)
+        if margin > 0.0 and dot(step, slopes[0]) + weight * dot(step, slopes[1]) >= -0.5 * decrement:
+            for i in range(len(step)):
+                bloch[i] = moved[i]
+            return margin
+        length *= shrink
+        shrink = max(shrink**2, 0.5)
+    return 0.0
+
+
+@kernel
+def _polish(bloch: Floats, step: Floats, moved: Floats, slopes: Floats, curvatures: Floats) -> None:
+    """Take the last, small Newton step, which needs no further look at the data."""
+    for i in range(len(step)):
+        moved[i] = bloch[i] + step[i]
+    if barrier_derivatives(moved, slopes[1], curvatures[1]) > 0.0:
+        for i in range(len(step)):
+            bloch[i] = moved[i]

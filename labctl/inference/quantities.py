@@ -1,0 +1,64 @@
+"""Figures of merit of a state. Each takes Bloch vectors along the last axis, and so a whole posterior."""
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.inference.losses import matrix_root
+from labctl.inference.pauli import PAULI_PAIRS, bloch_from_rho, rho_from_bloch
+
+_SPIN_FLIP = PAULI_PAIRS[10]  # Y ⊗ Y
+
+
+def purity(bloch: Floats) -> Floats:
+    """Return Tr ρ²."""
+    return np.asarray((1 + (bloch**2).sum(axis=-1)) / np.sqrt(bloch.shape[-1] + 1))
+
+
+def entropy(bloch: Floats) -> Floats:
+    """Return the von Neumann entropy, in bits."""
+    weights = np.clip(np.linalg.eigvalsh(rho_from_bloch(bloch)), 1e-300, 1.0)
+    return np.asarray(-(weights * np.log2(weights)).sum(axis=-1))
+
+
+def concurrence(bloch: Floats) -> Floats:
+    """Return Wootters' concurrence of a pair."""
+    root = matrix_root(rho_from_bloch(bloch))
+    values = np.linalg.svd(root @ _SPIN_FLIP @ root.conj(), compute_uv=False)
+    return np.asarray(np.maximum(2 * values[..., 0] - values.sum(axis=-1), 0.0))
+
+
+def tangle(bloch: Floats) -> Floats:
+    """Return the squared concurrence."""
+    return concurrence(bloch) ** 2
+
+
+def negativity(bloch: Floats) -> Floats:
+    """Return twice the size of the partial transpose's negative eigenvalue: 1 for a Bell state."""
+    transposed = bloch * np.tile([1, 1, -1, 1], 4)[1:]  # transposing the second photon negates its Y
+    return np.asarray(np.maximum(-2 * np.linalg.eigvalsh(rho_from_bloch(transposed))[..., 0], 0.0))
+
+
+def largest_chsh(bloch: Floats) -> Floats:
+    """Return the CHSH value at the best settings (Horodecki et al., Phys. Lett. A 200, 340)."""
+    strengths = np.linalg.svd(_correlations(bloch), compute_uv=False)
+    return np.asarray(2 * np.hypot(strengths[..., 0], strengths[..., 1]))
+
+
+def chsh_axes(bloch: Floats) -> Floats:
+    """Return the (arm, setting, 3) axes a, a′ and b, b′ that maximise E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′)."""
+    first, strengths, second = np.linalg.svd(_correlations(bloch))
+    angle = np.arctan2(strengths[1], strengths[0])
+    along, across = np.cos(angle) * second[0], np.sin(angle) * second[1]
+    return np.array([[first[:, 0], first[:, 1]], [along + across, along - across]])
+
+
+def nearest_physical(bloch: Floats) -> Floats:
+    """Return the states with any negative eigenvalue set to zero."""
+    weights, vectors = np.linalg.eigh(rho_from_bloch(bloch))
+    weights = np.maximum(weights, 0.0)
+    scaled = vectors * (weights / weights.sum(axis=-1, keepdims=True))[..., None, :]
+    return bloch_from_rho(scaled @ np.swapaxes(vectors.conj(), -1, -2))
+
+
+def _correlations(bloch: Floats) -> Floats:
+    return bloch[..., 3:].reshape(*bloch.shape[:-1], 3, 4)[..., 1:]

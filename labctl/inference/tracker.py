@@ -1,0 +1,180 @@
+"""What is known so far in a run: the trials, the hedged estimate that steers, and its information.
+
+The estimate is refitted only when the data has grown by a tenth; in between, each trial just adds its
+Fisher information. The cost of a trial therefore stays flat however long the run.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.inference.completeness import is_complete
+from labctl.inference.fit import refit_hedged
+from labctl.inference.likelihood import add_information, fitted_brightness, photons_seen, prior_information
+from labctl.inference.linalg import invert
+from labctl.inference.losses import infidelity_metric
+from labctl.inference.observations import Observations
+from labctl.inference.pauli import IDEAL_PORTS
+from labctl.kernel import kernel
+
+_REFIT_GROWTH = 1.1
+TRIALS, PHOTONS, PHOTONS_AT_REFIT, BRIGHTNESS = range(4)
+
+
+class Track(NamedTuple):
+    """A tracker's arrays, for the kernels that update and read them."""
+
+    store: Observations
+    """Room for trials, of which the first ``tally[TRIALS]`` are filled."""
+    bloch: Floats
+    information: Floats
+    """About (log brightness, *bloch); lower triangle."""
+    tally: Floats
+
+
+def new_track(capacity: int, ports: int = 2, size: int = 3) -> Track:
+    """Return an empty track with room for that many trials, for states of `size` components."""
+    counts, exposure, background, variance = (np.zeros((capacity, ports)) for _ in range(4))
+    operators = np.zeros((capacity, ports, size + 1))
+    store = Observations(counts, operators, exposure, background, variance, ports**2 != size + 1)
+    return Track(store, np.zeros(size), prior_information(size), np.zeros(4))
+
+
+@kernel
+def trials_between(store: Observations, first: int, end: int) -> Observations:
+    """Return a view of some consecutive trials."""
+    return Observations(
+        store.counts[first:end],
+        store.operators[first:end],
+        store.exposure[first:end],
+        store.background[first:end],
+        store.variance[first:end],
+        store.steady_source,
+    )
+
+
+@kernel
+def absorb(track: Track, trials: int) -> None:
+    """Take in that many trials, which have just been written to the store."""
+    store, bloch, information, tally = track
+    first = int(tally[TRIALS])
+    fresh = trials_between(store, first, first + trials)
+    tally[TRIALS] += trials
+    tally[PHOTONS] += photons_seen(fresh)
+    # On a one-detector bench a dark trial tells much, so few trials are always worth a refit.
+    if tally[PHOTONS] > _REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (store.steady_source and first < 200):
+        refit(track)
+    else:
+        brightness = fitted_brightness(fresh, bloch)
+        if store.steady_source:
+            brightness.fill(tally[BRIGHTNESS])
+        add_information(fresh, bloch, brightness, information)
+
+
+@kernel
+def refit(track: Track) -> None:
+    """Bring the estimate and its information up to date with all trials."""
+    store, bloch, information, tally = track
+    data = trials_between(store, 0, int(tally[TRIALS]))
+    refit_hedged(data, bloch)
+    brightness = fitted_brightness(data, bloch)
+    prior = prior_information(len(bloch))
+    for i in range(len(prior)):
+        for j in range(i + 1):
+            information[i, j] = prior[i, j]
+    add_information(data, bloch, brightness, information)
+    tally[PHOTONS_AT_REFIT] = tally[PHOTONS]
+    tally[BRIGHTNESS] = brightness[-1]
+
+
+@kernel
+def absorb_ideal(track: Track, x: float, y: float, z: float, plus: float, minus: float) -> None:
+    """Store and take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""
+    store, trial = track.store, int(track.tally[TRIALS])
+    for port, (sign, count) in enumerate(((0.5, plus), (-0.5, minus))):
+        store.counts[trial, port] = count
+        store.exposure[trial, port] = 1.0
+        store.operators[trial, port, 0] = 0.5
+        store.operators[trial, port, 1] = sign * x
+        store.operators[trial, port, 2] = sign * y
+        store.operators[trial, port, 3] = sign * z
+    absorb(track, np.int64(1))  # type: ignore[arg-type]  # a literal 1 would compile it anew
+
+
+class Tracker:
+    """Collects trials and keeps the steering estimate. This is all that a design gets to see.
+
+    `ports` has, for each arm, an (offset, slope) row per detector, as in `IDEAL_PORTS`.
+    """
+
+    def __init__(self, ports: tuple[Floats, ...]) -> None:
+        self.ports = ports
+        self.trials = 0
+        self.settings = 0
+        """How many settings have been measured; several trials can share one."""
+        self.fewest_settings = int(np.prod([3 if len(arm) == 2 else 4 for arm in ports]))
+        self.ideal = len(ports) == 1 and np.array_equal(ports[0], IDEAL_PORTS)
+        """Whether this is the paper's bench: one photon, a perfect splitter and two equal detectors."""
+        self.track = new_track(64, int(np.prod([len(arm) for arm in ports])), 4 ** len(ports) - 1)
+        self._complete = False
+
+    @property
+    def observations(self) -> Observations:
+        """The trials so far. Later trials do not alter it."""
+        return trials_between(self.track.store, 0, self.trials)
+
+    @property
+    def bloch(self) -> Floats:
+        """The hedged estimate."""
+        return self.track.bloch
+
+    @property
+    def photons(self) -> float:
+        """The photons or pairs counted."""
+        return float(self.track.tally[PHOTONS])
+
+    @property
+    def covariance(self) -> Floats:
+        """The covariance of `bloch`, from counting statistics."""
+        return invert(self.track.information)[1:, 1:]
+
+    @property
+    def expected_infidelity(self) -> float:
+        """The mean infidelity to expect from counting statistics."""
+        return min(float((infidelity_metric(self.bloch) * self.covariance).sum()), 1.0)
+
+    @property
+    def complete(self) -> bool:
+        """Whether the trials so far determine the state."""
+        self._complete = self._complete or is_complete(self.observations)
+        return self._complete
+
+    def add(self, trials: Observations) -> None:
+        """Take in trials."""
+        added = len(trials.counts)
+        self.make_room(added)
+        for stored, values in zip(self.track.store[:5], trials[:5], strict=True):
+            stored[self.trials : self.trials + added] = values
+        self.absorb_stored(added)
+
+    def add_ideal(self, x: float, y: float, z: float, plus: float, minus: float) -> None:
+        """Take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""
+        self.make_room(1)
+        self.trials += 1
+        absorb_ideal(self.track, x, y, z, plus, minus)
+
+    def absorb_stored(self, trials: int) -> None:
+        """Take in trials that the caller has written to the store, after `make_room`."""
+        self.trials += trials
+        absorb(self.track, trials)
+
+    def make_room(self, trials: int) -> None:
+        """Make sure that the store can hold that many more trials."""
+        store = self.track.store
+        if self.trials + trials > len(store.counts):
+            _, ports, width = store.operators.shape
+            larger = new_track(max(2 * self.trials, self.trials + trials), ports, width - 1).store
+            for new, old in zip(larger[:5], store[:5], strict=True):
+                new[: self.trials] = old[: self.trials]
+            self.track = self.track._replace(store=larger)

@@ -1,0 +1,87 @@
+"""States as users write them: by name, as a Bloch vector or as a density matrix."""
+
+import re
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
+
+NAMED_AXES = {
+    "H": (0.0, 0.0, 1.0),
+    "V": (0.0, 0.0, -1.0),
+    "D": (1.0, 0.0, 0.0),
+    "A": (-1.0, 0.0, 0.0),
+    "R": (0.0, 1.0, 0.0),
+    "L": (0.0, -1.0, 0.0),
+}
+_BELL_KETS = {"PHI+": (1, 0, 0, 1), "PHI-": (1, 0, 0, -1), "PSI+": (0, 1, 1, 0), "PSI-": (0, 1, -1, 0)}
+_ROUNDING = 1e-3  # what typing a pure state to three or four digits can add
+_FORMS = {
+    1: "H, V, D, A, R, L or mixed; a Bloch vector such as 0.6,0,0.8; or a name with a visibility, such as R:0.9",
+    2: "phi+, phi-, psi+, psi-, mixed or two letters such as HV; a name with a visibility, such as phi+:0.9; "
+    "or the four amplitudes of a ket, such as 1,0,0,1j",
+}
+
+
+def parse_state(state: str | ArrayLike, arms: int) -> Floats:
+    """Return the Bloch vector (3 or 15 components) of a state of that many photons.
+
+    Takes a name, optionally with a visibility after a colon (which mixes it with white noise, as in a
+    Werner state), a Bloch vector, a ket or a density matrix. Numbers may come as comma-separated text.
+    """
+    try:
+        bloch = _from_text(state, arms) if isinstance(state, str) else _from_numbers(state, arms)
+    except (ValueError, TypeError, KeyError):
+        photons = "one photon" if arms == 1 else "a photon pair"
+        raise InputError(f"{_shown(state)} is not a state of {photons}. Give {_FORMS[arms]}.") from None
+    lowest = float(np.linalg.eigvalsh(rho_from_bloch(bloch))[0])
+    if lowest < -_ROUNDING:
+        flaw = (
+            f"its Bloch vector has length {np.linalg.norm(bloch):.4g}. Scale it to at most 1"
+            if arms == 1
+            else f"its density matrix has the negative eigenvalue {lowest:.3g}. Check its entries"
+        )
+        raise InputError(f"{_shown(state)} is not a physical state: {flaw}.")
+    return np.asarray(bloch / (1 - 2**arms * min(lowest, 0.0)))
+
+
+def _shown(state: str | ArrayLike) -> str:
+    return repr(state.tolist() if isinstance(state, np.ndarray) else state)
+
+
+def _from_text(text: str, arms: int) -> Floats:
+    body, colon, visibility = text.replace("−", "-").partition(":")
+    name = body.strip().upper().replace("Φ", "PHI").replace("Ψ", "PSI")
+    if name == "MIXED":
+        bloch = np.zeros(4**arms - 1)
+    elif name in _BELL_KETS:
+        bloch = _from_numbers(_BELL_KETS[name], arms)
+    elif name.isalpha() and len(name) == arms:
+        first, *others = (np.array((1.0, *NAMED_AXES[letter])) for letter in name)
+        bloch = (np.kron(first, others[0]) if others else first)[1:]
+    else:
+        numbers = re.split(r"\s*,\s*|\s+", body.strip("()[] ").replace("i", "j"))
+        bloch = _from_numbers([complex(number) for number in numbers], arms)
+    share = float(visibility) if colon else 1.0
+    if not 0 <= share < np.inf:
+        raise ValueError(visibility)
+    return bloch * share
+
+
+def _from_numbers(numbers: ArrayLike, arms: int) -> Floats:
+    values, dimension = np.asarray(numbers, dtype=complex), 2**arms
+    if not np.isfinite(values).all():
+        raise ValueError(values)
+    if values.shape == (dimension**2 - 1,) and not values.imag.any():
+        return values.real.copy()
+    # Two numbers for one photon are more likely a Bloch vector with one missing than a ket.
+    if values.shape == (4,) and arms == 2 and values.any():
+        return bloch_from_rho(np.outer(values, values.conj()) / np.vdot(values, values))
+    if values.shape != (dimension, dimension):
+        raise ValueError(values.shape)
+    if abs(values.trace() - 1) > _ROUNDING or np.abs(values - values.conj().T).max() > _ROUNDING:
+        raise ValueError(values)
+    return bloch_from_rho(values / values.trace().real)
