@@ -1,0 +1,1 @@
+"""Photon counters, coincidence units and power meters: one module per family."""

@@ -1,0 +1,83 @@
+"""An S-Fifteen TDC1. Its timestamp stream holds filler words only, which is enough to need an `abort`."""
+
+import re
+
+from drivers.counters.tdc1 import Tdc1Settings
+from drivers.protocols import Wiring
+from simulators.emulators.gated import GatedEmulator
+from simulators.light import Light
+
+_MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
+_PAIRS = ((1, 3), (1, 4), (2, 3), (2, 4))
+_THRESHOLDS_V = {"ttl": 1.6, "nim": -0.5}
+_FILLER_PERIOD_S = 2**26 * 2e-9
+_FILLER_TICKS = (3960, 67112824)
+
+
+class Tdc1Emulator(GatedEmulator):
+    """Counts nothing unless its threshold has the sign of the pulses, and wakes up set for the other."""
+
+    def __init__(self, light: Light, *, negative_pulses: bool = False) -> None:
+        super().__init__(light.clock)
+        self._light = light
+        self._negative_pulses = negative_pulses
+        self._threshold_v = _THRESHOLDS_V["ttl" if negative_pulses else "nim"]
+        self._mode = 0
+        self._gate_ms = 1000
+        self._stream: object | None = None
+
+    def obey(self, command: str) -> None:
+        """Act on one command, and ignore one that is unknown."""
+        command = command.lower()
+        if command in _MODES:
+            self._mode = _MODES[command]
+        elif command in _THRESHOLDS_V:
+            self._threshold_v = _THRESHOLDS_V[command]
+        elif found := re.fullmatch(r"(?:pos|neg) *([+-]?\d*\.?\d+)", command):
+            self._threshold_v = float(found[1])
+        elif found := re.fullmatch(r"time *(\d{1,5})", command):
+            self._gate_ms = int(found[1]) % 65536
+        elif command == "abort":
+            self._stream = None
+        elif command == "counts?":
+            self._start_counting()
+        elif (reply := self._answer(command)) is not None:
+            self._say(reply)
+
+    def _answer(self, query: str) -> object | None:
+        return {
+            "*idn?": "S-Fifteen TDC1 (emulated)",
+            "mode?": self._mode,
+            "time?": self._gate_ms - 65536 * (self._gate_ms > 32767),
+            "level?": self._threshold_v,
+        }.get(query)
+
+    def _start_counting(self) -> None:
+        if self._mode == _MODES["timestamp"]:
+            self._stream = stream = object()
+            end_s = self.now_s() + self._gate_ms / 1000 if self._gate_ms else float("inf")
+            self._send_filler(stream, 0, end_s)
+        elif self._gate_ms:
+            self.measure(self._gate_ms / 1000, self._report)
+
+    def _report(self, start_s: float) -> None:
+        reading = self._light.count(start_s, self._gate_ms / 1000)
+        counts = [reading.singles.get(channel, 0) for channel in (1, 2, 3, 4)]
+        if self._mode == _MODES["pairs"]:
+            counts += [reading.coincidences.get(pair, 0) for pair in _PAIRS]
+        triggers = (self._threshold_v < 0) == self._negative_pulses
+        self._say(" ".join(str(count if triggers else 0) for count in counts))
+
+    def _send_filler(self, stream: object, number: int, end_s: float) -> None:
+        if stream is self._stream and self.now_s() < end_s:
+            self.send((_FILLER_TICKS[number % 2] << 5 | 0b10001).to_bytes(4, "little"))
+            self.after(_FILLER_PERIOD_S, lambda: self._send_filler(stream, number + 1, end_s))
+
+    def _say(self, reply: object) -> None:
+        self.send(f"{reply}\r\n".encode())
+
+
+def emulate(settings: Tdc1Settings, wiring: Wiring, light: Light) -> Tdc1Emulator:
+    """Make a TDC1 whose detectors give the pulses that the settings expect."""
+    negative = settings.level == "NIM" if settings.threshold_v is None else settings.threshold_v < 0
+    return Tdc1Emulator(light, negative_pulses=negative)
