@@ -1,10 +1,11 @@
 """Everything that a bench has open: one port per name, and a close that skips nothing."""
 
+import sys
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
-from drivers.errors import SettingsError
+from drivers.errors import InstrumentError, SettingsError
 from drivers.link import Line, Link, SerialLink
 from drivers.port import Port
 from drivers.protocols import Clock
@@ -12,14 +13,29 @@ from drivers.protocols import Clock
 Shared = TypeVar("Shared")
 
 
+def ask_at_terminal(question: str) -> str:
+    """Ask on standard error, which keeps `--json` output clean, and return the line typed."""
+    print(question, end=" ", file=sys.stderr, flush=True)
+    if not (answer := sys.stdin.readline()):
+        raise InstrumentError("A manual mount needs a person at the terminal, but the input has ended.")
+    return answer
+
+
 class Connections:
     """Opens ports for drivers, and closes them all on leaving a `with` block.
 
     `links` stands in for the ports of those names, which is how tests reach an emulator in memory.
+    `ask` is the connection to the person who turns a manual mount.
     """
 
-    def __init__(self, clock: Clock, links: Mapping[str, Link] | None = None) -> None:
+    def __init__(
+        self,
+        clock: Clock,
+        links: Mapping[str, Link] | None = None,
+        ask: Callable[[str], str] = ask_at_terminal,
+    ) -> None:
         self.clock = clock
+        self.ask = ask
         self._links = dict(links or {})
         self._ports: dict[str, Port] = {}
         self._shared: dict[Hashable, Any] = {}

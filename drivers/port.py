@@ -1,5 +1,6 @@
 """A link with a buffer and a clock: whole frames, deadlines, draining and reopening."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
@@ -10,6 +11,7 @@ from drivers.protocols import Clock
 
 Frame = TypeVar("Frame")
 
+_LINE = re.compile(rb"\s*(\S[^\r\n]*)[\r\n]+")
 _REOPEN_TIMEOUT_S = 10.0
 _REOPEN_PAUSE_S = 0.25
 
@@ -23,6 +25,8 @@ class Port:
         self.device = device
         self.addresses: set[str | None] = set()
         """Who holds the port; `None` is a device that has it to itself."""
+        self.reopenings = 0
+        """How often the link was lost and reopened. The device may have restarted each time."""
         self._link = link
         self._buffer = bytearray()
         self._lost = False
@@ -108,6 +112,7 @@ class Port:
                 self._link.close()
                 if self.clock.now_s() > deadline_s:
                     raise TransientError(f"{self}: the link has not come back. {error}") from error
+        self.reopenings += 1
         return True
 
     def close(self, address: str | None = None) -> None:
@@ -132,6 +137,15 @@ def take_until(buffer: bytearray, terminator: bytes) -> bytes | None:
     frame = bytes(buffer[:end])
     del buffer[: end + len(terminator)]
     return frame
+
+
+def take_line(buffer: bytearray) -> str | None:
+    """Remove the first line that is not blank and return it stripped, whether CR, LF or both end it."""
+    found = _LINE.match(bytes(buffer))
+    if found is None:
+        return None
+    del buffer[: found.end()]
+    return found[1].strip().decode("latin-1")
 
 
 def take_exactly(buffer: bytearray, size: int) -> bytes | None:

@@ -58,6 +58,10 @@ class DriverSettings(BaseModel):
         """Return these settings pointed at an emulator on `socket://HOST:PORT` or on a pty's path."""
         return self
 
+    def labelled(self, plate: str) -> Self:
+        """Return these settings knowing which plate they turn, for a driver that speaks to a person."""
+        return self
+
 
 class SerialSettings(DriverSettings):
     """The settings of a device on a serial port."""

@@ -1,0 +1,109 @@
+"""Thorlabs APT messages as bytes, with the names of the host-controller communications protocol manual."""
+
+import struct
+from enum import IntEnum, IntFlag
+from typing import NamedTuple
+
+from drivers.port import take_exactly
+from drivers.protocols import Identity
+
+CHANNEL = 1
+_HOST, _DEVICE, _HAS_PAYLOAD = 0x01, 0x50, 0x80
+_HEADER_SIZE = 6
+
+
+class Id(IntEnum):
+    """Message identifiers."""
+
+    REQ_INFO = 0x0005
+    GET_INFO = 0x0006
+    STOP_UPDATEMSGS = 0x0012
+    NO_FLASH_PROGRAMMING = 0x0018
+    RESPONSE = 0x0080
+    RICHRESPONSE = 0x0081
+    SET_CHANENABLESTATE = 0x0210
+    REQ_POSCOUNTER = 0x0411
+    SET_VELPARAMS = 0x0413
+    REQ_STATUSBITS = 0x0429
+    SET_GENMOVEPARAMS = 0x043A
+    SET_HOMEPARAMS = 0x0440
+    MOVE_HOME = 0x0443
+    MOVE_HOMED = 0x0444
+    MOVE_ABSOLUTE = 0x0453
+    MOVE_STOP = 0x0465
+    ACK_DCSTATUSUPDATE = 0x0492
+
+
+class Status(IntFlag):
+    """The status bits that the driver acts on or reports."""
+
+    MOVING = 0xF0
+    HOMING = 0x200
+    HOMED = 0x400
+    POSITION_ERROR = 0x4000
+    INTERLOCK = 0x10000
+    TOO_HOT = 0x20000
+    LOW_SUPPLY_VOLTAGE = 0x40000
+    OVERLOAD = 0x1000000
+    ENCODER_FAULT = 0x2000000
+    OVER_CURRENT = 0x4000000
+    SUPPLY_CURRENT_FAULT = 0x8000000
+    GENERAL_ERROR = 0x40000000
+
+
+BUSY = Status.MOVING | Status.HOMING
+
+
+class Message(NamedTuple):
+    """A frame from a controller. The payload of a short frame is its two parameters."""
+
+    id: int
+    payload: bytes
+
+
+def encode_short(message_id: int, first: int = 0, second: int = 0) -> bytes:
+    """Build a frame that is only a header."""
+    return struct.pack("<HBBBB", message_id, first, second, _DEVICE, _HOST)
+
+
+def encode_long(message_id: int, payload: bytes) -> bytes:
+    """Build a frame with a payload."""
+    return struct.pack("<HHBB", message_id, len(payload), _DEVICE | _HAS_PAYLOAD, _HOST) + payload
+
+
+def take_message(buffer: bytearray) -> Message | None:
+    """Remove one frame from the buffer. Its header gives its length; its addresses vary and are ignored."""
+    if len(buffer) < _HEADER_SIZE:
+        return None
+    message_id, length, destination = struct.unpack_from("<HHB", buffer)
+    is_long = destination & _HAS_PAYLOAD
+    frame = take_exactly(buffer, _HEADER_SIZE + (length if is_long else 0))
+    if frame is None:
+        return None
+    return Message(message_id, frame[_HEADER_SIZE:] if is_long else frame[2:4])
+
+
+def decode_identity(payload: bytes) -> Identity:
+    """Read the payload of GET_INFO."""
+    serial, model, _, minor, interim, major = struct.unpack_from("<i8sHBBB", payload)
+    return Identity(_text(model), str(serial), f"{major}.{interim}.{minor}")
+
+
+def describe_fault(message: Message) -> str:
+    """Put RESPONSE or RICHRESPONSE into words. The manual has no table of the codes."""
+    if message.id == Id.RESPONSE:
+        return f"fault {int.from_bytes(message.payload[:2], 'little')}"
+    return f"fault {int.from_bytes(message.payload[2:4], 'little')}, {_text(message.payload[4:])!r}"
+
+
+def describe_status(bits: int) -> list[str]:
+    """Name the faults that a status word shows."""
+    return [
+        name.lower().replace("_", " ")
+        for name, flag in Status.__members__.items()
+        if flag > Status.HOMED and bits & flag
+    ]
+
+
+def _text(field: bytes) -> str:
+    return field.split(b"\0")[0].decode("latin-1").strip()

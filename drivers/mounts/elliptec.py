@@ -1,0 +1,266 @@
+"""Thorlabs Elliptec ELL14 and ELL18, after the ELLx communication protocol manual."""
+
+import math
+import re
+from collections import defaultdict, deque
+from typing import NamedTuple
+
+from pydantic import Field, field_validator
+
+from drivers.errors import InstrumentError, TransientError
+from drivers.link import Line
+from drivers.mounts.motor import REPLY_TIMEOUT_S, MotorMount
+from drivers.port import Port, take_line
+from drivers.protocols import Identity
+from drivers.registry import Connections, MountDriver, SerialSettings
+
+_SPEED_DEG_S = 430.0
+_OVERHEAD_S = 0.2
+_HOME_TIMEOUT_S = 6.0
+_BYTE_PERIOD_S = 0.002  # a byte lasts 1 ms, and some modules need as long again between bytes
+_PAUSE_BETWEEN_MOVES_S = 0.1  # a move sent sooner may be dropped, or go to 0
+_DUTY_CYCLE = 0.4
+_LONGEST_BURST_S = 3.0
+
+_OK, _BUSY = 0, 9
+_STATUS = {
+    1: "communication timeout",
+    2: "mechanical timeout",
+    3: "unsupported command",
+    4: "value out of range",
+    5: "module isolated",
+    6: "module out of isolation",
+    7: "initialisation error",
+    8: "thermal error",
+    9: "busy",
+    10: "sensor error",
+    11: "motor error",
+    12: "beyond travel",
+    13: "over-current",
+    14: "general error",
+}
+_HARMFUL_TO_RETRY = (8, 13)
+_REPLY = re.compile(
+    r"([0-9A-F])(?:(GS|BS)([0-9A-F]{2})|(PO|BO)([0-9A-F]{8})|(IN)([0-9A-F]{2}.{12}[0-9A-F]{16}))"
+)
+
+
+class Reply(NamedTuple):
+    """One line from a module."""
+
+    address: str
+    kind: str
+    data: str
+
+    @property
+    def ends_move(self) -> bool:
+        """Whether it is a position or an error, and not "busy" or a report of the board's buttons."""
+        return self.kind == "PO" or (self.kind == "GS" and int(self.data, 16) not in (_OK, _BUSY))
+
+
+class Module(NamedTuple):
+    """The contents of an `IN` reply."""
+
+    identity: Identity
+    travel: int
+    counts_per_turn: int
+
+
+def encode_counts(counts: int) -> str:
+    """Write a position as 32-bit two's complement."""
+    return f"{counts & 0xFFFFFFFF:08X}"
+
+
+def decode_counts(data: str) -> int:
+    """Read a position."""
+    return int.from_bytes(bytes.fromhex(data), "big", signed=True)
+
+
+def decode_reply(line: str) -> Reply | None:
+    """Split a line into its parts, or return `None` if it is malformed."""
+    found = _REPLY.fullmatch(line)
+    return Reply(*filter(None, found.groups())) if found else None
+
+
+def decode_module(data: str) -> Module:
+    """Read the data of an `IN` reply."""
+    identity = Identity(f"ELL{int(data[:2], 16)}", serial=data[2:10], firmware=data[14:16])
+    return Module(identity, int(data[18:22], 16), int(data[22:30], 16))
+
+
+class ElliptecSettings(SerialSettings):
+    """The bench-file keys of an Elliptec mount."""
+
+    address: str = Field(default="0", description='Bus address, "0" to "F"', examples=["0", "1", "2", "3"])
+    overlap: bool = Field(default=False, description="Move while another mount on this port is moving")
+
+    @field_validator("address", mode="before")
+    @classmethod
+    def _one_hex_digit(cls, address: object) -> str:
+        text = f"{address:X}" if type(address) is int else str(address).strip().upper()
+        if not re.fullmatch("[0-9A-F]", text):
+            raise ValueError('an Elliptec address is one character, "0" to "9" or "A" to "F"')
+        return text
+
+
+class Bus:
+    """The one reader of a port. It sorts replies by address, and knows who is moving."""
+
+    def __init__(self, port: Port) -> None:
+        self.move_deadlines_s: dict[str, float] = {}
+        """The mounts that have yet to announce the end of a move."""
+        self.rested_s: defaultdict[str, float] = defaultdict(lambda: -math.inf)
+        """When each mount last did."""
+        self._port = port
+        self._inboxes: defaultdict[str, deque[Reply]] = defaultdict(deque)
+
+    def send(self, address: str, request: str) -> None:
+        """Send a request, forgetting what that module said before."""
+        if not self.move_deadlines_s:
+            self._port.discard()
+        self._inboxes[address].clear()
+        for byte in f"{address}{request}".encode():
+            self._port.write(bytes([byte]))
+            self._port.clock.sleep(_BYTE_PERIOD_S)
+
+    def receive(self, address: str, deadline_s: float) -> Reply | None:
+        """Return a module's next reply, or `None` if there is none in time."""
+        inbox = self._inboxes[address]
+        while not inbox and self._sort_next(deadline_s):
+            pass
+        return inbox.popleft() if inbox else None
+
+    def await_rest(self) -> None:
+        """Wait until no mount is moving, so that replies can neither collide nor be mistaken."""
+        while self.move_deadlines_s:
+            address = next(iter(self.move_deadlines_s))
+            if not self._sort_next(self.move_deadlines_s[address]):
+                del self.move_deadlines_s[address]
+
+    def _sort_next(self, deadline_s: float) -> bool:
+        line = self._port.poll(take_line, deadline_s - self._port.clock.now_s())
+        if line is None:
+            return False
+        if (reply := decode_reply(line)) is None:
+            raise TransientError(
+                f"{self._port}: got {line[:60]!r}, which is no Elliptec reply. Check the cable and the port."
+            )
+        self._inboxes[reply.address].append(reply)
+        if reply.ends_move and reply.address in self.move_deadlines_s:
+            del self.move_deadlines_s[reply.address]
+            self.rested_s[reply.address] = self._port.clock.now_s()
+        return True
+
+
+class Elliptec(MotorMount):
+    """One mount on a bus."""
+
+    def __init__(self, settings: ElliptecSettings, port: Port, bus: Bus) -> None:
+        super().__init__(port, settings.address, f"Elliptec {settings.address} on {port.name}")
+        self._bus = bus
+        self._id = settings.address
+        self._overlap = settings.overlap
+        self._counts_per_turn = 0
+        self._put_off = False
+        self._deadline_s = self._cooled_s = -math.inf
+
+    def _synchronise(self) -> None:
+        try:
+            self._bus.await_rest()  # nothing aborts a move
+        finally:
+            self._bus.move_deadlines_s.clear()
+        self._port.write(b"\r")  # discards a half-received request
+        self._port.drain()
+        self._ask("gs", "GS")  # clears a latched error
+        self._wait_until(lambda: int(self._ask("gs", "GS"), 16) != _BUSY, _HOME_TIMEOUT_S, "an earlier move")
+        self._ask("in", "IN")  # the line keeps its order, so no older reply can follow this one
+
+    def _identify(self) -> Identity:
+        module = decode_module(self._confirmed(lambda: self._ask("in", "IN")))
+        if module.travel != 360 or not module.counts_per_turn:
+            raise InstrumentError(
+                f"{self._name} is an {module.identity.model}, not a rotation mount. Check port and address."
+            )
+        self._counts_per_turn = module.counts_per_turn
+        return module.identity
+
+    def _home(self) -> None:
+        self._bus.await_rest()
+        self._send_motion("ho0", _HOME_TIMEOUT_S)
+        self._await_completion()
+
+    def _begin_move(self, target_deg: float) -> None:
+        self._put_off = bool(self._bus.move_deadlines_s) and not self._overlap
+        if not self._put_off:
+            self._send_move(target_deg)
+
+    def _await_rest(self, target_deg: float) -> float:
+        if self._put_off:
+            self._bus.await_rest()
+            self._send_move(target_deg)
+        return self._await_completion()
+
+    def _read_deg(self) -> float:
+        return self._degrees(self._ask("gp", "PO"))
+
+    def _halt(self) -> None:
+        """Do nothing: `st` ends only continuous motion, and a move is over within a second."""
+
+    def _send_move(self, target_deg: float) -> None:
+        self._keep_duty_cycle(_OVERHEAD_S + self._distance_deg(target_deg) / _SPEED_DEG_S)
+        counts = round(target_deg * self._counts_per_turn / 360)
+        self._send_motion("ma" + encode_counts(counts), self._move_timeout_s(target_deg, _SPEED_DEG_S))
+
+    def _keep_duty_cycle(self, move_s: float) -> None:
+        """Rest the motors if they have run for too much of the recent past."""
+        self._clock.sleep(self._cooled_s - _LONGEST_BURST_S / _DUTY_CYCLE - self._clock.now_s())
+        self._cooled_s = max(self._cooled_s, self._clock.now_s()) + move_s / _DUTY_CYCLE
+
+    def _send_motion(self, request: str, timeout_s: float) -> None:
+        if self._id in self._bus.move_deadlines_s:  # a move that `stop` could not end
+            self._bus.await_rest()
+        self._clock.sleep(self._bus.rested_s[self._id] + _PAUSE_BETWEEN_MOVES_S - self._clock.now_s())
+        self._bus.send(self._id, request)
+        self._deadline_s = self._bus.move_deadlines_s[self._id] = self._clock.now_s() + timeout_s
+
+    def _await_completion(self) -> float:
+        while (reply := self._bus.receive(self._id, self._deadline_s)) is not None:
+            if reply.kind == "PO":
+                return self._degrees(reply.data)
+            if reply.ends_move:
+                raise self._status_error(reply.data)
+        raise self._fault("it did not report the end of its move. Check the power and the cable")
+
+    def _status_error(self, data: str) -> InstrumentError:
+        code = int(data, 16)
+        problem = f"the move failed with status {data}, {_STATUS.get(code, 'reserved')}"
+        if self._ask("gs", "GS") == data and code in _HARMFUL_TO_RETRY:  # reading clears the latch
+            return InstrumentError(f"{self._name}: {problem}. Let it cool, and check that it turns freely.")
+        return self._fault(f"{problem}. Check that it turns freely and that no magnet is near")
+
+    def _ask(self, request: str, kind: str) -> str:
+        self._bus.await_rest()
+        self._bus.send(self._id, request)
+        deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
+        while (reply := self._bus.receive(self._id, deadline_s)) is not None:
+            if reply.kind == kind:
+                return reply.data
+        raise self._fault(f'no answer to "{self._id}{request}". Check the power, the port and the address')
+
+    def _degrees(self, data: str) -> float:
+        return decode_counts(data) * 360 / self._counts_per_turn
+
+
+def _open(settings: ElliptecSettings, connections: Connections) -> Elliptec:
+    port = connections.port(settings.port, Line(9600), device="Elliptec", address=settings.address)
+    return Elliptec(settings, port, connections.shared(port, lambda: Bus(port))).connect()
+
+
+DRIVER = MountDriver(
+    title="Thorlabs Elliptec ELL14 or ELL18",
+    settings=ElliptecSettings,
+    open=_open,
+    speed_deg_per_s=_SPEED_DEG_S,
+    overhead_s=_OVERHEAD_S,
+    bus_key="address",
+)

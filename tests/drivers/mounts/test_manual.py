@@ -1,0 +1,46 @@
+import io
+
+import pytest
+
+from drivers.errors import InstrumentError, SettingsError
+from drivers.mounts.manual import DRIVER, ManualSettings
+from drivers.registry import Connections
+from simulators.clock import VirtualClock
+from tests.drivers.mounts.rigs import move
+
+
+@pytest.fixture
+def typing(monkeypatch):
+    def open_with(typed, **keys):
+        monkeypatch.setattr("sys.stdin", io.StringIO(typed))
+        return DRIVER.open(ManualSettings(**keys).labelled("the QWP"), Connections(VirtualClock()))
+
+    return open_with
+
+
+def test_asks_for_marks_of_the_dial_and_only_when_they_change(typing, capsys):
+    mount = typing("\n\n\n", step_deg=2)
+    assert [move([mount], [angle])[0] for angle in (22.5, 21.9, 359.5)] == [22, 22, 0]
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert [part.split("°")[0] for part in printed.err.split("Turn the QWP to ")[1:]] == ["0", "22", "0"]
+
+
+@pytest.mark.parametrize("typed", ["22.4", " 22,4° ", "no\nnan\n1e9\n22.4"])
+def test_records_the_angle_that_the_person_types(typing, typed):
+    assert move([typing(f"\n{typed}\n")], [22]) == [22.4]
+
+
+def test_the_end_of_input_is_not_taken_for_enter(typing):
+    with pytest.raises(InstrumentError, match="person at the terminal"):
+        move([typing("\n")], [10])
+
+
+def test_a_label_of_the_users_own_wins(typing, capsys):
+    typing("\n", label="the red mount")
+    assert "Turn the red mount" in capsys.readouterr().err
+
+
+def test_refuses_to_ask_for_a_plate_it_cannot_name():
+    with pytest.raises(SettingsError, match="label"):
+        DRIVER.open(ManualSettings(), Connections(VirtualClock()))
