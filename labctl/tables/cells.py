@@ -76,7 +76,7 @@ def split_text(text: str, path: Path) -> Grid:
     declared = _SEPARATOR_LINE.fullmatch(lines[0])
     if declared:
         lines[0] = ""
-    commented = {}
+    commented: dict[int, str] = {}
     for index, line in enumerate(lines):
         if _COMMENT.match(line):
             lines[index] = ""
@@ -94,16 +94,17 @@ def split_text(text: str, path: Path) -> Grid:
     return Grid(path, _gather(_split_lines(lines, separator, path), path), comments, separator)
 
 
-def _tidiness(lines: list[str], separator: str) -> tuple[bool, int]:
-    """Rate a separator: does it give a header as wide as the data, and how many digits make numbers?"""
+def _tidiness(lines: list[str], separator: str) -> tuple[bool, int, bool]:
+    """Rate a separator: is a header as wide as the data, how many digits make numbers, are rows even?"""
     rows = [Row(0, cells) for line in lines if len(cells := _split_line(line, separator)) > 1]
     widths = Counter(row.filled for row in rows if row.has_numbers)
     if not widths:
-        return False, 0
+        return False, 0, False
     width = widths.most_common(1)[0][0]
     headed = any(row.filled >= width and not row.has_numbers for row in rows)
     numbers = "".join(str(cell) for row in rows for cell in row.cells if is_number(cell))
-    return headed, sum(map(str.isdecimal, numbers))
+    even = len({len(row.cells) for row in rows if row.filled >= width}) == 1
+    return headed, sum(map(str.isdecimal, numbers)), even
 
 
 def _split_line(line: str, separator: str) -> list[Cell]:
@@ -182,7 +183,7 @@ def _read_worksheets(data: bytes, path: Path) -> dict[str, list[Row]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They concern styles and extensions, never values.
         for worksheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
-            worksheet.reset_dimensions()  # type: ignore[attr-defined]  # Some programs declare too few rows.
+            worksheet.reset_dimensions()  # Some programs declare too few rows.
             rows = (
                 Row(number, [_workbook_cell(value) for value in values])
                 for number, values in enumerate(worksheet.iter_rows(values_only=True), 1)

@@ -126,7 +126,7 @@ class Sheet:
         if len(readings) == 2 and all(None not in values for values in readings.values()):
             if self._evident_mark is None:
                 self.require(
-                    np.equal(readings["point"], readings["comma"]),
+                    [point == comma for point, comma in zip(*readings.values(), strict=True)],
                     column,
                     "could hold a decimal mark or a thousands separator. "
                     "Say which is the decimal mark: --decimal point or --decimal comma.",

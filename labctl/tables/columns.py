@@ -1,0 +1,107 @@
+"""Turn a sheet with named columns into a table of counts."""
+
+import math
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.detectors import live_fraction
+from calibration.file import Calibration
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.inference.observations import Observations, observe
+from labctl.inference.pauli import pair_operators, port_operators
+from labctl.tables.counts import Counts, read_counts
+from labctl.tables.measurements import plate_axes, read_measurements
+from labctl.tables.numbers import parse_real
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import Roles
+from labctl.tables.sheet import Sheet
+from labctl.tables.table import Table, ideal_operators
+
+
+def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
+    """Read a sheet's settings and counts, through the calibration if the options hold one."""
+    declared, notes = options.columns, list(sheet.notes)
+    if not declared and sheet.names == ["", ""] and not sheet.is_numeric(0):
+        declared = {"setting": "1", "counts": "2"}
+    roles = Roles(sheet, declared)
+    measured = read_measurements(roles, options)
+    arms = measured.axes.shape[1]
+    counts = read_counts(roles, arms, options)
+    notes += measured.notes + counts.notes
+    notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "window_ns", "singles_order")
+    if not options.calibration or measured.angles_deg is None:
+        ideal = ideal_operators(measured.axes)
+        operators = ideal[:, : counts.counts.shape[1]] if counts.response is None else counts.response @ ideal
+        observations = _observe(counts, operators)
+        return Table(observations, measured.axes, measured.labels, counts.seconds, notes=notes)
+
+    observations, *perturbed = (
+        _through(analysers, measured.angles_deg, counts, sheet)
+        for analysers in _analysers(options.calibration)
+    )
+    detectors = options.calibration.arms[0].analyser
+    if arms == 1 and any(detectors.dark_hz + detectors.dead_time_ns) and counts.background is None:
+        notes.append(
+            f"{sheet.path.name} has no counting times, so the calibration's dark counts and dead time "
+            "were left out. Give --seconds."
+            if counts.seconds is None
+            else f"The counts in {sheet.path.name} were taken as singles, with the calibration's dark counts "
+            "and dead time. For heralded counts, add a background column."
+        )
+    return Table(observations, measured.axes, measured.labels, counts.seconds, perturbed, notes)
+
+
+def select_rows(sheet: Sheet, options: TableOptions) -> None:
+    """Drop the rows that ``--where`` does not ask for."""
+    for name, wanted in options.where.items():
+        column = sheet.column(name)
+        number = parse_real(wanted, "point")
+        if number is not None and sheet.is_numeric(column):
+            matches = [math.isclose(value, number) for value in sheet.numbers(column)]
+        else:
+            matches = [text.casefold() == wanted.casefold() for text in sheet.texts(column)]
+        if not any(matches):
+            values = ", ".join(repr(text[:40]) for text in list(dict.fromkeys(sheet.texts(column)))[:10])
+            raise InputError(
+                f"{sheet.path}, column {sheet.title(column)}: --where leaves no row with {wanted!r}. "
+                f"Choose among {values}."
+            )
+        sheet.keep(matches)
+
+
+def _analysers(calibration: Calibration) -> list[list[Analyser]]:
+    """List the arms as calibrated, and then with one of them displaced in each uncertain direction."""
+    best = [arm.analyser for arm in calibration.arms]
+    return [best] + [
+        [*best[:index], displaced, *best[index + 1 :]]
+        for index, arm in enumerate(calibration.arms)
+        for displaced in arm.perturbed()
+    ]
+
+
+def _through(analysers: list[Analyser], angles_deg: Floats, counts: Counts, sheet: Sheet) -> Observations:
+    axes, ports = plate_axes(analysers, angles_deg), counts.counts.shape[1]
+    first, *second = (port_operators(axes[:, index], arm.ports) for index, arm in enumerate(analysers))
+    if second:
+        return _observe(counts, pair_operators(first, second[0])[:, :ports])
+    if counts.seconds is not None and counts.background is None:
+        seconds = counts.seconds[:, None]
+        dead_time_ns = np.array(analysers[0].dead_time_ns[:ports])
+        live = live_fraction(counts.counts, np.where(seconds > 0, seconds, 1.0), dead_time_ns)
+        for index in np.argwhere(live <= 0)[:1, 0]:
+            raise InputError(
+                f"{sheet.path}, row {sheet.row_numbers[index]}: the calibration's dead time does not allow "
+                "so many counts. Check the counting time and its unit."
+            )
+        dark = np.array(analysers[0].dark_hz[:ports]) * seconds * live * (counts.exposure > 0)
+        counts = counts._replace(exposure=counts.exposure * live, background=dark)
+    return _observe(counts, first[:, :ports])
+
+
+def _observe(counts: Counts, operators: Floats) -> Observations:
+    background = 0.0 if counts.background is None else counts.background
+    return observe(
+        counts.counts, operators, exposure=counts.exposure, background=background, variance=counts.variance
+    )

@@ -1,0 +1,197 @@
+"""The counts of a sheet, and how much light each was offered."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import COUNT_ROLES, Roles
+from labctl.tables.table import LARGEST_VALUE, PORTS
+
+_RATE_KEYS = ("rate", "countrate")
+
+
+class Counts(NamedTuple):
+    """Arrays of (trials, ports), as in `labctl.inference.observations.Observations`."""
+
+    counts: Floats
+    exposure: Floats
+    background: Floats | None
+    variance: Floats
+    response: Floats | None
+    """(trials, ports, outcomes): how much of each ideal outcome a port's detector sees, if the file says."""
+    seconds: Floats | None
+    notes: list[str]
+
+
+def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
+    """Read the count columns for this many photons, with their durations and backgrounds."""
+    sheet, outcomes = roles.sheet, PORTS[arms]
+    notes: list[str] = []
+    counted = _count_roles(roles, arms)
+    ports = outcomes if set(counted) - {outcomes[0]} else outcomes[:1]
+    if "counts" not in counted.values() and len(counted) < len(outcomes):
+        missing = " or ".join(port for port in outcomes if port not in counted)
+        notes.append(f"{sheet.path.name} has no column for {missing}, so that port was taken as not counted.")
+    seconds = _seconds(roles, options)
+
+    def detail(port: str, name: str) -> Floats | None:
+        role = next((role for role in (f"{port}_{name}", name) if role in roles), None)
+        return _amounts(roles, role) if role else None
+
+    shape = len(sheet), len(ports)
+    counts, exposure, background, variance = (np.zeros(shape) for _ in range(4))
+    response = np.tile(np.eye(len(outcomes))[: len(ports)], (len(sheet), 1, 1))
+    has_rates = has_background = has_response = has_exposure = False
+    for index, port in enumerate(ports):
+        if port not in counted:
+            continue
+        if (values := detail(port, "variance")) is not None:
+            variance[:, index] = values
+        scale = _counts_per_value(roles, counted[port], seconds, options, notes)
+        counts[:, index] = _amounts(roles, counted[port], signed=variance[:, index] > 0) * scale
+        variance[:, index] *= scale**2
+        has_rates |= isinstance(scale, np.ndarray)
+        if (values := detail(port, "background")) is not None:
+            background[:, index], has_background = values * scale, True
+        exposure[:, index] = 1.0 if seconds is None else seconds
+        if (values := detail(port, "exposure")) is not None:
+            exposure[:, index], has_exposure = values, True
+        sheet.require(
+            (exposure[:, index] > 0) | (counts[:, index] == 0) | (background[:, index] > 0),
+            roles.column(counted[port]),
+            "was counted in no time. Correct the row's seconds or exposure.",
+        )
+        for source, outcome in enumerate(outcomes):
+            if f"{port}_from_{outcome}" in roles:
+                response[:, index, source], has_response = _amounts(roles, f"{port}_from_{outcome}"), True
+
+    if len(counted) < len(outcomes) and seconds is None and not has_exposure:
+        notes += _check_equal_times(roles)
+    if not variance.any() and not has_rates and np.abs(counts - counts.round()).max() > 1e-3:
+        notes.append(
+            f"The counts in {sheet.path.name} are not whole numbers. The error bars hold only if they are "
+            "numbers of photons; for counts per second, give --rates."
+        )
+    return Counts(
+        counts,
+        exposure,
+        background if has_background else None,
+        variance,
+        response if has_response else None,
+        seconds,
+        notes,
+    )
+
+
+def _count_roles(roles: Roles, arms: int) -> dict[str, str]:
+    """Return the role that holds the counts of each port that has any."""
+    sheet, outcomes = roles.sheet, PORTS[arms]
+    present = [role for role in COUNT_ROLES if role in roles]
+    if not present:
+        raise InputError(
+            f"{sheet.path} has no column of counts. Name it with --column counts=NAME, or give each of "
+            f"{', '.join(outcomes)} a column in that way. {sheet.describe_columns()}"
+        )
+    ports = [port for port in outcomes if port in roles]
+    single = "counts" in roles
+    if roles.is_declared("counts") != roles.is_declared(*outcomes):
+        single = roles.is_declared("counts")
+    elif single and ports:
+        # Beside a column for every port, "counts" is their total.
+        single = False
+        if len(ports) < len(outcomes) or roles.is_declared("counts"):
+            first = roles.column(ports[0])
+            raise InputError(
+                f"{sheet.path} has columns for both counts and {ports[0]}. Choose with one option: "
+                f"{roles.suggest('counts', roles.column('counts'))} or {roles.suggest(ports[0], first)}."
+            )
+    foreign = [role for role in present if role not in (*outcomes, "counts")]
+    if roles.is_declared(*foreign) or not (single or ports):
+        columns = [roles.column(role) for role in foreign]
+        measured, counted = ("one photon", "two") if arms == 1 else ("two photons", "one")
+        example = " ".join(map(roles.suggest, outcomes if arms == 1 else ["counts"], columns))
+        raise InputError(
+            f"{sheet.path}, row {sheet.row_numbers[0]}: the setting is for {measured}, "
+            f"but column {sheet.title(columns[0])} is for {counted}. "
+            f"Say which columns to use, as in {example}."
+        )
+    return {outcomes[0]: "counts"} if single else {port: port for port in ports}
+
+
+def _amounts(roles: Roles, role: str, signed: np.typing.NDArray[np.bool_] | bool = False) -> Floats:
+    column = roles.column(role)
+    values = roles.sheet.numbers(column)
+    mend = (
+        "Give raw counts, and any background in a background column" if role in COUNT_ROLES else "Correct it"
+    )
+    roles.sheet.require((values >= 0) | signed, column, f"is negative. {mend}.")
+    roles.sheet.require(np.abs(values) <= LARGEST_VALUE, column, "is too large to be a reading. Correct it.")
+    return values
+
+
+def _seconds(roles: Roles, options: TableOptions) -> Floats | None:
+    sheet = roles.sheet
+    if "seconds" in roles:
+        title, unit = sheet.title(roles.column("seconds")), roles.unit("seconds") or "s"
+        if options.seconds:
+            raise InputError(f"{sheet.path} has its counting times in column {title}. Leave out --seconds.")
+        if unit not in SECONDS_PER_UNIT:
+            raise InputError(
+                f"{sheet.path}, column {title}: {unit!r} is not a unit of time. Use s, ms, us, ns or min."
+            )
+        seconds = _amounts(roles, "seconds") * SECONDS_PER_UNIT[unit]
+    elif options.seconds:
+        seconds = np.full(len(sheet), options.seconds)
+    elif "repeats" in roles:
+        raise InputError(f"{sheet.path} has repeats, but not how long one took. Give --seconds.")
+    else:
+        return None
+    return seconds * _amounts(roles, "repeats") if "repeats" in roles else seconds
+
+
+def _counts_per_value(
+    roles: Roles, role: str, seconds: Floats | None, options: TableOptions, notes: list[str]
+) -> Floats | float:
+    """Return 1 for a column of counts, and the duration for a column of rates."""
+    sheet, column, unit = roles.sheet, roles.column(role), roles.unit(role)
+    if unit and unit not in HERTZ_PER_UNIT and unit not in COUNT_UNITS:
+        notes.append(f"{sheet.path.name}, column {sheet.title(column)}: the unit {unit!r} was ignored.")
+    if not (options.rates or unit in HERTZ_PER_UNIT or parse_name(sheet.names[column]).key in _RATE_KEYS):
+        return 1.0
+    if seconds is None:
+        raise InputError(
+            f"{sheet.path}, column {sheet.title(column)} holds rates, and error bars need counts. "
+            "Give the counting time with --seconds T or --column seconds=NAME."
+        )
+    return seconds * HERTZ_PER_UNIT.get(unit, 1.0)
+
+
+def _check_equal_times(roles: Roles) -> list[str]:
+    """Look for a column that might be the counting time, which matters when a port is not counted."""
+    sheet = roles.sheet
+    if "seconds" in roles.declared:
+        return []
+    varying = [
+        column
+        for column in range(len(sheet.names))
+        if column not in roles.used and sheet.is_numeric(column) and len(set(sheet.texts(column))) > 1
+    ]
+    for column in varying:
+        is_time = (
+            parse_name(sheet.names[column]).key in ("t", "time") or sheet.units[column] in SECONDS_PER_UNIT
+        )
+        if is_time and not np.all(np.diff(sheet.numbers(column)) > 0):
+            raise InputError(
+                f"{sheet.path}, column {sheet.title(column)} may be the counting time. If so, give "
+                f"{roles.suggest('seconds', column)}; if not, --column seconds="
+            )
+    if not varying:
+        return []
+    return [
+        f"All rows of {sheet.path.name} were taken as counted for equally long. If one of the unused columns "
+        f"({', '.join(map(sheet.title, varying[:8]))}) is the counting time, give --column seconds=NAME."
+    ]

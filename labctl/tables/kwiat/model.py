@@ -1,0 +1,167 @@
+"""The model that Kwiat files describe, in our terms."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.detectors import accidentals
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.inference.observations import observe
+from labctl.tables.numbers import parse_complex
+from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
+from labctl.tables.table import LARGEST_VALUE, Table, ideal_operators
+
+DETECTORS: dict[int, list[tuple[int, ...]]] = {1: [(0,), (1,)], 2: [(0, 1), (0, 3), (2, 1), (2, 3)]}
+"""The detectors of each port as the package numbers them, by the number of photons."""
+
+_SWITCHES = dict.fromkeys(("1", "1.0", "yes", "y", "true", "t"), True)
+_SWITCHES |= dict.fromkeys(("0", "0.0", "no", "n", "false", "f"), False)
+
+
+class Experiment(NamedTuple):
+    """The contents of either form. Arrays start with (trials, ports) unless they say otherwise."""
+
+    axes: Floats
+    """(trials, arms, 3)."""
+    labels: list[str]
+    counts: Floats
+    singles: Floats
+    """For each port, the singles of its detector in each arm."""
+    seconds: Floats
+    """0 for a port that was not counted."""
+    intensity: Floats
+    efficiency: Floats
+    """(ports,)."""
+    window_ns: Floats
+    """(ports,)."""
+    crosstalk: Floats | None
+    corrects_accidentals: bool
+
+
+def table_from_experiment(experiment: Experiment, path: Path, options: TableOptions) -> Table:
+    """Put crosstalk and efficiency into the operators, and accidentals into the background."""
+    if options.calibration:
+        raise InputError(f"{path} holds kets, and a calibration applies to plate angles. Leave it out.")
+    notes = options.idle(
+        f"{path.name} is a Kwiat file", "columns", "rates", "seconds", "r_sign", *PLATE_CONVENTIONS
+    )
+    ports = experiment.counts.shape[1]
+    ideal = ideal_operators(experiment.axes)
+    response = _response(experiment.crosstalk, ideal.shape[1], path)[:ports] * experiment.efficiency[:, None]
+    observations = observe(
+        experiment.counts,
+        response @ ideal,
+        exposure=_exposure(experiment, path, notes),
+        background=_accidentals(experiment, path, options, notes),
+    )
+    if np.any(experiment.counts % 1):
+        notes.append(
+            f"The counts in {path.name} are not whole numbers. "
+            "The error bars hold only if they are numbers of photons."
+        )
+    return Table(
+        observations, experiment.axes, experiment.labels, experiment.seconds.max(axis=1), notes=notes
+    )
+
+
+def amounts(value: object, place: str, *, positive: bool = False) -> Floats:
+    """Return a number or nested lists of numbers as an array, refusing negative and ragged ones."""
+    if isinstance(value, list):
+        parts = [amounts(item, place, positive=positive) for item in value]
+        if len({part.shape for part in parts}) > 1:
+            raise InputError(f"{place}: the rows differ in length. Make them equally long.")
+        return np.array(parts, dtype=float)
+    return np.array(amount(value, place, positive=positive))
+
+
+def amount(value: object, place: str, *, positive: bool = False) -> float:
+    """Return a real number that is not negative."""
+    found = number(value, place)
+    if found.imag or not 0 <= found.real <= LARGEST_VALUE or (positive and not found):
+        least = "above 0" if positive else "from 0"
+        raise InputError(
+            f"{place}: {value} is not a real number {least} up to {LARGEST_VALUE:g}. Correct it."
+        )
+    return found.real
+
+
+def number(value: object, place: str) -> complex:
+    """Return a finite number, which may be written as text."""
+    text = str(value) if isinstance(value, str | int | float) else ""
+    # Whether the comma in "1,234" is a decimal mark is anyone's guess.
+    found = None if "," in text else parse_complex(text.strip())
+    if found is None:
+        raise InputError(f"{place}: {repr(value)[:40]} is not a number. Correct it.")
+    return complex(found)
+
+
+def one_or_two(value: object, place: str) -> int:
+    """Return a number of photons or of detectors for each."""
+    if (found := amount(value, place)) not in (1, 2):
+        raise InputError(f"{place} is {found:g}, and labctl reads only files in which it is 1 or 2.")
+    return int(found)
+
+
+def switch(value: object, place: str) -> bool:
+    """Return a switch in any of its spellings."""
+    if (state := _SWITCHES.get(str(value).lower())) is None:
+        raise InputError(f"{place}: {repr(value)[:40]} is neither on nor off. Write true or false.")
+    return state
+
+
+def _response(crosstalk: Floats | None, outcomes: int, path: Path) -> Floats:
+    # One-photon files commonly keep the identity for two.
+    if crosstalk is None or (crosstalk.ndim == 2 and np.array_equal(crosstalk, np.eye(len(crosstalk)))):
+        return np.eye(outcomes)
+    if crosstalk.shape != (outcomes, outcomes) or not crosstalk.any(axis=1).all():
+        raise InputError(
+            f"{path}: the crosstalk must be a {outcomes}×{outcomes} matrix with no row of zeros."
+        )
+    response: Floats = crosstalk / crosstalk.sum(axis=1, keepdims=True)
+    return response
+
+
+def _exposure(experiment: Experiment, path: Path, notes: list[str]) -> Floats:
+    """Use the intensity or the time, which the package ignores and its users fold into the intensity."""
+    counted = experiment.seconds > 0
+    seconds, intensity = experiment.seconds[counted], experiment.intensity[counted]
+    if np.ptp(seconds) == 0:
+        return experiment.seconds * experiment.intensity
+    # With every port counted for equally long, a setting's exposure cancels.
+    matters = experiment.counts.shape[1] == 1 or np.ptp(experiment.seconds, axis=1).any()
+    if np.ptp(intensity) == 0:
+        if matters:
+            notes.append(
+                f"The counting times in {path.name} differ, and were taken into account. "
+                "Quantum-Tomography ignores them, so its result will differ."
+            )
+        return experiment.seconds * experiment.intensity
+    if matters and not np.allclose(intensity / seconds, intensity[0] / seconds[0], atol=0):
+        notes.append(
+            f"Times and intensities both vary in {path.name}. As in Quantum-Tomography, the intensity "
+            "was taken to include the time. If it is only the pump power, multiply it by the time."
+        )
+    return experiment.intensity * counted
+
+
+def _accidentals(
+    experiment: Experiment, path: Path, options: TableOptions, notes: list[str]
+) -> Floats | float:
+    if experiment.axes.shape[1] == 1:
+        notes += options.idle(f"{path.name} is for one photon", "window_ns", "singles_order")
+        return 0.0
+    seconds = np.where(experiment.seconds > 0, experiment.seconds, np.inf)
+    per_ns = accidentals(experiment.singles[..., 0], experiment.singles[..., 1], seconds, window_ns=1.0)
+    expected = per_ns * (experiment.window_ns if options.window_ns is None else options.window_ns)
+    if options.window_ns is None and not experiment.corrects_accidentals:
+        if expected.any():
+            notes.append(
+                f"{path.name} has singles and a window, but its accidental correction is off, so accidentals "
+                "were left out. Give --window-ns to include them."
+            )
+        return 0.0
+    if not expected.any() and options.window_ns != 0:
+        notes.append(f"{path.name} lacks the singles or the window that accidentals are computed from.")
+    return expected

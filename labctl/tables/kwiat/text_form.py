@@ -1,0 +1,224 @@
+"""The text form: assignments to conf, tomo_input and intensity, in one file or two."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.tables.kwiat.model import (
+    DETECTORS,
+    Experiment,
+    amount,
+    amounts,
+    number,
+    one_or_two,
+    switch,
+    table_from_experiment,
+)
+from labctl.tables.options import TableOptions
+from labctl.tables.sheet import Sheet
+from labctl.tables.table import Table, axes_from_kets
+
+_LAYOUTS = {5: (1, 1), 7: (1, 2), 8: (2, 1), 13: (2, 2)}
+"""Photons, and detectors for each, by the width of a row."""
+
+_READ_KEYS = {
+    *("tomoinput", "intensity", "nqubits", "ndetectors"),
+    *("crosstalk", "efficiency", "window", "doaccidentalcorrection"),
+}
+IGNORED_KEYS = {
+    *("dodriftcorrection", "doerrorestimation", "bellstate", "getbellsettings", "nmeasurementsperqubit"),
+    *("method", "beta", "rhostart", "startingmatrix", "usederivative", "ftol", "xtol", "gtol", "maxfev"),
+}
+"""Settings of the package's optimiser and output. It applies intensities whatever the drift switch says."""
+
+_ASSIGNMENT = re.compile(
+    r"""(?:^|(?<=;))[ \t]*(?:conf[ \t]*\[[ \t]*['"‘’“”](\w+)['"‘’“”][ \t]*\]"""
+    r"""|conf\.(\w+)|(tomo_input|intensity))[ \t]*=""",
+    re.IGNORECASE | re.MULTILINE,
+)
+_COMMENT = re.compile(r"(?:#|%|```).*")
+_WRAPPER = re.compile(r"(?:np|numpy)\.\w+\(|array\(|,\s*dtype\s*=\s*[\w.]+|[()'\"‘’“”]")
+_TOKEN = re.compile(r"[\[\],]|[^\[\],\s]+(?:\s*[+-]\s+[^\[\],\s]+)?")
+
+
+class Setting(NamedTuple):
+    """A value as nested lists of text, and where it was found."""
+
+    value: object
+    place: str
+
+
+def is_text_form(text: str) -> bool:
+    """Say whether a text assigns to conf or tomo_input."""
+    return any((found[3] or "").lower() != "intensity" for found in _ASSIGNMENT.finditer(text[:1_000_000]))
+
+
+def key_of(name: str) -> str:
+    """Return the spelling in which the keys of all forms compare equal."""
+    return name.lower().replace("_", "")
+
+
+def parse_assignments(text: str, path: Path) -> dict[str, Setting]:
+    """Return the settings of a conf, data or eval file by `key_of` their names."""
+    text = _COMMENT.sub("", text)
+    assignments = list(_ASSIGNMENT.finditer(text))
+    settings: dict[str, Setting] = {}
+    line, position = 1, 0
+    for assignment, following in zip(assignments, [*assignments[1:], None], strict=False):
+        name = assignment[1] or assignment[2] or assignment[3]
+        line, position = line + text.count("\n", position, assignment.start()), assignment.start()
+        key, place = key_of(name), f"{path}, line {line}, {name}"
+        if key in IGNORED_KEYS:
+            continue
+        if key not in _READ_KEYS:
+            raise InputError(f"{place} is not a setting of a Kwiat file. Check its spelling.")
+        value = _parse_literal(text[assignment.end() : following.start() if following else None], place)
+        if key in settings and settings[key].value != value:
+            raise InputError(f"{place} is set for the second time. Keep one of the two.")
+        settings[key] = Setting(value, place)
+    return settings
+
+
+def table_from_assignments(settings: Mapping[str, Setting], path: Path, options: TableOptions) -> Table:
+    """Read tomo_input, whose width tells the layout if no conf does."""
+    rows, place = settings["tomoinput"]
+    if not isinstance(rows, list) or not rows or not all(isinstance(row, list) for row in rows):
+        raise InputError(f"{place} must be a list of rows, such as [[1,0,500,1,0],[1,0,20,0,1]].")
+    arms, detectors = _layout(rows, settings, place)
+    ports, first_ket = detectors**arms, len(rows[0]) - 2 * arms
+    places = [f"{place}, row {index + 1}, column " for index in range(len(rows))]
+    readings = np.array(
+        [
+            [amount(cell, f"{at}{column + 1}") for column, cell in enumerate(row[:first_ket])]
+            for row, at in zip(rows, places, strict=True)
+        ]
+    )
+    kets = np.array(
+        [
+            [number(cell, f"{at}{column + 1}") for column, cell in enumerate(row) if column >= first_ket]
+            for row, at in zip(rows, places, strict=True)
+        ]
+    ).reshape(len(rows), arms, 2)
+    for index, arm in np.argwhere(~kets.any(axis=2))[:1]:
+        raise InputError(
+            f"{places[index]}{first_ket + 2 * arm + 1}: the ket is zero. Fill in its amplitudes."
+        )
+    seconds = readings[:, :1] if readings[:, 0].any() else np.ones((len(rows), 1))
+    for index in np.flatnonzero(seconds == 0)[:1]:
+        raise InputError(f"{places[index]}1: the counting time is 0. Correct it.")
+
+    singles = readings[:, 1:-ports]
+    if ports == 4 and options.singles_order == "aabb":
+        singles = singles[:, [0, 2, 1, 3]]
+    crosstalk = settings.get("crosstalk")
+    correction = settings.get("doaccidentalcorrection")
+    experiment = Experiment(
+        axes=axes_from_kets(kets),
+        labels=[f"row {index + 1}" for index in range(len(rows))],
+        counts=readings[:, -ports:],
+        singles=singles[:, np.array(DETECTORS[arms][:ports])],
+        seconds=seconds.repeat(ports, axis=1),
+        intensity=_factors(settings.get("intensity"), len(rows))[:, None].repeat(ports, axis=1),
+        efficiency=_factors(settings.get("efficiency") if ports > 1 else None, ports),
+        window_ns=_per_item(settings["window"], ports) if "window" in settings else np.zeros(ports),
+        crosstalk=amounts(*crosstalk) if crosstalk and not _is_unset(crosstalk) else None,
+        corrects_accidentals=switch(*correction) if correction else False,
+    )
+    table = table_from_experiment(experiment, path, options)
+    if ports == 4 and table.observations.background.any() and not options.singles_order:
+        table.notes.append(
+            f"The singles in {path.name} were taken as transmitted A and B, then reflected A and B. "
+            "If both of A's come first, give --singles-order aabb."
+        )
+    return table
+
+
+def table_from_bare_rows(sheet: Sheet, options: TableOptions) -> Table | None:
+    """Read a sheet with no header as tomo_input, if it has such a width and ends in normalised kets."""
+    width = len(sheet.names)
+    if any(sheet.names) or options.columns or width not in _LAYOUTS:
+        return None
+    if not all(map(sheet.is_numeric, range(width))):
+        return None
+    cells = np.stack([sheet.complex_numbers(column) for column in range(width)], axis=1)
+    arms = _LAYOUTS[width][0]
+    norms = np.linalg.norm(np.abs(cells[:, -2 * arms :]).clip(max=2).reshape(-1, 2), axis=1)
+    if np.abs(norms - 1).max() > 0.01:
+        return None
+    rows = Setting([list(map(str, row)) for row in cells.tolist()], f"{sheet.path}, data")
+    table = table_from_assignments({"tomoinput": rows}, sheet.path, options)
+    note = (
+        f"{sheet.path.name} has no header, and was read in the Kwiat layout: time, singles, counts, kets. "
+        "If that is wrong, give each column's number with --column."
+    )
+    return replace(
+        table, labels=[f"row {row}" for row in sheet.row_numbers], notes=[*sheet.notes, note, *table.notes]
+    )
+
+
+def _parse_literal(text: str, place: str) -> object:
+    """Split a value into nested lists of text. Items are separated by commas or white space."""
+    stack: list[list[object]] = [[]]
+    previous = ""
+    for token in _TOKEN.findall(_WRAPPER.sub("", text).strip().removesuffix(";")):
+        if token == "," and previous in ("[", ","):
+            raise InputError(f"{place}: a value is missing before a comma. Fill it in.")
+        if token == "[":
+            stack.append([])
+        elif token == "]" and len(stack) > 1:
+            finished = stack.pop()
+            stack[-1].append(finished)
+        elif token != ",":
+            stack[-1].append(token)
+        previous = token
+        if len(stack) > 4:
+            break
+    if len(stack) != 1 or len(stack[0]) != 1:
+        raise InputError(
+            f"{place} must be one number or list, with no expressions. Check its brackets and what follows."
+        )
+    return stack[0][0]
+
+
+def _layout(rows: list[list[object]], settings: Mapping[str, Setting], place: str) -> tuple[int, int]:
+    declared = [one_or_two(*settings[key]) if key in settings else None for key in ("nqubits", "ndetectors")]
+    widths = [
+        width
+        for width, layout in _LAYOUTS.items()
+        if all(stated in (None, actual) for stated, actual in zip(declared, layout, strict=True))
+    ]
+    for index, row in enumerate(rows):
+        if len(row) not in widths:
+            raise InputError(
+                f"{place}, row {index + 1} has {len(row)} entries, and needs "
+                f"{' or '.join(map(str, widths))}. Check the row, NQubits and NDetectors."
+            )
+        widths = [len(row)]
+    return _LAYOUTS[widths[0]]
+
+
+def _is_unset(setting: Setting) -> bool:
+    return setting.value in ("-1", "0", "None", [])
+
+
+def _factors(setting: Setting | None, size: int) -> Floats:
+    if setting is None or _is_unset(setting):
+        return np.ones(size)
+    amounts(*setting, positive=True)
+    return _per_item(setting, size)
+
+
+def _per_item(setting: Setting, size: int) -> Floats:
+    """Return one value for each row or port. A list of equal values serves for any number of them."""
+    values = amounts(*setting).ravel()
+    if len(set(values)) <= 1:
+        return np.full(size, values[0] if values.size else 0.0)
+    if len(values) != size:
+        raise InputError(f"{setting.place} has {len(values)} entries, and needs {size}.")
+    return values

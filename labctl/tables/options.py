@@ -1,0 +1,77 @@
+"""What a user can declare about a file of counts."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from calibration.file import Calibration
+from labctl.errors import InputError
+from labctl.tables.numbers import DecimalMark
+
+PlateOrder = Literal["qwp,hwp", "hwp,qwp"]
+SinglesOrder = Literal["abab", "aabb"]
+
+PLATE_CONVENTIONS = ("plate_order", "sense", "retardance_sign")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableOptions:
+    """Each field is the command-line option of the same name. None means that nothing was declared."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """A column's name or number for each role. An empty name says that no column has the role."""
+    where: Mapping[str, str] = field(default_factory=dict)
+    """Keep only the rows that hold these values in these columns."""
+    rates: bool = False
+    """Whether the count columns hold counts per second."""
+    seconds: float | None = None
+    """The counting time of every row."""
+    plate_order: PlateOrder | None = None
+    """The plates as the light meets them; the QWP first unless declared."""
+    sense: int | None = None
+    """-1 if the file's angles run the other way round."""
+    retardance_sign: int | None = None
+    """-1 if a plate is diag(1, e^(−iδ)) in its own frame."""
+    r_sign: int | None = None
+    """-1 if the file's R is (1, −i)/√2."""
+    calibration: Calibration | None = None
+    window_ns: float | None = None
+    """The coincidence window, from which a Kwiat file's singles give its accidentals."""
+    singles_order: SinglesOrder | None = None
+    """The arms to which the four singles of a Kwiat text file belong, the transmitted ports first."""
+    decimal: DecimalMark | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        choices = dict.fromkeys(("sense", "retardance_sign", "r_sign"), (1, -1)) | {
+            "plate_order": get_args(PlateOrder),
+            "singles_order": get_args(SinglesOrder),
+            "decimal": get_args(DecimalMark),
+        }
+        for name, allowed in choices.items():
+            if (value := getattr(self, name)) not in (None, *allowed):
+                raise InputError(f"{flag(name)} must be {allowed[0]} or {allowed[1]}, not {value!r}.")
+        if self.seconds is not None and not 0 < self.seconds < math.inf:
+            raise InputError(f"--seconds must be a positive number, not {self.seconds}.")
+        if self.window_ns is not None and not 0 <= self.window_ns < math.inf:
+            raise InputError(f"--window-ns must be 0 or more, not {self.window_ns}.")
+        if self.calibration and (clash := self.declared(*PLATE_CONVENTIONS)):
+            raise InputError(f"The calibration already describes the plates. Leave out {clash[0]}.")
+
+    def declared(self, *names: str) -> list[str]:
+        """Return the flags of those of the named options that were given."""
+        return [flag(name) for name in names if getattr(self, name) != getattr(_DEFAULTS, name)]
+
+    def idle(self, reason: str, *names: str) -> list[str]:
+        """Return a note for each named option that was given, but changes nothing for this reason."""
+        return [f"{given} has no effect: {reason}." for given in self.declared(*names)]
+
+
+def flag(name: str) -> str:
+    """Return the command-line spelling of an option."""
+    return "--column" if name == "columns" else "--" + name.replace("_", "-")
+
+
+_DEFAULTS = TableOptions()

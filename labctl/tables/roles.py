@@ -1,0 +1,117 @@
+"""Decide which column of a sheet plays which role."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+
+from labctl.errors import InputError
+from labctl.tables.names import parse_name
+from labctl.tables.sheet import Sheet
+from labctl.tables.table import PORTS
+
+COUNT_ROLES = ("counts", *PORTS[1], *PORTS[2])
+PORT_DETAILS = ("exposure", "background", "variance")
+
+MEASUREMENT_ROLES = {
+    "axis": [("x", "y", "z"), ("x1", "y1", "z1", "x2", "y2", "z2")],
+    "ket": [("alpha", "beta"), ("alpha1", "beta1", "alpha2", "beta2")],
+    "angles": [("qwp_deg", "hwp_deg"), ("qwp1_deg", "hwp1_deg", "qwp2_deg", "hwp2_deg")],
+    "setting": [("setting",), ("setting1", "setting2")],
+}
+"""The ways to say what was measured, the most exact first, each with its complete sets of roles."""
+
+_MAIN_ROLES = [
+    *(role for sets in MEASUREMENT_ROLES.values() for roles in sets for role in roles),
+    *COUNT_ROLES,
+    *("seconds", "repeats", "label", *PORT_DETAILS),
+]
+_PORT_ROLES = [
+    f"{port}_{detail}"
+    for ports in PORTS.values()
+    for port in ports
+    for detail in (*PORT_DETAILS, *(f"from_{outcome}" for outcome in ports))
+]
+_SYNONYMS = {
+    "setting": ("basis", "measurement basis", "measurement", "projection", "projector"),
+    "counts": ("count", "coincidences", "coincidence counts", "rate", "count rate"),
+    "seconds": ("duration", "integration time", "counting time", "gate time", "exposure time"),
+    "qwp_deg": ("qwp angle",),
+    "hwp_deg": ("hwp angle",),
+} | {
+    f"{part}{number}{unit}": (f"{part} {letter}", f"{letter} {part}")
+    for part, unit in (("setting", ""), ("qwp", "_deg"), ("hwp", "_deg"))
+    for number, letter in ((1, "a"), (2, "b"))
+}
+ROLE_BY_KEY = {
+    parse_name(name).key: role
+    for role in (*_MAIN_ROLES, *_PORT_ROLES)
+    for name in (role, *_SYNONYMS.get(role, ()))
+}
+
+
+class Roles:
+    """The columns that ``--column`` names, and for the other roles those whose names say so."""
+
+    def __init__(self, sheet: Sheet, declared: Mapping[str, str]) -> None:
+        self.sheet = sheet
+        self.declared: dict[str, int | None] = {}
+        self.used: set[int] = set()
+        self._units: dict[str, str] = {}
+        for spelling, name in declared.items():
+            role = _role(spelling)
+            column = sheet.column(name) if name else None
+            if column is not None and column in self.declared.values():
+                raise InputError(f"--column gives column {sheet.title(column)} two roles. Keep one of them.")
+            self.declared[role], self._units[role] = column, parse_name(spelling).unit
+        self._named: dict[str, list[int]] = {}
+        for column, name in enumerate(sheet.names):
+            key = parse_name(name).key
+            # An exposure in units of time is a counting time.
+            named = "seconds" if key == "exposure" and sheet.units[column] else ROLE_BY_KEY.get(key)
+            if named and named not in self.declared and column not in self.declared.values():
+                self._named.setdefault(named, []).append(column)
+
+    def __contains__(self, role: str) -> bool:
+        return self.is_declared(role) or role in self._named
+
+    def is_declared(self, *roles: str) -> bool:
+        """Say whether ``--column`` names a column for any of these roles."""
+        return any(self.declared.get(role) is not None for role in roles)
+
+    def column(self, role: str) -> int:
+        """Return the column that has a role, unless several could."""
+        declared = self.declared.get(role)
+        first, *others = self._named[role] if declared is None else [declared]
+        if others:
+            raise InputError(
+                f"{self.sheet.path}: columns {self.sheet.title(first)} and {self.sheet.title(others[0])} "
+                f"could both be {role}. Choose one, as in {self.suggest(role, first)}."
+            )
+        self.used.add(first)
+        return first
+
+    def unit(self, role: str) -> str:
+        """Return the unit that the file gives for a role, or else the one in ``--column qwp_rad=NAME``."""
+        return self.sheet.units[self.column(role)] or self._units.get(role, "")
+
+    def complete(self, roles: Sequence[str]) -> None:
+        """Refuse a set of roles that belong together if one of them has no column."""
+        if missing := [role for role in roles if role not in self]:
+            present = next(role for role in roles if role in self)
+            raise InputError(
+                f"{self.sheet.path} has a column for {present} but none for {missing[0]}. "
+                f"Name it with --column {missing[0]}=NAME. {self.sheet.describe_columns()}"
+            )
+
+    def suggest(self, role: str, column: int) -> str:
+        """Write the option that gives a column a role."""
+        name = self.sheet.title(column).strip("'")
+        return f"--column {role}={name if name.isidentifier() else column + 1}"
+
+
+def _role(spelling: str) -> str:
+    key = parse_name(spelling).key
+    if key not in ROLE_BY_KEY:
+        close = difflib.get_close_matches(spelling.lower(), _MAIN_ROLES, n=1)
+        hint = f"Did you mean {close[0]}?" if close else f"The roles are {', '.join(_MAIN_ROLES)}."
+        raise InputError(f"--column takes ROLE=NAME, and {spelling!r} is not a role. {hint}")
+    return ROLE_BY_KEY[key]

@@ -1,0 +1,63 @@
+"""Helpers shared by the tests of tables and exports."""
+
+from pathlib import Path
+
+import numpy as np
+
+from labctl.inference.estimate import Estimate
+from labctl.tables import TableOptions, read_tables
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+KETS = {
+    name: np.array(ket) / np.linalg.norm(ket)
+    for name, ket in {
+        "H": (1, 0),
+        "V": (0, 1),
+        "D": (1, 1),
+        "A": (1, -1),
+        "R": (1, 1j),
+        "L": (1, -1j),
+    }.items()
+}
+OPPOSITE = dict(zip("HVDARL", "VHADLR", strict=True))
+
+
+def save(folder, text, name="counts.csv"):
+    path = folder / name
+    path.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return path
+
+
+def read(folder, text, name="counts.csv", **options):
+    return read_tables([save(folder, text, name)], TableOptions(**options))
+
+
+def fitted(table):
+    return Estimate(table.observations, perturbed=table.perturbed)
+
+
+def assert_state(table, rho):
+    np.testing.assert_allclose(fitted(table).rho, rho, atol=2e-5)
+
+
+def random_rho(arms, seed):
+    real, imaginary = np.random.default_rng(seed).normal(size=(2, 2**arms, 2**arms))
+    rho = (real + 1j * imaginary) @ (real + 1j * imaginary).conj().T
+    return rho / rho.trace()
+
+
+def chance(rho, *kets):
+    """Apply the Born rule to one ket for each photon, given as amplitudes or by name."""
+    first, *second = (KETS[ket] if isinstance(ket, str) else ket for ket in kets)
+    ket = np.kron(first, second[0]) if second else first
+    return float((ket.conj() @ rho @ ket).real)
+
+
+def outcomes(setting):
+    """Name what each port of a setting projects on, in the order tt, tr, rt, rr."""
+    first, *second = ((letter, OPPOSITE[letter]) for letter in setting)
+    return [a + b for a in first for b in second[0]] if second else list(first)
+
+
+def as_csv(header, rows):
+    return "\n".join([header, *(",".join(map(str, row)) for row in rows)]) + "\n"
