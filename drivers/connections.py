@@ -47,11 +47,14 @@ class Connections:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def port(self, name: str, line: Line, *, device: str, address: str | None = None) -> Port:
-        """Open a port for a kind of `device`. Devices of one kind with different addresses share it."""
+    def port(self, name: str, line: Line | Link, *, device: str, address: str | None = None) -> Port:
+        """Open a port for a kind of `device`. Devices of one kind with different addresses share it.
+
+        `line` holds the settings of a serial port, or is a link of another kind, not yet open.
+        """
         port = self._ports.get(name)
         if port is None or not port.addresses:
-            link = self._links.get(name) or SerialLink(name, line)
+            link = self._links.get(name) or (SerialLink(name, line) if isinstance(line, Line) else line)
             link.open()
             self.on_close(link.close)
             port = self._ports[name] = Port(link, self.clock, name=name, device=device)

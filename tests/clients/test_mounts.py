@@ -95,7 +95,7 @@ import instruments
 controller = instruments.newport.NewportESP301.open_serial(port, 19200)
 axis = controller.axis[0]
 axis.enable()
-for start in (lambda: axis.home(1), lambda: axis.move(45)):
+for start in (lambda: controller.search_for_home(axis=1, search_mode=1), lambda: axis.move(45)):
     start()
     while not axis.is_motion_done:
         time.sleep(0.02)
