@@ -1,0 +1,45 @@
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from drivers.counters.swabian import DRIVER
+from drivers.errors import InstrumentError, SettingsError, TransientError
+from drivers.protocols import Wiring
+from drivers.registry import Connections
+from simulators.clock import VirtualClock
+from tests.drivers.counters.fake_tagger import TaggerRig
+
+
+def test_settings_reach_the_library_in_picoseconds_and_as_a_half_window(monkeypatch):
+    library = TaggerRig(monkeypatch, threshold_v=0.8, delay_ns={"1": 12.5}).device
+    assert (library.levels, library.delays) == ({1: 0.8, 2: 0.8, 3: 0.8}, {1: 12_500})
+    assert library.window_ps == 5000
+
+
+@pytest.mark.parametrize("trouble", ["backlog", "overflow", "masked", "short", "hang", "unplugged"])
+def test_trouble_is_an_error_and_can_be_recovered_from(monkeypatch, trouble):
+    rig = TaggerRig(monkeypatch)
+    rig.device.trouble = trouble
+    with pytest.raises(TransientError, match="Time Tagger 174000"):
+        rig.counter.count(0.1)
+    rig.device.trouble = None
+    rig.counter.recover()
+    assert rig.count_is_true(0.1)
+
+
+def test_a_wrong_serial_number(monkeypatch):
+    with pytest.raises(InstrumentError, match="Check the serial number"):
+        TaggerRig(monkeypatch, serial="1")
+
+
+def test_a_missing_library_or_its_namesake_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", None)
+    monkeypatch.setitem(sys.modules, "TimeTagger", SimpleNamespace())
+    with pytest.raises(InstrumentError, match=r"labctl-photonics\[swabian\]"):
+        DRIVER.open(DRIVER.settings(serial="1"), Wiring((1, 2)), Connections(VirtualClock()))
+
+
+def test_coincidences_need_a_window():
+    with pytest.raises(SettingsError, match="window_ns"):
+        DRIVER.check_wiring(DRIVER.settings(serial="1"), Wiring((1, 2), ((1, 2),)))
