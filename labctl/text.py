@@ -24,7 +24,8 @@ _ZERO_BYTE_PATTERNS = {
     (True, False, True, False): "utf-16-be",
 }
 # Python's csv module writes \r\r\n on Windows unless it is told not to.
-_LINE_END = re.compile("\r\r\n|\r\n|[\r\x85\u2028\u2029]")
+_LINE_END = re.compile("\r\r\n|\r\n|[\r\u2028\u2029]")
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 
 
@@ -92,4 +93,5 @@ def _decode_narrow(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        # Byte by byte, since a UTF-8 file may have had a line added by an older program.
+        return data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)

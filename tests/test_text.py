@@ -30,6 +30,10 @@ def test_a_dos_file_is_read_as_windows_1252(saved):
     assert read_text(saved(TEXT.encode("cp1252") + b"\x1a")) == TEXT
 
 
+def test_a_stray_byte_does_not_garble_the_rest(saved):
+    assert read_text(saved(TEXT.encode() + "# é\n".encode("cp1252"))) == TEXT + "# é\n"
+
+
 def test_another_code_page_keeps_its_numbers_and_can_be_declared(saved):
     path = saved("Счёт;12,5\n".encode("cp1251"))
     assert read_text(path).endswith(";12,5\n")

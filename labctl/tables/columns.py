@@ -29,7 +29,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     measured = read_measurements(roles, options)
     arms = measured.axes.shape[1]
     counts = read_counts(roles, arms, options)
-    notes += measured.notes + counts.notes
+    notes += roles.notes + measured.notes + counts.notes
     notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "window_ns", "singles_order")
     if not options.calibration or measured.angles_deg is None:
         ideal = ideal_operators(measured.axes)

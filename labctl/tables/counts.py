@@ -136,14 +136,10 @@ def _amounts(roles: Roles, role: str, signed: np.typing.NDArray[np.bool_] | bool
 def _seconds(roles: Roles, options: TableOptions) -> Floats | None:
     sheet = roles.sheet
     if "seconds" in roles:
-        title, unit = sheet.title(roles.column("seconds")), roles.unit("seconds") or "s"
         if options.seconds:
+            title = sheet.title(roles.column("seconds"))
             raise InputError(f"{sheet.path} has its counting times in column {title}. Leave out --seconds.")
-        if unit not in SECONDS_PER_UNIT:
-            raise InputError(
-                f"{sheet.path}, column {title}: {unit!r} is not a unit of time. Use s, ms, us, ns or min."
-            )
-        seconds = _amounts(roles, "seconds") * SECONDS_PER_UNIT[unit]
+        seconds = _amounts(roles, "seconds") * roles.scale("seconds", SECONDS_PER_UNIT)
     elif options.seconds:
         seconds = np.full(len(sheet), options.seconds)
     elif "repeats" in roles:

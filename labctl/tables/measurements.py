@@ -187,17 +187,12 @@ def _ket_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
 def _angles_deg(roles: Roles, group: tuple[str, ...]) -> Floats:
     sheet, angles = roles.sheet, []
     for role in group:
-        column, unit = roles.column(role), roles.unit(role)
-        if unit and unit not in DEGREES_PER_UNIT:
-            raise InputError(
-                f"{sheet.path}, column {sheet.title(column)}: {unit!r} is not a unit of angle. "
-                "Use deg or rad."
-            )
+        column = roles.column(role)
         values = sheet.numbers(column)
         sheet.require(
             np.abs(values) < 1e6, column, "is too large for an angle. Check the column and its unit."
         )
-        angles.append(values * DEGREES_PER_UNIT.get(unit, 1.0))
+        angles.append(values * roles.scale(role, DEGREES_PER_UNIT))
     if 0.3 < np.abs(angles).max() < math.tau + 0.01 and not all(map(roles.unit, group)):
         option = " ".join(roles.suggest(role.replace("deg", "rad"), roles.column(role)) for role in group)
         raise InputError(

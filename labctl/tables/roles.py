@@ -55,6 +55,7 @@ class Roles:
         self.sheet = sheet
         self.declared: dict[str, int | None] = {}
         self.used: set[int] = set()
+        self.notes: list[str] = []
         self._units: dict[str, str] = {}
         for spelling, name in declared.items():
             role = _role(spelling)
@@ -68,7 +69,12 @@ class Roles:
             # An exposure in units of time is a counting time.
             named = "seconds" if key == "exposure" and sheet.units[column] else ROLE_BY_KEY.get(key)
             if named and named not in self.declared and column not in self.declared.values():
-                self._named.setdefault(named, []).append(column)
+                if sheet.is_empty(column):
+                    self.notes.append(
+                        f"{sheet.path.name}, column {sheet.title(column)} is empty, and was ignored."
+                    )
+                else:
+                    self._named.setdefault(named, []).append(column)
 
     def __contains__(self, role: str) -> bool:
         return self.is_declared(role) or role in self._named
@@ -92,6 +98,21 @@ class Roles:
     def unit(self, role: str) -> str:
         """Return the unit that the file gives for a role, or else the one in ``--column qwp_rad=NAME``."""
         return self.sheet.units[self.column(role)] or self._units.get(role, "")
+
+    def scale(self, role: str, per_unit: Mapping[str, float]) -> float:
+        """Return the factor that converts an angle or a time to the unit of its role."""
+        unit = self.unit(role)
+        if unit not in per_unit and self.is_declared(role):
+            unit = self._units[role]
+        if unit and unit not in per_unit:
+            column = self.column(role)
+            units = dict(zip(reversed(list(per_unit.values())), reversed(list(per_unit)), strict=True))
+            raise InputError(
+                f"{self.sheet.path}, column {self.sheet.title(column)}: the unit {unit!r} is none of "
+                f"{', '.join(sorted(units.values()))}. If the values are in {units[1.0]}, give "
+                f"{self.suggest(role, column)}{'' if unit.isascii() else ', or name the --encoding'}."
+            )
+        return per_unit.get(unit, 1.0)
 
     def complete(self, roles: Sequence[str]) -> None:
         """Refuse a set of roles that belong together if one of them has no column."""

@@ -102,6 +102,10 @@ class Sheet:
         """Say whether a column starts with nothing but numbers."""
         return all(is_number(row.cells[column]) for row in self._rows[:100])
 
+    def is_empty(self, column: int) -> bool:
+        """Say whether a column has no values at all."""
+        return all(row.cells[column] == "" for row in self._rows)
+
     def numbers(self, column: int) -> Floats:
         """Return a column of finite real numbers."""
         values = self.complex_numbers(column)
