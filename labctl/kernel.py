@@ -2,12 +2,14 @@
 
 import functools
 import hashlib
+import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,3 +42,22 @@ def _fingerprint(module_name: str) -> str:
         if source.startswith("labctl."):
             digest.update(_fingerprint(source).encode())
     return digest.hexdigest()[:8]
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the wait, once, when a kernel is not in the cache."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("labctl."):
+            self.given = True
+            logging.getLogger("labctl").warning(
+                "Compiling labctl's numerical kernels. This takes up to a minute, and happens only once."
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        """Do nothing."""
+
+
+event.register("numba:compile", _CompileNotice())

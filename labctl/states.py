@@ -9,6 +9,8 @@ from labctl.arrays import Floats
 from labctl.errors import InputError
 from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
 
+StateLike = str | ArrayLike
+
 NAMED_AXES = {
     "H": (0.0, 0.0, 1.0),
     "V": (0.0, 0.0, -1.0),
@@ -26,7 +28,7 @@ _FORMS = {
 }
 
 
-def parse_state(state: str | ArrayLike, arms: int) -> Floats:
+def parse_state(state: StateLike, arms: int) -> Floats:
     """Return the Bloch vector (3 or 15 components) of a state of that many photons.
 
     Takes a name, optionally with a visibility after a colon (which mixes it with white noise, as in a
@@ -48,7 +50,7 @@ def parse_state(state: str | ArrayLike, arms: int) -> Floats:
     return np.asarray(bloch / (1 - 2**arms * min(lowest, 0.0)))
 
 
-def _shown(state: str | ArrayLike) -> str:
+def _shown(state: StateLike) -> str:
     return repr(state.tolist() if isinstance(state, np.ndarray) else state)
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from labctl.arrays import Complexes, Floats
 from labctl.errors import InputError
@@ -19,13 +18,20 @@ from labctl.inference.losses import infidelity, infidelity_metric
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import rho_from_bloch
 from labctl.inference.posterior import draw_posterior
-from labctl.states import parse_state
+from labctl.states import StateLike, parse_state
 
 ESTIMATORS = ("mle", "hedged", "bayes")
 
 # No posterior quantile ever equals a bound such as purity 1, though the true value may. So an interval
 # reaches the bound when the gap is under this share of its width. benchmarks/coverage.py tests the rule.
 _REACH = {3: 0.03, 15: 0.6}
+
+
+def check_estimator(name: str) -> str:
+    """Return the name of an estimator, if there is one of that name."""
+    if name not in ESTIMATORS:
+        raise InputError(f"Unknown estimator {name!r}. Choose one of {', '.join(ESTIMATORS)}.")
+    return name
 
 
 @dataclass(frozen=True)
@@ -48,12 +54,10 @@ class Estimate:
     def __init__(
         self, observations: Observations, estimator: str = "mle", perturbed: Iterable[Observations] = ()
     ) -> None:
-        if estimator not in ESTIMATORS:
-            raise InputError(f"Unknown estimator {estimator!r}. Choose one of {', '.join(ESTIMATORS)}.")
+        self.estimator = check_estimator(estimator)
         if not is_complete(observations):
             raise incompleteness(observations)
         self.observations = observations
-        self.estimator = estimator
         self._perturbed = perturbed
         self._hedged = np.empty(observations.operators.shape[2] - 1)
         self.converged = fit_hedged(observations, self._hedged)
@@ -132,7 +136,7 @@ class Estimate:
         high = bounds[1] if bounds[1] - high < reach else high
         return Quantity(value, float(values.std()), float(low), float(high))
 
-    def fidelity(self, target: str | ArrayLike) -> Quantity:
+    def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""
         wanted = parse_state(target, arms=1 if len(self.bloch) == 3 else 2)
         return self.quantity(lambda bloch: 1 - infidelity(bloch, wanted), (0.0, 1.0))

@@ -156,18 +156,14 @@ class Tracker:
         self.make_room(added)
         for stored, values in zip(self.track.store[:5], trials[:5], strict=True):
             stored[self.trials : self.trials + added] = values
-        self.absorb_stored(added)
+        self.trials += added
+        absorb(self.track, added)
 
     def add_ideal(self, x: float, y: float, z: float, plus: float, minus: float) -> None:
         """Take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""
         self.make_room(1)
         self.trials += 1
         absorb_ideal(self.track, x, y, z, plus, minus)
-
-    def absorb_stored(self, trials: int) -> None:
-        """Take in trials that the caller has written to the store, after `make_room`."""
-        self.trials += trials
-        absorb(self.track, trials)
 
     def make_room(self, trials: int) -> None:
         """Make sure that the store can hold that many more trials."""

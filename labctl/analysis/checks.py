@@ -1,0 +1,63 @@
+"""Every result tests its own fit. These are the warnings that come of it."""
+
+import math
+
+from labctl.arrays import Floats
+from labctl.inference.diagnostics import Test, drift_test, steadiness_test
+from labctl.inference.estimate import Estimate
+
+# Chances of a false alarm. A run takes the first two tests, which keeps its total under 2 %.
+_DRIFT_LEVEL = 0.014
+_RUN_MISFIT_LEVEL = 0.002
+_TABLE_MISFIT_LEVEL = 0.005
+
+
+def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> list[str]:
+    """Return what casts doubt on an estimate. `times_s` is None for a table, whose rows have no times."""
+    warnings = []
+    if not estimate.converged:
+        warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
+    if misfit.p_value < (_TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL):
+        warnings.append(_misfit_warning(estimate, misfit))
+    if times_s is not None:
+        if (drift := drift_test(estimate, times_s)).p_value < _DRIFT_LEVEL:
+            warnings.append(
+                f"The state seems to drift: a steady turn fits better than a fixed state ({_figures(drift)}). "
+                "The estimate is an average over the run, and its error bars leave the drift out."
+            )
+    elif not estimate.observations.steady_source:
+        if (steadiness := steadiness_test(estimate)).p_value < _TABLE_MISFIT_LEVEL:
+            warnings.append(
+                f"Poor fit to a steady source: the rows' totals vary more than shot noise ({_figures(steadiness)}). "
+                "Each row is normalised by its own total, so a drifting source or unequal counting times do no "
+                "harm, but unequal detector efficiencies look the same and bias the state."
+            )
+    if estimate.calibration_infidelity > estimate.expected_infidelity / 2:
+        warnings.append(
+            f"The precision is limited by the calibration, which gives {estimate.calibration_infidelity:.2g} of "
+            f"the expected infidelity of {estimate.expected_infidelity:.2g}. Calibrate with more photons."
+        )
+    data = estimate.observations
+    if data.background.sum() > 0.8 * data.counts.sum() > 0:
+        warnings.append(
+            "Nearly all counts are dark counts or accidentals. Check the light and the alignment."
+        )
+    return warnings
+
+
+def _misfit_warning(estimate: Estimate, misfit: Test) -> str:
+    causes = "uncalibrated optics, a changing state"
+    if estimate.observations.steady_source:
+        causes += ", a drifting source"
+    scale = math.sqrt(misfit.chi_square / max(misfit.dof, 1))
+    bars = f"too small, perhaps {scale:.2g} times" if misfit.dof and scale > 1.2 else "too small"
+    return (
+        f"Poor fit: no single state explains these counts ({_figures(misfit)}). The error bars are likely "
+        f"{bars}. Look for {causes} or a wrong convention."
+    )
+
+
+def _figures(test: Test) -> str:
+    chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-9 else "p < 1e-9"
+    statistic = f"{test.chi_square:.3g}" if test.chi_square < 100 else f"{test.chi_square:,.0f}"
+    return f"chi-square {statistic} for {test.dof} degree{'s' * (test.dof != 1)} of freedom, {chance}"

@@ -1,0 +1,210 @@
+"""A result: the estimate, its figures of merit, its warnings and, for a run, how it ended."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.angles import plate_angles
+from labctl.analysis.checks import fit_warnings
+from labctl.arrays import Complexes, Floats
+from labctl.errors import InputError
+from labctl.inference import quantities
+from labctl.inference.diagnostics import Test, misfit_test
+from labctl.inference.estimate import Estimate, Quantity
+from labctl.inference.losses import infidelity
+from labctl.inference.pauli import rho_from_bloch
+from labctl.states import StateLike
+
+_ONE_PHOTON = {"purity": (quantities.purity, (0.5, 1.0)), "entropy": (quantities.entropy, (0.0, 1.0))}
+_PAIR = {
+    "purity": (quantities.purity, (0.25, 1.0)),
+    "concurrence": (quantities.concurrence, (0.0, 1.0)),
+    "tangle": (quantities.tangle, (0.0, 1.0)),
+    "negativity": (quantities.negativity, (0.0, 1.0)),
+    "entropy": (quantities.entropy, (0.0, 2.0)),
+    "chsh": (quantities.largest_chsh, (0.0, 8**0.5)),
+}
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """How a run went."""
+
+    folder: Path | None
+    """None for a simulation that was kept in memory."""
+    status: str
+    reason: str
+    seconds: float
+    """Time on the bench; for a dry run, the time predicted."""
+    settings: int
+    true_bloch: Floats | None
+    """In a dry run, the state that was simulated."""
+
+
+class Result:
+    """What labctl reports. Figures are worked out when first asked for.
+
+    `estimate` is the reason why there is none, for a run that ended before its settings determined a
+    state. Asking for that state then raises the reason.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate | InputError,
+        *,
+        trials: int,
+        photons: float,
+        analysers: Sequence[Analyser],
+        target: StateLike | None = None,
+        times_s: Floats | None = None,
+        warnings: Sequence[str] = (),
+        notes: Sequence[str] = (),
+        run: RunSummary | None = None,
+    ) -> None:
+        self._estimate = estimate
+        self._analysers = analysers
+        self._times_s = times_s
+        self._known_warnings = warnings
+        self.trials = trials
+        self.photons = photons
+        self.target = target
+        self.notes = list(notes)
+        """What was assumed or left out, though nothing suggests that it is wrong."""
+        self.run = run
+
+    @property
+    def has_estimate(self) -> bool:
+        """Whether the data determine a state."""
+        return isinstance(self._estimate, Estimate)
+
+    @property
+    def estimate(self) -> Estimate:
+        """The state with its covariance and posterior samples."""
+        if isinstance(self._estimate, InputError):
+            raise self._estimate
+        return self._estimate
+
+    @property
+    def arms(self) -> int:
+        """1 for one photon, 2 for pairs."""
+        return len(self._analysers)
+
+    @property
+    def bloch(self) -> Floats:
+        """The Bloch vector."""
+        return self.estimate.bloch
+
+    @property
+    def bloch_std(self) -> Floats:
+        """The standard error of each Bloch component."""
+        return self.estimate.bloch_std
+
+    @property
+    def rho(self) -> Complexes:
+        """The density matrix."""
+        return self.estimate.rho
+
+    @property
+    def rho_std(self) -> Complexes:
+        """The standard errors of the density matrix's real and imaginary parts, as one complex matrix."""
+        size = len(self.bloch)
+        changes = rho_from_bloch(np.eye(size)) - rho_from_bloch(np.zeros(size))
+        real, imag = (
+            np.sqrt(np.abs(np.einsum("kij,kl,lij->ij", part, self.estimate.covariance, part)))
+            for part in (changes.real, changes.imag)
+        )
+        return np.asarray(real + 1j * imag)
+
+    @property
+    def purity(self) -> float:
+        """Tr ρ²."""
+        return self.estimate.purity
+
+    @property
+    def expected_infidelity(self) -> float:
+        """The mean infidelity to expect between the estimate and the true state."""
+        return self.estimate.expected_infidelity
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        """Fidelity if there is a target, purity and entropy; for pairs also the measures of entanglement."""
+        found = {} if self.target is None else {"fidelity": self.estimate.fidelity(self.target)}
+        wanted = _ONE_PHOTON if self.arms == 1 else _PAIR
+        return found | {name: self.estimate.quantity(*definition) for name, definition in wanted.items()}
+
+    @property
+    def chsh_settings(self) -> list[dict[str, Any]]:
+        """For pairs, the axes and mount angles that reach the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
+        settings = []
+        for arm, axes in enumerate(quantities.chsh_axes(self.bloch) if self.arms == 2 else ()):
+            for name, axis in zip(("ab"[arm], "ab"[arm] + "'"), axes.tolist(), strict=True):
+                qwp_deg, hwp_deg = plate_angles(self._analysers[arm], axis)
+                settings.append(
+                    {"name": name, "arm": arm + 1, "axis": axis, "qwp_deg": qwp_deg, "hwp_deg": hwp_deg}
+                )
+        return settings
+
+    @cached_property
+    def fit(self) -> Test:
+        """How well the state explains the counts."""
+        return misfit_test(self.estimate)
+
+    @property
+    def true_infidelity(self) -> float | None:
+        """In a dry run, the infidelity to the state that was simulated."""
+        if self.run is None or self.run.true_bloch is None:
+            return None
+        return float(infidelity(self.bloch, self.run.true_bloch))
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """Everything that casts doubt on the result."""
+        if not self.has_estimate:
+            return [*self._known_warnings, str(self._estimate)]
+        return [*self._known_warnings, *fit_warnings(self.estimate, self.fit, self._times_s)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
+        content: dict[str, Any] = {}
+        if run := self.run:
+            folder = None if run.folder is None else str(run.folder)
+            content |= {"status": run.status, "reason": run.reason, "run": folder, "seconds": run.seconds}
+            content |= {"settings": run.settings, "simulated": run.true_bloch is not None}
+        content |= {"photons": int(self.photons) if self.photons.is_integer() else self.photons}
+        content |= {"trials": self.trials}
+        if self.has_estimate:
+            content |= self._state_dict()
+        else:
+            own = ("bloch", "bloch_std") if self.arms == 1 else ("concurrence",)
+            content |= dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
+        return content | {"warnings": self.warnings, "notes": self.notes}
+
+    def _state_dict(self) -> dict[str, Any]:
+        content: dict[str, Any] = {"estimator": self.estimate.estimator}
+        if self.arms == 1:
+            content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
+        for name, matrix in (("rho", self.rho), ("rho_std", self.rho_std)):
+            content[name] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+        for name, each in self.quantities.items():
+            content |= {name: each.value, f"{name}_std": each.std, f"{name}_interval": [each.low, each.high]}
+        if self.arms == 2:
+            content["chsh_settings"] = self.chsh_settings
+        content["expected_infidelity"] = self.expected_infidelity
+        content["calibration_infidelity"] = self.estimate.calibration_infidelity
+        content["fit"] = {**asdict(self.fit), "converged": self.estimate.converged}
+        if self.run and self.run.true_bloch is not None:
+            content |= {"true_bloch": self.run.true_bloch.tolist(), "true_infidelity": self.true_infidelity}
+        return content
+
+    def __repr__(self) -> str:
+        return f"Result({self._estimate!r}, warnings={self.warnings!r})"
+
+    def _repr_html_(self) -> str:
+        from labctl.reports.notebook import result_html  # loads the templates only in a notebook
+
+        return result_html(self)

@@ -1,0 +1,119 @@
+"""Work out a run's result from its raw angles and counts."""
+
+from pathlib import Path
+
+import numpy as np
+
+from calibration.file import Calibration
+from labctl.analysis.measurement import Measurement
+from labctl.analysis.result import Result, RunSummary
+from labctl.bench.instruments import device_names
+from labctl.bench.model import BenchModel
+from labctl.errors import InputError
+from labctl.inference.estimate import Estimate, check_estimator
+from labctl.inference.likelihood import photons_seen
+from labctl.records.folder import Outcome, RunFolder
+from labctl.records.header import Header
+from labctl.records.reader import Columns, JournalReader
+from labctl.states import StateLike, parse_state
+
+_UNCALIBRATED = (
+    "No calibration was used, so the error bars cover counting statistics alone. Ordinary optics add an "
+    "infidelity of about 1e-3; labctl calibrate removes most of it."
+)
+
+
+def journal_reader(folder: RunFolder, header: Header) -> JournalReader:
+    """Return a reader of the run's journal, which insists on the fields that a result needs."""
+    raw_fields = BenchModel(header.bench, None, header.analogue).raw_fields
+    return JournalReader(folder.journal_path, ["trial", "setting", "time_s", *raw_fields])
+
+
+def load_run(
+    folder: RunFolder,
+    *,
+    outcome: Outcome | None = None,
+    estimator: str | None = None,
+    target: StateLike | None = None,
+    calibration: Calibration | None = None,
+) -> Measurement:
+    """Read and analyse a run. The keyword arguments replace what the folder says."""
+    header = folder.read_header()
+    outcome = outcome or folder.outcome()
+    reader = journal_reader(folder, header)
+    trials = reader.read()
+    measurement = analyse_trials(header, trials, outcome, folder.path, estimator, target, calibration)
+    if reader.torn and outcome.status != "running":
+        measurement.result.notes.append("The journal's last line is incomplete, and was left out.")
+    return measurement
+
+
+def analyse_trials(
+    header: Header,
+    trials: Columns,
+    outcome: Outcome,
+    folder: Path | None = None,
+    estimator: str | None = None,
+    target: StateLike | None = None,
+    calibration: Calibration | None = None,
+) -> Measurement:
+    """Return the measurement that a run's trials make."""
+    calibration = calibration or header.embedded_calibration()
+    model = BenchModel(header.bench, calibration, header.analogue)
+    estimator = check_estimator(estimator or header.options.estimator)
+    target = header.options.target if target is None else target
+    if target is not None:
+        parse_state(target, len(model.analysers))
+
+    trials = {name: np.empty(0) for name in ("trial", "setting", "time_s", *model.raw_fields)} | trials
+    observations = model.observations(trials)
+    estimate: Estimate | InputError
+    try:
+        estimate = Estimate(observations, estimator, model.perturbed(trials))
+    except InputError as undetermined:
+        estimate = undetermined
+
+    true_bloch = None if header.simulated_state is None else np.array(header.simulated_state)
+    seconds, settings = float(trials["time_s"].max(initial=0.0)), len(np.unique(trials["setting"]))
+    result = Result(
+        estimate,
+        trials=len(observations.counts),
+        photons=photons_seen(observations),
+        analysers=model.analysers,
+        target=target,
+        times_s=trials["time_s"] - trials["seconds"] / 2,
+        warnings=_run_warnings(header, trials, outcome, calibration),
+        notes=_run_notes(header, calibration),
+        run=RunSummary(folder, *outcome, seconds, settings, true_bloch),
+    )
+    paths = () if folder is None else (folder,)
+    return Measurement(result, trials, observations, model.axes(trials), paths, (), header, calibration)
+
+
+def calibration_warnings(header: Header, calibration: Calibration | None) -> list[str]:
+    """Return what is wrong with a calibration, or with using it on this bench."""
+    if calibration is None:
+        return []
+    devices = device_names(header.devices) if header.simulated_state is None else {}
+    own = [f"Calibration: {warning}" for arm in calibration.arms for warning in arm.warnings]
+    return calibration.mismatches(header.bench.wavelength_nm, devices) + own
+
+
+def _run_warnings(
+    header: Header, trials: Columns, outcome: Outcome, calibration: Calibration | None
+) -> list[str]:
+    warnings = calibration_warnings(header, calibration)
+    if outcome.status == "calibration_limited" and calibration == header.embedded_calibration():
+        warnings.append(outcome.reason)
+    if (jumps := np.flatnonzero(np.diff(trials["trial"], prepend=0) != 1)).size:
+        warnings.append(
+            f"The journal has been altered: its trial numbers jump at entry {jumps[0] + 1}. "
+            "Repeated lines would make the error bars too small."
+        )
+    return warnings
+
+
+def _run_notes(header: Header, calibration: Calibration | None) -> list[str]:
+    if calibration is not None:
+        return list(dict.fromkeys(note for arm in calibration.arms for note in arm.assumptions))
+    return [_UNCALIBRATED] if header.simulated_state is None or header.bench.simulation.arm else []

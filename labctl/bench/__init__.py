@@ -1,0 +1,1 @@
+"""A bench: its file, the model of what it measures, and its instruments, real or simulated."""

@@ -1,0 +1,121 @@
+"""What a bench file says. It holds no driver's own checks, so old runs open without their drivers."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from calibration.analyser import Analyser, Plate, PlateName
+from drivers.protocols import Pair, Wiring
+from simulators.settings import SimulationSettings
+
+PLATES: tuple[PlateName, PlateName] = ("qwp", "hwp")
+
+
+def _lower(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _one_for_both(value: object) -> object:
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+_Channel = Annotated[int, Field(strict=True, ge=0)]
+_Positive = Annotated[float, Field(strict=True, gt=0)]
+_NotNegative = Annotated[float, Field(strict=True, ge=0)]
+_PerDetector = Annotated[tuple[_NotNegative, _NotNegative], BeforeValidator(_one_for_both)]
+_PlateName = Annotated[PlateName, BeforeValidator(_lower)]
+
+
+class _Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class Device(_Table):
+    """An instrument. Keys that are not named here belong to its driver."""
+
+    model_config = ConfigDict(extra="allow")
+    driver: Annotated[str, BeforeValidator(_lower)]
+
+
+class Mount(Device):
+    """A waveplate on a rotation mount."""
+
+    zero_deg: Annotated[float, Field(strict=True)] = 0.0
+    sense: Literal[1, -1] = 1
+    retardance_deg: _Positive | None = None
+
+
+class CounterTable(Device):
+    """The counter."""
+
+    herald: _Channel | None = None
+    window_ns: _Positive | None = None
+    max_rate_hz: _Positive = 5e6
+
+
+class Arm(_Table):
+    """The analyser of one photon."""
+
+    order: tuple[_PlateName, _PlateName] = PLATES
+    qwp: Mount
+    hwp: Mount
+    transmitted: _Channel
+    reflected: _Channel | None = None
+    dark_hz: _PerDetector = (0.0, 0.0)
+    dead_time_ns: _PerDetector = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _has_both_plates(self) -> Self:
+        if self.order[0] == self.order[1]:
+            raise ValueError('order must be ["qwp", "hwp"] or ["hwp", "qwp"]')
+        return self
+
+    @property
+    def mounts(self) -> dict[PlateName, Mount]:
+        """The mounts by plate."""
+        return {"qwp": self.qwp, "hwp": self.hwp}
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        """The counter channel of the transmitted port and, if it has a detector, of the reflected one."""
+        return (self.transmitted,) if self.reflected is None else (self.transmitted, self.reflected)
+
+    @property
+    def analyser(self) -> Analyser:
+        """The optics as declared, before any calibration."""
+        qwp, hwp = (
+            Plate(zero_deg=mount.zero_deg, retardance_deg=mount.retardance_deg or nominal, sense=mount.sense)
+            for mount, nominal in ((self.qwp, 90.0), (self.hwp, 180.0))
+        )
+        return Analyser(self.order, qwp, hwp, dark_hz=self.dark_hz, dead_time_ns=self.dead_time_ns)
+
+
+class Bench(_Table):
+    """A whole bench file."""
+
+    wavelength_nm: _Positive | None = None
+    calibration: str | None = None
+    """The calibration file; `load_bench` makes it an absolute path."""
+    arm: Annotated[tuple[Arm, ...], Field(min_length=1, max_length=2)]
+    counter: CounterTable
+    simulation: SimulationSettings = SimulationSettings()
+
+    @model_validator(mode="after")
+    def _is_wired_sensibly(self) -> Self:
+        channels = self.wiring.channels
+        if twice := [channel for channel in channels if channels.count(channel) > 1]:
+            raise ValueError(f"channel {twice[0]} is used twice. Give each detector its own")
+        if len(self.arm) == 2 and self.counter.herald is not None:
+            raise ValueError("the two photons of a pair herald each other. Remove counter.herald")
+        if self.wiring.pairs and self.counter.window_ns is None:
+            raise ValueError("coincidences need counter.window_ns, the full width of the window. Add it")
+        return self
+
+    @property
+    def wiring(self) -> Wiring:
+        """What the counter must count. Pairs are in the order of the ports: t, r or tt, tr, rt, rr."""
+        herald = () if self.counter.herald is None else (self.counter.herald,)
+        partners = self.arm[1].channels if len(self.arm) == 2 else herald
+        pairs: list[Pair] = [(min(a, b), max(a, b)) for a in self.arm[0].channels for b in partners]
+        channels = (*herald, *(channel for arm in self.arm for channel in arm.channels))
+        return Wiring(channels, tuple(pairs), self.counter.window_ns, self.wavelength_nm)

@@ -1,0 +1,108 @@
+"""Read a bench file, and check all that can be checked without opening a port."""
+
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from drivers.errors import SettingsError
+from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
+from labctl.bench.description import Bench, Device
+from labctl.errors import InputError
+from labctl.text import read_text
+from labctl.validation import Place, problems
+
+_LIMIT_BYTES = 1_000_000
+
+BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str]
+
+_BUILT_IN = {
+    "wavelength_nm": 810,
+    "arm": [
+        {
+            "qwp": {"driver": "elliptec", "port": "COM3"},
+            "hwp": {"driver": "elliptec", "port": "COM4"},
+            "transmitted": 3,
+            "reflected": 4,
+        }
+    ],
+    "counter": {"driver": "tdc1", "port": "COM5"},
+}
+
+
+def built_in_bench() -> Bench:
+    """Return the ideal one-photon bench that is simulated when no file is given."""
+    return Bench.model_validate(_BUILT_IN)
+
+
+def load_bench(source: BenchSource) -> Bench:
+    """Return the bench in a file, or in a dictionary of the same shape; `InputError` lists all its faults."""
+    if isinstance(source, Bench):
+        return source
+    if isinstance(source, Mapping):
+        return _validated(source, "The bench", "", Path.cwd())
+    text = read_text(source, limit_bytes=_LIMIT_BYTES)
+    try:
+        content = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. Text goes in straight quotes (single ones for a Windows "
+            "path), numbers have a decimal point, and a { } table stays on one line."
+        ) from None
+    return _validated(content, str(source), text, Path(source).absolute().parent)
+
+
+def settings_of(device: Device, driver: MountDriver | CounterDriver) -> DriverSettings:
+    """Return the keys of a device that belong to its driver."""
+    return driver.settings.model_validate(device.model_extra)
+
+
+def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -> Bench:
+    try:
+        bench = Bench.model_validate(content)
+        faults = _driver_faults(bench)
+    except ValidationError as error:
+        faults = problems(error, Bench)
+    if faults:
+        raise InputError("\n".join(_located(name, text, place) + fault for place, fault in faults))
+    if bench.calibration is None:
+        return bench
+    path = folder / Path(bench.calibration.replace("\\", "/")).expanduser()
+    return bench.model_copy(update={"calibration": str(path)})
+
+
+def _driver_faults(bench: Bench) -> list[tuple[Place, str]]:
+    faults = []
+    for index, arm in enumerate(bench.arm):
+        for plate, mount in arm.mounts.items():
+            faults += _device_faults(bench, ("arm", index, plate), mount, mount_driver)
+    return faults + _device_faults(bench, ("counter",), bench.counter, counter_driver)
+
+
+def _device_faults(
+    bench: Bench, place: Place, device: Device, find: Callable[[str], MountDriver | CounterDriver]
+) -> list[tuple[Place, str]]:
+    try:
+        driver = find(device.driver)
+        settings = settings_of(device, driver)
+        if isinstance(driver, CounterDriver):
+            driver.check_wiring(settings, bench.wiring)
+    except ValidationError as error:
+        found = problems(error, driver.settings, type(device).model_fields)
+        return [((*place, *inner), fault) for inner, fault in found]
+    except SettingsError as error:
+        return [(place, str(error))]
+    return []
+
+
+def _located(name: str, text: str, place: Place) -> str:
+    """Name the file and the key, and the line if the key is on only one."""
+    keys = [step for step in place if isinstance(step, str)]
+    pattern = rf"^[^#]*\b{re.escape(keys[-1])}\s*[=\]]" if keys else "(?!)"
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if re.search(pattern, line)]
+    path = "".join(f".{step}" if isinstance(step, str) else f"[{step + 1}]" for step in place).lstrip(".")
+    return name + (f", line {lines[0]}" if len(lines) == 1 else "") + (f": {path}: " if path else ": ")

@@ -1,0 +1,131 @@
+"""What a bench really measured: from raw angles and counts to observations."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.detectors import accidentals, live_fraction
+from calibration.file import Calibration
+from labctl.arrays import Floats
+from labctl.bench.description import Bench
+from labctl.errors import InputError
+from labctl.inference.observations import Observations, observe
+from labctl.inference.pauli import pair_operators, port_operators
+from labctl.inference.tracker import Tracker
+from labctl.records.fields import arm_fields, counts_field, power_fields
+
+Fields = Mapping[str, Any]
+"""Journal fields by name: the numbers of one trial, or arrays over many."""
+
+
+class BenchModel:
+    """A bench's wiring with its optics, calibrated or as declared. `analogue` means a power meter."""
+
+    def __init__(self, bench: Bench, calibration: Calibration | None = None, analogue: bool = False) -> None:
+        if calibration is not None and len(calibration.arms) != len(bench.arm):
+            raise InputError(
+                f"The calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
+                "Use a calibration of this bench."
+            )
+        self.bench = bench
+        self.calibration = calibration
+        self.analogue = analogue
+        self.analysers = tuple(arm.analyser for arm in (calibration.arms if calibration else bench.arm))
+        self._wiring = bench.wiring
+        self._channels = [arm.channels for arm in bench.arm]
+        self._fields = [arm_fields(index, len(bench.arm)) for index in range(len(bench.arm))]
+        self.ports = self._ports(self.analysers)
+        """For each arm, an (offset, slope) row per detector."""
+
+    @property
+    def raw_fields(self) -> list[str]:
+        """The fields that the observations are made from."""
+        angles = [name for fields in self._fields for name in fields.read_back]
+        if self.analogue:
+            return ["seconds", *angles, *(name for port in self._channels[0] for name in power_fields(port))]
+        return ["seconds", *angles, *map(counts_field, (*self._wiring.channels, *self._wiring.pairs))]
+
+    def new_tracker(self) -> Tracker:
+        """Return an empty tracker for this bench."""
+        tracker = Tracker(self.ports)
+        tracker.ideal &= not any(self.analysers[0].dark_hz)
+        return tracker
+
+    def axes(self, trials: Fields) -> Floats:
+        """Return the (trials, arms, 3) axes that the plates selected, from the angles read back."""
+        return np.stack(self._axes(trials, self.analysers), axis=1)
+
+    def observations(self, trials: Fields) -> Observations:
+        """Return the observations of one trial or of many."""
+        return self._observe(trials, self.analysers, self.ports)
+
+    def perturbed(self, trials: Fields) -> Iterator[Observations]:
+        """Yield the observations again for each one-sigma error of the calibration."""
+        for index, arm in enumerate(self.calibration.arms if self.calibration else ()):
+            for analyser in arm.perturbed():
+                analysers = (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
+                yield self._observe(trials, analysers, self._ports(analysers))
+
+    def _ports(self, analysers: Sequence[Analyser]) -> tuple[Floats, ...]:
+        return tuple(each.ports[: len(used)] for each, used in zip(analysers, self._channels, strict=True))
+
+    def _axes(self, trials: Fields, analysers: Sequence[Analyser]) -> list[Floats]:
+        angles = [[trials[name] for name in fields.read_back] for fields in self._fields]
+        return [
+            analyser.axes(qwp, hwp) if isinstance(qwp, np.ndarray) else np.array([analyser.axis(qwp, hwp)])
+            for analyser, (qwp, hwp) in zip(analysers, angles, strict=True)
+        ]
+
+    def _observe(
+        self, trials: Fields, analysers: Sequence[Analyser], ports: Sequence[Floats]
+    ) -> Observations:
+        arms = list(map(port_operators, self._axes(trials, analysers), ports))
+        operators = arms[0] if len(arms) == 1 else pair_operators(*arms)
+        by_port = self._powers(trials) if self.analogue else self._counts(trials, analysers)
+        counts, exposure, background, variance = (
+            np.array(by_port, dtype=float, ndmin=3).reshape(len(by_port), 4, -1).transpose(1, 2, 0)
+        )
+        if exposure.min(initial=0.0) < 0:
+            raise InputError("A detector counted faster than its dead time allows. Check dead_time_ns.")
+        return observe(counts, operators, exposure=exposure, background=background, variance=variance)
+
+    def _powers(self, trials: Fields) -> list[tuple[Any, ...]]:
+        """Return (energy, exposure, background, variance) for each port."""
+        seconds = trials["seconds"]
+        readings = [[trials[name] for name in power_fields(channel)] for channel in self._channels[0]]
+        return [(watts * seconds, seconds, 0 * seconds, (std_w * seconds) ** 2) for watts, std_w in readings]
+
+    def _counts(self, trials: Fields, analysers: Sequence[Analyser]) -> list[tuple[Any, ...]]:
+        """Return (count, exposure, background, variance) for each port. Dead time shortens the exposure."""
+        seconds, herald = trials["seconds"], self.bench.counter.herald
+        poisson = 0 * seconds
+        live = [
+            [
+                live_fraction(trials[counts_field(channel)], seconds, dead_time_ns)
+                for channel, dead_time_ns in zip(channels, analyser.dead_time_ns, strict=False)
+            ]
+            for channels, analyser in zip(self._channels, analysers, strict=True)
+        ]
+        if not self._wiring.pairs:
+            detectors = zip(self._channels[0], live[0], analysers[0].dark_hz, strict=False)
+            return [
+                (trials[counts_field(channel)], seconds * share, dark_hz * seconds * share, poisson)
+                for channel, share, dark_hz in detectors
+            ]
+        # A lone detector is normalised by its herald, which follows the source's brightness.
+        lone = herald is not None and len(self._channels[0]) == 1
+        offered = trials[counts_field(herald)] if lone else seconds
+        shares = itertools.product(live[0], live[1] if herald is None else [1.0])
+        window_ns = self._wiring.window_ns or 0.0
+        return [
+            (
+                trials[counts_field(pair)],
+                offered * first * second,
+                accidentals(trials[counts_field(pair[0])], trials[counts_field(pair[1])], seconds, window_ns),
+                poisson,
+            )
+            for pair, (first, second) in zip(self._wiring.pairs, shares, strict=True)
+        ]

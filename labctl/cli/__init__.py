@@ -1,0 +1,21 @@
+"""The command line. Its modules import the rest of labctl only when a command runs, so that it starts fast."""
+
+import io
+import sys
+
+from labctl.shadowing import check_not_shadowed
+
+
+def main() -> None:
+    """Run the command in `sys.argv`, and exit: 0 done, 1 failure, 2 bad input, 130 interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # Windows' legacy code pages lack Greek letters
+    try:
+        check_not_shadowed()
+    except ImportError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    from labctl.cli.app import app
+
+    app(prog_name="labctl")

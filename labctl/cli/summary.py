@@ -1,0 +1,84 @@
+"""A result in the terminal."""
+
+from rich.table import Table
+from rich.text import Text
+
+from labctl.analysis.result import Result
+from labctl.cli.output import plain, print_json, stdout
+from labctl.formatting import (
+    BLOCH_NAMES,
+    QUANTITY_NAMES,
+    decimals,
+    duration,
+    interval,
+    state_name,
+    with_error,
+)
+
+
+def print_result(result: Result, as_json: bool) -> None:
+    """Print a result as a readable summary, or as JSON."""
+    if as_json:
+        print_json(result.to_dict())
+        return
+    if result.run and result.run.status not in ("failed", "calibration_limited"):  # those are said below
+        stdout.print(plain(result.run.reason, "bold"), end="\n\n")
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="cyan", no_wrap=True)
+    table.add_column(overflow="fold")
+    for name, value in (_state_rows(result) if result.has_estimate else []) + _data_rows(result):
+        table.add_row(plain(name), value if isinstance(value, Text) else plain(value))
+    stdout.print(table)
+    if result.run and result.run.folder:
+        stdout.print(Text("\nRun folder: ").append(plain(result.run.folder, "bold")), soft_wrap=True)
+    for label, style, messages in (("Warning", "yellow", result.warnings), ("Note", "dim", result.notes)):
+        for message in messages:
+            stdout.print(plain(f"\n{label}: {message}", style), soft_wrap=not stdout.is_terminal)
+
+
+def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
+    rows: list[tuple[str, str | Text]] = []
+    if result.arms == 1:
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
+        rows += [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
+    else:
+        places = min(decimals(float(result.rho_std.real.max())), 4)
+        for name, part in (("Re ρ", result.rho.real), ("Im ρ", result.rho.imag)):
+            lines = [" ".join(f"{value:+z.{places}f}" for value in row) for row in part]
+            labelled = [
+                f"{basis} {line}" for basis, line in zip(("HH", "HV", "VH", "VV"), lines, strict=True)
+            ]
+            rows.append((name, "\n".join(labelled) + "\n"))
+    for name, each in result.quantities.items():
+        to_target = (
+            f" to {state_name(result.target)}" if name == "fidelity" and result.target is not None else ""
+        )
+        bounds = Text(f"  95 %: {interval(each.low, each.high, each.std)}", style="dim")
+        rows.append(
+            (QUANTITY_NAMES[name] + to_target, Text(with_error(each.value, each.std).ljust(19)) + bounds)
+        )
+    if angles := [
+        f"{each['name']:<2} arm {each['arm']}: QWP {each['qwp_deg']:6.2f}°  HWP {each['hwp_deg']:6.2f}°"
+        for each in result.chsh_settings
+    ]:
+        rows.append(("CHSH settings", "\n".join(angles)))
+    floor = result.estimate.calibration_infidelity
+    share = f", of which {floor:.1e} from the calibration" if floor else ""
+    rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
+    if result.true_infidelity is not None:
+        rows.append(("True infidelity", f"{result.true_infidelity:.1e}, to the simulated state"))
+    if result.fit.dof:
+        rows.append(
+            ("Fit", f"chi-square {result.fit.chi_square:,.1f} for {result.fit.dof:,} degrees of freedom")
+        )
+    return rows
+
+
+def _data_rows(result: Result) -> list[tuple[str, str | Text]]:
+    counted = (
+        f"{result.photons:,.0f} {'photons' if result.arms == 1 else 'pairs'} in {result.trials:,} trials"
+    )
+    if result.run is None:
+        return [("Data", counted)]
+    label = "Duration" if result.run.true_bloch is None else "Predicted duration"
+    return [("Data", f"{counted} at {result.run.settings:,} settings"), (label, duration(result.run.seconds))]

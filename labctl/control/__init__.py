@@ -1,0 +1,1 @@
+"""The control loop: choose, move, check the landing, count, journal, update."""

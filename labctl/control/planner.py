@@ -1,0 +1,198 @@
+"""Decide how long to count at each setting, and when to move on.
+
+Coarse blocks waste photons and fine ones waste moves. If a move costs M photons and the run needs N, the
+sum is least for blocks of about (M N²)^⅓: many settings on a fast bench, and just three when one move takes
+longer than all the counting. Blocks also grow with the data, as the estimate they rest on gets better.
+"""
+
+import math
+
+from labctl.arrays import Floats
+from labctl.control.source import SourceMonitor
+from labctl.designs.fixed import Fixed
+from labctl.designs.gain import Outlook, gain, outlook
+from labctl.designs.protocol import Design
+from labctl.inference.losses import infidelity_metric
+from labctl.inference.tracker import Tracker
+from labctl.records.options import Options
+
+LONGEST_GATE_S = 5.0
+"""Longer blocks are split into several trials, which bounds the wait after Ctrl-C and the loss in a crash."""
+
+# By number of arms. Pairs have five times the parameters to share the photons between.
+_GROWTH = {1: 0.2, 2: 0.055}
+_BLOCK_SCALE = {1: 0.8, 2: 0.12}
+_PHOTONS_TIMES_INFIDELITY = {1: 2.25, 2: 35.0}
+_BLOCKS_IN_A_PHOTON_BUDGET = {1: 30, 2: 200}
+_OPEN_ENDED_BLOCK = 1000.0
+_MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
+
+
+class Planner:
+    """Learns the time of a move, and sizes blocks for the run's limits. Sizes are in photons offered."""
+
+    def __init__(
+        self, options: Options, tracker: Tracker, source: SourceMonitor, design: Design, by_hand: bool
+    ) -> None:
+        self._options = options
+        self._tracker = tracker
+        self._source = source
+        self._design = design
+        self._by_hand = by_hand
+        self._arms = len(tracker.ports)
+        self._cycle = len(design.settings(tracker)) if isinstance(design, Fixed) else 0
+        self._moves, self._moving_s = 0, 0.0
+        self._axes: Floats | None = None
+        self._spent_s = self._offered_before = self._cycle_block = 0.0
+        self.goal_infidelity = options.target_infidelity
+        """What counting statistics must reach: the target, less the calibration's share."""
+
+    @property
+    def move_s(self) -> float:
+        """The mean time of a move."""
+        return self._moving_s / max(self._moves, 1)
+
+    def moved(self, axes: Floats, seconds: float) -> None:
+        """Take note of a new setting."""
+        self._axes, self._spent_s = axes, 0.0
+        self._moves += 1
+        self._moving_s += seconds
+
+    def counted(self, seconds: float) -> None:
+        """Take note of a gate at the current setting."""
+        self._spent_s += seconds
+
+    def next_step(self, elapsed_s: float) -> tuple[Floats | None, float]:
+        """Return new axes, or None to stay, and the length of the next gate if the mounts stay."""
+        options, tracker = self._options, self._tracker
+        if options.per_trial:
+            return self._design.choose(tracker, float(options.per_trial)), 0.0
+        if self._axes is not None and (gate_s := self.gate_s(elapsed_s)) > 0:
+            return None, gate_s
+        self._offered_before = self._source.rate_hz * self._source.counted_s
+        if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
+            self._cycle_block = self._next_cycle_block()
+        block = self._block(elapsed_s + self.move_s, tracker.settings)
+        axes = self._design.choose(tracker, min(block, self._still_needed()))
+        if self._axes is not None and (stay_s := self._worth_staying_s(axes, block, elapsed_s)) > 0:
+            return None, min(stay_s, LONGEST_GATE_S)
+        return axes, 0.0
+
+    def gate_s(self, elapsed_s: float) -> float:
+        """Return the length of the next gate at the current setting, or 0 once its block is done."""
+        options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
+        if options.per_trial:
+            return min(options.per_trial / rate_hz, LONGEST_GATE_S)
+        block_s = self._block(elapsed_s, tracker.settings - 1) / rate_hz
+        left_s = block_s - self._spent_s
+        if self._spent_s and (left_s < 0.15 * block_s or self._must_move_on()):
+            return 0.0
+        if self.goal_infidelity and tracker.complete and self._axes is not None:
+            enough = self._photons_to_goal(self._outlook(), self._axes)
+            # Having paid for a move, a little more counting is nearly free.
+            left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self.move_s, block_s)))
+        return self._within_limits(left_s / math.ceil(left_s / LONGEST_GATE_S), elapsed_s)
+
+    def _block(self, elapsed_s: float, setting: int) -> float:
+        """Return the size of a setting's block; settings are counted from 0."""
+        options, rate_hz = self._options, self._source.rate_hz
+        opening = self._cycle or self._tracker.fewest_settings
+        budget = self._photon_budget()
+        moves_s = max(opening - setting - 1, 0) * self.move_s
+        counted_s = self._source.counted_s
+        timed = (
+            rate_hz * max(counted_s + options.seconds - elapsed_s - moves_s, 0)
+            if options.seconds
+            else math.inf
+        )
+        goal = min(budget, timed, self._target_photons())
+        grown = _GROWTH[self._arms] * self._offered_before
+        if goal == math.inf:
+            return self._cycle_block or max(grown, _OPEN_ENDED_BLOCK)
+        if self._cycle:
+            return self._cycle_block or max(goal / self._cycle, 1.0)
+        move = rate_hz * self.move_s
+        balanced = _BLOCK_SCALE[self._arms] * max(move * goal**2, (goal / 400) ** 3) ** (1 / 3)
+        # A budget is spent best with some settings left after the opening, whatever they cost.
+        few = opening * 4 / 3 + 1
+        if self._by_hand and goal == budget:
+            return max(budget / few, 1.0)
+        if options.seconds and options.seconds < (opening + 2) * self.move_s:
+            few = opening
+        return max(min(balanced, budget / _BLOCKS_IN_A_PHOTON_BUDGET[self._arms], timed / few), grown, 4.0)
+
+    def _next_cycle_block(self) -> float:
+        """Size a fixed design's further cycle for the precision still missing, with at most tenfold growth."""
+        missing = (
+            self._tracker.expected_infidelity / self.goal_infidelity - 1 if self.goal_infidelity else 1.0
+        )
+        return max(min(max(1.2 * missing, 0.2), 10.0) * self._offered_before / self._cycle, 1.0)
+
+    def _photon_budget(self) -> float:
+        """Return the photons to offer so that --photons are counted."""
+        if not self._options.photons:
+            return math.inf
+        return self._options.photons * self._source.rate_hz / self._source.detected_hz
+
+    def _target_photons(self) -> float:
+        """Return about how many photons the target takes at best; a lone detector sees half of them."""
+        if not self.goal_infidelity:
+            return math.inf
+        lost = math.prod(2 / len(arm) for arm in self._tracker.ports)
+        return lost * _PHOTONS_TIMES_INFIDELITY[self._arms] / self.goal_infidelity
+
+    def _still_needed(self) -> float:
+        """Return roughly the most photons that can be left to count, so that the last choice fits them."""
+        left = self._photon_budget() - self._offered_before
+        return max(left, 0.05 * self._offered_before, 1.0)
+
+    def _must_move_on(self) -> bool:
+        """Return whether the opening is at risk: from few trials, or from a setting that is simply dark."""
+        tracker, trials = self._tracker, self._options.trials
+        to_open = tracker.fewest_settings - tracker.settings
+        if to_open > 0 and trials and trials - tracker.trials <= to_open:
+            return True
+        return to_open >= 0 and tracker.photons < 10 and self._spent_s > max(1.0, self.move_s)
+
+    def _within_limits(self, gate_s: float, elapsed_s: float) -> float:
+        options, tracker = self._options, self._tracker
+        if tracker.settings < tracker.fewest_settings:
+            return gate_s
+        if options.seconds:
+            gate_s = min(gate_s, max(options.seconds - elapsed_s, 1e-3))
+        if options.photons and (left := options.photons - tracker.photons) > 0:
+            gate_s = min(gate_s, (left + 2 * math.sqrt(left)) / self._source.detected_hz)
+        return gate_s
+
+    def _worth_staying_s(self, axes: Floats, block: float, elapsed_s: float) -> float:
+        """Return how long to go on counting here if that finishes the run better than moving, else 0."""
+        options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
+        if self._axes is None or tracker.settings < (self._cycle or tracker.fewest_settings):
+            return 0.0
+        if options.photons and 0 < options.photons - tracker.photons < 0.2 * block and tracker.complete:
+            return self._within_limits(math.inf, elapsed_s)
+        if not (options.seconds or self.goal_infidelity):
+            return 0.0
+        view, move = self._outlook(), rate_hz * self.move_s
+        if options.seconds and (left := rate_hz * (options.seconds - elapsed_s)) < 2 * move + block:
+            if left <= move or gain(view, self._axes, left) >= gain(view, axes, left - move):
+                return self._within_limits(math.inf, elapsed_s)
+        if self.goal_infidelity and tracker.complete:
+            here, there = (self._photons_to_goal(view, each) for each in (self._axes, axes))
+            if here <= move + min(there, move + 2 * block):
+                return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz, elapsed_s)
+        return 0.0
+
+    def _outlook(self) -> Outlook:
+        return outlook(self._tracker, infidelity_metric(self._tracker.bloch))
+
+    def _photons_to_goal(self, view: Outlook, axes: Floats) -> float:
+        """Return the photons that would reach the goal at one setting: infinite if no number would."""
+        excess = self._tracker.expected_infidelity - (self.goal_infidelity or 0.0) / _MARGIN
+        low, high = 1.0, 1e3 * max(self._offered_before, self._target_photons())
+        if gain(view, axes, high) < excess:
+            return math.inf
+        while high > 1.02 * low:
+            middle = math.sqrt(low * high)
+            low, high = (middle, high) if gain(view, axes, middle) < excess else (low, middle)
+        return high

@@ -1,0 +1,90 @@
+"""Learn how bright the source is, and notice when its light is gone."""
+
+import math
+
+from labctl.inference.likelihood import photons_seen
+from labctl.inference.observations import Observations
+from labctl.inference.tracker import BRIGHTNESS, Tracker
+
+_FIRST_GUESS_HZ = 1e6  # high, so that the first gates are too short rather than too long
+_MEMORY_PHOTONS = 2000.0
+_DARK_SHARE = 0.1
+_TELLING_PHOTONS = 40.0  # shot noise never makes this many look like a tenth of it
+
+
+class SourceMonitor:
+    """Follows the rate of photons that reach the analyser, whether or not a detector is there to see them."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        self._tracker = tracker
+        self._photons, self._seconds = 0.0, 0.0
+        self._exposure = 0.0
+        self._owed, self._seen = 0.0, 0.0
+        self.counted_s = 0.0
+
+    @property
+    def rate_hz(self) -> float:
+        """Photons offered per second, lately."""
+        return (self._photons + 1) / (self._seconds + 1 / _FIRST_GUESS_HZ)
+
+    @property
+    def detected_hz(self) -> float:
+        """Photons counted per second, over the whole run."""
+        return (self._tracker.photons + 1) / (self.counted_s + 1 / _FIRST_GUESS_HZ)
+
+    def learn(self, trials: Observations, seconds: float) -> None:
+        """Take note of trials that the tracker has just taken in."""
+        tracker = self._tracker
+        self.counted_s += seconds
+        if not trials.steady_source:
+            photons = photons_seen(trials)
+            kept = _MEMORY_PHOTONS / (_MEMORY_PHOTONS + photons)
+            self._photons, self._seconds = self._photons * kept + photons, self._seconds * kept + seconds
+            return
+        self._exposure += float(trials.exposure.mean(axis=1).sum())
+        offered = float(tracker.track.tally[BRIGHTNESS]) * self._exposure
+        if trials.variance.any():  # from joules to the photons that they are worth
+            offered *= tracker.photons / max(float(tracker.observations.counts.sum()), 1e-300)
+        self._photons, self._seconds = offered, self.counted_s
+
+    def is_dark(self, trial: Observations, seconds: float) -> bool:
+        """Return whether this trial, with any faint ones just before it, saw a tenth of the light it should."""
+        owed, seen = self._owed_and_seen(trial, seconds)
+        self._owed += owed
+        self._seen += seen
+        dark = self._seen < _DARK_SHARE * self._owed
+        telling = self._owed >= _TELLING_PHOTONS
+        if telling or not dark:
+            self._owed = self._seen = 0.0
+        return dark and telling
+
+    def probe_s(self) -> float:
+        """Return a gate long enough to tell whether the light is back."""
+        return min(max(10 * _TELLING_PHOTONS / self.rate_hz, 0.5), 10.0)
+
+    def is_lit(self, trial: Observations, seconds: float) -> bool:
+        """Return whether a probing gate saw a fair share of the usual light."""
+        owed, seen = self._owed_and_seen(trial, seconds)
+        return seen >= 2.5 * _DARK_SHARE * owed
+
+    def _owed_and_seen(self, trial: Observations, seconds: float) -> tuple[float, float]:
+        """Return the least signal that the trial should have, and the signal that it has, in photons."""
+        tracker = self._tracker
+        if self._photons < _TELLING_PHOTONS:
+            return 0.0, 0.0
+        seen = math.fsum(trial.counts[0].tolist()) - math.fsum(trial.background[0].tolist())
+        if not trial.steady_source:
+            return self.rate_hz * seconds, seen
+        if not tracker.complete:
+            return 0.0, 0.0
+        # Without a detector on each port, darkness can be the state's doing.
+        total = trial.operators[0].sum(axis=0)
+        share = (
+            total[0] + total[1:] @ tracker.bloch - 5 * math.sqrt(total[1:] @ tracker.covariance @ total[1:])
+        )
+        if share < _DARK_SHARE * total[0]:
+            return 0.0, 0.0
+        usual = tracker.track.tally[BRIGHTNESS] * self._exposure / self.counted_s * seconds * share
+        if trial.variance.any():
+            return float(usual**2 / trial.variance.sum()), float(usual * seen / trial.variance.sum())
+        return float(usual), seen

@@ -1,0 +1,32 @@
+"""Load or compile every kernel that a run needs, so that none of that happens with the instruments open."""
+
+import numpy as np
+
+from labctl.bench.model import BenchModel
+from labctl.designs import make_design
+from labctl.designs.gain import gain, outlook
+from labctl.inference.estimate import Estimate
+from labctl.inference.likelihood import photons_seen
+from labctl.inference.losses import infidelity_metric
+from labctl.inference.observations import observe
+from labctl.inference.pauli import pair_operators, port_operators
+from labctl.inference.posterior import draw_posterior
+
+
+def warm_up(model: BenchModel, design_name: str) -> None:
+    """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench."""
+    rng = np.random.default_rng(0)
+    design = make_design(design_name, rng)
+    tracker = model.new_tracker()
+    while tracker.settings < tracker.fewest_settings + 2 or not tracker.complete:
+        axes = design.choose(tracker, 100.0)
+        arms = list(map(port_operators, axes[:, None], model.ports))
+        operators = arms[0] if len(arms) == 1 else pair_operators(*arms)
+        trial = observe(np.rint(100 * operators[..., 0]), operators)
+        photons_seen(trial)
+        tracker.add(trial)
+        tracker.settings += 1
+    gain(outlook(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
+    estimate = Estimate(tracker.observations)
+    if estimate.expected_infidelity:
+        draw_posterior(estimate.hedged_model, rng, draws=2)

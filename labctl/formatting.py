@@ -1,0 +1,46 @@
+"""Numbers as the terminal, reports and notebooks all show them."""
+
+import math
+
+from labctl.states import StateLike
+
+QUANTITY_NAMES = {
+    "fidelity": "Fidelity",
+    "purity": "Purity",
+    "concurrence": "Concurrence",
+    "tangle": "Tangle",
+    "negativity": "Negativity",
+    "entropy": "Entropy (bits)",
+    "chsh": "Largest CHSH",
+}
+BLOCH_NAMES = ("x (D-A)", "y (R-L)", "z (H-V)")
+
+
+def decimals(std: float) -> int:
+    """Return the decimal places that show two digits of a standard error."""
+    return min(max(1 - math.floor(math.log10(std)), 0), 12) if std > 0 else 4
+
+
+def with_error(value: float, std: float, sign: str = "") -> str:
+    """Write a value and its standard error; a `sign` of "+" shows plus signs."""
+    places = decimals(std)
+    return f"{value:{sign}z.{places}f} ± {std:.{places}f}"
+
+
+def interval(low: float, high: float, std: float) -> str:
+    """Write an interval to the precision of its standard error."""
+    places = decimals(std)
+    return f"{low:z.{places}f} to {high:z.{places}f}"
+
+
+def duration(seconds: float) -> str:
+    """Write a time in the units that suit it."""
+    if seconds < 100:
+        return f"{seconds:.3g} s"
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
+
+
+def state_name(state: StateLike) -> str:
+    """Name a target as the user did, if that was in words."""
+    return state if isinstance(state, str) else "the target"

@@ -1,0 +1,58 @@
+"""The names of a trial's fields in `trials.jsonl`. They are part of the format and never change."""
+
+from functools import cache
+from typing import NamedTuple
+
+from drivers.protocols import Pair, Reading
+
+
+class ArmFields(NamedTuple):
+    """The fields of one arm. On a two-photon bench they start with arm1_ or arm2_."""
+
+    wanted: tuple[str, ...]
+    commanded: tuple[str, ...]
+    read_back: tuple[str, ...]
+    measured: tuple[str, ...]
+
+
+@cache
+def arm_fields(arm: int, arms: int) -> ArmFields:
+    """Return the fields of an arm, counted from 0."""
+    prefix = f"arm{arm + 1}_" if arms > 1 else ""
+    return ArmFields(
+        tuple(f"{prefix}wanted_{name}" for name in "xyz"),
+        (f"{prefix}qwp_commanded_deg", f"{prefix}hwp_commanded_deg"),
+        (f"{prefix}qwp_deg", f"{prefix}hwp_deg"),
+        tuple(f"{prefix}measured_{name}" for name in "xyz"),
+    )
+
+
+@cache
+def estimate_fields(arms: int) -> tuple[str, ...]:
+    """Return the fields of the running estimate's Bloch components."""
+    names = list("xyz") if arms == 1 else [first + second for first in "ixyz" for second in "ixyz"][1:]
+    return tuple(f"estimate_{name}" for name in names)
+
+
+@cache
+def counts_field(source: int | Pair) -> str:
+    """Return the field of a channel's singles or of a pair's coincidences."""
+    return f"counts_{source}" if isinstance(source, int) else f"counts_{source[0]}_{source[1]}"
+
+
+def power_fields(channel: int) -> tuple[str, str]:
+    """Return the fields of a power meter's reading and of its standard error."""
+    return f"power_{channel}_w", f"power_{channel}_std_w"
+
+
+def reading_fields(reading: Reading) -> dict[str, float]:
+    """Return everything in a reading, by field."""
+    fields = {"seconds": reading.seconds}
+    for channel, value in reading.singles.items():
+        if reading.std_w is None:
+            fields[counts_field(channel)] = value
+        else:
+            fields.update(zip(power_fields(channel), (value, reading.std_w[channel]), strict=True))
+    for pair, value in reading.coincidences.items():
+        fields[counts_field(pair)] = value
+    return fields

@@ -1,0 +1,83 @@
+"""`run.json`: everything about a run that is known before its first trial."""
+
+import json
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from calibration.file import Calibration
+from drivers.protocols import Identity
+from labctl.bench.description import Bench
+from labctl.errors import InputError
+from labctl.records.options import Options
+from labctl.text import read_text
+from labctl.validation import problems
+from labctl.version import __version__
+
+FORMAT = "labctl-run"
+FORMAT_VERSION = 1
+
+
+def software_versions() -> dict[str, str]:
+    """Return the versions of what the numbers depend on."""
+    packages = {name: version(name) for name in ("numpy", "scipy", "numba")}
+    return {
+        "labctl": __version__,
+        "python": platform.python_version(),
+        "system": platform.system(),
+        **packages,
+    }
+
+
+class Header(BaseModel):
+    """The content of `run.json`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    format: str = FORMAT
+    format_version: int = FORMAT_VERSION
+    started: str = Field(default_factory=lambda: datetime.now(UTC).astimezone().isoformat(timespec="seconds"))
+    options: Options
+    bench: Bench
+    calibration: dict[str, Any] | None = None
+    """A copy of the calibration file."""
+    analogue: bool = False
+    """Whether the counter is a power meter."""
+    simulated_state: list[float] | None = None
+    """In a dry run, the Bloch vector of the source."""
+    devices: dict[str, Identity] = Field(default_factory=dict)
+    software: dict[str, str] = Field(default_factory=dict)
+
+    def embedded_calibration(self) -> Calibration | None:
+        """Return the calibration that the run was made with."""
+        return (
+            Calibration.from_dict(self.calibration, "The calibration in run.json")
+            if self.calibration
+            else None
+        )
+
+
+def read_header(path: Path) -> Header:
+    """Read a `run.json`, refusing formats newer than this version knows."""
+    try:
+        content = json.loads(read_text(path))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Restore the file."
+        ) from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} was not written by labctl run. Give the folder of a run.")
+    stored = content.get("format_version")
+    if stored != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {stored}, and this labctl reads up to {FORMAT_VERSION}. Upgrade labctl."
+        )
+    try:
+        return Header.model_validate(content)
+    except ValidationError as error:
+        place, fault = problems(error, Header)[0]
+        raise InputError(f"{path}: {'.'.join(map(str, place))}: {fault}") from None

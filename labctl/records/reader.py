@@ -1,0 +1,107 @@
+"""Read `trials.jsonl` into columns, even while it is being written or after a crash."""
+
+import codecs
+from collections.abc import Iterable, Sequence
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+import orjson
+
+from labctl.arrays import Floats
+from labctl.errors import InputError
+from labctl.records.journal import Trial
+
+Columns = dict[str, Floats]
+
+_LINES_AT_ONCE = 5000
+
+
+class JournalReader:
+    """Follows a journal: each `read` returns the trials that were completed since the last one.
+
+    Only the last line may be unreadable, as a crash leaves it. `required` fields must be in every trial.
+    """
+
+    def __init__(self, path: Path, required: Sequence[str]) -> None:
+        self._path = path
+        self._required = required
+        self._lines = 0
+        self._trials = 0
+        self.offset = 0
+        """The length in bytes of the lines read."""
+        self.torn = b""
+        """What follows them."""
+
+    def read(self) -> Columns:
+        """Return the new trials, as an array for each field."""
+        parts: dict[str, list[Floats]] = {name: [] for name in self._required}
+        count = 0
+        try:
+            with self._path.open("rb") as file:
+                file.seek(self.offset)
+                self.torn = b""
+                while lines := list(islice(file, _LINES_AT_ONCE)):
+                    trials = self._parse(lines)
+                    columns = self._checked(trials)
+                    for name in {**parts, **columns}:
+                        part = parts.setdefault(name, [np.full(count, np.nan)])
+                        part.append(columns.get(name, np.full(len(trials), np.nan)))
+                    count += len(trials)
+        except OSError as error:
+            raise InputError(f"Cannot read {self._path}: {error.strerror}. Restore the file.") from None
+        return {name: np.concatenate([np.empty(0), *parts.pop(name)]) for name in list(parts)}
+
+    def _parse(self, lines: Iterable[bytes]) -> list[Trial]:
+        trials = []
+        for line in lines:
+            content = line.removeprefix(codecs.BOM_UTF8).strip()
+            if self.torn:
+                if content.strip(b"\0"):
+                    raise InputError(
+                        f"{self._path}, line {self._lines + 1}: not a trial in UTF-8 JSON, though more lines "
+                        "follow. Restore the file, or delete that line from a copy of the run."
+                    )
+                self.torn += line
+                continue
+            try:
+                if content:
+                    trials.append(dict(orjson.loads(content)))
+            except (ValueError, TypeError):
+                self.torn = line
+                continue
+            self._lines += 1
+            self.offset += len(line)
+        return trials
+
+    def _checked(self, trials: list[Trial]) -> Columns:
+        columns = to_columns(trials)
+        for name in self._required if trials else ():
+            values = columns.get(name, np.full(len(trials), np.nan))
+            valid = np.isfinite(values)
+            if name.startswith("counts_"):
+                valid &= values >= 0
+            elif name == "seconds" or name.endswith("_std_w"):
+                valid &= values > 0
+            if not valid.all():
+                index = int(np.argmin(valid))
+                raise InputError(
+                    f"{self._path}, trial {self._trials + index + 1}: {name} is "
+                    f"{trials[index].get(name, 'missing')}, which no instrument gives. Restore the file."
+                )
+        self._trials += len(trials)
+        return columns
+
+
+def to_columns(trials: Sequence[Trial]) -> Columns:
+    """Return an array for each field, with NaN where a trial has no number for it."""
+    columns = {}
+    for name in dict.fromkeys(chain.from_iterable(trials)):
+        values = [trial.get(name) for trial in trials]
+        try:
+            columns[name] = np.array(values, dtype=float)
+        except (TypeError, ValueError):
+            columns[name] = np.array(
+                [value if isinstance(value, int | float) else np.nan for value in values]
+            )
+    return columns

@@ -1,0 +1,30 @@
+"""Run labctl's commands in tests: in this process for speed, or installed and in a process of their own."""
+
+import json
+import shutil
+import subprocess
+import sysconfig
+
+from typer.testing import CliRunner
+
+from labctl.cli.app import app
+
+LABCTL = shutil.which("labctl", path=sysconfig.get_path("scripts"))
+
+
+def invoke(*arguments):
+    """Return the outcome, with `exit_code`, `stdout` and `stderr`. A traceback fails the test."""
+    return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+
+
+def invoke_json(*arguments):
+    """Return what a command that must succeed prints with --json."""
+    outcome = invoke(*arguments, "--json")
+    assert outcome.exit_code == 0, outcome.stderr
+    return json.loads(outcome.stdout)
+
+
+def spawn(*arguments, **popen):
+    """Start the installed command."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([LABCTL, *map(str, arguments)], **pipes | popen)
