@@ -1,0 +1,48 @@
+"""What the benchmarks share: simulated benches, random states and the table that they print."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.arrays import Floats
+from labctl.bench.description import Bench
+from labctl.designs.urs import random_axes
+
+
+def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
+    """Return a perfect bench whose mounts move together. The keywords are `[simulation]` keys."""
+    ports = ("transmitted", "reflected")[:detectors]
+    tables = [
+        {plate: {"driver": "elliptec", "port": f"{plate}{arm}"} for plate in ("qwp", "hwp")}
+        | {port: 2 * arm + index + 1 for index, port in enumerate(ports)}
+        for arm in range(arms)
+    ]
+    counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
+    return Bench.model_validate({"arm": tables, "counter": counter, "simulation": simulation})
+
+
+def bures_state(rng: np.random.Generator) -> Floats:
+    """Draw a Bloch vector from the Bures distribution, which is uniform on a hemisphere in four dimensions."""
+    point = rng.standard_normal(4)
+    return point[:3] / np.linalg.norm(point)
+
+
+def state_of_radius(rng: np.random.Generator, radius: float) -> Floats:
+    """Draw a Bloch vector of that length, in a random direction."""
+    return radius * random_axes(rng)
+
+
+def mean_and_error(values: ArrayLike, form: str = ".3g") -> str:
+    """Write a mean with its standard error."""
+    values = np.asarray(values, dtype=float)
+    return f"{values.mean():{form}} ± {values.std(ddof=1) / np.sqrt(len(values)):.2g}"
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
