@@ -1,0 +1,86 @@
+"""How often 95 % intervals hold the truth on an ideal bench, and how often the fit's tests raise an alarm."""
+
+import numpy as np
+from common import ideal_bench, print_table, state_of_radius
+from precision import full_rank_pair, turned_bell_state
+
+from labctl import infidelity
+from labctl.control.session import simulate
+from labctl.inference import quantities
+from labctl.states import parse_state
+
+PHOTONS = 100_000
+RATE_HZ, MOVE_S, TURN_DEG = 10_000.0, 0.4, 5.0
+
+
+def bench_with(arms=1, **simulation):
+    return ideal_bench(arms, rate_hz=RATE_HZ, move_seconds=MOVE_S, speed_deg_s=1e12, **simulation)
+
+
+def inside(quantity, truth):
+    return quantity.low - 1e-9 <= truth <= quantity.high + 1e-9
+
+
+def share(hits):
+    return f"{100 * np.mean(hits):.1f}"
+
+
+def one_photon(radius, runs, rng):
+    bench, hits = bench_with(), []
+    for seed in rng.integers(2**31, size=runs).tolist():
+        state, target = state_of_radius(rng, radius), state_of_radius(rng, 1.0)
+        result = simulate(bench, state=state, seed=seed, photons=PHOTONS).result
+        aligned = state / radius
+        hits.append(
+            (
+                np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std),
+                inside(result.estimate.fidelity(target), 1 - infidelity(state, target)),
+                inside(result.estimate.fidelity(aligned), (1 + radius) / 2),
+                inside(result.quantities["purity"], quantities.purity(state)),
+                bool(result.warnings),
+            )
+        )
+    return radius, runs, *map(share, np.transpose(hits))
+
+
+def pairs(label, draw_state, runs, rng):
+    bench, hits = bench_with(arms=2), []
+    for seed in rng.integers(2**31, size=runs).tolist():
+        state = draw_state(rng)
+        result = simulate(bench, state=state, seed=seed, photons=PHOTONS).result
+        truths = quantities.purity(state), quantities.concurrence(state), quantities.largest_chsh(state)
+        found = [result.quantities[name] for name in ("purity", "concurrence", "chsh")]
+        components = np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std)
+        hits.append((components, *map(inside, found, truths), bool(result.warnings)))
+    return label, runs, *map(share, np.transpose(hits))
+
+
+def turning(radius, runs, rng):
+    """Turn the Bloch vector steadily through 5° between the start and the end of the run."""
+    seconds = np.mean([simulate(bench_with(), seed=n, photons=PHOTONS).result.run.seconds for n in range(50)])
+    alarms = []
+    for seed in rng.integers(2**31, size=runs).tolist():
+        state = state_of_radius(rng, radius)
+        axis = np.cross(state, rng.standard_normal(3)).tolist()
+        bench = bench_with(state_drift_deg_s=float(TURN_DEG / seconds), state_drift_axis=axis)
+        alarms.append(bool(simulate(bench, state=state, seed=seed, photons=PHOTONS).result.warnings))
+    return radius, runs, share(alarms)
+
+
+if __name__ == "__main__":
+    rng = np.random.default_rng(4)
+    print("Percent of runs. Targets: coverage 93 to 97, warnings in at most 2 of clean and 95 of turning runs.\n")
+    print_table(
+        ("Radius", "Runs", "Bloch ± 1.96 σ", "Fidelity, any target", "Fidelity, aligned", "Purity", "Warnings"),
+        (one_photon(radius, 2000, rng) for radius in (0.5, 0.99, 1.0)),
+    )
+    print_table(("Radius, turning 5°", "Runs", "Warnings"), (turning(r, 2000, rng) for r in (0.5, 0.99, 1.0)))
+    cases = {
+        "Full rank": full_rank_pair,
+        "Bell, V = 0.99": turned_bell_state,
+        "Bell, pure": lambda rng: parse_state("phi+", 2),
+    }
+    print_table(
+        ("Pairs", "Runs", "Bloch ± 1.96 σ", "Purity", "Concurrence", "CHSH", "Warnings"),
+        (pairs(label, draw_state, 100, rng) for label, draw_state in cases.items()),
+    )
