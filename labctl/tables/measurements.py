@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from calibration.analyser import Analyser, Plate
+from calibration.analyser import Analyser
 from labctl.arrays import Floats
 from labctl.errors import InputError
 from labctl.states import NAMED_AXES
@@ -68,21 +68,13 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
 
 
 def analysers(options: TableOptions, arms: int, roles: Roles) -> list[Analyser]:
-    """Return each arm's calibrated analyser, or an ideal one with the declared conventions."""
-    if options.calibration:
-        if len(options.calibration.arms) != arms:
-            raise InputError(
-                f"{roles.sheet.path} has angles for {arms} arm(s), but the calibration has "
-                f"{len(options.calibration.arms)}. Give the calibration of this bench."
-            )
-        return [arm.analyser for arm in options.calibration.arms]
-    sense, sign = options.sense or 1, options.retardance_sign or 1
-    ideal = Analyser(
-        ("hwp", "qwp") if options.plate_order == "hwp,qwp" else ("qwp", "hwp"),
-        qwp=Plate(retardance_deg=90.0 * sign, sense=sense),
-        hwp=Plate(retardance_deg=180.0 * sign, sense=sense),
-    )
-    return [ideal] * arms
+    """Return the analyser of each arm that the sheet has angles for."""
+    if options.calibration and len(options.calibration.arms) != arms:
+        raise InputError(
+            f"{roles.sheet.path} has angles for {arms} arm(s), but the calibration has "
+            f"{len(options.calibration.arms)}. Give the calibration of this bench."
+        )
+    return options.analysers(arms)
 
 
 def plate_axes(arms: list[Analyser], angles_deg: Floats) -> Floats:

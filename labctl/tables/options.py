@@ -3,11 +3,14 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
-from calibration.file import Calibration
 from labctl.errors import InputError
 from labctl.tables.numbers import DecimalMark
+
+if TYPE_CHECKING:  # Every command imports this module, and must start fast.
+    from calibration.analyser import Analyser
+    from calibration.file import Calibration
 
 PlateOrder = Literal["qwp,hwp", "hwp,qwp"]
 SinglesOrder = Literal["abab", "aabb"]
@@ -35,7 +38,7 @@ class TableOptions:
     """-1 if a plate is diag(1, e^(−iδ)) in its own frame."""
     r_sign: int | None = None
     """-1 if the file's R is (1, −i)/√2."""
-    calibration: Calibration | None = None
+    calibration: "Calibration | None" = None
     window_ns: float | None = None
     """The coincidence window, from which a Kwiat file's singles give its accidentals."""
     singles_order: SinglesOrder | None = None
@@ -59,6 +62,20 @@ class TableOptions:
             raise InputError(f"--window-ns must be 0 or more, not {self.window_ns}.")
         if self.calibration and (clash := self.declared(*PLATE_CONVENTIONS)):
             raise InputError(f"The calibration already describes the plates. Leave out {clash[0]}.")
+
+    def analysers(self, arms: int) -> "list[Analyser]":
+        """Return the calibrated analysers, or for each arm an ideal one with the declared conventions."""
+        from calibration.analyser import Analyser, Plate
+
+        if self.calibration:
+            return [arm.analyser for arm in self.calibration.arms]
+        sense, sign = self.sense or 1, self.retardance_sign or 1
+        ideal = Analyser(
+            ("hwp", "qwp") if self.plate_order == "hwp,qwp" else ("qwp", "hwp"),
+            qwp=Plate(retardance_deg=90.0 * sign, sense=sense),
+            hwp=Plate(retardance_deg=180.0 * sign, sense=sense),
+        )
+        return [ideal] * arms
 
     def declared(self, *names: str) -> list[str]:
         """Return the flags of those of the named options that were given."""

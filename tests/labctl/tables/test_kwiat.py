@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from labctl.errors import InputError
-from labctl.tables import TableOptions, read_tables
-from tests.tables.reading import KETS, assert_state, chance, fitted, outcomes, random_rho, read, save
+from labctl.tables.options import TableOptions
+from labctl.tables.read import read_tables
+from tests.labctl.tables.reading import KETS, assert_state, chance, fitted, outcomes, random_rho, read, save
 
 RHO, PAIR = random_rho(1, seed=4), random_rho(2, seed=5)
 NINE = [a + b for a in "HDR" for b in "HDR"]

@@ -8,7 +8,7 @@ from labctl.errors import InputError
 from labctl.tables import cells
 from labctl.tables.numbers import parse_complex, parse_real
 from labctl.tables.sheet import read_sheet
-from tests.tables.reading import save
+from tests.labctl.tables.reading import save
 
 CLEAN = "setting,counts,seconds\nH,12345,1.5\nV,0,2\nD,987,0.25\n"
 HEADER, BODY = CLEAN.split("\n", 1)

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from labctl.inference.estimate import Estimate
-from labctl.tables import TableOptions, read_tables
+from labctl.tables.options import TableOptions
+from labctl.tables.read import read_tables
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 KETS = {
     name: np.array(ket) / np.linalg.norm(ket)
     for name, ket in {

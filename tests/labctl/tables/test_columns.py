@@ -7,8 +7,19 @@ import pytest
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration, Calibration
 from labctl.errors import InputError
-from labctl.tables import TableOptions, read_tables
-from tests.tables.reading import KETS, as_csv, assert_state, chance, fitted, outcomes, random_rho, read, save
+from labctl.tables.options import TableOptions
+from labctl.tables.read import read_tables
+from tests.labctl.tables.reading import (
+    KETS,
+    as_csv,
+    assert_state,
+    chance,
+    fitted,
+    outcomes,
+    random_rho,
+    read,
+    save,
+)
 
 RHO, PAIR = random_rho(1, seed=1), random_rho(2, seed=2)
 ANGLES = np.random.default_rng(3).uniform(-90, 90, size=(24, 4)).round(2)

@@ -1,0 +1,53 @@
+"""Several results in one table."""
+
+from collections.abc import Sequence
+
+from rich.measure import Measurement as Extent
+from rich.table import Table
+
+from labctl.analysis.measurement import Measurement
+from labctl.analysis.result import Result
+from labctl.cli.output import plain, print_json, stdout
+from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error
+
+_QUANTITIES = ("fidelity", "purity", "concurrence")
+_COLUMNS = (*BLOCH_NAMES, *map(QUANTITY_NAMES.__getitem__, _QUANTITIES), "Counts", "Chi-square (dof)")
+
+
+def print_comparison(measurements: Sequence[Measurement], as_json: bool) -> None:
+    """Print a row for each result and then their warnings, or a JSON object with the list of results."""
+    results = [(str(each.paths[0]), each.result) for each in measurements]
+    if as_json:
+        print_json({"results": [{"path": path, **result.to_dict()} for path, result in results]})
+        return
+    rows = [_cells(result) for _, result in results]
+    names = [name for name in _COLUMNS if any(name in row for row in rows)]
+    table = Table("Path", box=None, pad_edge=False, header_style="cyan")
+    for name in names:
+        table.add_column(name, justify="right")
+    for (path, result), row in zip(results, rows, strict=True):
+        cells = (path, *(row.get(name, "") for name in names))
+        table.add_row(*map(plain, cells), style="yellow" if result.warnings else None)
+    # A narrow terminal may wrap the lines, but no digit may be cut off.
+    table.width = Extent.get(stdout, stdout.options.update_width(10_000), table).maximum
+    stdout.print(table, crop=False)
+    for label, style, kind in (("Warning", "yellow", "warnings"), ("Note", "dim", "notes")):
+        concerned: dict[str, list[str]] = {}
+        for path, result in results:
+            for message in getattr(result, kind):
+                concerned.setdefault(message, []).append(path)
+        for message, paths in concerned.items():
+            about = "all" if len(paths) == len(results) else ", ".join(paths)
+            stdout.print(plain(f"\n{label} ({about}): {message}", style), soft_wrap=not stdout.is_terminal)
+
+
+def _cells(result: Result) -> dict[str, str]:
+    cells = {"Counts": f"{result.photons:,.0f}"}
+    if not result.has_estimate:
+        return cells
+    if result.arms == 1:
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
+        cells |= {name: with_error(value, std, "+") for name, value, std in components}
+    for name, each in result.quantities.items():
+        cells[QUANTITY_NAMES[name]] = with_error(each.value, each.std)
+    return cells | {"Chi-square (dof)": f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"}

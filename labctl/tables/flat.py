@@ -1,0 +1,47 @@
+"""A table as flat columns, named so that they read back to the same model."""
+
+import numpy as np
+
+from labctl.arrays import Floats
+from labctl.tables.table import PORTS, Table, ideal_operators
+
+
+def response_of(table: Table) -> Floats:
+    """Return how much of each ideal outcome each port sees, as (trials, ports, outcomes)."""
+    ideal = ideal_operators(table.axes)
+    response: Floats = table.observations.operators @ ideal.transpose(0, 2, 1) * ideal.shape[1]
+    return response.round(12) + 0.0
+
+
+def flat_columns(table: Table) -> dict[str, Floats]:
+    """Return the axes and the counts, and whatever else the model needs where the bench is not ideal."""
+    data, (trials, arms, _) = table.observations, table.axes.shape
+    outcomes, response = PORTS[arms], response_of(table)
+    ports = {index: outcomes[index] for index in range(data.counts.shape[1]) if data.exposure[:, index].any()}
+    columns: dict[str, Floats] = {"trial": np.arange(1.0, trials + 1)}
+    for arm in range(arms):
+        for component, values in zip("xyz", table.axes[:, arm].T, strict=True):
+            columns[f"{component}{arm + 1}" if arms == 2 else component] = values + 0.0
+    for index, port in ports.items():
+        columns["counts" if list(ports) == [0] else port] = data.counts[:, index]
+    if table.seconds is not None:
+        columns["seconds"] = table.seconds
+
+    details = {
+        "exposure": (data.exposure, 1.0 if table.seconds is None else table.seconds[:, None]),
+        "background": (data.background, 0.0),
+        "variance": (data.variance, 0.0),
+    }
+    for detail, (values, implied) in details.items():
+        values = values[:, list(ports)]
+        if np.all(values == implied):
+            continue
+        if np.all(values == values[:, :1]):
+            columns[detail] = values[:, 0]
+        else:
+            columns |= {f"{port}_{detail}": own for port, own in zip(ports.values(), values.T, strict=True)}
+    for index, port in ports.items():
+        for source, outcome in enumerate(outcomes):
+            if np.any(response[:, index, source] != (index == source)):
+                columns[f"{port}_from_{outcome}"] = response[:, index, source]
+    return columns
