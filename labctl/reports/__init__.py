@@ -1,0 +1,1 @@
+"""Pages and figures: the report, the live view and the notebook display."""

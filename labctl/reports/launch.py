@@ -1,0 +1,56 @@
+"""`labctl run --watch`: start the live view in a process of its own, which cannot hold up or end the run."""
+
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_ADDRESS_WAIT_S = 10.0
+
+
+@contextmanager
+def launch_watcher(folder: Path, notify: Callable[[str], None]) -> Iterator[None]:
+    """Show a run in the browser during the block. `notify` hears the address, or why there is none.
+
+    The watcher learns that the run is over when its standard input closes, even if this process is killed.
+    It then stays just long enough for the browser to fetch the last view.
+    """
+    try:
+        watcher = _start(folder)
+    except OSError as error:
+        notify(f"The live view could not start: {error.strerror}. The run goes on without it.")
+        yield
+        return
+    announced = threading.Event()
+
+    def announce() -> None:
+        assert watcher.stdout
+        with watcher.stdout, suppress(OSError):  # the terminal may have been closed
+            address = watcher.stdout.readline().decode(errors="replace").strip()
+            notify(f"Live view: {address}" if address else "The live view could not start. Try labctl watch.")
+        announced.set()
+        watcher.wait()
+
+    threading.Thread(target=announce, name="live view", daemon=True).start()
+    try:
+        yield
+    finally:
+        assert watcher.stdin
+        watcher.stdin.close()
+        announced.wait(_ADDRESS_WAIT_S)  # a dry run can end before the watcher is up
+
+
+def _start(folder: Path) -> subprocess.Popen[bytes]:
+    """Start the watcher out of reach of the terminal's Ctrl-C, so that it can show how the run stopped."""
+    # -P keeps a lab's own modules in the working folder from hiding ours.
+    command = [sys.executable, "-P", "-m", "labctl.reports.watch", str(folder)]
+    return subprocess.Popen(
+        command,
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+    )

@@ -1,0 +1,98 @@
+"""A result's numbers as tables, for pages and notebooks alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from labctl.analysis.result import Result
+from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
+
+BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of plain text. The first cell of each names it."""
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    headings: Sequence[str] = ()
+    remark: str = ""
+    wide: bool = False
+    """Whether it needs the whole width of the page."""
+
+
+def state_table(result: Result) -> Table:
+    """List the Bloch vector of one photon, and every figure of merit."""
+    rows = []
+    if result.arms == 1:
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
+        rows += [(f"Bloch {name}", with_error(value, std, "+"), "") for name, value, std in components]
+    for name, each in result.quantities.items():
+        label = QUANTITY_NAMES[name]
+        if name == "fidelity" and result.target is not None:
+            label += f" to {state_name(result.target)}"
+        rows.append((label, with_error(each.value, each.std), interval(each.low, each.high, each.std)))
+    return Table("State", _with_minus_signs(rows), ("", "Value ± standard error", "95 % interval"))
+
+
+def density_table(result: Result) -> Table:
+    """List the real and the imaginary part of the density matrix."""
+    basis, rho, std = BASES[result.arms], result.rho, result.rho_std
+    rows = [
+        (f"{part} {name}", *map(_element, *row))
+        for part, values, errors in (("Re", rho.real, std.real), ("Im", rho.imag, std.imag))
+        for name, *row in zip(basis, values, errors, strict=True)
+    ]
+    return Table("Density matrix", _with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
+
+
+def chsh_table(result: Result) -> Table:
+    """List the settings at which a pair reaches its largest CHSH value."""
+    rows = [
+        (
+            each["name"].replace("'", "′"),
+            str(each["arm"]),
+            f"{each['qwp_deg']:z.2f}°",
+            f"{each['hwp_deg']:z.2f}°",
+            ", ".join(f"{component:+z.3f}" for component in each["axis"]),
+        )
+        for each in result.chsh_settings
+    ]
+    remark = "Mount readings that maximise S = E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′) for this state."
+    return Table("CHSH settings", _with_minus_signs(rows), ("", "Arm", "QWP", "HWP", "Axis x, y, z"), remark)
+
+
+def data_table(result: Result) -> Table:
+    """List how precise the result is, and what it rests on."""
+    rows = _precision_rows(result) if result.has_estimate else []
+    rows.append(("Photons" if result.arms == 1 else "Pairs", f"{result.photons:,.0f}"))
+    rows.append(("Trials", f"{result.trials:,}"))
+    if run := result.run:
+        rows.append(("Settings", f"{run.settings:,}"))
+        rows.append(("Duration" if run.true_bloch is None else "Predicted duration", duration(run.seconds)))
+    return Table("Precision and data", rows)
+
+
+def _element(value: float, std: float) -> str:
+    return with_error(value, std, "+") if std else "0"  # the diagonal has no imaginary part
+
+
+def _precision_rows(result: Result) -> list[tuple[str, str]]:
+    rows = [("Expected infidelity", _scientific(result.expected_infidelity))]
+    if floor := result.estimate.calibration_infidelity:
+        rows.append(("Of that, from the calibration", _scientific(floor)))
+    if result.true_infidelity is not None:
+        rows.append(("Infidelity to the simulated state", _scientific(result.true_infidelity)))
+    if (fit := result.fit).dof:
+        rows.append(("χ² / degrees of freedom", f"{fit.chi_square:,.1f} / {fit.dof:,}"))
+    return [*rows, ("Estimator", result.estimate.estimator)]
+
+
+def _scientific(value: float) -> str:
+    digits, power = f"{value:.1e}".split("e")
+    return f"{digits} × 10" + str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def _with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    """Swap hyphens for minus signs, which are as wide as plus signs and so keep the digits in line."""
+    return [(name, *(cell.replace("-", "−") for cell in cells)) for name, *cells in rows]
