@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from drivers.protocols import Pair, Reading
 
+VOID_FROM = "void_from"
+"""Only on a gate that found the beam blocked: the first trial that the blockage may have spoilt."""
+
 
 class ArmFields(NamedTuple):
     """The fields of one arm. On a two-photon bench they start with arm1_ or arm2_."""

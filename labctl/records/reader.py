@@ -10,6 +10,7 @@ import orjson
 
 from labctl.arrays import Floats
 from labctl.errors import InputError
+from labctl.records.fields import VOID_FROM
 from labctl.records.journal import Trial
 
 Columns = dict[str, Floats]
@@ -105,3 +106,12 @@ def to_columns(trials: Sequence[Trial]) -> Columns:
                 [value if isinstance(value, int | float) else np.nan for value in values]
             )
     return columns
+
+
+def without_void(trials: Columns) -> Columns:
+    """Return the trials that are data. A line with `void_from` voids the trials from that number to itself."""
+    if VOID_FROM not in trials:
+        return trials
+    earliest_voided = np.fmin.accumulate(trials[VOID_FROM][::-1])[::-1]
+    kept = ~(trials["trial"] >= earliest_voided)
+    return {name: values[kept] for name, values in trials.items() if name != VOID_FROM}
