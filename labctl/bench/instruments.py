@@ -1,13 +1,13 @@
 """Open a bench's instruments. This and `simulation` are the only places that know what they are."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from drivers.errors import InstrumentError
 from drivers.protocols import Clock, Counter, Identity, Rotator, SystemClock
-from drivers.registry import Connections, counter_driver, mount_driver
-from labctl.bench.description import Bench
+from drivers.registry import Connections, DriverSettings, counter_driver, mount_driver
+from labctl.bench.description import Bench, Mount
 from labctl.bench.file import settings_of
 
 
@@ -28,8 +28,7 @@ class Instruments:
     def stop_mounts(self) -> None:
         """Halt every mount, even if some cannot be reached."""
         for mount in self.mounts.values():
-            with suppress(InstrumentError):  # must not hide the fault that ended the run
-                mount.stop()
+            _quietly(mount.stop)
 
 
 def role(arm: int, plate: str) -> str:
@@ -42,27 +41,56 @@ def device_names(identities: dict[str, Identity]) -> dict[str, str]:
     return {name: f"{identity.model} {identity.serial}".strip() for name, identity in identities.items()}
 
 
+def mounts_by_role(bench: Bench) -> dict[str, Mount]:
+    """Return a bench's mounts, in the order of `Instruments.mounts`."""
+    arms = enumerate(bench.arm)
+    return {role(index, plate): mount for index, arm in arms for plate, mount in arm.mounts.items()}
+
+
+def mount_settings(mount: Mount) -> DriverSettings:
+    """Return the keys of a mount that belong to its driver."""
+    return settings_of(mount, mount_driver(mount.driver))
+
+
+def counter_settings(bench: Bench) -> DriverSettings:
+    """Return the keys of the counter that belong to its driver."""
+    return settings_of(bench.counter, counter_driver(bench.counter.driver))
+
+
+def device_ports(bench: Bench) -> dict[str, str | None]:
+    """Return each device's port or VISA resource by role; None if it has neither."""
+    ports = {name: mount_settings(mount).endpoint() for name, mount in mounts_by_role(bench).items()}
+    return ports | {"counter": counter_settings(bench).endpoint()}
+
+
+def open_counter(bench: Bench, connections: Connections) -> Counter:
+    """Open the counter. It is closed with the connections."""
+    counter = counter_driver(bench.counter.driver).open(counter_settings(bench), bench.wiring, connections)
+    connections.on_close(lambda: _quietly(counter.close))
+    return counter
+
+
+def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
+    """Open and home the mount in a role. It is stopped and closed with the connections."""
+    mount = mounts_by_role(bench)[name]
+    arm, plate = name.removeprefix("arm").split(".")
+    label = f"the {plate.upper()}" + (f" of arm {arm}" if len(bench.arm) > 1 else "")
+    rotator = mount_driver(mount.driver).open(mount_settings(mount).labelled(label), connections)
+    connections.on_close(lambda: _quietly(rotator.close))
+    connections.on_close(lambda: _quietly(rotator.stop))
+    return rotator
+
+
 @contextmanager
 def open_instruments(bench: Bench, connections: Connections | None = None) -> Iterator[Instruments]:
     """Open the counter and home the mounts. However the block ends, mounts are stopped and ports closed."""
-    with ExitStack() as cleanup:
-        connections = cleanup.enter_context(connections or Connections(SystemClock()))
+    with connections or Connections(SystemClock()) as opened:
         # The counter comes first: its faults show at once, while homing can take a minute.
-        driver = counter_driver(bench.counter.driver)
-        counter = driver.open(settings_of(bench.counter, driver), bench.wiring, connections)
-        cleanup.callback(_quietly_close, counter)
-        mounts = {}
-        for index, arm in enumerate(bench.arm):
-            for plate, mount in arm.mounts.items():
-                kind = mount_driver(mount.driver)
-                label = f"the {plate.upper()}" + (f" of arm {index + 1}" if len(bench.arm) > 1 else "")
-                mounts[role(index, plate)] = kind.open(settings_of(mount, kind).labelled(label), connections)
-                cleanup.callback(_quietly_close, mounts[role(index, plate)])
-        instruments = Instruments(mounts, counter, connections.clock)
-        cleanup.callback(instruments.stop_mounts)
-        yield instruments
+        counter = open_counter(bench, opened)
+        mounts = {name: open_mount(bench, name, opened) for name in mounts_by_role(bench)}
+        yield Instruments(mounts, counter, opened.clock)
 
 
-def _quietly_close(instrument: Rotator | Counter) -> None:
-    with suppress(InstrumentError):
-        instrument.close()
+def _quietly(action: Callable[[], None]) -> None:
+    with suppress(InstrumentError):  # must not hide the fault that ended the run
+        action()

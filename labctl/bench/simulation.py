@@ -8,8 +8,7 @@ from drivers.protocols import Clock
 from drivers.registry import counter_driver, mount_driver
 from labctl.arrays import Floats
 from labctl.bench.description import Arm, Bench
-from labctl.bench.file import settings_of
-from labctl.bench.instruments import Instruments, role
+from labctl.bench.instruments import Instruments, mount_settings, role
 from labctl.designs.urs import random_axes
 from labctl.errors import InputError
 from labctl.inference.pauli import rho_from_bloch
@@ -75,7 +74,7 @@ def simulated_instruments(simulator: SimulatedBench) -> Instruments:
 def _layout(arm: Arm, analyser: Analyser) -> ArmLayout:
     plates = {"qwp": analyser.qwp, "hwp": analyser.hwp}
     drivers = {plate: mount_driver(mount.driver) for plate, mount in arm.mounts.items()}
-    settings = [settings_of(mount, drivers[plate]) for plate, mount in arm.mounts.items()]
+    settings = [mount_settings(mount) for mount in arm.mounts.values()]
     one_port = settings[0].endpoint() == settings[1].endpoint()
     return ArmLayout(
         order=analyser.order,

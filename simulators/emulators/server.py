@@ -8,6 +8,7 @@ import threading
 from contextlib import suppress
 from typing import Protocol, Self
 
+from drivers.errors import SettingsError
 from simulators.emulators.base import Emulator
 
 _LONGEST_WAIT_S = 0.02
@@ -82,7 +83,9 @@ class _TcpOutlet:
 class _PtyOutlet:
     def __init__(self) -> None:
         if sys.platform == "win32":
-            raise OSError("Windows has no ptys. Serve the emulators on loopback TCP instead.")
+            raise SettingsError(
+                "Windows has no ptys. Leave out --pty, to serve the emulators on loopback TCP."
+            )
         import tty
 
         # The host's end stays open here too, so that the pty outlives each program that uses it.

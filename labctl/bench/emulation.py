@@ -1,0 +1,105 @@
+"""Put a byte-level emulator behind each port of a bench, all looking at the same simulated light."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pkgutil import resolve_name
+from typing import TypeVar
+
+from calibration.file import load_calibration
+from drivers.protocols import Clock
+from drivers.registry import Connections, DriverSettings
+from labctl.arrays import Floats
+from labctl.bench.description import Bench, Device
+from labctl.bench.instruments import counter_settings, mount_settings, mounts_by_role
+from labctl.bench.simulation import simulated_bench
+from labctl.errors import InputError
+from simulators.emulators.base import Emulator
+from simulators.emulators.memory import MemoryLink
+from simulators.emulators.server import EmulatorServer
+from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
+from simulators.stage import Stage
+
+SomeDevice = TypeVar("SomeDevice", bound=Device)
+
+
+class EmulatedLab:
+    """The emulators of a bench whose source has the state `bloch`.
+
+    On a virtual clock, the default, reach them through `connections`. On the system clock they can
+    be `served` to other programs. `wrap` can put a `FaultInjector` in front of each.
+    """
+
+    def __init__(
+        self,
+        bench: Bench,
+        bloch: Floats,
+        seed: int,
+        clock: Clock | None = None,
+        wrap: Callable[[Emulator], Emulator] = lambda emulator: emulator,
+    ) -> None:
+        calibration = load_calibration(bench.calibration) if bench.calibration else None
+        self._bench = bench
+        self.simulator = simulated_bench(bench, bloch, seed, calibration, clock)
+        self.emulators = {port: wrap(emulator) for port, emulator in self._emulators()}
+        """By the port that the bench names. Mounts on one port share an emulator."""
+
+    def connections(self) -> Connections:
+        """Return connections that lead straight into the emulators."""
+        links = {port: MemoryLink(emulator) for port, emulator in self.emulators.items()}
+        return Connections(self.simulator.clock, links)
+
+    @contextmanager
+    def served(self, *, pty: bool = False) -> Iterator[Bench]:
+        """Serve the emulators on loopback TCP or on ptys, and yield the bench with those as its ports."""
+        bench = self._bench
+        # In memory, the caller can stand in for a device that has no port. Another program cannot.
+        for mount in mounts_by_role(bench).values():
+            _factory(mount.driver, MOUNT_EMULATORS)
+        _factory(bench.counter.driver, COUNTER_EMULATORS)
+        with EmulatorServer(pty=pty) as server:
+            ports = {port: server.add(emulator) for port, emulator in self.emulators.items()}
+            arms = [
+                arm.model_copy(
+                    update={
+                        plate: _redirected(mount, mount_settings(mount), ports)
+                        for plate, mount in arm.mounts.items()
+                    }
+                )
+                for arm in bench.arm
+            ]
+            counter = _redirected(bench.counter, counter_settings(bench), ports)
+            yield bench.model_copy(update={"arm": tuple(arms), "counter": counter})
+
+    def _emulators(self) -> Iterator[tuple[str, Emulator]]:
+        bench, simulator = self._bench, self.simulator
+        buses: defaultdict[tuple[str, str], list[tuple[DriverSettings, Stage]]] = defaultdict(list)
+        for arm, stages in zip(bench.arm, simulator.stages, strict=True):
+            for plate, mount in arm.mounts.items():
+                settings = mount_settings(mount)
+                if port := settings.endpoint():
+                    buses[port, mount.driver].append((settings, stages[plate]))
+        settings = counter_settings(bench)
+        ports = [settings.endpoint(), *(port for port, _ in buses)]
+        for (port, driver), mounts in buses.items():
+            if ports.count(port) > 1:
+                raise InputError(f"Port {port} is given to two different kinds of device. Correct one.")
+            yield port, _factory(driver, MOUNT_EMULATORS)(mounts, simulator.clock)
+        if port := settings.endpoint():
+            emulate = _factory(bench.counter.driver, COUNTER_EMULATORS)
+            yield port, emulate(settings, bench.wiring, simulator.light)
+
+
+def _redirected(device: SomeDevice, settings: DriverSettings, ports: Mapping[str, str]) -> SomeDevice:
+    moved = settings.redirected(ports[str(settings.endpoint())])
+    return device.model_copy(update=moved.model_dump(exclude_unset=True))
+
+
+def _factory(driver: str, table: Mapping[str, str]) -> Callable[..., Emulator]:
+    if driver not in table:
+        raise InputError(
+            f'There is no emulator for "{driver}", only for {", ".join(table)}. '
+            "To rehearse this bench, use labctl run --dry-run."
+        )
+    factory: Callable[..., Emulator] = resolve_name(table[driver])
+    return factory
