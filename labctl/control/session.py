@@ -2,25 +2,27 @@
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from calibration.file import Calibration, load_calibration
-from drivers.errors import InstrumentError
+from drivers.errors import InstrumentError, SettingsError
 from drivers.registry import Connections, counter_driver
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.analysis.runs import analyse_trials, calibration_warnings, journal_reader, load_run
 from labctl.bench.description import Bench
-from labctl.bench.instruments import Instruments, device_names, open_instruments
+from labctl.bench.instruments import Instruments, open_instruments
 from labctl.bench.model import BenchModel
 from labctl.bench.simulation import simulated_bench, simulated_instruments, source_state
 from labctl.control.interrupts import StopRequest, deferred_interrupts
-from labctl.control.loop import INTERRUPTED, Loop, Progress
+from labctl.control.loop import INTERRUPTED, Loop, Progress, Record
+from labctl.control.resuming import amended, check_same_devices
 from labctl.control.station import Station
 from labctl.control.warmup import warm_up
 from labctl.designs import make_design
@@ -28,13 +30,14 @@ from labctl.designs.protocol import Design
 from labctl.errors import InputError, RunError
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header, software_versions
-from labctl.records.journal import Journal, Trial, TrialSink
-from labctl.records.log import Log, driver_events, make_log
-from labctl.records.options import LIMITS, Options, checked_options
-from labctl.records.reader import Columns, to_columns
+from labctl.records.journal import Journal, Trial
+from labctl.records.log import driver_events, make_log
+from labctl.records.options import checked_options
+from labctl.records.reader import Columns, latest, to_columns
 from labctl.states import StateLike, parse_state
 
 CUSTOM_DESIGN = "custom"
+_FINISHED = ("completed", "calibration_limited")
 
 
 class Watcher:
@@ -93,15 +96,13 @@ def start(
     connections: Connections | None = None,
 ) -> Result:
     """Carry out a planned run in a new folder. If it fails after it began, `RunError` has its result."""
-    RunFolder.unused(out)
+    RunFolder.check_unused(out)
     session = _Session(header, design)
-    session.warm_up()
-    with session.instruments(connections) as instruments:
+    with session.opened(connections) as instruments:
         header = header.model_copy(
             update={"devices": instruments.identities, "software": software_versions()}
         )
-        folder = RunFolder.unused(out)
-        with folder.create(header):
+        with RunFolder.created(out, header) as folder:
             return session.record(folder, header, instruments, watcher or Watcher())
 
 
@@ -115,16 +116,20 @@ def resume(
     connections: Connections | None = None,
 ) -> Result:
     """Continue a run. Any `limits` replace all the old ones; `bench` may differ in its connections only."""
+    watcher = watcher or Watcher()
+    folder.read_header()  # a folder that this version cannot continue is left untouched
     with folder.lock():
-        header = _amended(folder.read_header(), limits, bench)
+        stored = folder.read_header()
+        header = amended(stored, limits, bench, folder.header_path)
         reader = journal_reader(folder, header)
         session = _Session(header, design, reader.read())
-        session.warm_up()
-        with session.instruments(connections) as instruments:
-            _check_same_devices(header, instruments)
-            folder.reopen(reader)
-            folder.write_header(header)
-            return session.record(folder, header, instruments, watcher or Watcher())
+        if header.options == stored.options and folder.outcome().status in _FINISHED:
+            watcher.notice("This run has already reached its limit. To measure more, give a larger one.")
+            return load_run(folder).result
+        with session.opened(connections) as instruments:
+            check_same_devices(header, instruments)
+            folder.reopen(header, reader)
+            return session.record(folder, header, instruments, watcher)
 
 
 def simulate(bench: Bench, *, design: str | Design | None = None, **options: Any) -> Measurement:
@@ -133,7 +138,7 @@ def simulate(bench: Bench, *, design: str | Design | None = None, **options: Any
     session = _Session(header, None if isinstance(design, str) else design)
     trials: list[Trial] = []
     with session.instruments() as instruments:
-        outcome = session.loop(instruments, trials, make_log()).run(StopRequest())
+        outcome = session.measure(instruments, Record(trials, make_log(), lambda: to_columns(trials)))
     return analyse_trials(header, to_columns(trials), outcome, calibration=session.model.calibration)
 
 
@@ -141,20 +146,31 @@ class _Session:
     """One stretch of measuring: a whole run, or the part after a resume."""
 
     def __init__(self, header: Header, design: Design | None, past: Columns | None = None) -> None:
-        if header.options.design == CUSTOM_DESIGN and design is None:
+        name = header.options.design
+        if name == CUSTOM_DESIGN and design is None:
             raise InputError(
                 "This run used a design of your own. Pass it again to labctl.resume(design=...)."
             )
+        if name != CUSTOM_DESIGN and design is not None and past is not None:
+            raise InputError(f"This run used the design {name}, and keeps it. Leave out design=.")
         self._header, self._past = header, past
+        self._stop = StopRequest()
         self.model = BenchModel(header.bench, header.embedded_calibration(), header.analogue)
         # A resumed run must not draw the same random numbers again.
-        trials_done = len(past["trial"]) if past else 0
-        design_seed, self._bench_seed = np.random.SeedSequence([header.options.seed, trials_done, 1]).spawn(2)
-        self._design = make_design(design or header.options.design, np.random.default_rng(design_seed))
+        entropy = [header.options.seed, int(latest(past, "trial")), 1]
+        design_seed, self._bench_seed = np.random.SeedSequence(entropy).spawn(2)
+        self._new_design = partial(make_design, design or name, np.random.default_rng(design_seed))
 
-    def warm_up(self) -> None:
+    @contextmanager
+    def opened(self, connections: Connections | None) -> Iterator[Instruments]:
+        """Warm up, then open the bench. From then on a signal unwinds the run, and so stops the mounts."""
         name = self._header.options.design
+        self._new_design()  # refuses what is no design
         warm_up(self.model, "aif" if name == CUSTOM_DESIGN else name)
+        with deferred_interrupts() as self._stop, ExitStack() as cleanup:
+            with self._stop.at_once():
+                instruments = cleanup.enter_context(self.instruments(connections))
+            yield instruments
 
     @contextmanager
     def instruments(self, connections: Connections | None = None) -> Iterator[Instruments]:
@@ -164,69 +180,59 @@ class _Session:
                 yield instruments
         else:
             simulator = simulated_bench(bench, np.array(state), self._bench_seed, self.model.calibration)
-            simulator.clock.sleep(float(self._past["time_s"].max(initial=0.0)) if self._past else 0.0)
+            simulator.clock.sleep(latest(self._past, "time_s"))
             yield simulated_instruments(simulator)
 
-    def loop(self, instruments: Instruments, journal: TrialSink, log: Log) -> Loop:
-        station = Station(instruments, self._header.bench, log)
-        return Loop(station, self.model, self._design, self._header.options, journal, log, self._past)
+    def measure(
+        self, instruments: Instruments, record: Record, show: Callable[[Progress], None] | None = None
+    ) -> Outcome:
+        station = Station(instruments, self._header.bench, record.log, self._stop)
+        loop = Loop(station, self.model, self._new_design, self._header.options, record, self._past)
+        return loop.run(self._stop, show)
 
     def record(self, folder: RunFolder, header: Header, instruments: Instruments, watcher: Watcher) -> Result:
         """Run the loop into a locked folder, and leave a result there however it ends."""
         log = make_log(folder.log_path, watcher.notice)
-        event = "resumed" if self._past else "started"
-        log.info(event, options=header.options.model_dump(), software=software_versions())
+        event = "started" if self._past is None else "resumed"
+        log.info(event, options=header.options.model_dump(exclude_none=True), software=software_versions())
         for warning in calibration_warnings(header, self.model.calibration):
             log.warning("calibration", message=warning)
         failure: Exception | None = None
-        with deferred_interrupts() as stop, driver_events(log):
+        with driver_events(log):
             try:
-                watcher.started(folder.path, header)
-                with Journal(folder.journal_path) as journal:
-                    outcome = self.loop(instruments, journal, log).run(stop, watcher.progress)
+                try:
+                    watcher.started(folder.path, header)
+                    with Journal(folder.journal_path) as journal:
+                        record = Record(journal, log, lambda: journal_reader(folder, header).read())
+                        outcome = self.measure(instruments, record, watcher.progress)
+                finally:
+                    self._stop.wind_up()
+                    instruments.stop_mounts()
             except KeyboardInterrupt:
                 outcome = INTERRUPTED
             except Exception as error:
-                expected = isinstance(error, InstrumentError | RunError | InputError)
-                failure, outcome = error, Outcome("failed", str(error) if expected else repr(error))
+                failure, outcome = error, Outcome("failed", _reason(error))
                 log.exception("failure")
-            instruments.stop_mounts()
-            log.info("ended", status=outcome.status, reason=outcome.reason)
-            result = load_run(folder, outcome=outcome).result
-            try:
-                folder.write_result(result.to_dict())
-            except RunError as error:
-                failure = failure or error
+        log.info("ended", status=outcome.status, reason=outcome.reason)
+        return _conclude(folder, outcome, failure)
+
+
+def _reason(error: Exception) -> str:
+    explained = isinstance(error, InstrumentError | RunError | InputError | SettingsError)
+    return str(error) if explained else f"Unexpected {error!r}. The traceback is in the run's log.jsonl."
+
+
+def _conclude(folder: RunFolder, outcome: Outcome, failure: Exception | None) -> Result:
+    """Write the result, from what the journal really holds. Return it, or raise it with the first failure."""
+    reason, result = outcome.reason, None
+    try:
+        result = load_run(folder, outcome=outcome).result
+        folder.write_result(result.to_dict())
+    except (InputError, RunError) as error:
         if failure is None:
-            return result
-        stopped = RunError(outcome.reason if outcome.status == "failed" else str(failure))
-        stopped.result = result
-        raise stopped from failure
-
-
-def _amended(header: Header, limits: dict[str, float | None], bench: Bench | None) -> Header:
-    options: Options = header.options
-    if any(value is not None for value in limits.values()):
-        options = checked_options(**options.model_dump(exclude=set(LIMITS)), **limits)
-    if bench is not None:
-        old = header.bench
-        if (bench.wiring, [arm.analyser for arm in bench.arm]) != (
-            old.wiring,
-            [arm.analyser for arm in old.arm],
-        ):
-            raise InputError(
-                "That bench has other optics or channels than the run. Only ports and driver settings may "
-                "change on resuming; start a new run instead."
-            )
-        bench = old.model_copy(update={"arm": bench.arm, "counter": bench.counter})
-    return header.model_copy(update={"options": options, "bench": bench or header.bench})
-
-
-def _check_same_devices(header: Header, instruments: Instruments) -> None:
-    before = device_names(header.devices)
-    for role, now in device_names(instruments.identities).items():
-        if before.get(role, now) != now:
-            raise InputError(
-                f"The run was made with {before[role]} as {role}, but {now} is there now. If the ports have "
-                "changed, correct the bench file and give it with --bench."
-            )
+            reason, failure = str(error), error
+    if failure is None and result is not None:
+        return result
+    stopped = RunError(reason)
+    stopped.result = result
+    raise stopped from failure

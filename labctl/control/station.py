@@ -9,18 +9,25 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.protocols import Instrument, Reading
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments
+from labctl.control.interrupts import StopRequest
 from labctl.errors import RunError
 from labctl.records.log import Log
 
 Value = TypeVar("Value")
 
 _PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0)  # long enough in all for USB to come back
+_ANGLES_TRUSTED_S = 4.0  # reading them again takes some 2 % of this
 
 
 class Station:
-    """A bench's open instruments. Angles are listed in the order of `Instruments.mounts`."""
+    """A bench's open instruments. Angles are listed in the order of `Instruments.mounts`.
 
-    def __init__(self, instruments: Instruments, bench: Bench, log: Log) -> None:
+    A request to `stop` ends a move or a retry at once, with `KeyboardInterrupt`, but lets a gate finish.
+    """
+
+    def __init__(
+        self, instruments: Instruments, bench: Bench, log: Log, stop: StopRequest | None = None
+    ) -> None:
         self.clock = instruments.clock
         self._mounts = list(instruments.mounts.values())
         self._roles = list(instruments.mounts)
@@ -28,53 +35,68 @@ class Station:
         self._wiring = bench.wiring
         self._max_rate_hz = bench.counter.max_rate_hz
         self._log = log
+        self._stop = stop or StopRequest()
+        self._to_move: set[int] = set()
         self.by_hand = any(mount.step_deg for mount in self._mounts)
-        readings = [self._persist("position", mount.position_deg, [mount]) for mount in self._mounts]
-        self.commanded_deg = [max(_unwrapped(reading, 179.0), 0.0) for reading in readings]
+        self.counts_in_turn = len(self._wiring.channels) > 1 and getattr(self._counter, "in_turn", False)
+        """Whether the counter takes its channels one after the other."""
+        self.read_back_deg = [
+            _unwrapped(self._persist("position", mount.position_deg, [mount]), 179.0)
+            for mount in self._mounts
+        ]
+        """Where the mounts stand. `count` changes it if it has to put a mount back."""
+        self.commanded_deg = [max(angle_deg, 0.0) for angle_deg in self.read_back_deg]
         """Where the mounts were last sent, or at first where they stand."""
-        self._read_back_deg = [math.nan] * len(readings)
+        self._all_read_s = self.clock.now_s()
 
     def move(self, angles_deg: Sequence[float]) -> list[float]:
         """Move the mounts together, each rounded to its dial, and return the angles read back."""
-        moving = []
         for index, (mount, angle_deg) in enumerate(zip(self._mounts, angles_deg, strict=True)):
             if step_deg := mount.step_deg:
                 angle_deg = round(angle_deg / step_deg) * step_deg % 360.0
-            if abs(angle_deg - self.commanded_deg[index]) > 1e-9 or math.isnan(self._read_back_deg[index]):
+            if abs(angle_deg - self.commanded_deg[index]) > 1e-9 or not self._is_at(index, angle_deg):
                 self.commanded_deg[index] = angle_deg
-                moving.append(index)
-        self._persist("move", lambda: self._move_once(moving), self._mounts)
-        return list(self._read_back_deg)
+                self._to_move.add(index)
+        with self._stop.at_once():
+            self._persist("move", self._move_once, self._mounts)
+        return list(self.read_back_deg)
 
     def count(self, seconds: float) -> Reading:
         """Count for about that long. Raises `RunError` if a detector sees more light than it may."""
-        reading = self._persist("count", lambda: self._count_once(seconds), [self._counter])
-        allowed = self._max_rate_hz * reading.seconds
-        for channel in self._wiring.channels if reading.std_w is None else ():
-            if reading.singles[channel] > allowed + 5 * math.sqrt(allowed) + 5:
-                raise RunError(
-                    f"Channel {channel} counts {reading.singles[channel] / reading.seconds:.3g}/s, above the "
-                    f"limit of {self._max_rate_hz:.3g}/s. Dim the light, or raise counter.max_rate_hz if the "
-                    "detector can take it."
-                )
-        return reading
+        return self._persist("count", lambda: self._count_once(seconds), [self._counter])
 
-    def _move_once(self, moving: list[int]) -> None:
+    def _move_once(self) -> None:
+        moving = sorted(self._to_move)
+        # A fault may mean that a bus lost power, so after one even mounts that stood still are sent again.
+        self._to_move.update(range(len(self._mounts)))
         for index in moving:
             self._mounts[index].start_move(self.commanded_deg[index])
         for index in moving:
-            target_deg = self.commanded_deg[index]
-            self._read_back_deg[index] = _unwrapped(self._mounts[index].finish_move(), target_deg)
+            landed_deg = self._mounts[index].finish_move()
+            self.read_back_deg[index] = _unwrapped(landed_deg, self.commanded_deg[index])
         for index in moving:
-            target_deg, landed_deg = self.commanded_deg[index], self._read_back_deg[index]
-            if not abs(landed_deg - target_deg) <= self._mounts[index].tolerance_deg:
+            if not self._is_at(index, self.commanded_deg[index]):
                 raise TransientError(
-                    f"{self._roles[index]} was sent to {target_deg:.3f}° but stands at {landed_deg:.3f}°. "
-                    "Check that it turns freely."
+                    f"{self._roles[index]} was sent to {self.commanded_deg[index]:.3f}° but stands at "
+                    f"{self.read_back_deg[index]:.3f}°. Check that it turns freely."
                 )
+        self._to_move.clear()
+        if len(moving) == len(self._mounts):
+            self._all_read_s = self.clock.now_s()
 
     def _count_once(self, seconds: float) -> Reading:
+        if self._to_move:
+            with self._stop.at_once():
+                self._recover(self._mounts)
+                self._move_once()
         reading = self._counter.count(seconds)
+        self._check_possible(reading)
+        self._check_rate(reading)
+        if self.clock.now_s() - self._all_read_s > _ANGLES_TRUSTED_S:
+            self._check_angles()
+        return reading
+
+    def _check_possible(self, reading: Reading) -> None:
         values = [reading.singles.get(channel, math.nan) for channel in self._wiring.channels]
         values += [reading.coincidences.get(pair, math.nan) for pair in self._wiring.pairs]
         if reading.std_w is None:
@@ -83,18 +105,45 @@ class Station:
             possible = all(0 < reading.std_w.get(channel, 0) < math.inf for channel in reading.singles)
         if not (possible and reading.seconds > 0 and math.isfinite(sum(values) + reading.seconds)):
             raise TransientError(f"The counter gave an impossible reading: {reading}. Check its driver.")
-        return reading
+
+    def _check_rate(self, reading: Reading) -> None:
+        allowed = self._max_rate_hz * reading.seconds
+        for channel in self._wiring.channels if reading.std_w is None else ():
+            if reading.singles[channel] > allowed + 5 * math.sqrt(allowed) + 5:
+                raise RunError(
+                    f"Channel {channel} counts {reading.singles[channel] / reading.seconds:.3g}/s, above the "
+                    f"limit of {self._max_rate_hz:.3g}/s. Dim the light, or raise counter.max_rate_hz if the "
+                    "detector can take it."
+                )
+
+    def _check_angles(self) -> None:
+        """Make sure that no mount has been knocked or has restarted since it landed."""
+        self._to_move.update(range(len(self._mounts)))
+        for index, mount in enumerate(self._mounts):
+            angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[index])
+            if not self._is_at(index, angle_deg):
+                raise TransientError(
+                    f"{self._roles[index]} went from {self.read_back_deg[index]:.3f}° to {angle_deg:.3f}° "
+                    "unasked. Check its power, and that nothing touches it."
+                )
+        self._to_move.clear()
+        self._all_read_s = self.clock.now_s()
+
+    def _is_at(self, index: int, angle_deg: float) -> bool:
+        return abs(self.read_back_deg[index] - angle_deg) <= self._mounts[index].tolerance_deg
 
     def _persist(self, action: str, attempt: Callable[[], Value], involved: Sequence[Instrument]) -> Value:
         """Try, and after each fault get the instruments back in step and try again, a few times."""
         for number, pause_s in enumerate(_PAUSES_S, 1):
             try:
                 if number > 1:
-                    self.clock.sleep(pause_s)
-                    self._recover(involved)
+                    with self._stop.at_once():
+                        self.clock.sleep(pause_s)
+                        self._recover(involved)
                 return attempt()
             except TransientError as error:
                 fault = error
+                self._all_read_s = -math.inf  # a hub that dropped the counter may have dropped the mounts
                 self._log.warning(
                     "fault", action=action, attempt=number, message=f"Fault in a {action}: {error}"
                 )
@@ -110,6 +159,5 @@ class Station:
 
 def _unwrapped(angle_deg: float, near_deg: float) -> float:
     """Return the same angle within half a turn of another, unchanged to the last digit if it already is."""
-    return (
-        angle_deg - 360.0 * round((angle_deg - near_deg) / 360.0) if math.isfinite(angle_deg) else angle_deg
-    )
+    turns = (angle_deg - near_deg) / 360.0
+    return angle_deg - 360.0 * round(turns) if math.isfinite(turns) else angle_deg

@@ -3,9 +3,8 @@
 import itertools
 import json
 import os
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -13,11 +12,15 @@ from typing import Any, NamedTuple, Self
 from filelock import FileLock, Timeout
 
 from labctl.errors import InputError, RunError
+from labctl.records import disk
 from labctl.records.header import Header, read_header
 from labctl.records.reader import JournalReader
 from labctl.text import read_text
 
-_LOCK_WAIT_S = 1.0  # a reader holds the lock for an instant, to see whether the run is alive
+# A reader holds the lock for an instant to see whether the run is alive, so nobody gives up at once.
+_WRITER_WAIT_S = 1.0
+_READER_WAIT_S = 0.02
+_LOCK_POLL_S = 0.005
 
 
 class Outcome(NamedTuple):
@@ -25,6 +28,10 @@ class Outcome(NamedTuple):
 
     status: str
     reason: str
+
+
+_RUNNING = Outcome("running", "The run is still going on.")
+_KILLED = Outcome("killed", "The run ended without writing a result. Continue it with labctl resume.")
 
 
 class RunFolder:
@@ -48,45 +55,54 @@ class RunFolder:
         return folder
 
     @classmethod
-    def unused(cls, path: str | os.PathLike[str] | None) -> Self:
-        """Return a place for a new run, by default under runs/, without making it yet."""
-        if path is None:
-            stamp = f"{datetime.now():%Y-%m-%d_%H%M%S}"
-            names = (f"{stamp}_{number}" if number > 1 else stamp for number in itertools.count(1))
-            path = next(Path("runs", name) for name in names if not Path("runs", name).exists())
-        folder = cls(path)
-        if folder.path.exists() and (folder.path.is_file() or any(folder.path.iterdir())):
+    def check_unused(cls, path: str | os.PathLike[str] | None) -> None:
+        """Refuse a place where `created` would fail, as far as that shows without making anything."""
+        folder = cls("runs" if path is None else path)
+        if path is not None and (folder.path.is_file() or any(folder.path.glob("*"))):
             raise folder._taken()
-        return folder
+        nearest = next(each for each in (folder.path, *folder.path.absolute().parents) if each.exists())
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise InputError(
+                f"Cannot make {folder.path}: {nearest} is not a writable folder. Choose another --out."
+            )
 
+    @classmethod
     @contextmanager
-    def create(self, header: Header) -> Iterator[None]:
-        """Make the folder, and hold its lock for the block."""
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self.journal_path.touch(exist_ok=False)
-        except OSError as error:
-            if self.journal_path.exists():  # another run got here first
-                raise self._taken() from None
-            raise InputError(f"Cannot make {self.path}: {error.strerror}. Choose another --out.") from None
-        with self.lock():
-            self.write_header(header)
-            yield
+    def created(cls, path: str | os.PathLike[str] | None, header: Header) -> Iterator[Self]:
+        """Make a new run, by default under runs/, and hold its lock for the block."""
+        cls.check_unused(path)
+        with ExitStack() as cleanup:
+            try:
+                folder = cls(_new_default_folder() if path is None else path)
+                folder._claim()
+            except OSError as error:
+                raise InputError(
+                    f"Cannot make {path or 'runs'}: {error.strerror}. Choose another --out."
+                ) from None
+            cleanup.enter_context(folder.lock())
+            try:
+                disk.replace_json(folder.header_path, header.to_dict())
+            except OSError as error:
+                cleanup.close()
+                for litter in (folder.journal_path, folder._lock_path):  # so that the same --out works later
+                    disk.remove(litter)
+                raise RunError(f"{disk.write_failure(folder.header_path, error)}.") from None
+            disk.sync_names(folder.path.absolute().parent)
+            disk.reserve(folder.result_path)
+            yield folder
 
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Be the only process that writes this run. The system frees the lock if the process dies."""
         lock = FileLock(self._lock_path)
         try:
-            lock.acquire(timeout=_LOCK_WAIT_S)
+            lock.acquire(_WRITER_WAIT_S, _LOCK_POLL_S)
         except Timeout:
             raise InputError(
                 f"{self.path} is being written by another labctl. Stop that one first."
             ) from None
         except OSError as error:
-            raise InputError(
-                f"Cannot write in {self.path}: {error.strerror}. Check its permissions."
-            ) from None
+            raise InputError(f"{disk.write_failure(self._lock_path, error)}.") from None
         try:
             yield
         finally:
@@ -96,40 +112,70 @@ class RunFolder:
         """Read `run.json`."""
         return read_header(self.header_path)
 
-    def write_header(self, header: Header) -> None:
-        """Write `run.json`."""
-        _replace(self.header_path, header.model_dump(mode="json", exclude_none=True))
+    def reopen(self, header: Header, reader: JournalReader) -> None:
+        """Prepare a locked run for more trials: set a torn last line aside, and drop the outdated result."""
+        with self._writing(self.path):
+            disk.replace_json(self.header_path, header.to_dict())
+            if reader.torn:
+                disk.append(self.path / "torn.txt", reader.torn.rstrip(b"\r\n") + b"\n")
+                os.truncate(self.journal_path, reader.offset)
+            disk.end_last_line(self.journal_path)
+            disk.end_last_line(self.log_path)
+            disk.remove(self.result_path)
+            disk.reserve(self.result_path)
 
     def write_result(self, result: Mapping[str, Any]) -> None:
         """Write `result.json`."""
-        _replace(self.result_path, result)
+        with self._writing(self.result_path):
+            disk.replace_json(self.result_path, result)
 
     def outcome(self) -> Outcome:
-        """Return how the run ended, by its result or else by whether a process still holds it."""
-        with suppress(InputError, ValueError, KeyError, TypeError):
+        """Return how the run ended: by its result, else by whether a process holds it, else by its log."""
+        if stated := self._stated_outcome():
+            return stated
+        if self._is_locked():
+            return _RUNNING
+        # It may have ended since the first look.
+        return self._stated_outcome() or self._logged_outcome() or _KILLED
+
+    def _stated_outcome(self) -> Outcome | None:
+        with suppress(ValueError, KeyError, TypeError):
             result = json.loads(read_text(self.result_path))
             return Outcome(str(result["status"]), str(result["reason"]))
-        try:
-            with FileLock(self._lock_path, timeout=0):
-                pass
-        except Timeout:
-            return Outcome("running", "The run is still going on.")
-        except OSError:  # a read-only copy
-            pass
-        return Outcome("killed", "The run ended without writing a result. Continue it with labctl resume.")
+        return None
 
-    def reopen(self, reader: JournalReader) -> None:
-        """Prepare for more trials: drop the outdated result, and set a torn last line aside."""
+    def _logged_outcome(self) -> Outcome | None:
+        with suppress(ValueError, KeyError, TypeError):
+            last = json.loads(read_text(self.log_path).rstrip().rpartition("\n")[2])
+            if last["event"] == "ended":
+                return Outcome(str(last["status"]), str(last["reason"]))
+        return None
+
+    def _is_locked(self) -> bool:
+        if not self._lock_path.exists():  # a look must not add a file
+            return False
         try:
-            self.result_path.unlink(missing_ok=True)
-            if reader.torn:
-                with (self.path / "torn.txt").open("ab") as file:
-                    file.write(reader.torn + b"\n")
-                os.truncate(self.journal_path, reader.offset)
-            for path in (self.journal_path, self.log_path):
-                _end_last_line(path)
+            with FileLock(self._lock_path).acquire(_READER_WAIT_S, _LOCK_POLL_S):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # a read-only copy
+            return False
+
+    def _claim(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.journal_path.touch(exist_ok=False)
+        except FileExistsError:  # another run got here first
+            raise self._taken() from None
+
+    @contextmanager
+    def _writing(self, path: Path) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
-            raise RunError(f"Cannot write in {self.path}: {error.strerror}. Free some space.") from None
+            failure = disk.write_failure(Path(error.filename or path), error)
+            raise RunError(f"{failure}, then continue with labctl resume.") from None
 
     def _taken(self) -> InputError:
         return InputError(
@@ -138,33 +184,14 @@ class RunFolder:
         )
 
 
-def _end_last_line(path: Path) -> None:
-    with path.open("ab+") as file:
-        if file.tell():
-            file.seek(-1, os.SEEK_END)
-            if file.read(1) != b"\n":
-                file.write(b"\n")
-
-
-def _replace(path: Path, content: Mapping[str, Any]) -> None:
-    """Write a JSON file whole or not at all."""
-    partial = path.with_suffix(".partial")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(json.dumps(content, indent=2, allow_nan=False) + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        for attempts_left in reversed(range(20)):
-            try:
-                partial.replace(path)
-                break
-            except PermissionError:  # on Windows, while a reader or a virus scanner has the file open
-                if not attempts_left:
-                    raise
-                time.sleep(0.1)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise RunError(
-            f"Cannot write {path}: {error.strerror}. Free some space, then use labctl resume."
-        ) from None
+def _new_default_folder() -> Path:
+    """Make a folder named after the time, which no other run that starts in this second can get too."""
+    Path("runs").mkdir(exist_ok=True)
+    stamp = f"{datetime.now():%Y-%m-%d_%H%M%S}"
+    numbers = itertools.count(2)
+    path = Path("runs", stamp)
+    while True:
+        with suppress(FileExistsError):
+            path.mkdir()
+            return path
+        path = Path("runs", f"{stamp}_{next(numbers)}")

@@ -5,9 +5,9 @@ import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from calibration.file import Calibration
 from drivers.protocols import Identity
@@ -52,6 +52,23 @@ class Header(BaseModel):
     devices: dict[str, Identity] = Field(default_factory=dict)
     software: dict[str, str] = Field(default_factory=dict)
 
+    @model_validator(mode="after")
+    def _state_fits_bench(self) -> Self:
+        size = 4 ** len(self.bench.arm) - 1
+        if self.simulated_state is not None and len(self.simulated_state) != size:
+            raise ValueError(f"simulated_state must have {size} components")
+        return self
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the content of the file. Defaults are written out, so later versions may change them."""
+        content = self.model_dump(mode="json", exclude_none=True)
+        # Not these: a flaw that is left out means "as the bench declares", which a default would override.
+        flaws = self.bench.simulation.arm
+        content["bench"]["simulation"]["arm"] = [
+            each.model_dump(mode="json", exclude_unset=True) for each in flaws
+        ]
+        return content
+
     def embedded_calibration(self) -> Calibration | None:
         """Return the calibration that the run was made with."""
         return (
@@ -72,12 +89,16 @@ def read_header(path: Path) -> Header:
     if not isinstance(content, dict) or content.get("format") != FORMAT:
         raise InputError(f"{path} was not written by labctl run. Give the folder of a run.")
     stored = content.get("format_version")
-    if stored != FORMAT_VERSION:
+    if type(stored) is not int or stored < 1:
+        raise InputError(f"{path}: format_version is {stored!r}, not a version number. Restore the file.")
+    if stored > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {stored}, and this labctl reads up to {FORMAT_VERSION}. Upgrade labctl."
+            f"{path} has format version {stored}, and this labctl reads up to {FORMAT_VERSION}. "
+            "Upgrade labctl."
         )
     try:
         return Header.model_validate(content)
     except ValidationError as error:
         place, fault = problems(error, Header)[0]
-        raise InputError(f"{path}: {'.'.join(map(str, place))}: {fault}") from None
+        where = ": ".join(filter(None, (str(path), ".".join(map(str, place)))))
+        raise InputError(f"{where}: {fault} The file has been changed since the run; restore it.") from None

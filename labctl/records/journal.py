@@ -1,13 +1,14 @@
 """Write `trials.jsonl`: each trial reaches the operating system at once, and the disk within a second."""
 
-import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Protocol, Self
 
 import orjson
 
 from labctl.errors import RunError
+from labctl.records import disk
 
 Trial = dict[str, float]
 
@@ -26,7 +27,10 @@ class Journal:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._file = path.open("ab", buffering=0)
+        try:
+            self._file = path.open("ab", buffering=0)
+        except OSError as error:
+            raise self._failure(error) from None
         self._unsynced = False
         self._sync_error: OSError | None = None
         self._closing = threading.Event()
@@ -40,6 +44,8 @@ class Journal:
             while rest:  # a nearly full disk takes part of a line
                 rest = rest[self._file.write(rest) :]
         except OSError as error:
+            with suppress(OSError):  # other programs cannot read a journal that ends in half a line
+                self._file.truncate(self._file.tell() - (len(line) - len(rest)))
             raise self._failure(error, f" The trial that did not fit: {line.decode().strip()}") from None
         self._unsynced = True
         if self._sync_error:
@@ -50,9 +56,9 @@ class Journal:
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         self._closing.set()
-        self._syncer.join()
-        self._sync()
-        self._file.close()
+        with self._file:
+            self._syncer.join()
+            self._sync()
         if self._sync_error and kind is None:
             raise self._failure(self._sync_error)
 
@@ -64,12 +70,9 @@ class Journal:
         if self._unsynced:
             self._unsynced = False
             try:
-                os.fsync(self._file.fileno())
+                disk.sync(self._file.fileno())
             except OSError as error:
                 self._sync_error = error
 
     def _failure(self, error: OSError, more: str = "") -> RunError:
-        return RunError(
-            f"Cannot write {self._path}: {error.strerror}. Free some space, then continue with "
-            f"labctl resume.{more}"
-        )
+        return RunError(f"{disk.write_failure(self._path, error)}, then continue with labctl resume.{more}")

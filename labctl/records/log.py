@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import cast
 
 import structlog
-from structlog.typing import EventDict, FilteringBoundLogger, WrappedLogger
+from structlog.typing import EventDict, FilteringBoundLogger, Processor, WrappedLogger
 
 Log = FilteringBoundLogger
 
@@ -21,11 +21,11 @@ def make_log(path: Path | None = None, notify: Callable[[str], None] | None = No
             notify(event["message"])
         if path:
             # Only the journal is worth stopping a run for.
-            with suppress(OSError), path.open("a", encoding="utf-8") as file:
+            with suppress(OSError), path.open("a", encoding="utf-8", newline="\n") as file:
                 print(render(logger, method, event), file=file)
         raise structlog.DropEvent
 
-    processors = [
+    processors: list[Processor] = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso"),
         structlog.processors.format_exc_info,

@@ -1,9 +1,10 @@
 """Read `trials.jsonl` into columns, even while it is being written or after a crash."""
 
 import codecs
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import orjson
@@ -15,7 +16,7 @@ from labctl.records.journal import Trial
 
 Columns = dict[str, Floats]
 
-_LINES_AT_ONCE = 5000
+_TRIALS_AT_ONCE = 5000
 
 
 class JournalReader:
@@ -42,8 +43,8 @@ class JournalReader:
             with self._path.open("rb") as file:
                 file.seek(self.offset)
                 self.torn = b""
-                while lines := list(islice(file, _LINES_AT_ONCE)):
-                    trials = self._parse(lines)
+                remaining = self._trials_in(file)
+                while trials := list(islice(remaining, _TRIALS_AT_ONCE)):
                     columns = self._checked(trials)
                     for name in {**parts, **columns}:
                         part = parts.setdefault(name, [np.full(count, np.nan)])
@@ -53,27 +54,31 @@ class JournalReader:
             raise InputError(f"Cannot read {self._path}: {error.strerror}. Restore the file.") from None
         return {name: np.concatenate([np.empty(0), *parts.pop(name)]) for name in list(parts)}
 
-    def _parse(self, lines: Iterable[bytes]) -> list[Trial]:
-        trials = []
-        for line in lines:
-            content = line.removeprefix(codecs.BOM_UTF8).strip()
-            if self.torn:
-                if content.strip(b"\0"):
-                    raise InputError(
-                        f"{self._path}, line {self._lines + 1}: not a trial in UTF-8 JSON, though more lines "
-                        "follow. Restore the file, or delete that line from a copy of the run."
-                    )
-                self.torn += line
-                continue
-            try:
-                if content:
-                    trials.append(dict(orjson.loads(content)))
-            except (ValueError, TypeError):
-                self.torn = line
-                continue
-            self._lines += 1
+    def _trials_in(self, file: BinaryIO) -> Iterator[Trial]:
+        for line in file:
+            ended = line.endswith(b"\n")
+            if content := line.removeprefix(codecs.BOM_UTF8).strip():
+                try:
+                    trial = orjson.loads(content)
+                except orjson.JSONDecodeError:
+                    trial = None
+                if not isinstance(trial, dict):
+                    self._set_aside(line, file.read() if ended else b"")
+                    return
+                yield trial
+            self._lines += ended
             self.offset += len(line)
-        return trials
+            if not ended:  # whatever comes next is the rest of a line that is being written
+                return
+
+    def _set_aside(self, line: bytes, rest: bytes) -> None:
+        """Accept an unreadable line if a crash can have left it: one trial at most, then only zeros."""
+        if rest.strip(b"\0 \r\n") or line.count(b"{") > 1:
+            raise InputError(
+                f"{self._path}, line {self._lines + 1}: not one trial in UTF-8 JSON, though more follow. "
+                "Restore the file, or delete that line from a copy of the run."
+            )
+        self.torn = line + rest
 
     def _checked(self, trials: list[Trial]) -> Columns:
         columns = to_columns(trials)
@@ -100,7 +105,7 @@ def to_columns(trials: Sequence[Trial]) -> Columns:
     for name in dict.fromkeys(chain.from_iterable(trials)):
         values = [trial.get(name) for trial in trials]
         try:
-            columns[name] = np.array(values, dtype=float)
+            columns[name] = np.fromiter(values, float, len(values))
         except (TypeError, ValueError):
             columns[name] = np.array(
                 [value if isinstance(value, int | float) else np.nan for value in values]
@@ -109,9 +114,14 @@ def to_columns(trials: Sequence[Trial]) -> Columns:
 
 
 def without_void(trials: Columns) -> Columns:
-    """Return the trials that are data. A line with `void_from` voids the trials from that number to itself."""
+    """Return the trials that are data. A line with `void_from` voids those from that number to itself."""
     if VOID_FROM not in trials:
         return trials
     earliest_voided = np.fmin.accumulate(trials[VOID_FROM][::-1])[::-1]
     kept = ~(trials["trial"] >= earliest_voided)
     return {name: values[kept] for name, values in trials.items() if name != VOID_FROM}
+
+
+def latest(trials: Columns | None, name: str) -> float:
+    """Return how far a field that only grows has got: 0 before the first trial."""
+    return float(trials[name].max(initial=0.0)) if trials else 0.0

@@ -1,0 +1,107 @@
+"""Change files so that a crash, a full disk or another program's open handle loses nothing."""
+
+import errno
+import json
+import os
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+_RESERVED_BYTES = 32_768
+_ATTEMPTS = 20
+_PAUSE_S = 0.1
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP)
+
+
+def write_failure(path: Path, error: OSError) -> str:
+    """Say why a file could not be written, and the mend, without a final full stop."""
+    if error.errno in _FULL:
+        mend = "Free some space"
+    elif isinstance(error, PermissionError):
+        mend = "Check its permissions and close it in other programs"
+    else:
+        mend = "Check the disk"
+    return f"Cannot write {path}: {error.strerror}. {mend}"
+
+
+def sync(descriptor: int) -> None:
+    """Have a file's content put on the disk, unless its file system has no such thing."""
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_SYNC:
+            raise
+
+
+def sync_names(folder: Path) -> None:
+    """Make a folder's entries outlast a power cut. Windows cannot open a folder, and NTFS journals them."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def reserve(path: Path) -> None:
+    """Take the room that `replace_json` will need for a file, so that it works even on a full disk."""
+    with suppress(OSError):
+        _partial(path).write_bytes(b" " * _RESERVED_BYTES)
+
+
+def replace_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a JSON file whole or not at all."""
+    text = json.dumps(content, indent=2, allow_nan=False) + "\n"
+    partial = _partial(path)
+    try:
+        with partial.open("r+b" if partial.exists() else "wb") as file:
+            file.write(text.encode())
+            file.truncate()
+            file.flush()
+            sync(file.fileno())
+        _patiently(lambda: partial.replace(path))
+    except OSError:
+        with suppress(OSError):
+            partial.unlink()
+        raise
+    sync_names(path.parent)
+
+
+def remove(path: Path) -> None:
+    """Delete a file for good, if it is there."""
+    _patiently(lambda: path.unlink(missing_ok=True))
+    sync_names(path.parent)
+
+
+def append(path: Path, data: bytes) -> None:
+    """Add to a file and sync it."""
+    with path.open("ab") as file:
+        file.write(data)
+        file.flush()
+        sync(file.fileno())
+
+
+def end_last_line(path: Path) -> None:
+    """Make sure that what is appended next starts a line."""
+    with path.open("ab+") as file:
+        if file.tell():
+            file.seek(-1, os.SEEK_END)
+            if file.read(1) != b"\n":
+                file.write(b"\n")
+
+
+def _partial(path: Path) -> Path:
+    return path.with_suffix(".partial")
+
+
+def _patiently(action: Callable[[], object]) -> None:
+    """Windows refuses to replace or delete a file while a reader or a virus scanner has it open."""
+    for _ in range(_ATTEMPTS - 1):
+        with suppress(PermissionError):
+            action()
+            return
+        time.sleep(_PAUSE_S)
+    action()
