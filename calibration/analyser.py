@@ -104,6 +104,24 @@ class Analyser:
         splitter = self.leak_h, self.leak_v, self.efficiency_ratio
         return dict(zip(PARAMETERS, (*plates, *splitter, *self.dark_hz, *self.dead_time_ns), strict=True))
 
+    @property
+    def retardance_error_deg(self) -> dict[str, float]:
+        """By how much each plate retards more than a quarter or a half wave, in either sign convention."""
+        return {"qwp": abs(self.qwp.retardance_deg) - 90, "hwp": abs(self.hwp.retardance_deg) - 180}
+
+    def fault(self) -> str | None:
+        """Say what makes this analyser impossible, if anything."""
+        if set(self.order) != {"qwp", "hwp"}:
+            return "the order must name the qwp and the hwp once each"
+        if not {self.qwp.sense, self.hwp.sense} <= {1, -1}:
+            return "a plate's sense must be 1 or -1"
+        for name, value in self.parameters.items():
+            if value < 0 and not name.endswith("_deg"):
+                return f"{name} is negative"
+        if self.leak_h + self.leak_v >= 1 or self.efficiency_ratio == 0:
+            return "leak_h + leak_v must be below 1, and efficiency_ratio above 0"
+        return None
+
     def with_parameters(self, changes: Mapping[str, float]) -> "Analyser":
         """Return a copy with some of `PARAMETERS` changed."""
         values = [float(changes.get(name, value)) for name, value in self.parameters.items()]

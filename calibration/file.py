@@ -3,8 +3,10 @@
 import json
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,7 +32,7 @@ class FitQuality:
 
     chi_square: float | None
     """None for readings in arbitrary units, whose errors are judged by their scatter alone."""
-    degrees_of_freedom: int
+    dof: int
     error_scale: float = 1.0
     """The factor by which the measurements' errors were widened to cover the misfit."""
     residuals: tuple[float, ...] = ()
@@ -45,12 +47,14 @@ class ArmCalibration:
     parameters: tuple[str, ...] = ()
     """The fitted ones of `calibration.analyser.PARAMETERS`, in the order of the covariance."""
     covariance: tuple[tuple[float, ...], ...] = ()
-    quality: FitQuality | None = None
+    fit: FitQuality | None = None
     assumptions: tuple[str, ...] = ()
     """What the measurements could not settle, in sentences."""
     warnings: tuple[str, ...] = ()
     declared: Analyser | None = None
     """What was believed beforehand, from which a refit starts."""
+    channels: tuple[int, ...] = ()
+    """The counter channels of the detectors that were calibrated, the transmitted one first."""
     sweeps: tuple[Sweep, ...] = ()
 
     @property
@@ -74,6 +78,20 @@ class ArmCalibration:
             for step in steps
         ]
 
+    def built_on(self, earlier: "ArmCalibration") -> "ArmCalibration":
+        """Add the uncertainty and the warnings of the calibration from which all else was taken."""
+        kept = [index for index, name in enumerate(earlier.parameters) if name not in self.parameters]
+        rows = [(*row, *[0.0] * len(kept)) for row in self.covariance]
+        rows += [(*[0.0] * len(self.parameters), *(earlier.covariance[i][j] for j in kept)) for i in kept]
+        return replace(
+            self,
+            parameters=(*self.parameters, *(earlier.parameters[index] for index in kept)),
+            covariance=tuple(rows),
+            assumptions=tuple(dict.fromkeys(earlier.assumptions + self.assumptions)),
+            warnings=earlier.warnings + self.warnings,
+            channels=earlier.channels,
+        )
+
     def _correlation(self) -> tuple[Floats, Floats]:
         """Divide out the parameters' units, which span many orders of magnitude."""
         covariance = np.array(self.covariance)
@@ -83,16 +101,11 @@ class ArmCalibration:
 
     def _fault(self) -> str | None:
         """Say what makes this entry unusable, if anything."""
-        analyser, size = self.analyser, len(self.parameters)
-        if set(analyser.order) != {"qwp", "hwp"}:
-            return "the order must name the qwp and the hwp once each"
-        if not {analyser.qwp.sense, analyser.hwp.sense} <= {1, -1}:
-            return "a plate's sense must be 1 or -1"
-        for name, value in analyser.parameters.items():
-            if value < 0 and not name.endswith("_deg"):
-                return f"{name} is negative"
-        if analyser.leak_h + analyser.leak_v >= 1 or analyser.efficiency_ratio == 0:
-            return "leak_h + leak_v must be below 1, and efficiency_ratio above 0"
+        size = len(self.parameters)
+        if fault := self.analyser.fault() or (self.declared and self.declared.fault()):
+            return fault
+        if len(set(self.parameters)) < size:
+            return "a parameter is listed twice"
         if unknown := set(self.parameters) - set(PARAMETERS):
             return f"there is no parameter {min(unknown)!r}"
         if [len(row) for row in self.covariance] != [size] * size:
@@ -114,10 +127,24 @@ class Calibration:
     devices: dict[str, str] = field(default_factory=dict)
     """Model and serial number by role: arm1.qwp, arm1.hwp, counter."""
     created: str = ""
-    """ISO 8601 time of the measurement."""
+    """ISO 8601 time of the latest sweep, or of the fit to a table."""
+    simulated: bool = False
+    """Whether the sweeps come from a dry run."""
+    software: dict[str, str] = field(default_factory=dict)
+    """The versions that made the fit."""
 
-    def mismatches(self, wavelength_nm: float | None, devices: Mapping[str, str]) -> list[str]:
-        """Return a warning for each way in which a bench differs from the one calibrated."""
+    def mismatches(
+        self, wavelength_nm: float | None, devices: Mapping[str, str], channels: Sequence[Sequence[int]] = ()
+    ) -> list[str]:
+        """Return a warning for each way in which a bench differs from the one calibrated.
+
+        A simulated bench has no `devices`. `channels` lists each arm's, the transmitted one first.
+        """
+        if self.simulated and devices:
+            return [
+                "The calibration comes from a dry run, and says nothing about real optics. "
+                "Calibrate without --dry-run."
+            ]
         warnings = []
         if (
             wavelength_nm
@@ -135,11 +162,18 @@ class Calibration:
                     f"The calibration was made with {calibrated.strip()} as {role}, but the bench has "
                     f"{device.strip()}. Check the ports and addresses, or calibrate again."
                 )
+        for arm, used in zip(self.arms, channels, strict=False):
+            if arm.channels and tuple(used) != arm.channels[: len(used)]:
+                warnings.append(
+                    f"The calibration was made with detectors on channels {list(arm.channels)}, but the "
+                    f"bench uses {list(used)}. Each detector has its own efficiency: calibrate again."
+                )
         return warnings
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        content["arms"] = content.pop("arms")  # after the short entries, where a reader looks first
         plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False))
         return plain
 
@@ -180,16 +214,19 @@ class Calibration:
                 file.write(_layout(self.to_dict()) + "\n")
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _replace_patiently(partial, path)
         except OSError as error:
             raise CalibrationError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
         finally:
-            if partial.exists():
+            with suppress(OSError):
                 partial.unlink()
 
 
-def load_calibration(path: str | os.PathLike[str]) -> Calibration:
-    """Read a calibration file, in UTF-8, UTF-16 or Windows' own encoding."""
+def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) -> Calibration:
+    """Read a calibration file, in UTF-8, UTF-16 or Windows' own encoding.
+
+    A file that holds sweeps but no fit is refused, unless `unfitted` allows it.
+    """
     try:
         raw = Path(path).read_bytes()
     except OSError as error:
@@ -208,7 +245,23 @@ def load_calibration(path: str | os.PathLike[str]) -> Calibration:
             f"{path}, line {error.lineno}: not valid JSON ({error.msg}). "
             "Name a file that `labctl calibrate` wrote."
         ) from None
-    return Calibration.from_dict(content, str(path))
+    calibration = Calibration.from_dict(content, str(path))
+    if not unfitted and any(arm.sweeps and arm.fit is None for arm in calibration.arms):
+        raise CalibrationError(
+            f"{path} holds a sweep that was never fitted, since the calibration was cut short or failed. "
+            f"Fit it with `labctl calibrate --from {path} --out NEW`, or calibrate again."
+        )
+    return calibration
+
+
+def _replace_patiently(partial: Path, path: Path) -> None:
+    """Wait for a virus scanner or a viewer, which on Windows keep a file from being replaced."""
+    for _ in range(20):
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(0.1)
+    partial.replace(path)
 
 
 @cache
@@ -222,6 +275,6 @@ def _layout(value: object, indent: str = "") -> str:
     if isinstance(value, dict) and "singles" not in value and "sense" not in value and value:
         lines = [f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and not isinstance(value[0], int | float):
+    if isinstance(value, list) and value and not isinstance(value[0], int | float) and "qwp" not in value:
         return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
     return json.dumps(value)

@@ -37,6 +37,11 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
             f"A calibration needs {_FEWEST_GATES} settings or more with light, and has {readings.lit.sum()}. "
             "Measure a whole sweep."
         )
+    rates = readings.singles.sum(axis=1) / readings.seconds[:, 0]
+    if not readings.lit.all() and rates[~readings.lit].mean() > rates[readings.lit].mean() / 2:
+        raise CalibrationError(
+            "The dark measurement is more than half as bright as the light. Block the beam and measure again."
+        )
     nominal = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
     orientation = orient(declared, readings, nominal)
     start = orientation.analyser
@@ -67,7 +72,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         analyser,
         parameters,
         solution.covariance_of(parameters),
-        solution.quality,
+        solution.fit,
         assumptions=(*orientation.assumptions, *_assumptions(declared, readings)),
         warnings=tuple(warnings),
         declared=declared,
@@ -127,7 +132,7 @@ def _require_determined(solution: Solution) -> None:
 def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> list[str]:
     warnings = []
     for name, plate, nominal_deg in ("QWP", analyser.qwp, 90), ("HWP", analyser.hwp, 180):
-        if abs(plate.retardance_deg - nominal_deg) > nominal_deg / 9:
+        if abs(abs(plate.retardance_deg) - nominal_deg) > nominal_deg / 9:
             warnings.append(
                 f"The {name} retards by {plate.retardance_deg:.0f}°, so some axes are out of reach. "
                 "Check that it is made for this wavelength and stands square to the beam."

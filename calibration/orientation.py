@@ -49,8 +49,9 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
     rivals = [changes for changes, (misfit, _) in found.items() if misfit <= allowed]
     chosen = min(rivals, key=lambda changes: (changes.order, sum(changes), changes))
     analyser = found[chosen][1]
+    unseen = "DA" if np.abs(inputs[:, 2]).max() >= np.abs(inputs[:, 0]).max() else "HV"
     return Orientation(
-        analyser, _assumptions(analyser, chosen, rivals), _warnings(declared, analyser, chosen)
+        analyser, _assumptions(analyser, chosen, rivals, unseen), _warnings(declared, analyser, chosen)
     )
 
 
@@ -125,18 +126,18 @@ def _diagnose(declared: Analyser, readings: Readings, inputs: Floats, misfit: fl
     )
 
 
-def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes]) -> list[str]:
+def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes], unseen: str) -> list[str]:
+    """Say what the rivals leave open. `unseen` names the two linear states furthest from the inputs."""
     assumptions = []
+    mend = f"A further sweep with {unseen[0]} light settles this."
     same_order = [rival for rival in rivals if rival.order == chosen.order]
     if same_order != rivals:
         first, second = (name.upper() for name in analyser.order)
-        assumptions.append(
-            f"The light meets the {first} before the {second}. A further sweep with D light settles this."
-        )
+        assumptions.append(f"The light meets the {first} before the {second}. {mend}")
     if any(rival.qwp_sense != chosen.qwp_sense for rival in same_order):
         assumptions.append(
             f"The mounts' senses are {analyser.qwp.sense:+d} (QWP) and {analyser.hwp.sense:+d} (HWP), not "
-            "the reverse, which would exchange D and A. A further sweep with D light settles this."
+            f"the reverse, which would exchange {unseen[0]} and {unseen[1]}. {mend}"
         )
     if chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
         assumptions.append(
@@ -157,12 +158,13 @@ def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[
     if any(chosen):
         warnings.append(
             f"The sweeps contradict the bench file. The calibration takes it that "
-            f"{' and '.join(itertools.compress(findings, chosen))}."
+            f"{' and '.join(itertools.compress(findings, chosen))}. Check that, correct the file and refit."
         )
     shift_deg = abs(analyser.hwp.zero_deg - declared.hwp.zero_deg)
     if shift_deg > 30:
         warnings.append(
             f"The HWP's zero is {shift_deg:.0f}° from the declared one. If that was roughly right, the "
-            "transmitted and reflected channels are exchanged or the input is the opposite state."
+            "transmitted and reflected channels are exchanged or the input is the opposite state. If not, "
+            "put the new zero in the bench file and refit."
         )
     return warnings

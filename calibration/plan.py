@@ -9,17 +9,27 @@ from calibration.angles import plate_angles
 Angles = tuple[float, float]
 """Mount readings of the QWP and the HWP."""
 
+EXTINCTIONS = 8
+"""How many settings `extinctions` gives."""
+
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
-def survey(settings: int, start: Angles) -> list[Angles]:
-    """Return angles spread evenly over half a turn of each plate, which serve whatever the zeros are."""
+def survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
+    """Return angles spread evenly over half a turn of each plate, which serve whatever the zeros are.
+
+    In several `passes`, each over the whole range, a slow drift of the light no longer follows the angles.
+    It then shows as scatter, where in one pass the fit would take much of it for a flaw of the plates.
+    """
     qwp_low, hwp_low = _half_turn_around(start)
     lattice = [
         (qwp_low + 180 * (index + 0.5) / settings, hwp_low + 180 * (index * _GOLDEN_RATIO % 1))
         for index in range(settings)
     ]
-    return _tour(lattice, start)
+    path = [start]
+    for first in range(passes):
+        path += _tour(lattice[first::passes], path[-1])
+    return path[1:]
 
 
 def extinctions(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[Angles]:

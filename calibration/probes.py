@@ -49,7 +49,7 @@ def fit_probes(declared: Analyser, probes: Sequence[Sequence[Gate]]) -> tuple[Ar
         declared.with_parameters(solution.values),
         parameters,
         solution.covariance_of(parameters),
-        solution.quality,
+        solution.fit,
         assumptions=(
             f"The probe states are equally pure: their Bloch lengths agree within {_LENGTH_SPREAD}.",
             "The order, zeros and senses of the plates are exactly as declared, and so are leakage, dark "
@@ -73,7 +73,7 @@ def _best_fit(declared: Analyser, readings: Readings) -> Solution:
             scatter = _fit(rival, readings).scatter if rival != declared else solution.scatter
         except CalibrationError:
             continue
-        if solution.scatter > scatter * (2 + 25 / solution.quality.degrees_of_freedom):
+        if solution.scatter > scatter * (2 + 25 / solution.fit.dof):
             senses = "the same sense" if rival.hwp.sense == rival.qwp.sense else "opposite senses"
             better.append(f"the {order[0].upper()} first and the plates turning in {senses}")
     if better:

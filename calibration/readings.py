@@ -68,12 +68,17 @@ class Readings:
         )
         return signal
 
-    def variance(self, expected: Floats) -> Floats:
-        """Return each reading's variance; for arbitrary units, only up to a common factor."""
-        if self.power_meter:
-            return self._meter_variance
-        # The floor keeps a port that is expected to be dark from outweighing all others.
-        return np.maximum(expected, 1.0 if self.counted else 0.01 * self.values.max())
+    def variance(self, expected: Floats, widening: float = 1.0) -> Floats:
+        """Return each reading's variance, widened by that factor on average.
+
+        Drift and wrong angles disturb a reading the more, the more light there is. So does shot noise,
+        but a meter's own noise does not. The floors keep a dark port from outweighing all others.
+        """
+        if not self.power_meter:
+            return widening * np.maximum(expected, 1.0 if self.counted else 0.01 * self.values.max())
+        light = np.maximum(expected, 1e-3 * self.values.max())
+        excess: Floats = (widening - 1) * light / (light / self._meter_variance).mean()
+        return self._meter_variance + excess
 
     def expected(self, analyser: Analyser, inputs: Floats, variance: Floats) -> Floats:
         """Return the readings expected for the (sweeps, 3) inputs, at the brightness that fits best."""

@@ -18,6 +18,7 @@ from calibration.file import FitQuality
 from calibration.readings import Readings
 
 _MISFIT_P_VALUE = 1e-3
+_MISFIT_SCALE = 1.5  # any real bench misfits a little at millions of photons, and the wider errors cover that
 _MAX_STEPS = 100
 
 
@@ -33,7 +34,7 @@ class Unknown(NamedTuple):
 class Solution(NamedTuple):
     values: dict[str, float]
     covariance: Floats
-    quality: FitQuality
+    fit: FitQuality
     scatter: float
     """χ² over the degrees of freedom, in the readings' own units if their errors are unknown."""
 
@@ -47,11 +48,12 @@ class Solution(NamedTuple):
 
     def misfit(self, likely_causes: str) -> list[str]:
         """Return a warning if the readings scatter about the fit by more than their noise."""
-        chi_square, freedom = self.quality.chi_square, self.quality.degrees_of_freedom
-        if chi_square is None or chdtrc(freedom, chi_square) > _MISFIT_P_VALUE:
+        chi_square, freedom = self.fit.chi_square, self.fit.dof
+        slight = self.fit.error_scale < _MISFIT_SCALE
+        if chi_square is None or slight or chdtrc(freedom, chi_square) > _MISFIT_P_VALUE:
             return []
         return [
-            f"The readings scatter {self.quality.error_scale:.1f} times as much as their noise explains "
+            f"The readings scatter {self.fit.error_scale:.1f} times as much as their noise explains "
             f"(χ² = {chi_square:.0f} for {freedom} degrees of freedom), and the errors were widened to "
             f"match. Likely causes: {likely_causes}."
         ]
@@ -81,10 +83,10 @@ def regress(
     errors_known = readings.counted or readings.power_meter
     lowest, highest = (low - prior) / prior_std, (high - prior) / prior_std
     offsets = np.zeros(len(unknowns)).clip(lowest, highest)
-    noise = readings.variance(readings.values)
+    expected = readings.values
     widening = 1.0 if errors_known else 1e-4 * float(readings.values.max())
     for steps in range(_MAX_STEPS):
-        variance = widening * noise
+        variance = readings.variance(expected, widening)
         before = residuals(offsets, variance)
         jacobian = approx_fprime(offsets, residuals, 1e-7, variance)
         step = lsq_linear(jacobian, -before, (lowest - offsets, highest - offsets), method="bvls").x
@@ -103,11 +105,12 @@ def regress(
             raise CalibrationError(
                 f"{len(readings.values)} settings are too few for this fit. Measure at more plate angles."
             )
-        misses = after[:size].reshape(readings.values.shape) * math.sqrt(widening)
+        widened_misses = after[:size].reshape(readings.values.shape)
+        misses = widened_misses * np.sqrt(variance / readings.variance(expected))
         chi_square = float((misses**2).sum())
-        noise = readings.variance(predict(values_at(offsets), variance))
+        expected = predict(values_at(offsets), variance)
         least = 1.0 if errors_known else 1e-12 * float(readings.values.max())
-        used, widening = widening, max(chi_square / freedom, least)
+        used, widening = widening, max(widening * float((widened_misses**2).sum()) / freedom, least)
         if np.linalg.norm(jacobian @ step) < 0.02 and abs(widening / used - 1) < 0.02:
             break
     else:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.analyser import PlateName
+from calibration.analyser import Analyser, PlateName, Vector
 from calibration.arrays import Floats
 from calibration.errors import CalibrationError
-from calibration.file import FitQuality
+from calibration.file import ArmCalibration, FitQuality
 from calibration.readings import Readings
 from calibration.regression import Unknown, regress
 from calibration.sweep import Gate, Sweep
@@ -22,12 +22,18 @@ _LEAST_SPAN_DEG = 10.0
 class Fringe:
     """The transmitted light, proportional to ``1 − visibility × cos 4(reading − minimum_deg)``."""
 
+    plate: PlateName
     minimum_deg: float
     """In [−45, 45). It recurs every 90°, and the maxima lie half-way between."""
     std_deg: float
     visibility: float
-    quality: FitQuality
+    fit: FitQuality
     warnings: tuple[str, ...]
+
+    @property
+    def maximum_deg(self) -> float:
+        """The reading in [−45, 45) that passes the most light."""
+        return self.minimum_deg % 90 - 45
 
 
 def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
@@ -61,9 +67,31 @@ def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
     if solution.std("minimum_deg") > _USELESS_STD_DEG or visibility <= 0:
         raise no_fringe
     return Fringe(
+        plate,
         (solution.values["minimum_deg"] + 45) % 90 - 45,
         solution.std("minimum_deg"),
         visibility,
-        solution.quality,
+        solution.fit,
         tuple(solution.misfit("a source that drifts, a beam that walks, or light that is not linear")),
+    )
+
+
+def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> ArmCalibration:
+    """Return the declared analyser with the zero that a fringe in H or V light gives one of its plates."""
+    if abs(input_bloch[0]) + abs(input_bloch[1]) > 1e-6:
+        raise CalibrationError("One plate's fringe gives its zero only in H or V light. Name one of those.")
+    name = f"{fringe.plate}_zero_deg"
+    found_deg = fringe.maximum_deg if input_bloch[2] > 0 else fringe.minimum_deg
+    zero_deg = found_deg + 90 * round((declared.parameters[name] - found_deg) / 90)
+    return ArmCalibration(
+        declared.with_parameters({name: zero_deg}),
+        (name,),
+        ((fringe.std_deg**2,),),
+        fringe.fit,
+        assumptions=(
+            f"The {fringe.plate.upper()}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°.",
+            "Any other plate stood at its own zero. What was not fitted is exactly as declared.",
+        ),
+        warnings=fringe.warnings,
+        declared=declared,
     )

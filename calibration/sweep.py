@@ -1,5 +1,6 @@
 """The raw record of a calibration measurement."""
 
+import math
 from dataclasses import dataclass
 
 from calibration.analyser import Vector
@@ -22,6 +23,11 @@ class Gate:
     """Each port's coincidences with those heralds."""
 
     @property
+    def photons(self) -> float:
+        """The counts that a fit uses: the coincidences if there are any, or else the singles."""
+        return sum(self.coincidences or self.singles)
+
+    @property
     def layout(self) -> tuple[int, int, int, bool]:
         """What was recorded. Gates can be fitted together only if this agrees."""
         return len(self.singles), len(self.std_w or ()), len(self.coincidences or ()), self.heralds is None
@@ -39,6 +45,8 @@ class Sweep:
 
     def fault(self) -> str | None:
         """Say what makes this sweep unusable, if anything."""
+        if self.input_bloch and math.hypot(*self.input_bloch) > 1.001:
+            return "a sweep's input_bloch is longer than 1"
         for number, gate in enumerate(self.gates, 1):
             if gate.seconds <= 0:
                 return f"gate {number} of a sweep has no duration"
