@@ -1,0 +1,100 @@
+"""`labctl.calibrate`: the command of the same name, for scripts."""
+
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from calibration.errors import CalibrationError
+from calibration.file import load_calibration
+from labctl.bench.file import BenchSource, load_bench
+from labctl.calibrating.findings import Findings
+from labctl.calibrating.measuring import measure
+from labctl.calibrating.output import reserved, unused_name
+from labctl.calibrating.refitting import refit
+from labctl.calibrating.table import calibrate_from_table
+from labctl.errors import InputError
+from labctl.states import StateLike
+from labctl.tables.options import TableOptions
+
+_DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
+
+
+def calibrate(
+    bench: BenchSource | None = None,
+    input: StateLike | None = None,
+    *,
+    source: str | os.PathLike[str] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    photons: int | None = None,
+    dry_run: bool = False,
+    seed: int | None = None,
+    notify: Callable[[str], None] = lambda message: None,
+    **table_options: Any,
+) -> Findings:
+    """Sweep a bench's plates in light of the known state `input`, and fit each arm's analyser.
+
+    `source` is the command's ``--from``: a calibration to add that sweep to, or without `input` to refit,
+    or else a table to fit, which takes the options of `labctl.load`. `out` must be a new file; a real sweep
+    is always saved, by default as calibration.json. `notify` hears of progress and faults, as `print` would.
+    """
+    if (
+        source is None
+        and isinstance(bench, str | os.PathLike)
+        and Path(bench).suffix.lower() in _DATA_SUFFIXES
+    ):
+        raise InputError(f"{bench} is not a bench file. To fit it, give --from {bench}.")
+    described = None if bench is None else load_bench(bench)
+    table = Path(source) if source is not None and not _is_json(Path(source)) else None
+    try:
+        if isinstance(known := table_options.get("calibration"), str | os.PathLike):
+            table_options["calibration"] = load_calibration(known)
+        options = TableOptions(**table_options)
+        if table is None and (idle := options.declared(*vars(options))):
+            raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
+        earlier = None if table or source is None else load_calibration(source, unfitted=True)
+        only_fitting = table or (earlier and input is None)
+        if only_fitting and (dry_run or photons is not None):
+            raise InputError("Fitting a file measures nothing. Leave out --dry-run and --photons.")
+
+        with reserved(unused_name() if out is None and not (only_fitting or dry_run) else out) as path:
+            if table:
+                findings = calibrate_from_table(table, options, described, input)
+            elif earlier and input is None:
+                findings = Findings(refit(earlier, described))
+            elif described and input is not None:
+                findings = measure(
+                    described,
+                    input,
+                    earlier,
+                    path,
+                    photons=photons,
+                    dry_run=dry_run,
+                    seed=seed,
+                    notify=notify,
+                )
+            else:
+                raise InputError(
+                    "Give a bench file and the state of the light, as in: labctl calibrate bench.toml "
+                    "--input H --out calibration.json. To fit a file, give --from FILE."
+                )
+            return findings if path is None else _saved(findings, path)
+    except CalibrationError as error:
+        raise InputError(str(error)) from None
+
+
+def _saved(findings: Findings, path: Path) -> Findings:
+    if findings.calibration is None:
+        raise InputError("To write this plate's zero to --out, say what the light was: --input H or V.")
+    findings.calibration.save(path)
+    return replace(findings, path=path)
+
+
+def _is_json(path: Path) -> bool:
+    """Tell a calibration from a table by its first character, in any of the usual encodings."""
+    with suppress(OSError), path.open("rb") as file:
+        if file.read(200).lstrip(b"\0 \t\r\n\xef\xbb\xbf\xfe\xff").startswith(b"{"):
+            return True
+    return path.suffix.lower() == ".json"

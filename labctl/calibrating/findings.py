@@ -1,0 +1,75 @@
+"""What a calibration found."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from calibration.file import ArmCalibration, Calibration
+from calibration.single_plate import Fringe
+
+
+@dataclass(frozen=True, repr=False)
+class Findings:
+    """A calibration, and what else came of making it."""
+
+    calibration: Calibration | None
+    """None for one plate's fringe in light that was not named."""
+    fringe: Fringe | None = None
+    probes: dict[str, list[float]] = field(default_factory=dict)
+    """The Bloch vector of each probe state, by its name in the table."""
+    notes: list[str] = field(default_factory=list)
+    seconds: float | None = None
+    """Time on the bench, if anything was measured; for a dry run, the time predicted."""
+    path: Path | None = None
+    """Where the calibration was saved."""
+
+    @property
+    def arms(self) -> tuple[ArmCalibration, ...]:
+        """The calibration of each arm."""
+        return self.calibration.arms if self.calibration else ()
+
+    @property
+    def warnings(self) -> list[str]:
+        """Everything that casts doubt on the findings."""
+        if self.fringe and not self.arms:
+            return list(self.fringe.warnings)
+        return [
+            f"Arm {number}: {warning}" if len(self.arms) > 1 else warning
+            for number, arm in enumerate(self.arms, 1)
+            for warning in arm.warnings
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the findings as `--json` prints them."""
+        content: dict[str, Any] = {
+            "calibration": self.path and str(self.path),
+            "simulated": bool(self.calibration and self.calibration.simulated),
+            "seconds": self.seconds,
+            "arms": list(map(_arm_dict, self.arms)),
+        }
+        if fringe := self.fringe:
+            names = "plate", "minimum_deg", "maximum_deg", "std_deg", "visibility"
+            content["fringe"] = {name: getattr(fringe, name) for name in names} | {"fit": asdict(fringe.fit)}
+        if self.probes:
+            content["probes"] = self.probes
+        return content | {"warnings": self.warnings, "notes": self.notes}
+
+    def __repr__(self) -> str:
+        fitted = [{name: round(value, 4) for name, value in _fitted(arm).items()} for arm in self.arms]
+        found = fitted or (self.fringe and f"minimum_deg={self.fringe.minimum_deg:.3f}")
+        return f"Findings({found}, warnings={self.warnings!r})"
+
+
+def _fitted(arm: ArmCalibration) -> dict[str, float]:
+    return {name: arm.analyser.parameters[name] for name in arm.parameters}
+
+
+def _arm_dict(arm: ArmCalibration) -> dict[str, Any]:
+    return {
+        "analyser": asdict(arm.analyser),
+        "fitted": _fitted(arm),
+        "fitted_std": arm.std,
+        "retardance_error_deg": arm.analyser.retardance_error_deg,
+        "fit": arm.fit and asdict(arm.fit),
+        "assumptions": list(arm.assumptions),
+    }

@@ -1,0 +1,64 @@
+"""Fit the sweeps that a calibration keeps."""
+
+from dataclasses import replace
+
+from calibration.errors import CalibrationError
+from calibration.file import ArmCalibration, Calibration
+from calibration.known_input import fit_sweeps
+from calibration.sweep import Sweep
+from labctl.bench.description import Arm, Bench
+from labctl.errors import InputError
+from labctl.records.header import software_versions
+
+
+def refit(calibration: Calibration, bench: Bench | None = None) -> Calibration:
+    """Fit every arm afresh, starting from a bench file's declarations if one is given."""
+    fitted = []
+    for number, arm in enumerate(unfitted_arms(calibration, bench), 1):
+        fitted.append(fit_arm(arm, number if len(calibration.arms) > 1 else None))
+    return replace(calibration, arms=tuple(fitted), software=software_versions())
+
+
+def fit_arm(arm: ArmCalibration, number: int | None) -> ArmCalibration:
+    """Fit an unfitted arm. Errors give its `number`, if it is one of two."""
+    try:
+        return replace(fit_sweeps(arm.analyser, arm.sweeps), channels=arm.channels)
+    except CalibrationError as error:
+        raise CalibrationError(f"Arm {number}: {error}" if number else error) from None
+
+
+def unfitted_arms(calibration: Calibration, bench: Bench | None) -> list[ArmCalibration]:
+    """Return each arm's sweeps, with the analyser as declared in place of any that was fitted."""
+    if not any(arm.sweeps for arm in calibration.arms):
+        raise InputError("That calibration holds no sweep of known light to fit. Start a new calibration.")
+    if bench is None:
+        return [
+            ArmCalibration(arm.declared or arm.analyser, channels=arm.channels, sweeps=arm.sweeps)
+            for arm in calibration.arms
+        ]
+    if len(bench.arm) != len(calibration.arms):
+        raise InputError(
+            f"That calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
+            "Give the calibration of this bench."
+        )
+    return list(map(_as_declared, calibration.arms, bench.arm))
+
+
+def _as_declared(arm: ArmCalibration, declared: Arm) -> ArmCalibration:
+    """Follow a corrected bench file, even if the correction was to exchange the two channels."""
+    if len(arm.channels) == 2 and declared.channels == arm.channels[::-1]:
+        arm = replace(arm, channels=declared.channels, sweeps=tuple(map(_ports_exchanged, arm.sweeps)))
+    return ArmCalibration(declared.analyser, channels=arm.channels, sweeps=arm.sweeps)
+
+
+def _ports_exchanged(sweep: Sweep) -> Sweep:
+    gates = (
+        replace(
+            gate,
+            singles=gate.singles[::-1],
+            std_w=gate.std_w and gate.std_w[::-1],
+            coincidences=gate.coincidences and gate.coincidences[::-1],
+        )
+        for gate in sweep.gates
+    )
+    return replace(sweep, gates=tuple(gates))

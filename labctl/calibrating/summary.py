@@ -1,0 +1,104 @@
+"""What a calibration found, in the terminal."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from rich.console import Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+from calibration.file import ArmCalibration, FitQuality
+from calibration.single_plate import Fringe
+from labctl.calibrating.findings import Findings
+from labctl.calibrating.wording import parameter_rows
+from labctl.cli.output import plain
+from labctl.formatting import duration, with_error
+
+Row = tuple[str, str]
+
+_PLOT_COLUMNS = 72
+_PLOT_REACH = 3
+"""Lines above and below zero."""
+
+
+def summary_blocks(findings: Findings) -> Iterator[RenderableType]:
+    """Yield the paragraphs of a readable summary."""
+    if findings.fringe:
+        yield from _fringe_blocks(findings.fringe, alone=not findings.arms)
+    if findings.probes:
+        rows = [
+            (name, "  ".join(f"{part:+z.3f}" for part in bloch) + f"  {math.hypot(*bloch):6.3f}")
+            for name, bloch in findings.probes.items()
+        ]
+        yield _grid([("Probe", "     x       y       z  length"), *rows])
+    for number, arm in enumerate(findings.arms, 1):
+        if len(findings.arms) > 1:
+            yield Text(f"Arm {number}", style="bold")
+        yield from _arm_blocks(arm)
+    if findings.seconds is not None and findings.calibration:
+        label = "Predicted duration" if findings.calibration.simulated else "Duration"
+        yield _grid([(label, duration(findings.seconds))])
+    yield from (plain(f"Warning: {warning}", "yellow") for warning in findings.warnings)
+    yield from (plain(f"Note: {note}", "dim") for note in findings.notes)
+
+
+def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
+    rows = [
+        (label, f"{fringe.plate.upper()} at {with_error(angle_deg, fringe.std_deg)}°, and every 90°")
+        for label, angle_deg in (("Least light", fringe.minimum_deg), ("Most light", fringe.maximum_deg))
+    ]
+    rows.append(("Visibility", f"{fringe.visibility:.3f}"))
+    if not alone:
+        yield _grid(rows)
+        return
+    yield _grid([*rows, _fit_row(fringe.fit)])
+    yield _residual_plot(fringe.fit.residuals)
+    yield Text(
+        "The plate's zero_deg is at the least light if the input was V, and at the most if it was H. "
+        "One sweep cannot tell the fast axis from the slow one, 90° away."
+    )
+
+
+def _arm_blocks(arm: ArmCalibration) -> Iterator[RenderableType]:
+    yield _grid([*parameter_rows(arm), *_data_rows(arm), *([_fit_row(arm.fit)] if arm.fit else [])])
+    if arm.fit:
+        yield _residual_plot(arm.fit.residuals)
+    yield Group(Text("Assumed", style="cyan"), _grid([("-", each) for each in arm.assumptions], gap=1))
+
+
+def _data_rows(arm: ArmCalibration) -> list[Row]:
+    gates = [gate for sweep in arm.sweeps if sweep.input_bloch for gate in sweep.gates]
+    if not gates:
+        return []
+    text = f"{len(gates)} settings" + (f" in {len(arm.sweeps)} sweeps" if len(arm.sweeps) > 1 else "")
+    if arm.fit and arm.fit.chi_square is not None and gates[0].std_w is None:
+        text = f"{sum(gate.photons for gate in gates):,.0f} photons at {text}"
+    return [("Data", text)]
+
+
+def _fit_row(fit: FitQuality) -> Row:
+    if fit.chi_square is None:
+        return "Fit", "not photon counts, so the errors come from the scatter"
+    widened = f"; errors widened {fit.error_scale:.1f} times" if fit.error_scale >= 1.05 else ""
+    return "Fit", f"chi-square {fit.chi_square:,.1f} for {fit.dof} degrees of freedom{widened}"
+
+
+def _grid(rows: Sequence[Row], gap: int = 2) -> Table:
+    table = Table.grid(padding=(0, gap))
+    table.add_column(style="cyan", no_wrap=True)
+    table.add_column(overflow="fold")
+    for row in rows:
+        table.add_row(*map(plain, row))
+    return table
+
+
+def _residual_plot(residuals: Sequence[float]) -> Text:
+    """Draw residuals in a few lines of plain characters, several to a column if need be."""
+    per_line = max(math.ceil(max(map(abs, residuals)) / (_PLOT_REACH + 0.49)), 1)
+    columns = min(len(residuals) * 3, _PLOT_COLUMNS)
+    levels = range(_PLOT_REACH, -_PLOT_REACH - 1, -1)
+    cells = {level: [" " if level else "-"] * columns for level in levels}
+    for index, residual in enumerate(residuals):
+        cells[round(residual / per_line)][index * columns // len(residuals)] = "o"
+    lines = [f"\n{level * per_line:5d} |{''.join(row)}".rstrip() for level, row in cells.items()]
+    return Text.assemble(("Residuals in standard errors, in the order measured", "cyan"), *lines)

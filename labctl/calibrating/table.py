@@ -1,0 +1,167 @@
+"""Calibrate from a table: a sweep of one plate, a sweep of both in known light, or unknown probe states."""
+
+from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from calibration.analyser import Analyser, PlateName, Vector
+from calibration.errors import CalibrationError
+from calibration.file import ArmCalibration, Calibration
+from calibration.known_input import fit_sweeps
+from calibration.probes import fit_probes
+from calibration.single_plate import calibrate_zero, fit_fringe
+from calibration.sweep import Gate, Sweep
+from labctl.arrays import Floats
+from labctl.bench.description import PLATES, Bench
+from labctl.calibrating.findings import Findings
+from labctl.calibrating.inputs import arm_inputs
+from labctl.calibrating.output import timestamp
+from labctl.errors import InputError
+from labctl.records.header import software_versions
+from labctl.states import StateLike
+from labctl.tables.columns import select_rows
+from labctl.tables.counts import Counts, read_counts
+from labctl.tables.measurements import analysers
+from labctl.tables.names import DEGREES_PER_UNIT, parse_name
+from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
+from labctl.tables.roles import ROLE_BY_KEY, Roles
+from labctl.tables.sheet import Sheet, read_sheet
+
+_STANDING_STILL_DEG = 0.5
+
+
+def calibrate_from_table(
+    path: Path, options: TableOptions, bench: Bench | None = None, state: StateLike | None = None
+) -> Findings:
+    """Fit what a table of one arm's plate angles and counts allows. `state` is the light, if it is known."""
+    columns = {role: name for role, name in options.columns.items() if role.lower() != "probe"}
+    probe_names = next((name for role, name in options.columns.items() if role not in columns), None)
+    expected = [*ROLE_BY_KEY, "probe", *filter(None, columns.values()), *options.where]
+    sheet = read_sheet(
+        path, expected=expected, encoding=options.encoding, decimal=options.decimal, sheet=options.sheet
+    )
+    select_rows(sheet, options)
+    roles = Roles(sheet, columns)
+    angles_deg = _angles_deg(roles)
+    turning = [plate for plate, angles in angles_deg.items() if _turns(angles)]
+    if not turning:
+        raise InputError(
+            f"{path} has no column of changing plate angles. Name it with --column hwp_deg=NAME or "
+            f"--column qwp_deg=NAME. {sheet.describe_columns()}"
+        )
+    counts = read_counts(roles, 1, options)
+    gates = _gates(path, angles_deg, counts)
+    counted = all(value % 1 == 0 for gate in gates for value in gate.singles)
+    declared = _declared(options, bench, roles)
+    known = None if state is None else _mirrored(arm_inputs(state, 1, first=True)[0], options)
+    # The remarks on counts take them for photons, while a calibration accepts any unit.
+    notes = [*sheet.notes, *roles.notes, *(counts.notes if counted else ())]
+    notes += options.idle("it does not apply to a calibration", "window_ns", "singles_order")
+    if len(turning) == 2 and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
+        notes.append(
+            "The QWP was taken to come first, and both zeros to lie near 0°. If your bench differs, give its "
+            "bench file, or --plate-order, --sense or --retardance-sign."
+        )
+
+    def findings(arm: ArmCalibration | None) -> Findings:
+        return Findings(_calibration(arm, options.calibration, bench) if arm else None, notes=notes)
+
+    try:
+        if len(turning) == 1:
+            fringe = fit_fringe(turning[0], gates)
+            return replace(findings(known and calibrate_zero(declared, fringe, known)), fringe=fringe)
+        if known:
+            if counted and counts.seconds is None:
+                raise InputError(
+                    f"{path} has no counting times, which dark counts and dead time need. Give --seconds."
+                )
+            return findings(fit_sweeps(declared, [Sweep(known, tuple(gates))]))
+        probes = _probes(sheet, probe_names, gates)
+        arm, states = fit_probes(declared, list(probes.values()))
+        return replace(findings(arm), probes=dict(zip(probes, states.tolist(), strict=True)))
+    except CalibrationError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _calibration(arm: ArmCalibration, earlier: Calibration | None, bench: Bench | None) -> Calibration:
+    if earlier:
+        arm = arm.built_on(earlier.arms[0])
+    base = earlier or Calibration((), bench.wavelength_nm if bench else None)
+    return replace(base, arms=(arm,), created=timestamp(), software=software_versions())
+
+
+def _angles_deg(roles: Roles) -> dict[PlateName, Floats]:
+    """Return the angles of those plates that have a column."""
+    present = {plate: f"{plate}_deg" for plate in PLATES if f"{plate}_deg" in roles}
+    return {
+        plate: roles.sheet.numbers(roles.column(role)) * roles.scale(role, DEGREES_PER_UNIT)
+        for plate, role in present.items()
+    }
+
+
+def _turns(angles_deg: Floats) -> bool:
+    """Tell a turning plate from one that stands still, even if it reads 359.99° and 0.01° by turns."""
+    return bool(np.ptp((angles_deg - angles_deg[0] + 180) % 360) > _STANDING_STILL_DEG)
+
+
+def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> list[Gate]:
+    if counts.background is not None or counts.response is not None:
+        raise InputError(
+            f"{path} gives backgrounds or port responses, which a calibration finds for itself. "
+            "Leave those columns out, as with --column background="
+        )
+    if not counts.exposure[:, 0].any() or (counts.exposure != counts.exposure[:, :1]).any():
+        raise InputError(
+            f"{path}: a calibration needs the transmitted port, alone or with an equal exposure."
+        )
+    values = counts.counts
+    if np.allclose(values, values.round(), rtol=0, atol=1e-3) and values.max() > 1:
+        values = values.round()  # rates times durations
+    gates = []
+    for row in np.flatnonzero(counts.exposure[:, 0]):
+        qwp_deg, hwp_deg = (float(angles_deg[plate][row]) if plate in angles_deg else 0.0 for plate in PLATES)
+        exposure = float(counts.exposure[row, 0])
+        seconds = 1.0 if counts.seconds is None else float(counts.seconds[row])
+        gate = Gate(qwp_deg, hwp_deg, seconds, tuple(values[row].tolist()))
+        if counts.variance.any():
+            watts, std_w = values[row] / exposure, np.sqrt(counts.variance[row]) / exposure
+            gate = replace(gate, singles=tuple(watts.tolist()), std_w=tuple(std_w.tolist()))
+        elif (counts.exposure[:, 0] != (1.0 if counts.seconds is None else counts.seconds)).any():
+            gate = replace(gate, heralds=exposure, coincidences=gate.singles)
+        gates.append(gate)
+    return gates
+
+
+def _declared(options: TableOptions, bench: Bench | None, roles: Roles) -> Analyser:
+    if bench is None:
+        return analysers(options, 1, roles)[0]
+    if clash := options.declared("calibration", *PLATE_CONVENTIONS):
+        raise InputError(f"The bench file already describes the plates. Leave out the file or {clash[0]}.")
+    if len(bench.arm) > 1:
+        raise InputError("A table calibrates one arm, but the bench has two. Leave out the bench file.")
+    return bench.arm[0].analyser
+
+
+def _mirrored(bloch: Vector, options: TableOptions) -> Vector:
+    return bloch[0], bloch[1] * (options.r_sign or 1), bloch[2]
+
+
+def _probes(sheet: Sheet, names: str | None, gates: list[Gate]) -> dict[str, list[Gate]]:
+    """Group the gates by the columns that tell the probe states apart."""
+    if names is None and not any(parse_name(name).key == "probe" for name in sheet.names):
+        raise InputError(
+            f"{sheet.path} turns both plates. If the light was in one known state, name that with --input. "
+            "If it was in several unknown ones, name the column that tells them apart: --column probe=NAME."
+        )
+    if len(gates) != len(sheet):
+        raise InputError(f"{sheet.path} has rows that were counted for no time. Leave them out.")
+    whole = names is None or names in sheet.names
+    columns = [
+        sheet.texts(sheet.column(name)) for name in ([names or "probe"] if whole else str(names).split(","))
+    ]
+    probes = defaultdict(list)
+    for gate, *cells in zip(gates, *columns, strict=True):
+        probes[", ".join(cells)].append(gate)
+    return probes
