@@ -7,6 +7,7 @@ from labctl.analysis.result import Result
 from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
+_LONGEST_NAME = 8
 
 
 @dataclass(frozen=True)
@@ -19,20 +20,26 @@ class Table:
     remark: str = ""
     wide: bool = False
     """Whether it needs the whole width of the page."""
+    prose: bool = False
+    """Whether the cells are words that may wrap, and not numbers to line up."""
 
 
 def state_table(result: Result) -> Table:
     """List the Bloch vector of one photon, and every figure of merit."""
-    rows = []
+    rows, remark = [], ""
     if result.arms == 1:
         components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
         rows += [(f"Bloch {name}", with_error(value, std, "+"), "") for name, value, std in components]
     for name, each in result.quantities.items():
         label = QUANTITY_NAMES[name]
         if name == "fidelity" and result.target is not None:
-            label += f" to {state_name(result.target)}"
+            target = state_name(result.target)
+            if len(target) > _LONGEST_NAME:
+                remark = f"Fidelity is to {target}."
+            else:
+                label += f" to {target}"
         rows.append((label, with_error(each.value, each.std), interval(each.low, each.high, each.std)))
-    return Table("State", _with_minus_signs(rows), ("", "Value ± standard error", "95 % interval"))
+    return Table("State", _with_minus_signs(rows), ("", "Value ± error", "95 % interval"), remark)
 
 
 def density_table(result: Result) -> Table:
@@ -43,7 +50,7 @@ def density_table(result: Result) -> Table:
         for part, values, errors in (("Re", rho.real, std.real), ("Im", rho.imag, std.imag))
         for name, *row in zip(basis, values, errors, strict=True)
     ]
-    return Table("Density matrix", _with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
+    return Table("Elements of ρ", _with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
 
 
 def chsh_table(result: Result) -> Table:

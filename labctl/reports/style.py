@@ -9,9 +9,13 @@ from typing import Any
 
 import matplotlib.style
 from cycler import cycler
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from labctl.errors import InputError
+
+Look = dict[str, Any]
+"""Keyword arguments that say how something is drawn."""
 
 COLUMN_IN = 3.4
 FORMATS = ("pdf", "svg", "png")
@@ -72,6 +76,18 @@ def paper_style() -> Iterator[None]:
 def new_figure(height_in: float = 2.5, width_in: float = COLUMN_IN) -> Figure:
     """Return an empty figure that lays itself out. Call it, and draw, within `paper_style`."""
     return Figure((width_in, height_in), layout="constrained")
+
+
+def legend_above(figure: Figure, columns: int) -> None:
+    """Name each label of the figure once, where the legend can hide no data."""
+    named: dict[str, Artist] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        named.update(zip(labels, handles, strict=True))
+    if named:
+        figure.legend(
+            [*named.values()], [*named], loc="outside upper center", ncols=columns, columnspacing=1.2
+        )
 
 
 def literal(text: str) -> str:

@@ -1,0 +1,81 @@
+"""What a result was measured with, as tables: the run's options, the bench and the calibration."""
+
+from collections.abc import Iterator, Mapping
+
+from calibration.file import Calibration
+from labctl.bench.description import Device
+from labctl.bench.instruments import device_names, role
+from labctl.calibrating.wording import parameter_rows
+from labctl.records.header import Header
+from labctl.reports.state_tables import Table
+
+
+def run_table(header: Header) -> Table:
+    """List what was asked of a run, and the software that carried it out."""
+    options = header.options.model_dump(exclude_none=True, exclude={"estimator", "target"})
+    rows = [("Started", readable_time(header.started))]
+    rows += [(f"--{name.replace('_', '-')}", _plain(value)) for name, value in options.items()]
+    rows.append(("Software", ", ".join(f"{name} {version}" for name, version in header.software.items())))
+    return Table("Run", rows, prose=True)
+
+
+def bench_table(header: Header) -> Table:
+    """List each instrument with its settings and with what it said it was."""
+    bench, identities = header.bench, device_names(header.devices)
+
+    def described(device: Device, name: str) -> str:
+        settings = device.model_dump(exclude_defaults=True, exclude={"driver"})
+        return "; ".join(filter(None, (device.driver, _pairs(settings), identities.get(name))))
+
+    rows = [("Wavelength", f"{bench.wavelength_nm:g} nm")] if bench.wavelength_nm else []
+    for index, arm in enumerate(bench.arm):
+        prefix = f"Arm {index + 1} " if len(bench.arm) > 1 else ""
+        for place, plate in zip(("first", "second"), arm.order, strict=True):
+            rows.append(
+                (f"{prefix}{plate.upper()}, {place}", described(arm.mounts[plate], role(index, plate)))
+            )
+        detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "qwp", "hwp"})
+        rows.append((f"{prefix}detectors" if prefix else "Detectors", _pairs(detectors)))
+    rows.append(("Counter", described(bench.counter, "counter")))
+    if header.simulated_state and (simulated := bench.simulation.model_dump(exclude_defaults=True)):
+        rows.append(("Simulation", _pairs(simulated)))
+    return Table("Bench", rows, prose=True)
+
+
+def origin_table(calibration: Calibration) -> Table:
+    """List when, at what wavelength and with which instruments a calibration was made."""
+    rows = [("Made", readable_time(calibration.created) or "at an unknown time")]
+    if calibration.wavelength_nm:
+        rows.append(("Wavelength", f"{calibration.wavelength_nm:g} nm"))
+    return Table("Calibration", [*rows, *calibration.devices.items()], prose=True)
+
+
+def analyser_tables(calibration: Calibration) -> Iterator[Table]:
+    """List each arm's fitted parameters, and how well they describe the sweep."""
+    for number, arm in enumerate(calibration.arms, 1):
+        rows = [(label, text.replace("-", "−")) for label, text in parameter_rows(arm)]
+        if not rows:  # written by hand
+            rows = [(name, _plain(value)) for name, value in arm.analyser.parameters.items()]
+        if arm.fit and arm.fit.chi_square is not None:
+            rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
+            if arm.fit.error_scale >= 1.005:
+                rows.append(("Errors widened", f"{arm.fit.error_scale:.2f} times"))
+        yield Table("Calibrated analyser" + f", arm {number}" * (len(calibration.arms) > 1), rows)
+
+
+def readable_time(iso: str) -> str:
+    """Write an ISO 8601 time with spaces in it."""
+    return f"{iso[:10]} {iso[11:19]} {iso[19:]}".strip() if iso[10:11] == "T" and "." not in iso else iso
+
+
+def _pairs(settings: Mapping[str, object]) -> str:
+    return ", ".join(f"{key} = {_plain(value)}" for key, value in settings.items())
+
+
+def _plain(value: object) -> str:
+    """Write a value much as a bench file does."""
+    if isinstance(value, Mapping):
+        return f"{{{_pairs(value)}}}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_plain, value))}]"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)

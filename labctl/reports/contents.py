@@ -1,0 +1,155 @@
+"""What goes on the page of a measurement or of a calibration, and the captions."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from calibration.file import ArmCalibration, Calibration
+from labctl.analysis.measurement import Measurement
+from labctl.reports.bench_tables import analyser_tables, bench_table, origin_table, run_table
+from labctl.reports.figures.density import density_figure, entanglement_figure
+from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
+from labctl.reports.figures.progress import limit_numerator, precision_figure, rate_figure, time_figure
+from labctl.reports.figures.region import region_figure
+from labctl.reports.figures.residuals import counts_figure, residuals_figure
+from labctl.reports.figures.sphere import sphere_figure
+from labctl.reports.page import Page, Plot, Section
+from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, state_table
+
+
+def measurement_page(measurement: Measurement) -> Page:
+    """Return the page of a run or table. One that determines no state shows what it has."""
+    result, header = measurement.result, measurement.header
+    kind = "One photon" if result.arms == 1 else "Photon pairs"
+    if header is None:
+        kind += ", from a file of counts"
+    elif header.simulated_state is not None:
+        kind += ", simulated"
+    sections = _result_sections(measurement) if result.has_estimate else [_data_so_far(measurement)]
+    if records := list(_records(measurement)):
+        sections.append(Section("Bench and calibration", records))
+    title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
+    status, reason = (result.run.status, result.run.reason) if result.run else ("", "")
+    return Page(title, kind, sections, result.warnings, result.notes, status, reason)
+
+
+def _result_sections(measurement: Measurement) -> list[Section]:
+    result = measurement.result
+    caption = "Blue bars are positive and orange ones negative."
+    density = Plot("density", "Density matrix", caption, partial(density_figure, result))
+    state: list[list[Table | Plot]]
+    if result.arms == 1:
+        numbers: list[Table | Plot] = [state_table(result), density_table(result)]
+        state = [numbers, [_sphere(measurement)], [_region(measurement)], [density]]
+    else:
+        caption = "Posterior distributions. No local theory gives a CHSH value above 2."
+        entanglement = Plot("entanglement", "Entanglement", caption, partial(entanglement_figure, result))
+        state = [[state_table(result)], [density], [entanglement]]
+        state += [[density_table(result)], [chsh_table(result)], [_sphere(measurement)]]
+    caption = (
+        "Counts minus fit. About 95 % of the points belong in the band. Any hollow ones rest on few counts, "
+        "and can stray further."
+    )
+    residuals = Plot("residuals", "Residuals", caption, partial(residuals_figure, measurement))
+    return [
+        Section("Result", [*state, [_precision(measurement)], [data_table(result)]]),
+        Section("Data", [[plot] for plot in (residuals, *_course(measurement))]),
+    ]
+
+
+def _data_so_far(measurement: Measurement) -> Section:
+    plots = [_sphere(measurement), *_course(measurement)] if measurement.result.trials else []
+    cards: list[Table | Plot] = [data_table(measurement.result), *plots]
+    return Section("Data", [cards[:1] + cards[3:], *([card] for card in cards[1:3])])
+
+
+def _sphere(measurement: Measurement) -> Plot:
+    caption = "Each blue dot is the polarization that a setting sent to the transmitted port."
+    return Plot("sphere", "Poincaré sphere", caption, partial(sphere_figure, measurement))
+
+
+def _region(measurement: Measurement) -> Plot:
+    caption = (
+        "The Bloch vector's offset from the estimate, seen from outside the sphere (above) and from the side "
+        "(below). North is towards R. Dots are drawn from the posterior, and each outline holds 95 % of it."
+    )
+    return Plot("region", "Close-up", caption, partial(region_figure, measurement.result))
+
+
+def _precision(measurement: Measurement) -> Plot:
+    result, data = measurement.result, measurement.observations
+    caption = (
+        f"{limit_numerator(result.arms)}/(4N) is the Gill-Massar limit for measuring copies of a mixed state "
+        "one at a time."
+    )
+    if data.variance.any():
+        caption += " N is the number of photons that would give the meter's signal-to-noise ratio."
+    elif data.steady_source:
+        caption += " N leaves out the light at ports without a detector, so the result can lie below it."
+    if result.run:
+        caption += " The curve is what the run expected at the time."
+        if result.run.true_bloch is not None:
+            caption += " Crosses are its running estimate's infidelity to the simulated state."
+    return Plot("precision", "Precision", caption, partial(precision_figure, measurement))
+
+
+def _course(measurement: Measurement) -> list[Plot]:
+    """Return the figures of a run's course in time; a table has only its counts."""
+    if measurement.header is None:
+        caption = "What each setting counted, and what the most likely state predicts."
+        return [Plot("counts", "Counts", caption, partial(counts_figure, measurement))]
+    rate = "All ports together, with standard errors."
+    time = "Waiting is the counter's overhead, and any pause for a blocked beam."
+    return [
+        Plot("rate", "Count rate", rate, partial(rate_figure, measurement)),
+        Plot("time", "Where the time went", time, partial(time_figure, measurement)),
+    ]
+
+
+def _records(measurement: Measurement) -> Iterator[list[Table]]:
+    header, calibration = measurement.header, measurement.calibration
+    if header:
+        yield [bench_table(header)]
+        yield [run_table(header), *([origin_table(calibration)] if calibration else [])]
+    elif calibration:
+        yield [origin_table(calibration)]
+    if calibration:
+        yield list(analyser_tables(calibration))
+    elif header:
+        yield [
+            Table(
+                "Calibration",
+                [("None", "The optics were taken as the bench file declares them.")],
+                prose=True,
+            )
+        ]
+
+
+def calibration_page(calibration: Calibration, title: str) -> Page:
+    """Return the page of a calibration file."""
+    sections, warnings, notes = [], [], []
+    several = len(calibration.arms) > 1
+    for index, table in enumerate(analyser_tables(calibration)):
+        arm, name = calibration.arms[index], f"Arm {index + 1}"
+        tables = [table] if index else [table, origin_table(calibration)]
+        plots = list(_arm_plots(arm, f"arm{index + 1}-" * several))
+        columns: list[Sequence[Table | Plot]] = [tables, plots[:1], plots[1:]]
+        sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
+        warnings += [f"{name}: " * several + warning for warning in arm.warnings]
+        notes += [f"{name}: " * several + assumption for assumption in arm.assumptions]
+    return Page(title, "Calibration", sections, warnings, notes)
+
+
+def _arm_plots(arm: ArmCalibration, prefix: str) -> Iterator[Plot]:
+    if arm.fit and arm.fit.residuals:
+        caption = (
+            "The transmitted port's excess over the fit. A pattern means that the model lacks something."
+        )
+        yield Plot(f"{prefix}residuals", "Residuals", caption, partial(fit_residuals_figure, arm))
+    if arm.declared:
+        caption = (
+            "How far the measured axis lies from the one that the bench file implies. Dots are the sweep."
+        )
+        yield Plot(f"{prefix}correction", "What it corrects", caption, partial(correction_figure, arm))
+    if len(arm.parameters) > 1:
+        caption = "Results carry the whole covariance into their error bars."
+        yield Plot(f"{prefix}correlation", "Correlations", caption, partial(correlation_figure, arm))

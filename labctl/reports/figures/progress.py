@@ -1,0 +1,148 @@
+"""How a run went: its precision, its count rate and its use of time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from labctl.analysis.measurement import Measurement
+from labctl.arrays import Floats
+from labctl.formatting import duration
+from labctl.inference.losses import infidelity
+from labctl.records.fields import estimate_fields
+from labctl.reports.figures.pooling import Pools
+from labctl.reports.figures.region import ESTIMATE
+from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
+
+_MOST_POINTS = 150
+_TIME_UNITS = (("h", 3600.0), ("min", 60.0), ("s", 1.0))
+_POWER_UNITS = (("W", 1.0), ("mW", 1e-3), ("µW", 1e-6), ("nW", 1e-9))
+
+
+def limit_numerator(arms: int) -> int:
+    """Return 4N times the Gill-Massar bound on the mean infidelity: (d + 1)²(d − 1) in d dimensions."""
+    return int((2**arms + 1) ** 2 * (2**arms - 1))
+
+
+def precision_figure(measurement: Measurement) -> Figure:
+    """Plot the infidelity that the run expected as it went, beside the quantum limit."""
+    result = measurement.result
+    figure = new_figure(2.3)
+    axes = figure.subplots()
+    axes.plot(result.photons, result.expected_infidelity, **ESTIMATE, markersize=6, label="Result", zorder=4)
+    first = _draw_history(axes, measurement) or result.photons / 30
+    span = np.array([min(first, result.photons / 10) / 1.5, result.photons * 2])
+    numerator = limit_numerator(result.arms)
+    limit: Look = {"color": INK, "linestyle": "--", "linewidth": 0.8, "label": f"Limit {numerator}/(4N)"}
+    axes.plot(span, numerator / (4 * span), **limit)
+    if floor := result.estimate.calibration_infidelity:
+        axes.axhline(floor, color=GREEN, linestyle=":", label="Calibration")
+    axes.set(xscale="log", yscale="log", xlim=span, ylabel="Infidelity")
+    low, high = axes.get_ylim()
+    axes.set_ylim(low / (high / low) ** 0.1, high)  # room for the legend
+    axes.set_xlabel(f"{'Photons' if result.arms == 1 else 'Pairs'} counted, N")
+    axes.xaxis.set_minor_formatter("")
+    axes.yaxis.set_minor_formatter("")
+    axes.grid()
+    axes.legend(loc="lower left", labelspacing=0.3, borderaxespad=0.2)
+    return figure
+
+
+def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
+    """Draw the journal's running estimates, if it has any, and return the photons at the first."""
+    trials, result = measurement.trials, measurement.result
+    components = estimate_fields(result.arms)
+    if not {"estimate_photons", "expected_infidelity", *components} <= trials.keys():
+        return None
+    photons = trials["estimate_photons"]
+    # Until the opening settings are done, some component of the state is unmeasured.
+    opening_settings = (4 if measurement.observations.steady_source else 3) ** result.arms
+    known = np.flatnonzero((photons > 0) & (trials["setting"] > opening_settings))
+    if not known.size:
+        return None
+    rows = known[np.unique(np.geomspace(1, len(known), _MOST_POINTS).round().astype(int)) - 1]
+    floor = result.estimate.calibration_infidelity
+    expected = np.append(trials["expected_infidelity"][rows] + floor, result.expected_infidelity)
+    axes.plot(np.append(photons[rows], result.photons), expected, color=BLUE, label="Expected")
+    if result.run and result.run.true_bloch is not None:
+        running = np.nan_to_num(np.stack([trials[name][rows] for name in components], axis=-1))
+        true = infidelity(np.vstack([running, result.bloch]), result.run.true_bloch)
+        marker: Look = {"marker": "+", "linestyle": "", "color": GREY, "label": "Simulated"}
+        axes.plot(np.append(photons[rows], result.photons), true, **marker, zorder=1.8)
+    return float(photons[rows[0]])
+
+
+def rate_figure(measurement: Measurement) -> Figure:
+    """Plot all ports' counts per second, or their power, against time on the bench."""
+    data, trials, result = measurement.observations, measurement.trials, measurement.result
+    pools = Pools(result.trials, result.photons, photons_each=400)
+    seconds, counts = pools.sums(trials["seconds"]), pools.sums(data.counts).sum(axis=1)
+    if data.variance.any():
+        variance = pools.sums(data.variance).sum(axis=1)
+        name, unit = _unit(float((counts / seconds).max()), _POWER_UNITS)
+        label = f"Power ({name})"
+    else:
+        variance, unit = np.maximum(counts, 1.0), 1.0
+        label = f"{'Counts' if result.arms == 1 else 'Coincidences'} per second"
+    time_name, time_unit = _unit(float(trials["time_s"].max()) / 3, _TIME_UNITS)
+    times = pools.means(trials["time_s"] - trials["seconds"] / 2) / time_unit
+
+    figure = new_figure(2.3)
+    axes = figure.subplots()
+    rates, errors = counts / seconds / unit, np.sqrt(variance) / seconds / unit
+    look: Look = {"color": BLUE, "markersize": 3 if len(rates) < 60 else 1.8, "elinewidth": 0.6}
+    axes.errorbar(times, rates, errors, fmt="o", **look, label="Measured")
+    mean = counts.sum() / seconds.sum() / unit
+    if not data.steady_source:
+        axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
+    elif result.has_estimate:  # a lone detector's rate depends on the setting
+        fitted = pools.sums(result.estimate.likeliest_model.expected).sum(axis=1) / seconds / unit
+        axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, 0.9 * mean), max(high, 1.1 * mean))
+    axes.set(xlabel=f"Time ({time_name})", ylabel=label)
+    axes.set_xlim(left=0)
+    axes.ticklabel_format(axis="y", scilimits=(-3, 6))
+    legend_above(figure, columns=2)
+    return figure
+
+
+def _unit(value: float, units: tuple[tuple[str, float], ...]) -> tuple[str, float]:
+    return next((unit for unit in units if value >= unit[1]), units[-1])
+
+
+def time_spent_s(measurement: Measurement) -> dict[str, float]:
+    """Divide the run's duration among its activities."""
+    trials, run = measurement.trials, measurement.result.run
+    assert run
+
+    def total(field: str) -> float:
+        values: Floats = trials.get(field, np.zeros(1))
+        return float(np.nansum(values))
+
+    spent = {
+        "Counting": total("seconds"),
+        "Moving the plates": total("move_s"),
+        "Waiting for counts": max(total("count_s") - total("seconds"), 0.0),
+    }
+    if run.true_bloch is None:  # a dry run's clock stands still while the computer works
+        spent["Choosing settings"] = total("choose_s")
+        spent["Fitting and saving"] = max(run.seconds - sum(spent.values()), 0.0)
+    return spent
+
+
+def time_figure(measurement: Measurement) -> Figure:
+    """Draw a bar for each activity."""
+    spent = time_spent_s(measurement)
+    whole = sum(spent.values())
+    shares = [100 * seconds / whole for seconds in spent.values()]
+    figure = new_figure(0.6 + 0.28 * len(spent))
+    axes = figure.subplots()
+    axes.barh(list(spent), 100, 0.62, color=PALE)
+    axes.barh(list(spent), shares, 0.62, color=[BLUE] + [GREY] * (len(spent) - 1))
+    for row, seconds in enumerate(spent.values()):
+        axes.text(103, row, duration(round(seconds, 3)), va="center", fontsize=7)
+    axes.set(xlim=(0, 100), xlabel=f"Share of {duration(whole)} (%)")
+    axes.invert_yaxis()
+    axes.spines["left"].set_visible(False)
+    axes.tick_params("y", length=0)
+    return figure

@@ -1,0 +1,90 @@
+"""Follow a run's folder from outside, and keep a view of it up to date."""
+
+import hashlib
+import threading
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from calibration.errors import CalibrationError
+from labctl.analysis.runs import analyse_trials, journal_reader
+from labctl.errors import InputError
+from labctl.records.folder import RunFolder
+from labctl.records.reader import Columns, JournalReader
+from labctl.reports.contents import measurement_page
+from labctl.reports.page import Page
+
+
+class View(NamedTuple):
+    """The content of the live page at one moment."""
+
+    html: str
+    tag: str
+    """Differs whenever the content does."""
+    running: bool
+
+
+class LiveRun:
+    """Reads only what the journal has gained, and works only when asked and when something has changed.
+
+    After each drawing it rests for as long as that took, so it never uses more than half of one core.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._lock = threading.Lock()  # matplotlib's settings are shared by all threads
+        self._reader: JournalReader | None = None
+        self._trials: Columns = {}
+        self._identity: object = None
+        self._drawn_from: object = None
+        self._view: View | None = None
+        self._rested_s = 0.0
+
+    def view(self) -> View:
+        """Return the newest view. A run that cannot be read gives one that says why."""
+        with self._lock:
+            if self._view is None or time.monotonic() >= self._rested_s:
+                began_cpu_s = time.thread_time()
+                if page := self._changed_page():
+                    html = page.view_html()
+                    tag = f'"{hashlib.sha256(html.encode()).hexdigest()[:16]}"'
+                    self._view = View(html, tag, page.status == "running")
+                self._rested_s = time.monotonic() + time.thread_time() - began_cpu_s
+            assert self._view
+            return self._view
+
+    def _changed_page(self) -> Page | None:
+        try:
+            return self._read()
+        except (InputError, CalibrationError, OSError) as error:
+            self._reader = self._drawn_from = None
+            reason = "This page goes on when the run can be read again."
+            return Page(self._folder.path.name, "Run", [], [str(error)], [], "unreadable", reason)
+
+    def _read(self) -> Page | None:
+        folder = self._folder
+        # The outcome comes before the trials: a run that has ended is then never shown without its last ones.
+        header, outcome = folder.read_header(), folder.outcome()
+        identity = header.started, header.options.seed
+        replaced = identity != self._identity
+        if self._reader is None or replaced or folder.journal_path.stat().st_size < self._reader.offset:
+            self._reader, self._trials, self._identity = journal_reader(folder, header), {}, identity
+        self._trials = _joined(self._trials, self._reader.read())
+        source = header, outcome, self._reader.offset
+        if source == self._drawn_from:
+            return None
+        measurement = analyse_trials(header, self._trials, outcome, folder.path)
+        page = measurement_page(measurement)
+        self._drawn_from = source
+        return page
+
+
+def _joined(old: Columns, new: Columns) -> Columns:
+    """Append trials, with NaN where either part lacks a field."""
+    if not old or not len(new["trial"]):
+        return old or new
+    return {
+        name: np.concatenate([part.get(name, np.full(len(part["trial"]), np.nan)) for part in (old, new)])
+        for name in old | new
+    }

@@ -1,0 +1,33 @@
+// Asks for the view twice a second, and swaps it in when it has changed.
+const PERIOD_MS = 500;
+const main = document.querySelector("main");
+const connection = document.querySelector("#connection");
+let shownTag = "";
+
+async function refresh() {
+  const response = await fetch("view", { cache: "no-store", headers: { "If-None-Match": shownTag } });
+  if (response.status === 304) return;
+  if (!response.ok) throw new Error(response.statusText);
+  const fresh = document.createElement("div");
+  fresh.innerHTML = await response.text();
+  // Figures that are decoded first neither flicker nor move the page.
+  await Promise.allSettled([...fresh.querySelectorAll("img")].map((image) => image.decode()));
+  main.replaceChildren(...fresh.children);
+  shownTag = response.headers.get("ETag");
+}
+
+async function follow() {
+  try {
+    await refresh();
+    connection.textContent = "";
+  } catch {
+    const status = main.querySelector("header")?.dataset.status;
+    const ended = status && status !== "running";
+    connection.textContent = ended
+      ? ""
+      : "This view has stopped updating. That does not affect the run; labctl watch shows it again.";
+  }
+  setTimeout(follow, PERIOD_MS);
+}
+
+follow();

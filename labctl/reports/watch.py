@@ -1,0 +1,62 @@
+"""The watcher's process: `labctl watch`, and what `launch` starts for `labctl run --watch`."""
+
+import os
+import sys
+import threading
+import webbrowser
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from labctl.records.folder import RunFolder
+from labctl.reports.server import LiveServer
+
+_LONGEST_STAY_S = 60.0
+_BELOW_NORMAL_PRIORITY = 0x4000
+
+
+@contextmanager
+def serving(folder: RunFolder, port: int = 0) -> Iterator[LiveServer]:
+    """Serve a run's live view during the block."""
+    with LiveServer(folder, port) as server:
+        thread = threading.Thread(target=server.serve_forever, args=(0.05,), name="live server", daemon=True)
+        thread.start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+            thread.join()
+
+
+def open_browser(url: str) -> None:
+    """Open a page without waiting, as some browsers return only when they are closed."""
+    threading.Thread(target=webbrowser.open, args=(url,), name="browser", daemon=True).start()
+
+
+def give_way() -> None:
+    """Let the run have the processor whenever both want it. Call it before the analysis is imported."""
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    if sys.platform == "win32":
+        import ctypes
+
+        this_process = ctypes.c_void_p(-1)
+        ctypes.windll.kernel32.SetPriorityClass(this_process, _BELOW_NORMAL_PRIORITY)
+    else:
+        with suppress(OSError):
+            os.nice(10)
+
+
+def _watch_for_launcher(folder: RunFolder) -> None:
+    """Print the address, and serve until standard input has closed and a browser has seen the end."""
+    give_way()
+    with serving(folder) as server:
+        print(server.url, flush=True)
+        # The browser must not inherit the pipe: the launcher closes it, and a write would then be fatal.
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+        open_browser(server.url)
+        sys.stdin.buffer.read()
+        server.end_shown.wait(_LONGEST_STAY_S)
+
+
+if __name__ == "__main__":
+    _watch_for_launcher(RunFolder(sys.argv[1]))
