@@ -127,7 +127,7 @@ def find_device(name: str) -> str:
         if port.serial_number and port.serial_number.upper() in (wanted, wanted + "A")
     )
     if not found:
-        raise InstrumentError(f"No USB serial port has the serial number {wanted}. {_ports_present()}")
+        raise InstrumentError(f"No USB serial port has the serial number {wanted}. {ports_present()}")
     if len(found) > 1:
         raise InstrumentError(f"{' and '.join(found)} share the serial number {wanted}. Name one of them.")
     return found[0]
@@ -140,7 +140,7 @@ def explain_open_failure(name: str, error: OSError) -> str:
     if "://" in name:
         return f"Cannot connect to {name} ({error.__context__ or error}). Check that its server is running."
     if error.errno in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
-        return f"Port {name} does not exist. Check the cable and the power. {_ports_present()}"
+        return f"Port {name} does not exist. Check the cable and the power. {ports_present()}"
     if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
         return f"Port {name} is in use. Close the program that holds it (vendor software, another run)."
     if error.errno in (errno.EACCES, errno.EPERM):
@@ -148,10 +148,11 @@ def explain_open_failure(name: str, error: OSError) -> str:
             f"No permission to open {name}. Join the group that owns it (usually: "
             "sudo usermod -aG dialout $USER), then log in again."
         )
-    return f"Cannot open {name} ({text}). Check that it is a serial port. {_ports_present()}"
+    return f"Cannot open {name} ({text}). Check that it is a serial port. {ports_present()}"
 
 
-def _ports_present() -> str:
+def ports_present() -> str:
+    """Name the serial ports in the system's list, without opening any."""
     ports = [
         f"{port.device} ({USB_PREFIX}{port.serial_number})" if port.serial_number else port.device
         for port in sorted(list_ports.comports(), key=lambda port: port.device)

@@ -45,7 +45,7 @@ _COUNTERS = {
 class DriverSettings(BaseModel):
     """A driver's own keys in a bench file.
 
-    `labctl init` shows each field's `description`, and the first of its `examples` if it has no default.
+    `labctl init` shows each field's `description`, and the first of its `examples` or else its default.
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)

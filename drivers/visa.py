@@ -20,7 +20,9 @@ class VisaSettings(DriverSettings):
     """The settings of a device that VISA reaches."""
 
     resource: str = Field(min_length=1, description="VISA resource name", examples=["GPIB0::23::INSTR"])
-    visa_library: str = Field("", description='"@py" for pyvisa-py; by default an installed VISA comes first')
+    visa_library: str = Field(
+        "", description="Use pyvisa-py; by default an installed VISA comes first", examples=["@py"]
+    )
 
     def endpoint(self) -> str:
         """Return the resource name."""

@@ -29,10 +29,14 @@ class AbacusSettings(SerialSettings):
 
     gate_s: float = Field(0.1, description="The counter's own gate (1, 2 or 5 × 10^n s); counts add these up")
     window_setting_ns: int | None = Field(
-        None, ge=1, le=_WIDEST_WINDOW_NS, description="The window to set, if it is not the measured window_ns"
+        None,
+        ge=1,
+        le=_WIDEST_WINDOW_NS,
+        description="The window to set, if it is not the measured window_ns",
+        examples=[10],
     )
     delay_ns: dict[Annotated[int, Field(ge=1, le=4)], Annotated[int, Field(ge=0, le=100)]] = Field(
-        {}, description="Delays by channel, such as { 1 = 10 }; the others stay as they are"
+        {}, description="Delays by channel; the others stay as they are", examples=[{1: 10}]
     )
 
     @field_validator("gate_s")

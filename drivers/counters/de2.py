@@ -28,8 +28,8 @@ class De2Settings(SerialSettings):
     coincidences: tuple[tuple[Annotated[int, Field(ge=1, le=4)], ...], ...] = Field(
         (),
         max_length=4,
-        description="The inputs that the board's switches give each coincidence counter, in order, "
-        "such as [[1, 2], [3, 2], [1, 4], [3, 4]]",
+        description="Inputs of each counter, as the board's switches set them",
+        examples=[[[1, 2], [3, 2], [1, 4], [3, 4]]],
     )
 
     @field_validator("coincidences")
@@ -128,5 +128,9 @@ def _open(settings: De2Settings, wiring: Wiring, connections: Connections) -> De
 
 
 DRIVER = CounterDriver(
-    title="Altera DE2 coincidence unit", settings=De2Settings, open=_open, check_wiring=_check_wiring
+    title="Altera DE2 coincidence unit",
+    settings=De2Settings,
+    open=_open,
+    check_wiring=_check_wiring,
+    example_channels=(2, 4),
 )

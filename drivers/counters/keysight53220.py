@@ -42,6 +42,8 @@ class Keysight53220(PortCounter):
         self._scpi = Scpi(port)
         self._threshold_v = settings.threshold_v
         self._channels = wiring.channels
+        self.in_turn = len(wiring.channels) > 1
+        """Tells the loop that a change of brightness within a count does not cancel."""
         self._channel: int | None = None
         self._gate_s: float | None = None
         self._own_timeout_s: float | None = None

@@ -38,7 +38,9 @@ class Pm100Settings(VisaSettings):
     resource: str = Field(
         min_length=1, description="VISA resource name", examples=["USB0::0x1313::0x8078::P0000000::INSTR"]
     )
-    range_w: float | None = Field(None, gt=0, description="A fixed range; by default it ranges by itself")
+    range_w: float | None = Field(
+        None, gt=0, description="A fixed range; by default it ranges by itself", examples=[0.005]
+    )
     settle_s: float = Field(0.1, ge=0, le=60, description="Wait before reading; seconds for a thermal head")
 
 

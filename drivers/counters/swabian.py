@@ -21,7 +21,7 @@ class SwabianSettings(DriverSettings):
 
     serial: str = Field(min_length=1, description="Serial number of the tagger", examples=["1740000JG2"])
     threshold_v: float = Field(0.5, description="Trigger level of the wired inputs")
-    delay_ns: dict[int, float] = Field({}, description="Delays by channel, such as { 1 = 12.5 }")
+    delay_ns: dict[int, float] = Field({}, description="Delays by channel", examples=[{1: 12.5}])
 
 
 class Swabian:

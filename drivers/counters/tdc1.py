@@ -26,7 +26,11 @@ class Tdc1Settings(SerialSettings):
 
     level: Literal["TTL", "NIM"] = Field("TTL", description='Pulses of the detectors: "TTL" or "NIM"')
     threshold_v: float | None = Field(
-        None, ge=-3.3, le=3.3, description="A threshold of your own, negative for negative pulses"
+        None,
+        ge=-3.3,
+        le=3.3,
+        description="A threshold of your own, negative for negative pulses",
+        examples=[1.0],
     )
 
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-from drivers.errors import InstrumentError
 from drivers.protocols import Clock, Counter, Identity, Rotator, SystemClock
 from drivers.registry import Connections, DriverSettings, counter_driver, mount_driver
 from labctl.bench.description import Bench, Mount
@@ -92,5 +91,5 @@ def open_instruments(bench: Bench, connections: Connections | None = None) -> It
 
 
 def _quietly(action: Callable[[], None]) -> None:
-    with suppress(InstrumentError):  # must not hide the fault that ended the run
+    with suppress(Exception):  # must neither hide the fault that ended the run nor skip the other devices
         action()

@@ -1,0 +1,211 @@
+"""Try each instrument of a bench, and go on after a failure so that every problem shows at once."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from calibration.angles import plate_angles
+from calibration.errors import CalibrationError
+from calibration.file import Calibration, load_calibration
+from drivers.errors import InstrumentError, SettingsError, TransientError
+from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
+from drivers.registry import Connections
+from labctl.bench.description import PLATES, Bench
+from labctl.bench.finding import Finding, Status
+from labctl.bench.instruments import (
+    device_names,
+    device_ports,
+    mounts_by_role,
+    open_counter,
+    open_mount,
+    role,
+)
+from labctl.bench.light_check import judge_light, mean_levels
+from labctl.bench.model import BenchModel
+from labctl.errors import InputError
+from labctl.records.fields import counts_field
+from labctl.states import NAMED_AXES
+
+Value = TypeVar("Value")
+Opened = TypeVar("Opened", bound=Instrument)
+
+# A letter for each arm. Only unpolarized light looks the same in all four, and no state is dark in all.
+_SETTINGS = ("HH", "DR", "RV", "VD")
+
+
+class Checkup:
+    """One check of a bench. `on_step` hears what is being waited for, and `on_alarm` what cannot wait."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        connections: Connections,
+        gate_s: float,
+        on_step: Callable[[str], None] = lambda _: None,
+        on_alarm: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._bench, self._connections, self._gate_s = bench, connections, gate_s
+        self._on_step, self._on_alarm = on_step, on_alarm
+        self._ports = device_ports(bench)
+        self._findings: list[Finding] = []
+        self._identities: dict[str, Identity] = {}
+        self._silent: list[str] = []
+        self._counter: Counter | None = None
+        self._mounts: dict[str, Rotator] = {}
+        self._gates: list[Reading] = []
+        self._too_bright = False
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What has been found so far, by subject."""
+        subjects = [*self._ports, "ports", "light", "calibration"]
+        return sorted(self._findings, key=lambda finding: subjects.index(finding.subject))
+
+    def run(self) -> None:
+        """Connect, identify, move and count. Mounts are stopped and ports closed at the end."""
+        bench = self._bench
+        model = self._model()
+        with self._connections as connections:
+            self._counter = self._open("counter", "Connecting to", lambda: open_counter(bench, connections))
+            self._count()  # homing can take a minute, too long to leave a detector in too much light unawares
+            for name in mounts_by_role(bench):
+                self._open_mount(name)
+            self._tour(model)
+        self._suspect_swapped_ports()
+        if self._gates:
+            turned = len(self._mounts) == 2 * len(bench.arm) and len(self._gates) > len(_SETTINGS)
+            self._findings += judge_light(bench, model.analysers, self._gates, turned=turned)
+        if model.calibration:
+            self._judge_calibration(model.calibration)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the outcome as `--json` prints it."""
+        problems, warnings = (
+            [f"{each.subject}: {each.message}" for each in self.findings if each.status == status]
+            for status in ("problem", "warning")
+        )
+        levels = mean_levels(self._bench, self._gates) if self._gates else {}
+        analogue = any(gate.std_w for gate in self._gates)
+        return {
+            "devices": {name: vars(identity) for name, identity in self._identities.items()},
+            "light": {
+                f"power_{source}_w" if analogue else f"{counts_field(source)}_hz": level
+                for source, level in levels.items()
+            },
+            "problems": problems,
+            "warnings": warnings,
+        }
+
+    def _model(self) -> BenchModel:
+        try:
+            path = self._bench.calibration
+            return BenchModel(self._bench, load_calibration(path) if path else None)
+        except (CalibrationError, InputError) as error:
+            self._note("calibration", "problem", str(error))
+            return BenchModel(self._bench)
+
+    def _open(self, name: str, doing: str, open_it: Callable[[], Opened]) -> Opened | None:
+        port = self._ports[name]
+        self._on_step(f"{doing} {name}" + (f" on {port}" if port else ""))
+        try:
+            instrument = open_it()
+        except (InstrumentError, SettingsError) as error:
+            if isinstance(error, TransientError) and port:
+                self._silent.append(port)
+            self._note(name, "problem", str(error))
+            return None
+        self._identities[name] = identity = instrument.identity
+        serial = f", serial {identity.serial}," if identity.serial else ""
+        self._note(
+            name, "ok", f"{identity.model}{serial} on {port}" if port else identity.model + serial[:-1]
+        )
+        return instrument
+
+    def _open_mount(self, name: str) -> None:
+        if mounts_by_role(self._bench)[name].driver == "manual":
+            self._note(name, "ok", "turned by hand, so not tried")
+        elif mount := self._open(name, "Homing", lambda: open_mount(self._bench, name, self._connections)):
+            self._mounts[name] = mount
+
+    def _tour(self, model: BenchModel) -> None:
+        """Visit the settings with the mounts that work, and count at each."""
+        standing_deg = dict.fromkeys(mounts_by_role(self._bench), 0.0)
+        misses_deg: dict[str, list[float]] = {name: [] for name in self._mounts}
+        for letters in _SETTINGS:
+            if self._too_bright or not self._mounts:
+                break
+            self._on_step(f"Turning the plates to {letters[: len(model.analysers)]}, and counting")
+            for arm, (analyser, letter) in enumerate(zip(model.analysers, letters, strict=False)):
+                qwp, hwp = (role(arm, plate) for plate in PLATES)
+                near = standing_deg[qwp], standing_deg[hwp]
+                standing_deg[qwp], standing_deg[hwp] = plate_angles(analyser, NAMED_AXES[letter], near)
+            for name in list(self._mounts):
+                if (miss_deg := self._move(name, standing_deg[name])) is None:
+                    del self._mounts[name]
+                else:
+                    misses_deg[name].append(miss_deg)
+            self._count()
+        for name in self._mounts:
+            misses = misses_deg[name]
+            landed = (
+                f"and landed within {max(*misses, 0.001):.3f}°" if misses else "but not turned: too bright"
+            )
+            self._note(name, "ok", f"homed, {landed}")
+
+    def _move(self, name: str, angle_deg: float) -> float | None:
+        """Return by how much the mount missed, or None if it failed."""
+        mount = self._mounts[name]
+
+        def move() -> float:
+            mount.start_move(angle_deg)
+            landed_deg = mount.finish_move()
+            miss_deg = abs((landed_deg - angle_deg + 180) % 360 - 180)
+            if not miss_deg <= mount.tolerance_deg:
+                raise TransientError(
+                    f"Sent to {angle_deg:.3f}°, it stands at {landed_deg:.3f}°. Check that it turns freely."
+                )
+            return miss_deg
+
+        return self._twice(name, mount, move)
+
+    def _count(self) -> None:
+        bench, counter = self._bench, self._counter
+        gate = self._twice("counter", counter, lambda: counter.count(self._gate_s)) if counter else None
+        if gate is None:
+            self._counter = None
+            return
+        self._gates.append(gate)
+        most = max(gate.singles[channel] for channel in bench.wiring.channels)
+        if gate.std_w is None and most > bench.counter.max_rate_hz * gate.seconds:
+            self._too_bright = True
+            self._on_alarm("A detector sees too much light. Dim it now.")
+
+    def _twice(self, name: str, instrument: Instrument, attempt: Callable[[], Value]) -> Value | None:
+        """Try, and once more after a fault. A run also gets over one fault, so that is only a warning."""
+        try:
+            try:
+                return attempt()
+            except TransientError as fault:
+                instrument.recover()
+                value = attempt()
+                self._note(name, "warning", f"It worked only at the second try. {fault}")
+                return value
+        except (InstrumentError, SettingsError) as error:
+            self._note(name, "problem", str(error))
+            return None
+
+    def _suspect_swapped_ports(self) -> None:
+        if len(ports := list(dict.fromkeys(self._silent))) > 1:
+            message = (
+                f"The devices on {' and '.join(ports)} did not answer as expected. Are the ports swapped?"
+            )
+            self._note("ports", "warning", message)
+
+    def _judge_calibration(self, calibration: Calibration) -> None:
+        mismatches = calibration.mismatches(self._bench.wavelength_nm, device_names(self._identities))
+        for mismatch in mismatches:
+            self._note("calibration", "warning", mismatch)
+        if not mismatches:
+            self._note("calibration", "ok", f"{self._bench.calibration} suits this bench")
+
+    def _note(self, subject: str, status: Status, message: str) -> None:
+        self._findings.append(Finding(subject, status, message))

@@ -1,0 +1,163 @@
+"""Judge the light from a few gates at different settings: none, too much, not paired or not polarized."""
+
+import math
+from collections.abc import Iterator, Sequence
+from statistics import fmean
+
+from calibration.analyser import Analyser
+from calibration.detectors import accidentals, live_fraction
+from drivers.protocols import Pair, Reading
+from labctl.bench.description import Bench
+from labctl.bench.finding import Finding, Status
+
+Source = int | Pair
+
+_SIGMAS = 4.0
+_MOST_DARK_HZ = 2000.0  # the poorest grade of SPAD has 1500
+_NEEDS_DEAD_TIME_HZ = 1e6  # 30 ns then loses 3 %
+_LONGER = "For very dim light, count longer with --seconds."
+
+
+def mean_levels(bench: Bench, gates: Sequence[Reading]) -> dict[Source, float]:
+    """Return the mean count rate of each wired channel and pair; from a power meter, the mean watts."""
+    sources: list[Source] = [*bench.wiring.channels, *bench.wiring.pairs]
+    return {source: fmean(_level(gate, source)[0] for gate in gates) for source in sources}
+
+
+def judge_light(
+    bench: Bench, analysers: Sequence[Analyser], gates: Sequence[Reading], *, turned: bool
+) -> list[Finding]:
+    """Return the findings. `turned` says whether the settings were enough to light every port."""
+    if gates[0].std_w is not None:
+        findings = list(_power(bench, gates))
+    else:
+        findings = list(_detectors(bench, analysers, gates, turned))
+        if all(finding.status != "problem" for finding in findings):
+            findings += _coincidences(bench, gates, turned)
+    if turned and all(finding.status != "problem" for finding in findings):
+        findings += _contrast(bench, gates)
+    return findings
+
+
+def _power(bench: Bench, gates: Sequence[Reading]) -> Iterator[Finding]:
+    for channel in bench.wiring.channels:
+        watts = mean_levels(bench, gates)[channel]
+        if any(value > _SIGMAS * std for value, std in (_level(gate, channel) for gate in gates)):
+            yield Finding("light", "ok", f"channel {channel} reads {watts:.3g} W")
+        else:
+            message = f"No light: channel {channel} reads {watts:.3g} W, which is within its noise or below."
+            yield Finding("light", "problem", f"{message} Check the source, the shutter and the alignment.")
+
+
+def _detectors(
+    bench: Bench, analysers: Sequence[Analyser], gates: Sequence[Reading], turned: bool
+) -> Iterator[Finding]:
+    if (herald := bench.counter.herald) is not None:
+        yield _detector(bench, gates, herald, "herald", 0.0, None) or _no_light(
+            bench, gates, herald, "herald"
+        )
+    for number, (arm, analyser) in enumerate(zip(bench.arm, analysers, strict=True), 1):
+        of_arm = f", arm {number}" if len(bench.arm) > 1 else ""
+        names = [f"{port}{of_arm}" for port in ("transmitted", "reflected")]
+        ports = list(zip(arm.channels, names, analyser.dark_hz, analyser.dead_time_ns, strict=False))
+        found = [_detector(bench, gates, *port) for port in ports]
+        for finding, (channel, name, *_) in zip(found, ports, strict=True):
+            if finding is None and not turned and (any(found) or len(found) == 1):
+                doubt = f"Channel {channel} ({name}) sees no light where the plates stand now."
+                yield Finding("light", "warning", f"{doubt} Turn the HWP by 45° and check again.")
+            else:
+                yield finding or _no_light(bench, gates, channel, name)
+
+
+def _detector(
+    bench: Bench,
+    gates: Sequence[Reading],
+    channel: int,
+    name: str,
+    dark_hz: float,
+    dead_time_ns: float | None,
+) -> Finding | None:
+    """Judge one detector, or return None if it is dark. A herald's dead time does not matter."""
+    peak_hz = max(_level(gate, channel)[0] for gate in gates)
+    counts = f"Channel {channel} ({name}) counts up to {peak_hz:,.0f}/s"
+    if peak_hz > bench.counter.max_rate_hz:
+        message = (
+            f"Too much light. {counts}, above the limit of {bench.counter.max_rate_hz:,.0f}/s. Dim it, "
+            "or raise counter.max_rate_hz if the detector can take it."
+        )
+        return Finding("light", "problem", message)
+    if dead_time_ns and live_fraction(peak_hz, 1.0, dead_time_ns) <= 0:
+        message = f"{counts}, which a dead time of {dead_time_ns:g} ns rules out. Correct dead_time_ns."
+        return Finding("light", "problem", message)
+    if dead_time_ns == 0 and peak_hz > _NEEDS_DEAD_TIME_HZ:
+        message = (
+            f"{counts}, so dead time will bias the state. Dim the light, calibrate or give dead_time_ns."
+        )
+        return Finding("light", "warning", message)
+    if not _exceeds(sum(gate.singles[channel] for gate in gates), dark_hz * _seconds(gates)):
+        return None
+    return Finding(
+        "light", "ok", f"channel {channel} ({name}) counts {mean_levels(bench, gates)[channel]:,.0f}/s"
+    )
+
+
+def _no_light(bench: Bench, gates: Sequence[Reading], channel: int, name: str) -> Finding:
+    if counts := sum(gate.singles[channel] for gate in gates):
+        seen = f"only {counts / _seconds(gates):,.0f}/s, no more than in the dark"
+        mend = f"Check the source, the shutter and the alignment. {_LONGER}"
+    else:
+        seen = "nothing, not even dark counts"
+        mend = "Check the light, the detector's power and cable, and the counter's threshold."
+    unused = set(gates[0].singles) - set(bench.wiring.channels)
+    if busy := [str(each) for each in sorted(unused) if any(gate.singles[each] for gate in gates)]:
+        mend = f"Is the detector on channel {' or '.join(busy)}? That counts, but is not in the bench file."
+    return Finding("light", "problem", f"No light. Channel {channel} ({name}) counts {seen}. {mend}")
+
+
+def _coincidences(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
+    window_ns, seconds = bench.counter.window_ns or 0.0, _seconds(gates)
+    counted, by_chance = {}, {}
+    for a, b in bench.wiring.pairs:
+        counted[a, b] = sum(gate.coincidences[a, b] for gate in gates)
+        by_chance[a, b] = sum(accidentals(g.singles[a], g.singles[b], g.seconds, window_ns) for g in gates)
+    real = [pair for pair in counted if _exceeds(counted[pair], by_chance[pair])]
+    for pair in counted:
+        rates = f"{counted[pair] / seconds:,.0f}/s in coincidence, with {by_chance[pair] / seconds:,.1f}/s"
+        seen = f"{pair[0]} and {pair[1]} count {rates} expected by chance"
+        if pair in real or (real and not turned):  # at one setting, the state can darken some pairs
+            yield Finding("light", "ok", f"channels {seen}")
+        else:
+            mend = "Check the source, the alignment, the cable delays and window_ns."
+            status: Status = "problem" if turned or len(counted) == 2 ** len(bench.arm) else "warning"
+            yield Finding("light", status, f"No pairs. Channels {seen}. {mend} {_LONGER}")
+
+
+def _contrast(bench: Bench, gates: Sequence[Reading]) -> Iterator[Finding]:
+    for source in (means := mean_levels(bench, gates)).keys() - {bench.counter.herald}:
+        levels = sorted(_level(gate, source) for gate in gates)
+        (low, low_std), (high, high_std) = levels[0], levels[-1]
+        # A few per cent can be the source's drift.
+        if high - low > _SIGMAS * math.hypot(low_std, high_std) + 0.05 * high:
+            return
+    if gates[0].std_w is None and max(means.values()) < _MOST_DARK_HZ:
+        mend = "That looks like dark counts alone. Check the source, the shutter and the alignment."
+    else:
+        mend = "Unless it is unpolarized, check that it passes the plates, and is not room light."
+    yield Finding("light", "warning", f"The light did not change as the plates turned. {mend}")
+
+
+def _level(gate: Reading, source: Source) -> tuple[float, float]:
+    """Return a rate or a power, and its standard error."""
+    if isinstance(source, int) and gate.std_w is not None:
+        return gate.singles[source], gate.std_w[source]
+    count = gate.singles[source] if isinstance(source, int) else gate.coincidences[source]
+    return count / gate.seconds, math.sqrt(count) / gate.seconds
+
+
+def _exceeds(count: float, background: float) -> bool:
+    """Compare square roots, whose Poisson noise is ½ whatever the mean."""
+    return math.sqrt(count) > math.sqrt(background) + (_SIGMAS / 2 if background else 0.0)
+
+
+def _seconds(gates: Sequence[Reading]) -> float:
+    return sum(gate.seconds for gate in gates)

@@ -1,0 +1,146 @@
+"""A commented bench file for chosen devices, written from what their drivers declare."""
+
+import sys
+from collections.abc import Iterator, Mapping
+from itertools import count
+from typing import Any
+
+from drivers.errors import SettingsError
+from drivers.protocols import Wiring
+from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
+from labctl.bench.description import PLATES
+from labctl.bench.toml_text import toml_value
+from labctl.errors import InputError
+
+_Channels = tuple[int, ...]
+_Row = tuple[str, str]
+"""A line and its comment."""
+
+_COMMENT_COLUMN = 28
+_WINDOW_NS = 10.0
+_TWO_ARMS: tuple[tuple[_Channels, _Channels], ...] = (((1, 2), (3, 4)), ((1, 3), (2, 4)), ((1,), (2,)))
+
+
+def bench_template(mount: str, counter: str, arms: int = 1) -> str:
+    """Return the text of a bench file. Its ports, zero angles and window are placeholders."""
+    mounts, detector = mount_driver(mount), counter_driver(counter)
+    channels, needed = ([detector.example_channels], {}) if arms == 1 else _pair_layout(detector)
+    ports = _ports()
+    rows = [
+        ("# Fill in the ports, channels and zero angles, then run `labctl check` on this file.", ""),
+        ("# To use an option, remove the # before it.", ""),
+        ("", ""),
+        ("wavelength_nm = 810", ""),
+        ('# calibration = "calibration.json"', "From `labctl calibrate`; relative to this file"),
+    ]
+    for index, own in enumerate(channels):
+        plates = zip(PLATES, _places(mounts, ports), strict=False)
+        qwp, hwp = (_plate(plate, mount, mounts, place) for plate, place in plates)
+        first = _arm(own, detector) + qwp
+        rows += (_bare(first) if index else first) + _bare(hwp)
+    rows += _counter(counter, detector, {"port": next(ports)} | needed, arms)
+    rows += [
+        ("", ""),
+        ("[simulation]", "For `labctl run --dry-run` and `labctl emulate` only"),
+        (f'# state = "{"D" if arms == 1 else "phi+"}"', ""),
+        ("# power_w = 0.001" if detector.analogue else "# rate_hz = 100000", ""),
+    ]
+    return "".join(f"{text:<{_COMMENT_COLUMN}}  # {note}\n" if note else f"{text}\n" for text, note in rows)
+
+
+def _arm(channels: _Channels, counter: CounterDriver) -> list[_Row]:
+    rows = [
+        ("", ""),
+        ("[[arm]]", "One per analysed photon"),
+        ('order = ["qwp", "hwp"]', "As the light meets them"),
+        (f"transmitted = {channels[0]}", "Counter channel behind the transmitted port of the splitter"),
+        *[(f"reflected = {each}", "Leave out on a bench with one detector") for each in channels[1:]],
+    ]
+    if not counter.analogue:
+        rows += [
+            ("# dark_hz = 100", "Dark counts per second; one number, or [transmitted, reflected]"),
+            ("# dead_time_ns = 30", "Likewise"),
+        ]
+    return rows
+
+
+def _plate(plate: str, name: str, driver: MountDriver, place: Mapping[str, Any]) -> list[_Row]:
+    return [
+        ("", ""),
+        (f"[arm.{plate}]", ""),
+        (f"driver = {toml_value(name)}", driver.title),
+        *_settings(driver.settings, place),
+        ("zero_deg = 0.0", "Mount reading at which the plate's fast axis is horizontal"),
+        ("# sense = -1", "If the mount turns the other way"),
+    ]
+
+
+def _places(driver: MountDriver, ports: Iterator[str]) -> Iterator[dict[str, Any]]:
+    """Yield the connection of each mount of an arm: all on one port, if they can share it."""
+    fields = driver.settings.model_fields
+    if "port" not in fields:
+        yield from ({}, {})
+    elif driver.bus_key and len(numbers := fields[driver.bus_key].examples or []) >= 2:
+        port = next(ports)
+        yield from ({"port": port, driver.bus_key: number} for number in numbers)
+    else:
+        yield from ({"port": port} for port in ports)
+
+
+def _counter(name: str, driver: CounterDriver, chosen: Mapping[str, Any], arms: int) -> list[_Row]:
+    rows = [("", ""), ("[counter]", ""), (f"driver = {toml_value(name)}", driver.title)]
+    rows += _settings(driver.settings, chosen)
+    window = (f"window_ns = {_WINDOW_NS}", "Put in the full width of your coincidence window")
+    herald = next(channel for channel in count(1) if channel not in driver.example_channels)
+    if arms == 2:
+        rows.append(window)
+    elif _can_pair(driver, (herald,), driver.example_channels, _examples(driver.settings)):
+        rows.append((f"# herald = {herald}", "Count coincidences with this channel; needs window_ns"))
+        rows.append((f"# {window[0]}", window[1]))
+    if not driver.analogue:
+        rows.append(("# max_rate_hz = 5e6", "A run stops if a detector counts faster"))
+    return rows
+
+
+def _settings(settings: type[DriverSettings], chosen: Mapping[str, Any]) -> Iterator[_Row]:
+    shown = _examples(settings) | dict(chosen)
+    for key, field in settings.model_fields.items():
+        value = shown.get(key, None if field.is_required() else field.get_default(call_default_factory=True))
+        off = "" if key in chosen or field.is_required() else "# "
+        yield f"{off}{key} = {'...' if value is None else toml_value(value)}", field.description or ""
+
+
+def _bare(rows: list[_Row]) -> list[_Row]:
+    """Leave out the comments and options, for a table like one above."""
+    return [(text, "") for text, _ in rows if not text.startswith("#")]
+
+
+def _pair_layout(driver: CounterDriver) -> tuple[list[_Channels], dict[str, Any]]:
+    """Return as many channels for two arms as the counter can pair up, and the settings that this takes."""
+    examples = _examples(driver.settings)
+    required = {key: examples[key] for key in examples if driver.settings.model_fields[key].is_required()}
+    for first, second in _TWO_ARMS:
+        for optional in ({}, {key: examples[key] for key in examples if key not in required}):
+            if _can_pair(driver, first, second, required | optional):
+                return [first, second], optional
+    raise InputError(
+        f"Two arms need coincidences, which the {driver.title} cannot count. Choose another --counter."
+    )
+
+
+def _can_pair(driver: CounterDriver, first: _Channels, second: _Channels, keys: Mapping[str, Any]) -> bool:
+    pairs = tuple((min(a, b), max(a, b)) for a in first for b in second)
+    try:
+        settings = driver.settings.model_construct(**keys)
+        driver.check_wiring(settings, Wiring((*first, *second), pairs, _WINDOW_NS))
+    except SettingsError:
+        return False
+    return not driver.analogue
+
+
+def _examples(settings: type[DriverSettings]) -> dict[str, Any]:
+    return {key: field.examples[0] for key, field in settings.model_fields.items() if field.examples}
+
+
+def _ports() -> Iterator[str]:
+    return (f"COM{3 + index}" if sys.platform == "win32" else f"/dev/ttyUSB{index}" for index in count())

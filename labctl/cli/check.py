@@ -1,0 +1,73 @@
+"""`labctl check`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.table import Table
+from rich.text import Text
+
+from labctl.bench.finding import Finding
+from labctl.cli import options
+from labctl.cli.output import plain, print_json, print_notice, stderr, stdout
+from labctl.errors import InputError
+
+_STYLES = {"ok": "green", "warning": "bold yellow", "problem": "bold red"}
+_LONGEST_GATE_S = 60.0
+
+
+def check(
+    bench: Annotated[Path, typer.Argument(help="A bench file.")],
+    seconds: Annotated[
+        float, typer.Option(metavar="T", help="Time to count at each of four settings.")
+    ] = 0.5,
+    as_json: options.AsJson = False,
+) -> None:
+    """Connect to a bench's instruments, turn the plates and count. Report every problem with its mend."""
+    from drivers.connections import Connections
+    from drivers.protocols import SystemClock
+    from labctl.bench.checkup import Checkup
+    from labctl.bench.file import load_bench
+
+    if not 0 < seconds <= _LONGEST_GATE_S:
+        raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")
+    described = load_bench(bench)
+    status = stderr.status("", spinner="line")
+    checkup = Checkup(
+        described, Connections(SystemClock()), seconds, lambda step: status.update(plain(step)), print_notice
+    )
+    try:
+        with status:
+            checkup.run()
+    finally:
+        if not as_json:  # after Ctrl-C too
+            _print_findings(checkup.findings)
+    outcome = checkup.to_dict()
+    if as_json:
+        print_json(outcome)
+    else:
+        _print_verdict(len(outcome["problems"]), len(outcome["warnings"]))
+    if outcome["problems"]:
+        raise typer.Exit(1)
+
+
+def _print_findings(findings: Sequence[Finding]) -> None:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="cyan", no_wrap=True)
+    table.add_column(no_wrap=True)
+    table.add_column(overflow="fold")
+    for index, (subject, status, message) in enumerate(findings):
+        repeated = index and findings[index - 1].subject == subject
+        table.add_row("" if repeated else subject, Text(status, _STYLES[status]), plain(message))
+    stdout.print(table)
+
+
+def _print_verdict(problems: int, warnings: int) -> None:
+    counted = [
+        f"{number} {noun}{'s' * (number > 1)}"
+        for number, noun in ((problems, "problem"), (warnings, "warning"))
+        if number
+    ]
+    verdict = f"Found {' and '.join(counted)}." if counted else "The bench is ready."
+    stdout.print(Text(f"\n{verdict}", _STYLES["problem" if problems else "warning" if warnings else "ok"]))

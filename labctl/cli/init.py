@@ -1,0 +1,52 @@
+"""`labctl init`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.cli import options
+from labctl.cli.hints import print_next_steps
+from labctl.cli.output import plain, print_json, stdout
+from labctl.errors import InputError
+
+
+def init(
+    bench: Annotated[Path, typer.Argument(help="The bench file to write; never overwritten.")] = Path(
+        "bench.toml"
+    ),
+    mount: Annotated[
+        str, typer.Option(metavar="DRIVER", help="elliptec, apt, esp, smc100, manual or one you installed.")
+    ] = "elliptec",
+    counter: Annotated[
+        str,
+        typer.Option(
+            metavar="DRIVER",
+            help="tdc1, abacus, de2, sr400, keysight53220, pm100, swabian or one you installed.",
+        ),
+    ] = "tdc1",
+    arms: Annotated[int, typer.Option(min=1, max=2, metavar="N", help="1 for one photon, 2 for pairs.")] = 1,
+    as_json: options.AsJson = False,
+) -> None:
+    """Write a commented bench file for your devices."""
+    from drivers.link import ports_present
+    from labctl.bench.template import bench_template
+
+    text = bench_template(mount.strip().lower(), counter.strip().lower(), arms)
+    try:
+        with bench.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        if bench.exists():
+            raise InputError(
+                f"{bench} already exists, and labctl init never overwrites. Give another name, as in "
+                "labctl init new.toml."
+            ) from None
+        raise InputError(f"Cannot write {bench}: {error.strerror}. Choose another place.") from None
+    if as_json:
+        print_json({"bench": str(bench)})
+        return
+    stdout.print(plain(f"Wrote {bench}. Fill in its ports, channels and zero angles."), soft_wrap=True)
+    stdout.print(plain(ports_present()), soft_wrap=True)
+    print_next_steps("Then test the instruments:", ["check"], bench)
+    print_next_steps("Or try it now, without them:", ["run --dry-run"], bench)
