@@ -27,7 +27,7 @@ class FakeLibrary:
         )
 
         def create(serial):
-            if serial != "174000" or self.is_open:
+            if serial != "1740000JG2" or self.is_open:
                 raise RuntimeError("No Time Tagger device available")
             self.is_open = True
             return tagger
@@ -76,7 +76,7 @@ class FakeLibrary:
 class TaggerRig(Rig):
     def __init__(self, monkeypatch, **keys):
         self.monkeypatch = monkeypatch
-        super().__init__(Case("swabian", {"serial": "174000"} | keys, 2, 3, herald=1))
+        super().__init__(Case("swabian", {"serial": "1740000JG2"} | keys, 2, 3, herald=1))
 
     def connect(self, faults):
         self.device = FakeLibrary(self.bench.light)

@@ -21,7 +21,7 @@ def test_settings_reach_the_library_in_picoseconds_and_as_a_half_window(monkeypa
 def test_trouble_is_an_error_and_can_be_recovered_from(monkeypatch, trouble):
     rig = TaggerRig(monkeypatch)
     rig.device.trouble = trouble
-    with pytest.raises(TransientError, match="Time Tagger 174000"):
+    with pytest.raises(TransientError, match="Time Tagger 1740000JG2"):
         rig.counter.count(0.1)
     rig.device.trouble = None
     rig.counter.recover()
