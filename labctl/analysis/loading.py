@@ -35,7 +35,7 @@ def load(
     """
     paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     options = TableOptions(calibration=_calibration(calibration), **table_options)
-    if runs := [each for each in paths if _is_run(each)]:
+    if runs := [each for each in paths if is_run(each)]:
         if len(paths) > 1:
             raise InputError(
                 f"{runs[0]} is a folder, and only files can be pooled. Give a run on its own, or turn it "
@@ -51,7 +51,7 @@ def load_each(
     paths: Sequence[Path], options: TableOptions, estimator: str | None, target: StateLike | None
 ) -> list[Measurement]:
     """Analyse each run and each file that holds counts on its own, whether or not it determines a state."""
-    files = [path for path in paths if not _is_run(path)]
+    files = [path for path in paths if not is_run(path)]
     tables = read_each(files, options) if files else {}
     return [
         analyse_table(tables[path], [path], options, estimator, target)
@@ -70,11 +70,11 @@ def require_state(measurement: Measurement) -> None:
         raise InputError(f"{', '.join(map(str, measurement.paths))}: {undetermined}") from None
 
 
-def _is_run(path: Path) -> bool:
+def is_run(path: Path) -> bool:
     """Recognise a folder, and a run's own files. A table that was saved among them is still a table."""
     folder = RunFolder(path.parent)
     own = (folder.header_path, folder.journal_path, folder.log_path, folder.result_path)
-    return path.is_dir() or (path in own and folder.header_path.is_file())
+    return path.is_dir() or (path in own and folder.journal_path.is_file())
 
 
 def _load_run(

@@ -30,7 +30,8 @@ def analyse_table(
     try:
         estimate = Estimate(table.observations, estimator, table.perturbed)
     except InputError as undetermined:
-        estimate = undetermined
+        # A wrong convention or a column that went unread is the usual cause.
+        estimate = InputError(" ".join([str(undetermined), *table.notes]))
     calibrated = options.calibration.arms if options.calibration else ()
     result = Result(
         estimate,
@@ -38,7 +39,7 @@ def analyse_table(
         photons=photons_seen(table.observations),
         analysers=options.analysers(arms),
         target=target,
-        warnings=[f"Calibration: {warning}" for arm in calibrated for warning in arm.warnings],
+        warnings=table.warnings + [f"Calibration: {each}" for arm in calibrated for each in arm.warnings],
         notes=list(dict.fromkeys([*table.notes, *(note for arm in calibrated for note in arm.assumptions)])),
     )
     return Measurement(

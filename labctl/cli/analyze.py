@@ -1,21 +1,18 @@
 """`labctl analyze`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from labctl.cli import options
-from labctl.cli.table_options import with_table_options
+from labctl.cli.table_options import Paths, with_table_options
 from labctl.errors import InputError
 from labctl.tables.options import TableOptions
 
 
 @with_table_options
 def analyze(
-    paths: Annotated[
-        list[Path], typer.Argument(metavar="PATH...", help="Run folders, tables of counts or Kwiat files.")
-    ],
+    paths: Paths,
     estimator: options.Estimator = None,
     target: options.Target = None,
     pool: Annotated[

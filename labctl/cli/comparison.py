@@ -8,6 +8,7 @@ from rich.table import Table
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.cli.output import plain, print_json, stdout
+from labctl.cli.remarks import print_remarks
 from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error
 
 _QUANTITIES = ("fidelity", "purity", "concurrence")
@@ -31,14 +32,22 @@ def print_comparison(measurements: Sequence[Measurement], as_json: bool) -> None
     # A narrow terminal may wrap the lines, but no digit may be cut off.
     table.width = Extent.get(stdout, stdout.options.update_width(10_000), table).maximum
     stdout.print(table, crop=False)
-    for label, style, kind in (("Warning", "yellow", "warnings"), ("Note", "dim", "notes")):
-        concerned: dict[str, list[str]] = {}
-        for path, result in results:
-            for message in getattr(result, kind):
-                concerned.setdefault(message, []).append(path)
-        for message, paths in concerned.items():
-            about = "all" if len(paths) == len(results) else ", ".join(paths)
-            stdout.print(plain(f"\n{label} ({about}): {message}", style), soft_wrap=not stdout.is_terminal)
+    print_remarks(
+        _by_message([(path, result.warnings) for path, result in results]),
+        _by_message([(path, result.notes) for path, result in results]),
+    )
+
+
+def _by_message(remarks: Sequence[tuple[str, list[str]]]) -> list[str]:
+    """Say each message once, after the paths that it concerns, unless it concerns all."""
+    concerned: dict[str, list[str]] = {}
+    for path, messages in remarks:
+        for message in messages:
+            concerned.setdefault(message, []).append(path)
+    return [
+        message if len(paths) == len(remarks) else f"{', '.join(paths)}: {message}"
+        for message, paths in concerned.items()
+    ]
 
 
 def _cells(result: Result) -> dict[str, str]:

@@ -19,6 +19,10 @@ def _option(flag: str, metavar: str | None, help_text: str, panel: str = _FILES)
     return typer.Option(flag, metavar=metavar, help=help_text, rich_help_panel=panel, show_default=False)
 
 
+Paths = Annotated[
+    list[Path], typer.Argument(metavar="PATH...", help="Run folders, tables of counts or Kwiat files.")
+]
+
 _OPTIONS = {
     "calibration": Annotated[
         Path | None,
@@ -35,6 +39,10 @@ _OPTIONS = {
     ],
     "rates": Annotated[bool, _option("--rates", None, "The values are counts per second.")],
     "seconds": Annotated[float | None, _option("--seconds", "T", "The counting time of every row.")],
+    "noise": Annotated[
+        float | None,
+        _option("--noise", "STD", "The standard error of a meter's readings."),
+    ],
     "window_ns": Annotated[
         float | None, _option("--window-ns", "W", "Include the accidentals that a Kwiat file's singles give.")
     ],
@@ -71,8 +79,8 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
         from calibration.file import load_calibration
 
         given = {name: arguments.pop(name) for name in _OPTIONS}
-        given["columns"] = parse_pairs(given["columns"], "--column", "ROLE=NAME")
-        given["where"] = parse_pairs(given["where"], "--where", "NAME=VALUE")
+        given["columns"] = _pairs(given["columns"], "--column", "ROLE=NAME")
+        given["where"] = _pairs(given["where"], "--where", "NAME=VALUE")
         given["calibration"] = given["calibration"] and load_calibration(given["calibration"])
         for name in ("plate_order", "singles_order", "decimal"):
             given[name] = given[name] and given[name].lower().replace(" ", "")
@@ -83,7 +91,7 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
     return gather
 
 
-def parse_pairs(pairs: list[str] | None, flag: str, form: str) -> dict[str, str]:
+def _pairs(pairs: list[str] | None, flag: str, form: str) -> dict[str, str]:
     """Turn the values of a repeatable ``KEY=VALUE`` option into a dictionary."""
     parsed: dict[str, str] = {}
     for pair in pairs or []:

@@ -35,14 +35,14 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         ideal = ideal_operators(measured.axes)
         operators = ideal[:, : counts.counts.shape[1]] if counts.response is None else counts.response @ ideal
         observations = _observe(counts, operators)
-        return Table(observations, measured.axes, measured.labels, counts.seconds, notes=notes)
+        return Table(observations, measured.axes, measured.labels, counts.seconds, [], notes, counts.warnings)
 
     observations, *perturbed = (
         _through(analysers, measured.angles_deg, counts, sheet)
         for analysers in _analysers(options.calibration)
     )
     detectors = options.calibration.arms[0].analyser
-    if arms == 1 and any(detectors.dark_hz + detectors.dead_time_ns) and counts.background is None:
+    if arms == 1 and any(detectors.dark_hz + detectors.dead_time_ns) and _are_raw_singles(counts):
         notes.append(
             f"{sheet.path.name} has no counting times, so the calibration's dark counts and dead time "
             "were left out. Give --seconds."
@@ -50,7 +50,9 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
             else f"The counts in {sheet.path.name} were taken as singles, with the calibration's dark counts "
             "and dead time. For heralded counts, add a background column."
         )
-    return Table(observations, measured.axes, measured.labels, counts.seconds, perturbed, notes)
+    return Table(
+        observations, measured.axes, measured.labels, counts.seconds, perturbed, notes, counts.warnings
+    )
 
 
 def select_rows(sheet: Sheet, options: TableOptions) -> None:
@@ -86,7 +88,7 @@ def _through(analysers: list[Analyser], angles_deg: Floats, counts: Counts, shee
     first, *second = (port_operators(axes[:, index], arm.ports) for index, arm in enumerate(analysers))
     if second:
         return _observe(counts, pair_operators(first, second[0])[:, :ports])
-    if counts.seconds is not None and counts.background is None:
+    if counts.seconds is not None and _are_raw_singles(counts):
         seconds = counts.seconds[:, None]
         dead_time_ns = np.array(analysers[0].dead_time_ns[:ports])
         live = live_fraction(counts.counts, np.where(seconds > 0, seconds, 1.0), dead_time_ns)
@@ -98,6 +100,13 @@ def _through(analysers: list[Analyser], angles_deg: Floats, counts: Counts, shee
         dark = np.array(analysers[0].dark_hz[:ports]) * seconds * live * (counts.exposure > 0)
         counts = counts._replace(exposure=counts.exposure * live, background=dark)
     return _observe(counts, first[:, :ports])
+
+
+def _are_raw_singles(counts: Counts) -> bool:
+    """Say whether dark counts and dead time are left to us: the table has no model of its detectors."""
+    implied = 1.0 if counts.seconds is None else counts.seconds[:, None]
+    own_exposure = np.any((counts.exposure != implied) & (counts.exposure > 0))
+    return counts.background is None and not own_exposure and not counts.variance.any()
 
 
 def _observe(counts: Counts, operators: Floats) -> Observations:

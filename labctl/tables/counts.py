@@ -1,5 +1,6 @@
 """The counts of a sheet, and how much light each was offered."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from labctl.arrays import Floats
 from labctl.errors import InputError
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
-from labctl.tables.roles import COUNT_ROLES, Roles
+from labctl.tables.roles import COUNT_ROLES, Roles, named_role
 from labctl.tables.table import LARGEST_VALUE, PORTS
 
-_RATE_KEYS = ("rate", "countrate")
+_RATE_KEYS = ("rate", "countrate", "coincidencerate")
+_FAINTEST_MEAN = 100.0
 
 
 class Counts(NamedTuple):
@@ -25,6 +27,7 @@ class Counts(NamedTuple):
     """(trials, ports, outcomes): how much of each ideal outcome a port's detector sees, if the file says."""
     seconds: Floats | None
     notes: list[str]
+    warnings: list[str]
 
 
 def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
@@ -50,8 +53,12 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         if port not in counted:
             continue
         if (values := detail(port, "variance")) is not None:
+            if options.noise:
+                raise InputError(f"{sheet.path} has a column of variances. Leave out --noise.")
             variance[:, index] = values
-        scale = _counts_per_value(roles, counted[port], seconds, options, notes)
+        elif options.noise:
+            variance[:, index] = options.noise**2
+        scale = _counts_per_value(roles, counted[port], seconds, options)
         counts[:, index] = _amounts(roles, counted[port], signed=variance[:, index] > 0) * scale
         variance[:, index] *= scale**2
         has_rates |= isinstance(scale, np.ndarray)
@@ -71,10 +78,12 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
 
     if len(counted) < len(outcomes) and seconds is None and not has_exposure:
         notes += _check_equal_times(roles)
-    if not variance.any() and not has_rates and np.abs(counts - counts.round()).max() > 1e-3:
-        notes.append(
+    warnings = [] if variance.any() else _check_units(roles, counted.values())
+    if not (variance.any() or warnings or has_rates) and np.abs(counts - counts.round()).max() > 1e-3:
+        # Means of several gates have fractions too, but values this small can only be a meter's readings.
+        (warnings if counts.max() < _FAINTEST_MEAN else notes).append(
             f"The counts in {sheet.path.name} are not whole numbers. The error bars hold only if they are "
-            "numbers of photons; for counts per second, give --rates."
+            "numbers of photons. For counts per second give --rates, and for a meter's readings --noise."
         )
     return Counts(
         counts,
@@ -84,6 +93,7 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         response if has_response else None,
         seconds,
         notes,
+        warnings,
     )
 
 
@@ -150,12 +160,10 @@ def _seconds(roles: Roles, options: TableOptions) -> Floats | None:
 
 
 def _counts_per_value(
-    roles: Roles, role: str, seconds: Floats | None, options: TableOptions, notes: list[str]
+    roles: Roles, role: str, seconds: Floats | None, options: TableOptions
 ) -> Floats | float:
     """Return 1 for a column of counts, and the duration for a column of rates."""
     sheet, column, unit = roles.sheet, roles.column(role), roles.unit(role)
-    if unit and unit not in HERTZ_PER_UNIT and unit not in COUNT_UNITS:
-        notes.append(f"{sheet.path.name}, column {sheet.title(column)}: the unit {unit!r} was ignored.")
     if not (options.rates or unit in HERTZ_PER_UNIT or parse_name(sheet.names[column]).key in _RATE_KEYS):
         return 1.0
     if seconds is None:
@@ -166,6 +174,17 @@ def _counts_per_value(
     return seconds * HERTZ_PER_UNIT.get(unit, 1.0)
 
 
+def _check_units(roles: Roles, counted: Iterable[str]) -> list[str]:
+    """Warn of a unit such as mW, for which counting statistics say nothing."""
+    return [
+        f"{roles.sheet.path.name}, column {roles.sheet.title(roles.column(role))}: the unit {unit!r} was "
+        "ignored, and the values were taken as numbers of photons. If they are a meter's readings, the error "
+        "bars mean nothing until --noise gives their standard error."
+        for role in counted
+        if (unit := roles.unit(role)) and unit not in HERTZ_PER_UNIT and unit not in COUNT_UNITS
+    ][:1]
+
+
 def _check_equal_times(roles: Roles) -> list[str]:
     """Look for a column that might be the counting time, which matters when a port is not counted."""
     sheet = roles.sheet
@@ -174,7 +193,11 @@ def _check_equal_times(roles: Roles) -> list[str]:
     varying = [
         column
         for column in range(len(sheet.names))
-        if column not in roles.used and sheet.is_numeric(column) and len(set(sheet.texts(column))) > 1
+        if column not in roles.used
+        and not named_role(sheet, column)
+        and sheet.is_numeric(column)
+        and len(set(texts := sheet.texts(column))) > 1
+        and not (column == 0 and _is_row_index(texts))
     ]
     for column in varying:
         is_time = (
@@ -191,3 +214,7 @@ def _check_equal_times(roles: Roles) -> list[str]:
         f"All rows of {sheet.path.name} were taken as counted for equally long. If one of the unused columns "
         f"({', '.join(map(sheet.title, varying[:8]))}) is the counting time, give --column seconds=NAME."
     ]
+
+
+def _is_row_index(texts: list[str]) -> bool:
+    return any(all(text == str(index) for index, text in enumerate(texts, first)) for first in (0, 1))

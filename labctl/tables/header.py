@@ -65,7 +65,9 @@ def show(cell: Cell) -> str:
 def _is_footer(row: Row) -> bool:
     """Recognise a row of totals or a closing remark. A lone H or HV is a row that lost its counts."""
     words = [cell for cell in row.cells if isinstance(cell, str) and cell and not is_number(cell)]
-    return len(words) == 1 and (bool(_SUMMARY.fullmatch(words[0])) or (row.filled == 1 and len(words[0]) > 2))
+    if len(words) != 1 or words[0] != next(cell for cell in row.cells if cell != ""):
+        return False
+    return bool(_SUMMARY.fullmatch(words[0])) or (row.filled == 1 and len(words[0]) > 2)
 
 
 def _find_header(grid: Grid, keys: set[str], width: int) -> Row | None:

@@ -30,6 +30,8 @@ class TableOptions:
     """Whether the count columns hold counts per second."""
     seconds: float | None = None
     """The counting time of every row."""
+    noise: float | None = None
+    """The standard error of each value, if the values are analogue readings."""
     plate_order: PlateOrder | None = None
     """The plates as the light meets them; the QWP first unless declared."""
     sense: int | None = None
@@ -56,8 +58,9 @@ class TableOptions:
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{flag(name)} must be {allowed[0]} or {allowed[1]}, not {value!r}.")
-        if self.seconds is not None and not 0 < self.seconds < math.inf:
-            raise InputError(f"--seconds must be a positive number, not {self.seconds}.")
+        for name in ("seconds", "noise"):
+            if (value := getattr(self, name)) is not None and not 1e-30 < value < 1e15:
+                raise InputError(f"{flag(name)} must be a positive number of a usual size, not {value}.")
         if self.window_ns is not None and not 0 <= self.window_ns < math.inf:
             raise InputError(f"--window-ns must be 0 or more, not {self.window_ns}.")
         if self.calibration and (clash := self.declared(*PLATE_CONVENTIONS)):

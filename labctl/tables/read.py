@@ -27,7 +27,7 @@ def read_tables(paths: Sequence[str | Path], options: TableOptions | None = None
 
 
 def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) -> dict[Path, Table]:
-    """Return a table for each file that holds counts. A Kwiat conf among the paths serves all Kwiat data."""
+    """Return a table for each file that holds counts. A Kwiat conf among the paths serves the Kwiat data."""
     options = options or TableOptions()
     files = [Path(path) for path in paths]
     resolved = [path.resolve() for path in files]
@@ -57,9 +57,12 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
         raise InputError(f"{kwiat[0]} is a Kwiat file, which has no named columns. Leave out --where.")
     for path, text in texts.items():
         tables[path] = table_from_json(text, conf, path, options)
+    bare = [path for path, settings in assignments.items() if settings.keys() <= {"tomoinput", "intensity"}]
     for path, settings in assignments.items():
-        tables[path] = table_from_assignments(conf | settings, path, options)
-        if not confs and settings.keys() <= {"tomoinput", "intensity"}:
+        # An eval file has its own settings, and must not inherit those of a data file beside it.
+        borrows = path in bare or not (bare or texts)
+        tables[path] = table_from_assignments(conf | settings if borrows else settings, path, options)
+        if not confs and path in bare:
             tables[path].notes.append(
                 f"{path.name} was read without a conf file, so with no crosstalk and equal efficiencies. "
                 "If it has one, give both paths."

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 
 from labctl.errors import InputError
-from labctl.tables.names import parse_name
+from labctl.tables.names import SECONDS_PER_UNIT, parse_name
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
 
@@ -37,7 +37,7 @@ _SYNONYMS = {
     "qwp_deg": ("qwp angle",),
     "hwp_deg": ("hwp angle",),
 } | {
-    f"{part}{number}{unit}": (f"{part} {letter}", f"{letter} {part}")
+    f"{part}{number}{unit}": (f"{part} {letter}", f"{letter} {part}", f"arm{number} {part}")
     for part, unit in (("setting", ""), ("qwp", "_deg"), ("hwp", "_deg"))
     for number, letter in ((1, "a"), (2, "b"))
 }
@@ -64,10 +64,8 @@ class Roles:
                 raise InputError(f"--column gives column {sheet.title(column)} two roles. Keep one of them.")
             self.declared[role], self._units[role] = column, parse_name(spelling).unit
         self._named: dict[str, list[int]] = {}
-        for column, name in enumerate(sheet.names):
-            key = parse_name(name).key
-            # An exposure in units of time is a counting time.
-            named = "seconds" if key == "exposure" and sheet.units[column] else ROLE_BY_KEY.get(key)
+        for column in range(len(sheet.names)):
+            named = named_role(sheet, column)
             if named and named not in self.declared and column not in self.declared.values():
                 if sheet.is_empty(column):
                     self.notes.append(
@@ -127,6 +125,14 @@ class Roles:
         """Write the option that gives a column a role."""
         name = self.sheet.title(column).strip("'")
         return f"--column {role}={name if name.isidentifier() else column + 1}"
+
+
+def named_role(sheet: Sheet, column: int) -> str | None:
+    """Return the role that a column's name and unit suggest."""
+    key = parse_name(sheet.names[column]).key
+    if sheet.units[column] in SECONDS_PER_UNIT and key in ("exposure", "count"):
+        return "seconds" if key == "exposure" else None  # a journal's count_s is how long counting took
+    return ROLE_BY_KEY.get(key)
 
 
 def _role(spelling: str) -> str:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -14,6 +13,9 @@ from labctl.inference.pauli import pair_operators, port_operators
 
 PORTS = {1: ("transmitted", "reflected"), 2: ("tt", "tr", "rt", "rr")}
 """The outcomes of one setting, by the number of photons."""
+
+PORT_SIGNS = {1: np.array([[1], [-1]]), 2: np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])}
+"""For each of `PORTS`, whether it lies along or against the axis of each arm."""
 
 LARGEST_VALUE = 1e15
 """Above any count, duration or exposure, and far below what would overflow a fit."""
@@ -33,6 +35,8 @@ class Table:
     """The observations again, with the calibration off by one sigma in each of its directions."""
     notes: list[str] = field(default_factory=list)
     """What was assumed or ignored."""
+    warnings: list[str] = field(default_factory=list)
+    """What casts doubt on the result."""
 
 
 def ideal_operators(axes: Floats) -> Floats:
@@ -86,23 +90,36 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
             for index in range(directions)
         ],
         list(dict.fromkeys(notes)),
+        [warning for table in tables for warning in table.warnings],
+    )
+
+
+def spread_ports(data: Observations, places: Sequence[int], ports: int) -> Observations:
+    """Move each port to its place among this many. The others get no exposure."""
+    if len(places) == ports:
+        return data
+
+    def spread(values: Floats) -> Floats:
+        wide = np.zeros((len(values), ports, *values.shape[2:]))
+        wide[:, places] = values
+        return wide
+
+    operators = spread(data.operators)
+    operators[:, [port for port in range(ports) if port not in places]] = data.operators[:, :1]
+    return observe(
+        spread(data.counts),
+        operators,
+        exposure=spread(data.exposure),
+        background=spread(data.background),
+        variance=spread(data.variance),
     )
 
 
 def _pool(parts: list[Observations]) -> Observations:
-    """Stack observations. Ports that some of them lack get no exposure."""
     ports = max(part.counts.shape[1] for part in parts)
-
-    def stack(name: str) -> Floats:
-        arrays = [getattr(part, name) for part in parts]
-        padding = [[(0, 0), (0, ports - array.shape[1]), (0, 0)][: array.ndim] for array in arrays]
-        mode: Literal["edge", "constant"] = "edge" if name == "operators" else "constant"
-        return np.concatenate([np.pad(array, pad, mode) for array, pad in zip(arrays, padding, strict=True)])
-
-    return observe(
-        stack("counts"),
-        stack("operators"),
-        exposure=stack("exposure"),
-        background=stack("background"),
-        variance=stack("variance"),
+    wide = [spread_ports(part, range(part.counts.shape[1]), ports) for part in parts]
+    counts, operators, exposure, background, variance = (
+        np.concatenate([getattr(part, name) for part in wide])
+        for name in ("counts", "operators", "exposure", "background", "variance")
     )
+    return observe(counts, operators, exposure=exposure, background=background, variance=variance)

@@ -25,11 +25,11 @@ from labctl.tables.kwiat.model import (
 )
 from labctl.tables.kwiat.text_form import IGNORED_KEYS, Setting, key_of
 from labctl.tables.options import TableOptions
-from labctl.tables.table import Table, axes_from_kets
+from labctl.tables.table import PORT_SIGNS, Table, axes_from_kets
 
 _FILE_KEYS = {
     *("n_qubits", "n_detectors_per_qubit", "n_measurements_per_qubit", "measurement_states", "data"),
-    *("coincidence_window", "relative_efficiency", "crosstalk"),
+    *("coincidence_window", "relative_efficiency", "crosstalk", "comment"),
 }
 _RECORD_KEYS = {"basis", "counts", "integration_time", "relative_intensity", "detectors_used"}
 
@@ -99,6 +99,8 @@ def table_from_json(text: str, settings: Mapping[str, Setting], path: Path, opti
         corrects_accidentals=switch(*correction) if correction else False,
     )
     table = table_from_experiment(experiment, path, options)
+    if "comment" in content:
+        table.notes.append(f"{path.name} says: {str(content['comment'])[:500]}")
     unknown = (content.keys() - _FILE_KEYS) | ({key for entry in data for key in entry} - _RECORD_KEYS)
     table.notes.extend(
         f"{path.name}: the key {key!r} is not known, and was ignored." for key in sorted(unknown)[:10]
@@ -169,7 +171,7 @@ def _record(entry: Any, states: dict[str, Floats], arms: int, place: str) -> _Re
 
 def _gather(records: list[_Record]) -> list[tuple[Floats, dict[int, _Record]]]:
     """Group records into settings: the axes of the transmitted ports, and the record of each port."""
-    signs = np.array([[1], [-1]] if len(records[0].names) == 1 else [[1, 1], [1, -1], [-1, 1], [-1, -1]])
+    signs = PORT_SIGNS[len(records[0].names)]
     trials: list[tuple[Floats, dict[int, _Record]]] = []
     repeats: dict[tuple[float, ...], list[dict[int, _Record]]] = {}
     seen: Counter[tuple[tuple[float, ...], int]] = Counter()

@@ -45,7 +45,7 @@ def table_from_experiment(experiment: Experiment, path: Path, options: TableOpti
     if options.calibration:
         raise InputError(f"{path} holds kets, and a calibration applies to plate angles. Leave it out.")
     notes = options.idle(
-        f"{path.name} is a Kwiat file", "columns", "rates", "seconds", "r_sign", *PLATE_CONVENTIONS
+        f"{path.name} is a Kwiat file", "columns", "rates", "seconds", "noise", "r_sign", *PLATE_CONVENTIONS
     )
     ports = experiment.counts.shape[1]
     ideal = ideal_operators(experiment.axes)

@@ -240,8 +240,7 @@ def test_what_is_unclear_is_refused_with_the_mend(tmp_path, text, options, messa
 @pytest.mark.parametrize(
     ("text", "options", "note"),
     [
-        (COUNTS.replace("80", "80.5"), {}, "not whole numbers"),
-        (COUNTS.replace("counts", "counts (mW)"), {}, "unit 'mw' was ignored"),
+        (COUNTS.replace("80", "800.5"), {}, "not whole numbers"),
         ("setting,counts,Messzeit\nH,5,1\nV,5,2\n", {}, "equally long.*'Messzeit'"),
         (PORTS.replace("reflected", "reflcted"), {}, "no column for reflected"),
         (COUNTS.replace("counts", "counts,seconds"), {}, "'seconds' is empty"),
@@ -250,6 +249,26 @@ def test_what_is_unclear_is_refused_with_the_mend(tmp_path, text, options, messa
 )
 def test_what_was_assumed_is_noted(tmp_path, text, options, note):
     assert any(re.search(note, given) for given in read(tmp_path, text, **options).notes)
+
+
+@pytest.mark.parametrize("text", [COUNTS.replace("80", "80.5"), COUNTS.replace("counts", "counts (mW)")])
+def test_a_meters_readings_get_a_warning_until_their_noise_is_given(tmp_path, text):
+    assert "--noise" in read(tmp_path, text).warnings[0]
+    assert read(tmp_path, text, noise=0.1).warnings == []
+
+
+def test_noise_sets_the_error_bars_whatever_the_unit(tmp_path):
+    for unit in (1.0, 1e-9):
+        rows = [(name, *(unit * chance(RHO, port) for port in outcomes(name))) for name in "HDR"]
+        table = read(tmp_path, as_csv("setting,transmitted,reflected", rows), noise=1e-4 * unit)
+        assert_state(table, RHO)
+        # Propagated by hand through s = (t − r) / (t + r).
+        expected = 1e-4 * np.sqrt(2 * (1 + fitted(table).bloch ** 2))
+        np.testing.assert_allclose(fitted(table).bloch_std, expected, rtol=0.01)
+
+
+def test_a_row_index_is_not_mistaken_for_a_counting_time(tmp_path):
+    assert read(tmp_path, ",setting,counts\n0,H,80\n1,V,20\n2,D,50\n").notes == []
 
 
 def test_several_files_are_pooled(tmp_path):

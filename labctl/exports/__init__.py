@@ -1,0 +1,1 @@
+"""Runs and tables in the formats that other programs read."""

@@ -1,0 +1,41 @@
+"""A measurement as a table, and as the columns that are exported."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.analysis.measurement import Measurement
+from labctl.records.fields import arm_fields
+from labctl.tables.flat import flat_columns
+from labctl.tables.table import PORTS, Table, spread_ports
+
+Columns = dict[str, NDArray[Any]]
+
+_COUNTED = ("trial", "setting", "counts", *PORTS[1], *PORTS[2])
+
+
+def as_table(measurement: Measurement) -> Table:
+    """Return a run or a table with its ports in the places that `PORTS` gives them."""
+    data = measurement.observations
+    if measurement.header and data.counts.shape[1] > 1:
+        arms = measurement.header.bench.arm
+        outcomes = list(itertools.product(range(2), repeat=len(arms)))
+        wired = itertools.product(*(range(len(arm.channels)) for arm in arms))
+        data = spread_ports(data, [outcomes.index(port) for port in wired], len(outcomes))
+    return Table(data, measurement.axes, list(measurement.labels), measurement.trials.get("seconds"))
+
+
+def export_columns(measurement: Measurement) -> Columns:
+    """Return the model's columns, and after them a run's journal or a table's labels."""
+    columns: Columns = flat_columns(as_table(measurement)) | measurement.trials
+    arms = measurement.result.arms
+    for name in (name for arm in range(arms) for name in arm_fields(arm, arms).measured):
+        columns.pop(name, None)  # x, y and z hold them, under the calibration that is now in use
+    for name, values in columns.items():
+        if (name in _COUNTED or name.startswith("counts_")) and np.all(values % 1 == 0):
+            columns[name] = values.astype(np.int64)
+    if measurement.labels:
+        columns["label"] = np.array(measurement.labels, dtype=object)
+    return columns

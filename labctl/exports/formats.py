@@ -1,0 +1,42 @@
+"""Write a measurement in the format that the file's extension names."""
+
+from pathlib import Path
+
+from labctl.analysis.measurement import Measurement
+from labctl.errors import InputError
+from labctl.exports import writers
+from labctl.exports.columns import as_table, export_columns
+from labctl.exports.kwiat import kwiat_content
+
+FORMATS = {".csv": "CSV", ".parquet": "Parquet", ".nc": "NetCDF", ".json": "Kwiat JSON"}
+
+
+def format_of(path: Path) -> str:
+    """Return the name of the format that a file's extension asks for."""
+    if path.suffix.lower() not in FORMATS:
+        choices = ", ".join(f"{extension} ({name})" for extension, name in FORMATS.items())
+        raise InputError(f"The extension of {path} names no format. End it with one of {choices}.")
+    return FORMATS[path.suffix.lower()]
+
+
+def write_export(measurement: Measurement, path: Path) -> list[str]:
+    """Write the file whole or not at all, and return warnings about what its format cannot hold."""
+    form, result = format_of(path), measurement.result
+    if not result.trials:
+        raise InputError(f"{measurement.paths[0]} has no trials, so there is nothing to export.")
+    warnings: list[str] = []
+    with writers.whole_file(path) as partial:
+        if form == "Kwiat JSON":
+            content, warnings = kwiat_content(as_table(measurement), result.estimate)
+            writers.write_json(partial, content)
+        elif form == "CSV":
+            writers.write_csv(partial, export_columns(measurement))
+        else:
+            write = writers.write_parquet if form == "Parquet" else writers.write_netcdf
+            write(partial, export_columns(measurement), result.to_dict())
+    if form in ("CSV", "Kwiat JSON") and result.has_estimate and result.estimate.calibration_infidelity:
+        warnings.append(
+            "The file does not hold the calibration's uncertainty, so error bars computed from it cover "
+            "counting statistics alone."
+        )
+    return warnings

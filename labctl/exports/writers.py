@@ -1,0 +1,103 @@
+"""Write columns and results in the formats that other programs read."""
+
+import csv
+import importlib
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.errors import InputError
+from labctl.exports.columns import Columns
+
+_ROWS_AT_ONCE = 10_000
+# Where a spreadsheet could start a formula, whichever separator its locale splits at.
+_FORMULA_START = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])""")
+
+
+@contextmanager
+def whole_file(path: Path) -> Iterator[Path]:
+    """Give a path to write to, and move the file into place only if all went well."""
+    partial = path.with_name(f"{path.name}.{os.getpid()}.tmp")
+    try:
+        yield partial
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Check the folder, and close the file in other programs."
+        ) from None
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_csv(path: Path, columns: Columns) -> None:
+    """Write UTF-8 with a byte-order mark, without which Excel garbles accents."""
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(_inert, columns))
+        for start in range(0, len(columns["trial"]), _ROWS_AT_ONCE):
+            parts = (values[start : start + _ROWS_AT_ONCE] for values in columns.values())
+            writer.writerows(zip(*map(_cells, parts), strict=True))
+
+
+def write_parquet(path: Path, columns: Columns, result: Mapping[str, Any]) -> None:
+    """Write the columns, with the result as JSON under the metadata key ``labctl``."""
+    arrow, parquet = _extra("pyarrow", "parquet"), _extra("pyarrow.parquet", "parquet")
+    with path.open("wb") as file:
+        parquet.write_table(arrow.table(columns, metadata={"labctl": json.dumps(result)}), file)
+
+
+def write_netcdf(path: Path, columns: Columns, result: Mapping[str, Any]) -> None:
+    """Write the columns and the density matrix, with the result as JSON in the attribute ``labctl``."""
+    variables: dict[str, Any] = {
+        # The classic format, which needs no further library, has no 64-bit integers.
+        name: ("trial", values.astype(float) if values.dtype.kind == "i" and name != "trial" else values)
+        for name, values in columns.items()
+    }
+    for part, matrix in (result["rho"] or {}).items():
+        basis = ["H", "V"] if len(matrix) == 2 else ["HH", "HV", "VH", "VV"]
+        variables |= {"row": basis, "column": basis, f"rho_{part}": (("row", "column"), np.array(matrix))}
+    dataset = _extra("xarray", "netcdf").Dataset(variables, attrs={"labctl": json.dumps(result)})
+    dataset.to_netcdf(path, engine="scipy")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write an object whose lists and objects have one entry on each line."""
+
+    def lay_out(value: Any) -> str:
+        if isinstance(value, dict):
+            lines = [f"{json.dumps(key)}: {json.dumps(item)}" for key, item in value.items()]
+            return "{\n    " + ",\n    ".join(lines) + "\n  }"
+        if isinstance(value, list) and isinstance(value[0], dict):
+            return "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        return json.dumps(value)
+
+    entries = (f"  {json.dumps(key)}: {lay_out(value)}" for key, value in content.items())
+    path.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
+
+
+def _cells(values: NDArray[Any]) -> list[Any]:
+    if values.dtype == object:
+        return list(map(_inert, values))
+    return ["" if value != value else value for value in values.tolist()]  # NaN: the trial lacks this field
+
+
+def _inert(text: str) -> str:
+    """Keep text on one line, and keep a spreadsheet from running it as a formula."""
+    return _FORMULA_START.sub("'", " ".join("".join(c if c.isprintable() else " " for c in text).split()))
+
+
+def _extra(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'This format needs {module}. Install it with: pip install "labctl-photonics[{extra}]"'
+        ) from None
