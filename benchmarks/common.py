@@ -24,7 +24,7 @@ def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
 
 
 def bures_state(rng: np.random.Generator) -> Floats:
-    """Draw a Bloch vector from the Bures distribution, which is uniform on a hemisphere in four dimensions."""
+    """Draw a Bloch vector from the Bures distribution, uniform on a hemisphere in four dimensions."""
     point = rng.standard_normal(4)
     return point[:3] / np.linalg.norm(point)
 

@@ -69,9 +69,17 @@ def turning(radius, runs, rng):
 
 if __name__ == "__main__":
     rng = np.random.default_rng(4)
-    print("Percent of runs. Targets: coverage 93 to 97, warnings in at most 2 of clean and 95 of turning runs.\n")
+    print("Percent of runs. Targets: coverage 93 to 97, warnings in ≤ 2 of clean and ≥ 95 of turning runs.\n")
     print_table(
-        ("Radius", "Runs", "Bloch ± 1.96 σ", "Fidelity, any target", "Fidelity, aligned", "Purity", "Warnings"),
+        (
+            "Radius",
+            "Runs",
+            "Bloch ± 1.96 σ",
+            "Fidelity, any target",
+            "Fidelity, aligned",
+            "Purity",
+            "Warnings",
+        ),
         (one_photon(radius, 2000, rng) for radius in (0.5, 0.99, 1.0)),
     )
     print_table(("Radius, turning 5°", "Runs", "Warnings"), (turning(r, 2000, rng) for r in (0.5, 0.99, 1.0)))

@@ -7,23 +7,54 @@ is instant.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from labctl.errors import InputError, RunError
+from labctl.errors import InputError as InputError
+from labctl.errors import RunError as RunError
 from labctl.shadowing import check_not_shadowed
-from labctl.version import __version__
+from labctl.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    pass
+    from drivers.errors import InstrumentError as InstrumentError
+    from drivers.errors import SettingsError as SettingsError
+    from drivers.errors import TransientError as TransientError
+    from drivers.link import Line as Line
+    from drivers.port import Port as Port
+    from drivers.protocols import Counter as Counter
+    from drivers.protocols import Identity as Identity
+    from drivers.protocols import Reading as Reading
+    from drivers.protocols import Rotator as Rotator
+    from drivers.protocols import Wiring as Wiring
+    from drivers.registry import Connections as Connections
+    from drivers.registry import CounterDriver as CounterDriver
+    from drivers.registry import DriverSettings as DriverSettings
+    from drivers.registry import MountDriver as MountDriver
+    from drivers.registry import SerialSettings as SerialSettings
+    from labctl.analysis.loading import load as load
+    from labctl.analysis.measurement import Measurement as Measurement
+    from labctl.analysis.result import Result as Result
+    from labctl.api import resume as resume
+    from labctl.api import run as run
+    from labctl.calibrating.api import calibrate as calibrate
+    from labctl.designs.protocol import Design as Design
+    from labctl.inference.estimate import Estimate as Estimate
+    from labctl.inference.intervals import Quantity as Quantity
+    from labctl.inference.losses import hilbert_schmidt as hilbert_schmidt
+    from labctl.inference.losses import infidelity as infidelity
+    from labctl.studies.api import study as study
+    from labctl.tomograph import Tomograph as Tomograph
 
 _HOMES = {
     "labctl.tomograph": ("Tomograph",),
-    "labctl.inference.estimate": ("Estimate", "Quantity"),
+    "labctl.inference.estimate": ("Estimate",),
+    "labctl.inference.intervals": ("Quantity",),
     "labctl.inference.losses": ("infidelity", "hilbert_schmidt"),
     "labctl.designs.protocol": ("Design",),
     "labctl.api": ("run", "resume"),
+    "labctl.calibrating.api": ("calibrate",),
     "labctl.analysis.loading": ("load",),
     "labctl.analysis.result": ("Result",),
     "labctl.analysis.measurement": ("Measurement",),
     "labctl.studies.api": ("study",),
+    # For authors of drivers:
     "drivers.protocols": ("Counter", "Identity", "Reading", "Rotator", "Wiring"),
     "drivers.errors": ("InstrumentError", "SettingsError", "TransientError"),
     "drivers.registry": ("Connections", "CounterDriver", "DriverSettings", "MountDriver", "SerialSettings"),
@@ -33,12 +64,22 @@ _HOMES = {
 # These need none of our other packages, so they work beside a lab's own `drivers` module.
 _SELF_CONTAINED = ("labctl.tomograph", "labctl.inference", "labctl.designs")
 
+if not TYPE_CHECKING:  # type checkers read the imports above, and so can still catch a misspelt name
+    __all__ = [
+        "InputError",
+        "RunError",
+        "__version__",
+        *(name for names in _HOMES.values() for name in names),
+    ]
 
-def __getattr__(name: str) -> object:
-    for module, names in _HOMES.items():
-        if name in names:
-            if not module.startswith(_SELF_CONTAINED):
-                check_not_shadowed()
-            globals()[name] = value = getattr(import_module(module), name)
-            return value
-    raise AttributeError(f"module 'labctl' has no attribute {name!r}")
+    def __dir__() -> list[str]:
+        return __all__
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                if not module.startswith(_SELF_CONTAINED):
+                    check_not_shadowed()
+                globals()[name] = value = getattr(import_module(module), name)
+                return value
+        raise AttributeError(f"module 'labctl' has no attribute {name!r}")

@@ -6,7 +6,7 @@ import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -24,7 +24,7 @@ def inlined(function: Function) -> Function:
     return _compile(function, inline="always")
 
 
-def _compile(function: Function, inline: str) -> Function:
+def _compile(function: Function, inline: Literal["never", "always"]) -> Function:
     # numba notices edits to a kernel's own file, but not to the kernels that it calls. It names the
     # cache file after the function, so a fingerprint in the name keeps old code from outliving an upgrade.
     function.__qualname__ += "_" + _fingerprint(function.__module__)
@@ -44,7 +44,7 @@ def _fingerprint(module_name: str) -> str:
     return digest.hexdigest()[:8]
 
 
-class _CompileNotice(event.Listener):  # type: ignore[misc]
+class _CompileNotice(event.Listener):
     """Explains the wait, once, when a kernel is not in the cache."""
 
     given = False
@@ -60,4 +60,4 @@ class _CompileNotice(event.Listener):  # type: ignore[misc]
         """Do nothing."""
 
 
-event.register("numba:compile", _CompileNotice())
+event.register("numba:compile", _CompileNotice())  # type: ignore[no-untyped-call]

@@ -11,7 +11,7 @@ from labctl.designs.protocol import Design
 from labctl.errors import InputError
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import observe
-from labctl.inference.pauli import IDEAL_PORTS, pair_operators, port_operators
+from labctl.inference.pauli import IDEAL_PORTS, setting_operators
 from labctl.inference.tracker import Tracker
 
 _LENGTH_TOLERANCE = 0.02  # allows components typed to two digits
@@ -51,9 +51,9 @@ class Tomograph:
             raise InputError("This tomograph is for one photon: make it with arms=2 to count pairs.")
         if np.shape(axes) != (2, 3):
             raise InputError(f"axes must be two vectors (x, y, z), one for each arm, not {axes!r}.")
-        first, second = (port_operators([_unit(axis)]) for axis in np.asarray(axes))
+        operators = setting_operators([[_unit(axis) for axis in np.asarray(axes)]], self._tracker.ports)
         counts = [_count("tt", tt), _count("tr", tr), _count("rt", rt), _count("rr", rr)]
-        self._tracker.add(observe([counts], pair_operators(first, second)))
+        self._tracker.add(observe([counts], operators))
         self._tracker.settings += 1
 
     def estimate(self, estimator: str = "mle") -> Estimate:

@@ -13,7 +13,8 @@ def problems(
     error: ValidationError, model: type[BaseModel], other_keys: Iterable[str] = ()
 ) -> list[tuple[Place, str]]:
     """Return the place and a description of each fault. A misspelt key is not reported as missing too."""
-    found, meant = [], set()
+    found: list[tuple[Place, str]] = []
+    meant: set[Place] = set()
     for item in sorted(error.errors(), key=lambda item: item["type"] == "missing"):
         place = item["loc"]
         if item["type"] == "extra_forbidden":
@@ -43,6 +44,6 @@ def _keys_at(model: type[BaseModel], place: Place) -> list[str]:
     for step in place:
         if isinstance(step, str) and step in model.model_fields:
             annotation = model.model_fields[step].annotation
-            options = (annotation, *get_args(annotation))
-            model = next((kind for kind in options if hasattr(kind, "model_fields")), None) or model
+            options: tuple[Any, ...] = (annotation, *get_args(annotation))
+            model = next((kind for kind in options if hasattr(kind, "model_fields")), model)
     return list(model.model_fields)

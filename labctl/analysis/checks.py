@@ -3,7 +3,8 @@
 import math
 
 from labctl.arrays import Floats
-from labctl.inference.diagnostics import Test, drift_test, steadiness_test
+from labctl.inference.diagnostics import Test, steadiness_test
+from labctl.inference.drift import drift_test
 from labctl.inference.estimate import Estimate
 
 # Chances of a false alarm. A run takes the first two tests, which keeps its total under 2 %.
@@ -19,23 +20,22 @@ def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> li
         warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
     if misfit.p_value < (_TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL):
         warnings.append(_misfit_warning(estimate, misfit))
-    if times_s is not None:
-        if (drift := drift_test(estimate, times_s)).p_value < _DRIFT_LEVEL:
-            warnings.append(
-                f"The state seems to drift: a steady turn fits better than a fixed state ({_figures(drift)}). "
-                "The estimate is an average over the run, and its error bars leave the drift out."
-            )
-    elif not estimate.observations.steady_source:
-        if (steadiness := steadiness_test(estimate)).p_value < _TABLE_MISFIT_LEVEL:
-            warnings.append(
-                f"Poor fit to a steady source: the rows' totals vary more than shot noise ({_figures(steadiness)}). "
-                "Each row is normalised by its own total, so a drifting source or unequal counting times do no "
-                "harm, but unequal detector efficiencies look the same and bias the state."
-            )
-    if estimate.calibration_infidelity > estimate.expected_infidelity / 2:
+    if times_s is not None and (drift := drift_test(estimate, times_s)).p_value < _DRIFT_LEVEL:
         warnings.append(
-            f"The precision is limited by the calibration, which gives {estimate.calibration_infidelity:.2g} of "
-            f"the expected infidelity of {estimate.expected_infidelity:.2g}. Calibrate with more photons."
+            f"The state seems to drift: a steady turn fits better than a fixed state ({_figures(drift)}). "
+            "The estimate is an average over the run, and its error bars leave the drift out."
+        )
+    rows_normalised = times_s is None and not estimate.observations.steady_source
+    if rows_normalised and (steadiness := steadiness_test(estimate)).p_value < _TABLE_MISFIT_LEVEL:
+        warnings.append(
+            "Poor fit to a steady source: the rows' totals vary more than shot noise "
+            f"({_figures(steadiness)}). Each row is normalised by its own total, so a drifting source or "
+            "unequal counting times do no harm, but unequal detectors look the same and bias the state."
+        )
+    if (floor := estimate.calibration_infidelity) > estimate.expected_infidelity / 2:
+        warnings.append(
+            f"The precision is limited by the calibration, which gives {floor:.2g} of the expected "
+            f"infidelity of {estimate.expected_infidelity:.2g}. Calibrate with more photons."
         )
     data = estimate.observations
     if data.background.sum() > 0.8 * data.counts.sum() > 0:

@@ -15,19 +15,24 @@ from labctl.arrays import Complexes, Floats
 from labctl.errors import InputError
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test, misfit_test
-from labctl.inference.estimate import Estimate, Quantity
+from labctl.inference.estimate import Estimate
+from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.pauli import rho_from_bloch
 from labctl.states import StateLike
 
-_ONE_PHOTON = {"purity": (quantities.purity, (0.5, 1.0)), "entropy": (quantities.entropy, (0.0, 1.0))}
+_ONE_PHOTON = {
+    "purity": (quantities.purity, Bound(0.5, 3), Bound(1.0, 1)),
+    "entropy": (quantities.entropy, Bound(0.0, 1), Bound(1.0, 3)),
+}
+# Of a pair's 15 coordinates, purity fixes 9, and maximal entanglement 3 more.
 _PAIR = {
-    "purity": (quantities.purity, (0.25, 1.0)),
-    "concurrence": (quantities.concurrence, (0.0, 1.0)),
-    "tangle": (quantities.tangle, (0.0, 1.0)),
-    "negativity": (quantities.negativity, (0.0, 1.0)),
-    "entropy": (quantities.entropy, (0.0, 2.0)),
-    "chsh": (quantities.largest_chsh, (0.0, 8**0.5)),
+    "purity": (quantities.purity, Bound(0.25, 15), Bound(1.0, 9)),
+    "concurrence": (quantities.concurrence, Bound(0.0, 5), Bound(1.0, 12)),
+    "tangle": (quantities.tangle, Bound(0.0, 5), Bound(1.0, 12)),
+    "negativity": (quantities.negativity, Bound(0.0, 5), Bound(1.0, 12)),
+    "entropy": (quantities.entropy, Bound(0.0, 9), Bound(2.0, 15)),
+    "chsh": (quantities.largest_chsh, Bound(0.0, 9), Bound(8**0.5, 12)),
 }
 
 
@@ -139,7 +144,7 @@ class Result:
 
     @property
     def chsh_settings(self) -> list[dict[str, Any]]:
-        """For pairs, the axes and mount angles that reach the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
+        """For pairs, the axes and mount angles of the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
         settings = []
         for arm, axes in enumerate(quantities.chsh_axes(self.bloch) if self.arms == 2 else ()):
             for name, axis in zip(("ab"[arm], "ab"[arm] + "'"), axes.tolist(), strict=True):

@@ -14,7 +14,7 @@ from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header
-from labctl.records.reader import Columns, JournalReader
+from labctl.records.reader import Columns, JournalReader, without_void
 from labctl.states import StateLike, parse_state
 
 _UNCALIBRATED = (
@@ -65,7 +65,8 @@ def analyse_trials(
     if target is not None:
         parse_state(target, len(model.analysers))
 
-    trials = {name: np.empty(0) for name in ("trial", "setting", "time_s", *model.raw_fields)} | trials
+    journalled = {name: np.empty(0) for name in ("trial", "setting", "time_s", *model.raw_fields)} | trials
+    trials = without_void(journalled)
     observations = model.observations(trials)
     estimate: Estimate | InputError
     try:
@@ -74,7 +75,7 @@ def analyse_trials(
         estimate = undetermined
 
     true_bloch = None if header.simulated_state is None else np.array(header.simulated_state)
-    seconds, settings = float(trials["time_s"].max(initial=0.0)), len(np.unique(trials["setting"]))
+    seconds, settings = float(journalled["time_s"].max(initial=0.0)), len(np.unique(trials["setting"]))
     result = Result(
         estimate,
         trials=len(observations.counts),
@@ -82,8 +83,8 @@ def analyse_trials(
         analysers=model.analysers,
         target=target,
         times_s=trials["time_s"] - trials["seconds"] / 2,
-        warnings=_run_warnings(header, trials, outcome, calibration),
-        notes=_run_notes(header, calibration),
+        warnings=_run_warnings(header, journalled, outcome, calibration),
+        notes=_run_notes(header, calibration, len(journalled["trial"]) - len(trials["trial"])),
         run=RunSummary(folder, *outcome, seconds, settings, true_bloch),
     )
     paths = () if folder is None else (folder,)
@@ -96,7 +97,8 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
         return []
     devices = device_names(header.devices) if header.simulated_state is None else {}
     own = [f"Calibration: {warning}" for arm in calibration.arms for warning in arm.warnings]
-    return calibration.mismatches(header.bench.wavelength_nm, devices) + own
+    channels = [arm.channels for arm in header.bench.arm]
+    return calibration.mismatches(header.bench.wavelength_nm, devices, channels) + own
 
 
 def _run_warnings(
@@ -113,7 +115,10 @@ def _run_warnings(
     return warnings
 
 
-def _run_notes(header: Header, calibration: Calibration | None) -> list[str]:
+def _run_notes(header: Header, calibration: Calibration | None, void: int) -> list[str]:
+    notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
     if calibration is not None:
-        return list(dict.fromkeys(note for arm in calibration.arms for note in arm.assumptions))
-    return [_UNCALIBRATED] if header.simulated_state is None or header.bench.simulation.arm else []
+        notes += dict.fromkeys(f"Calibration: {note}" for arm in calibration.arms for note in arm.assumptions)
+    elif header.simulated_state is None or header.bench.simulation.arm:
+        notes.append(_UNCALIBRATED)
+    return notes

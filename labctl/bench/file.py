@@ -45,7 +45,7 @@ def load_bench(source: BenchSource) -> Bench:
         return source
     if isinstance(source, Mapping):
         return _validated(source, "The bench", "", Path.cwd())
-    text = read_text(source, limit_bytes=_LIMIT_BYTES)
+    text = read_text(Path(source), limit_bytes=_LIMIT_BYTES)
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

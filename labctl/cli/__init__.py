@@ -1,4 +1,4 @@
-"""The command line. Its modules import the rest of labctl only when a command runs, so that it starts fast."""
+"""The command line. Its modules import the rest of labctl only when a command runs, to start fast."""
 
 import io
 import sys

@@ -43,7 +43,7 @@ def follow(carry_out: Callable[[Watcher], Result], *, watch: bool, as_json: bool
 
 
 class _Display(Watcher):
-    """Redraws a panel on a terminal; prints a line now and then to a log file or between a person's prompts."""
+    """Redraws a panel on a terminal; prints a line now and then to a log file or between prompts."""
 
     def __init__(self, cleanup: ExitStack, watch: bool) -> None:
         self._cleanup = cleanup

@@ -15,7 +15,8 @@ def run(
     seconds: options.Seconds = None,
     target_infidelity: options.TargetInfidelity = None,
     design: Annotated[
-        str, typer.Option(metavar="NAME", help="How settings are chosen: aif, ahs, xyz, urs and more.")
+        str,
+        typer.Option(metavar="NAME", help="How settings are chosen: aif, ahs, xyz, urs, ... or my.py:Name."),
     ] = "aif",
     estimator: options.Estimator = None,
     per_trial: Annotated[

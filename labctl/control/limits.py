@@ -81,5 +81,6 @@ class Limits:
         return Outcome(
             "calibration_limited",
             f"The target infidelity of {target:g} is out of reach: the calibration's own uncertainty gives "
-            f"{floor:.2g}, and more photons do not lower that. Calibrate with more photons, or raise the target.",
+            f"{floor:.2g}, and counting longer does not lower that. Calibrate with more photons, or raise "
+            "the target.",
         )

@@ -6,24 +6,40 @@ longer than all the counting. Blocks also grow with the data, as the estimate th
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from labctl.arrays import Floats
-from labctl.control.source import SourceMonitor
-from labctl.designs.fixed import Fixed
+from labctl.control.source import FIRST_GUESS_HZ, SourceMonitor
+from labctl.designs.fixed import PAULI, Fixed
 from labctl.designs.gain import Outlook, gain, outlook
 from labctl.designs.protocol import Design
 from labctl.inference.losses import infidelity_metric
+from labctl.inference.pauli import setting_operators
 from labctl.inference.tracker import Tracker
 from labctl.records.options import Options
 
 LONGEST_GATE_S = 5.0
 """Longer blocks are split into several trials, which bounds the wait after Ctrl-C and the loss in a crash."""
 
-# By number of arms. Pairs have five times the parameters to share the photons between.
-_GROWTH = {1: 0.2, 2: 0.055}
-_BLOCK_SCALE = {1: 0.8, 2: 0.12}
-_PHOTONS_TIMES_INFIDELITY = {1: 2.25, 2: 35.0}
-_BLOCKS_IN_A_PHOTON_BUDGET = {1: 30, 2: 200}
+
+class _Tuning(NamedTuple):
+    """Block sizes, found by simulation. Pairs have five times the parameters to share the photons between."""
+
+    photons_times_infidelity: float
+    growth: float
+    """A block is at least this share of the photons so far."""
+    scale: float
+    """In front of (M N²)^⅓."""
+    smallest_share: float
+    """Of all the photons to come, even if moves are free."""
+    opening_share: float
+    """The most of a photon budget that a block takes before blocks grow, even if moves are slow."""
+
+
+_TUNING = {1: _Tuning(2.25, 0.2, 0.8, 1 / 500, 1 / 30), 2: _Tuning(40.0, 0.055, 0.12, 1 / 1000, 1 / 200)}
+_LARGEST_SHARE = 1 / 20  # of a photon budget: drift shows only if every direction is visited to the end
 _OPEN_ENDED_BLOCK = 1000.0
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
 
@@ -39,10 +55,12 @@ class Planner:
         self._source = source
         self._design = design
         self._by_hand = by_hand
-        self._arms = len(tracker.ports)
+        self._tuning = _TUNING[len(tracker.ports)]
+        self._share_seen = math.prod(len(arm) / 2 for arm in tracker.ports)  # a lone detector sees half
         self._cycle = len(design.settings(tracker)) if isinstance(design, Fixed) else 0
         self._moves, self._moving_s = 0, 0.0
         self._axes: Floats | None = None
+        self._filling_up = False
         self._spent_s = self._offered_before = self._cycle_block = 0.0
         self.goal_infidelity = options.target_infidelity
         """What counting statistics must reach: the target, less the calibration's share."""
@@ -65,10 +83,15 @@ class Planner:
     def next_step(self, elapsed_s: float) -> tuple[Floats | None, float]:
         """Return new axes, or None to stay, and the length of the next gate if the mounts stay."""
         options, tracker = self._options, self._tracker
+        if self._filling_up:
+            return None, self.gate_s(elapsed_s)
+        if not options.per_trial and self._axes is not None and (gate_s := self.gate_s(elapsed_s)) > 0:
+            return None, gate_s
+        if (bright := self._setting_to_fill_up()) is not None:
+            self._filling_up = True
+            return bright, 0.0
         if options.per_trial:
             return self._design.choose(tracker, float(options.per_trial)), 0.0
-        if self._axes is not None and (gate_s := self.gate_s(elapsed_s)) > 0:
-            return None, gate_s
         self._offered_before = self._source.rate_hz * self._source.counted_s
         if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
             self._cycle_block = self._next_cycle_block()
@@ -81,12 +104,16 @@ class Planner:
     def gate_s(self, elapsed_s: float) -> float:
         """Return the length of the next gate at the current setting, or 0 once its block is done."""
         options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
+        if self._filling_up:
+            return self._within_limits(LONGEST_GATE_S, elapsed_s)
         if options.per_trial:
             return min(options.per_trial / rate_hz, LONGEST_GATE_S)
         block_s = self._block(elapsed_s, tracker.settings - 1) / rate_hz
         left_s = block_s - self._spent_s
         if self._spent_s and (left_s < 0.15 * block_s or self._must_move_on()):
             return 0.0
+        if self._share_seen < 1 and not (self._spent_s or tracker.complete):
+            left_s *= min(rate_hz / FIRST_GUESS_HZ, 1.0)  # the settings so far may all have been dark
         if self.goal_infidelity and tracker.complete and self._axes is not None:
             enough = self._photons_to_goal(self._outlook(), self._axes)
             # Having paid for a move, a little more counting is nearly free.
@@ -95,7 +122,7 @@ class Planner:
 
     def _block(self, elapsed_s: float, setting: int) -> float:
         """Return the size of a setting's block; settings are counted from 0."""
-        options, rate_hz = self._options, self._source.rate_hz
+        options, tuning, rate_hz = self._options, self._tuning, self._source.rate_hz
         opening = self._cycle or self._tracker.fewest_settings
         budget = self._photon_budget()
         moves_s = max(opening - setting - 1, 0) * self.move_s
@@ -106,40 +133,51 @@ class Planner:
             else math.inf
         )
         goal = min(budget, timed, self._target_photons())
-        grown = _GROWTH[self._arms] * self._offered_before
+        grown = min(tuning.growth * self._offered_before, _LARGEST_SHARE * budget)
         if goal == math.inf:
             return self._cycle_block or max(grown, _OPEN_ENDED_BLOCK)
         if self._cycle:
             return self._cycle_block or max(goal / self._cycle, 1.0)
         move = rate_hz * self.move_s
-        balanced = _BLOCK_SCALE[self._arms] * max(move * goal**2, (goal / 400) ** 3) ** (1 / 3)
+        balanced = max(tuning.scale * (move * goal**2) ** (1 / 3), tuning.smallest_share * goal)
         # A budget is spent best with some settings left after the opening, whatever they cost.
         few = opening * 4 / 3 + 1
         if self._by_hand and goal == budget:
             return max(budget / few, 1.0)
         if options.seconds and options.seconds < (opening + 2) * self.move_s:
             few = opening
-        return max(min(balanced, budget / _BLOCKS_IN_A_PHOTON_BUDGET[self._arms], timed / few), grown, 4.0)
+        return max(min(balanced, tuning.opening_share * budget, timed / few), grown, 4.0)
 
     def _next_cycle_block(self) -> float:
-        """Size a fixed design's further cycle for the precision still missing, with at most tenfold growth."""
+        """Size a fixed design's further cycle for the precision still missing, growing tenfold at most."""
         missing = (
             self._tracker.expected_infidelity / self.goal_infidelity - 1 if self.goal_infidelity else 1.0
         )
         return max(min(max(1.2 * missing, 0.2), 10.0) * self._offered_before / self._cycle, 1.0)
 
     def _photon_budget(self) -> float:
-        """Return the photons to offer so that --photons are counted."""
-        if not self._options.photons:
-            return math.inf
-        return self._options.photons * self._source.rate_hz / self._source.detected_hz
+        """Return the photons to offer so that settings of average brightness count --photons."""
+        return (self._options.photons or math.inf) / self._share_seen
 
     def _target_photons(self) -> float:
-        """Return about how many photons the target takes at best; a lone detector sees half of them."""
+        """Return about how many photons the target takes at best."""
         if not self.goal_infidelity:
             return math.inf
-        lost = math.prod(2 / len(arm) for arm in self._tracker.ports)
-        return lost * _PHOTONS_TIMES_INFIDELITY[self._arms] / self.goal_infidelity
+        return self._tuning.photons_times_infidelity / self.goal_infidelity / self._share_seen
+
+    def _setting_to_fill_up(self) -> Floats | None:
+        """Return a bright setting once only that can complete --photons within the budget.
+
+        A lone detector learns most where it is dark, so an adaptive run might otherwise never get its counts.
+        """
+        tracker, wanted = self._tracker, self._options.photons
+        if not (wanted and self._share_seen < 1 and not self._cycle and tracker.complete):
+            return None
+        settings = PAULI.settings(tracker)
+        shares = setting_operators(settings, tracker.ports).sum(axis=1) @ np.append(1.0, tracker.bloch)
+        offered = self._source.rate_hz * self._source.counted_s
+        late = offered + (wanted - tracker.photons) / shares.max() > self._photon_budget()
+        return np.array(settings[shares.argmax()]) if late else None
 
     def _still_needed(self) -> float:
         """Return roughly the most photons that can be left to count, so that the last choice fits them."""
@@ -147,12 +185,15 @@ class Planner:
         return max(left, 0.05 * self._offered_before, 1.0)
 
     def _must_move_on(self) -> bool:
-        """Return whether the opening is at risk: from few trials, or from a setting that is simply dark."""
+        """Return whether the opening is at risk, from few trials or from a setting that is simply dark."""
         tracker, trials = self._tracker, self._options.trials
         to_open = tracker.fewest_settings - tracker.settings
         if to_open > 0 and trials and trials - tracker.trials <= to_open:
             return True
-        return to_open >= 0 and tracker.photons < 10 and self._spent_s > max(1.0, self.move_s)
+        # One setting of a lone detector cannot tell a dark state from a faint source.
+        unsure = self._share_seen < 1 and tracker.settings == 1 and self._options.photons is not None
+        dark = to_open >= 0 and tracker.photons < 10
+        return (unsure or dark) and self._spent_s > max(1.0, self.move_s)
 
     def _within_limits(self, gate_s: float, elapsed_s: float) -> float:
         options, tracker = self._options, self._tracker
@@ -161,22 +202,33 @@ class Planner:
         if options.seconds:
             gate_s = min(gate_s, max(options.seconds - elapsed_s, 1e-3))
         if options.photons and (left := options.photons - tracker.photons) > 0:
-            gate_s = min(gate_s, (left + 2 * math.sqrt(left)) / self._source.detected_hz)
+            gate_s = min(gate_s, (left + 2 * math.sqrt(left)) / self._detected_hz())
         return gate_s
+
+    def _detected_hz(self) -> float:
+        """Return the count rate to expect at the current setting, or rather more."""
+        tracker = self._tracker
+        if self._share_seen == 1 or self._axes is None:
+            return self._source.rate_hz
+        share = setting_operators(self._axes, tracker.ports).sum(axis=0) @ np.append(1.0, tracker.bloch)
+        return self._source.rate_hz * max(float(share), self._share_seen / 4)
 
     def _worth_staying_s(self, axes: Floats, block: float, elapsed_s: float) -> float:
         """Return how long to go on counting here if that finishes the run better than moving, else 0."""
         options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
         if self._axes is None or tracker.settings < (self._cycle or tracker.fewest_settings):
             return 0.0
-        if options.photons and 0 < options.photons - tracker.photons < 0.2 * block and tracker.complete:
+        uncounted = (options.photons or 0) - tracker.photons
+        if 0 < uncounted / self._detected_hz() < 0.2 * block / rate_hz and tracker.complete:
             return self._within_limits(math.inf, elapsed_s)
         if not (options.seconds or self.goal_infidelity):
             return 0.0
         view, move = self._outlook(), rate_hz * self.move_s
-        if options.seconds and (left := rate_hz * (options.seconds - elapsed_s)) < 2 * move + block:
-            if left <= move or gain(view, self._axes, left) >= gain(view, axes, left - move):
-                return self._within_limits(math.inf, elapsed_s)
+        left = rate_hz * ((options.seconds or math.inf) - elapsed_s)
+        if left <= move or (
+            left < 2 * move + block and gain(view, self._axes, left) >= gain(view, axes, left - move)
+        ):
+            return self._within_limits(math.inf, elapsed_s)
         if self.goal_infidelity and tracker.complete:
             here, there = (self._photons_to_goal(view, each) for each in (self._axes, axes))
             if here <= move + min(there, move + 2 * block):
@@ -184,7 +236,7 @@ class Planner:
         return 0.0
 
     def _outlook(self) -> Outlook:
-        return outlook(self._tracker, infidelity_metric(self._tracker.bloch))
+        return outlook(self._tracker, infidelity_metric(self._tracker.bloch, self._tracker.covariance))
 
     def _photons_to_goal(self, view: Outlook, axes: Floats) -> float:
         """Return the photons that would reach the goal at one setting: infinite if no number would."""

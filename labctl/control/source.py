@@ -6,7 +6,7 @@ from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
 from labctl.inference.tracker import BRIGHTNESS, Tracker
 
-_FIRST_GUESS_HZ = 1e6  # high, so that the first gates are too short rather than too long
+FIRST_GUESS_HZ = 1e6  # high, so that the first gates are too short rather than too long
 _MEMORY_PHOTONS = 2000.0
 _DARK_SHARE = 0.1
 _TELLING_PHOTONS = 40.0  # shot noise never makes this many look like a tenth of it
@@ -25,12 +25,12 @@ class SourceMonitor:
     @property
     def rate_hz(self) -> float:
         """Photons offered per second, lately."""
-        return (self._photons + 1) / (self._seconds + 1 / _FIRST_GUESS_HZ)
+        return (self._photons + 1) / (self._seconds + 1 / FIRST_GUESS_HZ)
 
     @property
     def detected_hz(self) -> float:
         """Photons counted per second, over the whole run."""
-        return (self._tracker.photons + 1) / (self.counted_s + 1 / _FIRST_GUESS_HZ)
+        return (self._tracker.photons + 1) / (self.counted_s + 1 / FIRST_GUESS_HZ)
 
     def learn(self, trials: Observations, seconds: float) -> None:
         """Take note of trials that the tracker has just taken in."""
@@ -48,7 +48,7 @@ class SourceMonitor:
         self._photons, self._seconds = offered, self.counted_s
 
     def is_dark(self, trial: Observations, seconds: float) -> bool:
-        """Return whether this trial, with any faint ones just before it, saw a tenth of the light it should."""
+        """Return whether this trial, with any faint ones before it, saw under a tenth of its light."""
         owed, seen = self._owed_and_seen(trial, seconds)
         self._owed += owed
         self._seen += seen

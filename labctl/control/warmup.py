@@ -9,7 +9,7 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.observations import observe
-from labctl.inference.pauli import pair_operators, port_operators
+from labctl.inference.pauli import setting_operators
 from labctl.inference.posterior import draw_posterior
 
 
@@ -20,8 +20,7 @@ def warm_up(model: BenchModel, design_name: str) -> None:
     tracker = model.new_tracker()
     while tracker.settings < tracker.fewest_settings + 2 or not tracker.complete:
         axes = design.choose(tracker, 100.0)
-        arms = list(map(port_operators, axes[:, None], model.ports))
-        operators = arms[0] if len(arms) == 1 else pair_operators(*arms)
+        operators = setting_operators(np.reshape(axes, (1, -1, 3)), model.ports)
         trial = observe(np.rint(100 * operators[..., 0]), operators)
         photons_seen(trial)
         tracker.add(trial)

@@ -32,11 +32,12 @@ class Fixed:
 
 OPENING = Fixed("DRH", "DRHV")
 """The fewest settings that determine a state, with which the other designs begin: the paper's x, y, z."""
+PAULI = Fixed("DRH", "DARLHV")
 
 
 def pauli(rng: np.random.Generator) -> Fixed:
     """The paper's XYZ: 3 settings, or 9 for pairs. A lone detector looks at both ends of each axis."""
-    return Fixed("DRH", "DARLHV")
+    return PAULI
 
 
 def sixteen(rng: np.random.Generator) -> Fixed:

@@ -13,7 +13,19 @@ import math
 import numpy as np
 
 from labctl.arrays import Floats
-from labctl.inference.linalg import dot, invert, multiply
+from labctl.inference.vectors import (
+    IDENTITY,
+    ORIGIN,
+    Matrix,
+    Vector,
+    inner,
+    inverse,
+    product,
+    times,
+    trace,
+    with_diagonal,
+    with_outer,
+)
 from labctl.kernel import kernel
 
 _SQUARINGS = 24
@@ -22,43 +34,30 @@ _SQUARINGS = 24
 @kernel
 def a_optimal_axis(bloch: Floats, information: Floats, photons: float, for_infidelity: bool) -> Floats:
     """Return the best axis as a (1, 3) array, given a track's hedged estimate and information."""
-    joint = invert(information)
-    covariance, loss, noise = np.empty((3, 3)), np.empty((3, 3)), np.empty((3, 3))
+    state, f = (bloch[0], bloch[1], bloch[2]), information  # row 0 is empty with a detector on each port
+    fisher = (f[1, 1], f[2, 1], f[3, 1]), (f[2, 1], f[2, 2], f[3, 2]), (f[3, 1], f[3, 2], f[3, 3])
+    covariance = inverse(fisher)
     # The loss matrix H, times 4: the identity for Hilbert-Schmidt, plus s sᵀ/(1 − |s|²) for infidelity.
-    radial = 1.0 / (1.0 - dot(bloch, bloch)) if for_infidelity else 0.0
-    for i in range(3):
-        for j in range(3):
-            identity = 1.0 if i == j else 0.0
-            covariance[i, j] = joint[i + 1, j + 1]
-            loss[i, j] = identity + radial * bloch[i] * bloch[j]
-            noise[i, j] = (identity - bloch[i] * bloch[j]) / photons + covariance[i, j]
-    merit, scratch = invert(noise), noise
-    multiply(merit, covariance, scratch)
-    multiply(scratch, loss, merit)
-    multiply(merit, covariance, scratch)
-    return _top_eigenvector(scratch, merit)
+    loss = with_outer(IDENTITY, 1.0 / (1.0 - inner(state, state)) if for_infidelity else 0.0, state)
+    noise = with_outer(with_diagonal(covariance, 1.0 / photons), -1.0 / photons, state)
+    merit = product(product(inverse(noise), covariance, 1.0), product(loss, covariance, 1.0), 1.0)
+    best = _top_eigenvector(merit)
+    # Either sign will do in theory. Darken the transmitted port, since a real cube leaks less into it.
+    axis = np.empty((1, 3))
+    axis[0, 0], axis[0, 1], axis[0, 2] = times(-1.0 if inner(best, state) > 0.0 else 1.0, best)
+    return axis
 
 
 @kernel
-def _top_eigenvector(matrix: Floats, scratch: Floats) -> Floats:
+def _top_eigenvector(matrix: Matrix) -> Vector:
     """Square a matrix with positive eigenvalues until only its top eigenvector is left in its columns."""
     for _ in range(_SQUARINGS):
-        scale = 1.0 / (matrix[0, 0] + matrix[1, 1] + matrix[2, 2]) ** 2
-        for i in range(3):
-            for j in range(3):
-                scratch[i, j] = scale * (
-                    matrix[i, 0] * matrix[0, j] + matrix[i, 1] * matrix[1, j] + matrix[i, 2] * matrix[2, j]
-                )
-        for i in range(3):
-            for j in range(3):
-                matrix[i, j] = scratch[i, j]
-        if matrix[0, 0] + matrix[1, 1] + matrix[2, 2] > 1.0 - 1e-9:
+        matrix = product(matrix, matrix, 1.0 / trace(matrix) ** 2)
+        if trace(matrix) > 1.0 - 1e-9:
             break
-    axis, longest = np.empty((1, 3)), 0.0
+    longest = ORIGIN
     for j in range(3):
-        length = math.sqrt(matrix[0, j] ** 2 + matrix[1, j] ** 2 + matrix[2, j] ** 2)
-        if length > longest:
-            longest = length
-            for i in range(3):
-                axis[0, i] = matrix[i, j] / length
-    return axis
+        column = matrix[0][j], matrix[1][j], matrix[2][j]
+        if inner(column, column) > inner(longest, longest):
+            longest = column
+    return times(1.0 / math.sqrt(inner(longest, longest)), longest)

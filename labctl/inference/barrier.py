@@ -1,4 +1,4 @@
-"""log det ρ: the hedging term, the barrier that keeps a fit physical, and the prior's shape."""
+"""log det ρ: the hedging term and the barrier that keeps a fit physical. The prior is its close kin."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from labctl.arrays import Complexes, Floats
 from labctl.inference.linalg import dot
 from labctl.inference.pauli import PAULI_PAIRS
-from labctl.kernel import kernel
+from labctl.kernel import inlined, kernel
 
 # Each product of Pauli matrices has a single entry per row.
 _COLUMNS = np.abs(PAULI_PAIRS).argmax(axis=2)
@@ -15,11 +15,17 @@ _ENTRIES = PAULI_PAIRS.sum(axis=2) / 4
 
 
 @kernel
-def determinant(bloch: Floats) -> float:
-    """Return det ρ, or 0 unless ρ is positive definite."""
+def log_bures_density(bloch: Floats) -> float:
+    """Return the logarithm of det(ρ)^(−½) / Π(λᵢ + λⱼ), or −∞ unless ρ is positive definite."""
     if len(bloch) == 3:
-        return max(1.0 - dot(bloch, bloch), 0.0) / 4
-    return _invert_pair(_pair_rho(bloch))
+        mixedness = 1.0 - dot(bloch, bloch)
+        return -0.5 * math.log(mixedness) if mixedness > 0.0 else -math.inf
+    inverse = _pair_rho(bloch)
+    determinant = _invert_pair(inverse)
+    # The product over pairs of eigenvalues, from the coefficients of the characteristic polynomial.
+    second, third = (3.0 - dot(bloch, bloch)) / 8, determinant * _trace(inverse)
+    sums = second * third - third**2 - determinant
+    return -0.5 * math.log(determinant) - math.log(sums) if determinant > 0.0 and sums > 0.0 else -math.inf
 
 
 @kernel
@@ -60,7 +66,12 @@ def _pair_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> float:
                 for j in range(4):
                     total += (change[k, i, j] * change[other, j, i]).real
             curvature[k, other] = total
-    return float(1.0 / (inverse[0, 0] + inverse[1, 1] + inverse[2, 2] + inverse[3, 3]).real)
+    return 1.0 / _trace(inverse)
+
+
+@inlined
+def _trace(matrix: Complexes) -> float:
+    return float((matrix[0, 0] + matrix[1, 1] + matrix[2, 2] + matrix[3, 3]).real)
 
 
 @kernel

@@ -33,7 +33,7 @@ def incompleteness(data: Observations) -> InputError:
     unmeasured = directions[:, strengths <= _LEAST_COVERAGE]
     shares = (unmeasured**2).sum(axis=1)
     involved = np.flatnonzero(shares > 0.1 * shares.max())
-    names = ", ".join(_component_name(index, pairs=len(shares) == 16) for index in involved)
+    names = ", ".join(_component_name(int(index), pairs=len(shares) == 16) for index in involved)
     if len(involved) > unmeasured.shape[1]:
         names = f"{unmeasured.shape[1]} combination{'s' * (unmeasured.shape[1] > 1)} of {names}"
     if len(shares) == 16:

@@ -1,4 +1,4 @@
-"""Tests of a fit against its own data: misfit, a turning state and an unsteady source."""
+"""Tests of a fit against its own data: misfit, and an unsteady source."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,8 @@ from scipy.special import chdtrc, gammaln, xlogy
 
 from labctl.arrays import Floats
 from labctl.inference.estimate import Estimate
-from labctl.inference.linearised import Linearised
-from labctl.inference.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
+from labctl.inference.linearised import Linearised, poisson_deviance
+from labctl.inference.pauli import rho_from_bloch
 
 _FAINT_COUNTS = 20
 _SMALL_MEAN = 30.0
@@ -39,26 +39,17 @@ def misfit_test(estimate: Estimate) -> Test:
     if data.variance.any():
         deviance, mean, spread = pearson, float(counts.size), 2.0 * counts.size
     else:
-        deviance = float(_deviance(counts, expected).sum())
+        deviance = float(poisson_deviance(counts, expected).sum())
         mean, spread = _deviance_moments(expected)
 
     fitted = brightnesses + _free_parameters(model.bloch)
-    deviance -= _explained(estimate, estimate.calibration_response[:, :0])[0]
+    if estimate.calibration_changes.size:
+        deviance -= estimate.hedged_model.regress(estimate.calibration_changes).by_calibration
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.
     mean, spread = max(mean - fitted, 1.0), max(spread - 2 * fitted, 2.0)
     scale = max(spread / (2 * mean), 1.0)
     p_value = float(chdtrc(mean / scale, max(deviance, 0.0) / scale))
     return Test(pearson, max(counts.size - brightnesses - size, 0), p_value)
-
-
-def drift_test(estimate: Estimate, times_s: Floats) -> Test:
-    """Test whether the polarization turned steadily with time, as it does in a warming fibre."""
-    model = estimate.hedged_model
-    weights = model.signal.sum(axis=1) + 1e-300
-    elapsed = times_s - np.average(times_s, weights=weights)
-    turning = model.whiten((model.gradients() @ _rotations(model.bloch)) * elapsed[:, None, None])
-    _, statistic, dof = _explained(estimate, turning)
-    return Test(statistic, dof, float(chdtrc(dof, statistic)) if dof else 1.0)
 
 
 def steadiness_test(estimate: Estimate) -> Test:
@@ -96,16 +87,12 @@ def _cells(model: Linearised) -> tuple[Floats, Floats, Floats]:
     return cells[0][used], cells[1][used], cells[2][used]
 
 
-def _deviance(counts: Floats, expected: Floats) -> Floats:
-    return np.asarray(2 * (xlogy(counts, counts / np.maximum(expected, 1e-300)) - counts + expected))
-
-
 def _deviance_moments(expected: Floats) -> tuple[float, float]:
     """Return the mean and variance of the summed deviance of Poisson counts with these means."""
     means = np.geomspace(1e-6, _SMALL_MEAN, 200)
     counts = np.arange(4 * _SMALL_MEAN)[:, None]
     chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
-    first, second = ((chances * _deviance(counts, means) ** power).sum(axis=0) for power in (1, 2))
+    first, second = ((chances * poisson_deviance(counts, means) ** power).sum(axis=0) for power in (1, 2))
     logs = np.log(np.maximum(expected, means[0]))
     mean = np.interp(logs, np.log(means), first, right=1.0)
     variance = np.interp(logs, np.log(means), second - first**2, right=2.0)
@@ -117,39 +104,3 @@ def _free_parameters(bloch: Floats) -> int:
     weights = np.linalg.eigvalsh(rho_from_bloch(bloch))
     rank = int((weights > 1e-9).sum())
     return 2 * len(weights) * rank - rank**2 - 1
-
-
-def _rotations(bloch: Floats) -> Floats:
-    """Return, in columns, the directions in which turning either photon's polarization moves the state."""
-    rho = rho_from_bloch(bloch)
-    generators = PAULI[1:] if len(bloch) == 3 else PAULI_PAIRS[[1, 2, 3, 4, 8, 12]]
-    return bloch_from_rho(1j * (rho @ generators - generators @ rho)).T
-
-
-def _explained(estimate: Estimate, extra: Floats) -> tuple[float, float, int]:
-    """Regress the residuals on the state, then on the calibration's errors, then on extra columns.
-
-    Returns the chi-square that the calibration explains, that the extra columns explain, and their rank.
-    """
-    model, response = estimate.hedged_model, estimate.calibration_response
-    if not response.size and not extra.size:
-        return 0.0, 0.0, 0
-    residuals = model.whiten((model.data.counts - model.expected)[..., None])
-    blocks = [model.whiten(model.gradients()), response, extra, residuals]
-    gram = np.block([[left.T @ right for right in blocks] for left in blocks])
-    state, calibrated = len(model.bloch), len(model.bloch) + response.shape[1]
-    gram[:calibrated, :calibrated] += np.eye(calibrated)  # the priors on state and calibration
-
-    def remainder(eliminated: int) -> Floats:
-        cross = gram[:eliminated, eliminated:]
-        return gram[eliminated:, eliminated:] - cross.T @ np.linalg.solve(
-            gram[:eliminated, :eliminated], cross
-        )
-
-    rest = remainder(calibrated)
-    strengths, directions = np.linalg.eigh(rest[:-1, :-1])
-    # A turn that the state's own parameters nearly absorb, as with three settings, cannot be tested.
-    testable = strengths > 0.01 * np.trace(gram[calibrated:-1, calibrated:-1])
-    scores = rest[-1, :-1] @ directions[:, testable]
-    by_calibration = float(remainder(state)[-1, -1] - rest[-1, -1])
-    return by_calibration, float((scores**2 / strengths[testable]).sum()), int(testable.sum())

@@ -1,7 +1,6 @@
 """A state estimate with its uncertainty."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +10,11 @@ from labctl.errors import InputError
 from labctl.inference import quantities
 from labctl.inference.completeness import incompleteness, is_complete
 from labctl.inference.fit import fit_hedged, remove_hedge
+from labctl.inference.intervals import Bound, Quantity, summarise
 from labctl.inference.likelihood import add_information, photons_seen, prior_information
 from labctl.inference.linalg import invert
 from labctl.inference.linearised import Linearised
-from labctl.inference.losses import infidelity, infidelity_metric
+from labctl.inference.losses import expected_infidelity, infidelity
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import rho_from_bloch
 from labctl.inference.posterior import draw_posterior
@@ -22,26 +22,12 @@ from labctl.states import StateLike, parse_state
 
 ESTIMATORS = ("mle", "hedged", "bayes")
 
-# No posterior quantile ever equals a bound such as purity 1, though the true value may. So an interval
-# reaches the bound when the gap is under this share of its width. benchmarks/coverage.py tests the rule.
-_REACH = {3: 0.03, 15: 0.6}
-
 
 def check_estimator(name: str) -> str:
     """Return the name of an estimator, if there is one of that name."""
     if name not in ESTIMATORS:
         raise InputError(f"Unknown estimator {name!r}. Choose one of {', '.join(ESTIMATORS)}.")
     return name
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A figure with its standard error and its 95 % interval."""
-
-    value: float
-    std: float
-    low: float
-    high: float
 
 
 class Estimate:
@@ -105,12 +91,12 @@ class Estimate:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        counting = float((infidelity_metric(self._hedged) * self._counting_covariance).sum())
+        counting = expected_infidelity(self._hedged, self._counting_covariance)
         return min(counting + self.calibration_infidelity, 1.0)
 
     @cached_property
     def calibration_infidelity(self) -> float:
-        """The part of `expected_infidelity` that comes from the calibration, which more photons do not lower."""
+        """The calibration's part of `expected_infidelity`, which more photons do not lower."""
         if not self._calibration_shifts.size:
             return 0.0
         # Averaged over draws, since near a pure state infidelity is far from quadratic in the shifts.
@@ -125,21 +111,18 @@ class Estimate:
         return quantities.nearest_physical(self._posterior + self._calibration_draws(len(self._posterior)))
 
     def quantity(
-        self, function: Callable[[Floats], Floats], bounds: tuple[float, float] = (-np.inf, np.inf)
+        self, function: Callable[[Floats], Floats], lowest: Bound | None = None, highest: Bound | None = None
     ) -> Quantity:
-        """Evaluate a function of Bloch vectors along the last axis, whose values lie within `bounds`."""
-        value, values = float(np.clip(function(self.bloch), *bounds)), function(self.samples)
-        low, high = np.quantile(values, [0.025, 0.975])
-        low, high = min(low, value), max(high, value)
-        reach = _REACH[len(self.bloch)] * (high - low)
-        low = bounds[0] if low - bounds[0] < reach else low
-        high = bounds[1] if bounds[1] - high < reach else high
-        return Quantity(value, float(values.std()), float(low), float(high))
+        """Evaluate a function of Bloch vectors along the last axis, with its error and interval."""
+        return summarise(float(function(self.bloch)), function(self.samples), lowest, highest)
 
     def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""
-        wanted = parse_state(target, arms=1 if len(self.bloch) == 3 else 2)
-        return self.quantity(lambda bloch: 1 - infidelity(bloch, wanted), (0.0, 1.0))
+        size = len(self.bloch)
+        wanted = parse_state(target, arms=1 if size == 3 else 2)
+        return self.quantity(
+            lambda bloch: 1 - infidelity(bloch, wanted), Bound(0.0, 3 if size == 3 else 7), Bound(1.0, size)
+        )
 
     @cached_property
     def hedged_model(self) -> Linearised:
@@ -152,9 +135,9 @@ class Estimate:
         return Linearised(self.observations, self._likeliest)
 
     @cached_property
-    def calibration_response(self) -> Floats:
-        """How each one-sigma error of the calibration moves the counts, as `Linearised.whiten` gives it."""
-        return self.hedged_model.whiten(self.hedged_model.changes(self._perturbed))
+    def calibration_changes(self) -> Floats:
+        """How each one-sigma error of the calibration moves the expected counts: (trials, ports, errors)."""
+        return self.hedged_model.changes(self._perturbed)
 
     @cached_property
     def _counting_covariance(self) -> Floats:
@@ -165,10 +148,11 @@ class Estimate:
     @cached_property
     def _calibration_shifts(self) -> Floats:
         """How far each one-sigma error of the calibration moves the estimate, in columns."""
-        if not self.calibration_response.size:
+        if not self.calibration_changes.size:
             return np.empty((len(self._hedged), 0))
         model = self.hedged_model
-        return self._counting_covariance @ (model.whiten(model.gradients()).T @ self.calibration_response)
+        overlap = model.whiten(model.gradients()).T @ model.whiten(self.calibration_changes)
+        return self._counting_covariance @ overlap
 
     def _calibration_draws(self, draws: int) -> Floats:
         normal = np.random.default_rng(1).standard_normal((draws // 2, self._calibration_shifts.shape[1]))

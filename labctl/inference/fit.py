@@ -20,6 +20,8 @@ _VANISHING_WEIGHT = 1e-10
 _VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the barrier
 _WEIGHT_STEP = 30.0
 _NEWTON_STEPS = 60
+# Far from the top the true Hessian can be indefinite. Damping it more than is needed would stall the climb.
+_RELIEFS = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.9, 0.0)
 _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken after it squares the error
 
 
@@ -80,7 +82,7 @@ def _newton_step(
     slopes: Floats, curvatures: Floats, weight: float, curvature_weight: float, factor: Floats, step: Floats
 ) -> float:
     """Write the Newton step, and return the decrement: twice the gain that it promises."""
-    for relief in (1.0, 0.0):  # far from the top the true Hessian can be indefinite
+    for relief in _RELIEFS:
         for i in range(len(step)):
             step[i] = slopes[0, i] + weight * slopes[1, i]
             for j in range(i + 1):

@@ -8,6 +8,7 @@ trials share one. Symmetric matrices are filled in their lower triangle only.
 import numpy as np
 
 from labctl.arrays import Floats
+from labctl.inference.binomial import binomial_derivatives, is_binomial
 from labctl.inference.observations import Observations
 from labctl.kernel import inlined, kernel
 
@@ -47,7 +48,7 @@ def _group_end(counts: Floats, background: Floats, steady_source: bool, first: i
 def _light_offered(data: Observations, bloch: Floats) -> Floats:
     """Return each port's expected signal at unit brightness."""
     operators, exposure = data.operators, data.exposure
-    light = np.empty(exposure.shape)
+    light: Floats = np.empty(exposure.shape)
     for trial in range(light.shape[0]):
         for port in range(light.shape[1]):
             light[trial, port] = exposure[trial, port] * port_share(operators, trial, port, bloch)
@@ -123,6 +124,9 @@ def likelihood_derivatives(
 
     `curvature` holds at fixed brightness and is never negative; `relief` is what refitting it gives back.
     """
+    if is_binomial(data, 0, len(data.counts)):
+        binomial_derivatives(data, bloch, slope, curvature, relief)
+        return
     counts, operators, exposure, background, variance, steady_source = data
     size = len(bloch)
     light = _light_offered(data, bloch)

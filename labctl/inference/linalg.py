@@ -18,17 +18,6 @@ def dot(first: Floats, second: Floats) -> float:
 
 
 @kernel
-def multiply(first: Floats, second: Floats, product: Floats) -> None:
-    """Write the matrix product into `product`, which must be neither factor."""
-    for i in range(first.shape[0]):
-        for j in range(second.shape[1]):
-            total = 0.0
-            for k in range(first.shape[1]):
-                total += first[i, k] * second[k, j]
-            product[i, j] = total
-
-
-@kernel
 def factorise(matrix: Floats) -> bool:
     """Overwrite the lower triangle with its Cholesky factor; return whether it was positive definite."""
     for i in range(len(matrix)):

@@ -1,12 +1,30 @@
 """The model to first order around an estimate: what error propagation and the fit's tests work with."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from labctl.arrays import Floats
 from labctl.inference.likelihood import fitted_brightness
 from labctl.inference.observations import Observations
+
+
+class Regression(NamedTuple):
+    """What the residuals say once the state and the calibration have been adjusted to them."""
+
+    by_calibration: float
+    """The chi-square that the calibration's errors explain."""
+    information: Floats
+    """Fisher information about the sizes of any further effects."""
+    score: Floats
+    """The log-likelihood's slope in those sizes."""
+
+
+def poisson_deviance(counts: Floats, expected: Floats) -> Floats:
+    """Return twice the log-likelihood that each count loses against a perfect fit."""
+    ratio = np.where(counts > 0, counts, 1.0) / np.maximum(expected, 1e-300)
+    return np.asarray(2 * (counts * np.log(ratio) - counts + expected))
 
 
 class Linearised:
@@ -46,6 +64,34 @@ class Linearised:
             (brightening * white).sum(axis=within, keepdims=True) / np.maximum(norm, 1e-300)
         )
         return np.asarray(white.reshape(self.signal.size, changes.shape[-1]))
+
+    def regress(self, calibration: Floats, further: Floats | None = None) -> Regression:
+        """Regress the residuals on the state, then on changes by the calibration, then on further changes."""
+        residuals = (self.data.counts - self.expected)[..., None]
+        changes = (
+            self.gradients(),
+            calibration,
+            residuals[..., :0] if further is None else further,
+            residuals,
+        )
+        blocks = [self.whiten(change) for change in changes]
+        gram = np.block([[left.T @ right for right in blocks] for left in blocks])
+        state, calibrated = len(self.bloch), len(self.bloch) + calibration.shape[-1]
+        gram[:calibrated, :calibrated] += np.eye(calibrated)  # the priors on state and calibration
+
+        def without(first: int) -> Floats:
+            cross = gram[:first, first:]
+            return np.asarray(gram[first:, first:] - cross.T @ np.linalg.solve(gram[:first, :first], cross))
+
+        rest = without(calibrated)
+        return Regression(float(without(state)[-1, -1] - rest[-1, -1]), rest[:-1, :-1], rest[-1, :-1])
+
+    def deviance(self) -> float:
+        """Return twice the log-likelihood that this model loses against a perfect fit."""
+        counts, variance = self.data.counts, self.data.variance
+        if variance.any():
+            return float(((counts - self.expected) ** 2 / np.where(variance > 0, variance, np.inf)).sum())
+        return float(poisson_deviance(counts, self.expected).sum())
 
     def _signal(self, data: Observations) -> Floats:
         shares = data.operators[..., 0] + data.operators[..., 1:] @ self.bloch

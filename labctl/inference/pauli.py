@@ -5,6 +5,8 @@ slowest. A state is ρ = (1 + Σ sₖ Pₖ) / dimension, and s is called its Blo
 An operator E = Σ eₖ Pₖ then has Tr(E ρ) = e · (1, *s).
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -45,3 +47,10 @@ def pair_operators(first: Floats, second: Floats) -> Floats:
     """Combine two arms' (..., ports, 4) operators into coincidence operators, in the order tt, tr, rt, rr."""
     products = first[..., :, None, :, None] * second[..., None, :, None, :]
     return products.reshape(*first.shape[:-2], first.shape[-2] * second.shape[-2], 16)
+
+
+def setting_operators(axes: ArrayLike, ports: Sequence[Floats]) -> Floats:
+    """Return the (..., ports, 4 or 16) operators of a bench whose plates select the (..., arms, 3) axes."""
+    axes = np.asarray(axes, dtype=float)
+    first = port_operators(axes[..., 0, :], ports[0])
+    return first if len(ports) == 1 else pair_operators(first, port_operators(axes[..., 1, :], ports[1]))

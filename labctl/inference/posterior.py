@@ -1,4 +1,4 @@
-"""Draw states from the posterior, with the prior det(ρ)^(−½): for one photon, the Bures distribution.
+"""Draw states from the posterior, with the Bures distribution as the prior.
 
 The log-likelihood is its quadratic expansion plus the exact remainder for every count whose mean the
 posterior leaves uncertain by more than a percent or two. Those are few, so a million trials cost no more than
@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from labctl.arrays import Floats
-from labctl.inference.barrier import barrier_derivatives, determinant
+from labctl.inference.barrier import barrier_derivatives, log_bures_density
 from labctl.inference.likelihood import likelihood_derivatives
 from labctl.inference.linalg import dot
 from labctl.inference.linearised import Linearised
@@ -62,10 +62,10 @@ def _sharp_counts(hedged: Linearised, spread: Floats) -> tuple[Floats, Floats]:
 def _log_density(
     bloch: Floats, shift: Floats, slope: Floats, curvature: Floats, counts: Floats, sensitivities: Floats
 ) -> float:
-    volume = determinant(bloch)
-    if not volume > 0.0:
-        return -math.inf
-    total = dot(slope, shift) - 0.5 * math.log(volume)
+    total = log_bures_density(bloch)
+    if total == -math.inf:
+        return total
+    total += dot(slope, shift)
     for i in range(len(shift)):
         for j in range(len(shift)):
             total -= 0.5 * shift[i] * curvature[i, j] * shift[j]

@@ -45,7 +45,7 @@ def largest_chsh(bloch: Floats) -> Floats:
 
 
 def chsh_axes(bloch: Floats) -> Floats:
-    """Return the (arm, setting, 3) axes a, a′ and b, b′ that maximise E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′)."""
+    """Return the (arm, setting, 3) axes that maximise E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′)."""
     first, strengths, second = np.linalg.svd(_correlations(bloch))
     angle = np.arctan2(strengths[1], strengths[0])
     along, across = np.cos(angle) * second[0], np.sin(angle) * second[1]

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.arrays import Floats
+from labctl.inference.binomial import add_binomial_information, is_binomial
 from labctl.inference.completeness import is_complete
 from labctl.inference.fit import refit_hedged
 from labctl.inference.likelihood import add_information, fitted_brightness, photons_seen, prior_information
 from labctl.inference.linalg import invert
-from labctl.inference.losses import infidelity_metric
+from labctl.inference.losses import expected_infidelity
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import IDEAL_PORTS
 from labctl.kernel import kernel
@@ -78,14 +79,19 @@ def refit(track: Track) -> None:
     store, bloch, information, tally = track
     data = trials_between(store, 0, int(tally[TRIALS]))
     refit_hedged(data, bloch)
-    brightness = fitted_brightness(data, bloch)
     prior = prior_information(len(bloch))
     for i in range(len(prior)):
         for j in range(i + 1):
             information[i, j] = prior[i, j]
-    add_information(data, bloch, brightness, information)
     tally[PHOTONS_AT_REFIT] = tally[PHOTONS]
-    tally[BRIGHTNESS] = brightness[-1]
+    if is_binomial(data, 0, len(data.counts)):
+        add_binomial_information(data, 0, len(data.counts), bloch, information)
+        last = trials_between(data, len(data.counts) - 1, len(data.counts))
+        tally[BRIGHTNESS] = fitted_brightness(last, bloch)[0]
+    else:
+        brightness = fitted_brightness(data, bloch)
+        add_information(data, bloch, brightness, information)
+        tally[BRIGHTNESS] = brightness[-1]
 
 
 @kernel
@@ -99,7 +105,31 @@ def absorb_ideal(track: Track, x: float, y: float, z: float, plus: float, minus:
         store.operators[trial, port, 1] = sign * x
         store.operators[trial, port, 2] = sign * y
         store.operators[trial, port, 3] = sign * z
-    absorb(track, np.int64(1))  # type: ignore[arg-type]  # a literal 1 would compile it anew
+    tally = track.tally
+    tally[TRIALS] += 1
+    tally[PHOTONS] += plus + minus
+    if tally[PHOTONS] > _REFIT_GROWTH * tally[PHOTONS_AT_REFIT]:
+        refit(track)
+    else:
+        add_binomial_information(store, trial, trial + 1, track.bloch, track.information)
+
+
+@kernel
+def _absorb_ideal_unpacked(
+    counts: Floats,
+    operators: Floats,
+    exposure: Floats,
+    background: Floats,
+    variance: Floats,
+    steady_source: bool,
+    bloch: Floats,
+    information: Floats,
+    tally: Floats,
+    trial: tuple[float, float, float, float, float],
+) -> None:
+    """Call `absorb_ideal` on a track's bare arrays, which Python hands over in half the time."""
+    store = Observations(counts, operators, exposure, background, variance, steady_source)
+    absorb_ideal(Track(store, bloch, information, tally), *trial)
 
 
 class Tracker:
@@ -142,7 +172,7 @@ class Tracker:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect from counting statistics."""
-        return min(float((infidelity_metric(self.bloch) * self.covariance).sum()), 1.0)
+        return expected_infidelity(self.bloch, self.covariance)
 
     @property
     def complete(self) -> bool:
@@ -163,7 +193,8 @@ class Tracker:
         """Take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""
         self.make_room(1)
         self.trials += 1
-        absorb_ideal(self.track, x, y, z, plus, minus)
+        store, bloch, information, tally = self.track
+        _absorb_ideal_unpacked(*store, bloch, information, tally, (x, y, z, plus, minus))
 
     def make_room(self, trials: int) -> None:
         """Make sure that the store can hold that many more trials."""

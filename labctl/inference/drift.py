@@ -1,0 +1,69 @@
+"""Test whether the polarization turned steadily during a run, as it does in a warming fibre.
+
+This is a likelihood-ratio test. A test of the slope alone would miss much near a pure state, where the
+counts of a dark port go with the square of the angle.
+"""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from labctl.arrays import Floats
+from labctl.inference.diagnostics import Test
+from labctl.inference.estimate import Estimate
+from labctl.inference.fit import refit_hedged, remove_hedge
+from labctl.inference.linearised import Linearised
+from labctl.inference.observations import Observations
+from labctl.inference.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
+
+_STEPS = 8
+_SETTLED, _BEYOND_DOUBT = 0.1, 100.0  # in chi-square
+
+
+def drift_test(estimate: Estimate, times_s: Floats) -> Test:
+    """Compare a fixed state with one that turns at the best-fitting constant rate."""
+    model, calibration = estimate.hedged_model, estimate.calibration_changes
+    elapsed_s = times_s - np.average(times_s, weights=model.signal.sum(axis=1) + 1e-300)
+    turning = _turning(model, elapsed_s)
+    found = model.regress(calibration, turning)
+    strengths, directions = np.linalg.eigh(found.information)
+    # A turn that the state's own parameters nearly absorb, as with three settings, cannot be tested.
+    testable = directions[:, strengths > 0.01 * (model.whiten(turning) ** 2).sum()]
+    if not (dof := testable.shape[1]):
+        return Test(0.0, 0, 1.0)
+
+    fixed = estimate.likeliest_model.deviance() - found.by_calibration
+    rates, statistic = np.zeros(len(testable)), 0.0
+    for _ in range(_STEPS):
+        step = testable @ np.linalg.pinv(testable.T @ found.information @ testable) @ testable.T @ found.score
+        if step @ found.score < _SETTLED or statistic > _BEYOND_DOUBT:
+            break
+        rates += step
+        data, bloch = _turned(estimate.observations, rates, elapsed_s), model.bloch.copy()
+        refit_hedged(data, bloch)
+        model = Linearised(data, bloch.copy())
+        found = model.regress(calibration, _turning(model, elapsed_s))
+        remove_hedge(data, bloch)
+        statistic = max(statistic, fixed - (Linearised(data, bloch).deviance() - found.by_calibration))
+    return Test(statistic, dof, float(chdtrc(dof, statistic)))
+
+
+def _turning(model: Linearised, elapsed_s: Floats) -> Floats:
+    """Return how the counts respond to each photon's rates of turn about x, y and z, in radians a second."""
+    rho = rho_from_bloch(model.bloch)
+    generators = PAULI[1:] if len(rho) == 2 else PAULI_PAIRS[[4, 8, 12, 1, 2, 3]]
+    velocities = bloch_from_rho(0.5j * (rho @ generators - generators @ rho)).T
+    return np.asarray(model.gradients() @ velocities * elapsed_s[:, None, None])
+
+
+def _turned(data: Observations, rates: Floats, elapsed_s: Floats) -> Observations:
+    """Return the observations as seen from a frame that turns with the state, by Rodrigues' formula."""
+    arms = len(rates) // 3
+    operators = data.operators.reshape(*data.counts.shape, *(4,) * arms).copy()
+    for arm, rate in enumerate(rates.reshape(arms, 3)):
+        speed = float(np.linalg.norm(rate))
+        cross = np.cross(np.eye(3), rate / max(speed, 1e-300))
+        vectors = np.moveaxis(operators, 2 + arm, -1)[..., 1:]
+        angle = (speed * elapsed_s).reshape(-1, *(1,) * (arms + 1))
+        sideways = vectors @ cross
+        vectors += np.sin(angle) * sideways + (1 - np.cos(angle)) * (sideways @ cross)
+    return data._replace(operators=operators.reshape(data.operators.shape))
