@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -172,9 +172,9 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
         content["arms"] = content.pop("arms")  # after the short entries, where a reader looks first
-        plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False))
+        plain: dict[str, Any] = json.loads(json.dumps(content, default=vars, allow_nan=False))
         return plain
 
     @staticmethod

@@ -63,10 +63,9 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
     solution = regress(readings, unknowns, predict)
     _require_determined(solution)
     analyser = start.with_parameters(solution.values)
-    causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, or light "
-    causes += (
-        "whose state drifts" if readings.ports == 2 or readings.heralded else "that drifts in power or state"
-    )
+    causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, "
+    normalised = readings.ports == 2 or readings.heralded
+    causes += "or a state that drifts" if normalised else "or light that drifts or was blocked for a while"
     warnings = [*orientation.warnings, *solution.misfit(causes), *_surprises(analyser, solution, further)]
     return ArmCalibration(
         analyser,

@@ -46,6 +46,10 @@ def measure(
     """Take a sweep, saving every gate in `path` at once, and fit it along with those of `earlier`."""
     if photons is not None and not _FEWEST_PHOTONS <= photons <= 1e15:
         raise InputError(f"--photons must be from {_FEWEST_PHOTONS:,} to 1e15, not {photons}.")
+    if photons is not None and counter_driver(bench.counter.driver).analogue:
+        raise InputError(
+            "A power meter counts no photons. Leave out --photons; to average, add a sweep with --from."
+        )
     if is_dark(state):
         _check_dark(bench, earlier)
     inputs = None if is_dark(state) else arm_inputs(state, len(bench.arm), first=earlier is None)

@@ -1,0 +1,13 @@
+import pytest
+
+from tests.labctl.calibrating.flawed import bench_file
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def bench(tmp_path):
+    return bench_file(tmp_path / "bench.toml")
