@@ -1,14 +1,21 @@
-"""A record of what emulated counters really counted, to hold a driver's readings against."""
+"""A record of what emulated instruments really did, to hold readings and journals against."""
 
+import json
 import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import combinations
+from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from drivers.protocols import Reading
+from simulators.bench import SimulatedBench
 from simulators.light import Light
 
 _ROUNDING_S = 1e-9
+_ENCODER_STEP_DEG = 0.003
 
 
 class Gate(NamedTuple):
@@ -26,37 +33,103 @@ class Ledger:
         count, power_w = light.count, light.power_w
 
         def noted_count(start_s: float, seconds: float) -> Reading:
-            self.gates.append(Gate(start_s, count(start_s, seconds)))
-            return self.gates[-1].reading
+            reading = count(start_s, seconds)
+            self.note(Gate(start_s, reading))
+            return reading
 
         def noted_power_w(start_s: float, seconds: float) -> dict[int, float]:
             watts = power_w(start_s, seconds)
-            self.gates.append(Gate(start_s, Reading(seconds, watts)))
+            self.note(Gate(start_s, Reading(seconds, watts)))
             return watts
 
         vars(light).update(count=noted_count, power_w=noted_power_w)
 
+    def note(self, gate: Gate) -> None:
+        """Keep a gate that has just been drawn."""
+        self.gates.append(gate)
+
     def backs(self, reading: Reading, since_s: float) -> bool:
         """Say whether every number in a reading comes from whole gates that opened at or after a time."""
         gates = [gate.reading for gate in self.gates if gate.start_s >= since_s - _ROUNDING_S]
-        if not gates:
-            return False
-        if reading.std_w is not None:
-            averaged = round(reading.seconds / gates[-1].seconds)
-            return len(gates) >= averaged and all(
-                math.isclose(watts, fmean(gate.singles[channel] for gate in gates[-averaged:]), abs_tol=1e-11)
-                for channel, watts in reading.singles.items()
-            )
-        # Newest first, which finds the match soonest. Each number is matched alone, since some
-        # counters take their channels in turn.
-        tables = [(gate.seconds, {**gate.singles, **gate.coincidences}) for gate in reversed(gates)]
-        most = round(reading.seconds / min(gate.seconds for gate in gates))
-        return all(
-            any(
-                sum(table.get(key, 0) for _, table in chosen) == count
-                and math.isclose(sum(seconds for seconds, _ in chosen), reading.seconds)
-                for size in {1, 2, most}
-                for chosen in combinations(tables, size)
-            )
-            for key, count in {**reading.singles, **reading.coincidences}.items()
+        return _explains(gates, reading, in_turn=True)
+
+
+class Audit(Ledger):
+    """Also notes where the plates stood during each gate, and how long the journal was at its end.
+
+    It reads the journal with nothing of labctl's. `in_turn` is for a counter that takes its channels so.
+    """
+
+    def __init__(self, simulator: SimulatedBench, journal: Path, *, in_turn: bool = False) -> None:
+        super().__init__(simulator.light)
+        self._journal = journal
+        self._in_turn = in_turn
+        arms = simulator.stages
+        self._stages = {
+            f"arm{number}_{plate}_deg" if len(arms) > 1 else f"{plate}_deg": stage
+            for number, arm in enumerate(arms, 1)
+            for plate, stage in arm.items()
+        }
+        self._by_journal_size: defaultdict[int, list[tuple[Reading, list[tuple[str, float]]]]]
+        self._by_journal_size = defaultdict(list)
+
+    def note(self, gate: Gate) -> None:
+        """Keep a gate, with the plates' true angles at its start, middle and end."""
+        super().note(gate)
+        times_s = [gate.start_s + share * gate.reading.seconds for share in (0.0, 0.5, 1.0)]
+        angles = [(name, stage.true_deg(each)) for name, stage in self._stages.items() for each in times_s]
+        size = self._journal.stat().st_size if self._journal.exists() else 0
+        self._by_journal_size[size].append((gate.reading, angles))
+
+    def wrong_trials(self) -> Iterator[dict[str, Any]]:
+        """Yield each trial that was not counted after the one before, with the plates at rest as it says."""
+        size = 0
+        for line in self._journal.read_bytes().splitlines(keepends=True):
+            trial = json.loads(line)
+            gates = [
+                reading
+                for reading, angles in self._by_journal_size[size]
+                if all(
+                    abs(math.remainder(trial[name] - true, 180)) < _ENCODER_STEP_DEG for name, true in angles
+                )
+            ]
+            if not _explains(gates, _reading_in(trial), self._in_turn):
+                yield trial
+            size += len(line)
+
+
+def _reading_in(trial: dict[str, Any]) -> Reading:
+    if "power_1_w" in trial:
+        return Reading(trial["seconds"], {1: trial["power_1_w"]}, std_w={1: trial["power_1_std_w"]})
+    singles, pairs = {}, {}
+    for name, count in trial.items():
+        if found := re.fullmatch(r"counts_(\d+)", name):
+            singles[int(found[1])] = count
+        elif found := re.fullmatch(r"counts_(\d+)_(\d+)", name):
+            pairs[int(found[1]), int(found[2])] = count
+    return Reading(trial["seconds"], singles, pairs)
+
+
+def _explains(gates: Sequence[Reading], reading: Reading, in_turn: bool) -> bool:
+    """Say whether a reading is the sum of some of the gates, or for a power the mean of the last ones."""
+    if not gates:
+        return False
+    if reading.std_w is not None:
+        averaged = round(reading.seconds / gates[-1].seconds)
+        return len(gates) >= averaged and all(
+            math.isclose(watts, fmean(gate.singles[channel] for gate in gates[-averaged:]), abs_tol=1e-11)
+            for channel, watts in reading.singles.items()
         )
+    # Newest first, which finds the match soonest.
+    tables = [(gate.seconds, {**gate.singles, **gate.coincidences}) for gate in reversed(gates)]
+    most = round(reading.seconds / min(gate.seconds for gate in gates))
+    numbers = list({**reading.singles, **reading.coincidences}.items())
+    return all(
+        any(
+            all(sum(table.get(key, 0) for _, table in chosen) == count for key, count in together)
+            and math.isclose(sum(seconds for seconds, _ in chosen), reading.seconds)
+            for size in sorted({1, 2, most})
+            for chosen in combinations(tables, size)
+        )
+        for together in ([[number] for number in numbers] if in_turn else [numbers])
+    )

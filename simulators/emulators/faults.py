@@ -23,7 +23,10 @@ _PIECE_GAP_S = 0.004
 
 
 class FaultInjector(Emulator):
-    """Wraps an emulator, and spoils each reply with probability `rate` by one of the `kinds`."""
+    """Wraps an emulator, and spoils each reply with probability `rate` by one of the `kinds`.
+
+    With `restarts`, every other disconnection also cuts the power of a device that has `power_cycle`.
+    """
 
     def __init__(
         self,
@@ -33,12 +36,16 @@ class FaultInjector(Emulator):
         rate: float = 0.0,
         kinds: Sequence[Fault] = FAULTS,
         delay_s: tuple[float, float] = (0.1, 3.0),
+        restarts: bool = False,
     ) -> None:
         super().__init__(device.clock)
         self.rate = rate
+        self.kinds = kinds
         self.injected: Counter[Fault] = Counter()
+        self.carried = 0
+        """How many replies have entered the cable."""
         self._device = device
-        self._kinds = kinds
+        self._power_cycle = getattr(device, "power_cycle", None) if restarts else None
         self._delay_s = delay_s
         self._random = random.Random(seed)
         self._planned: deque[Fault | None] = deque()
@@ -60,6 +67,7 @@ class FaultInjector(Emulator):
         due = super().replies()
         for reply in self._device.replies():
             if self.plugged_in:
+                self.carried += 1
                 self._deliver(reply, self._draw())
         due += super().replies()
         return due if self.plugged_in else []
@@ -75,7 +83,7 @@ class FaultInjector(Emulator):
     def _draw(self) -> Fault | None:
         if self._planned:
             return self._planned.popleft()
-        return self._random.choice(self._kinds) if self._random.random() < self.rate else None
+        return self._random.choice(self.kinds) if self._random.random() < self.rate else None
 
     def _deliver(self, reply: bytes, fault: Fault | None) -> None:
         if fault is None or not reply or (fault == "jam" and not self._device.jam()):
@@ -105,6 +113,8 @@ class FaultInjector(Emulator):
             case "disconnect":
                 self.plugged_in = False
                 self.after(delay_s, self._plug_in)
+                if self._power_cycle and self.injected[fault] % 2:
+                    self._power_cycle()
 
     def _queue(self, data: bytes, delay_s: float = 0.0) -> None:
         # A serial line never reorders bytes.

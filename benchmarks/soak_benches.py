@@ -1,0 +1,88 @@
+"""The benches of the soak, which together hold every serial and VISA device, and its test of estimates."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import chi2
+
+from benchmarks.common import state_of_radius
+from labctl.analysis.result import Result
+from labctl.arrays import Floats
+from labctl.bench.description import Bench
+from labctl.bench.file import load_bench
+from labctl.states import parse_state
+
+_FALSE_ALARM = 1e-4
+
+
+def _bus(driver: str, key: str, numbers: tuple[Any, Any]) -> dict[str, Any]:
+    plates = zip(("qwp", "hwp"), numbers, strict=True)
+    return {plate: {"driver": driver, "port": driver, key: number} for plate, number in plates}
+
+
+_ELLIPTEC = _bus("elliptec", "address", ("0", "1"))
+_ESP = _bus("esp", "axis", (1, 2))
+_SMC100 = _bus("smc100", "address", (1, 2))
+_APT = {
+    "qwp": {"driver": "apt", "port": "apt1", "stage": "K10CR1"},
+    "hwp": {"driver": "apt", "port": "apt2", "stage": "PRM1Z8"},
+}
+_SERIAL = {"port": "counter"}
+_VISA = {"resource": "GPIB0::1::INSTR"}
+_HERALDED = {"herald": 1, "window_ns": 10.0}
+
+
+def _bench(counter: str, keys: dict[str, Any], *arms: tuple[dict[str, Any], int, int | None]) -> Bench:
+    # Mounts land a little off, so that the angle commanded cannot pass for the angle read back.
+    simulation = {"move_seconds": 0.05, "speed_deg_s": 500.0, "landing_error_deg": 0.01}
+    return load_bench(
+        {
+            "wavelength_nm": 810,
+            "arm": [{**mounts, "transmitted": first, "reflected": second} for mounts, first, second in arms],
+            "counter": {"driver": counter, **keys},
+            "simulation": simulation | {"heralding_efficiency": 0.5},
+        }
+    )
+
+
+BENCHES = {
+    "Elliptec, TDC1": _bench("tdc1", _SERIAL, (_ELLIPTEC, 3, 4)),
+    "APT, heralded TDC1": _bench("tdc1", _SERIAL | _HERALDED, (_APT, 3, 4)),
+    "ESP, Abacus": _bench("abacus", _SERIAL | _HERALDED, (_ESP, 2, 4)),
+    "SMC100, DE2": _bench("de2", _SERIAL | _HERALDED | {"coincidences": [[1, 2], [1, 4]]}, (_SMC100, 2, 4)),
+    "Elliptec, SR400": _bench("sr400", _VISA, (_ELLIPTEC, 1, 2)),
+    "SMC100, 53220A": _bench("keysight53220", _VISA, (_SMC100, 1, 2)),
+    "APT, PM100": _bench("pm100", _VISA, (_APT, 1, None)),
+    "Pairs: ESP, Elliptec, TDC1": _bench(
+        "tdc1", _SERIAL | {"window_ns": 2.0}, (_ESP, 1, 2), (_ELLIPTEC, 3, 4)
+    ),
+}
+
+
+def mixed_state(bench: Bench, seed: int) -> Floats:
+    """Return a state well inside the ball, where the error of an estimate is Gaussian."""
+    if len(bench.arm) == 2:
+        return 0.7 * parse_state("phi+", 2)
+    return state_of_radius(np.random.default_rng(seed), 0.8)
+
+
+class Errors:
+    """Adds up how far estimates lie from the truth, in units of their own error bars."""
+
+    def __init__(self) -> None:
+        self._terms: list[tuple[float, int]] = []
+
+    def add(self, result: Result, true_bloch: Floats) -> None:
+        """Take in one estimate."""
+        error = result.bloch - true_bloch
+        self._terms.append((float(error @ np.linalg.solve(result.estimate.covariance, error)), len(error)))
+
+    def verdict(self) -> tuple[str, list[str]]:
+        """Return the figures in words, and a failure if the errors are too large or too small."""
+        total, dof = sum(term for term, _ in self._terms), sum(size for _, size in self._terms)
+        chance = float(chi2.sf(total, dof))
+        figures = (
+            f"{len(self._terms)} estimates against the truth: chi-square {total:.0f} for {dof} degrees of "
+            f"freedom, p = {chance:.2g}."
+        )
+        return figures, [] if _FALSE_ALARM < chance < 1 - _FALSE_ALARM else [figures]
