@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, Self, TypeVar
 
 from drivers.errors import InstrumentError, SettingsError
@@ -15,10 +15,27 @@ Shared = TypeVar("Shared")
 
 def ask_at_terminal(question: str) -> str:
     """Ask on standard error, which keeps `--json` output clean, and return the line typed."""
+    _drop_typeahead()
     print(question, end=" ", file=sys.stderr, flush=True)
     if not (answer := sys.stdin.readline()):
         raise InstrumentError("A manual mount needs a person at the terminal, but the input has ended.")
     return answer
+
+
+def _drop_typeahead() -> None:
+    """Keep a second press of Enter from confirming a turn that nobody has made."""
+    if not sys.stdin.isatty():
+        return
+    if sys.platform == "win32":
+        import msvcrt
+
+        while msvcrt.kbhit():
+            msvcrt.getwch()
+    else:
+        import termios
+
+        with suppress(termios.error):  # a terminal that has gone shows as the end of input
+            termios.tcflush(sys.stdin, termios.TCIFLUSH)
 
 
 class Connections:

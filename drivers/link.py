@@ -70,6 +70,8 @@ class SerialLink:
             raise InstrumentError(explain_open_failure(self._name, error)) from error
         except ValueError as error:
             raise SettingsError(f"Cannot use port {self._name}: {error}. Check its spelling.") from error
+        except Exception as error:  # termios.error, from an adapter that vanishes as it is set up
+            raise InstrumentError(f"Cannot set up {self._name} ({error}). Check the cable.") from error
         if self._line.rtscts:
             with suppress(OSError):  # a pty has no handshake lines
                 port.rts = True
@@ -142,7 +144,10 @@ def explain_open_failure(name: str, error: OSError) -> str:
     if error.errno in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
         return f"Port {name} does not exist. Check the cable and the power. {ports_present()}"
     if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
-        return f"Port {name} is in use. Close the program that holds it (vendor software, another run)."
+        return (
+            f"Port {name} is in use. Close the program that holds it (vendor software, another run), "
+            "and check that the bench file does not name it in two ways."
+        )
     if error.errno in (errno.EACCES, errno.EPERM):
         return (
             f"No permission to open {name}. Join the group that owns it (usually: "

@@ -1,15 +1,17 @@
 """What a driver declares, and how a name in a bench file finds it."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from drivers.connections import Connections
 from drivers.errors import SettingsError
+from drivers.link import USB_PREFIX
 from drivers.protocols import Counter, Rotator, Wiring
 
 __all__ = [
@@ -71,6 +73,16 @@ class SerialSettings(DriverSettings):
         description='Serial port: "COM3", "/dev/ttyUSB0", or "usb:" and a USB serial number',
         examples=["COM3"],
     )
+
+    @field_validator("port")
+    @classmethod
+    def _one_spelling(cls, port: str) -> str:
+        """Make "com3" and "COM3" the same port, as they are to Windows; likewise USB serial numbers."""
+        port = port.strip()
+        if port.lower().startswith(USB_PREFIX):
+            return USB_PREFIX + port[len(USB_PREFIX) :].strip().upper()
+        windows = re.fullmatch(r"(?:\\\\\.\\)?(COM[0-9]+):?", port.upper())
+        return windows[1] if windows else port
 
     def endpoint(self) -> str:
         """Return the port."""

@@ -1,14 +1,22 @@
-"""Thorlabs Elliptec ELL14 and ELL18, after the ELLx communication protocol manual."""
+"""Thorlabs Elliptec ELL14 and ELL18, several of which can share a bus."""
 
 import math
 import re
 from collections import defaultdict, deque
-from typing import NamedTuple
 
 from pydantic import Field, field_validator
 
 from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
+from drivers.mounts.elliptec_codec import (
+    BUSY,
+    STATUS,
+    Reply,
+    decode_counts,
+    decode_module,
+    decode_reply,
+    encode_counts,
+)
 from drivers.mounts.motor import REPLY_TIMEOUT_S, MotorMount
 from drivers.port import Port, take_line
 from drivers.protocols import Identity
@@ -21,71 +29,7 @@ _BYTE_PERIOD_S = 0.002  # a byte lasts 1 ms, and some modules need as long again
 _PAUSE_BETWEEN_MOVES_S = 0.1  # a move sent sooner may be dropped, or go to 0
 _DUTY_CYCLE = 0.4
 _LONGEST_BURST_S = 3.0
-
-_OK, _BUSY = 0, 9
-_STATUS = {
-    1: "communication timeout",
-    2: "mechanical timeout",
-    3: "unsupported command",
-    4: "value out of range",
-    5: "module isolated",
-    6: "module out of isolation",
-    7: "initialisation error",
-    8: "thermal error",
-    9: "busy",
-    10: "sensor error",
-    11: "motor error",
-    12: "beyond travel",
-    13: "over-current",
-    14: "general error",
-}
-_HARMFUL_TO_RETRY = (8, 13)
-_REPLY = re.compile(
-    r"([0-9A-F])(?:(GS|BS)([0-9A-F]{2})|(PO|BO)([0-9A-F]{8})|(IN)([0-9A-F]{2}.{12}[0-9A-F]{16}))"
-)
-
-
-class Reply(NamedTuple):
-    """One line from a module."""
-
-    address: str
-    kind: str
-    data: str
-
-    @property
-    def ends_move(self) -> bool:
-        """Whether it is a position or an error, and not "busy" or a report of the board's buttons."""
-        return self.kind == "PO" or (self.kind == "GS" and int(self.data, 16) not in (_OK, _BUSY))
-
-
-class Module(NamedTuple):
-    """The contents of an `IN` reply."""
-
-    identity: Identity
-    travel: int
-    counts_per_turn: int
-
-
-def encode_counts(counts: int) -> str:
-    """Write a position as 32-bit two's complement."""
-    return f"{counts & 0xFFFFFFFF:08X}"
-
-
-def decode_counts(data: str) -> int:
-    """Read a position."""
-    return int.from_bytes(bytes.fromhex(data), "big", signed=True)
-
-
-def decode_reply(line: str) -> Reply | None:
-    """Split a line into its parts, or return `None` if it is malformed."""
-    found = _REPLY.fullmatch(line)
-    return Reply(*filter(None, found.groups())) if found else None
-
-
-def decode_module(data: str) -> Module:
-    """Read the data of an `IN` reply."""
-    identity = Identity(f"ELL{int(data[:2], 16)}", serial=data[2:10], firmware=data[14:16])
-    return Module(identity, int(data[18:22], 16), int(data[22:30], 16))
+_HARMFUL_TO_RETRY = (8, 13)  # too hot, over-current
 
 
 class ElliptecSettings(SerialSettings):
@@ -153,7 +97,11 @@ class Bus:
 
 
 class Elliptec(MotorMount):
-    """One mount on a bus."""
+    """One mount on a bus.
+
+    No status shows that it has restarted and lost its reference. So it is trusted only while it
+    stands where it was left, and is homed again when that is in doubt.
+    """
 
     def __init__(self, settings: ElliptecSettings, port: Port, bus: Bus) -> None:
         super().__init__(port, settings.address, f"Elliptec {settings.address} on {port.name}")
@@ -163,8 +111,27 @@ class Elliptec(MotorMount):
         self._counts_per_turn = 0
         self._put_off = False
         self._deadline_s = self._cooled_s = -math.inf
+        self._left_at_deg: float | None = None
+        self._under_way = False
+        """Whether a move has been sent whose landing is not confirmed."""
+
+    def position_deg(self) -> float:
+        """Read the angle. If it has changed unasked, the next move begins by homing."""
+        angle_deg = super().position_deg()
+        if self._has_slipped(angle_deg):
+            self._lose_reference()
+        self._left_at_deg = angle_deg
+        return angle_deg
+
+    def finish_move(self) -> float:
+        """Wait until the mount is at rest on its target, and return the angle read back."""
+        self._left_at_deg = angle_deg = super().finish_move()
+        self._under_way = False
+        return angle_deg
 
     def _synchronise(self) -> None:
+        if self._under_way:
+            self._lose_reference()
         try:
             self._bus.await_rest()  # nothing aborts a move
         finally:
@@ -172,7 +139,7 @@ class Elliptec(MotorMount):
         self._port.write(b"\r")  # discards a half-received request
         self._port.drain()
         self._ask("gs", "GS")  # clears a latched error
-        self._wait_until(lambda: int(self._ask("gs", "GS"), 16) != _BUSY, _HOME_TIMEOUT_S, "an earlier move")
+        self._wait_until(lambda: int(self._ask("gs", "GS"), 16) != BUSY, _HOME_TIMEOUT_S, "an earlier move")
         self._ask("in", "IN")  # the line keeps its order, so no older reply can follow this one
 
     def _identify(self) -> Identity:
@@ -188,6 +155,7 @@ class Elliptec(MotorMount):
         self._bus.await_rest()
         self._send_motion("ho0", _HOME_TIMEOUT_S)
         self._await_completion()
+        self._left_at_deg, self._under_way = None, False
 
     def _begin_move(self, target_deg: float) -> None:
         self._put_off = bool(self._bus.move_deadlines_s) and not self._overlap
@@ -208,8 +176,23 @@ class Elliptec(MotorMount):
 
     def _send_move(self, target_deg: float) -> None:
         self._keep_duty_cycle(_OVERHEAD_S + self._distance_deg(target_deg) / _SPEED_DEG_S)
+        self._require_unmoved()
+        self._left_at_deg, self._under_way = None, True
         counts = round(target_deg * self._counts_per_turn / 360)
         self._send_motion("ma" + encode_counts(counts), self._move_timeout_s(target_deg, _SPEED_DEG_S))
+
+    def _require_unmoved(self) -> None:
+        if self._left_at_deg is None:
+            return
+        angle_deg = self._degrees(self._ask("gp", "PO", at_once=self._overlap))
+        if self._has_slipped(angle_deg) and self._has_slipped(self._confirmed(self._read_deg, [angle_deg])):
+            self._lose_reference()
+            raise self._fault(
+                f"it has left {self._left_at_deg:.3f}° unasked, so it may have restarted. Check its power"
+            )
+
+    def _has_slipped(self, angle_deg: float) -> bool:
+        return self._left_at_deg is not None and abs(angle_deg - self._left_at_deg) > self.tolerance_deg
 
     def _keep_duty_cycle(self, move_s: float) -> None:
         """Rest the motors if they have run for too much of the recent past."""
@@ -233,13 +216,14 @@ class Elliptec(MotorMount):
 
     def _status_error(self, data: str) -> InstrumentError:
         code = int(data, 16)
-        problem = f"the move failed with status {data}, {_STATUS.get(code, 'reserved')}"
+        problem = f"the move failed with status {data}, {STATUS.get(code, 'reserved')}"
         if self._ask("gs", "GS") == data and code in _HARMFUL_TO_RETRY:  # reading clears the latch
             return InstrumentError(f"{self._name}: {problem}. Let it cool, and check that it turns freely.")
         return self._fault(f"{problem}. Check that it turns freely and that no magnet is near")
 
-    def _ask(self, request: str, kind: str) -> str:
-        self._bus.await_rest()
+    def _ask(self, request: str, kind: str, *, at_once: bool = False) -> str:
+        if not at_once:
+            self._bus.await_rest()
         self._bus.send(self._id, request)
         deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
         while (reply := self._bus.receive(self._id, deadline_s)) is not None:

@@ -116,3 +116,12 @@ def test_an_unknown_kind_of_url():
 )
 def test_each_systems_errors_get_their_mend(adapters, error, words):
     assert words in explain_open_failure("COM3", error)
+
+
+def test_an_adapter_that_vanishes_while_opening_is_an_instrument_error(monkeypatch):
+    def vanish(*_, **__):
+        raise Exception(errno.EIO, "Input/output error")  # termios.error is no OSError
+
+    monkeypatch.setattr("serial.serial_for_url", vanish)
+    with pytest.raises(InstrumentError, match="Cannot set up COM3"):
+        SerialLink("COM3", Line(9600)).open()

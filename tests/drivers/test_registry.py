@@ -47,3 +47,17 @@ def test_a_broken_entry_point_harms_only_itself(install, target, words):
     assert counter_driver("tdc1").title
     with pytest.raises(SettingsError, match=words):
         counter_driver("acme")
+
+
+@pytest.mark.parametrize(
+    ("typed", "port"),
+    [
+        (" com3", "COM3"),
+        ("COM3:", "COM3"),
+        (r"\\.\COM12", "COM12"),
+        ("USB: dp03abcd", "usb:DP03ABCD"),
+        ("/dev/ttyUSB0 ", "/dev/ttyUSB0"),
+    ],
+)
+def test_a_port_has_one_spelling_so_that_mounts_can_share_it(typed, port):
+    assert elliptec.ElliptecSettings(port=typed).endpoint() == port

@@ -30,7 +30,7 @@ class Script(Emulator):
             self.send(reply, 0.01)
 
 
-def open_mount(name, device, **keys):
+def open_mount(name, device, /, **keys):
     """Open a driver on a script or an emulator."""
     driver = mount_driver(name)
     connections = Connections(device.clock, {"COM3": MemoryLink(device)})

@@ -4,7 +4,8 @@ import pytest
 from pydantic import ValidationError
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.mounts.elliptec import ElliptecSettings, decode_counts, encode_counts
+from drivers.mounts.elliptec import ElliptecSettings
+from drivers.mounts.elliptec_codec import decode_counts, encode_counts
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.elliptec import ElliptecEmulator

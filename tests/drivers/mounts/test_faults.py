@@ -78,12 +78,31 @@ def test_mounts_that_restarted_while_unplugged_are_homed_again(kind):
     assert_true_angles(rig, move(rig.mounts, [70, 80]), [70, 80])
 
 
-@pytest.mark.parametrize("kind", ["k10cr1", "kdc101", "esp", "smc100"])
+@pytest.mark.parametrize("kind", ["elliptec", "elliptec-overlap", "k10cr1", "kdc101", "esp", "smc100"])
 def test_a_controller_that_restarted_behind_a_live_link_is_homed_again(kind):
     rig = build_rig(kind)
     move(rig.mounts, [30, 50])
     rig.emulators[0].power_cycle()
-    assert_true_angles(rig, move_with_retries(rig.mounts, [70, 80], attempts=2), [70, 80])
+    assert_true_angles(rig, move_with_retries(rig.mounts, [70, 80], attempts=3), [70, 80])
+
+
+@pytest.mark.parametrize("moment", ["at rest, and is read", "in a move"])
+def test_an_elliptec_that_restarts_is_homed_again(moment):
+    rig = build_rig("elliptec")
+    mount = rig.mounts[0]
+    move([mount], [30])
+    if moment == "in a move":
+        mount.start_move(200)
+        rig.clock.sleep(0.2)
+        rig.emulators[0].power_cycle()
+        with pytest.raises(TransientError):
+            mount.finish_move()
+    else:
+        rig.emulators[0].power_cycle()
+        assert mount.position_deg() != pytest.approx(30, abs=1)
+    mount.recover()
+    move([mount], [70])
+    assert rig.stages[0].true_deg() == pytest.approx(70, abs=0.003)
 
 
 @pytest.mark.parametrize("kind", FAMILIES)

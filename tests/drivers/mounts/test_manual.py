@@ -1,7 +1,12 @@
 import io
+import os
+import select
+import sys
+from types import SimpleNamespace
 
 import pytest
 
+from drivers.connections import ask_at_terminal
 from drivers.errors import InstrumentError, SettingsError
 from drivers.mounts.manual import DRIVER, ManualSettings
 from drivers.registry import Connections
@@ -34,6 +39,18 @@ def test_records_the_angle_that_the_person_types(typing, typed):
 def test_the_end_of_input_is_not_taken_for_enter(typing):
     with pytest.raises(InstrumentError, match="person at the terminal"):
         move([typing("\n")], [10])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")
+def test_enter_pressed_before_the_question_confirms_nothing(monkeypatch):
+    keyboard, terminal = os.openpty()
+    with os.fdopen(keyboard, "wb", buffering=0) as keys, os.fdopen(terminal, encoding="utf-8") as stdin:
+        keys.write(b"\n")
+        select.select([stdin], [], [], 10)
+        monkeypatch.setattr("sys.stdin", stdin)
+        answers_the_question = SimpleNamespace(write=len, flush=lambda: keys.write(b"12\n"))
+        monkeypatch.setattr("sys.stderr", answers_the_question)
+        assert ask_at_terminal("Turn it") == "12\n"
 
 
 def test_a_label_of_the_users_own_wins(typing, capsys):
