@@ -15,6 +15,7 @@ Source = int | Pair
 _SIGMAS = 4.0
 _MOST_DARK_HZ = 2000.0  # the poorest grade of SPAD has 1500
 _NEEDS_DEAD_TIME_HZ = 1e6  # 30 ns then loses 3 %
+_DRIFT = 0.05  # a change that the source can make by itself
 _LONGER = "For very dim light, count longer with --seconds."
 
 
@@ -29,23 +30,25 @@ def judge_light(
 ) -> list[Finding]:
     """Return the findings. `turned` says whether the settings were enough to light every port."""
     if gates[0].std_w is not None:
-        findings = list(_power(bench, gates))
+        findings = list(_power(bench, gates, turned))
     else:
         findings = list(_detectors(bench, analysers, gates, turned))
         if all(finding.status != "problem" for finding in findings):
             findings += _coincidences(bench, gates, turned)
-    if turned and all(finding.status != "problem" for finding in findings):
-        findings += _contrast(bench, gates)
+    if all(finding.status != "problem" for finding in findings):
+        findings += _contrast(bench, gates, turned)
     return findings
 
 
-def _power(bench: Bench, gates: Sequence[Reading]) -> Iterator[Finding]:
+def _power(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
     for channel in bench.wiring.channels:
         watts = mean_levels(bench, gates)[channel]
         if any(value > _SIGMAS * std for value, std in (_level(gate, channel) for gate in gates)):
             yield Finding("light", "ok", f"channel {channel} reads {watts:.3g} W")
+        elif not turned:
+            yield _dark_here(f"Channel {channel}")
         else:
-            message = f"No light: channel {channel} reads {watts:.3g} W, which is within its noise or below."
+            message = f"No light. Channel {channel} reads {watts:.3g} W, which is within its noise or below."
             yield Finding("light", "problem", f"{message} Check the source, the shutter and the alignment.")
 
 
@@ -62,9 +65,9 @@ def _detectors(
         ports = list(zip(arm.channels, names, analyser.dark_hz, analyser.dead_time_ns, strict=False))
         found = [_detector(bench, gates, *port) for port in ports]
         for finding, (channel, name, *_) in zip(found, ports, strict=True):
-            if finding is None and not turned and (any(found) or len(found) == 1):
-                doubt = f"Channel {channel} ({name}) sees no light where the plates stand now."
-                yield Finding("light", "warning", f"{doubt} Turn the HWP by 45° and check again.")
+            explicable = not turned and (any(found) or len(found) == 1) and not _unwired(bench, gates)
+            if finding is None and explicable:
+                yield _dark_here(f"Channel {channel} ({name})")
             else:
                 yield finding or _no_light(bench, gates, channel, name)
 
@@ -108,10 +111,20 @@ def _no_light(bench: Bench, gates: Sequence[Reading], channel: int, name: str) -
     else:
         seen = "nothing, not even dark counts"
         mend = "Check the light, the detector's power and cable, and the counter's threshold."
-    unused = set(gates[0].singles) - set(bench.wiring.channels)
-    if busy := [str(each) for each in sorted(unused) if any(gate.singles[each] for gate in gates)]:
+    if busy := _unwired(bench, gates):
         mend = f"Is the detector on channel {' or '.join(busy)}? That counts, but is not in the bench file."
     return Finding("light", "problem", f"No light. Channel {channel} ({name}) counts {seen}. {mend}")
+
+
+def _dark_here(detector: str) -> Finding:
+    message = f"{detector} sees no light where the plates stand now. Turn the HWP by 45° and check again."
+    return Finding("light", "warning", message)
+
+
+def _unwired(bench: Bench, gates: Sequence[Reading]) -> list[str]:
+    """Name the channels that count something, though the bench file does not use them."""
+    unused = sorted(set(gates[0].singles) - set(bench.wiring.channels))
+    return [str(channel) for channel in unused if any(gate.singles[channel] for gate in gates)]
 
 
 def _coincidences(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
@@ -132,18 +145,23 @@ def _coincidences(bench: Bench, gates: Sequence[Reading], turned: bool) -> Itera
             yield Finding("light", status, f"No pairs. Channels {seen}. {mend} {_LONGER}")
 
 
-def _contrast(bench: Bench, gates: Sequence[Reading]) -> Iterator[Finding]:
-    for source in (means := mean_levels(bench, gates)).keys() - {bench.counter.herald}:
-        levels = sorted(_level(gate, source) for gate in gates)
-        (low, low_std), (high, high_std) = levels[0], levels[-1]
-        # A few per cent can be the source's drift.
-        if high - low > _SIGMAS * math.hypot(low_std, high_std) + 0.05 * high:
-            return
-    if gates[0].std_w is None and max(means.values()) < _MOST_DARK_HZ:
-        mend = "That looks like dark counts alone. Check the source, the shutter and the alignment."
-    else:
+def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
+    """Doubt counts that nothing shows to come through the analyser."""
+    means = mean_levels(bench, gates)
+    if any(_varies(gates, source) for source in means if source != bench.counter.herald):
+        return
+    if gates[0].std_w is None and not bench.wiring.pairs and max(means.values()) < _MOST_DARK_HZ:
+        message = "So few counts could be dark counts alone. Check that blocking the beam lowers them."
+        yield Finding("light", "warning", message)
+    elif turned:
         mend = "Unless it is unpolarized, check that it passes the plates, and is not room light."
-    yield Finding("light", "warning", f"The light did not change as the plates turned. {mend}")
+        yield Finding("light", "warning", f"The light did not change as the plates turned. {mend}")
+
+
+def _varies(gates: Sequence[Reading], source: Source) -> bool:
+    levels = [_level(gate, source) for gate in gates]
+    (low, low_std), (high, high_std) = min(levels), max(levels)
+    return high - low > _SIGMAS * math.hypot(low_std, high_std) + _DRIFT * high
 
 
 def _level(gate: Reading, source: Source) -> tuple[float, float]:

@@ -1,0 +1,193 @@
+"""Benches that are sound, and benches with each thing wrong, on emulators in memory."""
+
+import pytest
+
+from calibration.analyser import Analyser
+from calibration.file import ArmCalibration, Calibration
+from drivers.registry import counter_names, mount_names
+from labctl.bench.checkup import Checkup
+from labctl.bench.emulation import EmulatedLab
+from labctl.bench.file import load_bench
+from labctl.states import parse_state
+from simulators.emulators.faults import FaultInjector
+from tests.labctl.bench.labs import bench_keys, connect
+
+DARK = {"rate_hz": 0.0, "arm": [{"dark_hz": 100.0}]}
+
+
+@pytest.fixture
+def check(monkeypatch):
+    def check_bench(keys, state="D", *, real=None, meddle=lambda lab, step: None):
+        """Check the bench in `keys` against a lab that is wired as `real` says."""
+        wired = load_bench(real or keys)
+        lab = EmulatedLab(
+            wired, parse_state(state, len(wired.arm)), 1, wrap=lambda each: FaultInjector(each, seed=1)
+        )
+        alarms = []
+        checkup = Checkup(
+            load_bench(keys), connect(lab, monkeypatch), 0.5, lambda step: meddle(lab, step), alarms.append
+        )
+        checkup.run()
+        assert not any(stage.moving for arm in lab.simulator.stages for stage in arm.values())
+        return checkup.to_dict() | {"alarms": alarms}
+
+    return check_bench
+
+
+def assert_finds(outcome, problems=(), warnings=()):
+    """These are found, in order, and nothing else."""
+    for found, expected in ((outcome["problems"], problems), (outcome["warnings"], warnings)):
+        assert len(found) == len(expected), outcome
+        assert all(words in message for message, words in zip(found, expected, strict=True)), found
+
+
+def one_detector(keys):
+    for arm in keys["arm"]:
+        del arm["reflected"]
+    return keys
+
+
+@pytest.mark.parametrize(
+    "devices", [*((mount, "tdc1") for mount in mount_names()), *(("esp", each) for each in counter_names())]
+)
+def test_a_sound_bench_has_no_findings(check, devices):
+    assert_finds(check(bench_keys(*devices)))
+
+
+@pytest.mark.parametrize("state", [*"HVDARL"])
+@pytest.mark.parametrize("heralded", [False, True])
+def test_no_state_looks_like_a_fault(check, state, heralded):
+    assert_finds(check(bench_keys(heralded=heralded), state))
+    assert_finds(check(one_detector(bench_keys(heralded=heralded)), state))
+
+
+@pytest.mark.parametrize("state", ["phi+", "phi-", "psi+", "psi-", "HH", "VV", "AL", "RD"])
+def test_no_pair_state_looks_like_a_fault(check, state):
+    assert_finds(check(bench_keys(arms=2), state))
+    assert_finds(check(one_detector(bench_keys(arms=2)), state))
+
+
+def test_it_reports_identities_and_rates(check):
+    outcome = check(bench_keys(heralded=True, rate_hz=20_000.0), "mixed")
+    assert outcome["devices"]["arm1.hwp"] == {"model": "ELL14", "serial": "11400510", "firmware": "15"}
+    rates = {
+        "counts_1_hz": 1e5,
+        "counts_3_hz": 5e4,
+        "counts_4_hz": 5e4,
+        "counts_1_3_hz": 1e4,
+        "counts_1_4_hz": 1e4,
+    }
+    assert outcome["light"] == pytest.approx(rates, rel=0.03)
+    assert_finds(outcome, warnings=["Unless it is unpolarized"])
+
+
+def test_every_problem_shows_at_once(check, tmp_path):
+    keys = bench_keys("apt") | {"calibration": str(tmp_path / "gone.json")}
+    keys["arm"][0]["qwp"]["stage"] = "PRM1Z8"
+    keys["arm"][0]["reflected"] = 2
+    outcome = check(keys, real=bench_keys("apt"))
+    problems = ["found a K10CR1", "Is the detector on channel 4?", "calibration: Cannot read"]
+    assert_finds(outcome, problems)
+    assert set(outcome["devices"]) == {"arm1.hwp", "counter"}
+
+
+def test_swapped_ports(check):
+    keys = bench_keys()
+    mounts_port = keys["arm"][0]["qwp"]["port"]
+    for plate in ("qwp", "hwp"):
+        keys["arm"][0][plate]["port"] = keys["counter"]["port"]
+    keys["counter"]["port"] = mounts_port
+    assert_finds(check(keys, real=bench_keys()), ["Elliptec 0", "Elliptec 1", "TDC1"], ["swapped"])
+
+
+def test_another_model_on_a_visa_resource(check):
+    keys, real = bench_keys(counter="keysight53220"), bench_keys(counter="pm100")
+    keys["counter"]["resource"] = real["counter"]["resource"]
+    assert_finds(check(keys, real=real), ["found 'Thorlabs,PM100D"])
+
+
+def test_one_address_for_two_mounts(check):
+    keys = bench_keys()
+    keys["arm"][0]["hwp"]["address"] = "0"
+    assert_finds(check(keys, real=bench_keys()), ["given twice"])
+
+
+def test_no_light(check):
+    assert_finds(check(bench_keys(rate_hz=0.0)), ["not even dark counts"] * 2)
+    assert_finds(check(bench_keys(counter="pm100", power_w=0.0)), ["No light"])
+
+
+def test_dark_counts_are_not_light(check):
+    for mount in ("elliptec", "manual"):
+        assert_finds(check(bench_keys(mount, **DARK)), warnings=["dark counts alone"])
+    keys = bench_keys(**DARK)
+    keys["arm"][0]["dark_hz"] = 100.0
+    assert_finds(check(keys), ["no more than in the dark"] * 2)
+
+
+def test_dim_light_is_light(check):
+    keys = bench_keys(heralded=True, rate_hz=40.0, arm=[{"dark_hz": 100.0}])
+    keys["arm"][0]["dark_hz"] = 100.0
+    assert not check(keys)["problems"]
+
+
+def test_the_wrong_pulse_standard(check):
+    keys = bench_keys()
+    keys["counter"]["level"] = "NIM"
+    assert_finds(check(keys, real=bench_keys()), ["threshold"] * 2)
+
+
+def test_too_much_light_raises_the_alarm_before_homing_and_turns_nothing(check):
+    steps = []
+    outcome = check(bench_keys(rate_hz=2e7), "mixed", meddle=lambda lab, step: steps.append(step))
+    assert_finds(outcome, ["Too much light"] * 2)
+    assert len(outcome["alarms"]) == 1
+    assert not any("Turning" in step for step in steps)
+
+
+def test_an_overloaded_power_meter(check):
+    keys = bench_keys(counter="pm100")
+    keys["counter"]["range_w"] = 1e-6
+    assert_finds(check(keys), ["overloaded"])
+
+
+@pytest.mark.parametrize(
+    ("dead_time_ns", "problems", "warnings"),
+    [(0.0, [], ["dead time will bias"] * 2), (30.0, [], []), (3000.0, ["Correct dead_time_ns"] * 2, [])],
+)
+def test_bright_light_needs_a_dead_time(check, dead_time_ns, problems, warnings):
+    keys = bench_keys(rate_hz=3e6)
+    keys["arm"][0]["dead_time_ns"] = dead_time_ns
+    assert_finds(check(keys, real=bench_keys(rate_hz=3e6)), problems, warnings)
+
+
+def test_coincidences_by_chance_alone(check):
+    keys = bench_keys(heralded=True, rate_hz=1e-3, heralding_efficiency=1e-8)
+    assert_finds(check(keys), ["No pairs. Channels 1 and 3", "No pairs. Channels 1 and 4"])
+
+
+@pytest.mark.parametrize("counter", ["tdc1", "pm100"])
+def test_a_dark_port_is_no_proof_while_the_plates_stand_still(check, counter):
+    keys = bench_keys("manual", counter)
+    for plate in ("qwp", "hwp"):
+        keys["arm"][0][plate]["zero_deg"] = 0.0
+    assert_finds(check(keys, "V"), warnings=["Turn the HWP by 45°"])
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_a_mount_that_sticks(check, lasting):
+    def meddle(lab, step):
+        if "to D" in step:
+            cable = lab.emulators[keys["arm"][0]["qwp"]["port"]]
+            cable.plan(*["jam"] * (10_000 if lasting else 1))
+
+    keys = bench_keys("apt")
+    found = ["arm1.qwp: "]
+    assert_finds(check(keys, meddle=meddle), found * lasting, found * (not lasting))
+
+
+@pytest.mark.parametrize(("serial", "warnings"), [("11400509", []), ("999", ["was made with ELL14 999"])])
+def test_the_calibration_is_held_against_the_devices(check, tmp_path, serial, warnings):
+    path = tmp_path / "calibration.json"
+    Calibration((ArmCalibration(Analyser()),), 810, {"arm1.qwp": f"ELL14 {serial}"}).save(path)
+    assert_finds(check(bench_keys() | {"calibration": str(path)}), warnings=warnings)

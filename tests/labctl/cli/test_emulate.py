@@ -1,0 +1,88 @@
+import json
+import signal
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from labctl.bench.file import load_bench
+from labctl.bench.instruments import device_ports
+from labctl.bench.toml_text import bench_toml
+from labctl.control.interrupts import StopRequest
+from tests.commands import invoke, invoke_json, spawn
+from tests.labctl.bench.labs import make_bench
+
+
+@pytest.fixture
+def bench(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = tmp_path / "bench.toml"
+    path.write_text(bench_toml(make_bench("esp", move_seconds=0.0, speed_deg_s=1e4)), "utf-8")
+    return path
+
+
+@pytest.fixture
+def _stopped_at_once(monkeypatch):
+    @contextmanager
+    def already_requested():
+        stop = StopRequest()
+        stop.requested = True
+        yield stop
+
+    monkeypatch.setattr("labctl.control.interrupts.deferred_interrupts", already_requested)
+
+
+def test_a_rehearsal_measures_the_state_asked_for(bench, tmp_path):
+    with spawn("emulate", bench, "--state", "0.6,-0.3,0.5", "--json") as process:
+        try:
+            ready = json.loads(read_object(process))
+            assert ready["true_bloch"] == [0.6, -0.3, 0.5]
+            assert device_ports(load_bench(ready["bench"])) == ready["ports"]
+            result = invoke_json("run", ready["bench"], "--trials", 6, "--photons", 100_000)
+        finally:
+            process.send_signal(signal.SIGTERM if sys.platform == "win32" else signal.SIGINT)
+        rest = process.communicate()
+    for found, std, true in zip(result["bloch"], result["bloch_std"], ready["true_bloch"], strict=True):
+        assert abs(found - true) < 5 * std < 0.25
+    if sys.platform != "win32":  # where a test can only kill
+        assert (process.returncode, *rest) == (0, "", "")
+        assert not (tmp_path / ready["bench"]).exists()
+
+
+def read_object(process):
+    """Return what a process that goes on running has printed, up to the end of its JSON."""
+    text = ""
+    while not text.endswith("\n}\n") and (line := process.stdout.readline()):
+        text += line
+    return text
+
+
+@pytest.mark.usefixtures("_stopped_at_once")
+def test_the_seed_fixes_the_default_state(bench):
+    first, again, other = (invoke_json("emulate", bench, "--seed", seed)["true_bloch"] for seed in (1, 1, 2))
+    assert first == again != other
+
+
+@pytest.mark.usefixtures("_stopped_at_once")
+def test_it_replaces_only_its_own_file(bench, tmp_path, monkeypatch):
+    original = bench.read_bytes()
+    (tmp_path / "notes.toml").write_bytes(original)
+    for out in (bench, "notes.toml", tmp_path, "nowhere/out.toml"):
+        outcome = invoke("emulate", bench, "--out", out)
+        assert outcome.exit_code == 2
+        assert "Choose another --out" in outcome.stderr
+    assert bench.read_bytes() == (tmp_path / "notes.toml").read_bytes() == original
+    with monkeypatch.context() as killed:
+        killed.setattr("pathlib.Path.unlink", lambda _: None)
+        assert "labctl check bench-emulated.toml" in invoke("emulate", bench).stdout
+    assert (tmp_path / "bench-emulated.toml").exists()
+    assert invoke("emulate", bench).exit_code == 0
+    assert not (tmp_path / "bench-emulated.toml").exists()
+
+
+@pytest.mark.parametrize("devices", [("manual", "tdc1"), ("esp", "swabian")])
+def test_devices_without_an_emulator_are_sent_to_a_dry_run(bench, devices):
+    bench.write_text(bench_toml(make_bench(*devices)), "utf-8")
+    outcome = invoke("emulate", bench)
+    assert outcome.exit_code == 2
+    assert "--dry-run" in outcome.stderr
