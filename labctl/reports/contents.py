@@ -29,7 +29,11 @@ def measurement_page(measurement: Measurement) -> Page:
         sections.append(Section("Bench and calibration", records))
     title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
     status, reason = (result.run.status, result.run.reason) if result.run else ("", "")
-    return Page(title, kind, sections, result.warnings, result.notes, status, reason)
+    warnings = result.warnings
+    if status == "running" and not result.has_estimate:
+        # The last warning tells what to measure, which the run is about to do.
+        warnings, reason = warnings[:-1], f"{reason} Its trials do not determine a state yet."
+    return Page(title, kind, sections, warnings, result.notes, status, reason)
 
 
 def _result_sections(measurement: Measurement) -> list[Section]:
@@ -98,7 +102,7 @@ def _course(measurement: Measurement) -> list[Plot]:
         caption = "What each setting counted, and what the most likely state predicts."
         return [Plot("counts", "Counts", caption, partial(counts_figure, measurement))]
     rate = "All ports together, with standard errors."
-    time = "Waiting is the counter's overhead, and any pause for a blocked beam."
+    time = "Counting is the time that gates were open. Waiting is the rest of the counter's time."
     return [
         Plot("rate", "Count rate", rate, partial(rate_figure, measurement)),
         Plot("time", "Where the time went", time, partial(time_figure, measurement)),

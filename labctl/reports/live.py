@@ -46,23 +46,15 @@ class LiveRun:
         with self._lock:
             if self._view is None or time.monotonic() >= self._rested_s:
                 began_cpu_s = time.thread_time()
-                if page := self._changed_page():
-                    html = page.view_html()
-                    tag = f'"{hashlib.sha256(html.encode()).hexdigest()[:16]}"'
-                    self._view = View(html, tag, page.status == "running")
+                try:
+                    self._view = self._updated()
+                except (InputError, CalibrationError, OSError) as error:
+                    self._reader = self._drawn_from = None
+                    self._view = self._unreadable(str(error))
                 self._rested_s = time.monotonic() + time.thread_time() - began_cpu_s
-            assert self._view
             return self._view
 
-    def _changed_page(self) -> Page | None:
-        try:
-            return self._read()
-        except (InputError, CalibrationError, OSError) as error:
-            self._reader = self._drawn_from = None
-            reason = "This page goes on when the run can be read again."
-            return Page(self._folder.path.name, "Run", [], [str(error)], [], "unreadable", reason)
-
-    def _read(self) -> Page | None:
+    def _updated(self) -> View:
         folder = self._folder
         # The outcome comes before the trials: a run that has ended is then never shown without its last ones.
         header, outcome = folder.read_header(), folder.outcome()
@@ -72,12 +64,20 @@ class LiveRun:
             self._reader, self._trials, self._identity = journal_reader(folder, header), {}, identity
         self._trials = _joined(self._trials, self._reader.read())
         source = header, outcome, self._reader.offset
-        if source == self._drawn_from:
-            return None
-        measurement = analyse_trials(header, self._trials, outcome, folder.path)
-        page = measurement_page(measurement)
+        if self._view and source == self._drawn_from:
+            return self._view
+        view = _view_of(measurement_page(analyse_trials(header, self._trials, outcome, folder.path)))
         self._drawn_from = source
-        return page
+        return view
+
+    def _unreadable(self, why: str) -> View:
+        reason = "This page goes on when the run can be read again."
+        return _view_of(Page(self._folder.path.name, "Run", [], [why], [], "unreadable", reason))
+
+
+def _view_of(page: Page) -> View:
+    html = page.view_html()
+    return View(html, f'"{hashlib.sha256(html.encode()).hexdigest()[:16]}"', page.status == "running")
 
 
 def _joined(old: Columns, new: Columns) -> Columns:

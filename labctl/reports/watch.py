@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from labctl.records.folder import RunFolder
 from labctl.reports.server import LiveServer
 
-_LONGEST_STAY_S = 60.0
+_LONGEST_STAY_S = 90.0  # a tab in the background may ask only once a minute
 _BELOW_NORMAL_PRIORITY = 0x4000
 
 
@@ -55,6 +55,7 @@ def _watch_for_launcher(folder: RunFolder) -> None:
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         open_browser(server.url)
         sys.stdin.buffer.read()
+        server.end_shown.clear()  # a moment's trouble in reading the run may have looked like its end
         server.end_shown.wait(_LONGEST_STAY_S)
 
 

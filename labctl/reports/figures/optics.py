@@ -77,4 +77,4 @@ def correlation_figure(arm: ArmCalibration) -> Figure:
 def _angles_deg(arm: ArmCalibration, lit_only: bool = False) -> Floats:
     sweeps = [sweep for sweep in arm.sweeps if sweep.input_bloch or not lit_only]
     readings = [(gate.qwp_deg, gate.hwp_deg) for sweep in sweeps for gate in sweep.gates]
-    return np.reshape(readings, (-1, 2)) % 180  # half a turn brings a plate back to itself
+    return np.asarray(np.reshape(readings, (-1, 2)) % 180)  # half a turn brings a plate back to itself

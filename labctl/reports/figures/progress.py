@@ -26,24 +26,20 @@ def limit_numerator(arms: int) -> int:
 def precision_figure(measurement: Measurement) -> Figure:
     """Plot the infidelity that the run expected as it went, beside the quantum limit."""
     result = measurement.result
-    figure = new_figure(2.3)
+    figure = new_figure(2.6)
     axes = figure.subplots()
     axes.plot(result.photons, result.expected_infidelity, **ESTIMATE, markersize=6, label="Result", zorder=4)
-    first = _draw_history(axes, measurement) or result.photons / 30
-    span = np.array([min(first, result.photons / 10) / 1.5, result.photons * 2])
+    first = _draw_history(axes, measurement) or result.photons
+    span = np.array([min(first, result.photons / 40) / 1.5, result.photons * 1.7])  # two decades at least
     numerator = limit_numerator(result.arms)
     limit: Look = {"color": INK, "linestyle": "--", "linewidth": 0.8, "label": f"Limit {numerator}/(4N)"}
     axes.plot(span, numerator / (4 * span), **limit)
     if floor := result.estimate.calibration_infidelity:
         axes.axhline(floor, color=GREEN, linestyle=":", label="Calibration")
     axes.set(xscale="log", yscale="log", xlim=span, ylabel="Infidelity")
-    low, high = axes.get_ylim()
-    axes.set_ylim(low / (high / low) ** 0.1, high)  # room for the legend
     axes.set_xlabel(f"{'Photons' if result.arms == 1 else 'Pairs'} counted, N")
-    axes.xaxis.set_minor_formatter("")
-    axes.yaxis.set_minor_formatter("")
     axes.grid()
-    axes.legend(loc="lower left", labelspacing=0.3, borderaxespad=0.2)
+    legend_above(figure, columns=3)
     return figure
 
 
@@ -98,7 +94,8 @@ def rate_figure(measurement: Measurement) -> Figure:
         fitted = pools.sums(result.estimate.likeliest_model.expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
     low, high = axes.get_ylim()
-    axes.set_ylim(min(low, 0.9 * mean), max(high, 1.1 * mean))
+    high = max(high, 1.1 * mean)
+    axes.set_ylim(max(min(low, 0.9 * mean), min(rates.min(), 0.0) - 0.03 * high), high)
     axes.set(xlabel=f"Time ({time_name})", ylabel=label)
     axes.set_xlim(left=0)
     axes.ticklabel_format(axis="y", scilimits=(-3, 6))
@@ -126,7 +123,8 @@ def time_spent_s(measurement: Measurement) -> dict[str, float]:
     }
     if run.true_bloch is None:  # a dry run's clock stands still while the computer works
         spent["Choosing settings"] = total("choose_s")
-        spent["Fitting and saving"] = max(run.seconds - sum(spent.values()), 0.0)
+    if (rest := run.seconds - sum(spent.values())) > 5e-4:
+        spent["Everything else"] = rest
     return spent
 
 

@@ -16,7 +16,7 @@ from labctl.reports.style import BLUE, GREY, INK, RED, Look, legend_above, new_f
 from labctl.states import NAMED_AXES
 
 _MOST_AXES = 400
-_TOO_SMALL_TO_SEE = 0.1
+_TOO_SMALL_TO_SEE = 0.07
 _LENS_RADIUS = 0.25
 
 

@@ -1,0 +1,61 @@
+import json
+import shutil
+
+import pytest
+
+import labctl
+from tests.commands import invoke_json
+from tests.labctl.reports.pages import EXAMPLES, MARKUP, value_and_error
+
+pytestmark = pytest.mark.browser
+
+OVERFLOWING = """() => [document.documentElement, ...document.querySelectorAll(".card")]
+    .filter((each) => each.scrollWidth > each.clientWidth + 1).map((each) => each.innerText.slice(0, 40))"""
+
+
+def pure_run(folder):
+    labctl.run(state="R", target="R", photons=10**6, seed=1, out=folder / "run")
+    return folder / "run"
+
+
+def pairs(folder):
+    return shutil.copy(EXAMPLES / "james2001.csv", folder)
+
+
+def calibration(folder):
+    options = "--dry-run", "--input", "H", "--seed", 1, "--out", folder / "calibration.json"
+    return invoke_json("calibrate", EXAMPLES / "realistic.toml", *options)["calibration"]
+
+
+def show(page, source, folder):
+    invoke_json("report", source, "--out", folder / "page.html")
+    page.goto((folder / "page.html").as_uri())
+
+
+@pytest.mark.parametrize(("source", "figures"), [(pure_run, 7), (pairs, 6), (calibration, 3)])
+def test_a_report_shows_whole_without_a_network_at_any_width(page, tmp_path, source, figures):
+    page.context.set_offline(True)
+    show(page, source(tmp_path), tmp_path)
+    widths = page.locator("figure img").evaluate_all("(images) => images.map((each) => each.naturalWidth)")
+    assert len(widths) == figures
+    assert min(widths) > 300
+    assert [url for url in page.requests_made if not url.startswith("data:")] == [page.url]
+    for width in (1920, 1210, 800, 375):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(OVERFLOWING) == []
+
+
+def test_the_numbers_and_warnings_are_there_to_read(page, tmp_path):
+    show(page, pairs(tmp_path), tmp_path)
+    cell = page.get_by_role("row", name="Concurrence").get_by_role("cell").first
+    assert value_and_error(cell.inner_text())[0] == pytest.approx(0.9209, abs=1e-3)
+    warning = page.get_by_text("Poor fit")
+    assert warning.bounding_box()["y"] < cell.bounding_box()["y"] < 900
+
+
+def test_markup_in_a_run_is_shown_and_not_obeyed(page, tmp_path):
+    run = pure_run(tmp_path)
+    (run / "result.json").write_text(json.dumps({"status": "failed", "reason": MARKUP}), "utf-8")
+    show(page, run, tmp_path)
+    assert MARKUP in page.locator("header").inner_text()
+    assert page.locator("header img").count() == 0
