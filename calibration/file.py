@@ -3,9 +3,7 @@
 import json
 import math
 import os
-import time
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
@@ -17,6 +15,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 from calibration.analyser import PARAMETERS, Analyser
 from calibration.arrays import Floats
 from calibration.errors import CalibrationError
+from calibration.storage import read_json, write_json
 from calibration.sweep import Sweep
 
 FORMAT = "labctl-calibration"
@@ -190,7 +189,7 @@ class Calibration:
             )
         mend = "Mend that entry, or calibrate again."
         if version != FORMAT_VERSION:
-            raise CalibrationError(f"{place}: format_version must be {FORMAT_VERSION}. {mend}")
+            raise CalibrationError(f"{place}: format_version must be the number {FORMAT_VERSION}. {mend}")
         fields = {key: value for key, value in content.items() if key not in ("format", "format_version")}
         try:
             calibration = _adapter().validate_python(fields)
@@ -207,19 +206,7 @@ class Calibration:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file whole or not at all, in place of any that is there."""
-        path = Path(path)
-        partial = path.with_name(f"{path.name}.{os.getpid()}.tmp")
-        try:
-            with partial.open("w", encoding="utf-8") as file:
-                file.write(_layout(self.to_dict()) + "\n")
-                file.flush()
-                os.fsync(file.fileno())
-            _replace_patiently(partial, path)
-        except OSError as error:
-            raise CalibrationError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
-        finally:
-            with suppress(OSError):
-                partial.unlink()
+        write_json(Path(path), self.to_dict())
 
 
 def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) -> Calibration:
@@ -227,25 +214,7 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
 
     A file that holds sweeps but no fit is refused, unless `unfitted` allows it.
     """
-    try:
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise CalibrationError(
-            f"Cannot read the calibration {path}: {error.strerror}. "
-            "Check the path, or make the file with `labctl calibrate`."
-        ) from None
-    try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        content = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise CalibrationError(
-            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). "
-            "Name a file that `labctl calibrate` wrote."
-        ) from None
-    calibration = Calibration.from_dict(content, str(path))
+    calibration = Calibration.from_dict(read_json(Path(path)), str(path))
     if not unfitted and any(arm.sweeps and arm.fit is None for arm in calibration.arms):
         raise CalibrationError(
             f"{path} holds a sweep that was never fitted, since the calibration was cut short or failed. "
@@ -254,27 +223,6 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
     return calibration
 
 
-def _replace_patiently(partial: Path, path: Path) -> None:
-    """Wait for a virus scanner or a viewer, which on Windows keep a file from being replaced."""
-    for _ in range(20):
-        with suppress(PermissionError):
-            partial.replace(path)
-            return
-        time.sleep(0.1)
-    partial.replace(path)
-
-
 @cache
 def _adapter() -> TypeAdapter[Calibration]:
     return TypeAdapter(Calibration)
-
-
-def _layout(value: object, indent: str = "") -> str:
-    """Write indented JSON, but keep each gate, plate and row of numbers on one line."""
-    inner = indent + "  "
-    if isinstance(value, dict) and "singles" not in value and "sense" not in value and value:
-        lines = [f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and not isinstance(value[0], int | float) and "qwp" not in value:
-        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
-    return json.dumps(value)

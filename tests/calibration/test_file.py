@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -58,7 +59,7 @@ def test_other_wavelengths_and_devices_are_named(calibration):
     [
         ("format", "other", "not a calibration"),
         ("format_version", 2, "Upgrade labctl"),
-        ("format_version", "one", "format_version must be 1"),
+        ("format_version", "one", "format_version must be the number 1"),
         ("arms", [], "no arms"),
         ("arms.0.analyser.leak", 0.1, "analyser.leak: Unknown key"),
         ("arms.0.analyser.leak_h", -0.1, "leak_h is negative"),
@@ -67,6 +68,9 @@ def test_other_wavelengths_and_devices_are_named(calibration):
         ("arms.0.analyser.qwp.sense", 0, "1 or -1"),
         ("arms.0.analyser.order", ["qwp", "qwp"], "once each"),
         ("arms.0.parameters.0", "tilt", "no parameter 'tilt'"),
+        ("arms.0.parameters.0", "leak_h", "listed twice"),
+        ("arms.0.declared.hwp.sense", 2, "1 or -1"),
+        ("arms.0.sweeps.0.input_bloch", [0, 1, 1], "longer than 1"),
         ("arms.0.covariance", [[1]], "11 rows"),
         ("arms.0.covariance.0.0", -1, "symmetric and positive"),
         ("arms.0.sweeps.0.gates.2.singles", [5], "gate 3 .* each detector"),
@@ -87,8 +91,44 @@ def test_a_damaged_entry_is_named(calibration, place, value, message):
 def test_files_that_cannot_be_read_or_written_are_named(calibration, tmp_path):
     with pytest.raises(CalibrationError, match=r"Cannot read .*absent"):
         load_calibration(tmp_path / "absent.json")
-    (tmp_path / "cut.json").write_text('{\n"format": ')
-    with pytest.raises(CalibrationError, match=r"cut\.json, line 2"):
-        load_calibration(tmp_path / "cut.json")
     with pytest.raises(CalibrationError, match="Cannot write"):
         calibration.save(tmp_path / "absent" / "calibration.json")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{\n"format": ', r"edited\.json, line 2"),
+        ('{"arms": [],}', "no comma before a closing bracket"),
+        ('{"arms": [{"leak_h": 0, "leak_v": 0, "leak_v": 0.1}]}', "'leak_v' twice"),
+        ("", "is empty"),
+    ],
+)
+def test_a_slip_in_editing_is_named(tmp_path, text, message):
+    (tmp_path / "edited.json").write_text(text)
+    with pytest.raises(CalibrationError, match=message):
+        load_calibration(tmp_path / "edited.json")
+
+
+def test_saving_waits_for_a_program_that_holds_the_file(calibration, tmp_path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError()]
+
+    def held_once(path, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", held_once)
+    calibration.save(tmp_path / "calibration.json")
+    assert load_calibration(tmp_path / "calibration.json") == calibration
+
+
+def test_a_file_of_format_1_opens_for_ever():
+    """Never write this file again: users have files like it."""
+    path = Path(__file__).with_name("format_1.json")
+    frozen = load_calibration(path)
+    assert frozen.to_dict() == json.loads(path.read_bytes())
+    (arm,) = frozen.arms
+    refitted = fit_sweeps(arm.declared, arm.sweeps).analyser
+    for name, std in arm.std.items():
+        assert refitted.parameters[name] == pytest.approx(arm.analyser.parameters[name], abs=std / 2)

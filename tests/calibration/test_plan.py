@@ -13,6 +13,12 @@ def test_a_survey_covers_both_plates_periods_with_short_moves(start):
     assert np.abs(np.diff(angles, axis=0)).max(axis=1).mean() < 30
 
 
+def test_each_pass_spans_both_plates_range():
+    angles = survey(64, (0.0, 0.0), passes=8)
+    assert sorted(angles) == sorted(survey(64, (0.0, 0.0)))
+    assert np.ptp(np.reshape(angles, (8, 8, 2)), axis=1).min() > 60
+
+
 def test_extinctions_darken_each_port_four_times():
     analyser = flawed(np.random.default_rng(0))
     overlaps = analyser.axes(*np.transpose(extinctions(analyser, H, (10.0, 20.0)))) @ H
