@@ -201,11 +201,13 @@ class Checkup:
             self._note("ports", "warning", message)
 
     def _judge_calibration(self, calibration: Calibration) -> None:
-        mismatches = calibration.mismatches(self._bench.wavelength_nm, device_names(self._identities))
-        for mismatch in mismatches:
-            self._note("calibration", "warning", mismatch)
-        if not mismatches:
-            self._note("calibration", "ok", f"{self._bench.calibration} suits this bench")
+        bench, devices = self._bench, device_names(self._identities)
+        doubts = calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm])
+        doubts += [warning for arm in calibration.arms for warning in arm.warnings]
+        for doubt in doubts:
+            self._note("calibration", "warning", doubt)
+        if not doubts:
+            self._note("calibration", "ok", f"{bench.calibration} suits this bench")
 
     def _note(self, subject: str, status: Status, message: str) -> None:
         self._findings.append(Finding(subject, status, message))

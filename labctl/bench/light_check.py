@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from statistics import fmean
+from typing import NamedTuple
 
 from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
@@ -19,6 +20,17 @@ _DRIFT = 0.05  # a change that the source can make by itself
 _LONGER = "For very dim light, count longer with --seconds."
 
 
+class _Detector(NamedTuple):
+    channel: int
+    name: str
+    dark_hz: float = 0.0
+    dead_time_ns: float | None = None
+    """None for a herald, whose dead time biases nothing."""
+
+    def __str__(self) -> str:
+        return f"{self.channel} ({self.name})"
+
+
 def mean_levels(bench: Bench, gates: Sequence[Reading]) -> dict[Source, float]:
     """Return the mean count rate of each wired channel and pair; from a power meter, the mean watts."""
     sources: list[Source] = [*bench.wiring.channels, *bench.wiring.pairs]
@@ -32,9 +44,10 @@ def judge_light(
     if gates[0].std_w is not None:
         findings = list(_power(bench, gates, turned))
     else:
-        findings = list(_detectors(bench, analysers, gates, turned))
-        if all(finding.status != "problem" for finding in findings):
-            findings += _coincidences(bench, gates, turned)
+        by_channel = dict(_singles(bench, analysers, gates, turned))
+        sound = {channel for channel, finding in by_channel.items() if finding.status != "problem"}
+        pairs = [pair for pair in bench.wiring.pairs if sound.issuperset(pair)]
+        findings = [*by_channel.values(), *_coincidences(bench, pairs, gates, turned)]
     if all(finding.status != "problem" for finding in findings):
         findings += _contrast(bench, gates, turned)
     return findings
@@ -52,60 +65,45 @@ def _power(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Fin
             yield Finding("light", "problem", f"{message} Check the source, the shutter and the alignment.")
 
 
-def _detectors(
+def _singles(
     bench: Bench, analysers: Sequence[Analyser], gates: Sequence[Reading], turned: bool
-) -> Iterator[Finding]:
-    if (herald := bench.counter.herald) is not None:
-        yield _detector(bench, gates, herald, "herald", 0.0, None) or _no_light(
-            bench, gates, herald, "herald"
-        )
+) -> Iterator[tuple[int, Finding]]:
+    if bench.counter.herald is not None:
+        herald = _Detector(bench.counter.herald, "herald")
+        yield herald.channel, _lit(bench, gates, herald) or _no_light(bench, gates, herald)
     for number, (arm, analyser) in enumerate(zip(bench.arm, analysers, strict=True), 1):
         of_arm = f", arm {number}" if len(bench.arm) > 1 else ""
         names = [f"{port}{of_arm}" for port in ("transmitted", "reflected")]
-        ports = list(zip(arm.channels, names, analyser.dark_hz, analyser.dead_time_ns, strict=False))
-        found = [_detector(bench, gates, *port) for port in ports]
-        for finding, (channel, name, *_) in zip(found, ports, strict=True):
-            explicable = not turned and (any(found) or len(found) == 1) and not _unwired(bench, gates)
-            if finding is None and explicable:
-                yield _dark_here(f"Channel {channel} ({name})")
-            else:
-                yield finding or _no_light(bench, gates, channel, name)
+        detectors = map(_Detector, arm.channels, names, analyser.dark_hz, analyser.dead_time_ns)
+        found = {detector: _lit(bench, gates, detector) for detector in detectors}
+        # At one setting, the state can darken one port of an arm.
+        excused = not turned and (any(found.values()) or len(found) == 1) and not _unwired(bench, gates)
+        for detector, finding in found.items():
+            dark = _dark_here(f"Channel {detector}") if excused else _no_light(bench, gates, detector)
+            yield detector.channel, finding or dark
 
 
-def _detector(
-    bench: Bench,
-    gates: Sequence[Reading],
-    channel: int,
-    name: str,
-    dark_hz: float,
-    dead_time_ns: float | None,
-) -> Finding | None:
-    """Judge one detector, or return None if it is dark. A herald's dead time does not matter."""
+def _lit(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding | None:
+    """Judge one detector, or return None if it is dark."""
+    channel, _, dark_hz, dead_time_ns = detector
     peak_hz = max(_level(gate, channel)[0] for gate in gates)
-    counts = f"Channel {channel} ({name}) counts up to {peak_hz:,.0f}/s"
-    if peak_hz > bench.counter.max_rate_hz:
-        message = (
-            f"Too much light. {counts}, above the limit of {bench.counter.max_rate_hz:,.0f}/s. Dim it, "
-            "or raise counter.max_rate_hz if the detector can take it."
-        )
-        return Finding("light", "problem", message)
+    counts = f"Channel {detector} counts up to {peak_hz:,.0f}/s"
+    if peak_hz > (limit_hz := bench.counter.max_rate_hz):
+        mend = "Dim it, or raise counter.max_rate_hz if the detector can take it."
+        return Finding("light", "problem", f"Too much light. {counts}, above {limit_hz:,.0f}/s. {mend}")
     if dead_time_ns and live_fraction(peak_hz, 1.0, dead_time_ns) <= 0:
         message = f"{counts}, which a dead time of {dead_time_ns:g} ns rules out. Correct dead_time_ns."
         return Finding("light", "problem", message)
     if dead_time_ns == 0 and peak_hz > _NEEDS_DEAD_TIME_HZ:
-        message = (
-            f"{counts}, so dead time will bias the state. Dim the light, calibrate or give dead_time_ns."
-        )
-        return Finding("light", "warning", message)
+        mend = "Dim the light, calibrate or give dead_time_ns."
+        return Finding("light", "warning", f"{counts}, so dead time will bias the state. {mend}")
     if not _exceeds(sum(gate.singles[channel] for gate in gates), dark_hz * _seconds(gates)):
         return None
-    return Finding(
-        "light", "ok", f"channel {channel} ({name}) counts {mean_levels(bench, gates)[channel]:,.0f}/s"
-    )
+    return Finding("light", "ok", f"channel {detector} counts {mean_levels(bench, gates)[channel]:,.0f}/s")
 
 
-def _no_light(bench: Bench, gates: Sequence[Reading], channel: int, name: str) -> Finding:
-    if counts := sum(gate.singles[channel] for gate in gates):
+def _no_light(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding:
+    if counts := sum(gate.singles[detector.channel] for gate in gates):
         seen = f"only {counts / _seconds(gates):,.0f}/s, no more than in the dark"
         mend = f"Check the source, the shutter and the alignment. {_LONGER}"
     else:
@@ -113,7 +111,7 @@ def _no_light(bench: Bench, gates: Sequence[Reading], channel: int, name: str) -
         mend = "Check the light, the detector's power and cable, and the counter's threshold."
     if busy := _unwired(bench, gates):
         mend = f"Is the detector on channel {' or '.join(busy)}? That counts, but is not in the bench file."
-    return Finding("light", "problem", f"No light. Channel {channel} ({name}) counts {seen}. {mend}")
+    return Finding("light", "problem", f"No light. Channel {detector} counts {seen}. {mend}")
 
 
 def _dark_here(detector: str) -> Finding:
@@ -127,10 +125,12 @@ def _unwired(bench: Bench, gates: Sequence[Reading]) -> list[str]:
     return [str(channel) for channel in unused if any(gate.singles[channel] for gate in gates)]
 
 
-def _coincidences(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
+def _coincidences(
+    bench: Bench, pairs: Sequence[Pair], gates: Sequence[Reading], turned: bool
+) -> Iterator[Finding]:
     window_ns, seconds = bench.counter.window_ns or 0.0, _seconds(gates)
     counted, by_chance = {}, {}
-    for a, b in bench.wiring.pairs:
+    for a, b in pairs:
         counted[a, b] = sum(gate.coincidences[a, b] for gate in gates)
         by_chance[a, b] = sum(accidentals(g.singles[a], g.singles[b], g.seconds, window_ns) for g in gates)
     real = [pair for pair in counted if _exceeds(counted[pair], by_chance[pair])]
