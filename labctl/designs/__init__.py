@@ -1,4 +1,4 @@
-"""Designs choose the next measurement from what is known so far. No I/O."""
+"""Designs choose the next measurement from what is known so far."""
 
 import importlib
 from collections.abc import Callable
@@ -14,20 +14,48 @@ DESIGNS = {
     "ahs": "a_optimal:for_hilbert_schmidt",
     "xyz": "fixed:pauli",
     "urs": "urs:UniformlyRandom",
+    "two-step": "two_step:two_step",
+    "n88": "n88:n88",
+    "fkf00-entropy": "fkf00_entropy:fkf00_entropy",
+    "fkf00-fidelity": "fkf00_fidelity:fkf00_fidelity",
+    "hf08": "hf08:hf08",
+    "hf11": "hf11:hf11",
+    "hh11": "hh11:hh11",
     "fixed-16": "fixed:sixteen",
     "fixed-36": "fixed:thirty_six",
 }
 
 
-def make_design(design: str | Design, rng: np.random.Generator) -> Design:
-    """Return the design of that name, drawing its random numbers from `rng`; a user's own passes through."""
+def make_design(design: str | Design | type[Design], rng: np.random.Generator) -> Design:
+    """Return a design that draws its random numbers from `rng`.
+
+    Takes a name, ``my_design.py:Name``, or a user's own class or object.
+    """
+    from labctl.designs.own import DesignFile, Own, fresh_copy
+
     if not isinstance(design, str):
-        if not callable(getattr(design, "choose", None)):
-            raise InputError(f"{design!r} is not a design: it needs a method choose(tracker, photons).")
-        return design
-    if design.lower() not in DESIGNS:
-        raise InputError(f"Unknown design {design!r}. Choose one of {', '.join(DESIGNS)}.")
-    module, name = DESIGNS[design.lower()].split(":")
-    factory: Callable[[np.random.Generator], Design]
-    factory = getattr(importlib.import_module(f"{__name__}.{module}"), name)
-    return factory(rng)
+        return Own(design, rng)
+    if names_a_file(design):
+        return Own(fresh_copy(DesignFile.read(design).load(), rng), rng)
+    name, colon, first_photons = design.lower().partition(":")
+    if name not in DESIGNS or (colon and name != "two-step"):
+        raise InputError(
+            f"Unknown design {design!r}. Choose one of {', '.join(DESIGNS)}, or yours as my_design.py:Name."
+        )
+    module, factory = DESIGNS[name].split(":")
+    make: Callable[..., Design] = getattr(importlib.import_module(f"{__name__}.{module}"), factory)
+    return make(rng, _photon_count(first_photons)) if colon else make(rng)
+
+
+def names_a_file(design: str) -> bool:
+    """Return whether the text points to a design in a user's file."""
+    return ".py:" in design.lower() or design.lower().endswith(".py")
+
+
+def _photon_count(text: str) -> float:
+    try:
+        if 1 <= float(text) < np.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise InputError(f"{text!r} is not a number of photons for the first step. Write it as two-step:3000.")
