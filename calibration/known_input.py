@@ -45,8 +45,8 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
     nominal = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
     orientation = orient(declared, readings, nominal)
     start = orientation.analyser
-    reference = nominal[np.hypot(nominal[:, 0], nominal[:, 2]).round(3).argmax()]
-    further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, reference)]
+    exact = int(np.hypot(nominal[:, 0], nominal[:, 2]).round(3).argmax())
+    further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 
     unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
     parameters = tuple(name for name in PARAMETERS if name in unknowns)
@@ -72,7 +72,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         parameters,
         solution.covariance_of(parameters),
         solution.fit,
-        assumptions=(*orientation.assumptions, *_assumptions(declared, readings)),
+        assumptions=(*orientation.assumptions, *_assumptions(declared, readings, exact if further else None)),
         warnings=tuple(warnings),
         declared=declared,
         sweeps=tuple(sweeps),
@@ -152,10 +152,11 @@ def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> li
     return warnings
 
 
-def _assumptions(declared: Analyser, readings: Readings) -> list[str]:
+def _assumptions(declared: Analyser, readings: Readings, exact_sweep: int | None) -> list[str]:
+    which = "" if exact_sweep is None else f" of sweep {exact_sweep + 1}"
     assumptions = [
-        "The input was exactly the state named. Its azimuth defines the frame, and any impurity is taken "
-        "for leakage."
+        f"The input{which} was exactly the state named. Its azimuth defines the frame, and any impurity is "
+        "taken for leakage."
     ]
     if readings.ports == 1 and not readings.heralded:
         assumptions.append("The source was steady during each sweep, which one detector cannot check.")

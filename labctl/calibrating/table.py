@@ -53,15 +53,15 @@ def calibrate_from_table(
         )
     counts = read_counts(roles, 1, options)
     gates = _gates(path, angles_deg, counts)
-    counted = all(value % 1 == 0 for gate in gates for value in gate.singles)
+    counted = not counts.variance.any() and all(value % 1 == 0 for gate in gates for value in gate.singles)
     declared = _declared(options, bench, roles)
     known = None if state is None else _mirrored(arm_inputs(state, 1, first=True)[0], options)
     # The remarks on counts take them for photons, while a calibration accepts any unit.
-    notes = [*sheet.notes, *roles.notes, *(counts.notes if counted else ())]
+    notes = [*sheet.notes, *roles.notes, *((*counts.warnings, *counts.notes) if counted else ())]
     notes += options.idle("it does not apply to a calibration", "window_ns", "singles_order")
     if len(turning) == 2 and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
         notes.append(
-            "The QWP was taken to come first, and both zeros to lie near 0°. If your bench differs, give its "
+            "No plates were declared, so the QWP comes first and both zeros are 0°. If not, give the "
             "bench file, or --plate-order, --sense or --retardance-sign."
         )
 
@@ -71,6 +71,9 @@ def calibrate_from_table(
     try:
         if len(turning) == 1:
             fringe = fit_fringe(turning[0], gates)
+            fringe = replace(
+                fringe, warnings=(*fringe.warnings, *_off_zero(declared, angles_deg, turning[0]))
+            )
             return replace(findings(known and calibrate_zero(declared, fringe, known)), fringe=fringe)
         if known:
             if counted and counts.seconds is None:
@@ -104,6 +107,19 @@ def _angles_deg(roles: Roles) -> dict[PlateName, Floats]:
 def _turns(angles_deg: Floats) -> bool:
     """Tell a turning plate from one that stands still, even if it reads 359.99° and 0.01° by turns."""
     return bool(np.ptp((angles_deg - angles_deg[0] + 180) % 360) > _STANDING_STILL_DEG)
+
+
+def _off_zero(declared: Analyser, angles_deg: dict[PlateName, Floats], turning: PlateName) -> list[str]:
+    """Warn if the plate that stands still changes the light, and so shifts the other's fringe."""
+    warnings = []
+    for plate in angles_deg.keys() - {turning}:
+        angle_deg, zero_deg = angles_deg[plate][0], declared.parameters[f"{plate}_zero_deg"]
+        if abs((angle_deg - zero_deg + 45) % 90 - 45) > _STANDING_STILL_DEG:
+            warnings.append(
+                f"The {plate.upper()} stood at {angle_deg:.1f}°, but its zero is taken as {zero_deg:.1f}°. "
+                "Unless it was out of the beam or at its true zero, it has shifted the fringe."
+            )
+    return warnings
 
 
 def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> list[Gate]:

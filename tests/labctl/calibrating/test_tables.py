@@ -88,7 +88,25 @@ def test_a_second_plate_keeps_the_first_one_s_zero_and_error():
 def test_a_plate_that_jitters_about_zero_stands_still():
     rows = fringe_rows("hwp", 5.0)
     table = write("hwp,counts,qwp", [(*row, (359.995, 0.004)[n % 2]) for n, row in enumerate(rows)])
-    assert invoke_json("calibrate", "--from", table)["fringe"]["maximum_deg"] == pytest.approx(5, abs=0.1)
+    found = invoke_json("calibrate", "--from", table)
+    assert found["fringe"]["maximum_deg"] == pytest.approx(5, abs=0.1)
+    assert found["warnings"] == []
+
+
+@pytest.mark.parametrize("state", [None, "H"])
+def test_a_plate_that_stands_off_its_zero_is_flagged(state):
+    table = write("hwp,counts,qwp", [(*row, 10) for row in fringe_rows("hwp", 5.0)])
+    (warning,) = labctl.calibrate(input=state, source=table).warnings
+    assert "The QWP stood at 10.0°" in warning
+
+
+def test_a_meter_s_stated_noise_sets_the_error_bar():
+    angles = np.arange(0, 90, 5.0)
+    watts = np.random.default_rng(2).normal(np.cos(np.radians(2 * (angles - 5))) ** 2, 0.005)
+    table = write("hwp,transmitted", zip(angles, watts, strict=True))
+    fringe = invoke_json("calibrate", "--from", table, "--noise", 0.01)["fringe"]
+    assert fringe["std_deg"] == pytest.approx(np.degrees(0.01 / 0.5 * math.sqrt(2 / 18)) / 4, rel=0.05)
+    assert fringe["maximum_deg"] == pytest.approx(5, abs=0.2)
 
 
 def test_radians_are_read_if_named_and_refused_if_not():
