@@ -126,12 +126,12 @@ Driver = TypeVar("Driver", MountDriver, CounterDriver)
 
 def mount_driver(name: str) -> MountDriver:
     """Import and return the mount driver of that name."""
-    return _load(name, _table(_MOUNTS, "labctl.mounts"), MountDriver, "mount")
+    return _load(name, _table(_MOUNTS, "labctl.mounts", name), MountDriver, "mount")
 
 
 def counter_driver(name: str) -> CounterDriver:
     """Import and return the counter driver of that name."""
-    return _load(name, _table(_COUNTERS, "labctl.counters"), CounterDriver, "counter")
+    return _load(name, _table(_COUNTERS, "labctl.counters", name), CounterDriver, "counter")
 
 
 def mount_names() -> list[str]:
@@ -144,10 +144,11 @@ def counter_names() -> list[str]:
     return list(_table(_COUNTERS, "labctl.counters"))
 
 
-def _table(built_in: Mapping[str, str], group: str) -> dict[str, EntryPoint]:
+def _table(built_in: Mapping[str, str], group: str, wanted: str = "") -> dict[str, EntryPoint]:
     table = {name: EntryPoint(name, target, group) for name, target in built_in.items()}
-    for point in entry_points(group=group):
-        table.setdefault(point.name, point)
+    if wanted not in table:  # the search reads a file of every installed package
+        for point in entry_points(group=group):
+            table.setdefault(point.name, point)
     return table
 
 

@@ -101,4 +101,4 @@ def test_the_example_goes_through_init_check_and_run(tmp_path, monkeypatch):
     assert {finding.status for finding in checkup.findings} == {"ok"}
     header = session.plan_run(bench, dry_run=False, seed=1)
     result = session.start(header, tmp_path / "run", connections=lab.connections())
-    assert_recovers(result.to_dict(), rho_from_bloch(bloch), 0.005)
+    assert_recovers(result, rho_from_bloch(bloch), 0.005)

@@ -58,7 +58,14 @@ def random_state(seed, arms=1):
 
 
 def assert_recovers(result, rho, largest_std):
-    """Every entry of a result's JSON density matrix is within five of its own, small, error bars."""
+    """Every entry of the density matrix is within five of its own, small, error bars.
+
+    Takes a `Result` or its JSON.
+    """
+    if not isinstance(result, dict):  # `to_dict` would also sample the posterior, which is slow
+        matrices = {"rho": result.rho, "rho_std": result.rho_std}
+        parts = {name: {"real": each.real, "imag": each.imag} for name, each in matrices.items()}
+        result = vars(result.run) | parts | {"fit": vars(result.fit)}
     assert result["status"] == "completed", result["reason"]
     for part in ("real", "imag"):
         std = np.array(result["rho_std"][part])
