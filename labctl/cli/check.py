@@ -29,6 +29,7 @@ def check(
     from drivers.protocols import SystemClock
     from labctl.bench.checkup import Checkup
     from labctl.bench.file import load_bench
+    from labctl.control.interrupts import deferred_interrupts
 
     if not 0 < seconds <= _LONGEST_GATE_S:
         raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")
@@ -38,7 +39,8 @@ def check(
         described, Connections(SystemClock()), seconds, lambda step: status.update(plain(step)), print_notice
     )
     try:
-        with status:
+        # So that being terminated, like Ctrl-C, stops the mounts.
+        with deferred_interrupts() as stop, stop.at_once(), status:
             checkup.run()
     finally:
         if not as_json:  # after Ctrl-C too
