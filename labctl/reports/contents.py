@@ -82,7 +82,7 @@ def _region(measurement: Measurement) -> Plot:
 def _precision(measurement: Measurement) -> Plot:
     result, data = measurement.result, measurement.observations
     caption = (
-        f"{limit_numerator(result.arms)}/(4N) is the Gill-Massar limit for measuring copies of a mixed state "
+        f"{limit_numerator(result.arms)}/(4N) is the Gill–Massar limit for measuring copies of a mixed state "
         "one at a time."
     )
     if data.variance.any():

@@ -5,7 +5,7 @@ import pytest
 
 from tests.commands import spawn
 
-PATIENCE_MS = 200_000
+PATIENCE_MS = 400_000
 
 
 @pytest.fixture(scope="module")

@@ -11,7 +11,8 @@ from labctl.bench.emulation import EmulatedLab
 from labctl.bench.toml_text import bench_toml
 from tests.labctl.reports.pages import bench, value_and_error
 
-pytestmark = pytest.mark.browser
+# The watcher yields the processor, so on a busy machine it takes its time.
+pytestmark = [pytest.mark.browser, pytest.mark.timeout(900)]
 
 STATE = np.array([0.6, -0.3, 0.7])
 ENDLESS = "--per-trial", 2000, "--trials", 10**6

@@ -22,8 +22,8 @@ def density_figure(result: Result) -> Figure:
     figure = Figure((COLUMN_IN, 1.9))  # constrained layout does not understand three-dimensional axes
     top = 1.0 if np.abs(rho).max() > 0.55 else 0.5
     bottom = -0.5 if min(rho.real.min(), rho.imag.min()) < -0.1 else 0.0
-    for left, name, part in ((0.06, "Re", rho.real), (0.55, "Im", rho.imag)):
-        axes = figure.add_axes((left, 0.1, 0.42, 0.85), projection="3d", computed_zorder=False)
+    for left, name, part in ((0.06, "Re", rho.real), (0.555, "Im", rho.imag)):
+        axes = figure.add_axes((left, 0.1, 0.41, 0.85), projection="3d", computed_zorder=False)
         _draw_bars(axes, part, BASES[result.arms], bottom, top)
         figure.text(left + 0.21, 0.92, f"{name} ρ", ha="center")
     return figure
@@ -37,18 +37,21 @@ def _draw_bars(axes: Any, part: Floats, basis: tuple[str, ...], bottom: float, t
         colour = PALE if abs(value) < 0.005 else SKY if value > 0 else ORANGE
         sides = _BAR_WIDTH, _BAR_WIDTH, max(abs(value), 1e-4)
         axes.bar3d(*corner, *sides, color=colour, edgecolor=INK, linewidth=0.25, lightsource=light)
-    axes.view_init(elev=24, azim=28)
+    axes.view_init(elev=27, azim=30)
     axes.set_proj_type("ortho")
     axes.set_box_aspect((1, 1, 0.85))
     span = (-0.55, len(basis) - 0.45)
     axes.set(xlim=span, ylim=span, zlim=(bottom, top), facecolor="none")
-    axes.set_xticks(range(len(basis)), basis)
+    axes.set_xticks(range(len(basis)), basis, ha="left", va="center")
     axes.set_yticks(range(len(basis)), basis)
     axes.set_zticks(np.arange(bottom, top + 0.1, 0.25 if top - bottom < 1 else 0.5))
     axes.zaxis.set_major_formatter(lambda value, _: f"{value:g}".replace("-", "−"))
     axes.tick_params(labelsize=6 if len(basis) == 4 else 7, pad=-5)
-    axes.tick_params("z", pad=-2)
-    axes.set_xlabel("row", labelpad=-7, fontsize=6, color=GREY)
+    axes.tick_params("x", pad=-4.5)
+    axes.tick_params("z", pad=-5)
+    for label in axes.get_zticklabels():
+        label.set(ha="right", va="center_baseline")
+    axes.set_xlabel("row", labelpad=-5, fontsize=6, color=GREY)
     axes.set_ylabel("column", labelpad=-7, fontsize=6, color=GREY)
     for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
         axis.set_pane_color((0.96, 0.97, 0.98, 1.0))
@@ -58,7 +61,7 @@ def _draw_bars(axes: Any, part: Floats, basis: tuple[str, ...], bottom: float, t
 def entanglement_figure(result: Result) -> Figure:
     """Draw the posterior distributions of the concurrence and of the largest CHSH value."""
     figure = new_figure(2.0)
-    left, right = figure.subplots(1, 2)
+    left, right = figure.subplots(1, 2, gridspec_kw={"wspace": 0.08})
     panels = (left, "concurrence", concurrence, "Concurrence"), (right, "chsh", largest_chsh, "Largest CHSH")
     for axes, name, function, label in panels:
         quantity = result.quantities[name]
@@ -67,7 +70,7 @@ def entanglement_figure(result: Result) -> Figure:
         values = function(result.estimate.samples)
         axes.hist(values, bins=30, range=_span(values), histtype="stepfilled", color=SKY)
         axes.set(xlabel=label, yticks=[])
-        axes.locator_params("x", nbins=3)
+        axes.locator_params("x", nbins=4, steps=(1, 2, 5, 10))
         axes.spines["left"].set_visible(False)
     low, high = right.get_xlim()
     if low - (high - low) < _LOCAL_BOUND < high + (high - low):

@@ -62,7 +62,7 @@ def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
     if result.run and result.run.true_bloch is not None:
         running = np.nan_to_num(np.stack([trials[name][rows] for name in components], axis=-1))
         true = infidelity(np.vstack([running, result.bloch]), result.run.true_bloch)
-        marker: Look = {"marker": "+", "linestyle": "", "color": GREY, "label": "Simulated"}
+        marker: Look = {"marker": "+", "linestyle": "", "color": GREY, "label": "Actual"}
         axes.plot(np.append(photons[rows], result.photons), true, **marker, zorder=1.8)
     return float(photons[rows[0]])
 

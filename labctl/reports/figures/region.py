@@ -114,7 +114,7 @@ def _is_near(state: Floats, result: Result, reach: float) -> bool:
 
 
 def _power(reach: float) -> int:
-    return 0 if reach > 0.1 else math.floor(math.log10(reach / 2))
+    return 0 if reach > 0.1 else math.floor(math.log10(reach / 1.2))
 
 
 def _scaled_label(name: str, reach: float) -> str:
