@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import unitary_group
 
 from labctl.arrays import Floats
 from labctl.bench.description import Bench
 from labctl.designs.urs import random_axes
+from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
+from labctl.states import parse_state
 
 
 def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
@@ -32,6 +35,18 @@ def bures_state(rng: np.random.Generator) -> Floats:
 def state_of_radius(rng: np.random.Generator, radius: float) -> Floats:
     """Draw a Bloch vector of that length, in a random direction."""
     return radius * random_axes(rng)
+
+
+def turned_bell_state(rng: np.random.Generator) -> Floats:
+    """Draw a Bell state of visibility 0.99 in random local frames."""
+    turn = np.kron(*unitary_group.rvs(2, size=2, random_state=rng))
+    return bloch_from_rho(turn @ rho_from_bloch(parse_state("phi+:0.99", 2)) @ turn.conj().T)
+
+
+def full_rank_pair(rng: np.random.Generator) -> Floats:
+    """Draw from the Hilbert-Schmidt distribution."""
+    root = rng.standard_normal((4, 4)) + 1j * rng.standard_normal((4, 4))
+    return bloch_from_rho(root @ root.conj().T / np.vdot(root, root))
 
 
 def mean_and_error(values: ArrayLike, form: str = ".3g") -> str:

@@ -1,8 +1,7 @@
 """How often 95 % intervals hold the truth on an ideal bench, and how often the fit's tests raise an alarm."""
 
 import numpy as np
-from common import ideal_bench, print_table, state_of_radius
-from precision import full_rank_pair, turned_bell_state
+from common import full_rank_pair, ideal_bench, print_table, state_of_radius, turned_bell_state
 
 from labctl import infidelity
 from labctl.control.session import simulate

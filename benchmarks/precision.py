@@ -1,29 +1,22 @@
 """Photons times mean infidelity, for one photon (the limit is 9/4) and for pairs."""
 
 import numpy as np
-from common import bures_state, ideal_bench, mean_and_error, print_table, state_of_radius
-from scipy.stats import unitary_group
+from common import (
+    bures_state,
+    full_rank_pair,
+    ideal_bench,
+    mean_and_error,
+    print_table,
+    state_of_radius,
+    turned_bell_state,
+)
 
 from labctl import Tomograph, infidelity
 from labctl.control.session import simulate
-from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
-from labctl.states import parse_state
 
 
 def pure_state(rng):
     return state_of_radius(rng, 1.0)
-
-
-def turned_bell_state(rng):
-    """Draw a Bell state of visibility 0.99 in random local frames."""
-    turn = np.kron(*unitary_group.rvs(2, size=2, random_state=rng))
-    return bloch_from_rho(turn @ rho_from_bloch(parse_state("phi+:0.99", 2)) @ turn.conj().T)
-
-
-def full_rank_pair(rng):
-    """Draw from the Hilbert-Schmidt distribution."""
-    root = rng.standard_normal((4, 4)) + 1j * rng.standard_normal((4, 4))
-    return bloch_from_rho(root @ root.conj().T / np.vdot(root, root))
 
 
 def single_photons(design, runs, target, photons=1000):

@@ -1,0 +1,105 @@
+"""labctl beside other tools, in one run. The first use installs each of them into .venv-peers.
+
+Fits start from counts on the Pauli settings and end at the state, and the states must agree. Each figure is
+the median over rounds in which labctl and the peer take turns.
+"""
+
+import itertools
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import bures_state, full_rank_pair, ideal_bench, print_table, turned_bell_state
+from peers.environments import python_of
+from peers.timing import median_seconds
+from speed import seconds_per_trial
+
+import labctl
+from labctl.inference.observations import observe
+from labctl.inference.pauli import IDEAL_PORTS, PAULI, PAULI_PAIRS, setting_operators
+
+ROUNDS = 3
+ELLIPTEC_MOVE_S = 0.3
+
+
+def ask_peer(peer, **job):
+    script = Path(__file__).with_name("peers") / f"time_{peer}.py"
+    done = subprocess.run([python_of(peer), script], input=json.dumps(job), capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{peer} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def peer_s(peer, **job):
+    return ask_peer(peer, **job)["seconds"]
+
+
+def ask_and_tell_s(rng):
+    return seconds_per_trial(labctl.Tomograph, 1000, 20, rng)
+
+
+def fits(peer, states, photons_per_setting):
+    """Return the time of labctl's fit, and of the peer's."""
+    arms = 1 if len(states[0]) == 3 else 2
+    operators = setting_operators(list(itertools.product(np.eye(3), repeat=arms)), (IDEAL_PORTS,) * arms)
+    rng = np.random.default_rng(0)
+    counts = [rng.multinomial(photons_per_setting, operators @ np.append(1, state)) for state in states]
+    seconds, estimates = median_seconds(lambda each: labctl.Estimate(observe(each, operators)), counts)
+    projectors = np.tensordot(operators, PAULI if arms == 1 else PAULI_PAIRS, axes=1)
+    parts = [projectors.real.tolist(), projectors.imag.tolist()]
+    theirs = ask_peer(peer, counts=np.array(counts).tolist(), projectors=parts)
+    gaps = [
+        np.abs(estimate.rho - real - 1j * np.array(imag)).max()
+        for estimate, (real, imag) in zip(estimates, theirs["rhos"], strict=True)
+    ]
+    if np.median(gaps) > 0.002:
+        raise SystemExit(f"{peer} and labctl found different states: {gaps}")
+    return seconds, theirs["seconds"]
+
+
+def journalled_trial_s(trials=20_000):
+    """Time a whole `labctl.run`, set-up and final analysis included, with a new setting at every trial."""
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"dry_run": True, "per_trial": 1, "trials": trials, "seed": 1}
+        runs = (Path(folder) / str(number) for number in itertools.count())
+        return median_seconds(lambda _: labctl.run(ideal_bench(), out=next(runs), **options), [0])[0] / trials
+
+
+def pair_step_s(rng):
+    """Time the refit and the choice of the next setting, over the 100 settings of a run."""
+    state, tomograph = np.append(1, turned_bell_state(rng)), labctl.Tomograph(arms=2, seed=0)
+
+    def step(_):
+        axes = tomograph.ask(1000)
+        shares = setting_operators(axes, (IDEAL_PORTS,) * 2) @ state
+        tomograph.tell_pair(axes, *rng.multinomial(1000, shares))
+        if next(settings) > 9:
+            tomograph.estimate()
+
+    settings = itertools.count(1)
+    return median_seconds(step, range(100))[0]
+
+
+def rows(rng):
+    photons = [bures_state(rng) for _ in range(300)]
+    pairs = [draw(rng) for draw in (turned_bell_state, full_rank_pair) for _ in range(8)]
+    contests = (
+        ("One-photon fit", "root-tomography", 5, lambda: fits("root", photons, 1000)),
+        ("One-photon fit", "Quantum-Tomography", 100, lambda: fits("kwiat", photons, 1000)),
+        ("Two-photon fit", "root-tomography", 10, lambda: fits("root", pairs, 10_000)),
+        ("Two-photon fit", "Quantum-Tomography", 100, lambda: fits("kwiat", pairs, 10_000)),
+        ("Ask + tell", "QInfer", 1000, lambda: (ask_and_tell_s(rng), peer_s("qinfer", steps=100))),
+        ("Trial, journalled", "bluesky", 20, lambda: (journalled_trial_s(), peer_s("bluesky", points=300))),
+        ("Trial, journalled", "QCoDeS", 1, lambda: (journalled_trial_s(), peer_s("qcodes", points=5000))),
+        ("Two-photon fit + choice", "an Elliptec move", 10, lambda: (pair_step_s(rng), ELLIPTEC_MOVE_S)),
+    )
+    for task, peer, target, contest in contests:
+        ours_ms, theirs_ms = 1e3 * np.median([contest() for _ in range(ROUNDS)], axis=0)
+        yield task, peer, f"{ours_ms:.2g}", f"{theirs_ms:.3g}", f"{theirs_ms / ours_ms:,.1f}", f"≥ {target:,}"
+
+
+if __name__ == "__main__":
+    headings = ("Task", "Against", "labctl (ms)", "Other (ms)", "Times faster", "Target")
+    print_table(headings, rows(np.random.default_rng(6)))
