@@ -61,7 +61,7 @@ class Planner:
         self._moves, self._moving_s = 0, 0.0
         self._axes: Floats | None = None
         self._filling_up = False
-        self._spent_s = self._offered_before = self._cycle_block = 0.0
+        self._spent_s = self._offered_elsewhere = self._offered_before = self._cycle_block = 0.0
         self.goal_infidelity = options.target_infidelity
         """What counting statistics must reach: the target, less the calibration's share."""
 
@@ -72,6 +72,7 @@ class Planner:
 
     def moved(self, axes: Floats, seconds: float) -> None:
         """Take note of a new setting."""
+        self._offered_elsewhere = self._offered()
         self._axes, self._spent_s = axes, 0.0
         self._moves += 1
         self._moving_s += seconds
@@ -92,7 +93,7 @@ class Planner:
             return bright, 0.0
         if options.per_trial:
             return self._design.choose(tracker, float(options.per_trial)), 0.0
-        self._offered_before = self._source.rate_hz * self._source.counted_s
+        self._offered_before = self._offered()
         if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
             self._cycle_block = self._next_cycle_block()
         block = self._block(elapsed_s + self.move_s, tracker.settings)
@@ -112,13 +113,19 @@ class Planner:
         left_s = block_s - self._spent_s
         if self._spent_s and (left_s < 0.15 * block_s or self._must_move_on()):
             return 0.0
-        if self._share_seen < 1 and not (self._spent_s or tracker.complete):
-            left_s *= min(rate_hz / FIRST_GUESS_HZ, 1.0)  # the settings so far may all have been dark
+        if self._share_seen < 1 and not tracker.complete:  # the settings so far may all have been dark
+            left_s = min(left_s, max(10 * self._spent_s, block_s * rate_hz / FIRST_GUESS_HZ))
         if self.goal_infidelity and tracker.complete and self._axes is not None:
             enough = self._photons_to_goal(self._outlook(), self._axes)
             # Having paid for a move, a little more counting is nearly free.
             left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self.move_s, block_s)))
         return self._within_limits(left_s / math.ceil(left_s / LONGEST_GATE_S), elapsed_s)
+
+    def _offered(self) -> float:
+        """Return the photons offered so far, at the rate known then: time lost in the dark is written off."""
+        if self._axes is None:  # perhaps resumed
+            return self._source.rate_hz * self._source.counted_s
+        return self._offered_elsewhere + self._source.rate_hz * self._spent_s
 
     def _block(self, elapsed_s: float, setting: int) -> float:
         """Return the size of a setting's block; settings are counted from 0."""
@@ -175,8 +182,7 @@ class Planner:
             return None
         settings = PAULI.settings(tracker)
         shares = setting_operators(settings, tracker.ports).sum(axis=1) @ np.append(1.0, tracker.bloch)
-        offered = self._source.rate_hz * self._source.counted_s
-        late = offered + (wanted - tracker.photons) / shares.max() > self._photon_budget()
+        late = self._offered() + (wanted - tracker.photons) / shares.max() > self._photon_budget()
         return np.array(settings[shares.argmax()]) if late else None
 
     def _still_needed(self) -> float:
@@ -236,7 +242,7 @@ class Planner:
         return 0.0
 
     def _outlook(self) -> Outlook:
-        return outlook(self._tracker, infidelity_metric(self._tracker.bloch, self._tracker.covariance))
+        return outlook(self._tracker, infidelity_metric(self._tracker.bloch))
 
     def _photons_to_goal(self, view: Outlook, axes: Floats) -> float:
         """Return the photons that would reach the goal at one setting: infinite if no number would."""

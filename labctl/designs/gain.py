@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.arrays import Floats
-from labctl.inference.linalg import factorise, invert, solve
+from labctl.inference.barrier import confined_covariance
+from labctl.inference.linalg import factorise, solve
 from labctl.inference.tracker import BRIGHTNESS, Tracker
 from labctl.kernel import kernel
 
@@ -32,7 +33,7 @@ class Outlook(NamedTuple):
 def outlook(tracker: Tracker, loss: Floats) -> Outlook:
     """Gather what the tracker knows, for the loss matrix H."""
     store, bloch, information, tally = tracker.track
-    covariance = invert(information)
+    covariance = confined_covariance(bloch, information)
     last = max(tracker.trials - 1, 0)
     offered = tally[BRIGHTNESS] * store.exposure[last].max()
     return Outlook(

@@ -5,13 +5,14 @@ import math
 import numpy as np
 
 from labctl.arrays import Complexes, Floats
-from labctl.inference.linalg import dot
+from labctl.inference.linalg import dot, invert
 from labctl.inference.pauli import PAULI_PAIRS
 from labctl.kernel import inlined, kernel
 
 # Each product of Pauli matrices has a single entry per row.
 _COLUMNS = np.abs(PAULI_PAIRS).argmax(axis=2)
 _ENTRIES = PAULI_PAIRS.sum(axis=2) / 4
+_CONFINEMENT = 0.08  # matches the expected infidelity to the true one in simulations of pure states
 
 
 @kernel
@@ -45,6 +46,22 @@ def barrier_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> floa
             curvature[i, j] = slope[i] * slope[j]
         curvature[i, i] += 2.0 / mixedness
     return mixedness / 4
+
+
+@kernel
+def confined_covariance(hedged: Floats, information: Floats) -> Floats:
+    """Invert the information about (log brightness, *bloch), adding that the state must be physical.
+
+    At the edge of the state space that rules out errors which the counts alone would allow, and to which
+    infidelity is most sensitive. Elsewhere it changes nothing.
+    """
+    size = len(hedged)
+    curvature, total = np.zeros((size, size)), information.copy()
+    barrier_derivatives(hedged, np.empty(size), curvature)
+    for i in range(size):
+        for j in range(i + 1):
+            total[i + 1, j + 1] += _CONFINEMENT * curvature[i, j]
+    return invert(total)
 
 
 @kernel

@@ -91,7 +91,7 @@ class Estimate:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        counting = expected_infidelity(self._hedged, self._counting_covariance)
+        counting = expected_infidelity(self._hedged, self._information)
         return min(counting + self.calibration_infidelity, 1.0)
 
     @cached_property
@@ -140,10 +140,14 @@ class Estimate:
         return self.hedged_model.changes(self._perturbed)
 
     @cached_property
-    def _counting_covariance(self) -> Floats:
+    def _information(self) -> Floats:
         information = prior_information(len(self._hedged))
         add_information(self.observations, self._hedged, self.hedged_model.brightness, information)
-        return invert(information)[1:, 1:]
+        return information
+
+    @cached_property
+    def _counting_covariance(self) -> Floats:
+        return invert(self._information)[1:, 1:]
 
     @cached_property
     def _calibration_shifts(self) -> Floats:

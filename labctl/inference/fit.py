@@ -19,6 +19,7 @@ HEDGE = 0.5
 _VANISHING_WEIGHT = 1e-10
 _VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the barrier
 _WEIGHT_STEP = 30.0
+_DOMINANCE = 10.0
 _NEWTON_STEPS = 60
 # Far from the top the true Hessian can be indefinite. Damping it more than is needed would stall the climb.
 _RELIEFS = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.9, 0.0)
@@ -61,6 +62,8 @@ def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: 
                 return True
             # With the old weight's curvature, the step follows the path of maxima to the new weight.
             old_weight, weight = weight, max(weight / _WEIGHT_STEP, last_weight)
+            if _factorise_hessian(curvatures, -_DOMINANCE * old_weight, 1.0, factor):
+                weight = last_weight  # the data outweigh the barrier in every direction, so it can go at once
             decrement = _newton_step(slopes, curvatures, weight, old_weight, factor, step)
             steps_left = _NEWTON_STEPS
         margin = _advance(data, bloch, step, decrement, weight, moved, slopes, curvatures)
@@ -83,18 +86,21 @@ def _newton_step(
 ) -> float:
     """Write the Newton step, and return the decrement: twice the gain that it promises."""
     for relief in _RELIEFS:
-        for i in range(len(step)):
-            step[i] = slopes[0, i] + weight * slopes[1, i]
-            for j in range(i + 1):
-                factor[i, j] = (
-                    curvatures[0, i, j]
-                    + curvature_weight * curvatures[1, i, j]
-                    - relief * curvatures[2, i, j]
-                )
-        if factorise(factor):
+        if _factorise_hessian(curvatures, curvature_weight, relief, factor):
+            for i in range(len(step)):
+                step[i] = slopes[0, i] + weight * slopes[1, i]
             solve(factor, step)
             return dot(step, slopes[0]) + weight * dot(step, slopes[1])
     return np.nan
+
+
+@kernel
+def _factorise_hessian(curvatures: Floats, weight: float, relief: float, factor: Floats) -> bool:
+    """Write the Cholesky factor of the negated Hessian; return whether that is positive definite."""
+    for i in range(len(factor)):
+        for j in range(i + 1):
+            factor[i, j] = curvatures[0, i, j] + weight * curvatures[1, i, j] - relief * curvatures[2, i, j]
+    return factorise(factor)
 
 
 @kernel

@@ -1,11 +1,10 @@
 """Infidelity and squared Hilbert-Schmidt distance, and their quadratic forms (the paper's H)."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.arrays import Complexes, Floats
+from labctl.inference.barrier import confined_covariance
 from labctl.inference.pauli import PAULI_PAIRS, rho_from_bloch
 
 _IDENTITY = np.eye(3)
@@ -28,29 +27,20 @@ def hilbert_schmidt(first: ArrayLike, second: ArrayLike) -> Floats:
     return np.asarray((difference**2).sum(axis=-1) / (2 * np.sqrt(difference.shape[-1] + 1)))
 
 
-def infidelity_metric(bloch: Floats, covariance: Floats | None = None) -> Floats:
-    """Return H with infidelity ≈ δᵀ H δ near a state of full rank: the Bures metric.
-
-    H diverges as an eigenvalue of ρ vanishes, but infidelity does not. Given the covariance of δ, no
-    eigenvalue counts as much less than its own standard error, which keeps tr(H C) sound at the edge.
-    """
+def infidelity_metric(bloch: Floats) -> Floats:
+    """Return H with infidelity ≈ δᵀ H δ near a state of full rank: the Bures metric."""
     if len(bloch) == 3:
-        mixedness = 1 - float(bloch @ bloch)
-        if covariance is not None:
-            mixedness = max(mixedness, math.sqrt(bloch @ covariance @ bloch))
-        return np.asarray((_IDENTITY + bloch[:, None] * (bloch / mixedness)) / 4)
+        return np.asarray((_IDENTITY + bloch[:, None] * (bloch / (1 - bloch @ bloch))) / 4)
     weights, vectors = np.linalg.eigh(rho_from_bloch(bloch))
     changes = vectors.conj().T @ PAULI_PAIRS[1:] @ vectors / 4
-    if covariance is not None:
-        slopes = np.einsum("kii->ik", changes).real
-        weights = np.maximum(weights, np.sqrt((slopes @ covariance * slopes).sum(axis=1)))
     scaled = (changes / np.sqrt(2 * (weights[:, None] + weights))).reshape(15, 16)
     return np.ascontiguousarray((scaled @ scaled.conj().T).real)
 
 
-def expected_infidelity(bloch: Floats, covariance: Floats) -> float:
-    """Return the mean infidelity of estimates that scatter around a state with this covariance."""
-    return min(float(np.vdot(infidelity_metric(bloch, covariance), covariance)), 1.0)
+def expected_infidelity(hedged: Floats, information: Floats) -> float:
+    """Return the mean infidelity to expect from counting statistics: the paper's tr(H F̃⁻¹)."""
+    covariance = confined_covariance(hedged, information)[1:, 1:]
+    return min(float(np.vdot(infidelity_metric(hedged), covariance)), 1.0)
 
 
 def hilbert_schmidt_metric(bloch: Floats) -> Floats:

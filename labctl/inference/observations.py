@@ -43,14 +43,8 @@ def observe(
     """
     counts = np.array(counts, dtype=float, order="C")
     operators = np.array(operators, dtype=float, order="C")
-
-    def per_count(values: ArrayLike) -> Floats:
-        filled = np.empty(counts.shape)
-        filled[...] = values
-        return filled
-
-    exposure = per_count(exposure)
-    every_port_counted = counts.shape[1] ** 2 == operators.shape[2] and bool(exposure.all())
-    return Observations(
-        counts, operators, exposure, per_count(background), per_count(variance), not every_port_counted
-    )
+    per_count = np.empty((3, *counts.shape))
+    per_count[0], per_count[1], per_count[2] = exposure, background, variance
+    every_port_wired = counts.shape[1] ** 2 == operators.shape[2]
+    every_port_counted = every_port_wired and np.count_nonzero(per_count[0]) == counts.size
+    return Observations(counts, operators, per_count[0], per_count[1], per_count[2], not every_port_counted)

@@ -172,7 +172,7 @@ class Tracker:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect from counting statistics."""
-        return expected_infidelity(self.bloch, self.covariance)
+        return expected_infidelity(self.bloch, self.track.information)
 
     @property
     def complete(self) -> bool:
