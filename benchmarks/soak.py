@@ -35,7 +35,7 @@ _PARTS: dict[str, tuple[str, Callable[[], list[str]], Callable[[], list[str]]]] 
 def main() -> None:
     """Run the soak, and list what failed."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a minute or two, in place of a quarter hour")
+    parser.add_argument("--short", action="store_true", help="a minute or two, in place of half an hour")
     parser.add_argument("--only", choices=_PARTS)
     arguments = parser.parse_args()
     began_s = time.monotonic()
@@ -44,7 +44,7 @@ def main() -> None:
         if arguments.only in (None, name):
             print(f"## {heading}\n", flush=True)
             failures += short() if arguments.short else full()
-    for failure in failures:
+    for failure in failures[:20]:
         print(f"FAILED: {failure}")
     print(f"{'Failed' if failures else 'Passed'} after {time.monotonic() - began_s:.0f} s.")
     sys.exit(bool(failures))

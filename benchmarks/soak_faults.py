@@ -123,7 +123,9 @@ def _run(
         if real_ports:
             bench = cleanup.enter_context(lab.served())
         result = _see_through(bench, folder, trials, tally, None if real_ports else lab)
-        tally.wrong += [f"{name}, seed {seed}: wrong trial {trial}" for trial in audit.wrong_trials()]
+        tally.wrong += [
+            f"{name}, seed {seed}: trial {each['trial']} is wrong." for each in audit.wrong_trials()
+        ]
     tally.trials += result.trials
     for cable in cables:
         tally.faults += cable.injected

@@ -21,9 +21,10 @@ from labctl.bench.instruments import Instruments, open_instruments
 from labctl.bench.model import BenchModel
 from labctl.bench.simulation import simulated_bench, simulated_instruments, source_state
 from labctl.control.interrupts import StopRequest, deferred_interrupts
-from labctl.control.loop import INTERRUPTED, Loop, Progress, Record
+from labctl.control.loop import INTERRUPTED, Loop, Progress
 from labctl.control.resuming import amended, check_same_devices
 from labctl.control.station import Station
+from labctl.control.trials import Record, TrialTaker
 from labctl.control.warmup import warm_up
 from labctl.designs import make_design
 from labctl.designs.protocol import Design
@@ -187,8 +188,9 @@ class _Session:
         self, instruments: Instruments, record: Record, show: Callable[[Progress], None] | None = None
     ) -> Outcome:
         station = Station(instruments, self._header.bench, record.log, self._stop)
-        loop = Loop(station, self.model, self._new_design, self._header.options, record, self._past)
-        return loop.run(self._stop, show)
+        taker = TrialTaker(station, self.model, record, self._past)
+        loop = Loop(taker, self.model, self._new_design, self._header.options, self._stop, self._past)
+        return loop.run(show)
 
     def record(self, folder: RunFolder, header: Header, instruments: Instruments, watcher: Watcher) -> Result:
         """Run the loop into a locked folder, and leave a result there however it ends."""

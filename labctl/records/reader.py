@@ -57,18 +57,21 @@ class JournalReader:
     def _trials_in(self, file: BinaryIO) -> Iterator[Trial]:
         for line in file:
             ended = line.endswith(b"\n")
+            if zeros := line[len(line.rstrip(b"\0")) :]:  # what a power cut leaves may follow a whole trial
+                line = line.removesuffix(zeros)
             if content := line.removeprefix(codecs.BOM_UTF8).strip():
                 try:
                     trial = orjson.loads(content)
                 except orjson.JSONDecodeError:
                     trial = None
                 if not isinstance(trial, dict):
-                    self._set_aside(line, file.read() if ended else b"")
+                    self._set_aside(line, file.read() if ended else zeros)
                     return
                 yield trial
             self._lines += ended
             self.offset += len(line)
             if not ended:  # whatever comes next is the rest of a line that is being written
+                self.torn = zeros
                 return
 
     def _set_aside(self, line: bytes, rest: bytes) -> None:

@@ -1,0 +1,8 @@
+import pytest
+
+from tests.labctl.control.rigs import Rig
+
+
+@pytest.fixture
+def rig(tmp_path, monkeypatch):
+    return Rig(tmp_path / "run", monkeypatch)
