@@ -78,6 +78,7 @@ class TrialTaker:
         trial.update(zip(estimate_fields(len(tracker.ports)), tracker.bloch.tolist(), strict=True))
         trial["estimate_photons"] = tracker.photons
         trial["expected_infidelity"] = tracker.expected_infidelity
+        trial["choose_s"] = trial["move_s"] = 0.0  # for the loop to fill in
         trial["count_s"] = round(time_s - began_s, 9)
         return Gate(trial, self._model.observations(trial))
 

@@ -60,7 +60,8 @@ class RunFolder:
         folder = cls("runs" if path is None else path)
         if path is not None and (folder.path.is_file() or any(folder.path.glob("*"))):
             raise folder._taken()
-        nearest = next(each for each in (folder.path, *folder.path.absolute().parents) if each.exists())
+        upwards = (folder.path, *folder.path.absolute().parents)
+        nearest = next(filter(Path.exists, upwards), upwards[-1])  # on Windows even the drive can be missing
         if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
             raise InputError(
                 f"Cannot make {folder.path}: {nearest} is not a writable folder. Choose another --out."
