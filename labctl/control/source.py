@@ -82,7 +82,7 @@ class SourceMonitor:
         share = (
             total[0] + total[1:] @ tracker.bloch - 5 * math.sqrt(total[1:] @ tracker.covariance @ total[1:])
         )
-        if share < _DARK_SHARE * total[0]:
+        if share <= 0:
             return 0.0, 0.0
         usual = tracker.track.tally[BRIGHTNESS] * self._exposure / self.counted_s * seconds * share
         if trial.variance.any():

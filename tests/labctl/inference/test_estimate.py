@@ -1,0 +1,115 @@
+"""Error bars, intervals and the posterior, against formulas, brute force and repetition."""
+
+import numpy as np
+import pytest
+
+from labctl import Estimate, InputError, infidelity
+from labctl.inference import quantities
+from labctl.inference.barrier import log_bures_density
+from labctl.inference.intervals import Bound
+from tests.labctl.inference.counting import NINE, XYZ, counted, observed
+from tests.labctl.physics import SIGMA, bloch_of, projectors, random_axes, random_rho
+
+
+def rho_of(bloch):
+    return (SIGMA[0] + np.tensordot(bloch, SIGMA[1:], 1)) / 2
+
+
+def test_standard_errors_are_binomial():
+    estimate = Estimate(observed([[7000, 3000], [400, 600], [55_000, 45_000]], projectors(XYZ)))
+    expected = np.sqrt((1 - np.array([0.4, -0.2, 0.1]) ** 2) / [1e4, 1e3, 1e5])
+    np.testing.assert_allclose(estimate.bloch_std, expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("dimension", "rank", "detectors", "most"),
+    [(2, 2, 2, 1.15), (2, 2, 1, 1.15), (2, 1, 2, 1.3), (4, 4, 2, 1.3), (4, 1, 2, 3.5)],
+)
+def test_expected_infidelity_is_the_mean_over_repetitions(dimension, rank, detectors, most):
+    """For pure pairs at fixed settings it errs on the safe side, as the manual says."""
+    rng = np.random.default_rng(1)
+    rho, axes = random_rho(rng, dimension, rank), random_axes(rng, 6 * dimension, dimension // 2)
+    if rank == dimension:
+        rho = 0.8 * rho + 0.2 * np.eye(dimension) / dimension
+    estimates = [Estimate(counted(rng, rho, axes, 10_000, detectors)) for _ in range(1600 // dimension**2)]
+    true = np.mean([infidelity(each.bloch, bloch_of(rho)) for each in estimates])
+    assert 0.8 < np.mean([each.expected_infidelity for each in estimates]) / true < most
+
+
+def test_expected_infidelity_stays_small_when_the_data_push_out_of_the_ball():
+    estimate = Estimate(observed([[9e5, 1e5], [9e5, 1e5], [5e5, 5e5]], projectors(XYZ)))
+    assert estimate.expected_infidelity < 1e-4
+
+
+@pytest.mark.parametrize("counts", [[[9, 1], [4, 6], [7, 3]], [[30, 0], [14, 16], [17, 13]]])
+def test_the_posterior_agrees_with_importance_sampling(counts):
+    hemisphere = np.random.default_rng(2).standard_normal((400_000, 4))
+    states = hemisphere[:, :3] / np.linalg.norm(hemisphere, axis=1, keepdims=True)  # the Bures prior
+    plus, minus = np.transpose(counts)
+    weights = np.prod((1 + states) ** plus * (1 - states) ** minus, axis=1)
+    mean = np.average(states, axis=0, weights=weights)
+    spread = np.sqrt(np.average((states - mean) ** 2, axis=0, weights=weights))
+
+    estimate = Estimate(observed(counts, projectors(XYZ)), "bayes")
+    np.testing.assert_array_less(np.abs(estimate.samples.mean(axis=0) - mean), 0.1 * spread)
+    np.testing.assert_allclose(estimate.samples.std(axis=0), spread, rtol=0.1)
+    rivals = (estimate.bloch, mean, Estimate(estimate.observations).bloch)
+    assert np.argmin([np.average(infidelity(each, states), weights=weights) for each in rivals]) == 0
+
+
+def test_the_prior_of_pairs_is_the_bures_density():
+    rng, offsets = np.random.default_rng(3), []
+    for _ in range(5):
+        rho = random_rho(rng, 4)
+        weights = np.linalg.eigvalsh(rho)
+        offsets.append(log_bures_density(bloch_of(rho)) + np.log(weights[:, None] + weights).sum() / 2)
+    np.testing.assert_allclose(offsets, offsets[0], rtol=1e-8)
+
+
+@pytest.mark.parametrize("radius", [0.5, 1.0])
+def test_an_interval_reaches_fidelity_one_when_the_state_is_the_target(radius):
+    """benchmarks/intervals.py measures coverage properly. A plain quantile interval would score 0."""
+    rng, reached, wrongly = np.random.default_rng(4), [], []
+    for _ in range(40):
+        state = radius * random_axes(rng)
+        estimate = Estimate(counted(rng, rho_of(state), random_axes(rng, 8, 1), 5000))
+        reached.append(estimate.fidelity(state).high == 1)
+        wrongly.append(estimate.fidelity(0.8 * state).high == 1)
+    assert sum(reached) >= 34
+    assert not any(wrongly)
+
+
+def test_an_interval_far_from_its_bounds_is_two_standard_errors_wide():
+    estimate = Estimate(observed([[7000, 3000], [4000, 6000], [5500, 4500]], projectors(XYZ)))
+    found = estimate.fidelity("D")
+    std = (0.7 * 0.3 / 1e4) ** 0.5
+    assert found.value == pytest.approx(0.7)
+    assert found.std == pytest.approx(std, rel=0.05)
+    assert (found.low, found.high) == pytest.approx((0.7 - 1.96 * std, 0.7 + 1.96 * std), abs=0.2 * std)
+    assert estimate.quantity(quantities.purity, Bound(0.5, 3), Bound(1.0, 1)).high < 0.62
+
+
+def test_the_calibration_adds_its_own_error():
+    counts, tilt = [[5e7, 5e7], [5e7, 5e7], [9e7, 1e7]], 0.01
+    tilted = XYZ.copy()
+    tilted[0, 0] = np.cos(tilt), 0, np.sin(tilt)
+    estimate = Estimate(observed(counts, projectors(XYZ)), perturbed=[observed(counts, projectors(tilted))])
+    assert estimate.bloch_std == pytest.approx([0.8 * tilt, 1e-4, 0.6e-4], rel=0.01)
+    assert estimate.calibration_infidelity == pytest.approx((0.8 * tilt) ** 2 / 4, rel=0.02)
+    assert estimate.fidelity("D").std == pytest.approx(0.4 * tilt, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("counts", "axes", "detectors", "named"),
+    [
+        ([[5, 5], [9, 1]], XYZ[[0, 2]], 2, "y (R−L)"),
+        ([[5, 5], [0, 0], [9, 1]], XYZ, 2, "y (R−L)"),
+        ([[5], [3], [9]], XYZ, 1, "four settings"),
+        (np.ones((8, 4)), NINE[:8], 2, "Z⊗Z"),
+        (np.zeros((3, 2)), XYZ, 2, "no counts"),
+    ],
+)
+def test_what_is_unmeasured_is_named(counts, axes, detectors, named):
+    with pytest.raises(InputError) as refusal:
+        Estimate(observed(counts, projectors(axes, detectors)))
+    assert named in str(refusal.value)

@@ -1,0 +1,63 @@
+"""The package as a whole: its public names, what importing it loads, and its kernels' cache."""
+
+import ast
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+import labctl
+from tests.commands import spawn
+
+
+def python(code, folder):
+    return subprocess.run([sys.executable, "-c", code], cwd=folder, capture_output=True, text=True)
+
+
+def test_every_public_name_exists_and_type_checkers_see_the_same():
+    tree = ast.parse(Path(labctl.__file__).read_text("utf-8"))
+    declared = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias) and node.asname}
+    assert declared == set(labctl.__all__)
+    assert all(getattr(labctl, name) for name in labctl.__all__)
+
+
+def test_version():
+    assert spawn("--version").communicate()[0] == f"labctl {version('labctl-photonics')}\n"
+
+
+def test_help_and_import_load_nothing_heavy(tmp_path):
+    code = """
+import atexit, sys
+import labctl.cli
+atexit.register(lambda: print("loaded:", *{"numba", "matplotlib", "pyvisa", "scipy"} & set(sys.modules)))
+sys.argv = ["labctl", "--help"]
+labctl.cli.main()
+"""
+    printed = python(code, tmp_path).stdout
+    assert "calibrate" in printed
+    assert printed.endswith("loaded:\n")
+
+
+@pytest.mark.parametrize("theirs", ["drivers.py", "calibration/__init__.py"])
+def test_a_labs_own_module_of_the_same_name_is_pointed_out(tmp_path, theirs):
+    (tmp_path / theirs).parent.mkdir(exist_ok=True)
+    (tmp_path / theirs).touch()
+    outcome = python("import labctl; print(labctl.Tomograph.__name__); labctl.run", tmp_path)
+    assert outcome.stdout == "Tomograph\n"
+    assert f"{Path(theirs)} hides labctl's own package" in outcome.stderr
+
+
+def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_calls(tmp_path):
+    header = "from labctl.kernel import kernel\n"
+    (tmp_path / "outer.py").write_text(
+        header + "from labctl.inner import one\n@kernel\ndef two(): return 2 * one()"
+    )
+    code = "import labctl; labctl.__path__.append('.'); from labctl.outer import two; print(two())"
+    for value in (1, 100):
+        (tmp_path / "inner.py").write_text(header + f"@kernel\ndef one(): return {value}")
+        outcome = python(code, tmp_path)
+        assert outcome.stdout == f"{2 * value}\n"
+        assert "Compiling" in outcome.stderr
+    assert python(code, tmp_path).stderr == ""

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from labctl import InputError
+from labctl.inference.pauli import rho_from_bloch
+from labctl.states import parse_state
+
+
+@pytest.mark.parametrize(
+    ("state", "ket"),
+    [
+        ("H", [1, 0]),
+        (" d ", [1, 1]),
+        ("R", [1, 1j]),
+        ("0, −1, 0", [1, -1j]),
+        ("(0.6 0 0.8)", [3, 1]),
+        ([[0.5, -0.5j], [0.5j, 0.5]], [1, 1j]),
+        ("HV", [0, 1, 0, 0]),
+        ("RH", [1, 0, 1j, 0]),
+        ("Φ+", [1, 0, 0, 1]),
+        ("psi-", [0, 1, -1, 0]),
+        ("1,0,0,1i", [1, 0, 0, 1j]),
+    ],
+)
+def test_each_form_gives_its_ket(state, ket):
+    expected = np.outer(ket, np.conj(ket)) / np.vdot(ket, ket)
+    np.testing.assert_allclose(rho_from_bloch(parse_state(state, len(ket) // 2)), expected, atol=1e-12)
+
+
+def test_a_visibility_mixes_in_white_noise():
+    np.testing.assert_allclose(parse_state("L:0.9", 1), [0, -0.9, 0])
+
+
+def test_rounding_is_forgiven():
+    assert np.linalg.norm(parse_state("0.7072,0.7072,0", 1)) == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("state", "arms", "message"),
+    [
+        ("1,1,0", 1, "length 1.414"),
+        ("H:1.2", 1, "length 1.2"),
+        ("phi+:1.2", 2, "negative eigenvalue"),
+        ("phi+", 1, "not a state of one photon"),
+        ("H", 2, "not a state of a photon pair"),
+        ("0.6,0.8", 1, "Bloch vector such as"),
+        ("nan,0,0", 1, "not a state"),
+        ([[1, 0], [0, 1]], 1, "not a state"),
+    ],
+)
+def test_an_impossible_state_is_refused(state, arms, message):
+    with pytest.raises(InputError, match=message):
+        parse_state(state, arms)
