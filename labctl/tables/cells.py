@@ -6,10 +6,10 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
+from itertools import compress, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from labctl.errors import InputError
 from labctl.tables.numbers import Cell, is_number
@@ -17,9 +17,15 @@ from labctl.text import LIMIT_BYTES, decode, read_bytes
 
 LIMIT_CELLS = 10_000_000
 
-# Of those that split a file equally well, the first wins. A space stands for any run of white space.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+# Of those that split a file equally well, the first wins.
+_SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
+# Two spaces stand for the gaps of an aligned table, whose names may hold a space; one for any white space.
+_GAPS = {
+    separator: re.compile(f'("[^"]*")|{gap}') for separator, gap in (("  ", r"[ \t]{2,}"), (" ", r"[ \t]+"))
+}
+_RULE = re.compile(r"[-=:+*_]{2,}|")
 _SAMPLE_LINES = 200
+_LONGEST_LINE = 1_000_000
 # A spreadsheet's #N/A or #REF! is a damaged value, and must not hide its row.
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```)""")
 _TRAILING_COMMENT = re.compile(r'(?<=\d)[ \t]+# [^"]*$')
@@ -54,6 +60,11 @@ class Grid(NamedTuple):
     separator: str | None
     """None for a workbook."""
 
+    @property
+    def is_spaced(self) -> bool:
+        """Whether white space separates the cells, so that none can be left empty."""
+        return self.separator in _GAPS
+
 
 def read_source(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> str | Grid:
     """Return the text of a text file or the cells of a workbook, whatever the file is called."""
@@ -73,6 +84,8 @@ def split_text(text: str, path: Path) -> Grid:
     if text.count("\n") > LIMIT_CELLS // 2:
         raise _too_many_cells(path)
     lines = text.split("\n")
+    if (longest := max(map(len, lines))) > _LONGEST_LINE:
+        raise InputError(f"{path} has a line of {longest:,} characters. Check that it is a table.")
     declared = _SEPARATOR_LINE.fullmatch(lines[0])
     if declared:
         lines[0] = ""
@@ -86,42 +99,63 @@ def split_text(text: str, path: Path) -> Grid:
             lines[index] = _TRAILING_COMMENT.sub("", line)
     sample = [line[:4000] for line in islice(filter(str.strip, lines), _SAMPLE_LINES)]
     separator = declared[1] if declared else max(_SEPARATORS, key=lambda mark: _tidiness(sample, mark))
-    if separator != " " and text.count(separator) + len(lines) > LIMIT_CELLS:
+    gaps = text.count(separator) if separator not in _GAPS else _estimate_gaps(sample, len(lines), separator)
+    if gaps + len(lines) > LIMIT_CELLS:
         raise _too_many_cells(path)
-    comments = [
-        Row(number, _split_line(line[:4000].lstrip("#%/"), separator)) for number, line in commented.items()
-    ]
+    comments = [Row(number, _split_comment(line[:4000], separator)) for number, line in commented.items()]
     return Grid(path, _gather(_split_lines(lines, separator, path), path), comments, separator)
 
 
 def _tidiness(lines: list[str], separator: str) -> tuple[bool, int, bool]:
     """Rate a separator: is a header as wide as the data, how many digits make numbers, are rows even?"""
     rows = [Row(0, cells) for line in lines if len(cells := _split_line(line, separator)) > 1]
-    widths = Counter(row.filled for row in rows if row.has_numbers)
+    numeric = [row.has_numbers for row in rows]
+    widths = Counter(row.filled for row in compress(rows, numeric))
     if not widths:
         return False, 0, False
     width = widths.most_common(1)[0][0]
-    headed = any(row.filled >= width and not row.has_numbers for row in rows)
-    numbers = "".join(str(cell) for row in rows for cell in row.cells if is_number(cell))
+    # A column of row numbers may have no name.
+    least = max(width - 1, 2)
+    headed = any(
+        row.filled >= least and not has_numbers for row, has_numbers in zip(rows, numeric, strict=True)
+    )
+    usual = [row for row in rows if row.filled == width]
+    numbers = "".join(str(cell) for row in usual for cell in row.cells if is_number(cell))
     even = len({len(row.cells) for row in rows if row.filled >= width}) == 1
     return headed, sum(map(str.isdecimal, numbers)), even
 
 
+def _estimate_gaps(sample: list[str], lines: int, separator: str) -> int:
+    """Judge by the first lines, since counting runs of white space takes long."""
+    return lines * min((len(_split_line(line, separator)) - 1 for line in sample[-20:]), default=0)
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if gaps := _GAPS.get(separator):
+        separator = "\t"
+        lines = (gaps.sub(lambda found: found[1] or "\t", line.strip()) for line in lines)
+    return csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+
+
 def _split_line(line: str, separator: str) -> list[Cell]:
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+    return [cell.strip() for cell in next(_reader([line], separator), [])]
+
+
+def _split_comment(line: str, separator: str) -> list[Cell]:
+    """Split what may be a header, which numpy.savetxt writes without regard to its separator."""
+    cells = _split_line(line.lstrip("#%/"), separator)
+    return cells if len(cells) > 1 else _split_line(line.lstrip("#%/"), " ")
 
 
 def _split_lines(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
-    tidy = (line.replace("\t", " ").strip() for line in lines) if separator == " " else lines
-    reader = csv.reader((line + "\n" for line in tidy), delimiter=separator, skipinitialspace=True)
-    number = 1
+    reader, number = _reader(lines, separator), 1
     try:
         for cells in reader:
             # A quoted cell may span lines, but a stray quote would swallow the rows below it.
-            swallowed = lines[number : reader.line_num]
-            if any(line.count(separator) >= max(lines[number - 1].count(separator), 1) for line in swallowed):
+            if reader.line_num > number and any(
+                "\n" in cell and cell.count(reader.dialect.delimiter) >= max(len(cells) - 1, 1)
+                for cell in cells
+            ):
                 raise csv.Error("a quotation mark is not closed")
             yield Row(number, [cell.strip() for cell in cells])
             number = reader.line_num + 1
@@ -130,12 +164,13 @@ def _split_lines(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
 
 
 def _gather(rows: Iterator[Row], path: Path) -> list[Row]:
+    """Keep the rows that are neither blank nor a rule of dashes."""
     gathered, cells = [], 0
     for row in rows:
-        cells += len(row.cells) + 1
+        cells += len(row.cells) or 1
         if cells > LIMIT_CELLS:
             raise _too_many_cells(path)
-        if row.filled:
+        if not all(isinstance(cell, str) and _RULE.fullmatch(cell) for cell in row.cells):
             gathered.append(row)
     return gathered
 
@@ -157,9 +192,7 @@ def _read_workbook(data: bytes, path: Path, title: str | None) -> list[Row]:
         sheets = _read_worksheets(data, path)
     except InputError:
         raise
-    except (
-        Exception
-    ) as error:  # A damaged workbook fails in the zip, XML or Excel layer, each in its own way.
+    except Exception as error:  # The zip, XML and Excel layers each fail in their own way.
         raise InputError(
             f"{path} is not a readable Excel workbook ({error}). Save it as .xlsx or .csv."
         ) from None

@@ -1,6 +1,8 @@
 """Turn a sheet with named columns into a table of counts."""
 
 import math
+import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,23 +15,25 @@ from labctl.inference.observations import Observations, observe
 from labctl.inference.pauli import pair_operators, port_operators
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.measurements import plate_axes, read_measurements
+from labctl.tables.names import parse_name
 from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import Roles
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import Table, ideal_operators
+from labctl.tables.wide import stack_settings
+
+_BACKGROUND = re.compile("dark|accidental|bkg|bg$|acc$")
 
 
 def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     """Read a sheet's settings and counts, through the calibration if the options hold one."""
-    declared, notes = options.columns, list(sheet.notes)
-    if not declared and sheet.names == ["", ""] and not sheet.is_numeric(0):
-        declared = {"setting": "1", "counts": "2"}
-    roles = Roles(sheet, declared)
+    roles = _roles(sheet, options.columns)
+    notes = list(sheet.notes)
     measured = read_measurements(roles, options)
     arms = measured.axes.shape[1]
     counts = read_counts(roles, arms, options)
-    notes += roles.notes + measured.notes + counts.notes
+    notes += roles.notes + measured.notes + counts.notes + _unused_notes(roles, measured.axes)
     notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "window_ns", "singles_order")
     if not options.calibration or measured.angles_deg is None:
         ideal = ideal_operators(measured.axes)
@@ -71,6 +75,32 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
                 f"Choose among {values}."
             )
         sheet.keep(matches)
+
+
+def _roles(sheet: Sheet, declared: Mapping[str, str]) -> Roles:
+    if not declared and not any(sheet.names):
+        columns = sheet.filled_columns
+        if len(columns) == 2 and not sheet.is_numeric(columns[0]):
+            declared = {"setting": str(columns[0] + 1), "counts": str(columns[1] + 1)}
+    roles = Roles(sheet, declared)
+    # Stacking moves the columns, so those that were declared go by their names from there on.
+    named = {role: name and (sheet.names[sheet.column(name)] or name) for role, name in declared.items()}
+    return Roles(sheet, named) if stack_settings(roles) else roles
+
+
+def _unused_notes(roles: Roles, axes: Floats) -> list[str]:
+    """Point out columns that look as if they belong in the model, or tell several samples apart."""
+    sheet, notes = roles.sheet, []
+    repeated = len(np.unique(axes.round(2).reshape(len(axes), -1) + 0.0, axis=0)) <= len(axes) / 2
+    for column in (column for column in sheet.filled_columns if column not in roles.used):
+        place = f"{sheet.path.name}, column {sheet.title(column)}"
+        if sheet.is_numeric(column):
+            if _BACKGROUND.match(parse_name(sheet.names[column]).key) and "background" not in roles.declared:
+                option = roles.suggest("background", column)
+                notes.append(f"{place} was not used. To put it in the model, give {option}.")
+        elif repeated and 1 < len(set(sheet.texts(column))) <= len(sheet) / 3:
+            notes.append(f"{place} may tell different states apart, but all rows were pooled. See --where.")
+    return notes
 
 
 def _analysers(calibration: Calibration) -> list[list[Analyser]]:

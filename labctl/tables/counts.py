@@ -1,5 +1,6 @@
 """The counts of a sheet, and how much light each was offered."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -7,12 +8,15 @@ import numpy as np
 
 from labctl.arrays import Floats
 from labctl.errors import InputError
+from labctl.tables.header import is_row_index
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, Roles, named_role
 from labctl.tables.table import LARGEST_VALUE, PORTS
 
-_RATE_KEYS = ("rate", "countrate", "coincidencerate")
+_RATE_KEY = re.compile("rate$|^k?cps$")
+_TIME_KEY = re.compile("time|^d?t$|^tau$")
+_PER_SECOND = HERTZ_PER_UNIT | {"s": 1.0}  # counts_s is how a variable spells counts/s
 _FAINTEST_MEAN = 100.0
 
 
@@ -35,6 +39,8 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     sheet, outcomes = roles.sheet, PORTS[arms]
     notes: list[str] = []
     counted = _count_roles(roles, arms)
+    if options.rates and "counts" in counted.values():
+        roles.column("counts", strict=True)  # Of columns called counts and rate, either may be meant.
     ports = outcomes if set(counted) - {outcomes[0]} else outcomes[:1]
     if "counts" not in counted.values() and len(counted) < len(outcomes):
         missing = " or ".join(port for port in outcomes if port not in counted)
@@ -164,14 +170,15 @@ def _counts_per_value(
 ) -> Floats | float:
     """Return 1 for a column of counts, and the duration for a column of rates."""
     sheet, column, unit = roles.sheet, roles.column(role), roles.unit(role)
-    if not (options.rates or unit in HERTZ_PER_UNIT or parse_name(sheet.names[column]).key in _RATE_KEYS):
+    key = parse_name(sheet.names[column]).key
+    if not (options.rates or unit in _PER_SECOND or _RATE_KEY.search(key)):
         return 1.0
     if seconds is None:
         raise InputError(
             f"{sheet.path}, column {sheet.title(column)} holds rates, and error bars need counts. "
             "Give the counting time with --seconds T or --column seconds=NAME."
         )
-    return seconds * HERTZ_PER_UNIT.get(unit, 1.0)
+    return seconds * _PER_SECOND.get(unit or key, 1.0)
 
 
 def _check_units(roles: Roles, counted: Iterable[str]) -> list[str]:
@@ -181,7 +188,7 @@ def _check_units(roles: Roles, counted: Iterable[str]) -> list[str]:
         "ignored, and the values were taken as numbers of photons. If they are a meter's readings, the error "
         "bars mean nothing until --noise gives their standard error."
         for role in counted
-        if (unit := roles.unit(role)) and unit not in HERTZ_PER_UNIT and unit not in COUNT_UNITS
+        if (unit := roles.unit(role)) and unit not in _PER_SECOND and unit not in COUNT_UNITS
     ][:1]
 
 
@@ -197,13 +204,13 @@ def _check_equal_times(roles: Roles) -> list[str]:
         and not named_role(sheet, column)
         and sheet.is_numeric(column)
         and len(set(texts := sheet.texts(column))) > 1
-        and not (column == 0 and _is_row_index(texts))
+        and not (column == 0 and is_row_index(texts))
     ]
     for column in varying:
         is_time = (
-            parse_name(sheet.names[column]).key in ("t", "time") or sheet.units[column] in SECONDS_PER_UNIT
+            _TIME_KEY.search(parse_name(sheet.names[column]).key) or sheet.units[column] in SECONDS_PER_UNIT
         )
-        if is_time and not np.all(np.diff(sheet.numbers(column)) > 0):
+        if is_time and not _is_clock(sheet.numbers(column)):
             raise InputError(
                 f"{sheet.path}, column {sheet.title(column)} may be the counting time. If so, give "
                 f"{roles.suggest('seconds', column)}; if not, --column seconds="
@@ -216,5 +223,6 @@ def _check_equal_times(roles: Roles) -> list[str]:
     ]
 
 
-def _is_row_index(texts: list[str]) -> bool:
-    return any(all(text == str(index) for index, text in enumerate(texts, first)) for first in (0, 1))
+def _is_clock(times: Floats) -> bool:
+    """Recognise times that only go up, or that count from a long time ago."""
+    return bool(np.all(np.diff(times) > 0) or times.min() > 1e9)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from labctl.errors import InputError
@@ -12,6 +12,8 @@ from labctl.tables.numbers import Cell, is_number
 
 _SEARCHED_ROWS = 500
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
+_SPACED_NAME = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
 
 
 class Layout(NamedTuple):
@@ -28,7 +30,8 @@ class Layout(NamedTuple):
 def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     """Find the header, preferring the row with most of the expected names, and the data below it."""
     if not grid.rows:
-        raise InputError(f"{grid.path} is empty. Check that it was saved.")
+        flaw = "holds only comments, which start with #, % or //" if grid.comments else "is empty"
+        raise InputError(f"{grid.path} {flaw}. Check how it was saved.")
     widths = Counter(row.filled for row in grid.rows[:_SEARCHED_ROWS] if row.has_numbers)
     if not widths:
         raise InputError(f"{grid.path} has no rows with numbers. Check that it is the right file.")
@@ -37,10 +40,15 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     if header is None:
         first = next(row for row in grid.rows if row.has_numbers and row.filled >= width)
         header = Row(first.number - 1, [""] * len(first.cells))
-    names = [show(cell) for cell in header.cells]
-    units = [parse_name(name).unit for name in names]
     above = [row for row in grid.rows[: header.number] if row.number <= header.number and row is not header]
     below = [row for row in grid.rows if row.number > header.number]
+    names = _names(header, below, grid)
+    units = [parse_name(name).unit for name in names]
+    for row in grid.comments:
+        if row.cells != header.cells and sorted(map(show, row.cells)) == sorted(names) and any(names):
+            raise InputError(
+                f"{grid.path}, row {row.number} names the columns in another order. Keep one order."
+            )
 
     if below and not below[0].has_numbers:
         declared = [as_unit(show(cell)) for cell in below[0].cells]
@@ -60,6 +68,11 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
 def show(cell: Cell) -> str:
     """Return a cell as text."""
     return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def is_row_index(texts: Sequence[str]) -> bool:
+    """Say whether a column counts the rows, from 0 or from 1."""
+    return any(all(text == str(index) for index, text in enumerate(texts, first)) for first in (0, 1))
 
 
 def _is_footer(row: Row) -> bool:
@@ -92,6 +105,25 @@ def _find_header(grid: Grid, keys: set[str], width: int) -> Row | None:
     ]
     candidates = [row for row in candidates if row.number < last and row.filled >= width - 1]
     return max(candidates, key=lambda row: (known(row), row.filled), default=None)
+
+
+def _names(header: Row, below: list[Row], grid: Grid) -> list[str]:
+    """Return the header's names, each above its own column."""
+    names = [show(cell) for cell in header.cells]
+    data = [row for row in below[:_SEARCHED_ROWS] if row.has_numbers]
+    width = max((len(row.cells) for row in data), default=len(names))
+    if grid.is_spaced and len(names) > width:
+        names = _SPACED_NAME.findall(" ".join(names))
+        # A name of two words would shift the others. Only a last column of remarks may be empty.
+        if len(names) != width and not (len(names) == width + 1 and _REMARKS.fullmatch(names[-1])):
+            raise InputError(
+                f"{grid.path}, row {header.number} has {len(names)} names for {width} columns. "
+                "Write each name without spaces, or put it in quotes."
+            )
+    # R and pandas give the row numbers no name.
+    if len(names) == width - 1 and all(len(row.cells) == width and row.cells[-1] != "" for row in data):
+        return ["", *names] if is_row_index([show(row.cells[0]) for row in data]) else names
+    return names
 
 
 def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:

@@ -1,7 +1,6 @@
 """What each row of a sheet measured: a named setting, plate angles, a Bloch axis or a ket."""
 
 import math
-import re
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +9,13 @@ from calibration.analyser import Analyser
 from labctl.arrays import Floats
 from labctl.errors import InputError
 from labctl.states import NAMED_AXES
+from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
-from labctl.tables.roles import MEASUREMENT_ROLES, Roles
-from labctl.tables.table import axes_from_kets
+from labctl.tables.roles import MEASUREMENT_ROLES, Roles, named_role
+from labctl.tables.settings import letters_of, letters_of_bases
+from labctl.tables.table import PORTS, axes_from_kets
 
-_WORDS = re.compile("HORIZONTAL|VERTICAL|ANTI-?DIAGONAL|DIAGONAL|RIGHT|LEFT")
-_PUNCTUATION = re.compile(r"[\s,|<>⟨⟩⊗/_-]")
 # On the sphere. Flawed plates miss their setting by a few degrees, and a wrong convention by 90 or more.
 _SAME_SETTING_DEG = 30.0
 
@@ -50,7 +49,7 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
         axes = plate_axes(analysers(options, angles_deg.shape[1], roles), angles_deg)
 
     named = (
-        kind != "setting" and names and all(len(_letters(label)) == axes.shape[1] for label in set(labels))
+        kind != "setting" and names and all(len(letters_of(label)) == axes.shape[1] for label in set(labels))
     )
     if named:
         _check_names(roles, names, _named_axes(roles, names) * mirror, axes, kind)
@@ -97,10 +96,7 @@ def _choose(roles: Roles, options: TableOptions) -> tuple[str, tuple[str, ...]]:
             + sheet.describe_columns()
         )
     if not found:
-        raise InputError(
-            f"{sheet.path} does not say what each row measured. It needs setting, or qwp_deg and hwp_deg, or "
-            f"x, y and z: name a column with --column setting=NAME. {sheet.describe_columns()}"
-        )
+        return "setting", _find_settings(roles)
     found = [entry for entry in found if roles.is_declared(*entry[1])] or found
     whole = [(kind, group) for kind, group in found if all(role in roles for role in group)]
     kind, group = (whole or found)[0]
@@ -111,6 +107,29 @@ def _choose(roles: Roles, options: TableOptions) -> tuple[str, tuple[str, ...]]:
             f"--column {group[0]}=NAME or --column {MEASUREMENT_ROLES[kind][1][0]}=NAME."
         )
     return kind, group
+
+
+def _find_settings(roles: Roles) -> tuple[str, ...]:
+    """Take a column of H, V, D and so on for the setting whatever its name, if nothing else could be."""
+    sheet = roles.sheet
+    taken = [column for column in roles.declared.values() if column is not None]
+    unknown = {
+        column: texts
+        for column in sheet.filled_columns
+        if column not in taken and named_role(sheet, column) in (None, "label")
+        if len(set(texts := sheet.texts(column))) > 1 and not is_row_index(texts)
+    }
+    lettered = [column for column, texts in unknown.items() if all(map(letters_of, set(texts)))]
+    if len(lettered) == len(unknown) == 1 and "setting" not in roles.declared:
+        roles.declared["setting"] = lettered[0]
+        return ("setting",)
+    option = roles.suggest("setting", lettered[0]) if lettered else "--column setting=NAME"
+    if len(lettered) > 1:
+        option += f", or for pairs {' '.join(map(roles.suggest, ('setting1', 'setting2'), lettered))}"
+    raise InputError(
+        f"{sheet.path} does not say what each row measured. It needs setting, or qwp_deg and hwp_deg, or "
+        f"x, y and z: name a column with {option}. {sheet.describe_columns()}"
+    )
 
 
 def _setting_roles(roles: Roles) -> tuple[str, ...]:
@@ -125,20 +144,12 @@ def _labels(roles: Roles, names: tuple[str, ...]) -> list[str]:
     return ["".join(parts) for parts in zip(*map(roles.sheet.texts, columns), strict=True)]
 
 
-def _letters(name: str) -> str:
-    """Return the letters of a setting such as ``hv``, ``|H,V>`` or ``Horizontal``, and else none."""
-    if name.lstrip().startswith("-"):
-        return ""
-    letters = _PUNCTUATION.sub("", _WORDS.sub(lambda word: word[0][0], name.upper()))
-    return letters if set(letters) <= NAMED_AXES.keys() else ""
-
-
 def _named_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
     sheet, parts = roles.sheet, []
     for role in group:
         column = roles.column(role)
         texts = sheet.texts(column)
-        letters = {text: _letters(text) for text in set(texts)}
+        letters = _bases(roles, set(texts), len(group)) or {text: letters_of(text) for text in set(texts)}
         lengths = np.array([len(letters[text]) for text in texts])
         sheet.require(
             (lengths > 0) & (lengths <= 2 // len(group)),
@@ -151,6 +162,18 @@ def _named_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
             np.array([[NAMED_AXES[letter] for letter in letters[text]] for text in texts], dtype=float)
         )
     return np.concatenate(parts, axis=1)
+
+
+def _bases(roles: Roles, names: set[str], columns: int) -> dict[str, str] | None:
+    """Read whole bases, which say enough where every port is counted."""
+    for arms, ports in PORTS.items():
+        if all(port in roles for port in ports) and (letters := letters_of_bases(names, arms // columns)):
+            examples = ", ".join(f"{name!r} as {letters[name]}" for name in sorted(names)[:3])
+            roles.notes.append(
+                f"The bases in {roles.sheet.path.name} were read for the transmitted ports: {examples}."
+            )
+            return letters
+    return None
 
 
 def _unit_axes(roles: Roles, group: tuple[str, ...]) -> Floats:

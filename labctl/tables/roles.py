@@ -32,10 +32,26 @@ _PORT_ROLES = [
 ]
 _SYNONYMS = {
     "setting": ("basis", "measurement basis", "measurement", "projection", "projector"),
-    "counts": ("count", "coincidences", "coincidence counts", "rate", "count rate"),
-    "seconds": ("duration", "integration time", "counting time", "gate time", "exposure time"),
-    "qwp_deg": ("qwp angle",),
-    "hwp_deg": ("hwp angle",),
+    "counts": (
+        "count",
+        "coincidences",
+        "coincidence counts",
+        "rate",
+        "count rate",
+        "coincidence rate",
+        "cps",
+    ),
+    "transmitted": ("transmitted counts", "transmitted rate", "plus"),
+    "reflected": ("reflected counts", "reflected rate", "minus"),
+    "seconds": (
+        "duration",
+        *(
+            f"{kind} time"
+            for kind in ("integration", "int", "acquisition", "acq", "counting", "gate", "exposure")
+        ),
+    ),
+    "qwp_deg": ("qwp angle", "λ/4", "lambda/4"),
+    "hwp_deg": ("hwp angle", "λ/2", "lambda/2"),
 } | {
     f"{part}{number}{unit}": (f"{part} {letter}", f"{letter} {part}", f"arm{number} {part}")
     for part, unit in (("setting", ""), ("qwp", "_deg"), ("hwp", "_deg"))
@@ -81,10 +97,12 @@ class Roles:
         """Say whether ``--column`` names a column for any of these roles."""
         return any(self.declared.get(role) is not None for role in roles)
 
-    def column(self, role: str) -> int:
-        """Return the column that has a role, unless several could."""
-        declared = self.declared.get(role)
-        first, *others = self._named[role] if declared is None else [declared]
+    def column(self, role: str, *, strict: bool = False) -> int:
+        """Return the column that has a role, unless several could. If `strict`, synonyms count as rivals."""
+        if (declared := self.declared.get(role)) is not None:
+            first, others = declared, list[int]()
+        else:
+            first, *others = self._named[role] if strict else self._likeliest(role)
         if others:
             raise InputError(
                 f"{self.sheet.path}: columns {self.sheet.title(first)} and {self.sheet.title(others[0])} "
@@ -92,6 +110,12 @@ class Roles:
             )
         self.used.add(first)
         return first
+
+    def _likeliest(self, role: str) -> list[int]:
+        """Prefer the role's own name to a synonym. Beside coincidences, though, counts may be singles."""
+        keys = {column: parse_name(self.sheet.names[column]).key for column in self._named[role]}
+        own = [column for column, key in keys.items() if key == role or key.startswith("coincidence")]
+        return own if role in ("setting", "counts") and own else list(keys)
 
     def unit(self, role: str) -> str:
         """Return the unit that the file gives for a role, or else the one in ``--column qwp_rad=NAME``."""

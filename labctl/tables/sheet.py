@@ -10,7 +10,7 @@ import numpy as np
 
 from labctl.arrays import Complexes, Floats
 from labctl.errors import InputError
-from labctl.tables.cells import Grid, read_source, split_text
+from labctl.tables.cells import Grid, Row, read_source, split_text
 from labctl.tables.header import lay_out, show
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, DecimalMark, is_number, parse_complex
@@ -93,6 +93,23 @@ class Sheet:
     def keep(self, wanted: Sequence[bool]) -> None:
         """Drop the data rows that are not wanted."""
         self._rows = [row for row, kept in zip(self._rows, wanted, strict=True) if kept]
+
+    def stack(self, columns: Sequence[int], kept: Sequence[int]) -> None:
+        """Turn each cell of these columns into a row: its column's name, its number and the kept cells."""
+        values = np.stack([self.numbers(column) for column in columns], axis=1).tolist()
+        settings = [parse_name(self.names[column]).key.upper() for column in columns]
+        self._rows = [
+            Row(row.number, [setting, value, *(row.cells[column] for column in kept)])
+            for row, own in zip(self._rows, values, strict=True)
+            for setting, value in zip(settings, own, strict=True)
+        ]
+        self.names = ["setting", "counts", *(self.names[column] or str(column + 1) for column in kept)]
+        self.units = ["", self.units[columns[0]], *(self.units[column] for column in kept)]
+
+    @property
+    def filled_columns(self) -> list[int]:
+        """The columns that hold any value."""
+        return [column for column in range(len(self.names)) if not self.is_empty(column)]
 
     def texts(self, column: int) -> list[str]:
         """Return a column as text."""

@@ -1,7 +1,9 @@
 import pytest
 
+from labctl.bench.file import load_bench
 from labctl.errors import InputError
 from labctl.text import read_text
+from tests.labctl.tables.reading import EXAMPLES
 
 TEXT = "# Müller, 22.5°\nsetting,counts\nH,10\n"
 
@@ -61,3 +63,12 @@ def test_a_missing_file_and_a_folder_are_refused(tmp_path):
         read_text(tmp_path / "absent.csv")
     with pytest.raises(InputError, match="is a folder"):
         read_text(tmp_path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("line_end", ["\r\n", "\r"])
+def test_a_bench_file_is_the_same_however_it_was_saved(tmp_path, encoding, line_end):
+    original = EXAMPLES / "realistic.toml"
+    text = original.read_text(encoding="utf-8").replace("\n", line_end)
+    (tmp_path / "bench.toml").write_bytes(text.encode(encoding, errors="replace"))
+    assert load_bench(tmp_path / "bench.toml") == load_bench(original)

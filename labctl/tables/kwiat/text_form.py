@@ -141,13 +141,11 @@ def table_from_assignments(settings: Mapping[str, Setting], path: Path, options:
 
 def table_from_bare_rows(sheet: Sheet, options: TableOptions) -> Table | None:
     """Read a sheet with no header as tomo_input, if it has such a width and ends in normalised kets."""
-    width = len(sheet.names)
-    if any(sheet.names) or options.columns or width not in _LAYOUTS:
+    columns = [] if any(sheet.names) or options.columns else sheet.filled_columns
+    if len(columns) not in _LAYOUTS or not all(map(sheet.is_numeric, columns)):
         return None
-    if not all(map(sheet.is_numeric, range(width))):
-        return None
-    cells = np.stack([sheet.complex_numbers(column) for column in range(width)], axis=1)
-    arms = _LAYOUTS[width][0]
+    cells = np.stack([sheet.complex_numbers(column) for column in columns], axis=1)
+    arms = _LAYOUTS[len(columns)][0]
     norms = np.linalg.norm(np.abs(cells[:, -2 * arms :]).clip(max=2).reshape(-1, 2), axis=1)
     if np.abs(norms - 1).max() > 0.01:
         return None

@@ -54,6 +54,40 @@ def test_named_settings_with_two_detectors(tmp_path, spell):
     assert table.seconds is None
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "H,V,D,R\n800,200,500,300\n",
+        "setting,H,V,D,R\ncounts,800,200,500,300\n",
+        "seconds,H (cps),V (cps),D (cps),R (cps)\n0.5,1600,400,1000,600\n",
+        "H: 800\nV: 200\nD: 500\nR: 300\n",
+        "H,800,\nV,200,\nD,500,\nR,300,\n",
+        "Polarization,Counts\nH,800\nV,200\n-45°,500\nRCP,300\n",
+        "measurement,setting,counts,rate,int_time\n1,H,800,400,2\n2,V,200,100,2\n3,D,500,250,2\n4,R,300,150,2\n",
+        "setting,counts_s,seconds\nH,400,2\nV,100,2\nD,250,2\nR,150,2\n",
+        "λ/4,λ/2,counts\n0,0,800\n0,45,200\n45,22.5,500\n45,0,300\n",
+        "basis,transmitted,reflected\nH/V,480,120\nA/D,300,300\nR/L,180,420\n",
+        "basis,plus,minus\nZ,480,120\nX,300,300\nY,180,420\n",
+    ],
+)
+def test_the_layouts_that_labs_use(tmp_path, text):
+    estimate = fitted(read(tmp_path, text))
+    assert estimate.bloch == pytest.approx([0, -0.4, 0.6], abs=1e-6)
+    assert estimate.photons == 1800
+
+
+def test_pairs_by_pauli_bases_and_by_columns(tmp_path):
+    pauli = dict(zip("XYZ", "DRH", strict=True))
+    rows = [
+        (a + b, *(counted(PAIR, *port) for port in outcomes(pauli[a] + pauli[b])))
+        for a in pauli
+        for b in pauli
+    ]
+    assert_state(read(tmp_path, as_csv("basis,tt,tr,rt,rr", rows)), PAIR)
+    names = [a + b for a in "HVDR" for b in "HVDR"]
+    assert_state(read(tmp_path, as_csv(",".join(names), [[counted(PAIR, *name) for name in names]])), PAIR)
+
+
 def test_the_sign_of_r_conjugates_the_state(tmp_path):
     text = as_csv("setting,counts", [(name, counted(RHO, name)) for name in "HVDL"])
     assert_state(read(tmp_path, text, r_sign=-1), RHO.conj())
@@ -215,6 +249,13 @@ def test_files_with_no_header(tmp_path):
         ("setting,counts,coincidences\nH,1,2\n", {}, "could both be counts.*--column counts=counts"),
         ("setting,APD\nH,1\n", {}, "no column of counts.*--column counts=NAME.*'APD'"),
         ("state,counts\nH,1\n", {}, "--column setting=NAME"),
+        ("state,theta,counts\nH,10,1\nV,20,1\n", {}, "--column setting=state"),
+        ("Alice,Bob,counts\nH,H,1\nV,D,1\n", {}, "--column setting1=Alice --column setting2=Bob"),
+        ("input,H,V,D,R\nH,9,1,5,5\nV,1,9,5,5\n", {}, "tells its rows apart.*--where 1=VALUE"),
+        ("H (Hz),V (kHz),D,R\n9,1,5,5\n", {}, "different units"),
+        ("H,V,D,R\n9,n/a,5,5\n", {}, "row 2, column 'V'"),
+        ("basis,counts\nZ,1\nX,1\n", {}, "'Z' is not a setting"),
+        ("setting,counts,dt\nH,5,2\nV,5,1\n", {}, "may be the counting time"),
         ("H,80,2\nV,20,3\n", {}, "no header.*numbers 1 to 3"),
         ("qwp_deg,counts\n0,1\n", {}, "none for hwp_deg"),
         ("qwp (steps),hwp (steps),counts\n0,900,1\n", {}, "'steps' is none of deg, rad.*qwp_deg=1"),
@@ -223,6 +264,7 @@ def test_files_with_no_header(tmp_path):
         ("setting,counts,seconds\nH,5,0\n", {}, "row 2, column 'counts'.* in no time"),
         ("setting,counts,time\nH,5,2\nV,5,1\n", {}, "may be the counting time.*--column seconds=time"),
         ("setting,counts,seconds\nH,5,2\n", {"seconds": 1}, "Leave out --seconds"),
+        ("setting,counts,rate,seconds\nH,4,2,2\n", {"rates": True}, "could both be counts"),
         (COUNTS, {"rates": True}, "holds rates.*--seconds"),
         (COUNTS, {"columns": {"cuonts": "counts"}}, "Did you mean counts"),
         (PORTS, {"columns": {"transmitted": "2", "reflected": "2"}}, "two roles"),
@@ -245,6 +287,9 @@ def test_what_is_unclear_is_refused_with_the_mend(tmp_path, text, options, messa
         (PORTS.replace("reflected", "reflcted"), {}, "no column for reflected"),
         (COUNTS.replace("counts", "counts,seconds"), {}, "'seconds' is empty"),
         (COUNTS, {"sense": -1}, "--sense has no effect"),
+        ("setting,counts,Dark counts\nH,5,1\n", {}, "--column background=3"),
+        ("sample,setting,counts\n" + "a,H,1\nb,H,2\n" * 3, {}, "'sample' may tell different states apart"),
+        ("H,V,D,R\n9,1,5,5\n8,2,5,5\n", {}, "2 rows .* repeats of one measurement"),
     ],
 )
 def test_what_was_assumed_is_noted(tmp_path, text, options, note):

@@ -5,7 +5,7 @@ import pytest
 
 from labctl.errors import InputError
 from labctl.tables.options import TableOptions
-from labctl.tables.read import read_tables
+from labctl.tables.read import read_each, read_tables
 from tests.labctl.tables.reading import KETS, assert_state, chance, fitted, outcomes, random_rho, read, save
 
 RHO, PAIR = random_rho(1, seed=4), random_rho(2, seed=5)
@@ -39,6 +39,7 @@ SAME_STATE = {
     "data alone": f"tomo_input={ROWS}",
     "UTF-16": EVAL.replace("\n", "\r\n").encode("utf-16"),
     "bare rows": ROWS[2:-2].replace("],[", "\n").replace("j", "i"),
+    "bare rows with trailing separators": ROWS[2:-2].replace("],[", ",\n") + ",",
     "json": JSON,
     "json in UTF-16": JSON.encode("utf-16"),
     "json with comments": f"```json\n// mine\n{JSON}\n```",
@@ -165,6 +166,14 @@ def test_unequal_exposure_is_counted_once(tmp_path, seconds, intensity, note):
     table = read(tmp_path, f"conf.nqubits=1\ntomo_input={rows}\nintensity={intensity}")
     assert_state(table, RHO)
     assert [note in given for given in table.notes] == ([True] if note else [])
+
+
+def test_a_conf_serves_the_data_file_and_not_an_eval_file_beside_it(tmp_path):
+    conf = save(tmp_path, "conf['Crosstalk'] = [[0.9, 0.1], [0.1, 0.9]]", "conf.txt")
+    data, own = save(tmp_path, f"tomo_input={ROWS}", "data.txt"), save(tmp_path, EVAL, "eval.txt")
+    tables = read_each([conf, data, own])
+    assert fitted(tables[data]).bloch == pytest.approx([0, -0.5, 0.75], abs=1e-6)
+    assert fitted(tables[own]).bloch == pytest.approx([0, -0.4, 0.6], abs=1e-6)
 
 
 def test_nothing_is_executed(tmp_path):
