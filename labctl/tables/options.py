@@ -50,6 +50,12 @@ class TableOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
+        for name in ("columns", "where"):  # A script may well give a column's number or a value as a number.
+            pairs = getattr(self, name)
+            if not isinstance(pairs, Mapping):
+                raise InputError(f"{name} must be a dictionary, not {pairs!r}.")
+            texts = {str(key): "" if value is None else str(value) for key, value in pairs.items()}
+            object.__setattr__(self, name, texts)
         choices = dict.fromkeys(("sense", "retardance_sign", "r_sign"), (1, -1)) | {
             "plate_order": get_args(PlateOrder),
             "singles_order": get_args(SinglesOrder),

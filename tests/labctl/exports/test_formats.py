@@ -76,6 +76,16 @@ def test_a_power_meters_run_reads_back_from_csv_and_is_refused_as_kwiat_json(tmp
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "run.csv"]
 
 
+def test_trials_that_a_blocked_beam_spoilt_are_not_exported(tmp_path):
+    described = bench(tmp_path, (1,))
+    described["simulation"]["beam_blocked_s"] = [1.5, 4.0]
+    labctl.run(described, dry_run=True, photons=200_000, seed=1, state="D:0.9", out=tmp_path / "run")
+    run = labctl.load(tmp_path / "run")
+    again = labctl.load(exported(run, tmp_path / "run.csv")).result
+    assert again.trials < len((tmp_path / "run" / "trials.jsonl").read_bytes().splitlines())
+    np.testing.assert_allclose(again.bloch, run.result.bloch, atol=1e-7)
+
+
 @pytest.mark.parametrize("detectors", [(2,), (2, 2)])
 def test_an_exported_run_takes_a_later_calibration_as_the_run_does(tmp_path, detectors):
     described = bench(tmp_path, detectors, flawed=True)

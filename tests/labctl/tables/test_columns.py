@@ -221,13 +221,13 @@ def test_a_calibration_undoes_the_flaws_and_adds_its_uncertainty(tmp_path):
 
 def test_where_picks_one_sample_of_several(tmp_path):
     text = "sample,power,setting,counts\na,1.0,H,1\nb,1.0,H,2\nb,2.0,H,3\nb,1.0,V,4\n"
-    table = read(tmp_path, text, where={"Sample": "B", "power": "1"})
+    table = read(tmp_path, text, where={"Sample": "B", "power": 1})
     assert table.observations.counts.ravel().tolist() == [2, 4]
 
 
 def test_files_with_no_header(tmp_path):
     assert read(tmp_path, "H 80\nV 20\n").observations.counts.tolist() == [[80], [20]]
-    columns = {"setting": "1", "transmitted": "3", "reflected": "2"}
+    columns = {"setting": 1, "transmitted": "3", "reflected": 2}
     assert read(tmp_path, "H,80,2\nV,20,3\n", columns=columns).observations.counts.tolist() == [
         [2, 80],
         [3, 20],
