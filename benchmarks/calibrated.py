@@ -29,9 +29,11 @@ def calibrated_bench(rng, photons):
     return bench, calibrate(bench, "H", photons=photons, dry_run=True, seed=seed).calibration
 
 
-def run(bench, calibration, state, rng):
+def run(bench, calibration, state, rng, design="aif"):
     seed = int(rng.integers(2**31))
-    return simulate(bench, state=state, seed=seed, photons=PHOTONS, calibration=calibration).result
+    return simulate(
+        bench, state=state, seed=seed, photons=PHOTONS, calibration=calibration, design=design
+    ).result
 
 
 def hits(result, state, rng):
@@ -47,19 +49,19 @@ def hits(result, state, rng):
 
 
 def one_bench(photons, number):
-    """Return the true, expected and uncalibrated infidelity at |s| = 0.99, and the hits at each radius."""
+    """Return the infidelities at |s| = 0.99, in the order of their columns, and the hits at each radius."""
     rng = np.random.default_rng([photons, number])
     bench, calibration = calibrated_bench(rng, photons)
     states = {radius: state_of_radius(rng, radius) for radius in RADII}
     results = {radius: run(bench, calibration, state, rng) for radius, state in states.items()}
-    uncalibrated = run(bench, None, states[0.99], rng)
-    losses = results[0.99].true_infidelity, results[0.99].expected_infidelity, uncalibrated.true_infidelity
+    losses = [results[0.99].true_infidelity, results[0.99].expected_infidelity]
+    losses += [run(bench, None, states[0.99], rng, design).true_infidelity for design in ("aif", "xyz")]
     return losses, [hits(results[radius], states[radius], rng) for radius in RADII]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--benches", type=int, default=1600, help="a quarter as many get a short calibration")
+    parser.add_argument("--benches", type=int, default=1200, help="a quarter as many get a short calibration")
     parser.add_argument("--workers", type=int, default=2)
     arguments = parser.parse_args()
     precision, coverage = [], []
@@ -68,7 +70,7 @@ if __name__ == "__main__":
             losses, hit = zip(
                 *pool.map(partial(one_bench, photons), range(benches), chunksize=10), strict=True
             )
-            true, _, uncalibrated = np.mean(losses, axis=0)
+            true, _, uncalibrated, _ = np.mean(losses, axis=0)
             label = f"{photons:,}", benches
             precision.append(
                 (*label, *map(mean_and_error, np.transpose(losses)), f"{uncalibrated / true:.0f}")
@@ -77,8 +79,9 @@ if __name__ == "__main__":
                 coverage.append((*label, radius, *map(share, columns)))
 
     sizes = "Calibration photons", "Benches"
-    print(f"Mean infidelity at |s| = 0.99 and N = {PHOTONS:,}. Targets: at most 3.2e-5, and a gain of 40.\n")
-    print_table((*sizes, "Calibrated", "As the run expects", "Uncalibrated", "Gain"), precision)
+    print(f"Mean infidelity at |s| = 0.99 and N = {PHOTONS:,}. Targets: at most 3.2e-5, and a ratio of 40.\n")
+    losses = "Calibrated", "As the run expects", "Uncalibrated", "Uncalibrated XYZ"
+    print_table((*sizes, *losses, "Uncalibrated over calibrated"), precision)
     print("Percent of runs. Targets: coverage 93 to 97, warnings in at most 2.\n")
     intervals = "Bloch ± 1.96 σ", "Fidelity, any target", "Fidelity, aligned", "Purity"
     print_table((*sizes, "Radius", *intervals, "Warnings"), coverage)
