@@ -2,6 +2,8 @@
 
 import math
 
+from scipy.special import chdtrc
+
 from labctl.arrays import Floats
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
@@ -18,9 +20,11 @@ def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> li
     warnings = []
     if not estimate.converged:
         warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
-    if misfit.p_value < (_TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL):
+    poor_fit = misfit.p_value < (_TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL)
+    if poor_fit:
         warnings.append(_misfit_warning(estimate, misfit))
-    if times_s is not None and (drift := drift_test(estimate, times_s)).p_value < _DRIFT_LEVEL:
+    drift = None if times_s is None else drift_test(estimate, times_s)
+    if drift and (_beyond(misfit, drift) if poor_fit else drift.p_value) < _DRIFT_LEVEL:
         warnings.append(
             f"The state seems to drift: a steady turn fits better than a fixed state ({_figures(drift)}). "
             "The estimate is an average over the run, and its error bars leave the drift out."
@@ -45,12 +49,18 @@ def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> li
     return warnings
 
 
+def _beyond(misfit: Test, drift: Test) -> float:
+    """Return the p-value of a drift among counts that scatter too much anyway, as uncalibrated ones do."""
+    scatter = (misfit.chi_square - drift.chi_square) / max(misfit.dof - drift.dof, 1)
+    return float(chdtrc(drift.dof, drift.chi_square / max(scatter, 1.0))) if drift.dof else 1.0
+
+
 def _misfit_warning(estimate: Estimate, misfit: Test) -> str:
     causes = "uncalibrated optics, a changing state"
     if estimate.observations.steady_source:
         causes += ", a drifting source"
     scale = math.sqrt(misfit.chi_square / max(misfit.dof, 1))
-    bars = f"too small, perhaps {scale:.2g} times" if misfit.dof and scale > 1.2 else "too small"
+    bars = f"at least {scale:.2g} times too small" if misfit.dof and scale > 1.2 else "too small"
     return (
         f"Poor fit: no single state explains these counts ({_figures(misfit)}). The error bars are likely "
         f"{bars}. Look for {causes} or a wrong convention."

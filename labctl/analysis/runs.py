@@ -118,7 +118,8 @@ def _run_warnings(
 def _run_notes(header: Header, calibration: Calibration | None, void: int) -> list[str]:
     notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
     if calibration is not None:
-        notes += dict.fromkeys(f"Calibration: {note}" for arm in calibration.arms for note in arm.assumptions)
+        assumed = dict.fromkeys(note for arm in calibration.arms for note in arm.assumptions)
+        notes += [f"Assumed in calibrating: {note}" for note in assumed]
     elif header.simulated_state is None or header.bench.simulation.arm:
         notes.append(_UNCALIBRATED)
     return notes

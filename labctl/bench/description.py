@@ -16,7 +16,11 @@ def _lower(value: object) -> object:
 
 
 def _one_for_both(value: object) -> object:
-    return value if isinstance(value, list | tuple) else (value, value)
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
+        raise ValueError(f"must be a number of 0 or more, or one for each detector, not {value!r}")
+    return value, value
 
 
 _Channel = Annotated[int, Field(strict=True, ge=0)]

@@ -46,6 +46,8 @@ def load_bench(source: BenchSource) -> Bench:
     if isinstance(source, Mapping):
         return _validated(source, "The bench", "", Path.cwd())
     text = read_text(Path(source), limit_bytes=_LIMIT_BYTES)
+    # Lines pasted from a web page bring no-break spaces, which nobody can see. Quoted text keeps its own.
+    text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -5,6 +5,7 @@ from rich.text import Text
 
 from labctl.analysis.result import Result
 from labctl.cli.output import plain, print_json, stdout
+from labctl.cli.remarks import print_remarks
 from labctl.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
@@ -31,9 +32,7 @@ def print_result(result: Result, as_json: bool) -> None:
     stdout.print(table)
     if result.run and result.run.folder:
         stdout.print(Text("\nRun folder: ").append(plain(result.run.folder, "bold")), soft_wrap=True)
-    for label, style, messages in (("Warning", "yellow", result.warnings), ("Note", "dim", result.notes)):
-        for message in messages:
-            stdout.print(plain(f"\n{label}: {message}", style), soft_wrap=not stdout.is_terminal)
+    print_remarks(result.warnings, result.notes)
 
 
 def _state_rows(result: Result) -> list[tuple[str, str | Text]]:

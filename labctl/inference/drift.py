@@ -11,7 +11,7 @@ from labctl.arrays import Floats
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
 from labctl.inference.fit import refit_hedged, remove_hedge
-from labctl.inference.linearised import Linearised
+from labctl.inference.linearised import Linearised, Regression, in_parts
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 
@@ -27,24 +27,35 @@ def drift_test(estimate: Estimate, times_s: Floats) -> Test:
     found = model.regress(calibration, turning)
     strengths, directions = np.linalg.eigh(found.information)
     # A turn that the state's own parameters nearly absorb, as with three settings, cannot be tested.
-    testable = directions[:, strengths > 0.01 * (model.whiten(turning) ** 2).sum()]
+    testable = directions[:, strengths > 0.01 * model.overlaps(turning).diagonal()[-len(strengths) :].sum()]
+    del turning
     if not (dof := testable.shape[1]):
         return Test(0.0, 0, 1.0)
 
     fixed = estimate.likeliest_model.deviance() - found.by_calibration
-    rates, statistic = np.zeros(len(testable)), 0.0
+    rates, statistic, hedged = np.zeros(len(testable)), 0.0, model.bloch.copy()
     for _ in range(_STEPS):
         step = testable @ np.linalg.pinv(testable.T @ found.information @ testable) @ testable.T @ found.score
         if step @ found.score < _SETTLED or statistic > _BEYOND_DOUBT:
             break
         rates += step
-        data, bloch = _turned(estimate.observations, rates, elapsed_s), model.bloch.copy()
-        refit_hedged(data, bloch)
-        model = Linearised(data, bloch.copy())
-        found = model.regress(calibration, _turning(model, elapsed_s))
-        remove_hedge(data, bloch)
-        statistic = max(statistic, fixed - (Linearised(data, bloch).deviance() - found.by_calibration))
+        found, deviance = _refit(
+            _turned(estimate.observations, rates, elapsed_s), hedged, calibration, elapsed_s
+        )
+        statistic = max(statistic, fixed - (deviance - found.by_calibration))
     return Test(statistic, dof, float(chdtrc(dof, statistic)))
+
+
+def _refit(
+    data: Observations, hedged: Floats, calibration: Floats, elapsed_s: Floats
+) -> tuple[Regression, float]:
+    """Update the hedged estimate in place. Return what a further turn would explain, and the deviance."""
+    refit_hedged(data, hedged)
+    likeliest = hedged.copy()
+    remove_hedge(data, likeliest)
+    deviance = Linearised(data, likeliest).deviance()
+    model = Linearised(data, hedged)
+    return model.regress(calibration, _turning(model, elapsed_s)), deviance
 
 
 def _turning(model: Linearised, elapsed_s: Floats) -> Floats:
@@ -52,7 +63,10 @@ def _turning(model: Linearised, elapsed_s: Floats) -> Floats:
     rho = rho_from_bloch(model.bloch)
     generators = PAULI[1:] if len(rho) == 2 else PAULI_PAIRS[[4, 8, 12, 1, 2, 3]]
     velocities = bloch_from_rho(0.5j * (rho @ generators - generators @ rho)).T
-    return np.asarray(model.gradients() @ velocities * elapsed_s[:, None, None])
+    turning = np.empty((*model.signal.shape, len(generators)))
+    for part in in_parts(len(turning)):
+        turning[part] = model.gradients(part) @ velocities * elapsed_s[part, None, None]
+    return turning
 
 
 def _turned(data: Observations, rates: Floats, elapsed_s: Floats) -> Observations:
@@ -62,8 +76,9 @@ def _turned(data: Observations, rates: Floats, elapsed_s: Floats) -> Observation
     for arm, rate in enumerate(rates.reshape(arms, 3)):
         speed = float(np.linalg.norm(rate))
         cross = np.cross(np.eye(3), rate / max(speed, 1e-300))
-        vectors = np.moveaxis(operators, 2 + arm, -1)[..., 1:]
-        angle = (speed * elapsed_s).reshape(-1, *(1,) * (arms + 1))
-        sideways = vectors @ cross
-        vectors += np.sin(angle) * sideways + (1 - np.cos(angle)) * (sideways @ cross)
+        for part in in_parts(len(operators)):
+            vectors = np.moveaxis(operators[part], 2 + arm, -1)[..., 1:]
+            angle = (speed * elapsed_s[part]).reshape(-1, *(1,) * (arms + 1))
+            sideways = vectors @ cross
+            vectors += np.sin(angle) * sideways + (1 - np.cos(angle)) * (sideways @ cross)
     return data._replace(operators=operators.reshape(data.operators.shape))

@@ -154,8 +154,8 @@ class Estimate:
         """How far each one-sigma error of the calibration moves the estimate, in columns."""
         if not self.calibration_changes.size:
             return np.empty((len(self._hedged), 0))
-        model = self.hedged_model
-        overlap = model.whiten(model.gradients()).T @ model.whiten(self.calibration_changes)
+        size = len(self._hedged)
+        overlap = self.hedged_model.overlaps(self.calibration_changes)[:size, size:]
         return self._counting_covariance @ overlap
 
     def _calibration_draws(self, draws: int) -> Floats:

@@ -9,6 +9,8 @@ from labctl.arrays import Floats
 from labctl.inference.likelihood import fitted_brightness
 from labctl.inference.observations import Observations
 
+_TRIALS_AT_ONCE = 20_000
+
 
 class Regression(NamedTuple):
     """What the residuals say once the state and the calibration have been adjusted to them."""
@@ -19,6 +21,11 @@ class Regression(NamedTuple):
     """Fisher information about the sizes of any further effects."""
     score: Floats
     """The log-likelihood's slope in those sizes."""
+
+
+def in_parts(trials: int) -> list[slice]:
+    """Split the trials, so that the temporary arrays of a very long run stay small."""
+    return [slice(first, first + _TRIALS_AT_ONCE) for first in range(0, trials, _TRIALS_AT_ONCE)]
 
 
 def poisson_deviance(counts: Floats, expected: Floats) -> Floats:
@@ -36,46 +43,50 @@ class Linearised:
         self.brightness = fitted_brightness(data, bloch)
         self.signal = np.maximum(self._signal(data), 0.0)
         self.expected: Floats = np.where(data.exposure > 0, self.signal + data.background, data.counts)
-        self.variance: Floats = np.where(data.variance > 0, data.variance, self.expected)
-        informative = (self.signal > 0) & (self.variance > 0)
-        self._inverse_std = informative / np.sqrt(np.where(informative, self.variance, 1.0))
+        analogue = data.variance > 0
+        self.variance = np.where(analogue, data.variance, self.expected) if analogue.any() else self.expected
 
-    def gradients(self) -> Floats:
+    def gradients(self, part: slice = slice(None)) -> Floats:
         """Return the derivatives of the expected counts in the Bloch components, at fixed brightness."""
-        scale = self.brightness[:, None] * self.data.exposure
-        return np.asarray(scale[..., None] * self.data.operators[..., 1:])
+        scale = self.brightness[part, None] * self.data.exposure[part]
+        return np.asarray(scale[..., None] * self.data.operators[part, :, 1:])
 
     def changes(self, alternatives: Iterable[Observations]) -> Floats:
         """Return how the expected counts differ under other models of the analyser, along the last axis."""
         nominal = self._signal(self.data) + self.data.background
-        columns = [self._signal(other) + other.background - nominal for other in alternatives]
+
+        def change(other: Observations) -> Floats:
+            # Seven digits of an error are plenty, and there can be millions of trials.
+            return np.asarray((self._signal(other) + other.background - nominal).astype(np.float32))
+
+        columns = list(map(change, alternatives))
         return np.stack(columns, axis=-1) if columns else np.empty((*nominal.shape, 0))
 
-    def whiten(self, changes: Floats) -> Floats:
-        """Express changes of the counts in standard deviations, less what refitting the brightness absorbs.
+    def overlaps(self, *changes: Floats) -> Floats:
+        """Return the Gram matrix of the gradients and then of other (trials, ports, columns) changes.
 
-        Takes (trials, ports, columns) and returns (trials × ports, columns).
+        They are taken in standard deviations, less what refitting the brightness absorbs.
         """
-        white = changes * self._inverse_std[..., None]
-        brightening = (self.signal * self._inverse_std)[..., None]
-        within = (0, 1) if self.data.steady_source else 1
-        norm = (brightening**2).sum(axis=within, keepdims=True)
-        white -= brightening * (
-            (brightening * white).sum(axis=within, keepdims=True) / np.maximum(norm, 1e-300)
-        )
-        return np.asarray(white.reshape(self.signal.size, changes.shape[-1]))
+        size = 1 + len(self.bloch) + sum(change.shape[-1] for change in changes)
+        gram = np.zeros((size, size))
+        for part in in_parts(len(self.signal)):
+            signal, variance = self.signal[part], self.variance[part]
+            columns = signal[..., None], self.gradients(part), *(change[part] for change in changes)
+            white = np.concatenate(columns, axis=-1)
+            white /= np.sqrt(np.where((signal > 0) & (variance > 0), variance, np.inf))[..., None]
+            if not self.data.steady_source:
+                along = (white[..., :1] * white).sum(axis=1, keepdims=True)
+                white[..., 1:] -= white[..., :1] * (along[..., 1:] / np.maximum(along[..., :1], 1e-300))
+            gram += white.reshape(-1, size).T @ white.reshape(-1, size)
+        if self.data.steady_source:
+            gram -= np.outer(gram[0], gram[0] / max(gram[0, 0], 1e-300))
+        return gram[1:, 1:]
 
     def regress(self, calibration: Floats, further: Floats | None = None) -> Regression:
         """Regress the residuals on the state, then on changes by the calibration, then on further changes."""
         residuals = (self.data.counts - self.expected)[..., None]
-        changes = (
-            self.gradients(),
-            calibration,
-            residuals[..., :0] if further is None else further,
-            residuals,
-        )
-        blocks = [self.whiten(change) for change in changes]
-        gram = np.block([[left.T @ right for right in blocks] for left in blocks])
+        further = residuals[..., :0] if further is None else further
+        gram = self.overlaps(calibration, further, residuals)
         state, calibrated = len(self.bloch), len(self.bloch) + calibration.shape[-1]
         gram[:calibrated, :calibrated] += np.eye(calibrated)  # the priors on state and calibration
 

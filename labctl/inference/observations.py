@@ -42,7 +42,7 @@ def observe(
     The keyword arguments are broadcast to the (trials, ports) shape of the counts.
     """
     counts = np.array(counts, dtype=float, order="C")
-    operators = np.array(operators, dtype=float, order="C")
+    operators = np.require(operators, float, ["C", "W"])
     per_count = np.empty((3, *counts.shape))
     per_count[0], per_count[1], per_count[2] = exposure, background, variance
     every_port_wired = counts.shape[1] ** 2 == operators.shape[2]

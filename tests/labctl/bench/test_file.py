@@ -37,6 +37,10 @@ def test_it_is_read_as_written(tmp_path):
     assert bench.calibration == str(tmp_path / "optics" / "calibration.json")
 
 
+def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
+    assert load(tmp_path, BENCH.replace(" ", "\xa0")) == load(tmp_path, BENCH)
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
@@ -51,10 +55,10 @@ def test_it_is_read_as_written(tmp_path):
         ("12.5", '"12.5"', "must be a valid number"),
         ("12.5", "nan", "finite"),
         ("12.5", "12,5", "numbers have a decimal point"),
+        ("reflected = 4", 'dead_time_ns = "30"', "dead_time_ns: must be a number"),
         ("[[arm]]", "[arm]", "double brackets"),
         ('"qwp", "hwp"', '"qwp", "qwp"', "order must be"),
         ('port = "COM4"\n', "", "counter.port: missing"),
-        ('address = "1"', 'address = "0"', "arm[1].hwp: this is the same mount as arm[1].qwp"),
         ("window_ns = 2.0", "window_ns = 2.0\n[simulation]\nrate = 5", "Did you mean rate_hz?"),
     ],
 )

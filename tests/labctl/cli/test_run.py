@@ -52,6 +52,11 @@ def test_a_seed_repeats_a_run_from_python_and_from_the_command_line():
     assert labctl.run(photons=5000, seed=4).bloch.tolist() != bloch
 
 
+def test_uncalibrated_optics_are_a_poor_fit_and_not_a_drift():
+    [warning] = invoke_json("run", EXAMPLES / "realistic.toml", "--dry-run", "--seed", 1)["warnings"]
+    assert warning.startswith("Poor fit")
+
+
 def test_too_few_trials_leave_a_result_that_says_so():
     result = invoke_json("run", "--trials", 2)
     assert result["bloch"] is None
