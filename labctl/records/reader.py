@@ -1,6 +1,7 @@
 """Read `trials.jsonl` into columns, even while it is being written or after a crash."""
 
 import codecs
+from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -37,7 +38,8 @@ class JournalReader:
 
     def read(self) -> Columns:
         """Return the new trials, as an array for each field."""
-        parts: dict[str, list[Floats]] = {name: [] for name in self._required}
+        # Arrays grow in place. Joining parts would leave as much memory again behind, in scraps.
+        stores = {name: array("d") for name in self._required}
         count = 0
         try:
             with self._path.open("rb") as file:
@@ -46,13 +48,14 @@ class JournalReader:
                 remaining = self._trials_in(file)
                 while trials := list(islice(remaining, _TRIALS_AT_ONCE)):
                     columns = self._checked(trials)
-                    for name in {**parts, **columns}:
-                        part = parts.setdefault(name, [np.full(count, np.nan)])
-                        part.append(columns.get(name, np.full(len(trials), np.nan)))
+                    for name in {**stores, **columns}:
+                        if name not in stores:
+                            stores[name] = array("d", [np.nan]) * count
+                        stores[name].frombytes(columns.get(name, np.full(len(trials), np.nan)).tobytes())
                     count += len(trials)
         except OSError as error:
             raise InputError(f"Cannot read {self._path}: {error.strerror}. Restore the file.") from None
-        return {name: np.concatenate([np.empty(0), *parts.pop(name)]) for name in list(parts)}
+        return {name: np.asarray(store) for name, store in stores.items()}
 
     def _trials_in(self, file: BinaryIO) -> Iterator[Trial]:
         for line in file:
