@@ -21,6 +21,7 @@ from labctl.studies.tally import Tally
 AnyDesign = str | Design | type[Design]
 
 _OVERSHOOT = 1.1
+_FAULTS = {"unconverged": "the fit did not converge", "undetermined": "the axes did not determine the state"}
 
 
 def study(
@@ -101,9 +102,10 @@ def _gather(found: _Found, folder: StudyFolder | None, paper: bool) -> Study:
 
 def _warnings(found: _Found, losses: Sequence[Row]) -> list[str]:
     warnings = [
-        f"{case.key}: a fit did not converge in {failures:.0f} of the runs, which are included."
+        f"{case.key}: at some photon numbers {fault} in up to {runs:.0f} of the runs, which are included."
         for case, _, tallies in found
-        if (failures := sum(tally.sums["unconverged"].max() for tally in tallies))
+        for name, fault in _FAULTS.items()
+        if (runs := max(tally.sums[name].max() for tally in tallies))
     ]
     if over := [
         row["photons"] for row in losses if row.get("photons_counted", 0) > _OVERSHOOT * row["photons"]

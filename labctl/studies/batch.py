@@ -11,7 +11,7 @@ from labctl.designs import make_design
 from labctl.errors import InputError, RunError
 from labctl.inference.likelihood import add_information, fitted_brightness
 from labctl.inference.losses import hilbert_schmidt, infidelity
-from labctl.studies.bounds import JUST_INSIDE, cramer_rao, quantum_bounds
+from labctl.studies.bounds import JUST_INSIDE, cramer_rao, is_singular, quantum_bounds
 from labctl.studies.case import Case
 from labctl.studies.tally import Tally
 from labctl.studies.trajectory import look_back, measure
@@ -52,9 +52,12 @@ def run_batch(batch: Batch) -> Tally:
     states = case.states.draw(state_rng, batch.runs)
     outcomes = (_on_bench if case.bench else _photon_by_photon)(case, states, outcome_rng, design_rng)
     values = {name: loss(outcomes.estimates, states[:, None]) for name, loss in LOSSES.items()}
+    values["undetermined"] = singular = is_singular(outcomes.fisher)
+    # No bound is reported for a rung with such a run, but the sums must stay finite.
+    fisher = outcomes.fisher + singular[..., None, None] * np.eye(states.shape[1])
     for name in LOSSES:
         if name != "infidelity" or case.states.avoids_pure_states:
-            values[f"{name} cramer_rao"] = cramer_rao(name, states, outcomes.fisher)
+            values[f"{name} cramer_rao"] = cramer_rao(name, states, fisher)
         if outcomes.copies is not None:
             for bound, per_copy in quantum_bounds(name, states).items():
                 values[f"{name} {bound}"] = per_copy[:, None] / outcomes.copies

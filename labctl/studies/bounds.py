@@ -10,6 +10,12 @@ JUST_INSIDE = 1 - 1e-9
 """Scales a state off the edge, where a dark port's Fisher information is infinite."""
 
 
+def is_singular(fisher: Floats) -> Floats:
+    """Return 1 for each Fisher matrix that leaves a direction unmeasured, and 0 for the others."""
+    strengths = np.linalg.eigvalsh(fisher)
+    return np.asarray(strengths[..., 0] < 1e-6 + 1e-15 * strengths[..., -1], dtype=float)
+
+
 def cramer_rao(loss: str, states: Floats, fisher: Floats) -> Floats:
     """Return the paper's tr(H F̃⁻¹), given the Fisher matrices (runs, rungs, ...) of the settings measured."""
     metric = infidelity_metric if loss == "infidelity" else hilbert_schmidt_metric

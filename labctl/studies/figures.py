@@ -19,7 +19,7 @@ PHOTONS_LABEL = "Photons $N$"
 
 Looks = dict[str, dict[str, Any]]
 
-_MARKERS = "os^Dv<>Ph"
+MARKERS = "os^Dv<>Ph"
 _STATE_NAMES = {"bures": "Bures states", "euclid": "Euclidean states", "worst": "Worst state"}
 _GILL_MASSAR: dict[str, Any] = {"color": INK, "linestyle": (0, (4, 2)), "linewidth": 0.8, "zorder": 1}
 _CRAMER_RAO: dict[str, Any] = {"linestyle": (0, (1, 1.5)), "linewidth": 0.8, "zorder": 1}
@@ -40,7 +40,7 @@ def design_looks(rows: Sequence[Row]) -> Looks:
     return {
         design: {
             "color": COLOURS[index % len(COLOURS)],
-            "marker": _MARKERS[index % len(_MARKERS)],
+            "marker": MARKERS[index % len(MARKERS)],
             "markerfacecolor": "white" if index >= len(COLOURS) else None,
             "markersize": 2.8,
             "label": design.upper() if design in DESIGNS and len(design) <= 4 else literal(design),

@@ -1,6 +1,7 @@
 """The paper's five data figures."""
 
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from labctl.arrays import Floats
 from labctl.reports.style import GREY, INK, PALE, new_figure, paper_style
 from labctl.studies.figures import (
     LOSS_NAMES,
+    MARKERS,
     PAGE_IN,
     PHOTONS_LABEL,
     Looks,
@@ -30,7 +32,8 @@ _POINT_TITLES = {
     "P2": "P2: $r = 0.99$, on the $z$ axis",
     "P3": r"P3: $r = 0.99$, $\theta = \phi = \pi/4$",
 }
-_SHOWN_RADII = (0.0, 0.7, 0.9, 0.97, 0.99, 1.0)
+_SLOPES = {"bures": Fraction(-3, 4), "P3": Fraction(-1, 2)}
+_SHOWN_RADII = (0.0, 0.7, 0.9, 0.93, 0.97, 0.995)
 _DIRECTION_PHOTONS = (100, 1000, 10_000)
 
 
@@ -49,6 +52,7 @@ def paper_figures(rows: Sequence[Row], axes: Mapping[str, Any]) -> dict[str, Fig
 
 
 def _losses(rows: Sequence[Row], looks: Looks, titles: Mapping[str, str]) -> Figure:
+    rows = [row | {"cramer_rao": None} for row in rows]  # they would crowd the panels
     figure = new_figure(4.8, PAGE_IN)
     grid = figure.subplots(2, len(titles), sharex=True)
     for line, loss in zip(grid, ("hilbert_schmidt", "infidelity"), strict=True):
@@ -58,8 +62,19 @@ def _losses(rows: Sequence[Row], looks: Looks, titles: Mapping[str, str]) -> Fig
     for (top, bottom), title in zip(grid.T, titles.values(), strict=True):
         top.set_title(title)
         bottom.set_xlabel(PHOTONS_LABEL)
+    for axes, state in zip(grid[1], titles, strict=True):
+        if state in _SLOPES:
+            _draw_slope(axes, select(rows, state=state, design="xyz", loss="infidelity")[-1], _SLOPES[state])
     add_legend(figure, looks, rows, 6)
     return figure
+
+
+def _draw_slope(axes: Axes, last: Row, slope: Fraction) -> None:
+    """Draw a power law above the last decade of a curve."""
+    photons = last["photons"] * np.array([0.15, 0.4, 1.0])
+    losses = 1.6 * last["mean"] * (photons / last["photons"]) ** float(slope)
+    axes.plot(photons, losses, color=GREY, linewidth=0.7)
+    axes.text(photons[1], 1.1 * losses[1], f"$N^{{{slope}}}$", color=GREY, fontsize=7)
 
 
 def _purity(rows: Sequence[Row], looks: Looks) -> Figure:
@@ -72,7 +87,7 @@ def _purity(rows: Sequence[Row], looks: Looks) -> Figure:
         draw_curve(axes, scaled, np.arcsin(RADII).tolist(), look)
     limit = PHOTONS * rows[0]["gill_massar"]
     axes.axhline(limit, color=INK, linestyle=(0, (4, 2)), linewidth=0.8, zorder=1)
-    axes.annotate("Gill-Massar", (0, limit), (0, -9), textcoords="offset points", fontsize=7)
+    axes.annotate("Gill-Massar", (0, limit), (0, -11), textcoords="offset points", fontsize=7)
     ticks = (0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.97, 1)
     axes.set_xticks(np.arcsin(ticks), [f"{tick:g}" for tick in ticks])
     axes.set(
@@ -102,7 +117,7 @@ def _draw_hemisphere(axes: Axes) -> None:
     for angle_deg in (30, 60, 90):
         radius = 2 * np.sin(np.radians(angle_deg) / 2)
         axes.add_patch(Circle((0, 0), radius, fill=False, color=PALE, linewidth=0.8, zorder=0))
-        label = (radius + 0.13) * np.sqrt(0.5)
+        label = (radius + 0.16) * np.sqrt(0.5)
         axes.text(label, -label, f"{angle_deg}°", color=GREY, fontsize=6, ha="center", va="center")
     axes.set(xlim=(-1.48, 1.48), ylim=(-1.48, 1.48), aspect="equal")
     axes.set_axis_off()
@@ -118,12 +133,12 @@ def _seen_from_the_state(measured: Floats) -> Floats:
 
 def _by_radius(rows: Sequence[Row], looks: Looks) -> Figure:
     figure = new_figure(2.9, PAGE_IN)
-    colours = colormaps["viridis"](np.linspace(0, 0.9, len(_SHOWN_RADII)))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(_SHOWN_RADII)))
     panels = figure.subplots(1, 2, sharey=True)
     for axes, design in zip(panels, ("xyz", "urs"), strict=True):
-        for radius, colour in zip(_SHOWN_RADII, colours, strict=True):
+        for radius, colour, marker in zip(_SHOWN_RADII, colours, MARKERS, strict=False):
             curve = select(rows, design=design, state=radius_label(radius))
-            look = {"color": colour, "marker": "o", "markersize": 2.2, "label": f"$r$ = {radius:g}"}
+            look = {"color": colour, "marker": marker, "markersize": 2.8, "label": f"$r$ = {radius:g}"}
             draw_curve(axes, curve, [row["photons"] for row in curve], look)
         axes.set(xscale="log", yscale="log", xlabel=PHOTONS_LABEL, title=looks[design]["label"])
         axes.grid()

@@ -81,6 +81,8 @@ def _row(case: Case, tally: Tally, loss: str, rung: int) -> Row:
     row["slope"], row["slope_std"] = _slope(case, tally, loss, rung)
     for bound in BOUNDS:
         row[bound] = tally.mean(f"{loss} {bound}", rung) if f"{loss} {bound}" in tally.sums else None
+    if tally.mean("undetermined", rung):
+        row["cramer_rao"] = None
     if case.bench:
         row |= {name: tally.mean(name, rung) for name in ("photons_counted", "settings", "seconds")}
         row["seconds_std"] = tally.std("seconds", rung)

@@ -30,7 +30,8 @@ def precision_figure(measurement: Measurement) -> Figure:
     axes = figure.subplots()
     axes.plot(result.photons, result.expected_infidelity, **ESTIMATE, markersize=6, label="Result", zorder=4)
     first = _draw_history(axes, measurement) or result.photons
-    span = np.array([min(first, result.photons / 40) / 1.5, result.photons * 1.7])  # two decades at least
+    two_decades_back = max(result.photons / 40, 1.0)
+    span = np.array([min(first, two_decades_back) / 1.5, result.photons * 1.7])
     numerator = limit_numerator(result.arms)
     limit: Look = {"color": INK, "linestyle": "--", "linewidth": 0.8, "label": f"Limit {numerator}/(4N)"}
     axes.plot(span, numerator / (4 * span), **limit)

@@ -2,6 +2,7 @@ import json
 import os
 import shutil
 
+import numpy as np
 import pytest
 from PIL import Image
 
@@ -10,6 +11,11 @@ from calibration.file import load_calibration
 from labctl.reports.contents import measurement_page
 from tests.commands import invoke, invoke_json
 from tests.labctl.reports.pages import EXAMPLES, MARKUP, Document, beginning, bench, simulate, value_and_error
+
+
+@pytest.fixture(scope="module")
+def james():
+    return labctl.load(EXAMPLES / "james2001.csv")
 
 
 def reported(path, out, *options):
@@ -43,9 +49,9 @@ def test_a_run_gives_a_self_contained_page_with_the_numbers_of_its_result(finish
         assert b"/Type3" not in figure.read_bytes()
 
 
-def test_pairs_show_every_measure_of_entanglement_and_the_chsh_angles(tmp_path):
+def test_pairs_show_every_measure_of_entanglement_and_the_chsh_angles(james, tmp_path):
     page, printed = reported(EXAMPLES / "james2001.csv", tmp_path)
-    result = invoke_json("analyze", EXAMPLES / "james2001.csv")
+    result = james.result.to_dict()
     for name in ("Purity", "Concurrence", "Tangle", "Negativity"):
         assert agrees(page.rows[name][0], result[name.lower()], result[f"{name.lower()}_std"])
     assert agrees(page.rows["Largest CHSH"][0], result["chsh"], result["chsh_std"])
@@ -57,7 +63,7 @@ def test_pairs_show_every_measure_of_entanglement_and_the_chsh_angles(tmp_path):
     assert result["warnings"][0] in page.text
 
 
-def test_a_calibration_has_a_page_and_appears_on_the_page_of_a_run(tmp_path):
+def test_a_calibration_has_a_page_and_appears_on_the_page_of_a_run(tmp_path, request):
     file = tmp_path / "calibration.json"
     options = "--dry-run", "--input", "H", "--seed", 1, "--out", file
     invoke_json("calibrate", EXAMPLES / "realistic.toml", *options)
@@ -69,6 +75,7 @@ def test_a_calibration_has_a_page_and_appears_on_the_page_of_a_run(tmp_path):
     assert page.figures == ["residuals", "correction", "correlation"]
     assert all(assumption in page.text for assumption in fitted.assumptions)
 
+    request.getfixturevalue("undrawn")
     labctl.run(EXAMPLES / "realistic.toml", dry_run=True, seed=1, out=tmp_path / "run")
     page, _ = reported(tmp_path / "run", tmp_path, "--calibration", file)
     assert page.rows["QWP zero"] == [zero]
@@ -175,15 +182,19 @@ def test_figures_come_in_every_format_at_the_width_of_a_column(finished_run, tmp
     ],
     ids=["pure", "a dozen photons", "power meter", "separable pairs"],
 )
+@pytest.mark.usefixtures("undrawn")
 def test_extreme_runs_draw_without_complaint(options):
-    page = Document(measurement_page(simulate(**options)).html())
+    content = measurement_page(simulate(**options))
+    for plot in content.plots:
+        for axes in plot.figure.axes:
+            assert np.isfinite([*axes.get_xlim(), *axes.get_ylim()]).all()
+    page = Document(content.html())
     assert len(page.figures) == 7
     assert not {"nan", "inf"} & set(page.text.split())
 
 
-def test_a_notebook_shows_the_state_and_warnings_or_why_there_is_none():
-    measurement = labctl.load(EXAMPLES / "james2001.csv")
-    shown = Document(measurement._repr_html_())
+def test_a_notebook_shows_the_state_and_warnings_or_why_there_is_none(james):
+    shown = Document(james._repr_html_())
     assert value_and_error(shown.rows["Concurrence"][0])[0] == pytest.approx(0.9209, abs=1e-3)
     assert "Poor fit" in shown.text
     assert "do not determine" in Document(simulate(trials=2).result._repr_html_()).text
