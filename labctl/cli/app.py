@@ -2,7 +2,6 @@
 
 import functools
 import importlib
-import importlib.util
 from collections.abc import Callable
 from typing import Annotated, Any
 
@@ -65,7 +64,5 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
 
 for _panel, _names in COMMANDS.items():
     for _name in _names:
-        if importlib.util.find_spec(f"labctl.cli.{_name}") is None:
-            continue
         _command = getattr(importlib.import_module(f"labctl.cli.{_name}"), _name)
         app.command(_name, rich_help_panel=_panel)(_with_exit_codes(_command))

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install what the browser tests need, into the active Python environment:
+# Install Chromium for the browser tests, which also need the extra `browser`:
 #
 #     tests/browser/install.sh && pytest -m browser
 #
@@ -12,4 +12,3 @@ if ! command -v chromium >/dev/null; then
     $as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends chromium fonts-dejavu-core >/dev/null
 fi
-"${PYTHON:-python3}" -m pip install --quiet --disable-pip-version-check 'playwright>=1.45'
