@@ -16,7 +16,6 @@ class Id(IntEnum):
     """Message identifiers."""
 
     REQ_INFO = 0x0005
-    GET_INFO = 0x0006
     STOP_UPDATEMSGS = 0x0012
     NO_FLASH_PROGRAMMING = 0x0018
     RESPONSE = 0x0080

@@ -17,7 +17,8 @@ from drivers.mounts.elliptec_codec import (
     decode_reply,
     encode_counts,
 )
-from drivers.mounts.motor import REPLY_TIMEOUT_S, MotorMount
+from drivers.mounts.guarded import GuardedMount
+from drivers.mounts.motor import REPLY_TIMEOUT_S
 from drivers.port import Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
@@ -96,12 +97,8 @@ class Bus:
         return True
 
 
-class Elliptec(MotorMount):
-    """One mount on a bus.
-
-    No status shows that it has restarted and lost its reference. So it is trusted only while it
-    stands where it was left, and is homed again when that is in doubt.
-    """
+class Elliptec(GuardedMount):
+    """One mount on a bus."""
 
     def __init__(self, settings: ElliptecSettings, port: Port, bus: Bus) -> None:
         super().__init__(port, settings.address, f"Elliptec {settings.address} on {port.name}")
@@ -111,27 +108,8 @@ class Elliptec(MotorMount):
         self._counts_per_turn = 0
         self._put_off = False
         self._deadline_s = self._cooled_s = -math.inf
-        self._left_at_deg: float | None = None
-        self._under_way = False
-        """Whether a move has been sent whose landing is not confirmed."""
-
-    def position_deg(self) -> float:
-        """Read the angle. If it has changed unasked, the next move begins by homing."""
-        angle_deg = super().position_deg()
-        if self._has_slipped(angle_deg):
-            self._lose_reference()
-        self._left_at_deg = angle_deg
-        return angle_deg
-
-    def finish_move(self) -> float:
-        """Wait until the mount is at rest on its target, and return the angle read back."""
-        self._left_at_deg = angle_deg = super().finish_move()
-        self._under_way = False
-        return angle_deg
 
     def _synchronise(self) -> None:
-        if self._under_way:
-            self._lose_reference()
         try:
             self._bus.await_rest()  # nothing aborts a move
         finally:
@@ -155,7 +133,6 @@ class Elliptec(MotorMount):
         self._bus.await_rest()
         self._send_motion("ho0", _HOME_TIMEOUT_S)
         self._await_completion()
-        self._left_at_deg, self._under_way = None, False
 
     def _begin_move(self, target_deg: float) -> None:
         self._put_off = bool(self._bus.move_deadlines_s) and not self._overlap
@@ -171,28 +148,18 @@ class Elliptec(MotorMount):
     def _read_deg(self) -> float:
         return self._degrees(self._ask("gp", "PO"))
 
+    def _glance_deg(self) -> float:
+        return self._degrees(self._ask("gp", "PO", at_once=self._overlap))
+
     def _halt(self) -> None:
         """Do nothing: `st` ends only continuous motion, and a move is over within a second."""
 
     def _send_move(self, target_deg: float) -> None:
         self._keep_duty_cycle(_OVERHEAD_S + self._distance_deg(target_deg) / _SPEED_DEG_S)
-        self._require_unmoved()
-        self._left_at_deg, self._under_way = None, True
-        counts = round(target_deg * self._counts_per_turn / 360)
+        self._depart()
+        # Rounding must not make a whole turn, which a mount may refuse as beyond its travel.
+        counts = min(round(target_deg * self._counts_per_turn / 360), self._counts_per_turn - 1)
         self._send_motion("ma" + encode_counts(counts), self._move_timeout_s(target_deg, _SPEED_DEG_S))
-
-    def _require_unmoved(self) -> None:
-        if self._left_at_deg is None:
-            return
-        angle_deg = self._degrees(self._ask("gp", "PO", at_once=self._overlap))
-        if self._has_slipped(angle_deg) and self._has_slipped(self._confirmed(self._read_deg, [angle_deg])):
-            self._lose_reference()
-            raise self._fault(
-                f"it has left {self._left_at_deg:.3f}° unasked, so it may have restarted. Check its power"
-            )
-
-    def _has_slipped(self, angle_deg: float) -> bool:
-        return self._left_at_deg is not None and abs(angle_deg - self._left_at_deg) > self.tolerance_deg
 
     def _keep_duty_cycle(self, move_s: float) -> None:
         """Rest the motors if they have run for too much of the recent past."""

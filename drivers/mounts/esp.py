@@ -7,7 +7,8 @@ from pydantic import Field
 
 from drivers.errors import InstrumentError
 from drivers.link import Line
-from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S, MotorMount
+from drivers.mounts.guarded import GuardedMount
+from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S
 from drivers.port import Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
@@ -58,8 +59,8 @@ class EspSettings(SerialSettings):
     )
 
 
-class Esp(MotorMount):
-    """One axis."""
+class Esp(GuardedMount):
+    """One axis. A motor that is off shows a restart, but a stored program can switch it on again."""
 
     def __init__(self, settings: EspSettings, port: Port) -> None:
         super().__init__(port, str(settings.axis), f"ESP axis {settings.axis} on {port.name}")
@@ -104,6 +105,7 @@ class Esp(MotorMount):
         self._check_errors()
 
     def _begin_move(self, target_deg: float) -> None:
+        self._depart()
         self._command(f"PA{target_deg:.4f}")
 
     def _await_rest(self, target_deg: float) -> None:

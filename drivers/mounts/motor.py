@@ -1,6 +1,7 @@
 """What all motorised mounts share: homing, deadlines, confirmed readings and the check of each landing."""
 
 import math
+import operator
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -17,6 +18,7 @@ REPLY_TIMEOUT_S = 2.0
 HOME_TIMEOUT_S = 120.0
 _ATTEMPTS = 3
 _MOST_READINGS = 6
+_DITHER_DEG = 0.001  # a servo at rest hunts by a few counts, so its readings need not repeat exactly
 _POLL_S = 0.04
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 
@@ -93,7 +95,7 @@ class MotorMount(ABC):
     def position_deg(self) -> float:
         """Read the angle of a mount at rest, homing first if it has lost its reference."""
         self._ensure_homed()
-        self._last_deg = self._confirmed(self._read_deg)
+        self._last_deg = self._confirmed_deg()
         return self._last_deg + self._shift_deg
 
     def start_move(self, angle_deg: float) -> None:
@@ -108,8 +110,7 @@ class MotorMount(ABC):
         target_deg, self._target_deg = self._target_deg, None
         if target_deg is None:
             return self.position_deg()
-        announced = self._await_rest(target_deg)
-        self._last_deg = self._confirmed(self._read_deg, [] if announced is None else [announced])
+        self._last_deg = self._confirmed_deg(self._await_rest(target_deg))
         if abs(self._last_deg - target_deg) > self.tolerance_deg:
             raise self._fault(
                 f"sent to {target_deg:.3f}° but stopped at {self._last_deg:.3f}°. Check that it turns freely"
@@ -132,8 +133,12 @@ class MotorMount(ABC):
         """Let go of the port."""
         self._port.close(self._address)
 
+    @property
+    def _is_homed(self) -> bool:
+        return self._homed_after == self._port.reopenings
+
     def _ensure_homed(self) -> None:
-        if self._homed_after != self._port.reopenings:
+        if not self._is_homed:
             self._home()
             self._homed_after = self._port.reopenings
             self._last_deg, self._shift_deg = None, 0.0
@@ -157,11 +162,21 @@ class MotorMount(ABC):
                 return angle_deg + shift_deg
         raise InstrumentError(f"{self._name}: {angle_deg}° is beyond its limits, {low_deg} to {high_deg}.")
 
-    def _confirmed(self, read: Callable[[], Value], seen: Iterable[Value] = ()) -> Value:
+    def _confirmed_deg(self, seen_deg: float | None = None) -> float:
+        seen = [] if seen_deg is None else [seen_deg]
+        return self._confirmed(self._read_deg, seen, lambda a, b: abs(a - b) <= _DITHER_DEG)
+
+    def _confirmed(
+        self,
+        read: Callable[[], Value],
+        seen: Iterable[Value] = (),
+        agree: Callable[[Value, Value], bool] = operator.eq,
+    ) -> Value:
         """Read until a value comes twice. With no checksum, nothing else reveals a corrupted digit."""
         values = list(seen)
         while len(values) < _MOST_READINGS:
-            if (value := read()) in values:
+            value = read()
+            if any(agree(value, earlier) for earlier in values):
                 return value
             values.append(value)
         raise self._fault(f"no two readings agree ({values}). Check the cable, and that the mount is at rest")

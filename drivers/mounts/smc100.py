@@ -15,6 +15,7 @@ from drivers.registry import Connections, MountDriver, SerialSettings
 _LINES = {"SMC100": Line(57600, xonxoff=True), "CONEX": Line(921600)}
 _AGP_SPEED_DEG_S = 0.5  # it cannot be asked; a low guess only lengthens the deadlines
 _STOP_TIMEOUT_S = 10.0
+_PAUSE_S = 0.06  # after a request that gets no answer; drivers used on real controllers need as long
 
 State = Literal["not referenced", "configuration", "homing", "moving", "ready", "disabled"]
 _STATES: dict[State, tuple[int, ...]] = {
@@ -98,6 +99,7 @@ class Smc100(MotorMount):
 
     def _synchronise(self) -> None:
         self._port.write(b"\r\n")  # ends a half-sent request
+        self._clock.sleep(_PAUSE_S)
         self._ask("VE")
         self._port.drain()
         if self.identity.model and self._come_to_rest() != "ready":
@@ -137,7 +139,7 @@ class Smc100(MotorMount):
         return self._decimal(self._ask("TP"))
 
     def _halt(self) -> None:
-        self._send("ST")
+        self._tell("ST")
 
     def _come_to_rest(self) -> State:
         def is_at_rest() -> bool:
@@ -167,7 +169,7 @@ class Smc100(MotorMount):
         return self._confirmed(lambda: self._decimal(self._ask(request)))
 
     def _command(self, request: str) -> None:
-        self._send(request)
+        self._tell(request)
         if (letter := self._ask("TE")) != "@":
             raise self._fault(f'it refused "{request}": {_REFUSALS.get(letter, f"error {letter!r}")}')
 
@@ -185,6 +187,10 @@ class Smc100(MotorMount):
         raise self._fault(
             f'"{self._address}{request}" gave {heard}. Check the power, port, controller and address'
         )
+
+    def _tell(self, request: str) -> None:
+        self._send(request)
+        self._clock.sleep(_PAUSE_S)
 
     def _send(self, request: str) -> None:
         self._port.write(f"{self._address}{request}\r\n".encode())

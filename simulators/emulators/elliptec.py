@@ -16,7 +16,7 @@ _ADDRESSES = "0123456789ABCDEF"
 _REQUEST_EXPIRES_S = 2.0
 _TOO_SOON_S = 0.05
 _REPLY_S = 0.014  # a position at 9600 baud
-_OK, _MECHANICAL_TIMEOUT, _BAD_COMMAND, _OUT_OF_RANGE, _BUSY = 0, 2, 3, 4, 9
+_OK, _MECHANICAL_TIMEOUT, _BAD_COMMAND, _OUT_OF_RANGE, _BUSY, _BEYOND_TRAVEL = 0, 2, 3, 4, 9, 12
 
 
 @dataclass
@@ -34,7 +34,8 @@ class ElliptecEmulator(Emulator):
 
     `announces_busy` sends GS09 as a move begins. `mute_while_moving` ignores requests to a moving
     mount, which otherwise get GS09. `flickers` makes every third reading one count high.
-    `hasty_moves_go_to_zero` punishes a move that follows another at once.
+    `hasty_moves_go_to_zero` punishes a move that follows another at once. `stays_within_a_turn` refuses
+    a target of a whole turn or more.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class ElliptecEmulator(Emulator):
         mute_while_moving: bool = False,
         flickers: bool = False,
         hasty_moves_go_to_zero: bool = False,
+        stays_within_a_turn: bool = False,
     ) -> None:
         super().__init__(clock)
         self._modules = {address: _Module(address, Axis(self, stage)) for address, stage in stages.items()}
@@ -55,6 +57,7 @@ class ElliptecEmulator(Emulator):
         self._mute_while_moving = mute_while_moving
         self._flickers = flickers
         self._hasty_moves_go_to_zero = hasty_moves_go_to_zero
+        self._stays_within_a_turn = stays_within_a_turn
         self._readings = count()
         self._request = ""
         self._heard_s = -math.inf
@@ -104,6 +107,8 @@ class ElliptecEmulator(Emulator):
             case "ho":
                 module.axis.home(lambda: self._arrive(module))
                 self._depart(module)
+            case "ma" if self._stays_within_a_turn and value >= self._counts_per_turn:
+                self._fail(module, _BEYOND_TRAVEL)
             case "ma":
                 self._move(module, value)
             case "mr" | "fw" | "bw":

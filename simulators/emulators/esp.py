@@ -41,7 +41,11 @@ class _Motor:
 
 
 class EspEmulator(LineEmulator):
-    """Stages by axis number. With `echoes`, it repeats each request as firmware 1.1 can."""
+    """Stages by axis number.
+
+    With `echoes`, it repeats each request as firmware 1.1 can. With `restarts_with_motors_on`, it acts
+    as if a stored program switched them on.
+    """
 
     def __init__(
         self,
@@ -50,6 +54,7 @@ class EspEmulator(LineEmulator):
         *,
         limits_deg: tuple[float, float] = (-360.0, 360.0),
         echoes: bool = False,
+        restarts_with_motors_on: bool = False,
     ) -> None:
         super().__init__(clock)
         values = {"SN": 7, "AC": 80, "AG": 80, "BA": 0, "SL": limits_deg[0], "SR": limits_deg[1]}
@@ -58,6 +63,7 @@ class EspEmulator(LineEmulator):
             for number, stage in stages.items()
         }
         self._echoes = echoes
+        self._restarts_with_motors_on = restarts_with_motors_on
         self._errors: deque[int] = deque(maxlen=_QUEUE_LENGTH)
 
     def jam(self) -> bool:
@@ -65,10 +71,10 @@ class EspEmulator(LineEmulator):
         return jam_first(motor.axis for motor in self._motors.values())
 
     def power_cycle(self) -> None:
-        """Restart, with the motors off."""
+        """Restart, and forget every reference."""
         for motor in self._motors.values():
             motor.axis.power_cycle()
-            motor.is_on = False
+            motor.is_on = self._restarts_with_motors_on
 
     def press_emergency_stop(self) -> None:
         """Halt and switch off every motor."""

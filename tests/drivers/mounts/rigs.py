@@ -58,7 +58,7 @@ MOTORS = {
     "kdc101": apt_pair("KDC101", "PRM1Z8", streaming=True),
     "tdc001": apt_pair("TDC001", "PRM1Z8", sends_completions=False),
     "esp": esp_pair(),
-    "esp-echo": esp_pair(echoes=True),
+    "esp-echo": esp_pair(echoes=True, restarts_with_motors_on=True),
     "smc100": smc100_pair(),
     "conex-cc": smc100_pair({"controller": "CONEX"}, model="CONEX-CC", ending="\r"),
     "conex-agp": smc100_pair({"controller": "CONEX"}, model="CONEX-AGP"),

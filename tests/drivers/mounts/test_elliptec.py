@@ -66,6 +66,11 @@ def test_a_failed_move_names_its_status_and_clears_it(status, latched, error, wo
     assert not script.remaining
 
 
+def test_an_angle_just_short_of_a_turn_is_not_rounded_up_to_one():
+    rig = build_rig(elliptec_pair(stays_within_a_turn=True))
+    assert move(rig.mounts[:1], [360 - 1e-9]) == pytest.approx([360], abs=0.003)
+
+
 def test_a_linear_stage_is_refused_before_it_moves():
     with pytest.raises(InstrumentError, match="ELL17, not a rotation mount"):
         open_mount("elliptec", Script(*opening(b"0IN111170050920201501001C00000400\r\n")))

@@ -78,7 +78,7 @@ def test_mounts_that_restarted_while_unplugged_are_homed_again(kind):
     assert_true_angles(rig, move(rig.mounts, [70, 80]), [70, 80])
 
 
-@pytest.mark.parametrize("kind", ["elliptec", "elliptec-overlap", "k10cr1", "kdc101", "esp", "smc100"])
+@pytest.mark.parametrize("kind", MOTORS)
 def test_a_controller_that_restarted_behind_a_live_link_is_homed_again(kind):
     rig = build_rig(kind)
     move(rig.mounts, [30, 50])
@@ -87,8 +87,9 @@ def test_a_controller_that_restarted_behind_a_live_link_is_homed_again(kind):
 
 
 @pytest.mark.parametrize("moment", ["at rest, and is read", "in a move"])
-def test_an_elliptec_that_restarts_is_homed_again(moment):
-    rig = build_rig("elliptec")
+@pytest.mark.parametrize("kind", ["elliptec", "esp-echo"])
+def test_a_mount_that_restarts_without_a_sign_is_homed_again(kind, moment):
+    rig = build_rig(kind)
     mount = rig.mounts[0]
     move([mount], [30])
     if moment == "in a move":

@@ -1,5 +1,7 @@
 """The ESP and SMC100 families, with the dialogues of their manuals."""
 
+from itertools import count, pairwise
+
 import pytest
 
 from drivers.errors import InstrumentError, TransientError
@@ -66,6 +68,30 @@ def test_smc100_transcript():
     with pytest.raises(TransientError, match="disabled with fault bits 0020 following error"):
         move([mount], [90])
     assert not device.remaining
+
+
+@pytest.mark.parametrize("pair", [esp_pair, smc100_pair])
+def test_a_servo_that_hunts_at_rest_still_has_a_position(pair, monkeypatch):
+    rig = build_rig(pair())
+    move(rig.mounts[:1], [45])
+    hunting_deg = (45 + 0.0002 * (3 * step % 11 - 5) for step in count())
+    monkeypatch.setattr("simulators.emulators.axis.Axis.position_deg", lambda _: next(hunting_deg))
+    assert rig.mounts[0].position_deg() == pytest.approx(45, abs=0.002)
+
+
+def test_an_smc100_gets_time_after_each_request_that_has_no_answer(monkeypatch):
+    clock = VirtualClock()
+    controller = Smc100Emulator({1: Stage(clock, overhead_s=1)}, clock)
+    heard, handle = [], controller.handle
+    monkeypatch.setattr(
+        controller, "handle", lambda data: (heard.append((clock.now_s(), data)), handle(data))
+    )
+    mount = open_mount("smc100", controller)
+    mount.stop()
+    move([mount], [45])
+    unanswered = (b"\r\n", b"1OR", b"1ST", b"1PA")
+    pauses_s = [then - now for (now, data), (then, _) in pairwise(heard) if data.startswith(unanswered)]
+    assert pauses_s == pytest.approx([0.06] * 4)
 
 
 def test_an_error_report_must_agree_with_itself():

@@ -1,0 +1,60 @@
+"""Mounts whose controller gives no sure sign that it has restarted and lost its reference."""
+
+from drivers.mounts.motor import MotorMount
+from drivers.port import Port
+
+
+class GuardedMount(MotorMount):
+    """Is trusted only while it stands where it was left, and is homed again when that is in doubt.
+
+    A family calls `_depart` just before it sends a move.
+    """
+
+    def __init__(self, port: Port, address: str | None, name: str) -> None:
+        super().__init__(port, address, name)
+        self._left_at_deg: float | None = None
+        self._under_way = False
+        """Whether a move has been sent whose landing is not confirmed."""
+
+    def position_deg(self) -> float:
+        """Read the angle. If it has changed unasked, the next move begins by homing."""
+        angle_deg = super().position_deg()
+        if self._has_slipped(angle_deg - self._shift_deg):
+            self._lose_reference()
+        self._left_at_deg = self._last_deg
+        return angle_deg
+
+    def finish_move(self) -> float:
+        """Wait until the mount is at rest on its target, and return the angle read back."""
+        angle_deg = super().finish_move()
+        self._left_at_deg, self._under_way = self._last_deg, False
+        return angle_deg
+
+    def recover(self) -> None:
+        """Get back in step. A move that failed may hide a restart, so the next begins by homing."""
+        if self._under_way:
+            self._lose_reference()
+        super().recover()
+
+    def _ensure_homed(self) -> None:
+        if not self._is_homed:
+            self._left_at_deg, self._under_way = None, False
+        super()._ensure_homed()
+
+    def _depart(self) -> None:
+        """Check that the mount is still where it was left, and note that it is about to move."""
+        if self._left_at_deg is not None:
+            angle_deg = self._glance_deg()
+            if self._has_slipped(angle_deg) and self._has_slipped(self._confirmed_deg(angle_deg)):
+                self._lose_reference()
+                raise self._fault(
+                    f"it has left {self._left_at_deg:.3f}° unasked, so it may have restarted. Check its power"
+                )
+        self._left_at_deg, self._under_way = None, True
+
+    def _glance_deg(self) -> float:
+        """Ask for the position once, while a neighbour may be moving."""
+        return self._read_deg()
+
+    def _has_slipped(self, angle_deg: float) -> bool:
+        return self._left_at_deg is not None and abs(angle_deg - self._left_at_deg) > self.tolerance_deg
