@@ -95,7 +95,10 @@ class Rotator(Instrument, Protocol):
 
 
 class Counter(Instrument, Protocol):
-    """A photon counter, coincidence unit or power meter."""
+    """A photon counter, coincidence unit or power meter.
+
+    One that counts its channels one after the other says so with an attribute `in_turn = True`.
+    """
 
     def count(self, seconds: float) -> Reading:
         """Count for the nearest gate time that the instrument has, starting no earlier than this call."""

@@ -28,6 +28,14 @@ class VisaSettings(DriverSettings):
         """Return the resource name."""
         return self.resource
 
+    def on_gpib(self) -> bool:
+        """Say whether the resource is a GPIB address."""
+        return "GPIB" in self.resource.upper()
+
+    def on_usb(self) -> bool:
+        """Say whether the resource is USBTMC. An alias is taken to be."""
+        return not self.resource.upper().startswith(("ASRL", "GPIB", "TCPIP"))
+
     def redirected(self, port: str) -> Self:
         """Return these settings pointed, through pyvisa-py, at a TCP port or a pty."""
         if port.startswith("socket://"):

@@ -56,7 +56,7 @@ class Dialogue:
     def synchronise(self, query: str, answer: re.Pattern[str], expected: str) -> str:
         """Skip late replies until `query` gets its unmistakable `answer`, and return that line."""
         port = self._port
-        port.drain()
+        self._drain()
         self.tell(query)
         deadline_s = port.clock.now_s() + REPLY_TIMEOUT_S
         last = b""
@@ -65,7 +65,7 @@ class Dialogue:
             if line is None:
                 break
             if line.isascii() and answer.search(line.decode().strip()):
-                port.drain()  # an earlier attempt may be answered too
+                self._drain()  # an earlier attempt may be answered too
                 return line.decode().strip()
             last = line
         if last := port.discard() or last:
@@ -81,3 +81,6 @@ class Dialogue:
             f"{self._port}: {query} was answered by {reply[:80]!r}, not by {expected}. "
             "Check the cable and that this is the right device."
         )
+
+    def _drain(self) -> None:
+        self._port.drain()

@@ -39,7 +39,7 @@ class Keysight53220(PortCounter):
     """Counts each wired input for the whole gate, one after the other."""
 
     def __init__(self, port: Port, settings: KeysightSettings, wiring: Wiring) -> None:
-        self._scpi = Scpi(port)
+        self._scpi = Scpi(port, on_usb=settings.on_usb())
         self._threshold_v = settings.threshold_v
         self._channels = wiring.channels
         self.in_turn = len(wiring.channels) > 1

@@ -4,6 +4,7 @@ import csv
 import math
 import statistics
 from collections.abc import Sequence
+from itertools import pairwise
 
 from pydantic import Field
 
@@ -54,15 +55,27 @@ def mean_and_error_w(readings_w: Sequence[float]) -> tuple[float, float]:
     """Return the mean and its standard error, widened by Student's t so that z scores have variance 1."""
     count = len(readings_w)
     mean_w = statistics.fmean(readings_w)
-    error_w = math.sqrt(math.fsum((each - mean_w) ** 2 for each in readings_w) / (count * (count - 3)))
+    offsets_w = [each - mean_w for each in readings_w]
+    squares = math.fsum(each**2 for each in offsets_w)
+    error_w = math.sqrt(_readings_per_independent_one(offsets_w) * squares / (count * (count - 3)))
     return mean_w, max(error_w, _RELATIVE_RESOLUTION * abs(mean_w), _RESOLUTION_W)
+
+
+def _readings_per_independent_one(offsets_w: Sequence[float]) -> float:
+    """Allow for neighbours that are clearly alike, as a meter's low-pass filter or a slow head makes them."""
+    count, squares = len(offsets_w), math.fsum(each**2 for each in offsets_w)
+    correlation = math.fsum(a * b for a, b in pairwise(offsets_w)) / squares if squares else 0.0
+    if correlation < 2 / math.sqrt(count):
+        return 1.0
+    correlation += (1 + 4 * correlation) / count  # a short series understates it
+    return (1 + correlation) / max(1 - correlation, 2 / count)
 
 
 class Pm100(PortCounter):
     """A power meter set to watts at the bench's wavelength."""
 
     def __init__(self, port: Port, settings: Pm100Settings, wavelength_nm: float) -> None:
-        self._scpi = Scpi(port)
+        self._scpi = Scpi(port, on_usb=settings.on_usb())
         self._settings = settings
         self._wavelength_nm = round(wavelength_nm)  # the PM400 takes whole numbers only
         self._samples: int | None = None
@@ -75,7 +88,8 @@ class Pm100(PortCounter):
         scpi.tell("*CLS")
         if self._sensor_flags(identity.model) & _WAVELENGTH_SETTABLE:
             self._set_wavelength()
-        scpi.tell("CONF:POW", "SENS:POW:UNIT W", "SENS:POW:REF:STAT 0")
+        # The unit comes first: a meter may keep measuring in the one that it had when it was configured.
+        scpi.tell("SENS:POW:UNIT W", "CONF:POW", "SENS:POW:REF:STAT 0")
         if self._settings.range_w is None:
             scpi.tell("SENS:POW:RANG:AUTO 1")
         else:

@@ -1,4 +1,4 @@
-"""What SCPI instruments share: identification, the error queue and measurements that can be read again."""
+"""What SCPI instruments share: identification, the error queue and measurements."""
 
 import re
 from collections.abc import Collection
@@ -15,10 +15,11 @@ _SENTINEL = 1e37
 
 
 class Scpi(Dialogue):
-    """A conversation in SCPI."""
+    """A conversation in SCPI. `on_usb` is for USBTMC, which has a checksum and sends only when asked."""
 
-    def __init__(self, port: Port) -> None:
+    def __init__(self, port: Port, *, on_usb: bool) -> None:
         super().__init__(port, command_end=b"\n", reply_end=b"\n")
+        self._on_usb = on_usb
 
     def identify(self, models: Collection[str]) -> Identity:
         """Get in step and check the model. The maker's name varies, so it is not checked."""
@@ -41,10 +42,17 @@ class Scpi(Dialogue):
             raise TransientError(f"{self._port}: while {doing} it reported {'; '.join(errors)}.")
 
     def measure(self, busy_s: float, no_value: str) -> float:
-        """Start a measurement and read its result twice. `no_value` explains the overflow sentinel."""
+        """Start a measurement and return its result. `no_value` explains the overflow sentinel."""
         reply = self.ask("READ?", busy_s)
         value = self.number("READ?", reply)
         if not abs(value) < _SENTINEL:
             raise TransientError(f"{self._port}: READ? gave {reply}. {no_value}")
-        self.confirm("FETC?", reply)
+        if not self._on_usb:  # a Thorlabs meter may wait for a new measurement, and not repeat this one
+            self.confirm("FETC?", reply)
         return value
+
+    def _drain(self) -> None:
+        if self._on_usb:  # a read with no query before it is an error, and ends in an aborted transfer
+            self._port.discard()
+        else:
+            super()._drain()

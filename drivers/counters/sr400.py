@@ -36,10 +36,6 @@ class Sr400Settings(VisaSettings):
     )
     baud: int = Field(9600, ge=300, le=19200, description="On RS-232, as set on the front panel")
 
-    def on_gpib(self) -> bool:
-        """Say whether the resource is a GPIB address."""
-        return "GPIB" in self.resource.upper()
-
 
 def split_gate(seconds: float) -> list[tuple[int, int]]:
     """Return periods of digit × 10^power clock cycles that add up to a gate, to two significant digits.

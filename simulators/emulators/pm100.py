@@ -12,7 +12,10 @@ _POWER = "[SENSe:]POWer[:DC]"
 
 
 class Pm100Emulator(ScpiEmulator):
-    """Wakes reading dBm, as someone may have left it, unless `unit` says otherwise."""
+    """Wakes reading dBm, as someone may have left it, unless `unit` says otherwise.
+
+    A new unit takes effect only when a measurement is next configured.
+    """
 
     def __init__(
         self,
@@ -23,7 +26,7 @@ class Pm100Emulator(ScpiEmulator):
         limits_nm: tuple[float, float] = (400, 1100),
         unit: str = "DBM",
     ) -> None:
-        self.unit = unit
+        self.unit = self._configured_unit = unit
         self.wavelength_nm = limits_nm[0]
         self._light = light
         self._limits_nm = limits_nm
@@ -41,8 +44,8 @@ class Pm100Emulator(ScpiEmulator):
             f"{_POWER}:REFerence:STATe": lambda _: None,
             f"{_POWER}:RANGe:AUTO": self._set_auto_range,
             f"{_POWER}:RANGe[:UPPer]": self._set_range,
-            "CONFigure[:SCALar][:POWer]": lambda _: None,
-            "MEASure[:SCALar][:POWer]?": self._read,
+            "CONFigure[:SCALar][:POWer]": self._configure,
+            "MEASure[:SCALar][:POWer]?": self._configure_and_read,
             "READ?": self._read,
         }
         super().__init__(light.clock, f"Thorlabs,{model},P0000001,emulated", commands)
@@ -69,12 +72,19 @@ class Pm100Emulator(ScpiEmulator):
     def _set_range(self, argument: str) -> None:
         self._range_w = number_within(argument, 0, math.inf)
 
+    def _configure(self, _: str) -> None:
+        self._configured_unit = self.unit
+
+    def _configure_and_read(self, argument: str) -> None:
+        self._configure(argument)
+        self._read(argument)
+
     def _read(self, _: str) -> None:
         self.measure(self._samples * self._sample_s, self._finish)
 
     def _finish(self, start_s: float) -> None:
         watts = self._light.power_w(start_s, self._samples * self._sample_s).get(1, 0.0)
-        value = watts if self.unit == "W" else 10 * math.log10(max(watts, 1e-15) / 1e-3)
+        value = watts if self._configured_unit == "W" else 10 * math.log10(max(watts, 1e-15) / 1e-3)
         self.report(f"{_OVERLOAD if watts > self._range_w else value:.8E}")
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from drivers.counters.pm100 import mean_and_error_w
 from drivers.errors import InstrumentError, SettingsError, TransientError
@@ -17,7 +18,7 @@ def transcript(*counting, wavelength="8.100000E+02"):
         *[("SENS:CORR:WAV? MIN", "4.000000E+02")] * 2,
         *[("SENS:CORR:WAV? MAX", "1.100000E+03")] * 2,
         *[("SENS:CORR:WAV 810", ""), ("SENS:CORR:WAV?", wavelength)],
-        *[("CONF:POW", ""), ("SENS:POW:UNIT W", ""), ("SENS:POW:REF:STAT 0", "")],
+        *[("SENS:POW:UNIT W", ""), ("CONF:POW", ""), ("SENS:POW:REF:STAT 0", "")],
         *[("SENS:POW:RANG:AUTO 1", ""), ("SYST:ERR?", '+0,"No error"')],
         *[("SENS:AVER:COUN 100", ""), ("SENS:AVER:COUN?", "100")],
         *counting,
@@ -33,6 +34,15 @@ def test_transcript_of_readings_without_scatter():
     assert not script.steps
 
 
+@pytest.mark.parametrize("resource", ["USB0::0x1313::0x8075::P5000001::INSTR", "MyMeter"])
+def test_on_usb_each_reading_is_asked_for_once_and_nothing_is_read_unasked(resource):
+    script = transcript(*[("READ?", "1.34324e-5")] * 40, ("SENS:POW:UNIT?", "W"))
+    counter, _ = CASE.having(resource=resource).open(script)
+    assert script.clock.now_s() == 0  # a read that gets no answer would have waited
+    assert counter.count(12).singles[1] == pytest.approx(1.34324e-5)
+    assert not script.steps
+
+
 @pytest.mark.parametrize("reply", ["9.9E37", "-9.9E37", "INFINITY", "-INFINITY", "NAN"])
 def test_an_overload_is_no_reading(reply):
     counter, _ = CASE.open(transcript(("READ?", reply)))
@@ -45,6 +55,14 @@ def test_the_error_can_be_used_as_a_known_sigma():
     z = np.array([(mean + 1e-9) / error for mean, error in map(mean_and_error_w, samples)])
     assert z.var() == pytest.approx(1, abs=0.03)
     assert np.mean(abs(z) < 1.96) == pytest.approx(0.95, abs=0.006)
+
+
+@pytest.mark.parametrize(("readings", "largest_z"), [(32, 1.4), (200, 1.1)])
+def test_the_error_allows_for_a_low_pass_filter(readings, largest_z):
+    noise = np.random.default_rng(0).normal(0, 1e-6, (2000, 50 + readings))
+    filtered = lfilter([1], [1, -0.62], noise)[:, 50:]  # 15 Hz, read every 5 ms: z would scatter by 2.1
+    z = np.array([mean / error for mean, error in map(mean_and_error_w, filtered.tolist())])
+    assert 0.9 < z.std() < largest_z
 
 
 def test_the_error_matches_the_noise_of_the_light():
