@@ -17,9 +17,12 @@ def ask_at_terminal(question: str) -> str:
     """Ask on standard error, which keeps `--json` output clean, and return the line typed."""
     _drop_typeahead()
     print(question, end=" ", file=sys.stderr, flush=True)
-    if not (answer := sys.stdin.readline()):
-        raise InstrumentError("A manual mount needs a person at the terminal, but the input has ended.")
-    return answer
+    try:
+        return input()  # a notebook can answer this, but has nothing on standard input
+    except EOFError:
+        raise InstrumentError(
+            "A manual mount needs a person at the terminal, but the input has ended."
+        ) from None
 
 
 def _drop_typeahead() -> None:

@@ -50,7 +50,12 @@ def test_enter_pressed_before_the_question_confirms_nothing(monkeypatch):
         monkeypatch.setattr("sys.stdin", stdin)
         answers_the_question = SimpleNamespace(write=len, flush=lambda: keys.write(b"12\n"))
         monkeypatch.setattr("sys.stderr", answers_the_question)
-        assert ask_at_terminal("Turn it") == "12\n"
+        assert ask_at_terminal("Turn it") == "12"
+
+
+def test_a_notebook_can_answer(monkeypatch):
+    monkeypatch.setattr("builtins.input", lambda: "12")
+    assert ask_at_terminal("Turn it") == "12"
 
 
 def test_a_label_of_the_users_own_wins(typing, capsys):
