@@ -1,7 +1,10 @@
 """Where the command line prints. Users' text is never read as markup or as terminal escapes."""
 
+import codecs
+import io
 import json
 import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +15,35 @@ stdout = Console(markup=False, highlight=False, emoji=False)
 stderr = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 _CONTROL_CHARACTERS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_SPELLINGS = {
+    "−": "-",
+    "±": "+/-",
+    "×": "x",
+    "⊗": "(x)",
+    "°": " deg",
+    "²": "^2",
+    "√": "sqrt",
+    "µ": "u",
+    "δ": "delta",
+    "π": "pi",
+    "ρ": "rho",
+    "χ": "chi",
+    "Φ": "Phi",
+    "Ψ": "Psi",
+}
+
+
+def spell_out_missing_symbols() -> None:
+    """Have the standard streams spell what their encoding lacks, as Windows' does when it goes to a file."""
+    codecs.register_error("labctl", _spelt)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="labctl")
+
+
+def _spelt(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(_SPELLINGS.get(each, "?") for each in error.object[error.start : error.end]), error.end
 
 
 def plain(text: object, style: str = "") -> Text:

@@ -81,6 +81,10 @@ class _TcpOutlet:
 
 
 class _PtyOutlet:
+    name: str
+    _device_end: int
+    _host_end: int
+
     def __init__(self) -> None:
         if sys.platform == "win32":
             raise SettingsError(
