@@ -110,6 +110,8 @@ class Elliptec(GuardedMount):
         self._deadline_s = self._cooled_s = -math.inf
 
     def _synchronise(self) -> None:
+        if self._bound_for_deg is not None:
+            self._lose_reference()
         try:
             self._bus.await_rest()  # nothing aborts a move
         finally:
@@ -156,7 +158,7 @@ class Elliptec(GuardedMount):
 
     def _send_move(self, target_deg: float) -> None:
         self._keep_duty_cycle(_OVERHEAD_S + self._distance_deg(target_deg) / _SPEED_DEG_S)
-        self._depart()
+        self._depart(target_deg)
         # Rounding must not make a whole turn, which a mount may refuse as beyond its travel.
         counts = min(round(target_deg * self._counts_per_turn / 360), self._counts_per_turn - 1)
         self._send_motion("ma" + encode_counts(counts), self._move_timeout_s(target_deg, _SPEED_DEG_S))

@@ -18,6 +18,7 @@ _STOP_TIMEOUT_S = 10.0
 _MOST_QUEUED_ERRORS = 32
 _MOST_STALE_LINES = 32
 _EMERGENCY_STOP, _CABLE_INTERLOCK = 4, 8
+_HOMING_ABORTED, _STILL_HOMING = 20, 30
 # Amplifier fault, hardware and software limits, no stage, feedback fault, I/O interlock.
 _LASTING_AXIS_ERRORS = (2, 4, 5, 6, 7, 8, 9, 29)
 
@@ -72,6 +73,7 @@ class Esp(GuardedMount):
         self._version()
         self._port.drain()
         if self.identity.model:
+            self._settle_failed_move()
             self._come_to_rest()
             if self._confirmed(lambda: self._ask("MO?")) != "1":  # after a stall or a restart
                 self._lose_reference()
@@ -105,7 +107,7 @@ class Esp(GuardedMount):
         self._check_errors()
 
     def _begin_move(self, target_deg: float) -> None:
-        self._depart()
+        self._depart(target_deg)
         self._command(f"PA{target_deg:.4f}")
 
     def _await_rest(self, target_deg: float) -> None:
@@ -117,6 +119,16 @@ class Esp(GuardedMount):
 
     def _halt(self) -> None:
         self._send(f"{self._axis}ST")
+
+    def _settle_failed_move(self) -> None:
+        """Homing is slow, so spare an axis that is still on its way or has arrived. A restart reads 0."""
+        if (target_deg := self._bound_for_deg) is None:
+            return
+        if self._is_done():
+            angle_deg = self._confirmed_deg()
+            if not abs(angle_deg - target_deg) <= self.tolerance_deg < abs(angle_deg):
+                self._lose_reference()
+        self._bound_for_deg = None
 
     def _come_to_rest(self) -> None:
         if not self._is_done():
@@ -159,6 +171,8 @@ class Esp(GuardedMount):
         line = self._query("TB?")
         if (report := decode_report(line)) is None:
             raise self._fault(f'"TB?" gave {line[:60]!r}. Check the cable')
+        if report.code - 100 * self._axis in (_HOMING_ABORTED, _STILL_HOMING):
+            self._lose_reference()
         return report
 
     def _ask(self, request: str) -> str:

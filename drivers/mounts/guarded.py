@@ -7,14 +7,15 @@ from drivers.port import Port
 class GuardedMount(MotorMount):
     """Is trusted only while it stands where it was left, and is homed again when that is in doubt.
 
-    A family calls `_depart` just before it sends a move.
+    A family calls `_depart` just before it sends a move. When it gets back in step and finds
+    `_bound_for_deg` set, that move failed and may hide a restart.
     """
 
     def __init__(self, port: Port, address: str | None, name: str) -> None:
         super().__init__(port, address, name)
         self._left_at_deg: float | None = None
-        self._under_way = False
-        """Whether a move has been sent whose landing is not confirmed."""
+        self._bound_for_deg: float | None = None
+        """The target of a move that has been sent, until its landing is confirmed."""
 
     def position_deg(self) -> float:
         """Read the angle. If it has changed unasked, the next move begins by homing."""
@@ -27,21 +28,15 @@ class GuardedMount(MotorMount):
     def finish_move(self) -> float:
         """Wait until the mount is at rest on its target, and return the angle read back."""
         angle_deg = super().finish_move()
-        self._left_at_deg, self._under_way = self._last_deg, False
+        self._left_at_deg, self._bound_for_deg = self._last_deg, None
         return angle_deg
-
-    def recover(self) -> None:
-        """Get back in step. A move that failed may hide a restart, so the next begins by homing."""
-        if self._under_way:
-            self._lose_reference()
-        super().recover()
 
     def _ensure_homed(self) -> None:
         if not self._is_homed:
-            self._left_at_deg, self._under_way = None, False
+            self._left_at_deg = self._bound_for_deg = None
         super()._ensure_homed()
 
-    def _depart(self) -> None:
+    def _depart(self, target_deg: float) -> None:
         """Check that the mount is still where it was left, and note that it is about to move."""
         if self._left_at_deg is not None:
             angle_deg = self._glance_deg()
@@ -50,7 +45,7 @@ class GuardedMount(MotorMount):
                 raise self._fault(
                     f"it has left {self._left_at_deg:.3f}° unasked, so it may have restarted. Check its power"
                 )
-        self._left_at_deg, self._under_way = None, True
+        self._left_at_deg, self._bound_for_deg = None, target_deg
 
     def _glance_deg(self) -> float:
         """Ask for the position once, while a neighbour may be moving."""

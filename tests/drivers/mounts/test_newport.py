@@ -140,6 +140,37 @@ def test_an_emergency_stop_is_never_overridden(recovering):
     assert exchange(rig.emulators[0], b"1MO?\r") == b"0\r\n"
 
 
+@pytest.mark.parametrize("waited_s", [0.5, 10])
+def test_a_lost_reply_in_a_move_does_not_cost_an_esp_its_reference(waited_s):
+    rig = build_rig("esp")
+    mount = rig.mounts[0]
+    mount.start_move(100)
+    rig.clock.sleep(waited_s)
+    rig.cables[0].plan("missing")
+    with pytest.raises(TransientError):
+        mount.finish_move()
+    mount.recover()
+    assert mount.position_deg() > 40
+
+
+def test_an_esp_that_looked_done_in_the_middle_of_homing_is_homed_again():
+    clock = VirtualClock()
+    stage = Stage(clock, speed_deg_s=20)
+    stage.move_to(100)
+    clock.sleep(10)
+    controller = EspEmulator({1: stage}, clock)
+    answer, pause = controller._answer_axis, iter(["1"] * 2)
+
+    def pausing(motor, command, value):
+        if command == "MD" and motor.axis.homing and (reply := next(pause, None)):
+            return controller._reply(reply)
+        return answer(motor, command, value)
+
+    controller._answer_axis = pausing
+    move_with_retries([open_mount("esp", controller, axis=1)], [45])
+    assert stage.true_deg() == pytest.approx(45)
+
+
 def test_a_referenced_smc100_is_not_homed_again():
     rig = build_rig("smc100")
     move(rig.mounts, [45, 10])
