@@ -38,7 +38,8 @@ def hand_over(*arguments: str) -> None:
     command = [str(PYTHON), *arguments]
     if os.name != "nt":
         os.execv(command[0], command)
-    signal.signal(signal.SIGINT, lambda *_: None)  # Windows sends Ctrl-C to the child as well
+    for key in (signal.SIGINT, signal.SIGBREAK):  # Windows sends Ctrl-C and Ctrl-Break to the child as well
+        signal.signal(key, lambda *_: None)
     sys.exit(subprocess.call(command))
 
 

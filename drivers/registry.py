@@ -100,7 +100,7 @@ class MountDriver:
     title: str
     settings: type[DriverSettings]
     open: Callable[[Any, Connections], Rotator]
-    speed_deg_per_s: float
+    speed_deg_s: float
     """Typical speed. A dry run takes a move to last `overhead_s` + angle / speed."""
     overhead_s: float
     bus_key: str | None = None

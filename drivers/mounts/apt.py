@@ -183,6 +183,6 @@ DRIVER = MountDriver(
     title="Thorlabs K10CR1, K10CR2, or PRM1Z8 on a KDC101 or TDC001",
     settings=AptSettings,
     open=_open,
-    speed_deg_per_s=_SPEED_DEG_S,
+    speed_deg_s=_SPEED_DEG_S,
     overhead_s=1.0,
 )

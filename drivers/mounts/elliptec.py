@@ -213,7 +213,7 @@ DRIVER = MountDriver(
     title="Thorlabs Elliptec ELL14 or ELL18",
     settings=ElliptecSettings,
     open=_open,
-    speed_deg_per_s=_SPEED_DEG_S,
+    speed_deg_s=_SPEED_DEG_S,
     overhead_s=_OVERHEAD_S,
     bus_key="address",
 )

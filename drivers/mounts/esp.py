@@ -204,7 +204,7 @@ DRIVER = MountDriver(
     title="Newport ESP300 or ESP301",
     settings=EspSettings,
     open=_open,
-    speed_deg_per_s=20.0,
+    speed_deg_s=20.0,
     overhead_s=0.3,
     bus_key="axis",
 )

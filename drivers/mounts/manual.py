@@ -90,6 +90,6 @@ DRIVER = MountDriver(
     title="Any mount that you turn by hand",
     settings=ManualSettings,
     open=_open,
-    speed_deg_per_s=30.0,
+    speed_deg_s=30.0,
     overhead_s=8.0,
 )

@@ -206,7 +206,7 @@ DRIVER = MountDriver(
     title="Newport SMC100, CONEX-CC or CONEX-AGP",
     settings=Smc100Settings,
     open=_open,
-    speed_deg_per_s=20.0,
+    speed_deg_s=20.0,
     overhead_s=0.3,
     bus_key="address",
 )

@@ -82,7 +82,7 @@ def _layout(arm: Arm, analyser: Analyser) -> ArmLayout:
         sense={name: plate.sense for name, plate in plates.items()},
         transmitted=arm.transmitted,
         reflected=arm.reflected,
-        speed_deg_s={plate: driver.speed_deg_per_s for plate, driver in drivers.items()},
+        speed_deg_s={plate: driver.speed_deg_s for plate, driver in drivers.items()},
         overhead_s={plate: driver.overhead_s for plate, driver in drivers.items()},
         shared_bus=one_port and not all(getattr(each, "overlap", True) for each in settings),
         step_deg=max(getattr(each, "step_deg", 0.0) for each in settings),

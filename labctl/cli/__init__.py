@@ -1,16 +1,14 @@
 """The command line. Its modules import the rest of labctl only when a command runs, to start fast."""
 
-import io
 import sys
 
+from labctl.cli.output import spell_out_missing_symbols
 from labctl.shadowing import check_not_shadowed
 
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit: 0 done, 1 failure, 2 bad input, 130 interrupted."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="replace")  # Windows' legacy code pages lack Greek letters
+    spell_out_missing_symbols()
     try:
         check_not_shadowed()
     except ImportError as error:

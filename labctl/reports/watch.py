@@ -3,6 +3,7 @@
 import os
 import sys
 import threading
+import time
 import webbrowser
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -46,6 +47,19 @@ def give_way() -> None:
             os.nice(10)
 
 
+def _wait_until_input_closes() -> None:
+    if sys.platform == "win32":  # a pending read of the pipe would hold up the loading of SciPy's DLLs
+        import _winapi
+        import msvcrt
+
+        with suppress(OSError):
+            while True:
+                _winapi.PeekNamedPipe(msvcrt.get_osfhandle(sys.stdin.fileno()))
+                time.sleep(0.2)
+    else:
+        sys.stdin.buffer.read()
+
+
 def _watch_for_launcher(folder: RunFolder) -> None:
     """Print the address, and serve until standard input has closed and a browser has seen the end."""
     give_way()
@@ -54,7 +68,7 @@ def _watch_for_launcher(folder: RunFolder) -> None:
         # The browser must not inherit the pipe: the launcher closes it, and a write would then be fatal.
         os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
         open_browser(server.url)
-        sys.stdin.buffer.read()
+        _wait_until_input_closes()
         server.end_shown.clear()  # a moment's trouble in reading the run may have looked like its end
         server.end_shown.wait(_LONGEST_STAY_S)
 

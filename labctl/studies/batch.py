@@ -1,5 +1,6 @@
 """What a worker does: some consecutive runs of one case."""
 
+import sys
 import time
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,9 @@ from labctl.studies.trajectory import look_back, measure
 from labctl.version import __version__
 
 LOSSES = {"infidelity": infidelity, "hilbert_schmidt": hilbert_schmidt}
+
+# Processor time ignores other work on the computer, but on Windows it ticks only every 16 ms.
+_timer_s = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 
 @dataclass(frozen=True)
@@ -79,9 +83,9 @@ def _photon_by_photon(
             make_design(contender.fresh(design_rng), design_rng),
             outcome_rng.random(photons[-1]),
         )
-        began_s = time.thread_time()
+        began_s = _timer_s()
         store = measure(name, design, state, chances, design_rng).store
-        update_s[run] = (time.thread_time() - began_s) / len(chances)
+        update_s[run] = (_timer_s() - began_s) / len(chances)
         unconverged[run] = not look_back(store, JUST_INSIDE * state, photons, estimates[run], fisher[run])
         if case.kept_axes:
             axes.append((2 * store.operators[photons - 1, 0, 1:]).tolist())
