@@ -1,15 +1,18 @@
 """How often 95 % intervals hold the truth on an ideal bench, and how often the fit's tests raise an alarm."""
 
 import numpy as np
-from common import full_rank_pair, ideal_bench, print_table, state_of_radius, turned_bell_state
+from common import ideal_bench, print_table, state_of_radius
 
 from labctl import infidelity
 from labctl.control.session import simulate
 from labctl.inference import quantities
-from labctl.states import parse_state
+from labctl.inference.merits import reported_merits
+from labctl.studies.ensembles import parse_ensemble
 
 PHOTONS = 100_000
 RATE_HZ, MOVE_S, TURN_DEG = 10_000.0, 0.4, 5.0
+PAIRS = {"Full rank": "euclid", "Bell, V = 0.99": "rotated:phi+:0.99", "Bell, pure": "rotated:phi+"}
+PAIR_FIGURES = "purity", "concurrence", "negativity", "entropy", "chsh"
 
 
 def bench_with(arms=1, **simulation):
@@ -17,7 +20,7 @@ def bench_with(arms=1, **simulation):
 
 
 def inside(quantity, truth):
-    return quantity.low - 1e-9 <= truth <= quantity.high + 1e-9
+    return quantity.low - 1e-7 <= truth <= quantity.high + 1e-7
 
 
 def share(hits):
@@ -42,15 +45,13 @@ def one_photon(radius, runs, rng):
     return radius, runs, *map(share, np.transpose(hits))
 
 
-def pairs(label, draw_state, runs, rng):
-    bench, hits = bench_with(arms=2), []
-    for seed in rng.integers(2**31, size=runs).tolist():
-        state = draw_state(rng)
-        result = simulate(bench, state=state, seed=seed, photons=PHOTONS).result
-        truths = quantities.purity(state), quantities.concurrence(state), quantities.largest_chsh(state)
-        found = [result.quantities[name] for name in ("purity", "concurrence", "chsh")]
+def pairs(label, runs, rng):
+    bench, merits, hits = bench_with(arms=2), reported_merits(2), []
+    for state in parse_ensemble(PAIRS[label], 2).draw(rng, runs):
+        result = simulate(bench, state=state, seed=int(rng.integers(2**31)), photons=PHOTONS).result
         components = np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std)
-        hits.append((components, *map(inside, found, truths), bool(result.warnings)))
+        held = [inside(result.quantities[name], merits[name].function(state)) for name in PAIR_FIGURES]
+        hits.append((components, *held, bool(result.warnings)))
     return label, runs, *map(share, np.transpose(hits))
 
 
@@ -82,12 +83,5 @@ if __name__ == "__main__":
         (one_photon(radius, 2000, rng) for radius in (0.5, 0.99, 1.0)),
     )
     print_table(("Radius, turning 5°", "Runs", "Warnings"), (turning(r, 2000, rng) for r in (0.5, 0.99, 1.0)))
-    cases = {
-        "Full rank": full_rank_pair,
-        "Bell, V = 0.99": turned_bell_state,
-        "Bell, pure": lambda rng: parse_state("phi+", 2),
-    }
-    print_table(
-        ("Pairs", "Runs", "Bloch ± 1.96 σ", "Purity", "Concurrence", "CHSH", "Warnings"),
-        (pairs(label, draw_state, 100, rng) for label, draw_state in cases.items()),
-    )
+    headings = ("Pairs", "Runs", "Bloch ± 1.96 σ", *PAIR_FIGURES, "Warnings")
+    print_table(headings, (pairs(label, 200, rng) for label in PAIRS))

@@ -1,4 +1,4 @@
-"""One adaptive step in QInfer: the best of 30 random Pauli measurements, then the update of 2,000 particles."""
+"""One adaptive step in QInfer: the best of 30 random Pauli measurements, then updating 2,000 particles."""
 
 import numpy as np
 from qinfer import SMCUpdater, tomography

@@ -16,24 +16,11 @@ from labctl.errors import InputError
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
-from labctl.inference.intervals import Bound, Quantity
+from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
+from labctl.inference.merits import reported_merits
 from labctl.inference.pauli import rho_from_bloch
 from labctl.states import StateLike
-
-_ONE_PHOTON = {
-    "purity": (quantities.purity, Bound(0.5, 3), Bound(1.0, 1)),
-    "entropy": (quantities.entropy, Bound(0.0, 1), Bound(1.0, 3)),
-}
-# Of a pair's 15 coordinates, purity fixes 9, and maximal entanglement 3 more.
-_PAIR = {
-    "purity": (quantities.purity, Bound(0.25, 15), Bound(1.0, 9)),
-    "concurrence": (quantities.concurrence, Bound(0.0, 5), Bound(1.0, 12)),
-    "tangle": (quantities.tangle, Bound(0.0, 5), Bound(1.0, 12)),
-    "negativity": (quantities.negativity, Bound(0.0, 5), Bound(1.0, 12)),
-    "entropy": (quantities.entropy, Bound(0.0, 9), Bound(2.0, 15)),
-    "chsh": (quantities.largest_chsh, Bound(0.0, 9), Bound(8**0.5, 12)),
-}
 
 
 @dataclass(frozen=True)
@@ -139,8 +126,7 @@ class Result:
     def quantities(self) -> dict[str, Quantity]:
         """Fidelity if there is a target, purity and entropy; for pairs also the measures of entanglement."""
         found = {} if self.target is None else {"fidelity": self.estimate.fidelity(self.target)}
-        wanted = _ONE_PHOTON if self.arms == 1 else _PAIR
-        return found | {name: self.estimate.quantity(*definition) for name, definition in wanted.items()}
+        return found | {name: self.estimate.merit(each) for name, each in reported_merits(self.arms).items()}
 
     @property
     def chsh_settings(self) -> list[dict[str, Any]]:

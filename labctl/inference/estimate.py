@@ -15,6 +15,7 @@ from labctl.inference.likelihood import add_information, photons_seen, prior_inf
 from labctl.inference.linalg import invert
 from labctl.inference.linearised import Linearised
 from labctl.inference.losses import expected_infidelity, infidelity
+from labctl.inference.merits import Merit
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import rho_from_bloch
 from labctl.inference.posterior import draw_posterior
@@ -110,19 +111,24 @@ class Estimate:
             return self._posterior
         return quantities.nearest_physical(self._posterior + self._calibration_draws(len(self._posterior)))
 
-    def quantity(
-        self, function: Callable[[Floats], Floats], lowest: Bound | None = None, highest: Bound | None = None
-    ) -> Quantity:
+    def quantity(self, function: Callable[[Floats], Floats]) -> Quantity:
         """Evaluate a function of Bloch vectors along the last axis, with its error and interval."""
-        return summarise(float(function(self.bloch)), function(self.samples), lowest, highest)
+        return self.merit(Merit(function))
 
     def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""
         size = len(self.bloch)
         wanted = parse_state(target, arms=1 if size == 3 else 2)
-        return self.quantity(
-            lambda bloch: 1 - infidelity(bloch, wanted), Bound(0.0, 3 if size == 3 else 7), Bound(1.0, size)
-        )
+        ends = Bound.fixing(0.0, 3 if size == 3 else 7), Bound.fixing(1.0, size)
+        return self.merit(Merit(lambda bloch: 1 - infidelity(bloch, wanted), *ends))
+
+    def merit(self, merit: Merit) -> Quantity:
+        """Evaluate a figure of merit, allowing for the ends of its range and for its curvature."""
+        function, lowest, highest, curved = merit
+        values = function(self.samples)
+        # Curvature acts twice: on the noise in the estimate, and again on the posterior's spread around it.
+        bias = 2 * float(values.mean() - function(self.samples.mean(axis=0))) if curved else 0.0
+        return summarise(float(function(self.bloch)), values, lowest, highest, bias)
 
     @cached_property
     def hedged_model(self) -> Linearised:

@@ -1,13 +1,15 @@
 """From posterior samples to a 95 % interval that can reach a bound such as purity 1."""
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from labctl.arrays import Floats
 
 _TAILS = (0.025, 0.975)
+_BIAS_MARGIN = 1.5  # the runs that noise has pushed furthest show the least of their bias
 
 
 @dataclass(frozen=True)
@@ -21,31 +23,37 @@ class Quantity:
 
 
 class Bound(NamedTuple):
-    """An end of a quantity's range."""
+    """An end of a quantity's range. No quantile ever equals it, though the truth may."""
 
     value: float
-    constraints: int
-    """How many of the state's coordinates must be just right to be there: 1 for a photon to be pure."""
+    reach: float
+    """The gap to the interval, in widths of that, which a state on the bound exceeds in 5 % of runs."""
+
+    @classmethod
+    def fixing(cls, value: float, coordinates: int) -> Self:
+        """Return a bound at which that many of the state's coordinates are just right: 1 for a pure photon.
+
+        The distance to it is a sum of as many squares, so its posterior is a non-central chi-square whose
+        non-centrality is itself a chi-square.
+        """
+        from scipy.special import chdtri, chndtrix  # slow to import, and a fit alone does not need it
+
+        near, far = chndtrix(_TAILS, coordinates, chdtri(coordinates, 0.05))
+        return cls(value, float(near / (far - near)))
 
 
-def summarise(value: float, samples: Floats, lowest: Bound | None, highest: Bound | None) -> Quantity:
-    """Return the samples' central interval, stretched to the estimate and to any bound within reach."""
+def summarise(
+    value: float, samples: Floats, lowest: Bound | None, highest: Bound | None, bias: float = 0.0
+) -> Quantity:
+    """Return the samples' central interval, stretched to the estimate and to any bound within reach.
+
+    A `bias` of the samples stretches it the other way, and counts towards the standard error.
+    """
     low, high = np.quantile(samples, _TAILS).tolist()
     width = high - low
-    if lowest and low - lowest.value < _reach(lowest) * width:
-        low, value = lowest.value, max(value, lowest.value)
-    if highest and highest.value - high < _reach(highest) * width:
-        high, value = highest.value, min(value, highest.value)
-    return Quantity(value, float(samples.std()), min(low, value), max(high, value))
-
-
-def _reach(bound: Bound) -> float:
-    """Return the gap, in widths of the interval, that a state on the bound exceeds in 5 % of runs.
-
-    No quantile ever equals the bound, though the truth may. The distance to it is then a sum of squares, one
-    per constraint, so its posterior is a non-central chi-square whose non-centrality is itself a chi-square.
-    """
-    from scipy.special import chdtri, chndtrix  # slow to import, and a fit alone does not need it
-
-    near, far = chndtrix(_TAILS, bound.constraints, chdtri(bound.constraints, 0.05))
-    return float(near / (far - near))
+    floor, ceiling = (lowest.value if lowest else -math.inf), (highest.value if highest else math.inf)
+    at_floor = lowest and low - floor < lowest.reach * width
+    at_ceiling = highest and ceiling - high < highest.reach * width
+    low = floor if at_floor else max(min(low, low - _BIAS_MARGIN * bias, value), floor)
+    high = ceiling if at_ceiling else min(max(high, high - _BIAS_MARGIN * bias, value), ceiling)
+    return Quantity(min(max(value, floor), ceiling), math.hypot(samples.std(), bias), low, high)

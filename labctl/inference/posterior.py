@@ -17,9 +17,10 @@ from labctl.inference.linearised import Linearised
 from labctl.kernel import kernel
 
 DRAWS = 4000
-_STEPS_PER_DRAW = {3: 8, 15: 100}
+_STEPS_PER_DRAW = {3: 8, 15: 60}
 _SHARP = 0.015
 _MOST_SHARP_COUNTS = 300
+_SERIES_BELOW = 0.1  # up to there, four terms give the remainder to a part in 10⁴
 
 
 def draw_posterior(hedged: Linearised, rng: np.random.Generator, draws: int = DRAWS) -> Floats:
@@ -44,7 +45,7 @@ def _symmetric(lower: Floats) -> Floats:
 
 
 def _sharp_counts(hedged: Linearised, spread: Floats) -> tuple[Floats, Floats]:
-    """Return the counts that need more than a parabola, and the gradients of the logs of their means."""
+    """Return the counts that need more than a parabola, and in columns the gradients of their log means."""
     data, gradients = hedged.data, hedged.gradients()
     poisson = (data.counts > 0) & (data.variance == 0) & (hedged.signal > 0)
     counts, sensitivities = data.counts[poisson], gradients[poisson] / hedged.expected[poisson][:, None]
@@ -55,27 +56,21 @@ def _sharp_counts(hedged: Linearised, spread: Floats) -> tuple[Floats, Floats]:
     uncertainty = np.linalg.norm(sensitivities @ spread.T, axis=1)
     sharpest = np.argsort(-np.abs(counts) * uncertainty**3)[:_MOST_SHARP_COUNTS]
     sharpest = sharpest[uncertainty[sharpest] > _SHARP]
-    return counts[sharpest], np.ascontiguousarray(sensitivities[sharpest])
+    return counts[sharpest], np.ascontiguousarray(sensitivities[sharpest].T)
 
 
 @kernel
-def _log_density(
-    bloch: Floats, shift: Floats, slope: Floats, curvature: Floats, counts: Floats, sensitivities: Floats
-) -> float:
-    total = log_bures_density(bloch)
-    if total == -math.inf:
-        return total
-    total += dot(slope, shift)
-    for i in range(len(shift)):
-        for j in range(len(shift)):
-            total -= 0.5 * shift[i] * curvature[i, j] * shift[j]
+def _beyond_parabola(counts: Floats, changes: Floats, rates: Floats, distance: float) -> float:
+    """Return the sharp counts' exact remainder, at a distance along a line of their relative changes."""
+    total = 0.0
     for row in range(len(counts)):
-        change = 0.0
-        for i in range(len(shift)):
-            change += sensitivities[row, i] * shift[i]
-        if not change > -1.0:
+        change = changes[row] + distance * rates[row]
+        if abs(change) < _SERIES_BELOW:
+            total += counts[row] * change**3 * (1 / 3 - change * (1 / 4 - change * (1 / 5 - change / 6)))
+        elif change > -1.0:
+            total += counts[row] * (math.log1p(change) - change + 0.5 * change**2)
+        else:
             return -math.inf
-        total += counts[row] * (math.log1p(change) - change + 0.5 * change**2)
     return total
 
 
@@ -95,14 +90,17 @@ def _walk(
     np.random.seed(seed)  # numba's own per-thread generator; NumPy's is untouched
     size = len(centre)
     samples = np.empty((draws, size))
-    here, there, shift, direction = centre.copy(), np.empty(size), np.zeros(size), np.empty(size)
-    height = _log_density(here, shift, slope, curvature, counts, sensitivities)
+    here, there, pull = centre.copy(), np.empty(size), slope.copy()
+    amounts, direction, bend = np.empty(size), np.empty(size), np.empty(size)
+    changes, rates = np.zeros(len(counts)), np.empty(len(counts))
+    height = log_bures_density(here)  # leaves out the parabola, which is measured from `here`
     for step in range(-draws * steps_per_draw // 20, draws * steps_per_draw):
-        direction.fill(0.0)
         for k in range(size):
-            amount = np.random.standard_normal() / math.sqrt(size)
-            for i in range(size):
-                direction[i] += amount * spread[k, i]
+            amounts[k] = np.random.standard_normal() / math.sqrt(size)
+        _combine(amounts, spread, direction)
+        _combine(direction, curvature, bend)
+        _combine(direction, sensitivities, rates)
+        rise, fall = dot(pull, direction), dot(bend, direction) / 2
         level = height - np.random.exponential(1.0)
         low = -8.0 * np.random.random()
         high = low + 8.0
@@ -110,13 +108,30 @@ def _walk(
             distance = low + (high - low) * np.random.random()
             for i in range(size):
                 there[i] = here[i] + distance * direction[i]
-                shift[i] = there[i] - centre[i]
-            reached = _log_density(there, shift, slope, curvature, counts, sensitivities)
-            if reached > level:
+            reached = log_bures_density(there)
+            if reached > -math.inf:
+                reached += _beyond_parabola(counts, changes, rates, distance)
+            if reached + distance * (rise - distance * fall) > level:
                 here, there, height = there, here, reached
+                _advance(pull, -distance, bend)
+                _advance(changes, distance, rates)
                 break
             low, high = (distance, high) if distance < 0.0 else (low, distance)
         if step >= 0:
             for i in range(size):
                 samples[step // steps_per_draw, i] = here[i]
     return samples
+
+
+@kernel
+def _combine(amounts: Floats, rows: Floats, total: Floats) -> None:
+    total.fill(0.0)
+    for k in range(len(amounts)):
+        for i in range(len(total)):
+            total[i] += amounts[k] * rows[k, i]
+
+
+@kernel
+def _advance(vector: Floats, distance: float, rate: Floats) -> None:
+    for i in range(len(vector)):
+        vector[i] += distance * rate[i]

@@ -87,9 +87,7 @@ def build_rig(kind, *, plan=(), speed_deg_s=None, **faults):
         return Rig(clock, stages, [SimulatedRotator(stage) for stage in stages], [], [], [])
     name, make, keys = {**MOTORS, "manual": _MANUAL}[kind] if isinstance(kind, str) else kind
     driver = mount_driver(name)
-    stages = [
-        Stage(clock, speed_deg_s=speed_deg_s or driver.speed_deg_s, overhead_s=0.2) for _ in range(2)
-    ]
+    stages = [Stage(clock, speed_deg_s=speed_deg_s or driver.speed_deg_s, overhead_s=0.2) for _ in range(2)]
     emulators = make(stages, clock)
     cables = {port: FaultInjector(emulator, **{"seed": 0, **faults}) for port, emulator in emulators.items()}
     for cable in cables.values():

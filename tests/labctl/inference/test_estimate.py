@@ -1,12 +1,15 @@
 """Error bars, intervals and the posterior, against formulas, brute force and repetition."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 from labctl import Estimate, InputError, infidelity
 from labctl.inference import quantities
 from labctl.inference.barrier import log_bures_density
-from labctl.inference.intervals import Bound
+from labctl.inference.merits import reported_merits
+from labctl.inference.posterior import draw_posterior
 from tests.labctl.inference.counting import NINE, XYZ, counted, observed
 from tests.labctl.physics import SIGMA, bloch_of, projectors, random_axes, random_rho
 
@@ -86,7 +89,19 @@ def test_an_interval_far_from_its_bounds_is_two_standard_errors_wide():
     assert found.value == pytest.approx(0.7)
     assert found.std == pytest.approx(std, rel=0.05)
     assert (found.low, found.high) == pytest.approx((0.7 - 1.96 * std, 0.7 + 1.96 * std), abs=0.2 * std)
-    assert estimate.quantity(quantities.purity, Bound(0.5, 3), Bound(1.0, 1)).high < 0.62
+    assert estimate.merit(reported_merits(1)["purity"]) == estimate.quantity(quantities.purity)
+
+
+def test_noise_does_not_make_a_werner_state_violate_chsh(monkeypatch):
+    """At visibility 1/√2 the largest value is 2. Plain quantiles claim more in half of all runs."""
+    monkeypatch.setattr("labctl.inference.estimate.draw_posterior", partial(draw_posterior, draws=150))
+    rng, bell, visibility = np.random.default_rng(5), np.array([1, 0, 0, 1]) / 2**0.5, 0.5**0.5
+    rho = visibility * np.outer(bell, bell) + (1 - visibility) * np.eye(4) / 4
+    estimates = [Estimate(counted(rng, rho, NINE, 2000)) for _ in range(60)]
+    found = [each.merit(reported_merits(2)["chsh"]) for each in estimates]
+    assert sum(each.quantity(quantities.largest_chsh).low > 2 for each in estimates) >= 20
+    assert sum(each.low <= 2 <= each.high for each in found) >= 52
+    assert 0.7 < np.mean([((each.value - 2) / each.std) ** 2 for each in found]) < 1.8
 
 
 def test_the_calibration_adds_its_own_error():

@@ -1,0 +1,39 @@
+"""The figures of merit that a result reports, with what their intervals must allow for."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from labctl.arrays import Floats
+from labctl.inference import quantities
+from labctl.inference.intervals import Bound
+
+
+class Merit(NamedTuple):
+    """A function of Bloch vectors along the last axis, and the ends of its range."""
+
+    function: Callable[[Floats], Floats]
+    lowest: Bound | None = None
+    highest: Bound | None = None
+    curved: bool = False
+    """Whether noise pushes it one way, as it does when it splits a Werner state's equal eigenvalues."""
+
+
+def reported_merits(arms: int) -> dict[str, Merit]:
+    """Return the figures for one photon or for pairs, by name."""
+    if arms == 1:
+        return {
+            "purity": Merit(quantities.purity, Bound.fixing(0.5, 3), Bound.fixing(1.0, 1)),
+            "entropy": Merit(quantities.entropy, Bound.fixing(0.0, 1), Bound.fixing(1.0, 3)),
+        }
+    # The Bures prior keeps a pair's eigenvalues apart, so the reach of pure pairs comes from simulations.
+    pure, separable = Bound(1.0, 0.46), Bound.fixing(0.0, 5)
+    return {
+        "purity": Merit(quantities.purity, Bound.fixing(0.25, 15), pure),
+        "concurrence": Merit(quantities.concurrence, separable, pure),
+        "tangle": Merit(quantities.tangle, separable, pure),
+        "negativity": Merit(quantities.negativity, separable, pure),
+        "entropy": Merit(quantities.entropy, Bound(0.0, 0.55), Bound.fixing(2.0, 15), curved=True),
+        "chsh": Merit(
+            quantities.largest_chsh, Bound.fixing(0.0, 9), pure._replace(value=8**0.5), curved=True
+        ),
+    }
