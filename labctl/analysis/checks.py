@@ -4,6 +4,7 @@ import math
 
 from scipy.special import chdtrc
 
+from calibration.file import Calibration
 from labctl.arrays import Floats
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
@@ -47,6 +48,18 @@ def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> li
             "Nearly all counts are dark counts or accidentals. Check the light and the alignment."
         )
     return warnings
+
+
+def warnings_of(calibration: Calibration | None) -> list[str]:
+    """Return the doubts that a calibration passes on to every result made with it."""
+    arms = calibration.arms if calibration else ()
+    return [f"Calibration: {warning}" for arm in arms for warning in arm.warnings]
+
+
+def assumptions_of(calibration: Calibration | None) -> list[str]:
+    """Return what a calibration took for granted, as notes."""
+    arms = calibration.arms if calibration else ()
+    return list(dict.fromkeys(f"Assumed in calibrating: {note}" for arm in arms for note in arm.assumptions))
 
 
 def _beyond(misfit: Test, drift: Test) -> float:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.file import Calibration
+from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result, RunSummary
 from labctl.bench.instruments import device_names
@@ -74,7 +75,7 @@ def analyse_trials(
     except InputError as undetermined:
         estimate = undetermined
 
-    true_bloch = None if header.simulated_state is None else np.array(header.simulated_state)
+    true_bloch = None if header.true_bloch is None else np.array(header.true_bloch)
     seconds, settings = float(journalled["time_s"].max(initial=0.0)), len(np.unique(trials["setting"]))
     result = Result(
         estimate,
@@ -95,10 +96,9 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
     """Return what is wrong with a calibration, or with using it on this bench."""
     if calibration is None:
         return []
-    devices = device_names(header.devices) if header.simulated_state is None else {}
-    own = [f"Calibration: {warning}" for arm in calibration.arms for warning in arm.warnings]
+    devices = device_names(header.devices) if header.true_bloch is None else {}
     channels = [arm.channels for arm in header.bench.arm]
-    return calibration.mismatches(header.bench.wavelength_nm, devices, channels) + own
+    return calibration.mismatches(header.bench.wavelength_nm, devices, channels) + warnings_of(calibration)
 
 
 def _run_warnings(
@@ -117,9 +117,6 @@ def _run_warnings(
 
 def _run_notes(header: Header, calibration: Calibration | None, void: int) -> list[str]:
     notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
-    if calibration is not None:
-        assumed = dict.fromkeys(note for arm in calibration.arms for note in arm.assumptions)
-        notes += [f"Assumed in calibrating: {note}" for note in assumed]
-    elif header.simulated_state is None or header.bench.simulation.arm:
+    if calibration is None and (header.true_bloch is None or header.bench.simulation.arm):
         notes.append(_UNCALIBRATED)
-    return notes
+    return notes + assumptions_of(calibration)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.errors import InputError
@@ -32,15 +33,14 @@ def analyse_table(
     except InputError as undetermined:
         # A wrong convention or a column that went unread is the usual cause.
         estimate = InputError(" ".join([str(undetermined), *table.notes]))
-    calibrated = options.calibration.arms if options.calibration else ()
     result = Result(
         estimate,
         trials=trials,
         photons=photons_seen(table.observations),
         analysers=options.analysers(arms),
         target=target,
-        warnings=table.warnings + [f"Calibration: {each}" for arm in calibrated for each in arm.warnings],
-        notes=list(dict.fromkeys([*table.notes, *(note for arm in calibrated for note in arm.assumptions)])),
+        warnings=table.warnings + warnings_of(options.calibration),
+        notes=[*dict.fromkeys(table.notes), *assumptions_of(options.calibration)],
     )
     return Measurement(
         result,

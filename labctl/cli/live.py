@@ -58,7 +58,7 @@ class _Display(Watcher):
 
             self._cleanup.enter_context(launch_watcher(folder, print_notice))
         mounts = [mount.driver for arm in header.bench.arm for mount in arm.mounts.values()]
-        prompts = "manual" in mounts and header.simulated_state is None
+        prompts = "manual" in mounts and header.true_bloch is None
         if sys.stderr.isatty() and not prompts:
             live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
             self._live = self._cleanup.enter_context(live)

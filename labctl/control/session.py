@@ -84,7 +84,7 @@ def plan_run(
         bench=bench,
         calibration=calibration.to_dict() if calibration else None,
         analogue=counter_driver(bench.counter.driver).analogue,
-        simulated_state=source_state(bench, state, checked.seed).tolist() if dry_run else None,
+        true_bloch=source_state(bench, state, checked.seed).tolist() if dry_run else None,
     )
 
 
@@ -175,7 +175,7 @@ class _Session:
 
     @contextmanager
     def instruments(self, connections: Connections | None = None) -> Iterator[Instruments]:
-        bench, state = self._header.bench, self._header.simulated_state
+        bench, state = self._header.bench, self._header.true_bloch
         if state is None:
             with open_instruments(bench, connections) as instruments:
                 yield instruments

@@ -47,7 +47,7 @@ class Header(BaseModel):
     """A copy of the calibration file."""
     analogue: bool = False
     """Whether the counter is a power meter."""
-    simulated_state: list[float] | None = None
+    true_bloch: list[float] | None = None
     """In a dry run, the Bloch vector of the source."""
     devices: dict[str, Identity] = Field(default_factory=dict)
     software: dict[str, str] = Field(default_factory=dict)
@@ -55,8 +55,8 @@ class Header(BaseModel):
     @model_validator(mode="after")
     def _state_fits_bench(self) -> Self:
         size = 4 ** len(self.bench.arm) - 1
-        if self.simulated_state is not None and len(self.simulated_state) != size:
-            raise ValueError(f"simulated_state must have {size} components")
+        if self.true_bloch is not None and len(self.true_bloch) != size:
+            raise ValueError(f"true_bloch must have {size} components")
         return self
 
     def to_dict(self) -> dict[str, Any]:

@@ -37,8 +37,8 @@ def bench_table(header: Header) -> Table:
         detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "qwp", "hwp"})
         rows.append((f"{prefix}detectors" if prefix else "Detectors", _pairs(detectors)))
     rows.append(("Counter", described(bench.counter, "counter")))
-    if header.simulated_state:  # --state may have replaced the bench file's
-        state = {"state": [round(each, 6) + 0.0 for each in header.simulated_state]}
+    if header.true_bloch:  # --state may have replaced the bench file's
+        state = {"state": [round(each, 6) + 0.0 for each in header.true_bloch]}
         others = bench.simulation.model_dump(exclude_defaults=True, exclude={"state"})
         rows.append(("Simulation", _pairs(state | others)))
     return Table("Bench", rows, prose=True)

@@ -22,7 +22,7 @@ def measurement_page(measurement: Measurement) -> Page:
     kind = "One photon" if result.arms == 1 else "Photon pairs"
     if header is None:
         kind += ", from a file of counts"
-    elif header.simulated_state is not None:
+    elif header.true_bloch is not None:
         kind += ", simulated"
     sections = _result_sections(measurement) if result.has_estimate else [_data_so_far(measurement)]
     if records := list(_records(measurement)):

@@ -156,7 +156,7 @@ def in_journal(old, new):
         (in_header(lambda run: run.pop("bench")), "run.json: bench: missing"),
         (in_header(lambda run: run["options"].update(trials=-1)), "run.json: options.trials"),
         (in_header(lambda run: run["options"].update(design="best")), "Unknown design"),
-        (in_header(lambda run: run.update(simulated_state=[1.0])), "3 components"),
+        (in_header(lambda run: run.update(true_bloch=[1.0])), "3 components"),
         (in_header(lambda run: run.update(calibration={"a": 1})), "calibration in run.json"),
         (in_header(lambda run: run["bench"]["counter"].update(port=4)), "run.json.*counter.port"),
         (in_header(lambda run: run["bench"]["counter"].update(driver="ours")), "run.json.*ours"),
