@@ -53,7 +53,7 @@ class _CompileNotice(event.Listener):
         if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("labctl."):
             self.given = True
             logging.getLogger("labctl").warning(
-                "Compiling labctl's numerical kernels. This takes up to a minute, and happens only once."
+                "Compiling numerical kernels. This can take a minute; they are kept for next time."
             )
 
     def on_end(self, compilation: Any) -> None:

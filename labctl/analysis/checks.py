@@ -57,9 +57,10 @@ def warnings_of(calibration: Calibration | None) -> list[str]:
 
 
 def assumptions_of(calibration: Calibration | None) -> list[str]:
-    """Return what a calibration took for granted, as notes."""
+    """Return a note of what a calibration took for granted. Its own report says how to settle each."""
     arms = calibration.arms if calibration else ()
-    return list(dict.fromkeys(f"Assumed in calibrating: {note}" for arm in arms for note in arm.assumptions))
+    gists = dict.fromkeys(each.partition(". ")[0].rstrip(".") for arm in arms for each in arm.assumptions)
+    return [f"Assumed in calibrating: {'. '.join(gists)}."] if gists else []
 
 
 def _beyond(misfit: Test, drift: Test) -> float:

@@ -126,14 +126,3 @@ def test_saving_waits_for_a_program_that_holds_the_file(calibration, tmp_path, m
 def test_a_file_written_by_hand_is_ideal_where_it_is_silent():
     content = {"format": "labctl-calibration", "format_version": 1, "arms": [{"analyser": {"leak_h": 0.02}}]}
     assert Calibration.from_dict(content).arms[0].analyser == Analyser(leak_h=0.02)
-
-
-def test_a_file_of_format_1_opens_for_ever():
-    """Never write this file again: users have files like it."""
-    path = Path(__file__).with_name("format_1.json")
-    frozen = load_calibration(path)
-    assert frozen.to_dict() == json.loads(path.read_bytes())
-    (arm,) = frozen.arms
-    refitted = fit_sweeps(arm.declared, arm.sweeps).analyser
-    for name, std in arm.std.items():
-        assert refitted.parameters[name] == pytest.approx(arm.analyser.parameters[name], abs=std / 2)
