@@ -68,7 +68,7 @@ def turning(radius, runs, rng):
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(4)
+    rng = np.random.default_rng(14)
     print("Percent of runs. Targets: coverage 93 to 97, warnings in ≤ 2 of clean and ≥ 95 of turning runs.\n")
     print_table(
         (

@@ -10,12 +10,12 @@ from labctl.errors import InputError
 from labctl.inference import quantities
 from labctl.inference.completeness import incompleteness, is_complete
 from labctl.inference.fit import fit_hedged, remove_hedge
-from labctl.inference.intervals import Bound, Quantity, summarise
+from labctl.inference.intervals import Quantity, summarise
 from labctl.inference.likelihood import add_information, photons_seen, prior_information
 from labctl.inference.linalg import invert
 from labctl.inference.linearised import Linearised
 from labctl.inference.losses import expected_infidelity, infidelity
-from labctl.inference.merits import Merit
+from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.observations import Observations
 from labctl.inference.pauli import rho_from_bloch
 from labctl.inference.posterior import draw_posterior
@@ -117,10 +117,7 @@ class Estimate:
 
     def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""
-        size = len(self.bloch)
-        wanted = parse_state(target, arms=1 if size == 3 else 2)
-        ends = Bound.fixing(0.0, 3 if size == 3 else 7), Bound.fixing(1.0, size)
-        return self.merit(Merit(lambda bloch: 1 - infidelity(bloch, wanted), *ends))
+        return self.merit(fidelity_to(parse_state(target, arms=1 if len(self.bloch) == 3 else 2)))
 
     def merit(self, merit: Merit) -> Quantity:
         """Evaluate a figure of merit, allowing for the ends of its range and for its curvature."""

@@ -31,7 +31,7 @@ class Bound(NamedTuple):
 
     @classmethod
     def fixing(cls, value: float, coordinates: int) -> Self:
-        """Return a bound at which that many of the state's coordinates are just right: 1 for a pure photon.
+        """Return a bound at which that many coordinates must be just right: 3 for unpolarized light.
 
         The distance to it is a sum of as many squares, so its posterior is a non-central chi-square whose
         non-centrality is itself a chi-square.

@@ -1,4 +1,7 @@
-"""The figures of merit that a result reports, with what their intervals must allow for."""
+"""The figures of merit that a result reports, with what their intervals must allow for.
+
+At a pure state the posterior is far from Gaussian, so the reach of those bounds comes from simulated runs.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,6 +9,7 @@ from typing import NamedTuple
 from labctl.arrays import Floats
 from labctl.inference import quantities
 from labctl.inference.intervals import Bound
+from labctl.inference.losses import infidelity
 
 
 class Merit(NamedTuple):
@@ -18,14 +22,19 @@ class Merit(NamedTuple):
     """Whether noise pushes it one way, as it does when it splits a Werner state's equal eigenvalues."""
 
 
+def fidelity_to(target: Floats) -> Merit:
+    """Return the fidelity to a Bloch vector."""
+    lowest, reach = (Bound(0.0, 0.09), 0.09) if len(target) == 3 else (Bound.fixing(0.0, 7), 0.46)
+    return Merit(lambda bloch: 1 - infidelity(bloch, target), lowest, Bound(1.0, reach))
+
+
 def reported_merits(arms: int) -> dict[str, Merit]:
     """Return the figures for one photon or for pairs, by name."""
     if arms == 1:
         return {
-            "purity": Merit(quantities.purity, Bound.fixing(0.5, 3), Bound.fixing(1.0, 1)),
-            "entropy": Merit(quantities.entropy, Bound.fixing(0.0, 1), Bound.fixing(1.0, 3)),
+            "purity": Merit(quantities.purity, Bound.fixing(0.5, 3), Bound(1.0, 0.004)),
+            "entropy": Merit(quantities.entropy, Bound(0.0, 0.007), Bound.fixing(1.0, 3)),
         }
-    # The Bures prior keeps a pair's eigenvalues apart, so the reach of pure pairs comes from simulations.
     pure, separable = Bound(1.0, 0.46), Bound.fixing(0.0, 5)
     return {
         "purity": Merit(quantities.purity, Bound.fixing(0.25, 15), pure),
