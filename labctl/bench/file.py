@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from labctl.text import read_text
 from labctl.validation import Place, problems
 
 _LIMIT_BYTES = 1_000_000
+_TWO_KINDS = "port {} is given to two different kinds of device. Correct one"
 
 BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -48,6 +49,7 @@ def load_bench(source: BenchSource) -> Bench:
     text = read_text(Path(source), limit_bytes=_LIMIT_BYTES)
     # Lines pasted from a web page bring no-break spaces, which nobody can see. Quoted text keeps its own.
     text = re.sub(r"""("[^"\n]*"|'[^'\n]*')|\xa0""", lambda found: found[1] or " ", text)
+    text = re.sub(r"(?m)^[ \t]*```.*", "", text)  # and from Markdown, their code fence
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -82,7 +84,30 @@ def _driver_faults(bench: Bench) -> list[tuple[Place, str]]:
     for index, arm in enumerate(bench.arm):
         for plate, mount in arm.mounts.items():
             faults += _device_faults(bench, ("arm", index, plate), mount, mount_driver)
-    return faults + _device_faults(bench, ("counter",), bench.counter, counter_driver)
+    faults += _device_faults(bench, ("counter",), bench.counter, counter_driver)
+    return faults or list(_port_faults(bench))
+
+
+def _port_faults(bench: Bench) -> Iterator[tuple[Place, str]]:
+    """Find devices that cannot share the port they name. A dry run opens none, and would not notice."""
+    first_user: dict[str, str] = {}
+    taken: set[tuple[str, object]] = set()
+    for index, arm in enumerate(bench.arm):
+        for plate, mount in arm.mounts.items():
+            driver = mount_driver(mount.driver)
+            settings, key = settings_of(mount, driver), driver.bus_key
+            if not (port := settings.endpoint()):
+                continue
+            number = getattr(settings, key) if key else None
+            if first_user.setdefault(port, mount.driver) != mount.driver:
+                yield ("arm", index, plate), _TWO_KINDS.format(port)
+            elif (port, number) in taken:
+                what = f"{key} {number} on port {port}" if key else f"port {port}"
+                yield ("arm", index, plate), f"{what} is given twice. Each mount needs its own"
+            taken.add((port, number))
+    port = settings_of(bench.counter, counter_driver(bench.counter.driver)).endpoint()
+    if port and first_user.get(port, bench.counter.driver) != bench.counter.driver:
+        yield ("counter",), _TWO_KINDS.format(port)
 
 
 def _device_faults(

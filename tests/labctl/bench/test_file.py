@@ -41,6 +41,10 @@ def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
     assert load(tmp_path, BENCH.replace(" ", "\xa0")) == load(tmp_path, BENCH)
 
 
+def test_a_code_fence_from_the_manual_is_ignored(tmp_path):
+    assert load(tmp_path, f"```toml\n{BENCH}```\n") == load(tmp_path, BENCH)
+
+
 @pytest.mark.parametrize(
     ("right", "wrong", "message"),
     [
@@ -56,6 +60,9 @@ def test_no_break_spaces_from_a_web_page_are_spaces(tmp_path):
         ("12.5", "nan", "finite"),
         ("12.5", "12,5", "numbers have a decimal point"),
         ("reflected = 4", 'dead_time_ns = "30"', "dead_time_ns: must be a number"),
+        ('address = "1"', 'address = "0"', "line 7: arm[1].hwp: address 0 on port COM3 is given twice"),
+        ('"COM4"', '"com3"', "counter: port COM3 is given to two different kinds"),
+        ('"elliptec", port = "COM3", address = "1"', '"esp", port = "COM3", axis = 1', "two different kinds"),
         ("[[arm]]", "[arm]", "double brackets"),
         ('"qwp", "hwp"', '"qwp", "qwp"', "order must be"),
         ('port = "COM4"\n', "", "counter.port: missing"),
