@@ -20,6 +20,9 @@ from calibration.sweep import Sweep
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 1
+DRY_RUN_WARNING = (
+    "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
+)
 
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
@@ -140,10 +143,7 @@ class Calibration:
         A simulated bench has no `devices`. `channels` lists each arm's, the transmitted one first.
         """
         if self.simulated and devices:
-            return [
-                "The calibration comes from a dry run, and says nothing about real optics. "
-                "Calibrate without --dry-run."
-            ]
+            return [DRY_RUN_WARNING]
         warnings = []
         if (
             wavelength_nm
@@ -167,7 +167,38 @@ class Calibration:
                     f"The calibration was made with detectors on channels {list(arm.channels)}, but the "
                     f"bench uses {list(used)}. Each detector has its own efficiency: calibrate again."
                 )
+        return warnings or self.missing_detectors([len(used) for used in channels])
+
+    def overrides(self, declared: Sequence[Analyser]) -> list[str]:
+        """Warn where a fit to part of the optics replaces a bench's declarations with mere assumptions."""
+        warnings = []
+        for arm, bench in zip(self.arms, declared, strict=False):
+            if arm.sweeps or not arm.fit:
+                continue
+            own = arm.analyser
+            differing = [
+                name
+                for name in ("qwp_zero_deg", "hwp_zero_deg")
+                if name not in arm.parameters and abs(own.parameters[name] - bench.parameters[name]) > 0.01
+            ]
+            differing += ["sense"] * ((own.qwp.sense, own.hwp.sense) != (bench.qwp.sense, bench.hwp.sense))
+            differing += ["order"] * (own.order != bench.order)
+            if differing:
+                warnings.append(
+                    f"The calibration replaces the bench file's {', '.join(differing)} with what it assumed "
+                    "but did not measure. Fit its table again, and give labctl calibrate the bench file too."
+                )
         return warnings
+
+    def missing_detectors(self, detectors: Sequence[int]) -> list[str]:
+        """Warn if an arm that uses this many detectors was swept with fewer."""
+        for arm, used in zip(self.arms, detectors, strict=False):
+            if any(len(gate.singles) < used for sweep in arm.sweeps for gate in sweep.gates[:1]):
+                return [
+                    "The calibration was made without a detector on the reflected port, whose efficiency and "
+                    "leakage it therefore lacks. Calibrate with both detectors."
+                ]
+        return []
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,6 +46,9 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
     nominal = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
     orientation = orient(declared, readings, nominal)
     start = orientation.analyser
+    if not (readings.counted or readings.power_meter):
+        # Arbitrary units make dark counts pass for leakage, and they must not be allowed for twice.
+        start = replace(start, dark_hz=(0.0, 0.0), dead_time_ns=(0.0, 0.0))
     exact = int(np.hypot(nominal[:, 0], nominal[:, 2]).round(3).argmax())
     further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 

@@ -16,6 +16,7 @@ from calibration.sweep import Gate, Sweep
 
 _USELESS_STD_DEG = 3.0
 _LEAST_SPAN_DEG = 10.0
+_VISIBILITY_TOLERANCE = 0.3
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,19 @@ def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> A
             f"The {fringe.plate.upper()}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°.",
             "Any other plate stood at its own zero. What was not fitted is exactly as declared.",
         ),
-        warnings=fringe.warnings,
+        warnings=(*fringe.warnings, *_wrong_depth(declared, fringe, input_bloch[2] > 0)),
         declared=declared,
     )
+
+
+def _wrong_depth(declared: Analyser, fringe: Fringe, in_h: bool) -> list[str]:
+    """Warn if this plate in this light would give another visibility, as a QWP does if H is taken for V."""
+    crossed = math.sin(math.radians(declared.parameters[f"{fringe.plate}_retardance_deg"]) / 2) ** 2
+    expected = crossed / (2 - crossed) if in_h else 1.0
+    if abs(fringe.visibility - expected) < _VISIBILITY_TOLERANCE * expected:
+        return []
+    return [
+        f"The fringe's visibility is {fringe.visibility:.2f}, but this {fringe.plate.upper()} in "
+        f"{'H' if in_h else 'V'} light should give {expected:.2f}. If the light was another, or the detector "
+        "at the reflected port, the zero is wrong. If not, look for stray light or another plate in the beam."
+    ]

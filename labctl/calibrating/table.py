@@ -23,13 +23,14 @@ from labctl.records.header import software_versions
 from labctl.states import StateLike
 from labctl.tables.columns import select_rows
 from labctl.tables.counts import Counts, read_counts
-from labctl.tables.measurements import analysers
-from labctl.tables.names import DEGREES_PER_UNIT, parse_name
+from labctl.tables.measurements import analysers, read_angles_deg
+from labctl.tables.names import parse_name
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
 from labctl.tables.roles import ROLE_BY_KEY, Roles
 from labctl.tables.sheet import Sheet, read_sheet
 
 _STANDING_STILL_DEG = 0.5
+_ROUNDING_HARMLESS = 100
 
 
 def calibrate_from_table(
@@ -59,10 +60,10 @@ def calibrate_from_table(
     # The remarks on counts take them for photons, while a calibration accepts any unit.
     notes = [*sheet.notes, *roles.notes, *((*counts.warnings, *counts.notes) if counted else ())]
     notes += options.idle("it does not apply to a calibration", "window_ns", "singles_order")
-    if len(turning) == 2 and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
+    if (len(turning) == 2 or known) and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
         notes.append(
-            "No plates were declared, so the QWP comes first and both zeros are 0°. If not, give the "
-            "bench file, or --plate-order, --sense or --retardance-sign."
+            "No plates were declared, so the calibration has the QWP first, and 0° for any zero that was not "
+            "fitted. If that is wrong, give the bench file, or --plate-order, --sense or --retardance-sign."
         )
 
     def findings(arm: ArmCalibration | None) -> Findings:
@@ -75,11 +76,11 @@ def calibrate_from_table(
                 fringe, warnings=(*fringe.warnings, *_off_zero(declared, angles_deg, turning[0]))
             )
             return replace(findings(known and calibrate_zero(declared, fringe, known)), fringe=fringe)
+        if counted and counts.seconds is None and (known or any(declared.dark_hz + declared.dead_time_ns)):
+            raise InputError(
+                f"{path} has no counting times, which dark counts and dead time need. Give --seconds."
+            )
         if known:
-            if counted and counts.seconds is None:
-                raise InputError(
-                    f"{path} has no counting times, which dark counts and dead time need. Give --seconds."
-                )
             return findings(fit_sweeps(declared, [Sweep(known, tuple(gates))]))
         probes = _probes(sheet, probe_names, gates)
         arm, states = fit_probes(declared, list(probes.values()))
@@ -97,11 +98,8 @@ def _calibration(arm: ArmCalibration, earlier: Calibration | None, bench: Bench 
 
 def _angles_deg(roles: Roles) -> dict[PlateName, Floats]:
     """Return the angles of those plates that have a column."""
-    present = {plate: f"{plate}_deg" for plate in PLATES if f"{plate}_deg" in roles}
-    return {
-        plate: roles.sheet.numbers(roles.column(role)) * roles.scale(role, DEGREES_PER_UNIT)
-        for plate, role in present.items()
-    }
+    present = [plate for plate in PLATES if f"{plate}_deg" in roles]
+    return dict(zip(present, read_angles_deg(roles, [f"{plate}_deg" for plate in present]), strict=True))
 
 
 def _turns(angles_deg: Floats) -> bool:
@@ -132,9 +130,7 @@ def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> l
         raise InputError(
             f"{path}: a calibration needs the transmitted port, alone or with an equal exposure."
         )
-    values = counts.counts
-    if np.allclose(values, values.round(), rtol=0, atol=1e-3) and values.max() > 1:
-        values = values.round()  # rates times durations
+    values = counts.counts if counts.variance.any() else _whole_if_photons(counts)
     gates = []
     for row in np.flatnonzero(counts.exposure[:, 0]):
         qwp_deg, hwp_deg = (float(angles_deg[plate][row]) if plate in angles_deg else 0.0 for plate in PLATES)
@@ -148,6 +144,16 @@ def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> l
             gate = replace(gate, heralds=exposure, coincidences=gate.singles)
         gates.append(gate)
     return gates
+
+
+def _whole_if_photons(counts: Counts) -> Floats:
+    """Return whole numbers for photons and for nothing else, which is how the fits tell them."""
+    values = counts.counts
+    if counts.metered:
+        return values / (float(values.sum()) or 1.0)
+    nearly_whole = np.allclose(values, values.round(), rtol=0, atol=1e-3) and values.max() > 1
+    rounded_rates = counts.from_rates and values.max() > _ROUNDING_HARMLESS
+    return values.round() if nearly_whole or rounded_rates else values
 
 
 def _declared(options: TableOptions, bench: Bench | None, roles: Roles) -> Analyser:

@@ -3,7 +3,7 @@
 from calibration.file import ArmCalibration
 from labctl.formatting import decimals, with_error
 
-_LABELS = {
+LABELS = {
     "qwp_zero_deg": "QWP zero",
     "qwp_retardance_deg": "QWP retardance",
     "hwp_zero_deg": "HWP zero",
@@ -21,7 +21,7 @@ _UNITS = {"deg": "°", "hz": " /s", "ns": " ns"}
 
 def parameter_rows(arm: ArmCalibration) -> list[tuple[str, str]]:
     """Return the label of each fitted parameter, and its value with error and unit."""
-    return [(label, _value(arm, name)) for name, label in _LABELS.items() if name in arm.parameters]
+    return [(label, _value(arm, name)) for name, label in LABELS.items() if name in arm.parameters]
 
 
 def _value(arm: ArmCalibration, name: str) -> str:

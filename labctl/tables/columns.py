@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.detectors import live_fraction
-from calibration.file import Calibration
+from calibration.file import DRY_RUN_WARNING, Calibration
 from labctl.arrays import Floats
 from labctl.errors import InputError
 from labctl.inference.observations import Observations, observe
@@ -20,7 +20,7 @@ from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import Roles
 from labctl.tables.sheet import Sheet
-from labctl.tables.table import Table, ideal_operators
+from labctl.tables.table import PORT_SIGNS, Table, ideal_operators
 from labctl.tables.wide import stack_settings
 
 _BACKGROUND = re.compile("dark|accidental|bkg|bg$|acc$")
@@ -45,18 +45,9 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         _through(analysers, measured.angles_deg, counts, sheet)
         for analysers in _analysers(options.calibration)
     )
-    detectors = options.calibration.arms[0].analyser
-    if arms == 1 and any(detectors.dark_hz + detectors.dead_time_ns) and _are_raw_singles(counts):
-        notes.append(
-            f"{sheet.path.name} has no counting times, so the calibration's dark counts and dead time "
-            "were left out. Give --seconds."
-            if counts.seconds is None
-            else f"The counts in {sheet.path.name} were taken as singles, with the calibration's dark counts "
-            "and dead time. For heralded counts, add a background column."
-        )
-    return Table(
-        observations, measured.axes, measured.labels, counts.seconds, perturbed, notes, counts.warnings
-    )
+    notes += _detector_notes(options.calibration, counts, sheet.path.name)
+    warnings = counts.warnings + _calibration_warnings(options.calibration, counts)
+    return Table(observations, measured.axes, measured.labels, counts.seconds, perturbed, notes, warnings)
 
 
 def select_rows(sheet: Sheet, options: TableOptions) -> None:
@@ -101,6 +92,32 @@ def _unused_notes(roles: Roles, axes: Floats) -> list[str]:
         elif repeated and 1 < len(set(sheet.texts(column))) <= len(sheet) / 3:
             notes.append(f"{place} may tell different states apart, but all rows were pooled. See --where.")
     return notes
+
+
+def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[str]:
+    """Say what became of the calibration's dark counts and dead times."""
+    flawed = any(any(arm.analyser.dark_hz + arm.analyser.dead_time_ns) for arm in calibration.arms)
+    if not flawed or counts.metered or counts.variance.any():
+        return []
+    left_out = "so the calibration's dark counts and dead time were left out"
+    if len(calibration.arms) == 2:
+        return [f"{name} holds coincidences, {left_out}."]
+    if not _are_raw_singles(counts):
+        return [f"{name} has its own background or exposure, {left_out}."]
+    if counts.seconds is None:
+        return [f"{name} has no counting times, {left_out}. Give --seconds."]
+    return [
+        f"The counts in {name} were taken as singles, with the calibration's dark counts and dead time. "
+        "For heralded counts, add a background column."
+    ]
+
+
+def _calibration_warnings(calibration: Calibration, counts: Counts) -> list[str]:
+    """Warn as a run would, as far as a table tells what measured it."""
+    counted = counts.exposure.any(axis=0)
+    signs = PORT_SIGNS[len(calibration.arms)][np.flatnonzero(counted)]
+    detectors = [2 if (arm < 0).any() else 1 for arm in signs.T]
+    return calibration.missing_detectors(detectors) + [DRY_RUN_WARNING] * calibration.simulated
 
 
 def _analysers(calibration: Calibration) -> list[list[Analyser]]:

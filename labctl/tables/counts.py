@@ -1,7 +1,7 @@
 """The counts of a sheet, and how much light each was offered."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from labctl.tables.roles import COUNT_ROLES, Roles, named_role
 from labctl.tables.table import LARGEST_VALUE, PORTS
 
 _RATE_KEY = re.compile("rate$|^k?cps$")
+_METER_UNIT = re.compile("[mμunp][wva]|w")  # a lone A or V may name an arm or a state
 _TIME_KEY = re.compile("time|^d?t$|^tau$")
 _PER_SECOND = HERTZ_PER_UNIT | {"s": 1.0}  # counts_s is how a variable spells counts/s
 _FAINTEST_MEAN = 100.0
@@ -30,6 +31,9 @@ class Counts(NamedTuple):
     response: Floats | None
     """(trials, ports, outcomes): how much of each ideal outcome a port's detector sees, if the file says."""
     seconds: Floats | None
+    metered: bool
+    """Whether the values are a meter's readings, which do not grow with the time taken."""
+    from_rates: bool
     notes: list[str]
     warnings: list[str]
 
@@ -46,10 +50,16 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         missing = " or ".join(port for port in outcomes if port not in counted)
         notes.append(f"{sheet.path.name} has no column for {missing}, so that port was taken as not counted.")
     seconds = _seconds(roles, options)
+    if metered := _is_metered(roles, counted.values(), options):
+        if seconds is not None and np.ptp(seconds):
+            notes.append(
+                f"The times in {sheet.path.name} were not used, since a meter's reading does not grow with "
+                "time. If these readings do, name the times with --column exposure=NAME."
+            )
+        seconds = None
 
-    def detail(port: str, name: str) -> Floats | None:
-        role = next((role for role in (f"{port}_{name}", name) if role in roles), None)
-        return _amounts(roles, role) if role else None
+    def detail(port: str, name: str) -> str | None:
+        return next((role for role in (f"{port}_{name}", name) if role in roles), None)
 
     shape = len(sheet), len(ports)
     counts, exposure, background, variance = (np.zeros(shape) for _ in range(4))
@@ -58,21 +68,24 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     for index, port in enumerate(ports):
         if port not in counted:
             continue
-        if (values := detail(port, "variance")) is not None:
+        if role := detail(port, "variance"):
             if options.noise:
                 raise InputError(f"{sheet.path} has a column of variances. Leave out --noise.")
-            variance[:, index] = values
+            variance[:, index] = _amounts(roles, role)
         elif options.noise:
             variance[:, index] = options.noise**2
-        scale = _counts_per_value(roles, counted[port], seconds, options)
+        scale = 1.0 if metered else _counts_per_value(roles, counted[port], seconds, options.rates)
         counts[:, index] = _amounts(roles, counted[port], signed=variance[:, index] > 0) * scale
         variance[:, index] *= scale**2
         has_rates |= isinstance(scale, np.ndarray)
-        if (values := detail(port, "background")) is not None:
-            background[:, index], has_background = values * scale, True
+        if role := detail(port, "background"):
+            if metered and roles.unit(role):
+                _require_one_unit(roles, [counted[port], role])
+            own_scale = scale if metered else _scale_beside(roles, role, seconds, scale)
+            background[:, index], has_background = _amounts(roles, role) * own_scale, True
         exposure[:, index] = 1.0 if seconds is None else seconds
-        if (values := detail(port, "exposure")) is not None:
-            exposure[:, index], has_exposure = values, True
+        if role := detail(port, "exposure"):
+            exposure[:, index], has_exposure = _exposure(roles, role, seconds, scale), True
         sheet.require(
             (exposure[:, index] > 0) | (counts[:, index] == 0) | (background[:, index] > 0),
             roles.column(counted[port]),
@@ -82,7 +95,7 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
             if f"{port}_from_{outcome}" in roles:
                 response[:, index, source], has_response = _amounts(roles, f"{port}_from_{outcome}"), True
 
-    if len(counted) < len(outcomes) and seconds is None and not has_exposure:
+    if len(counted) < len(outcomes) and seconds is None and not (has_exposure or metered):
         notes += _check_equal_times(roles)
     warnings = [] if variance.any() else _check_units(roles, counted.values())
     if not (variance.any() or warnings or has_rates) and np.abs(counts - counts.round()).max() > 1e-3:
@@ -98,6 +111,8 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         variance,
         response if has_response else None,
         seconds,
+        metered,
+        has_rates,
         notes,
         warnings,
     )
@@ -165,20 +180,64 @@ def _seconds(roles: Roles, options: TableOptions) -> Floats | None:
     return seconds * _amounts(roles, "repeats") if "repeats" in roles else seconds
 
 
-def _counts_per_value(
-    roles: Roles, role: str, seconds: Floats | None, options: TableOptions
-) -> Floats | float:
+def _is_metered(roles: Roles, counted: Collection[str], options: TableOptions) -> bool:
+    metered = bool(options.noise) or any(_METER_UNIT.fullmatch(roles.unit(role)) for role in counted)
+    if metered:
+        _require_one_unit(roles, [role for role in counted if roles.unit(role)])
+    return metered
+
+
+def _require_one_unit(roles: Roles, readings: list[str]) -> None:
+    for role in readings[1:]:
+        if roles.unit(role) != roles.unit(readings[0]):
+            first, other = (roles.sheet.title(roles.column(each)) for each in (readings[0], role))
+            raise InputError(f"{roles.sheet.path}: columns {first} and {other} differ in unit. Use one.")
+
+
+def _key(roles: Roles, role: str) -> str:
+    return parse_name(roles.sheet.names[roles.column(role)]).key
+
+
+def _is_rate(roles: Roles, role: str) -> bool:
+    return roles.unit(role) in _PER_SECOND or bool(_RATE_KEY.search(_key(roles, role)))
+
+
+def _scale_beside(roles: Roles, role: str, seconds: Floats | None, scale: Floats | float) -> Floats | float:
+    """Return the counts per value of a background: by its own unit, or else the `scale` of the counts."""
+    if _is_rate(roles, role) and (roles.unit(role) or not isinstance(scale, np.ndarray)):
+        return _counts_per_value(roles, role, seconds)
+    return 1.0 if roles.unit(role) in COUNT_UNITS else scale
+
+
+def _exposure(roles: Roles, role: str, seconds: Floats | None, scale: Floats | float) -> Floats:
+    """Return the light offered in each row. A rate or a power must be multiplied by the time."""
+    values, unit = _amounts(roles, role), roles.unit(role)
+    if seconds is None:
+        return values
+    if unit not in SECONDS_PER_UNIT and _is_rate(roles, role):
+        return values * _counts_per_value(roles, role, seconds)
+    if _METER_UNIT.fullmatch(unit):
+        return values * seconds
+    if isinstance(scale, np.ndarray) and np.ptp(seconds) and not unit:
+        column = roles.column(role)
+        raise InputError(
+            f"{roles.sheet.path}, column {roles.sheet.title(column)} stands beside rates. If it is one too, "
+            f'give {roles.suggest(f"{role}_hz", column)}; if not, --column "{role}(counts)={column + 1}".'
+        )
+    return values
+
+
+def _counts_per_value(roles: Roles, role: str, seconds: Floats | None, rates: bool = False) -> Floats | float:
     """Return 1 for a column of counts, and the duration for a column of rates."""
-    sheet, column, unit = roles.sheet, roles.column(role), roles.unit(role)
-    key = parse_name(sheet.names[column]).key
-    if not (options.rates or unit in _PER_SECOND or _RATE_KEY.search(key)):
+    sheet, column = roles.sheet, roles.column(role)
+    if not (rates or _is_rate(roles, role)):
         return 1.0
     if seconds is None:
         raise InputError(
             f"{sheet.path}, column {sheet.title(column)} holds rates, and error bars need counts. "
             "Give the counting time with --seconds T or --column seconds=NAME."
         )
-    return seconds * _PER_SECOND.get(unit or key, 1.0)
+    return seconds * _PER_SECOND.get(roles.unit(role) or _key(roles, role), 1.0)
 
 
 def _check_units(roles: Roles, counted: Iterable[str]) -> list[str]:

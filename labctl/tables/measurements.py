@@ -1,6 +1,7 @@
 """What each row of a sheet measured: a named setting, plate angles, a Bloch axis or a ket."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
     elif kind == "ket":
         axes = _ket_axes(roles, chosen)
     else:
-        angles_deg = _angles_deg(roles, chosen)
+        angles_deg = np.stack(read_angles_deg(roles, chosen), axis=1).reshape(len(sheet), -1, 2)
         axes = plate_axes(analysers(options, angles_deg.shape[1], roles), angles_deg)
 
     named = (
@@ -199,7 +200,8 @@ def _ket_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
     return axes_from_kets(kets)
 
 
-def _angles_deg(roles: Roles, group: tuple[str, ...]) -> Floats:
+def read_angles_deg(roles: Roles, group: Sequence[str]) -> list[Floats]:
+    """Return the angles of each of these roles, unless they may be radians that do not say so."""
     sheet, angles = roles.sheet, []
     for role in group:
         column = roles.column(role)
@@ -208,13 +210,13 @@ def _angles_deg(roles: Roles, group: tuple[str, ...]) -> Floats:
             np.abs(values) < 1e6, column, "is too large for an angle. Check the column and its unit."
         )
         angles.append(values * roles.scale(role, DEGREES_PER_UNIT))
-    if 0.3 < np.abs(angles).max() < math.tau + 0.01 and not all(map(roles.unit, group)):
+    if 0.3 < np.abs(angles).max(initial=0.0) < math.tau + 0.01 and not all(map(roles.unit, group)):
         option = " ".join(roles.suggest(role.replace("deg", "rad"), roles.column(role)) for role in group)
         raise InputError(
             f"{sheet.path}, column {sheet.title(roles.column(group[0]))}: no angle exceeds 2π, so they "
             f"may be radians. If so, give {option}; if not, the same with deg."
         )
-    return np.stack(angles, axis=1).reshape(len(sheet), -1, 2)
+    return angles
 
 
 def _check_names(roles: Roles, names: tuple[str, ...], named: Floats, axes: Floats, kind: str) -> None:

@@ -11,7 +11,7 @@ from calibration.analyser import Analyser
 from calibration.file import load_calibration
 from tests.calibration.benches import H, V, flawed, gate, sweep
 from tests.commands import invoke, invoke_json
-from tests.labctl.calibrating.flawed import bench_file
+from tests.labctl.calibrating.flawed import bench_file, edit
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
@@ -75,6 +75,25 @@ def test_a_fringe_gives_the_zero_nearest_the_declared_one(tmp_path, plate, name,
     assert found["arms"][0]["fitted"] == pytest.approx({f"{plate}_zero_deg": 107.0}, abs=0.15)
 
 
+@pytest.mark.parametrize(("name", "state", "doubted"), [("H", H, 0), ("V", V, 0), ("H", V, 1), ("V", H, 1)])
+def test_a_quarter_wave_plate_s_fringe_tells_h_from_v(name, state, doubted):
+    warnings = labctl.calibrate(input=name, source=write("qwp,counts", fringe_rows("qwp", 7, state))).warnings
+    assert ["the zero is wrong" in warning for warning in warnings] == [True] * doubted
+
+
+@pytest.mark.parametrize(("unit", "counted"), [("", False), (" (Hz)", True), (" (nW)", False)])
+def test_declared_dark_counts_are_allowed_for_once(bench, unit, counted):
+    edit(bench, "transmitted =", "dark_hz = 800.0\ntransmitted =")
+    rng = np.random.default_rng(1)
+    gates = sweep(rng, flawed(rng, dark_hz=(800.0, 800.0))).gates
+    fraction = 0 if "nW" in unit else 0.25
+    rows = [(g.qwp_deg, g.hwp_deg, *(n + fraction for n in g.singles), 1) for g in gates]
+    table = write(f"qwp,hwp,transmitted{unit},reflected{unit},seconds", rows)
+    (arm,) = labctl.calibrate(bench, "H", source=table).arms
+    assert (arm.fit.chi_square is not None) == counted
+    assert arm.analyser.leak_v + arm.analyser.dark_hz[0] / 1e5 == pytest.approx(0.009, abs=0.001)
+
+
 def test_a_second_plate_keeps_the_first_one_s_zero_and_error():
     hwp, qwp = (write(f"{p},counts", fringe_rows(p, z), f"{p}.csv") for p, z in (("hwp", 5), ("qwp", -12)))
     first = labctl.calibrate(input="H", source=hwp, out="first.json").arms[0]
@@ -83,6 +102,14 @@ def test_a_second_plate_keeps_the_first_one_s_zero_and_error():
     assert (both.analyser.hwp.zero_deg, both.analyser.qwp.zero_deg) == pytest.approx((5, -12), abs=0.15)
     assert both.std["hwp_zero_deg"] == first.std["hwp_zero_deg"]
     assert both.std["qwp_zero_deg"] > first.std["hwp_zero_deg"]  # a QWP's fringe is half as deep
+
+
+def test_one_plate_s_calibration_does_not_silently_replace_the_other_s_zero():
+    found = labctl.calibrate(input="H", source=write("hwp,counts", fringe_rows("hwp", 5)))
+    assert "0° for any zero that was not fitted" in found.notes[0]
+    assert not found.calibration.overrides([Analyser().with_parameters({"hwp_zero_deg": 4})])
+    (warning,) = found.calibration.overrides([Analyser().with_parameters({"qwp_zero_deg": 12})])
+    assert "qwp_zero_deg" in warning
 
 
 def test_a_plate_that_jitters_about_zero_stands_still():
@@ -113,7 +140,7 @@ def test_radians_are_read_if_named_and_refused_if_not():
     rows = [(math.radians(angle), count) for angle, count in fringe_rows("hwp", 5.0)]
     found = invoke_json("calibrate", "--from", write("HWP (rad),counts", rows))
     assert found["fringe"]["maximum_deg"] == pytest.approx(5, abs=0.1)
-    assert invoke("calibrate", "--from", write("hwp,counts", rows)).exit_code == 2
+    assert "--column hwp_rad=hwp" in invoke("calibrate", "--from", write("hwp,counts", rows)).stderr
 
 
 @pytest.mark.parametrize("scale", [1, 1.37e-9], ids=["counts", "watts"])

@@ -6,6 +6,7 @@ import pytest
 
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration, Calibration
+from calibration.sweep import Gate, Sweep
 from labctl.errors import InputError
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_tables
@@ -198,6 +199,59 @@ def test_backgrounds_and_exposures_go_into_the_model(tmp_path):
     assert table.observations.counts[0, 0] == rows[0][1]
 
 
+@pytest.mark.parametrize(
+    ("header", "options"),
+    [
+        ("counts,background (Hz)", {}),
+        ("counts,dark_rate", {"columns": {"background": "dark_rate"}}),
+        ("rate,background", {}),
+        ("rate,background (counts)", {}),
+        ("rate (kHz),background (Hz)", {}),
+    ],
+)
+def test_a_background_keeps_its_own_unit(tmp_path, header, options):
+    def written(name, hz, seconds):
+        return hz / 1000 if "kHz" in name else hz * seconds if "counts" in name else hz
+
+    light, dark = header.split(",")
+    rows = [
+        (name, t, written(light, counted(RHO, name) + 1e6, t), written(dark, 1e6, t))
+        for t, name in enumerate("HVDR", 1)
+    ]
+    assert_state(read(tmp_path, as_csv(f"setting,seconds,{header}", rows), decimal="point", **options), RHO)
+
+
+def test_an_exposure_that_is_a_rate_is_multiplied_by_the_time(tmp_path):
+    rows = [(name, t, (5 - t) * counted(RHO, name), 5 - t) for t, name in enumerate("HVDR", 1)]
+    for name in ("heralds (Hz)", "herald_rate", "monitor (mW)"):
+        assert_state(
+            read(tmp_path, as_csv(f"setting,seconds,rate,{name}", rows), columns={"exposure": 4}), RHO
+        )
+    text = as_csv("setting,seconds,rate,exposure", rows)
+    with pytest.raises(InputError, match=r"--column exposure_hz=exposure.*exposure\(counts\)=4"):
+        read(tmp_path, text)
+    assert_state(read(tmp_path, text, columns={"exposure_hz": 4}), RHO)
+    as_counts = read(tmp_path, text, columns={"exposure(counts)": 4})
+    assert as_counts.observations.exposure.ravel().tolist() == [4, 3, 2, 1]
+
+
+@pytest.mark.parametrize(("name", "options"), [("counts (µW)", {}), ("counts", {"noise": 1.0})])
+def test_a_meters_reading_does_not_grow_with_time(tmp_path, name, options):
+    rows = [(setting, t, counted(RHO, setting)) for t, setting in enumerate("HVDR", 1)]
+    table = read(tmp_path, as_csv(f"setting,seconds,{name}", rows), **options)
+    assert_state(table, RHO)
+    assert "--column exposure=" in table.notes[0]
+
+
+def test_a_calibration_that_cannot_describe_the_table_gets_a_warning(tmp_path):
+    both = "qwp,hwp,transmitted,reflected\n0,0,80,20\n45,0,50,50\n"
+    lone = ArmCalibration(Analyser(), sweeps=(Sweep((0.0, 0.0, 1.0), (Gate(0.0, 0.0, 1.0, (5.0,)),)),))
+    assert "reflected port" in read(tmp_path, both, calibration=Calibration((lone,))).warnings[0]
+    assert not read(tmp_path, both, calibration=Calibration((lone,)), columns={"reflected": ""}).warnings
+    rehearsal = Calibration((ArmCalibration(Analyser()),), simulated=True)
+    assert "dry run" in read(tmp_path, both, calibration=rehearsal).warnings[0]
+
+
 def test_a_calibration_undoes_the_flaws_and_adds_its_uncertainty(tmp_path):
     plates = {"qwp": Plate(zero_deg=7, retardance_deg=86), "hwp": Plate(zero_deg=-3, retardance_deg=184)}
     analyser = Analyser(
@@ -253,6 +307,7 @@ def test_files_with_no_header(tmp_path):
         ("Alice,Bob,counts\nH,H,1\nV,D,1\n", {}, "--column setting1=Alice --column setting2=Bob"),
         ("input,H,V,D,R\nH,9,1,5,5\nV,1,9,5,5\n", {}, "tells its rows apart.*--where 1=VALUE"),
         ("H (Hz),V (kHz),D,R\n9,1,5,5\n", {}, "different units"),
+        ("setting,transmitted (mW),reflected (uW)\nH,1,2\n", {"noise": 1}, "differ in unit"),
         ("H,V,D,R\n9,n/a,5,5\n", {}, "row 2, column 'V'"),
         ("basis,counts\nZ,1\nX,1\n", {}, "'Z' is not a setting"),
         ("setting,counts,dt\nH,5,2\nV,5,1\n", {}, "may be the counting time"),
