@@ -16,14 +16,21 @@ Columns = dict[str, NDArray[Any]]
 _COUNTED = ("trial", "setting", "counts", *PORTS[1], *PORTS[2])
 
 
+def port_names(measurement: Measurement) -> list[str]:
+    """Name the observations' ports. A run has only those that are wired, such as tt and rt."""
+    names = PORTS[measurement.result.arms]
+    if measurement.header is None or len(names) == 2:
+        return list(names[: measurement.observations.counts.shape[1]])
+    wired = ("tr"[: len(arm.channels)] for arm in measurement.header.bench.arm)
+    return list(map("".join, itertools.product(*wired)))
+
+
 def as_table(measurement: Measurement) -> Table:
     """Return a run or a table with its ports in the places that `PORTS` gives them."""
     data = measurement.observations
-    if measurement.header and data.counts.shape[1] > 1:
-        arms = measurement.header.bench.arm
-        outcomes = list(itertools.product(range(2), repeat=len(arms)))
-        wired = itertools.product(*(range(len(arm.channels)) for arm in arms))
-        data = spread_ports(data, [outcomes.index(port) for port in wired], len(outcomes))
+    if data.counts.shape[1] > 1:
+        outcomes = PORTS[measurement.result.arms]
+        data = spread_ports(data, [outcomes.index(port) for port in port_names(measurement)], len(outcomes))
     return Table(data, measurement.axes, list(measurement.labels), measurement.trials.get("seconds"))
 
 

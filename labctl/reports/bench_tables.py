@@ -47,6 +47,8 @@ def bench_table(header: Header) -> Table:
 def origin_table(calibration: Calibration) -> Table:
     """List when, at what wavelength and with which instruments a calibration was made."""
     rows = [("Made", readable_time(calibration.created) or "at an unknown time")]
+    if calibration.simulated:
+        rows.append(("Source", "A dry run, which says nothing about real optics"))
     if calibration.wavelength_nm:
         rows.append(("Wavelength", f"{calibration.wavelength_nm:g} nm"))
     return Table("Calibration", [*rows, *calibration.devices.items()], prose=True)
@@ -58,6 +60,9 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
         rows = [(label, text.replace("-", "−")) for label, text in parameter_rows(arm)]
         if not rows:  # written by hand
             rows = [(name, _plain(value)) for name, value in arm.analyser.parameters.items()]
+        rows.append(("Plates", ", then ".join(plate.upper() for plate in arm.analyser.order)))
+        senses = f"{arm.analyser.qwp.sense:+d}, {arm.analyser.hwp.sense:+d}"
+        rows.append(("Sense of QWP, HWP", senses.replace("-", "−")))
         if arm.fit and arm.fit.chi_square is not None:
             rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
             if arm.fit.error_scale >= 1.005:

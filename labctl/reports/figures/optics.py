@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from calibration.analyser import Analyser
 from calibration.file import ArmCalibration
 from labctl.arrays import Floats
-from labctl.calibrating.wording import parameter_rows
+from labctl.calibrating.wording import LABELS
 from labctl.reports.figures.residuals import frame_residuals
 from labctl.reports.style import BLUE, INK, Look, new_figure
 
@@ -60,7 +60,7 @@ def correlation_figure(arm: ArmCalibration) -> Figure:
     """Show the correlation of each pair of fitted parameters."""
     std = np.array([each or 1.0 for each in arm.std.values()])
     correlation = np.array(arm.covariance) / np.outer(std, std)
-    labels, places = [label for label, _ in parameter_rows(arm)], np.arange(len(std))
+    labels, places = [LABELS[name] for name in arm.parameters], np.arange(len(std))
     figure = new_figure(2.8)
     axes = figure.subplots()
     cells = axes.pcolormesh(places, places, correlation, cmap="RdBu", vmin=-1, vmax=1, edgecolors="white")

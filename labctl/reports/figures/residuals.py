@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.measurement import Measurement
 from labctl.arrays import Floats
+from labctl.exports.columns import port_names
 from labctl.inference.estimate import Estimate
 from labctl.reports.figures.pooling import Pools
 from labctl.reports.style import BLUE, COLOURS, GREY, PALE, Look, legend_above, literal, new_figure
-from labctl.tables.table import PORTS
 
 _GAUSSIAN_VARIANCE = 5.0
 _MOST_LABELS = 36
@@ -58,7 +58,7 @@ def residuals_figure(measurement: Measurement) -> Figure:
     axes = figure.subplots()
     places = pools.means(np.arange(1.0, len(data.counts) + 1))
     size = 3.5 if sigmas[:, :ports].size < 100 else 2.2
-    for port, name in enumerate(PORTS[measurement.result.arms][:ports]):
+    for port, name in enumerate(port_names(measurement)[:ports]):
         marker: Look = {"marker": "os^v"[port], "linestyle": "", "color": COLOURS[port], "markersize": size}
         label = name if ports > 1 else None
         axes.plot(places, np.where(few, np.nan, sigmas)[:, port], **marker, label=label)
@@ -87,7 +87,7 @@ def counts_figure(measurement: Measurement) -> Figure:
     axes = figure.subplots()
     axes.bar(places, counts, 0.75 * pools.size, color=BLUE, alpha=0.35, linewidth=0, label="Measured")
     axes.plot(places, fitted, "o", color=COLOURS[1], markersize=3 if len(places) < 60 else 1.5, label="Fit")
-    first_port = PORTS[measurement.result.arms][0]
+    first_port = port_names(measurement)[0]
     axes.set_ylabel("Counts" if data.counts.shape[1] == 1 else f"Counts, {first_port}")
     axes.ticklabel_format(axis="y", scilimits=(-3, 5))
     _label_trials(axes, measurement, pools)

@@ -9,7 +9,8 @@ from matplotlib.path import Path as Polygon
 
 import labctl
 from calibration.analyser import Analyser, Plate
-from labctl.reports.figures.optics import axis_error_deg
+from calibration.file import ArmCalibration
+from labctl.reports.figures.optics import axis_error_deg, correlation_figure
 from labctl.reports.figures.progress import precision_figure, rate_figure, time_spent_s
 from labctl.reports.figures.region import local_frame, outline, region_figure
 from labctl.reports.figures.residuals import residuals, residuals_figure
@@ -122,6 +123,19 @@ def test_rate_and_time_are_those_of_the_simulated_bench():
 def test_a_half_wave_plate_one_degree_off_turns_a_linear_axis_by_four():
     turned = Analyser(hwp=Plate(zero_deg=1, retardance_deg=180))
     assert axis_error_deg(turned, Analyser(), np.array(10.0), np.array(30.0)) == pytest.approx(4)
+
+
+def test_correlations_are_labelled_in_the_order_of_the_covariance():
+    arm = ArmCalibration(Analyser(), ("hwp_zero_deg", "qwp_zero_deg"), ((1.0, 0.0), (0.0, 1.0)))
+    labels = drawn(correlation_figure, arm).axes[0].get_yticklabels()
+    assert [label.get_text() for label in labels] == ["HWP zero", "QWP zero"]
+
+
+def test_residuals_name_the_ports_that_are_wired():
+    both = bench(2)
+    lone = both.arm[1].model_copy(update={"reflected": None})
+    measurement = simulate(both.model_copy(update={"arm": (both.arm[0], lone)}), design="xyz", photons=5000)
+    assert drawn(residuals_figure, measurement).axes[0].get_legend_handles_labels()[1] == ["tt", "rt"]
 
 
 def test_labels_are_never_read_as_mathematics():
