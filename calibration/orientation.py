@@ -90,7 +90,7 @@ def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Cha
             "hwp_zero_deg": start.hwp.zero_deg + hwp_shift_deg,
         }
         if misfit > 2 * fit.cost + 1e-6:
-            zeros["qwp_zero_deg"] += 90
+            zeros["qwp_zero_deg"] += -90 if changes.fast_axis else 90
             changes, misfit = changes._replace(fast_axis=not changes.fast_axis), 2 * fit.cost
         if changes not in found or misfit < found[changes][0]:
             found[changes] = misfit, start.with_parameters(zeros)

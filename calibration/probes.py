@@ -38,7 +38,9 @@ def fit_probes(declared: Analyser, probes: Sequence[Sequence[Gate]]) -> tuple[Ar
             f"These {len(probes)} probe states do not determine the retardances. Use eight or more, spread "
             "over the sphere and away from H, V, D, A, R and L."
         )
-    warnings = solution.misfit("wrong zeros, senses or plate order, or light that drifts")
+    warnings = solution.misfit(
+        "a splitter that leaks, wrong zeros, senses or plate order, or light that drifts"
+    )
     lengths = np.linalg.norm(states, axis=1)
     if lengths.std() > 2 * _LENGTH_SPREAD or not 0.95 < lengths.mean() < 1.02:
         warnings.append(

@@ -165,3 +165,10 @@ def test_sweeps_that_determine_nothing_are_refused_with_the_cause():
             fit_sweeps(Analyser(), sweeps)
     with pytest.raises(CalibrationError, match="saturates"):
         fit_sweeps(Analyser(dead_time_ns=(5e4, 5e4)), [good])
+
+
+def test_elliptical_light_gives_the_zero_near_the_declared_one_and_not_half_a_turn_on():
+    rng = np.random.default_rng(5)
+    truth = flawed(rng)
+    arm = fit_sweeps(Analyser(), [sweep(rng, truth, (0.8, 0.6, 0.0))])
+    assert arm.analyser.qwp.zero_deg == pytest.approx(truth.qwp.zero_deg, abs=0.2)
