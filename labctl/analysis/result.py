@@ -87,6 +87,13 @@ class Result:
         return len(self._analysers)
 
     @property
+    def counted(self) -> str:
+        """What `photons` counts, in words."""
+        if self.has_estimate and self.estimate.observations.variance.any():
+            return "equivalent photons"
+        return "photons" if self.arms == 1 else "pairs"
+
+    @property
     def bloch(self) -> Floats:
         """The Bloch vector."""
         return self.estimate.bloch

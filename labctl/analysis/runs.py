@@ -97,8 +97,12 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
     if calibration is None:
         return []
     devices = device_names(header.devices) if header.true_bloch is None else {}
-    channels = [arm.channels for arm in header.bench.arm]
-    return calibration.mismatches(header.bench.wavelength_nm, devices, channels) + warnings_of(calibration)
+    bench = header.bench
+    return [
+        *calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm]),
+        *calibration.overrides([arm.analyser for arm in bench.arm]),
+        *warnings_of(calibration),
+    ]
 
 
 def _run_warnings(

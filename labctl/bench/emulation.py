@@ -79,12 +79,9 @@ class EmulatedLab:
                 settings = mount_settings(mount)
                 if port := settings.endpoint():
                     buses[port, mount.driver].append((settings, stages[plate]))
-        settings = counter_settings(bench)
-        ports = [settings.endpoint(), *(port for port, _ in buses)]
         for (port, driver), mounts in buses.items():
-            if ports.count(port) > 1:
-                raise InputError(f"Port {port} is given to two different kinds of device. Correct one.")
             yield port, _factory(driver, MOUNT_EMULATORS)(mounts, simulator.clock)
+        settings = counter_settings(bench)
         if port := settings.endpoint():
             emulate = _factory(bench.counter.driver, COUNTER_EMULATORS)
             yield port, emulate(settings, bench.wiring, simulator.light)

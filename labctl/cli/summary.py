@@ -74,9 +74,7 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
 
 
 def _data_rows(result: Result) -> list[tuple[str, str | Text]]:
-    counted = (
-        f"{result.photons:,.0f} {'photons' if result.arms == 1 else 'pairs'} in {result.trials:,} trials"
-    )
+    counted = f"{result.photons:,.0f} {result.counted} in {result.trials:,} trials"
     if result.run is None:
         return [("Data", counted)]
     label = "Duration" if result.run.true_bloch is None else "Predicted duration"

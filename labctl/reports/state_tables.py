@@ -72,7 +72,7 @@ def chsh_table(result: Result) -> Table:
 def data_table(result: Result) -> Table:
     """List how precise the result is, and what it rests on."""
     rows = _precision_rows(result) if result.has_estimate else []
-    rows.append(("Photons" if result.arms == 1 else "Pairs", f"{result.photons:,.0f}"))
+    rows.append((result.counted.capitalize(), f"{result.photons:,.0f}"))
     rows.append(("Trials", f"{result.trials:,}"))
     if run := result.run:
         rows.append(("Settings", f"{run.settings:,}"))

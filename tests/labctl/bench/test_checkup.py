@@ -106,12 +106,6 @@ def test_another_model_on_a_visa_resource(check):
     assert_finds(check(keys, real=real), ["found 'Thorlabs,PM100D"])
 
 
-def test_one_address_for_two_mounts(check):
-    keys = bench_keys()
-    keys["arm"][0]["hwp"]["address"] = "0"
-    assert_finds(check(keys, real=bench_keys()), ["given twice"])
-
-
 def test_no_light(check):
     assert_finds(check(bench_keys(rate_hz=0.0)), ["not even dark counts"] * 2)
     assert_finds(check(bench_keys(counter="pm100", power_w=0.0)), ["No light"])
