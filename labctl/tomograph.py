@@ -15,6 +15,7 @@ from labctl.inference.pauli import IDEAL_PORTS, setting_operators
 from labctl.inference.tracker import Tracker
 
 _LENGTH_TOLERANCE = 0.02  # allows components typed to two digits
+_SMALLEST_BLOCK = 1e-6  # the best axis is the same for any smaller one, whose arithmetic can overflow
 
 
 class Tomograph:
@@ -27,15 +28,23 @@ class Tomograph:
     def __init__(self, design: str | Design = "aif", *, seed: int | None = None, arms: int = 1) -> None:
         if arms not in (1, 2):
             raise InputError(f"arms must be 1 or 2, not {arms!r}.")
-        self._arms = arms
-        self._design = make_design(design, np.random.default_rng(seed))
-        self._tracker = Tracker((IDEAL_PORTS,) * arms)
+        try:
+            rng = np.random.default_rng(seed)
+        except (TypeError, ValueError):
+            raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.") from None
+        self._arms = int(arms)
+        self._design = make_design(design, rng)
+        self._tracker = Tracker((IDEAL_PORTS,) * self._arms)
 
     def ask(self, photons: float = 1) -> Floats:
         """Return the unit Bloch axis on which to count the next photons; for pairs, one row per arm."""
-        if not 0 < photons < math.inf:
+        try:
+            block = max(float(photons), _SMALLEST_BLOCK) if 0 < photons < math.inf else 0.0
+        except (TypeError, ValueError):
+            block = 0.0
+        if not block:
             raise InputError(f"photons must be a positive number, not {photons!r}.")
-        axes = np.asarray(self._design.choose(self._tracker, float(photons)), dtype=float)
+        axes = np.asarray(self._design.choose(self._tracker, block), dtype=float)
         return axes.reshape(3) if self._arms == 1 else axes
 
     def tell(self, axis: ArrayLike, plus: float, minus: float) -> None:
@@ -49,9 +58,10 @@ class Tomograph:
         """Record coincidences on one axis per arm; t is along the axis, r against it, first arm first."""
         if self._arms != 2:
             raise InputError("This tomograph is for one photon: make it with arms=2 to count pairs.")
-        if np.shape(axes) != (2, 3):
+        rows = np.asarray(axes, dtype=object)
+        if rows.shape != (2, 3):
             raise InputError(f"axes must be two vectors (x, y, z), one for each arm, not {axes!r}.")
-        operators = setting_operators([[_unit(axis) for axis in np.asarray(axes)]], self._tracker.ports)
+        operators = setting_operators([[_unit(axis) for axis in rows.tolist()]], self._tracker.ports)
         counts = [_count("tt", tt), _count("tr", tr), _count("rt", rt), _count("rr", rr)]
         self._tracker.add(observe([counts], operators))
         self._tracker.settings += 1
@@ -63,7 +73,7 @@ class Tomograph:
 
 def _unit(axis: ArrayLike) -> tuple[float, float, float]:
     try:
-        x, y, z = np.asarray(axis, dtype=float).tolist()
+        x, y, z = np.asarray(axis).tolist()  # hypot refuses complex numbers, which a cast would cut short
         length = math.hypot(x, y, z)
     except (TypeError, ValueError):
         raise InputError(f"An axis must be three numbers (x, y, z), not {axis!r}.") from None

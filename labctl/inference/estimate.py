@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from labctl.arrays import Complexes, Floats
 from labctl.errors import InputError
@@ -111,9 +112,12 @@ class Estimate:
             return self._posterior
         return quantities.nearest_physical(self._posterior + self._calibration_draws(len(self._posterior)))
 
-    def quantity(self, function: Callable[[Floats], Floats]) -> Quantity:
-        """Evaluate a function of Bloch vectors along the last axis, with its error and interval."""
-        return self.merit(Merit(function))
+    def quantity(self, function: Callable[[Floats], ArrayLike]) -> Quantity:
+        """Evaluate a function of the Bloch vector, with its error and interval."""
+        if np.ndim(function(self.bloch.copy())):
+            raise InputError("The function must return one number for a Bloch vector.")
+        # One state at a time: given them all, s[0] or norm(s) would quietly mean something else.
+        return self.merit(Merit(lambda bloch: np.apply_along_axis(function, -1, bloch.copy())))
 
     def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""

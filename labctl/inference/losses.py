@@ -4,15 +4,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.arrays import Complexes, Floats
+from labctl.errors import InputError
 from labctl.inference.barrier import confined_covariance
 from labctl.inference.pauli import PAULI_PAIRS, rho_from_bloch
 
 _IDENTITY = np.eye(3)
+_ROUNDING = 1.02  # allows components typed to two digits
 
 
 def infidelity(first: ArrayLike, second: ArrayLike) -> Floats:
     """Return 1 − F between Bloch vectors along the last axis, where F is the squared form of fidelity."""
-    first, second = np.asarray(first, dtype=float), np.asarray(second, dtype=float)
+    first, second = _bloch_vectors(first, second)
+    longest = np.sqrt(first.shape[-1] + 1) - 1  # the squared length of a pure state's vector
+    if any(((s**2).sum(axis=-1) > _ROUNDING * longest).any() for s in (first, second)):
+        raise InputError("Infidelity is defined only for physical states, and a Bloch vector is too long.")
     if first.shape[-1] == 3:
         # The paper's formula, as a distance on the hemisphere: that form keeps its digits for close states.
         heights = [np.sqrt(np.maximum(1 - (s**2).sum(axis=-1), 0.0)) for s in (first, second)]
@@ -23,8 +28,19 @@ def infidelity(first: ArrayLike, second: ArrayLike) -> Floats:
 
 def hilbert_schmidt(first: ArrayLike, second: ArrayLike) -> Floats:
     """Return ½ Tr (ρ − σ)² between Bloch vectors along the last axis."""
-    difference = np.asarray(first, dtype=float) - np.asarray(second, dtype=float)
+    difference = np.subtract(*_bloch_vectors(first, second))
     return np.asarray((difference**2).sum(axis=-1) / (2 * np.sqrt(difference.shape[-1] + 1)))
+
+
+def _bloch_vectors(first: ArrayLike, second: ArrayLike) -> tuple[Floats, Floats]:
+    """Refuse names, kets and density matrices, some of which would give a number that means nothing."""
+    one, other = np.asarray(first), np.asarray(second)
+    real = one.dtype.kind in "iuf" and other.dtype.kind in "iuf"
+    if not (real and one.shape[-1:] == other.shape[-1:] and one.shape[-1:] in ((3,), (15,))):
+        raise InputError(
+            "Give two Bloch vectors, both of 3 or both of 15 real numbers, such as result.bloch."
+        )
+    return np.asarray(one, dtype=float), np.asarray(other, dtype=float)
 
 
 def infidelity_metric(bloch: Floats) -> Floats:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from labctl import InputError, Tomograph, infidelity
+from labctl import InputError, Tomograph, hilbert_schmidt, infidelity
 from tests.labctl.physics import bloch_of, born, projectors, random_axes, random_rho
 
 
@@ -84,3 +84,34 @@ def test_a_mistake_is_named_and_loses_nothing(mistake, message):
     with pytest.raises(InputError, match=message):
         mistake(tomograph)
     assert tomograph.estimate().photons == 30
+
+
+def test_a_figure_of_ones_own_sees_one_state_at_a_time():
+    tomograph = Tomograph()
+    for axis in np.eye(3):
+        tomograph.tell(axis, 600, 400)
+    estimate = tomograph.estimate()
+    assert estimate.quantity(lambda s: s[0]).std == pytest.approx(estimate.bloch_std[0], rel=0.1)
+    assert estimate.quantity(np.linalg.norm).high < 0.5
+    assert estimate.quantity(lambda s: s[..., 0]) == estimate.quantity(lambda s: s[0])
+    with pytest.raises(InputError, match="one number"):
+        estimate.quantity(lambda s: s)
+    assert np.isfinite(tomograph.ask(1e-300)).all()
+
+
+@pytest.mark.parametrize(
+    "misuse",
+    [
+        lambda: Tomograph(seed=-1),
+        lambda: Tomograph().ask("5"),
+        lambda: Tomograph().tell(np.array([0, 1j, 1]), 1, 2),
+        lambda: Tomograph(arms=2).tell_pair([[0, 0, 1], [0, 1]], 1, 2, 3, 4),
+        lambda: infidelity("H", "V"),
+        lambda: infidelity([0, 0, 2], [0, 0, 1]),
+        lambda: hilbert_schmidt(np.diag([1, 0]), np.diag([0, 1])),
+        lambda: hilbert_schmidt([1, 0, 0, 1], [1, 0, 0, -1]),
+    ],
+)
+def test_odd_arguments_are_refused(misuse):
+    with pytest.raises(InputError):
+        misuse()
