@@ -47,6 +47,9 @@ def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> li
         warnings.append(
             "Nearly all counts are dark counts or accidentals. Check the light and the alignment."
         )
+    # Noise alone is worth one photon a reading.
+    if (readings := int((data.variance > 0).sum())) and estimate.photons < 2 * readings + 10:
+        warnings.append("The readings are mostly noise. Check the light, or average for longer.")
     return warnings
 
 

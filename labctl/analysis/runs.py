@@ -22,6 +22,10 @@ _UNCALIBRATED = (
     "No calibration was used, so the error bars cover counting statistics alone. Ordinary optics add an "
     "infidelity of about 1e-3; labctl calibrate removes most of it."
 )
+_STEADY = (
+    "With a port unwatched and no herald, the source was taken to be steady. A drift of its brightness "
+    "moves the state by about as much, and the error bars leave that out."
+)
 
 
 def journal_reader(folder: RunFolder, header: Header) -> JournalReader:
@@ -123,4 +127,8 @@ def _run_notes(header: Header, calibration: Calibration | None, void: int) -> li
     notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
     if calibration is None and (header.true_bloch is None or header.bench.simulation.arm):
         notes.append(_UNCALIBRATED)
+    bench = header.bench
+    lone = bench.counter.herald is None and any(arm.reflected is None for arm in bench.arm)
+    if lone and (header.true_bloch is None or bench.simulation.brightness_drift):
+        notes.append(_STEADY)
     return notes + assumptions_of(calibration)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from calibration.analyser import Analyser, Plate, PlateName
 from drivers.protocols import Pair, Wiring
@@ -21,6 +21,12 @@ def _one_for_both(value: object) -> object:
     if isinstance(value, bool) or not isinstance(value, int | float) or not value >= 0:
         raise ValueError(f"must be a number of 0 or more, or one for each detector, not {value!r}")
     return value, value
+
+
+def _in_degrees(retardance: float) -> float:
+    if retardance < 7:  # more than a whole wave in radians
+        raise ValueError(f"must be in degrees, such as 90 for a quarter wave, not {retardance:g}")
+    return retardance
 
 
 _Channel = Annotated[int, Field(strict=True, ge=0)]
@@ -46,7 +52,7 @@ class Mount(Device):
 
     zero_deg: Annotated[float, Field(strict=True)] = 0.0
     sense: Literal[1, -1] = 1
-    retardance_deg: _Positive | None = None
+    retardance_deg: Annotated[_Positive, AfterValidator(_in_degrees)] | None = None
 
 
 class CounterTable(Device):

@@ -46,7 +46,12 @@ def differ(gate: Observations, other: Observations, wander: float) -> bool:
     if not all(exposures):
         return False
     first, second = signal_rate(gate), signal_rate(other)
-    variance = _variance(gate) / exposures[0] ** 2 + _variance(other) / exposures[1] ** 2
+    # A short gate that happens to be low understates its own noise, so the rate of both gates has a say.
+    rate = float(gate.counts.sum() + other.counts.sum()) / sum(exposures)
+    variance = sum(
+        max(_variance(each), 0.0 if each.variance.any() else rate * exposure) / exposure**2
+        for each, exposure in zip((gate, other), exposures, strict=True)
+    )
     return abs(first - second) > _TELLING_SIGMAS * math.sqrt(variance) + wander * abs(first + second) / 2
 
 
@@ -73,4 +78,6 @@ def _signal_and_photons(trials: Observations) -> tuple[Floats, Floats]:
     """Return each trial's counts or energy above the background, and the photons that this is worth."""
     signal = (trials.counts - trials.background).sum(axis=1).clip(min=0.0)
     variance = trials.variance.sum(axis=1)
-    return signal, signal**2 / variance if variance.all() else signal
+    if variance.all():
+        return signal, signal**2 / variance
+    return signal, signal * (signal / np.maximum(signal + trials.background.sum(axis=1), 1e-300))

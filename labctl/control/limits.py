@@ -7,12 +7,15 @@ import numpy as np
 
 from labctl.bench.model import BenchModel, Fields
 from labctl.control.planner import Planner
+from labctl.errors import RunError
+from labctl.inference.completeness import incompleteness
 from labctl.inference.estimate import Estimate
 from labctl.inference.tracker import Tracker
 from labctl.records.folder import Outcome
 from labctl.records.options import Options
 
 _SHARE_OF_FLOOR = 0.25  # statistics below this share of the calibration's error no longer matter
+_MOST_OPENINGS, _AMPLE_PHOTONS = 10, 1000  # by then, empty gates cannot be why the state is undetermined
 
 
 class Limits:
@@ -34,7 +37,7 @@ class Limits:
             values.extend(np.atleast_1d(trials[name]))
 
     def reached(self, elapsed_s: float) -> Outcome | None:
-        """Return the outcome if a limit has been reached."""
+        """Return the outcome if a limit has been reached. Raises `RunError` if none ever will be."""
         options, tracker = self._options, self._tracker
         if options.trials and tracker.trials >= options.trials:
             return Outcome("completed", f"Took the {options.trials:,} trials asked for.")
@@ -44,6 +47,11 @@ class Limits:
             return Outcome("completed", f"Counted the {options.photons:,} photons asked for.")
         if options.target_infidelity and tracker.complete:
             return self._precise_enough(options.target_infidelity)
+        if self._is_hopeless():
+            raise RunError(
+                f"{incompleteness(tracker.observations)} None of {tracker.settings} settings has mended "
+                "that. Check the plates' retardances, and the design if it is your own."
+            )
         return None
 
     def fraction(self, elapsed_s: float) -> float:
@@ -56,6 +64,14 @@ class Limits:
         )
         precision = (self._planner.goal_infidelity or 0.0) / tracker.expected_infidelity
         return min(max([precision, *(amount / limit for amount, limit in used if limit)]), 1.0)
+
+    def _is_hopeless(self) -> bool:
+        """Return whether the run only waits for a direction that the plates or the design never reach."""
+        options, tracker = self._options, self._tracker
+        if options.trials or options.seconds or tracker.settings < _MOST_OPENINGS * tracker.fewest_settings:
+            return False
+        due = options.photons or 1 / (options.target_infidelity or 1.0)
+        return tracker.photons >= max(due, _AMPLE_PHOTONS) and not tracker.complete
 
     def _precise_enough(self, target: float) -> Outcome | None:
         tracker, planner = self._tracker, self._planner

@@ -25,6 +25,7 @@ from labctl.records.reader import Columns, without_void
 INTERRUPTED = Outcome("interrupted", "Stopped on request. Continue with labctl resume.")
 
 _LONGEST_DARK_START_S = 20.0
+_LONGEST_NOISY_START_S = 60.0
 _PROGRESS_PERIOD_S = 0.1
 
 
@@ -105,20 +106,37 @@ class Loop:
         self._planner = Planner(self._options, tracker, self._source, self._new_design(), by_hand)
         self._limits = Limits(self._options, tracker, self._model, self._planner)
         self._guard.follow(tracker, self._source)
+        self._earlier_s = 0.0
         if journalled and len((trials := without_void(journalled))["trial"]):
             self._take_in(trials, self._model.observations(trials), float(trials["seconds"].sum()))
             tracker.settings = len(np.unique(trials["setting"]))
+            self._earlier_s = self._source.counted_s  # a resumed run gets its own time to find the light
 
     def _take_in(self, raw: Trial | Columns, observations: Observations, seconds: float) -> None:
         tracker = self._tracker
         tracker.add(observations)
         self._source.learn(observations, seconds)
         self._limits.note(raw)
-        opened = tracker.settings >= tracker.fewest_settings
-        if opened and tracker.photons == 0 and self._source.counted_s > _LONGEST_DARK_START_S:
+        if tracker.settings >= tracker.fewest_settings and not self._source.has_seen_light:
+            self._give_up_if_dark_for_long()
+
+    def _give_up_if_dark_for_long(self) -> None:
+        counted_s = self._source.counted_s - self._earlier_s
+        if self._tracker.photons == 0 and counted_s > _LONGEST_DARK_START_S:
             raise RunError(
-                f"Nothing was counted in {self._source.counted_s:.0f} s. Check the light, the detectors' "
+                f"Nothing was counted in {counted_s:.0f} s. Check the light, the detectors' "
                 "power and the channels in the bench file; labctl check helps."
+            )
+        if counted_s > _LONGEST_NOISY_START_S:
+            if self._model.analogue:
+                noise, suspects = "the meter's noise", "its range"
+            elif self._model.bench.wiring.pairs:
+                noise, suspects = "accidentals", "the delays between the channels, and window_ns"
+            else:
+                noise, suspects = "dark counts", "dark_hz"
+            raise RunError(
+                f"Nothing but {noise} was seen in {counted_s:.0f} s. Check the light and {suspects}; "
+                "labctl check helps."
             )
 
     def _progress(self) -> Progress:

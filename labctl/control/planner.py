@@ -41,6 +41,7 @@ class _Tuning(NamedTuple):
 _TUNING = {1: _Tuning(2.25, 0.2, 0.8, 1 / 500, 1 / 30), 2: _Tuning(40.0, 0.055, 0.12, 1 / 1000, 1 / 200)}
 _LARGEST_SHARE = 1 / 20  # of a photon budget: drift shows only if every direction is visited to the end
 _OPEN_ENDED_BLOCK = 1000.0
+_ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
 
 
@@ -143,6 +144,7 @@ class Planner:
         grown = min(tuning.growth * self._offered_before, _LARGEST_SHARE * budget)
         if goal == math.inf:
             return self._cycle_block or max(grown, _OPEN_ENDED_BLOCK)
+        goal = min(goal, _ENDLESS)
         if self._cycle:
             return self._cycle_block or max(goal / self._cycle, 1.0)
         move = rate_hz * self.move_s
@@ -197,8 +199,9 @@ class Planner:
         if to_open > 0 and trials and trials - tracker.trials <= to_open:
             return True
         # One setting of a lone detector cannot tell a dark state from a faint source.
-        unsure = self._share_seen < 1 and tracker.settings == 1 and self._options.photons is not None
-        dark = to_open >= 0 and tracker.photons < 10
+        untimed = bool(self._options.photons or self.goal_infidelity)
+        unsure = self._share_seen < 1 and tracker.settings == 1 and untimed
+        dark = to_open >= 0 and (tracker.photons < 10 or not self._source.surely_lit)
         return (unsure or dark) and self._spent_s > max(1.0, self.move_s)
 
     def _within_limits(self, gate_s: float, elapsed_s: float) -> float:

@@ -10,6 +10,7 @@ FIRST_GUESS_HZ = 1e6  # high, so that the first gates are too short rather than 
 _MEMORY_PHOTONS = 2000.0
 _DARK_SHARE = 0.1
 _TELLING_PHOTONS = 40.0  # shot noise never makes this many look like a tenth of it
+_SURE_SIGMAS, _HINTING_SIGMAS = 5.0, 2.0
 
 
 class SourceMonitor:
@@ -18,8 +19,13 @@ class SourceMonitor:
     def __init__(self, tracker: Tracker) -> None:
         self._tracker = tracker
         self._photons, self._seconds = 0.0, 0.0
+        self._background = 0.0
+        """The part of `_photons` that is dark counts or accidentals."""
         self._exposure = 0.0
-        self._owed, self._seen = 0.0, 0.0
+        self._owed = self._seen = self._owed_background = 0.0
+        self._excess = self._noise = 0.0
+        self.surely_lit = False
+        """Whether the counts have ever stood far above their background."""
         self.counted_s = 0.0
 
     @property
@@ -32,19 +38,30 @@ class SourceMonitor:
         """Photons counted per second, over the whole run."""
         return (self._tracker.photons + 1) / (self.counted_s + 1 / FIRST_GUESS_HZ)
 
+    @property
+    def has_seen_light(self) -> bool:
+        """Whether anything so far stands out from the dark counts, the accidentals or a meter's noise."""
+        return self.surely_lit or self._excess > _HINTING_SIGMAS * math.sqrt(self._noise)
+
     def learn(self, trials: Observations, seconds: float) -> None:
         """Take note of trials that the tracker has just taken in."""
         tracker = self._tracker
         self.counted_s += seconds
+        background = float(trials.background.sum())
+        if not self.surely_lit:
+            self._excess += float(trials.counts.sum()) - background
+            self._noise += float(trials.variance.sum()) + background
+            self.surely_lit = self._excess > _SURE_SIGMAS * math.sqrt(self._noise)
         if not trials.steady_source:
             photons = photons_seen(trials)
             kept = _MEMORY_PHOTONS / (_MEMORY_PHOTONS + photons)
             self._photons, self._seconds = self._photons * kept + photons, self._seconds * kept + seconds
+            self._background = self._background * kept + background
             return
         self._exposure += float(trials.exposure.mean(axis=1).sum())
         offered = float(tracker.track.tally[BRIGHTNESS]) * self._exposure
-        if trials.variance.any():  # from joules to the photons that they are worth
-            offered *= tracker.photons / max(float(tracker.observations.counts.sum()), 1e-300)
+        if trials.variance.any():  # from joules to the photons that they are worth; noise can be negative
+            offered *= tracker.photons / max(float(abs(tracker.observations.counts).sum()), 1e-300)
         self._photons, self._seconds = offered, self.counted_s
 
     def is_dark(self, trial: Observations, seconds: float) -> bool:
@@ -52,10 +69,11 @@ class SourceMonitor:
         owed, seen = self._owed_and_seen(trial, seconds)
         self._owed += owed
         self._seen += seen
+        self._owed_background += math.fsum(trial.background[0].tolist())
         dark = self._seen < _DARK_SHARE * self._owed
-        telling = self._owed >= _TELLING_PHOTONS
+        telling = _is_telling(self._owed, self._owed_background)
         if telling or not dark:
-            self._owed = self._seen = 0.0
+            self._owed = self._seen = self._owed_background = 0.0
         return dark and telling
 
     def probe_s(self) -> float:
@@ -70,11 +88,12 @@ class SourceMonitor:
     def _owed_and_seen(self, trial: Observations, seconds: float) -> tuple[float, float]:
         """Return the least signal that the trial should have, and the signal that it has, in photons."""
         tracker = self._tracker
-        if self._photons < _TELLING_PHOTONS:
+        signal = self._photons - self._background
+        if not (self.surely_lit and _is_telling(signal, self._background)):
             return 0.0, 0.0
         seen = math.fsum(trial.counts[0].tolist()) - math.fsum(trial.background[0].tolist())
         if not trial.steady_source:
-            return self.rate_hz * seconds, seen
+            return self.rate_hz * seconds * (signal / self._photons), seen
         if not tracker.complete:
             return 0.0, 0.0
         # Without a detector on each port, darkness can be the state's doing.
@@ -88,3 +107,8 @@ class SourceMonitor:
         if trial.variance.any():
             return float(usual**2 / trial.variance.sum()), float(usual * seen / trial.variance.sum())
         return float(usual), seen
+
+
+def _is_telling(signal: float, background: float) -> bool:
+    """Return whether a signal stands as far above its noise as `_TELLING_PHOTONS` do with no background."""
+    return signal > 0 and signal * (signal / (signal + background)) >= _TELLING_PHOTONS

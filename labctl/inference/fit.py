@@ -21,6 +21,7 @@ _VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the bar
 _WEIGHT_STEP = 30.0
 _DOMINANCE = 10.0
 _NEWTON_STEPS = 60
+_STARTS = 10
 # Far from the top the true Hessian can be indefinite. Damping it more than is needed would stall the climb.
 _RELIEFS = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.9, 0.0)
 _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken after it squares the error
@@ -30,7 +31,14 @@ _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken aft
 def fit_hedged(data: Observations, bloch: Floats) -> bool:
     """Write the hedged estimate into `bloch`, from a cold start; return whether it converged."""
     bloch.fill(0.0)
-    return _follow_path(data, bloch, max(photons_seen(data), HEDGE), HEDGE)
+    weight = max(photons_seen(data), HEDGE)
+    # Long looks at a dark setting can outweigh the photons seen, so that the path jumps to the edge and jams
+    # there. A heavy barrier frees the state again, and this time on the right side of the sphere.
+    for _ in range(_STARTS):
+        if _follow_path(data, bloch, weight, HEDGE):
+            return True
+        weight = max(weight / 3, HEDGE)
+    return False
 
 
 @kernel
