@@ -35,6 +35,7 @@ def per_second(clock, work, runs, *arguments):
 
 def peak_megabytes(runs, workers):
     """Return the most that this process allocates at once; with one worker it does all the work itself."""
+    study(2, 1, photons=100)
     tracemalloc.start()
     study(runs, workers, photons=100)
     peak = tracemalloc.get_traced_memory()[1]
@@ -55,7 +56,8 @@ def rows():
         f"{ours / theirs:.0f}",
         "≥ 100",
     )
-    two, one = (per_second(time.perf_counter, study, 40_000, workers) for workers in (2, 1))
+    rounds = [[per_second(time.perf_counter, study, 40_000, cores) for cores in (2, 1)] for _ in range(3)]
+    two, one = map(statistics.median, zip(*rounds, strict=True))
     yield "Trajectories/s with start-up: two cores, one", f"{two:.0f}, {one:.0f}", f"{two / one:.2f}", "≥ 1.7"
     for workers in (1, 2):
         many, few = (peak_megabytes(runs, workers) for runs in (100_000, 10_000))

@@ -45,7 +45,10 @@ def _result_sections(measurement: Measurement) -> list[Section]:
         numbers: list[Table | Plot] = [state_table(result), density_table(result)]
         state = [numbers, [_sphere(measurement)], [_region(measurement)], [density]]
     else:
-        caption = "Posterior distributions. No local theory gives a CHSH value above 2."
+        caption = (
+            "Posterior distributions. No local theory gives a CHSH value above 2. Noise raises the largest "
+            "value, so its interval reaches further down."
+        )
         entanglement = Plot("entanglement", "Entanglement", caption, partial(entanglement_figure, result))
         state = [[state_table(result)], [density], [entanglement]]
         state += [[density_table(result)], [chsh_table(result)], [_sphere(measurement)]]
