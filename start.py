@@ -36,6 +36,7 @@ def install(extras: str) -> None:
 def hand_over(*arguments: str) -> None:
     """Become the environment's Python, so that signals and the exit code are its own."""
     command = [str(PYTHON), *arguments]
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # pip compiled none, so every start would do it anew
     if os.name != "nt":
         os.execv(command[0], command)
     for key in (signal.SIGINT, signal.SIGBREAK):  # Windows sends Ctrl-C and Ctrl-Break to the child as well
@@ -49,6 +50,7 @@ def main(arguments: list[str]) -> None:
     if arguments[:1] == ["test"]:
         install("[test]")
         os.chdir(HOME)
+        os.environ.setdefault("OMP_NUM_THREADS", "1")  # each core has a worker already
         hand_over("-m", "pytest", "--numprocesses=auto", *arguments[1:])
     else:
         install("")
