@@ -4,9 +4,13 @@ from pathlib import Path
 
 import pytest
 
-_WITHOUT_KERNELS = tuple(
-    f"tests/{name}"
-    for name in ("calibration", "drivers", "simulators", "labctl/records", "labctl/bench/test_checkup")
+_FIRST = (
+    "drivers/test_third_party.py::test_the_example_goes_through",  # compiles the kernels of a run
+    "drivers",  # the quickest, since the first few hundred go to the same worker
+    "simulators",
+    "labctl/records",
+    "labctl/bench/test_checkup",
+    "calibration",
 )
 
 gc.set_threshold(20_000)  # importing and compiling make many objects, and nearly all of them last
@@ -25,8 +29,7 @@ def pytest_collection_modifyitems(items):
     """Let one worker compile the kernels while the others do tests that need none."""
 
     def turn(item):
-        if item.name == "test_the_example_goes_through_init_check_and_run":
-            return 0
-        return 1 if item.nodeid.startswith(_WITHOUT_KERNELS) else 2
+        places = (place for place, start in enumerate(_FIRST) if item.nodeid.startswith(f"tests/{start}"))
+        return next(places, len(_FIRST))
 
     items.sort(key=turn)
