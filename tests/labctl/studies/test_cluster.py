@@ -13,7 +13,7 @@ import pytest
 import labctl
 from labctl.studies import workers
 
-pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
 
