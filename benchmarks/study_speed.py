@@ -35,7 +35,6 @@ def per_second(clock, work, runs, *arguments):
 
 def peak_megabytes(runs, workers):
     """Return the most that this process allocates at once; with one worker it does all the work itself."""
-    study(2, 1, photons=100)
     tracemalloc.start()
     study(runs, workers, photons=100)
     peak = tracemalloc.get_traced_memory()[1]

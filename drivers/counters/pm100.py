@@ -57,14 +57,13 @@ def mean_and_error_w(readings_w: Sequence[float]) -> tuple[float, float]:
     mean_w = statistics.fmean(readings_w)
     offsets_w = [each - mean_w for each in readings_w]
     squares = math.fsum(each**2 for each in offsets_w)
-    error_w = math.sqrt(_readings_per_independent_one(offsets_w) * squares / (count * (count - 3)))
+    correlation = math.fsum(a * b for a, b in pairwise(offsets_w)) / squares if squares else 0.0
+    error_w = math.sqrt(_readings_per_independent_one(correlation, count) * squares / (count * (count - 3)))
     return mean_w, max(error_w, _RELATIVE_RESOLUTION * abs(mean_w), _RESOLUTION_W)
 
 
-def _readings_per_independent_one(offsets_w: Sequence[float]) -> float:
+def _readings_per_independent_one(correlation: float, count: int) -> float:
     """Allow for neighbours that are clearly alike, as a meter's low-pass filter or a slow head makes them."""
-    count, squares = len(offsets_w), math.fsum(each**2 for each in offsets_w)
-    correlation = math.fsum(a * b for a, b in pairwise(offsets_w)) / squares if squares else 0.0
     if correlation < 2 / math.sqrt(count):
         return 1.0
     correlation += (1 + 4 * correlation) / count  # a short series understates it

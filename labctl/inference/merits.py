@@ -11,6 +11,8 @@ from labctl.inference import quantities
 from labctl.inference.intervals import Bound
 from labctl.inference.losses import infidelity
 
+_PURE_PHOTON_REACH, _PURE_PAIR_REACH = 0.09, 0.46
+
 
 class Merit(NamedTuple):
     """A function of Bloch vectors along the last axis, and the ends of its range."""
@@ -24,8 +26,11 @@ class Merit(NamedTuple):
 
 def fidelity_to(target: Floats) -> Merit:
     """Return the fidelity to a Bloch vector."""
-    lowest, reach = (Bound(0.0, 0.09), 0.09) if len(target) == 3 else (Bound.fixing(0.0, 7), 0.46)
-    return Merit(lambda bloch: 1 - infidelity(bloch, target), lowest, Bound(1.0, reach))
+    if len(target) == 3:
+        ends = Bound(0.0, _PURE_PHOTON_REACH), Bound(1.0, _PURE_PHOTON_REACH)
+    else:
+        ends = Bound.fixing(0.0, 7), Bound(1.0, _PURE_PAIR_REACH)
+    return Merit(lambda bloch: 1 - infidelity(bloch, target), *ends)
 
 
 def reported_merits(arms: int) -> dict[str, Merit]:
@@ -35,7 +40,7 @@ def reported_merits(arms: int) -> dict[str, Merit]:
             "purity": Merit(quantities.purity, Bound.fixing(0.5, 3), Bound(1.0, 0.004)),
             "entropy": Merit(quantities.entropy, Bound(0.0, 0.007), Bound.fixing(1.0, 3)),
         }
-    pure, separable = Bound(1.0, 0.46), Bound.fixing(0.0, 5)
+    pure, separable = Bound(1.0, _PURE_PAIR_REACH), Bound.fixing(0.0, 5)
     return {
         "purity": Merit(quantities.purity, Bound.fixing(0.25, 15), pure),
         "concurrence": Merit(quantities.concurrence, separable, pure),
