@@ -9,7 +9,7 @@ from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result, RunSummary
 from labctl.bench.instruments import device_names
-from labctl.bench.model import BenchModel
+from labctl.bench.model import BenchModel, calibration_conflicts
 from labctl.errors import InputError
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
@@ -101,12 +101,7 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
     if calibration is None:
         return []
     devices = device_names(header.devices) if header.true_bloch is None else {}
-    bench = header.bench
-    return [
-        *calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm]),
-        *calibration.overrides([arm.analyser for arm in bench.arm]),
-        *warnings_of(calibration),
-    ]
+    return calibration_conflicts(calibration, header.bench, devices) + warnings_of(calibration)
 
 
 def _run_warnings(

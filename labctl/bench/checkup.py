@@ -20,7 +20,7 @@ from labctl.bench.instruments import (
     role,
 )
 from labctl.bench.light_check import judge_light, mean_levels
-from labctl.bench.model import BenchModel
+from labctl.bench.model import BenchModel, calibration_conflicts
 from labctl.errors import InputError
 from labctl.records.fields import counts_field
 from labctl.states import NAMED_AXES
@@ -201,13 +201,12 @@ class Checkup:
             self._note("ports", "warning", message)
 
     def _judge_calibration(self, calibration: Calibration) -> None:
-        bench, devices = self._bench, device_names(self._identities)
-        doubts = calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm])
+        doubts = calibration_conflicts(calibration, self._bench, device_names(self._identities))
         doubts += [warning for arm in calibration.arms for warning in arm.warnings]
         for doubt in doubts:
             self._note("calibration", "warning", doubt)
         if not doubts:
-            self._note("calibration", "ok", f"{bench.calibration} suits this bench")
+            self._note("calibration", "ok", f"{self._bench.calibration} suits this bench")
 
     def _note(self, subject: str, status: Status, message: str) -> None:
         self._findings.append(Finding(subject, status, message))

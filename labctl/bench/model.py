@@ -21,6 +21,14 @@ Fields = Mapping[str, Any]
 """Journal fields by name: the numbers of one trial, or arrays over many."""
 
 
+def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mapping[str, str]) -> list[str]:
+    """Return a warning for each reason not to use a calibration on this bench with these devices."""
+    return [
+        *calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm]),
+        *calibration.overrides([arm.analyser for arm in bench.arm]),
+    ]
+
+
 class BenchModel:
     """A bench's wiring with its optics, calibrated or as declared. `analogue` means a power meter."""
 

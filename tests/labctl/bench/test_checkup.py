@@ -1,7 +1,10 @@
 """Benches that are sound, and benches with each thing wrong, on emulators in memory."""
 
+import math
+
 import pytest
 
+import labctl
 from calibration.analyser import Analyser
 from calibration.file import ArmCalibration, Calibration
 from drivers.registry import counter_names, mount_names
@@ -188,3 +191,15 @@ def test_the_calibration_is_held_against_the_devices(check, tmp_path, serial, wa
     path = tmp_path / "calibration.json"
     Calibration((ArmCalibration(Analyser()),), 810, {"arm1.qwp": f"ELL14 {serial}"}).save(path)
     assert_finds(check(bench_keys() | {"calibration": str(path)}), warnings=warnings)
+
+
+def test_a_calibration_that_would_replace_a_declared_zero_with_an_assumption(check, tmp_path):
+    path = tmp_path / "calibration.json"
+    sweep = tmp_path / "sweep.csv"
+    rows = (f"{deg},{round(1e4 * math.cos(math.radians(2 * deg)) ** 2) + 20}" for deg in range(0, 180, 5))
+    sweep.write_text("\n".join(["hwp,counts", *rows]))
+    labctl.calibrate(input="H", source=sweep, out=path)
+    keys = bench_keys() | {"calibration": str(path)}
+    assert_finds(check(keys))
+    keys["arm"][0]["qwp"]["zero_deg"] = 12
+    assert_finds(check(keys), warnings=["replaces the bench file's qwp_zero_deg"])
