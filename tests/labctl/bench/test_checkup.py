@@ -194,12 +194,11 @@ def test_the_calibration_is_held_against_the_devices(check, tmp_path, serial, wa
 
 
 def test_a_calibration_that_would_replace_a_declared_zero_with_an_assumption(check, tmp_path):
-    path = tmp_path / "calibration.json"
-    sweep = tmp_path / "sweep.csv"
+    sweep, alone, with_bench = tmp_path / "sweep.csv", tmp_path / "alone.json", tmp_path / "with-bench.json"
     rows = (f"{deg},{round(1e4 * math.cos(math.radians(2 * deg)) ** 2) + 20}" for deg in range(0, 180, 5))
     sweep.write_text("\n".join(["hwp,counts", *rows]))
-    labctl.calibrate(input="H", source=sweep, out=path)
-    keys = bench_keys() | {"calibration": str(path)}
-    assert_finds(check(keys))
-    keys["arm"][0]["qwp"]["zero_deg"] = 12
-    assert_finds(check(keys), warnings=["replaces the bench file's qwp_zero_deg"])
+    labctl.calibrate(input="H", source=sweep, out=alone)
+    labctl.calibrate(bench_keys(), input="H", source=sweep, out=with_bench)
+    replaced = "replaces the bench file's qwp_zero_deg, sense"
+    assert_finds(check(bench_keys() | {"calibration": str(alone)}), warnings=[replaced])
+    assert_finds(check(bench_keys() | {"calibration": str(with_bench)}))
