@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,14 @@ _FIRST = (
 )
 
 gc.set_threshold(20_000)  # importing and compiling make many objects, and nearly all of them last
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _ctrl_c_as_in_a_terminal():
+    """A script's background job ignores Ctrl-C, and would pass that on to the commands that tests start."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="session")
