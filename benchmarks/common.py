@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import unitary_group
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import bloch_from_rho, rho_from_bloch
+from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.designs.urs import random_axes
-from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
-from labctl.states import parse_state
 
 
 def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:

@@ -17,8 +17,8 @@ from peers.timing import median_seconds
 from speed import seconds_per_trial
 
 import labctl
+from labctl.base.pauli import IDEAL_PORTS, PAULI, PAULI_PAIRS, setting_operators
 from labctl.inference.observations import observe
-from labctl.inference.pauli import IDEAL_PORTS, PAULI, PAULI_PAIRS, setting_operators
 
 ROUNDS = 3
 ELLIPTEC_MOVE_S = 0.3

@@ -7,10 +7,10 @@ from scipy.stats import chi2
 
 from benchmarks.common import state_of_radius
 from labctl.analysis.result import Result
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
-from labctl.states import parse_state
 
 _FALSE_ALARM = 1e-4
 

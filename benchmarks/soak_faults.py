@@ -16,10 +16,10 @@ from benchmarks.soak_benches import BENCHES, Errors, mixed_state
 from drivers.errors import InstrumentError
 from drivers.protocols import SystemClock
 from labctl.analysis.result import Result
+from labctl.base.errors import RunError
 from labctl.bench.description import Bench
 from labctl.bench.emulation import EmulatedLab
 from labctl.control import session
-from labctl.errors import RunError
 from labctl.records.folder import RunFolder
 from simulators.emulators.base import Emulator
 from simulators.emulators.faults import FAULTS, Fault, FaultInjector

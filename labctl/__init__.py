@@ -7,10 +7,10 @@ is instant.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from labctl.errors import InputError as InputError
-from labctl.errors import RunError as RunError
-from labctl.shadowing import check_not_shadowed
-from labctl.version import __version__ as __version__
+from labctl.base.errors import InputError as InputError
+from labctl.base.errors import RunError as RunError
+from labctl.base.shadowing import check_not_shadowed
+from labctl.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from drivers.errors import InstrumentError as InstrumentError

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import IDEAL_PORTS, setting_operators
 from labctl.designs import make_design
 from labctl.designs.protocol import Design
-from labctl.errors import InputError
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import observe
-from labctl.inference.pauli import IDEAL_PORTS, setting_operators
 from labctl.inference.tracker import Tracker
 
 _LENGTH_TOLERANCE = 0.02  # allows components typed to two digits

@@ -10,7 +10,7 @@ _FIRST = (
     "drivers",  # the quickest, since the first few hundred go to the same worker
     "simulators",
     "labctl/records",
-    "labctl/bench/test_checkup",
+    "labctl/experiments/check",
     "calibration",
 )
 

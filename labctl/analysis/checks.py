@@ -5,7 +5,7 @@ import math
 from scipy.special import chdtrc
 
 from calibration.file import Calibration
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
 from labctl.inference.estimate import Estimate

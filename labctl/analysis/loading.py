@@ -10,9 +10,9 @@ from calibration.file import Calibration, load_calibration
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.runs import load_run
 from labctl.analysis.tables import analyse_table
-from labctl.errors import InputError
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike
 from labctl.records.folder import RunFolder
-from labctl.states import StateLike
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_tables
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from calibration.file import Calibration
 from labctl.analysis.result import Result
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.observations import Observations
 from labctl.records.header import Header
 from labctl.records.reader import Columns

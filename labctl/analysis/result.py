@@ -11,16 +11,16 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from labctl.analysis.checks import fit_warnings
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import StateLike
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import reported_merits
-from labctl.inference.pauli import rho_from_bloch
-from labctl.states import StateLike
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ from calibration.file import Calibration
 from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result, RunSummary
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike, parse_state
 from labctl.bench.instruments import device_names
 from labctl.bench.model import BenchModel, calibration_conflicts
-from labctl.errors import InputError
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header
 from labctl.records.reader import Columns, JournalReader, without_void
-from labctl.states import StateLike, parse_state
 
 _UNCALIBRATED = (
     "No calibration was used, so the error bars cover counting statistics alone. Ordinary optics add an "

@@ -6,10 +6,10 @@ from pathlib import Path
 from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
-from labctl.errors import InputError
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike, parse_state
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
-from labctl.states import StateLike, parse_state
 from labctl.tables.flat import flat_columns
 from labctl.tables.options import TableOptions
 from labctl.tables.table import Table

@@ -9,11 +9,11 @@ from typing import TypeVar
 from calibration.file import load_calibration
 from drivers.protocols import Clock
 from drivers.registry import Connections, DriverSettings
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.bench.description import Bench, Device
 from labctl.bench.instruments import counter_settings, mount_settings, mounts_by_role
 from labctl.bench.simulation import simulated_bench
-from labctl.errors import InputError
 from simulators.emulators.base import Emulator
 from simulators.emulators.memory import MemoryLink
 from simulators.emulators.server import EmulatorServer

@@ -11,10 +11,10 @@ from pydantic import ValidationError
 
 from drivers.errors import SettingsError
 from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
+from labctl.base.errors import InputError
+from labctl.base.text import read_text
+from labctl.base.validation import Place, problems
 from labctl.bench.description import Bench, Device
-from labctl.errors import InputError
-from labctl.text import read_text
-from labctl.validation import Place, problems
 
 _LIMIT_BYTES = 1_000_000
 _TWO_KINDS = "port {} is given to two different kinds of device. Correct one"

@@ -9,11 +9,11 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from calibration.file import Calibration
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
-from labctl.errors import InputError
 from labctl.inference.observations import Observations, observe
-from labctl.inference.pauli import pair_operators, port_operators
 from labctl.inference.tracker import Tracker
 from labctl.records.fields import arm_fields, counts_field, power_fields
 

@@ -6,13 +6,13 @@ from calibration.analyser import Analyser
 from calibration.file import Calibration
 from drivers.protocols import Clock
 from drivers.registry import counter_driver, mount_driver
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench
 from labctl.bench.instruments import Instruments, mount_settings, role
 from labctl.designs.urs import random_axes
-from labctl.errors import InputError
-from labctl.inference.pauli import rho_from_bloch
-from labctl.states import StateLike, parse_state
 from simulators.bench import ArmLayout, SimulatedBench
 from simulators.settings import ArmFlaws, PlateFlaws
 

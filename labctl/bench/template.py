@@ -8,9 +8,9 @@ from typing import Any
 from drivers.errors import SettingsError
 from drivers.protocols import Wiring
 from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
+from labctl.base.errors import InputError
 from labctl.bench.description import PLATES
 from labctl.bench.toml_text import toml_value
-from labctl.errors import InputError
 
 _Channels = tuple[int, ...]
 _Row = tuple[str, str]

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from calibration.analyser import Vector
-from labctl.errors import InputError
-from labctl.states import StateLike, parse_state
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike, parse_state
 
 _LEAST_LENGTH = 0.7
 

@@ -12,6 +12,9 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from drivers.errors import InstrumentError
 from drivers.registry import counter_driver
+from labctl.base.errors import InputError, RunError
+from labctl.base.formatting import duration
+from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments, device_names, open_instruments
 from labctl.bench.simulation import simulated_bench, simulated_instruments
@@ -22,10 +25,7 @@ from labctl.calibrating.refitting import refit, unfitted_arms
 from labctl.calibrating.sweeper import Sweeper
 from labctl.control.interrupts import deferred_interrupts
 from labctl.control.station import Station
-from labctl.errors import InputError, RunError
-from labctl.formatting import duration
 from labctl.records.log import make_log
-from labctl.states import StateLike, parse_state
 
 _FEWEST_PHOTONS = 10_000
 _FIRST_NOTICE_S = 5.0

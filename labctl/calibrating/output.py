@@ -7,7 +7,7 @@ from datetime import datetime
 from itertools import count
 from pathlib import Path
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 
 
 def timestamp() -> str:

@@ -6,8 +6,8 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from calibration.known_input import fit_sweeps
 from calibration.sweep import Sweep
+from labctl.base.errors import InputError
 from labctl.bench.description import Arm, Bench
-from labctl.errors import InputError
 from labctl.records.header import software_versions
 
 

@@ -9,10 +9,10 @@ from rich.text import Text
 
 from calibration.file import ArmCalibration, FitQuality
 from calibration.single_plate import Fringe
+from labctl.base.formatting import duration, with_error
 from labctl.calibrating.findings import Findings
 from labctl.calibrating.wording import parameter_rows
 from labctl.cli.output import plain
-from labctl.formatting import duration, with_error
 
 Row = tuple[str, str]
 

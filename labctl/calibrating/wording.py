@@ -1,7 +1,7 @@
 """A calibration's parameters as the terminal and reports both show them."""
 
 from calibration.file import ArmCalibration
-from labctl.formatting import decimals, with_error
+from labctl.base.formatting import decimals, with_error
 
 LABELS = {
     "qwp_zero_deg": "QWP zero",

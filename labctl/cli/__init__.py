@@ -2,8 +2,8 @@
 
 import sys
 
+from labctl.base.shadowing import check_not_shadowed
 from labctl.cli.output import spell_out_missing_symbols
-from labctl.shadowing import check_not_shadowed
 
 
 def main() -> None:

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
+from labctl.base.errors import InputError
 from labctl.cli import options
 from labctl.cli.table_options import Paths, with_table_options
-from labctl.errors import InputError
 from labctl.tables.options import TableOptions
 
 

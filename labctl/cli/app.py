@@ -9,9 +9,9 @@ import typer
 
 from calibration.errors import CalibrationError
 from drivers.errors import InstrumentError, SettingsError
+from labctl.base.errors import InputError, RunError
+from labctl.base.version import __version__
 from labctl.cli.output import print_error, print_json
-from labctl.errors import InputError, RunError
-from labctl.version import __version__
 
 # Each is the function of that name in the module of that name.
 COMMANDS = {

@@ -8,10 +8,10 @@ import typer
 from rich.table import Table
 from rich.text import Text
 
-from labctl.bench.finding import Finding
+from labctl.base.errors import InputError
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, print_notice, stderr, stdout
-from labctl.errors import InputError
+from labctl.experiments.check.finding import Finding
 
 _STYLES = {"ok": "green", "warning": "bold yellow", "problem": "bold red"}
 _LONGEST_GATE_S = 60.0
@@ -27,9 +27,9 @@ def check(
     """Connect to a bench's instruments, turn the plates and count. Report every problem with its mend."""
     from drivers.connections import Connections
     from drivers.protocols import SystemClock
-    from labctl.bench.checkup import Checkup
     from labctl.bench.file import load_bench
     from labctl.control.interrupts import deferred_interrupts
+    from labctl.experiments.check.checkup import Checkup
 
     if not 0 < seconds <= _LONGEST_GATE_S:
         raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")

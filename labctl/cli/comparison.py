@@ -7,9 +7,9 @@ from rich.table import Table
 
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
-from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error
 
 _QUANTITIES = ("fidelity", "purity", "concurrence")
 _COLUMNS = (*BLOCH_NAMES, *map(QUANTITY_NAMES.__getitem__, _QUANTITIES), "Counts", "Chi-square (dof)")

@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from labctl.base.errors import InputError
 from labctl.cli import options
 from labctl.cli.hints import print_next_steps
 from labctl.cli.output import plain, print_json, stdout
-from labctl.errors import InputError
 
 
 def init(

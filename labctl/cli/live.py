@@ -14,12 +14,12 @@ from rich.table import Table
 from rich.text import Text
 
 from labctl.analysis.result import Result
+from labctl.base.errors import RunError
+from labctl.base.formatting import BLOCH_NAMES, duration, with_error
 from labctl.cli.output import print_error, print_notice, stderr
 from labctl.cli.summary import print_result
 from labctl.control.loop import Progress
 from labctl.control.session import Watcher
-from labctl.errors import RunError
-from labctl.formatting import BLOCH_NAMES, duration, with_error
 from labctl.inference.quantities import concurrence, purity
 from labctl.records.header import Header
 

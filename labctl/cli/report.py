@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
+from labctl.base.errors import InputError
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.table_options import with_table_options
-from labctl.errors import InputError
 from labctl.tables.options import TableOptions
 
 

@@ -4,9 +4,7 @@ from rich.table import Table
 from rich.text import Text
 
 from labctl.analysis.result import Result
-from labctl.cli.output import plain, print_json, stdout
-from labctl.cli.remarks import print_remarks
-from labctl.formatting import (
+from labctl.base.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
     decimals,
@@ -15,6 +13,8 @@ from labctl.formatting import (
     state_name,
     with_error,
 )
+from labctl.cli.output import plain, print_json, stdout
+from labctl.cli.remarks import print_remarks
 
 
 def print_result(result: Result, as_json: bool) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.options import TableOptions
 
 _FILES = "Reading files of counts"

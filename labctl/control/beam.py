@@ -9,11 +9,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from labctl.base.errors import RunError
 from labctl.control import blockage
 from labctl.control.interrupts import StopRequest
 from labctl.control.source import SourceMonitor
 from labctl.control.trials import Gate, TrialTaker
-from labctl.errors import RunError
 from labctl.inference.tracker import Tracker, trials_between
 from labctl.records.fields import VOID_FROM, arm_fields
 from labctl.records.journal import Trial

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
 from labctl.inference.tracker import BRIGHTNESS, Tracker

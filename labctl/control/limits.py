@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from labctl.base.errors import RunError
 from labctl.bench.model import BenchModel, Fields
 from labctl.control.planner import Planner
-from labctl.errors import RunError
 from labctl.inference.completeness import incompleteness
 from labctl.inference.estimate import Estimate
 from labctl.inference.tracker import Tracker

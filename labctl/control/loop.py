@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import RunError
 from labctl.bench.model import BenchModel
 from labctl.control.beam import BeamGuard
 from labctl.control.interrupts import StopRequest
@@ -15,7 +16,6 @@ from labctl.control.planner import Planner
 from labctl.control.source import SourceMonitor
 from labctl.control.trials import TrialTaker
 from labctl.designs.protocol import Design
-from labctl.errors import RunError
 from labctl.inference.observations import Observations
 from labctl.records.folder import Outcome
 from labctl.records.journal import Trial

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import setting_operators
 from labctl.control.source import FIRST_GUESS_HZ, SourceMonitor
 from labctl.designs.fixed import PAULI, Fixed
 from labctl.designs.gain import Outlook, gain, outlook
 from labctl.designs.protocol import Design
 from labctl.inference.losses import infidelity_metric
-from labctl.inference.pauli import setting_operators
 from labctl.inference.tracker import Tracker
 from labctl.records.options import Options
 

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from labctl.base.errors import InputError
 from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import Instruments, device_names
-from labctl.errors import InputError
 from labctl.records.header import Header
 from labctl.records.options import LIMITS, checked_options
 

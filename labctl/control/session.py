@@ -16,6 +16,8 @@ from drivers.registry import Connections, counter_driver
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.analysis.runs import analyse_trials, calibration_warnings, journal_reader, load_run
+from labctl.base.errors import InputError, RunError
+from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments, open_instruments
 from labctl.bench.model import BenchModel
@@ -28,14 +30,12 @@ from labctl.control.trials import Record, TrialTaker
 from labctl.control.warmup import warm_up
 from labctl.designs import make_design
 from labctl.designs.protocol import Design
-from labctl.errors import InputError, RunError
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial
 from labctl.records.log import driver_events, make_log
 from labctl.records.options import checked_options
 from labctl.records.reader import Columns, latest, to_columns
-from labctl.states import StateLike, parse_state
 
 CUSTOM_DESIGN = "custom"
 _FINISHED = ("completed", "calibration_limited")

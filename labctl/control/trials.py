@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from calibration.angles import plate_angles
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.bench.model import BenchModel
 from labctl.control.station import Station
 from labctl.inference.observations import Observations

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from labctl.base.pauli import setting_operators
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
 from labctl.designs.gain import gain, outlook
@@ -9,7 +10,6 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.observations import observe
-from labctl.inference.pauli import setting_operators
 from labctl.inference.posterior import draw_posterior
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from labctl.base.errors import InputError
 from labctl.designs.protocol import Design
-from labctl.errors import InputError
 
 # Imported when first used, so that a run compiles only the kernels that it needs.
 DESIGNS = {

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.designs.fixed import OPENING
 from labctl.designs.gain import outlook
 from labctl.designs.search import best_setting

@@ -5,10 +5,10 @@ import itertools
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
 from labctl.inference.tracker import Tracker
-from labctl.states import NAMED_AXES
 
 
 class Fixed:

@@ -6,12 +6,12 @@ vector's length, which the original's pure states did not need, so every third s
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import align, bloch_covariance, row, widest_across
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import Track
 from labctl.inference.vectors import Vector
-from labctl.kernel import kernel
 
 
 def fkf00_entropy(rng: np.random.Generator) -> Surveyed:

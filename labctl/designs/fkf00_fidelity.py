@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.particles import Cloud, new_cloud, update_cloud
 from labctl.designs.sphere import align, best_axis, row
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import Track
 from labctl.inference.vectors import Vector, inner
-from labctl.kernel import kernel
 
 
 def fkf00_fidelity(rng: np.random.Generator) -> Surveyed:

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.inference.barrier import confined_covariance
 from labctl.inference.linalg import factorise, solve
 from labctl.inference.tracker import BRIGHTNESS, Tracker
-from labctl.kernel import kernel
 
 _UNKNOWN_BRIGHTNESS = 1e4  # variance of a trial's own brightness, in units of its shot noise
 

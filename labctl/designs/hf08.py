@@ -12,12 +12,12 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import align, apply, best_axis, bloch_covariance
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import Track
 from labctl.inference.vectors import Vector, inner
-from labctl.kernel import kernel
 
 _MEAN_HEIGHT = 4 / (3 * math.pi)
 

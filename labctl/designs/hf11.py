@@ -8,12 +8,12 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats, Integers
+from labctl.base.arrays import Floats, Integers
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import outcome_entropy, row, unit
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import TRIALS, Track
 from labctl.inference.vectors import Vector, inner
-from labctl.kernel import kernel
 
 GRID_AXES = 200
 # A Fibonacci spiral over the upper hemisphere: neighbours are about ten degrees apart.

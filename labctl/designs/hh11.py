@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.particles import Cloud, new_cloud, update_cloud
 from labctl.designs.sphere import align, apply, best_axis, outcome_entropy, row, widest_across
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import Track
 from labctl.inference.vectors import Vector, inner
-from labctl.kernel import kernel
 
 
 def hh11(rng: np.random.Generator) -> Surveyed:

@@ -6,12 +6,12 @@ infidelity, the best gives a third each to the estimate's direction and to two a
 
 import numpy as np
 
-from labctl.arrays import Floats, Integers
+from labctl.base.arrays import Floats, Integers
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import align, row
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import Track
 from labctl.inference.vectors import Vector
-from labctl.kernel import kernel
 
 
 def n88(rng: np.random.Generator) -> Surveyed:

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.text import read_text
 from labctl.inference.tracker import Tracker
-from labctl.text import read_text
 
 _LENGTH_TOLERANCE = 0.02
 

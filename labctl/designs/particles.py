@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import bloch_covariance
 from labctl.inference.linalg import dot, factorise
 from labctl.inference.observations import Observations
 from labctl.inference.tracker import PHOTONS, TRIALS, Track
-from labctl.kernel import kernel
 
 PARTICLES = 512
 _REDRAW_GROWTH = 1.5

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Protocol
 
 if TYPE_CHECKING:
-    from labctl.arrays import Floats
+    from labctl.base.arrays import Floats
     from labctl.inference.tracker import Tracker
 
 

@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.gain import Outlook, gain
 from labctl.designs.urs import random_axes
-from labctl.kernel import kernel
 
 _RANDOM_CANDIDATES = {1: 24, 2: 60}
 _REFINED = 3

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import inlined, kernel
 from labctl.inference.linalg import invert
 from labctl.inference.vectors import ORIGIN, Vector, added, inner, times
-from labctl.kernel import inlined, kernel
 
 Context = TypeVar("Context")
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.designs.fixed import OPENING
-from labctl.errors import InputError
 from labctl.inference.tracker import Track, Tracker
 from labctl.inference.vectors import Vector
 

@@ -12,7 +12,8 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.inference.vectors import (
     IDENTITY,
     ORIGIN,
@@ -26,7 +27,6 @@ from labctl.inference.vectors import (
     with_diagonal,
     with_outer,
 )
-from labctl.kernel import kernel
 
 _SQUARINGS = 24
 

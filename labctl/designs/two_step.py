@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.designs.sphere import align, row
 from labctl.designs.surveyed import Surveyed
 from labctl.inference.tracker import PHOTONS, Track
 from labctl.inference.vectors import Vector
-from labctl.kernel import kernel
 
 FIRST_STEP_PHOTONS = 300
 

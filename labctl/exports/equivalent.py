@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.estimate import Estimate
 from labctl.tables.flat import response_of
 from labctl.tables.table import PORT_SIGNS, Table, ideal_operators

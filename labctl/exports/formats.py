@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from labctl.analysis.measurement import Measurement
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.exports import writers
 from labctl.exports.columns import as_table, export_columns
 from labctl.exports.kwiat import kwiat_content

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
 from labctl.exports.equivalent import AMPLE_COUNTS, equivalent_records
 from labctl.inference.estimate import Estimate
-from labctl.states import NAMED_AXES
 from labctl.tables.table import Table
 
 _ADJUSTED = (

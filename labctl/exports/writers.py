@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.exports.columns import Columns
 
 _ROWS_AT_ONCE = 10_000

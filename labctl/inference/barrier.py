@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Complexes, Floats
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.kernel import inlined, kernel
+from labctl.base.pauli import PAULI_PAIRS
 from labctl.inference.linalg import dot, invert
-from labctl.inference.pauli import PAULI_PAIRS
-from labctl.kernel import inlined, kernel
 
 # Each product of Pauli matrices has a single entry per row.
 _COLUMNS = np.abs(PAULI_PAIRS).argmax(axis=2)

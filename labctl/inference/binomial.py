@@ -4,10 +4,10 @@ A trial's brightness is then its total count n over the light Q = q₊ + q₋ of
 log L = n₊ log q₊ + n₋ log q₋ − n log Q. A pass over the trials is several times faster than the general one.
 """
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import inlined, kernel
 from labctl.inference.observations import Observations
 from labctl.inference.vectors import ORIGIN, ZERO, Vector, added, times, with_outer
-from labctl.kernel import inlined, kernel
 
 
 @inlined

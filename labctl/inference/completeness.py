@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.kernel import kernel
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.linalg import factorise
 from labctl.inference.observations import Observations
-from labctl.kernel import kernel
 
 # Axes within about two degrees of one plane count as lying in it: angles read back are never exact.
 _LEAST_COVERAGE = 1e-3

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc, gammaln, xlogy
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import rho_from_bloch
 from labctl.inference.estimate import Estimate
 from labctl.inference.linearised import Linearised, poisson_deviance
-from labctl.inference.pauli import rho_from_bloch
 
 _FAINT_COUNTS = 20
 _SMALL_MEAN = 30.0

@@ -7,13 +7,13 @@ counts of a dark port go with the square of the angle.
 import numpy as np
 from scipy.special import chdtrc
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
 from labctl.inference.fit import refit_hedged, remove_hedge
 from labctl.inference.linearised import Linearised, Regression, in_parts
 from labctl.inference.observations import Observations
-from labctl.inference.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 
 _STEPS = 8
 _SETTLED, _BEYOND_DOUBT = 0.1, 100.0  # in chi-square

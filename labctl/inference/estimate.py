@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import StateLike, parse_state
 from labctl.inference import quantities
 from labctl.inference.completeness import incompleteness, is_complete
 from labctl.inference.fit import fit_hedged, remove_hedge
@@ -18,9 +20,7 @@ from labctl.inference.linearised import Linearised
 from labctl.inference.losses import expected_infidelity, infidelity
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.observations import Observations
-from labctl.inference.pauli import rho_from_bloch
 from labctl.inference.posterior import draw_posterior
-from labctl.states import StateLike, parse_state
 
 ESTIMATORS = ("mle", "hedged", "bayes")
 

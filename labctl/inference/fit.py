@@ -8,12 +8,12 @@ weight × dimension of its maximum; `converged` reports that this condition was 
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.inference.barrier import barrier_derivatives
 from labctl.inference.likelihood import likelihood_derivatives, photons_seen
 from labctl.inference.linalg import dot, factorise, solve
 from labctl.inference.observations import Observations
-from labctl.kernel import kernel
 
 HEDGE = 0.5
 _VANISHING_WEIGHT = 1e-10

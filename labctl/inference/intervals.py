@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 
 _TAILS = (0.025, 0.975)
 _BIAS_MARGIN = 1.5  # the runs that noise has pushed furthest show the least of their bias

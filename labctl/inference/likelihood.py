@@ -7,10 +7,10 @@ trials share one. Symmetric matrices are filled in their lower triangle only.
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import inlined, kernel
 from labctl.inference.binomial import binomial_derivatives, is_binomial
 from labctl.inference.observations import Observations
-from labctl.kernel import inlined, kernel
 
 FAINT_COUNTS = 100.0
 """Fewer counts cannot tell brightness from background, so faint neighbours share a brightness."""

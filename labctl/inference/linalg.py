@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.kernel import kernel
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 
 
 @kernel

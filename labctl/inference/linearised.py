@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.likelihood import fitted_brightness
 from labctl.inference.observations import Observations
 

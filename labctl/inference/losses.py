@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import PAULI_PAIRS, rho_from_bloch
 from labctl.inference.barrier import confined_covariance
-from labctl.inference.pauli import PAULI_PAIRS, rho_from_bloch
 
 _IDENTITY = np.eye(3)
 _ROUNDING = 1.02  # allows components typed to two digits

@@ -6,7 +6,7 @@ At a pure state the posterior is far from Gaussian, so the reach of those bounds
 from collections.abc import Callable
 from typing import NamedTuple
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference import quantities
 from labctl.inference.intervals import Bound
 from labctl.inference.losses import infidelity

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 
 
 class Observations(NamedTuple):
     """Trials by ports, for one photon or two. Build it with `observe`.
 
     The expected count is ``brightness × exposure × (operator · (1, *bloch)) + background``, where
-    ``bloch`` holds the 3 or 15 Pauli expectation values of `labctl.inference.pauli`.
+    ``bloch`` holds the 3 or 15 Pauli expectation values of `labctl.base.pauli`.
     """
 
     counts: Floats

@@ -9,12 +9,12 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
 from labctl.inference.barrier import barrier_derivatives, log_bures_density
 from labctl.inference.likelihood import likelihood_derivatives
 from labctl.inference.linalg import dot
 from labctl.inference.linearised import Linearised
-from labctl.kernel import kernel
 
 DRAWS = 4000
 _STEPS_PER_DRAW = {3: 8, 15: 60}

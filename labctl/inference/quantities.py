@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 from labctl.inference.losses import matrix_root
-from labctl.inference.pauli import PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 
 _SPIN_FLIP = PAULI_PAIRS[10]  # Y ⊗ Y
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.kernel import kernel
+from labctl.base.pauli import IDEAL_PORTS
 from labctl.inference.binomial import add_binomial_information, is_binomial
 from labctl.inference.completeness import is_complete
 from labctl.inference.fit import refit_hedged
@@ -16,8 +18,6 @@ from labctl.inference.likelihood import add_information, fitted_brightness, phot
 from labctl.inference.linalg import invert
 from labctl.inference.losses import expected_infidelity
 from labctl.inference.observations import Observations
-from labctl.inference.pauli import IDEAL_PORTS
-from labctl.kernel import kernel
 
 _REFIT_GROWTH = 1.1
 TRIALS, PHOTONS, PHOTONS_AT_REFIT, BRIGHTNESS = range(4)

@@ -3,7 +3,7 @@
 Tuples stay in registers, whereas allocating one array costs more than a matrix product.
 """
 
-from labctl.kernel import kernel
+from labctl.base.kernel import kernel
 
 Vector = tuple[float, float, float]
 Matrix = tuple[Vector, Vector, Vector]

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 
 from filelock import FileLock, Timeout
 
-from labctl.errors import InputError, RunError
+from labctl.base.errors import InputError, RunError
+from labctl.base.text import read_text
 from labctl.records import disk
 from labctl.records.header import Header, read_header
 from labctl.records.reader import JournalReader
-from labctl.text import read_text
 
 # A reader holds the lock for an instant to see whether the run is alive, so nobody gives up at once.
 _WRITER_WAIT_S = 1.0

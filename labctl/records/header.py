@@ -11,12 +11,12 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from calibration.file import Calibration
 from drivers.protocols import Identity
+from labctl.base.errors import InputError
+from labctl.base.text import read_text
+from labctl.base.validation import problems
+from labctl.base.version import __version__
 from labctl.bench.description import Bench
-from labctl.errors import InputError
 from labctl.records.options import Options
-from labctl.text import read_text
-from labctl.validation import problems
-from labctl.version import __version__
 
 FORMAT = "labctl-run"
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from typing import Protocol, Self
 
 import orjson
 
-from labctl.errors import RunError
+from labctl.base.errors import RunError
 from labctl.records import disk
 
 Trial = dict[str, float]

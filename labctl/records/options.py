@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from labctl.errors import InputError
-from labctl.validation import problems
+from labctl.base.errors import InputError
+from labctl.base.validation import problems
 
 DEFAULT_PHOTONS = 100_000
 LIMITS = ("photons", "trials", "seconds", "target_infidelity")

@@ -10,8 +10,8 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.records.fields import VOID_FROM
 from labctl.records.journal import Trial
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.reports.page import Page
 from labctl.reports.style import save_figure, write_file
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from calibration.errors import CalibrationError
 from labctl.analysis.runs import analyse_trials, journal_reader
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
 from labctl.records.reader import Columns, JournalReader
 from labctl.reports.contents import measurement_page

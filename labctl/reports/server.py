@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import TYPE_CHECKING, Any
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
 from labctl.reports.templating import render
 

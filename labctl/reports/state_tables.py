@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from labctl.analysis.result import Result
-from labctl.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _LONGEST_NAME = 8

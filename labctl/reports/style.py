@@ -12,7 +12,7 @@ from cycler import cycler
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 
 Look = dict[str, Any]
 """Keyword arguments that say how something is drawn."""

@@ -4,7 +4,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from labctl.version import __version__
+from labctl.base.version import __version__
 
 
 def render(template: str, **values: object) -> str:

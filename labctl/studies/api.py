@@ -4,10 +4,10 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext
 
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, load_bench
 from labctl.designs.protocol import Design
-from labctl.errors import InputError
-from labctl.states import StateLike
 from labctl.studies.case import Case
 from labctl.studies.ensembles import WORST
 from labctl.studies.folder import StudyFolder

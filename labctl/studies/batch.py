@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError, RunError
+from labctl.base.version import __version__
 from labctl.designs import make_design
-from labctl.errors import InputError, RunError
 from labctl.inference.likelihood import add_information, fitted_brightness
 from labctl.inference.losses import hilbert_schmidt, infidelity
 from labctl.studies.bounds import JUST_INSIDE, cramer_rao, is_singular, quantum_bounds
 from labctl.studies.case import Case
 from labctl.studies.tally import Tally
 from labctl.studies.trajectory import look_back, measure
-from labctl.version import __version__
 
 LOSSES = {"infidelity": infidelity, "hilbert_schmidt": hilbert_schmidt}
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.pauli import PAULI, PAULI_PAIRS, rho_from_bloch
 from labctl.inference.losses import hilbert_schmidt_metric, infidelity_metric
-from labctl.inference.pauli import PAULI, PAULI_PAIRS, rho_from_bloch
 
 JUST_INSIDE = 1 - 1e-9
 """Scales a state off the edge, where a dark port's Fisher information is infinite."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
-from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
-from labctl.states import StateLike, parse_state
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import bloch_from_rho, rho_from_bloch
+from labctl.base.states import StateLike, parse_state
 
 WORST = "worst"
 

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from labctl.errors import InputError, RunError
+from labctl.base.errors import InputError, RunError
+from labctl.base.text import read_text
+from labctl.base.version import __version__
 from labctl.records import disk
 from labctl.records.folder import RunFolder
 from labctl.studies.case import Case
 from labctl.studies.tally import Tally
-from labctl.text import read_text
-from labctl.version import __version__
 
 FORMAT = "labctl-study"
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.reports.style import GREY, INK, PALE, new_figure, paper_style
 from labctl.studies.figures import (
     LOSS_NAMES,

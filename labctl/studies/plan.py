@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from calibration.file import load_calibration
+from labctl.base.errors import InputError
+from labctl.base.pauli import IDEAL_PORTS
 from labctl.bench.description import Bench
 from labctl.designs import DESIGNS, make_design, names_a_file
 from labctl.designs.own import DesignFile, design_name
-from labctl.errors import InputError
-from labctl.inference.pauli import IDEAL_PORTS
 from labctl.inference.tracker import Tracker
 from labctl.studies.case import Case, Contender
 from labctl.studies.ensembles import parse_ensemble

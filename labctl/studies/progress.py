@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import Progress
 
-from labctl.formatting import duration
+from labctl.base.formatting import duration
 
 _LINE_PERIOD_S = 10.0
 

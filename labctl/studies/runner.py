@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.studies.batch import Batch, run_batch
 from labctl.studies.case import Case
 from labctl.studies.folder import StudyFolder

@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from labctl.formatting import duration, with_error
+from labctl.base.formatting import duration, with_error
 from labctl.studies.result import Study
 from labctl.studies.rows import Row, select
 

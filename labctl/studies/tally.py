@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 
 
 @dataclass(frozen=True)

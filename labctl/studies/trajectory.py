@@ -10,7 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from labctl.arrays import Floats, Integers
+from labctl.base.arrays import Floats, Integers
+from labctl.base.kernel import kernel
+from labctl.base.pauli import IDEAL_PORTS
 from labctl.designs.protocol import Design
 from labctl.designs.sphere import row, unit
 from labctl.designs.surveyed import Rule, Surveyed
@@ -18,10 +20,8 @@ from labctl.designs.theorem import a_optimal_axis
 from labctl.inference.fit import refit_hedged, remove_hedge
 from labctl.inference.likelihood import add_information
 from labctl.inference.observations import Observations
-from labctl.inference.pauli import IDEAL_PORTS
 from labctl.inference.tracker import Track, Tracker, absorb_ideal, new_track, trials_between
 from labctl.inference.vectors import IDENTITY, Vector, inner
-from labctl.kernel import kernel
 
 
 def measure(name: str, design: Design, state: Floats, chances: Floats, rng: np.random.Generator) -> Track:

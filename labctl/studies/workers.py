@@ -10,7 +10,7 @@ from typing import Any
 
 import loky
 
-from labctl.errors import InputError, RunError
+from labctl.base.errors import InputError, RunError
 from labctl.studies.batch import Batch, run_batch
 from labctl.studies.tally import Tally
 

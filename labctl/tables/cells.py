@@ -11,9 +11,9 @@ from itertools import compress, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
+from labctl.base.text import LIMIT_BYTES, decode, read_bytes
 from labctl.tables.numbers import Cell, is_number
-from labctl.text import LIMIT_BYTES, decode, read_bytes
 
 LIMIT_CELLS = 10_000_000
 

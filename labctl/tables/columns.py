@@ -9,10 +9,10 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.detectors import live_fraction
 from calibration.file import DRY_RUN_WARNING, Calibration
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
-from labctl.inference.pauli import pair_operators, port_operators
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.measurements import plate_axes, read_measurements
 from labctl.tables.names import parse_name

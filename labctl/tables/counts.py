@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.tables.header import is_row_index
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.tables.table import PORTS, Table, ideal_operators
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.cells import Grid, Row
 from labctl.tables.names import as_unit, parse_name
 from labctl.tables.numbers import Cell, is_number

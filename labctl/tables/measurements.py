@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.analyser import Analyser
-from labctl.arrays import Floats
-from labctl.errors import InputError
-from labctl.states import NAMED_AXES
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
 from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, get_args
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.numbers import DecimalMark
 
 if TYPE_CHECKING:  # Every command imports this module, and must start fast.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.cells import Grid, read_source, split_text
 from labctl.tables.columns import select_rows, table_from_columns
 from labctl.tables.kwiat.json_form import is_json, parse_toml, table_from_json

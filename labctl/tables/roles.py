@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Mapping, Sequence
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.names import SECONDS_PER_UNIT, parse_name
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS

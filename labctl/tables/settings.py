@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from labctl.states import NAMED_AXES
+from labctl.base.states import NAMED_AXES
 
 _WORDS = re.compile("HORIZONTAL|VERTICAL|ANTI-?DIAGONAL|DIAGONAL|RIGHT|LEFT|RCP|LCP")
 _PUNCTUATION = re.compile(r"[\s,:|<>⟨⟩⊗/_-]")

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
 from labctl.tables.cells import Grid, Row, read_source, split_text
 from labctl.tables.header import lay_out, show
 from labctl.tables.names import parse_name

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from labctl.arrays import Complexes, Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
-from labctl.inference.pauli import pair_operators, port_operators
 
 PORTS = {1: ("transmitted", "reflected"), 2: ("tt", "tr", "rt", "rr")}
 """The outcomes of one setting, by the number of photons."""

@@ -1,6 +1,6 @@
 """Tables with a column for each setting, in place of a row."""
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.names import parse_name
 from labctl.tables.roles import COUNT_ROLES, MEASUREMENT_ROLES, Roles
 from labctl.tables.settings import letters_of

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from drivers.errors import TransientError
-from labctl.bench.checkup import Checkup
+from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.control import session
-from labctl.inference.pauli import rho_from_bloch
+from labctl.experiments.check.checkup import Checkup
 from simulators.clock import VirtualClock
 from simulators.emulators.axis import Axis
 from simulators.emulators.base import LineEmulator

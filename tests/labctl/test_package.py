@@ -50,7 +50,7 @@ def test_a_labs_own_module_of_the_same_name_is_pointed_out(tmp_path, theirs):
 
 
 def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_calls(tmp_path):
-    header = "from labctl.kernel import kernel\n"
+    header = "from labctl.base.kernel import kernel\n"
     (tmp_path / "outer.py").write_text(
         header + "from labctl.inner import one\n@kernel\ndef two(): return 2 * one()"
     )

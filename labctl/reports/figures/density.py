@@ -7,7 +7,7 @@ from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
 
 from labctl.analysis.result import Result
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.inference.quantities import concurrence, largest_chsh
 from labctl.reports.state_tables import BASES
 from labctl.reports.style import COLUMN_IN, GREY, INK, ORANGE, PALE, RED, SKY, legend_above, new_figure

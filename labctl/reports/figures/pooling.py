@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 
 _MOST_POOLS = 200
 _FEWEST_POOLS = 20

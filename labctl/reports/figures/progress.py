@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from labctl.analysis.measurement import Measurement
-from labctl.arrays import Floats
-from labctl.formatting import duration
+from labctl.base.arrays import Floats
+from labctl.base.formatting import duration
 from labctl.inference.losses import infidelity
 from labctl.records.fields import estimate_fields
 from labctl.reports.figures.pooling import Pools

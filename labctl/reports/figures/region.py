@@ -9,9 +9,9 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 
 from labctl.analysis.result import Result
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.states import parse_state
 from labctl.reports.style import GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
-from labctl.states import parse_state
 
 NORTH = np.array([0.0, 1.0, 0.0])  # R
 REGION: Look = {"facecolor": to_rgba(RED, 0.18), "edgecolor": RED, "linewidth": 0.9}

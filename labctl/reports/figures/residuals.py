@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.measurement import Measurement
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
 from labctl.exports.columns import port_names
 from labctl.inference.estimate import Estimate
 from labctl.reports.figures.pooling import Pools

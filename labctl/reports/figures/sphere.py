@@ -10,10 +10,10 @@ from matplotlib.patheffects import withStroke
 
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
-from labctl.arrays import Floats
+from labctl.base.arrays import Floats
+from labctl.base.states import NAMED_AXES
 from labctl.reports.figures.region import ESTIMATE, REGION, circle, landmarks, local_frame, outline
 from labctl.reports.style import BLUE, GREY, INK, RED, Look, legend_above, new_figure
-from labctl.states import NAMED_AXES
 
 _MOST_AXES = 400
 _TOO_SMALL_TO_SEE = 0.07

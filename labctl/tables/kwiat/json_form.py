@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.tables.kwiat.model import (
     DETECTORS,
     Experiment,

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.detectors import accidentals
-from labctl.arrays import Floats
-from labctl.errors import InputError
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
 from labctl.inference.observations import observe
 from labctl.tables.numbers import parse_complex
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions

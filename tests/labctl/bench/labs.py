@@ -5,9 +5,9 @@ import tomllib
 
 import numpy as np
 
+from labctl.base.pauli import bloch_from_rho
 from labctl.bench.file import load_bench
 from labctl.bench.template import bench_template
-from labctl.inference.pauli import bloch_from_rho
 from tests.drivers.counters.fake_tagger import FakeLibrary
 from tests.drivers.mounts.rigs import person
 

@@ -7,13 +7,13 @@ import pytest
 
 from drivers.protocols import SystemClock
 from drivers.registry import counter_names, mount_names
+from labctl.base.errors import InputError
+from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import device_ports, open_instruments
 from labctl.bench.toml_text import bench_toml
 from labctl.control import session
-from labctl.errors import InputError
-from labctl.inference.pauli import rho_from_bloch
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
 from tests.labctl.bench.labs import assert_recovers, bench_keys, connect, make_bench, random_state
 

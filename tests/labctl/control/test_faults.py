@@ -12,12 +12,12 @@ from benchmarks.ledger import Audit
 from benchmarks.soak_benches import BENCHES
 from drivers.errors import InstrumentError, TransientError
 from drivers.protocols import Reading
+from labctl.base.errors import RunError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.simulation import simulated_bench
 from labctl.control import session
 from labctl.control.station import Station
-from labctl.errors import RunError
 from labctl.records.folder import RunFolder
 from labctl.records.log import make_log
 from simulators.emulators.faults import FAULTS, FaultInjector

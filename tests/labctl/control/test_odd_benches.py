@@ -5,11 +5,11 @@ import pytest
 
 import labctl
 from benchmarks.common import ideal_bench
+from labctl.base.errors import InputError, RunError
 from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
 from labctl.control import blockage
 from labctl.control.session import simulate
-from labctl.errors import InputError, RunError
 from labctl.inference.observations import observe
 
 STATE = [0.48, -0.36, 0.6]

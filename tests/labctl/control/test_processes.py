@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import pytest
 
 import labctl
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
 from tests.commands import spawn
 from tests.labctl.control.rigs import largest_z, lines

@@ -11,11 +11,11 @@ import labctl
 from benchmarks.common import ideal_bench
 from benchmarks.soak_benches import BENCHES, Errors
 from drivers.protocols import Identity
+from labctl.base.errors import InputError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.toml_text import bench_toml
 from labctl.control import session
-from labctl.errors import InputError
 from labctl.records.folder import RunFolder
 from tests.commands import invoke, invoke_json
 from tests.labctl.control.rigs import PAIR, STATE, contents, largest_z, lines, raising

@@ -14,8 +14,8 @@ import serial
 import labctl
 from benchmarks.common import ideal_bench
 from benchmarks.soak_benches import BENCHES
+from labctl.base.errors import InputError, RunError
 from labctl.control import session
-from labctl.errors import InputError, RunError
 from labctl.records.folder import RunFolder
 from tests.labctl.control.rigs import PAIR, contents, raising
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
+from labctl.base.pauli import IDEAL_PORTS
 from labctl.designs import make_design
 from labctl.designs.theorem import a_optimal_axis
 from labctl.inference.barrier import confined_covariance
 from labctl.inference.losses import infidelity_metric
-from labctl.inference.pauli import IDEAL_PORTS
 from labctl.inference.tracker import Tracker
 from tests.labctl.inference.counting import counted
 from tests.labctl.physics import coordinates, projectors, random_axes, random_rho

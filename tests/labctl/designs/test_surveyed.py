@@ -7,9 +7,9 @@ from scipy.special import entr, ndtri, xlogy
 from scipy.stats import qmc
 
 import labctl
+from labctl.base.pauli import IDEAL_PORTS, rho_from_bloch
 from labctl.designs import make_design
 from labctl.designs.particles import new_cloud, update_cloud
-from labctl.inference.pauli import IDEAL_PORTS, rho_from_bloch
 from labctl.inference.tracker import Tracker
 from tests.commands import invoke, invoke_json
 

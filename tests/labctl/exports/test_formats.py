@@ -9,7 +9,7 @@ import pytest
 import xarray
 
 import labctl
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.exports.formats import write_export
 from tests.labctl.exports.runs import KINDS, bench, save_calibration, simulate
 from tests.labctl.tables.reading import EXAMPLES, save

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from labctl import hilbert_schmidt, infidelity
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import parse_state
 from labctl.inference import quantities
 from labctl.inference.losses import hilbert_schmidt_metric, infidelity_metric
-from labctl.inference.pauli import rho_from_bloch
-from labctl.states import parse_state
 from tests.labctl.physics import bloch_of, born, fidelity, projectors, random_axes, random_rho
 
 

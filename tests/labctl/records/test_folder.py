@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from benchmarks.common import ideal_bench
-from labctl.errors import InputError, RunError
+from labctl.base.errors import InputError, RunError
 from labctl.records import disk
 from labctl.records import folder as folder_module
 from labctl.records.folder import RunFolder

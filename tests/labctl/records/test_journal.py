@@ -5,7 +5,7 @@ import threading
 import numpy as np
 import pytest
 
-from labctl.errors import RunError
+from labctl.base.errors import RunError
 from labctl.records import journal as journal_module
 from labctl.records.journal import Journal
 

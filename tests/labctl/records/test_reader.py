@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.records import reader as reader_module
 from labctl.records.reader import JournalReader, to_columns, without_void
 

@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.linalg import sqrtm
 
 import labctl
+from labctl.base.pauli import rho_from_bloch
 from labctl.designs import make_design
 from labctl.inference.losses import hilbert_schmidt_metric, infidelity_metric
-from labctl.inference.pauli import rho_from_bloch
 from labctl.studies.bounds import quantum_bounds
 from labctl.studies.ensembles import parse_ensemble
 from labctl.studies.rows import select

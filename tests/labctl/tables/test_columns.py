@@ -7,7 +7,7 @@ import pytest
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration, Calibration
 from calibration.sweep import Gate, Sweep
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_tables
 from tests.labctl.tables.reading import (

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_tables
 from tests.labctl.tables.reading import KETS, assert_state, chance, fitted, outcomes, random_rho, read, save

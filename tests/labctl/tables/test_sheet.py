@@ -4,7 +4,7 @@ import zipfile
 import openpyxl
 import pytest
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 from labctl.tables import cells
 from labctl.tables.numbers import parse_complex, parse_real
 from labctl.tables.sheet import read_sheet

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from labctl import InputError
-from labctl.inference.pauli import rho_from_bloch
-from labctl.states import parse_state
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import parse_state
 
 
 @pytest.mark.parametrize(

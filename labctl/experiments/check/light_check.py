@@ -9,7 +9,7 @@ from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from drivers.protocols import Pair, Reading
 from labctl.bench.description import Bench
-from labctl.bench.finding import Finding, Status
+from labctl.experiments.check.finding import Finding, Status
 
 Source = int | Pair
 

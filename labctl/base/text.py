@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from labctl.errors import InputError
+from labctl.base.errors import InputError
 
 LIMIT_BYTES = 100_000_000
 

@@ -5,9 +5,9 @@ import re
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Floats
-from labctl.errors import InputError
-from labctl.inference.pauli import bloch_from_rho, rho_from_bloch
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.pauli import bloch_from_rho, rho_from_bloch
 
 StateLike = str | ArrayLike
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 def check_not_shadowed() -> None:
     """Raise `ImportError`, naming the module in the way, unless all three are the ones beside labctl."""
-    home = Path(__file__).resolve().parent.parent
+    home = Path(__file__).resolve().parents[2]
     for name in ("calibration", "drivers", "simulators"):
         spec = find_spec(name)
         if spec is None:

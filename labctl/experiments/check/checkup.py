@@ -9,8 +9,9 @@ from calibration.file import Calibration, load_calibration
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
 from drivers.registry import Connections
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
 from labctl.bench.description import PLATES, Bench
-from labctl.bench.finding import Finding, Status
 from labctl.bench.instruments import (
     device_names,
     device_ports,
@@ -19,11 +20,10 @@ from labctl.bench.instruments import (
     open_mount,
     role,
 )
-from labctl.bench.light_check import judge_light, mean_levels
 from labctl.bench.model import BenchModel, calibration_conflicts
-from labctl.errors import InputError
+from labctl.experiments.check.finding import Finding, Status
+from labctl.experiments.check.light_check import judge_light, mean_levels
 from labctl.records.fields import counts_field
-from labctl.states import NAMED_AXES
 
 Value = TypeVar("Value")
 Opened = TypeVar("Opened", bound=Instrument)

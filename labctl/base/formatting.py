@@ -2,7 +2,7 @@
 
 import math
 
-from labctl.states import StateLike
+from labctl.base.states import StateLike
 
 QUANTITY_NAMES = {
     "fidelity": "Fidelity",

@@ -8,10 +8,10 @@ import labctl
 from calibration.analyser import Analyser
 from calibration.file import ArmCalibration, Calibration
 from drivers.registry import counter_names, mount_names
-from labctl.bench.checkup import Checkup
+from labctl.base.states import parse_state
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
-from labctl.states import parse_state
+from labctl.experiments.check.checkup import Checkup
 from simulators.emulators.faults import FaultInjector
 from tests.labctl.bench.labs import bench_keys, connect
 

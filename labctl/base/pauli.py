@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from labctl.arrays import Complexes, Floats
+from labctl.base.arrays import Complexes, Floats
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 PAULI_PAIRS = np.array([np.kron(first, second) for first in PAULI for second in PAULI])

@@ -1,8 +1,8 @@
 import pytest
 
+from labctl.base.errors import InputError
+from labctl.base.text import read_text
 from labctl.bench.file import load_bench
-from labctl.errors import InputError
-from labctl.text import read_text
 from tests.labctl.tables.reading import EXAMPLES
 
 TEXT = "# Müller, 22.5°\nsetting,counts\nH,10\n"

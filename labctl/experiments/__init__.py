@@ -1,0 +1,1 @@
+"""The jobs that a bench can do. Each chooses its settings and says when to stop."""

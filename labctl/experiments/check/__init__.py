@@ -1,0 +1,1 @@
+"""Test a bench's instruments and its light, before anything is measured."""
