@@ -27,6 +27,8 @@ class Wiring:
     window_ns: float | None = None
     """Full width of the coincidence window."""
     wavelength_nm: float | None = None
+    pump_rate_hz: float | None = None
+    """The repetition rate of a pulsed pump; None for a continuous one."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +42,8 @@ class Reading:
     coincidences: Mapping[Pair, float] = field(default_factory=dict)
     std_w: Mapping[int, float] | None = None
     """From a power meter only: the standard error of each mean, always above zero."""
+    accidentals: Mapping[Pair, float] | None = None
+    """From a time tagger only: each pair's counts in one delayed window, as wide as the true one."""
 
 
 class Clock(Protocol):

@@ -29,6 +29,12 @@ def _in_degrees(retardance: float) -> float:
     return retardance
 
 
+def _in_hertz(rate: float) -> float:
+    if rate < 1000:
+        raise ValueError(f"must be in hertz, such as 80e6 for 80 MHz, not {rate:g}")
+    return rate
+
+
 _Channel = Annotated[int, Field(strict=True, ge=0)]
 _Positive = Annotated[float, Field(strict=True, gt=0)]
 _NotNegative = Annotated[float, Field(strict=True, ge=0)]
@@ -60,6 +66,8 @@ class CounterTable(Device):
 
     herald: _Channel | None = None
     window_ns: _Positive | None = None
+    window_std_ns: _NotNegative | None = None
+    """How well the window's width is known, as a standard deviation."""
     max_rate_hz: _Positive = 5e6
 
 
@@ -104,6 +112,8 @@ class Bench(_Table):
     """A whole bench file."""
 
     wavelength_nm: _Positive | None = None
+    pump_rate_hz: Annotated[_Positive, AfterValidator(_in_hertz)] | None = None
+    """The repetition rate of a pulsed pump; None for a continuous one."""
     calibration: str | None = None
     """The calibration file; `load_bench` makes it an absolute path."""
     arm: Annotated[tuple[Arm, ...], Field(min_length=1, max_length=2)]
@@ -128,4 +138,4 @@ class Bench(_Table):
         partners = self.arm[1].channels if len(self.arm) == 2 else herald
         pairs: list[Pair] = [(min(a, b), max(a, b)) for a in self.arm[0].channels for b in partners]
         channels = (*herald, *(channel for arm in self.arm for channel in arm.channels))
-        return Wiring(channels, tuple(pairs), self.counter.window_ns, self.wavelength_nm)
+        return Wiring(channels, tuple(pairs), self.counter.window_ns, self.wavelength_nm, self.pump_rate_hz)

@@ -43,6 +43,12 @@ def counts_field(source: int | Pair) -> str:
     return f"counts_{source}" if isinstance(source, int) else f"counts_{source[0]}_{source[1]}"
 
 
+@cache
+def accidentals_field(pair: Pair) -> str:
+    """Return the field of a pair's counts in the delayed window."""
+    return f"accidentals_{pair[0]}_{pair[1]}"
+
+
 def power_fields(channel: int) -> tuple[str, str]:
     """Return the fields of a power meter's reading and of its standard error."""
     return f"power_{channel}_w", f"power_{channel}_std_w"
@@ -58,4 +64,6 @@ def reading_fields(reading: Reading) -> dict[str, float]:
             fields.update(zip(power_fields(channel), (value, reading.std_w[channel]), strict=True))
     for pair, value in reading.coincidences.items():
         fields[counts_field(pair)] = value
+    for pair, value in (reading.accidentals or {}).items():
+        fields[accidentals_field(pair)] = value
     return fields
