@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol, runtime_checkable
 
 Pair = tuple[int, int]
 """Two counter channels whose coincidences are counted, the lower number first."""
@@ -16,6 +16,8 @@ class Identity:
     model: str
     serial: str = ""
     firmware: str = ""
+    settings: Mapping[str, Any] | None = field(default=None, compare=False)
+    """Settings read back from it that affect its numbers, such as `{"delay_ns": {"1": 5}}`, as plain JSON."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,14 @@ class Counter(Instrument, Protocol):
 
     def count(self, seconds: float) -> Reading:
         """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
+
+
+@runtime_checkable
+class Zeroable(Protocol):
+    """A power meter that can measure its own offset and subtract it from later readings."""
+
+    def zero(self) -> float:
+        """Take the present reading as darkness, and return it in watts. The beam must be blocked."""
 
 
 class SystemClock:

@@ -1,11 +1,12 @@
 """A thin adapter to Swabian Instruments' own Time Tagger library, which counts in picoseconds."""
 
 import importlib
+from collections.abc import Collection
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
 
-from pydantic import Field
+from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, field_validator
 
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Clock, Identity, Reading, Wiring
@@ -14,14 +15,35 @@ from drivers.registry import Connections, CounterDriver, DriverSettings
 _PATIENCE_S = 3.0
 _SLICE_MS = 100
 _SHORTEST_GATE_PS = 1_000_000
+_THRESHOLD_TOLERANCE_V = 0.01
+_MODULES = ("Swabian.TimeTagger", "TimeTagger")
 
 
 class SwabianSettings(DriverSettings):
     """The `[counter]` keys of a Time Tagger."""
 
     serial: str = Field(min_length=1, description="Serial number of the tagger", examples=["1740000JG2"])
-    threshold_v: float = Field(0.5, description="Trigger level of the wired inputs")
+    threshold_v: float | dict[int, float] = Field(
+        0.5,
+        description="Trigger level, negative for negative pulses; or by channel, as { 1 = 0.5, 2 = -0.1 }",
+    )
     delay_ns: dict[int, float] = Field({}, description="Delays by channel", examples=[{1: 12.5}])
+
+    @field_validator("threshold_v", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: object, validate: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return validate(value)
+        except ValidationError:
+            raise ValueError("must be a voltage, or one for each channel as { 1 = 0.5, 2 = -0.1 }") from None
+
+    def thresholds_v(self, channels: Collection[int]) -> dict[int, float]:
+        """Return the trigger level of each of these channels."""
+        if not isinstance(self.threshold_v, dict):
+            return dict.fromkeys(channels, self.threshold_v)
+        if missing := [channel for channel in channels if channel not in self.threshold_v]:
+            raise SettingsError(f"threshold_v has no level for channel {missing[0]}. Add one.")
+        return {channel: self.threshold_v[channel] for channel in channels}
 
 
 class Swabian:
@@ -57,6 +79,9 @@ class Swabian:
         self.close()
         try:
             self._set_up()
+        except SettingsError:
+            self.close()
+            raise
         except (RuntimeError, ValueError) as error:
             self.close()
             raise TransientError(
@@ -74,24 +99,44 @@ class Swabian:
     def _set_up(self) -> None:
         self._tagger = tagger = self._library.createTimeTagger(self._settings.serial)
         wiring = self._wiring
-        for channel in wiring.channels:
-            tagger.setTriggerLevel(channel, self._settings.threshold_v)
+        thresholds_v = self._settings.thresholds_v(wiring.channels)
+        applied_v = {str(channel): self._set_threshold(channel, v) for channel, v in thresholds_v.items()}
+        self.identity = Identity("Time Tagger", self._settings.serial, settings={"threshold_v": applied_v})
+        # A negative pulse begins with its falling edge, which the library treats as a channel of its own.
+        edges = {
+            channel: tagger.getInvertedChannel(channel) if volts < 0 else channel
+            for channel, volts in thresholds_v.items()
+        }
         for channel, delay_ns in self._settings.delay_ns.items():
-            tagger.setInputDelay(channel, round(delay_ns * 1000))
-        self._counted = list(wiring.channels)
+            tagger.setInputDelay(edges.get(channel, channel), round(delay_ns * 1000))
+        self._counted = list(edges.values())
         if wiring.pairs and wiring.window_ns:
             # The library's window is the largest time difference, which is half of the full width.
+            groups = [[edges[first], edges[second]] for first, second in wiring.pairs]
             self._coincidences = self._library.Coincidences(
-                tagger, [list(pair) for pair in wiring.pairs], coincidenceWindow=round(wiring.window_ns * 500)
+                tagger, groups, coincidenceWindow=round(wiring.window_ns * 500)
             )
             self._counted += self._coincidences.getChannels()
+
+    def _set_threshold(self, channel: int, volts: float) -> float:
+        """Set a trigger level, and return the one that the tagger applies."""
+        self._tagger.setTriggerLevel(channel, volts)
+        applied_v = round(float(self._tagger.getTriggerLevel(channel)), 4)
+        if abs(applied_v - volts) > _THRESHOLD_TOLERANCE_V:
+            raise SettingsError(
+                f"{self._name}: channel {channel} was set to {volts:g} V, but it reports {applied_v:g} V. "
+                "Choose a threshold_v within the range of this model."
+            )
+        return applied_v
 
     def _count_bin(self, gate_ps: int) -> list[int]:
         tagger = self._tagger
         counter = self._library.Counter(tagger, self._counted, binwidth=gate_ps, n_values=1)
         try:
             if not tagger.sync(round(_PATIENCE_S * 1000)):
-                raise TransientError(f"{self._name}: old tags keep coming. Lower the count rate.")
+                raise TransientError(
+                    f"{self._name}: the computer cannot keep up with its time tags. Lower the count rate."
+                )
             tagger.getOverflowsAndClear()
             counter.startFor(gate_ps)
             deadline_s = self._clock.now_s() + gate_ps / 1e12 + _PATIENCE_S
@@ -108,15 +153,26 @@ class Swabian:
 
 
 def _load_library() -> ModuleType:
-    for name in ("Swabian.TimeTagger", "TimeTagger"):
-        with suppress(ImportError):
+    failures = []
+    for name in _MODULES:
+        try:
             module = importlib.import_module(name)
+        except Exception as error:  # loading its compiled parts can fail in any way
+            if not (isinstance(error, ModuleNotFoundError) and error.name in ("Swabian", *_MODULES)):
+                failures.append(error)
+        else:
             if hasattr(module, "createTimeTagger"):  # an unrelated package has nearly this name
                 return module
+    if failures:
+        raise InstrumentError(
+            f"Swabian's library is installed, but it failed to load ({type(failures[0]).__name__}: "
+            f"{failures[0]}). Install what that message names, or reinstall the library."
+        ) from failures[0]
     raise InstrumentError('Swabian\'s library is not installed. Run: pip install "labctl-photonics[swabian]"')
 
 
-def _check_wiring(_: SwabianSettings, wiring: Wiring) -> None:
+def _check_wiring(settings: SwabianSettings, wiring: Wiring) -> None:
+    settings.thresholds_v(wiring.channels)
     if wiring.pairs and not wiring.window_ns:
         raise SettingsError("A Time Tagger needs window_ns, the full width of the coincidence window.")
 
@@ -129,5 +185,9 @@ def _open(settings: SwabianSettings, wiring: Wiring, connections: Connections) -
 
 
 DRIVER = CounterDriver(
-    title="Swabian Time Tagger", settings=SwabianSettings, open=_open, check_wiring=_check_wiring
+    title="Swabian Time Tagger",
+    settings=SwabianSettings,
+    open=_open,
+    check_wiring=_check_wiring,
+    sets_window=True,
 )

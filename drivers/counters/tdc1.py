@@ -19,6 +19,7 @@ _LONGEST_GATE_MS = 65535
 # A unit that has been in timestamp mode may act on a command only when a second terminator follows.
 _COMMAND_END = b"\r\n\n"
 _EARLIEST_SHARE_OF_GATE = 0.9
+_THRESHOLD_TOLERANCE_V = 0.05  # the step of the device's converter is undocumented
 
 
 class Tdc1Settings(SerialSettings):
@@ -73,7 +74,23 @@ class Tdc1(PortCounter):
             self._dialogue.tell(f"{'NEG' if volts < 0 else 'POS'} {volts:g}")
         self._port.drain()
         # The layout of the name is undocumented, so all of it is kept.
-        return Identity("TDC1", firmware=name)
+        return Identity("TDC1", firmware=name, settings=self._read_threshold())
+
+    def _read_threshold(self) -> dict[str, float | str]:
+        """Check that the threshold was taken. A reply that does not begin with a voltage is only recorded."""
+        reply = self._dialogue.ask_twice("level?")
+        if not (found := re.match(r"[+-]?\d*\.?\d+(e[+-]?\d+)?", reply, re.IGNORECASE)):
+            return {"level": reply}
+        volts, wanted_v, level = float(found[0]), self._settings.threshold_v, self._settings.level
+        # The voltages of the TTL and NIM presets are undocumented, so only their sign is checked.
+        taken = (volts < 0) == (level == "NIM")
+        if not (taken if wanted_v is None else abs(volts - wanted_v) <= _THRESHOLD_TOLERANCE_V):
+            wanted = level if wanted_v is None else f"{wanted_v:g} V"
+            raise TransientError(
+                f"{self._port}: its threshold was set to {wanted}, but it reports {volts:g} V. "
+                "Unplug the counter and plug it in again."
+            )
+        return {"threshold_v": volts}
 
     def _count(self, seconds: float) -> Reading:
         gate_ms = nearest_gate_ms(seconds)
@@ -102,7 +119,10 @@ class Tdc1(PortCounter):
 
 
 def _check_wiring(_: Tdc1Settings, wiring: Wiring) -> None:
-    advice = "It pairs 1 or 2 with 3 or 4: put the herald (or one arm) on 1 and 2, the analyser on 3 and 4."
+    advice = (
+        "It pairs only input 1 or 2 with input 3 or 4, so put the herald (or the first arm) on 1 and 2, "
+        "and the other detectors on 3 and 4."
+    )
     require_wiring("TDC1", wiring, CHANNELS, PAIRS, advice)
 
 

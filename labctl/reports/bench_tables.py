@@ -25,7 +25,9 @@ def bench_table(header: Header) -> Table:
 
     def described(device: Device, name: str) -> str:
         settings = device.model_dump(exclude_defaults=True, exclude={"driver"})
-        return "; ".join(filter(None, (device.driver, _pairs(settings), identities.get(name))))
+        read_back = header.devices[name].settings if name in header.devices else None
+        reported = f"it reported {_pairs(read_back)}" if read_back else ""
+        return "; ".join(filter(None, (device.driver, _pairs(settings), identities.get(name), reported)))
 
     rows = [("Wavelength", f"{bench.wavelength_nm:g} nm")] if bench.wavelength_nm else []
     for index, arm in enumerate(bench.arm):

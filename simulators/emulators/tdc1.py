@@ -15,13 +15,19 @@ _FILLER_TICKS = (3960, 67112824)
 
 
 class Tdc1Emulator(GatedEmulator):
-    """Counts nothing unless its threshold has the sign of the pulses, and wakes up set for the other."""
+    """Counts nothing unless its threshold has the sign of the pulses, and wakes up set for the other.
 
-    def __init__(self, light: Light, *, negative_pulses: bool = False) -> None:
+    With `fixed_threshold_v` it ignores every command that sets the threshold.
+    """
+
+    def __init__(
+        self, light: Light, *, negative_pulses: bool = False, fixed_threshold_v: float | None = None
+    ) -> None:
         super().__init__(light.clock)
         self._light = light
         self._negative_pulses = negative_pulses
         self._threshold_v = _THRESHOLDS_V["ttl" if negative_pulses else "nim"]
+        self._fixed_threshold_v = fixed_threshold_v
         self._mode = 0
         self._gate_ms = 1000
         self._stream: object | None = None
@@ -29,6 +35,8 @@ class Tdc1Emulator(GatedEmulator):
     def obey(self, command: str) -> None:
         """Act on one command, and ignore one that is unknown."""
         command = command.lower()
+        if self._fixed_threshold_v is not None:
+            self._threshold_v = self._fixed_threshold_v
         if command in _MODES:
             self._mode = _MODES[command]
         elif command in _THRESHOLDS_V:

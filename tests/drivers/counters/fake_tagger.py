@@ -9,9 +9,13 @@ from tests.drivers.counters.rig import Case, Rig
 
 
 class FakeLibrary:
-    """The library's module and its one tagger."""
+    """The library's module and its one tagger. Channel -n is the falling edge of input n.
 
-    def __init__(self, light):
+    The inputs in `negative` carry negative pulses. The trailing edge of a pulse comes too late to coincide.
+    """
+
+    def __init__(self, light, negative=()):
+        self.negative = negative
         self.light = light
         self.is_open = False
         self.levels, self.delays, self.virtual = {}, {}, {}
@@ -20,7 +24,9 @@ class FakeLibrary:
 
     def as_module(self):
         tagger = SimpleNamespace(
-            setTriggerLevel=self.levels.__setitem__,
+            setTriggerLevel=lambda channel, volts: self.levels.update({channel: max(-2.5, min(volts, 2.5))}),
+            getTriggerLevel=self.levels.__getitem__,
+            getInvertedChannel=lambda channel: -channel,
             setInputDelay=self.delays.__setitem__,
             sync=lambda timeout_ms: self.trouble != "backlog",
             getOverflowsAndClear=lambda: int(self.trouble == "overflow"),
@@ -58,10 +64,7 @@ class FakeLibrary:
 
         def data():
             reading = self.light.count(gate.start_s, binwidth_ps / 1e12)
-            return [
-                [reading.coincidences[self.virtual[each]] if each in self.virtual else reading.singles[each]]
-                for each in channels
-            ]
+            return [[self._counts(reading, each)] for each in channels]
 
         return SimpleNamespace(
             startFor=start_for,
@@ -72,13 +75,23 @@ class FakeLibrary:
             stop=lambda: None,
         )
 
+    def _counts(self, reading, channel):
+        edges = self.virtual.get(channel, (channel,))
+        inputs = tuple(abs(edge) for edge in edges)
+        if any((self.levels[each] < 0) != (each in self.negative) for each in inputs):
+            return 0
+        if channel not in self.virtual:
+            return reading.singles[inputs[0]]
+        leading = all((edge < 0) == (abs(edge) in self.negative) for edge in edges)
+        return reading.coincidences[inputs] if leading else 0
+
 
 class TaggerRig(Rig):
-    def __init__(self, monkeypatch, **keys):
-        self.monkeypatch = monkeypatch
+    def __init__(self, monkeypatch, negative=(), **keys):
+        self.monkeypatch, self.negative = monkeypatch, negative
         super().__init__(Case("swabian", {"serial": "1740000JG2"} | keys, 2, 3, herald=1))
 
     def connect(self, faults):
-        self.device = FakeLibrary(self.bench.light)
+        self.device = FakeLibrary(self.bench.light, self.negative)
         self.monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", self.device.as_module())
         self.counter = DRIVER.open(self.case.settings, self.case.wiring, Connections(self.clock))

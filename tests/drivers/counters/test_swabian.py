@@ -43,3 +43,37 @@ def test_a_missing_library_or_its_namesake_gives_the_install_command(monkeypatch
 def test_coincidences_need_a_window():
     with pytest.raises(SettingsError, match="window_ns"):
         DRIVER.check_wiring(DRIVER.settings(serial="1"), Wiring((1, 2), ((1, 2),)))
+
+
+@pytest.mark.parametrize(
+    ("negative", "threshold_v", "delays"),
+    [
+        ((1, 2, 3), -0.1, {-1: 12_500, -2: 3000}),
+        ((2, 3), {"1": 0.8, "2": -0.1, "3": -0.2}, {1: 12_500, -2: 3000}),
+    ],
+)
+def test_negative_pulses_are_timed_by_their_leading_edge(monkeypatch, negative, threshold_v, delays):
+    rig = TaggerRig(monkeypatch, negative, threshold_v=threshold_v, delay_ns={"1": 12.5, "2": 3})
+    assert rig.transmitted_share(rig.counter.count(1.0)) == pytest.approx(1, abs=0.02)
+    assert rig.device.delays == delays
+    assert rig.counter.identity.settings["threshold_v"]["2"] == -0.1
+
+
+@pytest.mark.parametrize(
+    ("threshold_v", "message"), [({"1": 0.5, "2": 0.5}, "no level for channel 3"), (3.0, "reports 2.5 V")]
+)
+def test_a_missing_or_impossible_threshold(monkeypatch, threshold_v, message):
+    with pytest.raises(SettingsError, match=message):
+        TaggerRig(monkeypatch, threshold_v=threshold_v)
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [("import _missing_part", "_missing_part"), ("raise OSError('no libokFrontPanel')", "libokFrontPanel")],
+)
+def test_a_library_that_fails_to_load_shows_why(monkeypatch, tmp_path, code, words):
+    (tmp_path / "TimeTagger.py").write_text(code, "utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", None)
+    with pytest.raises(InstrumentError, match=f"failed to load.*{words}"):
+        DRIVER.open(DRIVER.settings(serial="1"), Wiring((1, 2)), Connections(VirtualClock()))

@@ -3,13 +3,20 @@ import pytest
 from drivers.counters.tdc1 import nearest_gate_ms
 from drivers.errors import TransientError
 from drivers.protocols import Reading
+from simulators.emulators.tdc1 import Tdc1Emulator
 from tests.drivers.counters.rig import CASES, Rig, Transcript
 
 END = b"\r\n\n"
 
 
-def opening(*levels):
-    return [(b"abort" + END, b""), (b"*IDN?" + END, b"TDC1\r\n"), *((each + END, b"") for each in levels)]
+def opening(*levels, reply=None):
+    reply = reply or {b"TTL": b"1.6", b"NIM": b"-0.5", b"NEG -0.4": b"-0.398 V"}[levels[-1]]
+    return [
+        (b"abort" + END, b""),
+        (b"*IDN?" + END, b"TDC1\r\n"),
+        *((each + END, b"") for each in levels),
+        *[(b"level?" + END, reply + b"\r\n")] * 2,
+    ]
 
 
 def counting(mode, reply, delay_s=0.1, gate=b"100", readback=b"100"):
@@ -86,3 +93,18 @@ def test_a_gate_left_open_by_a_killed_program_is_not_used():
     rig.device.receive(b"time 4000;singles;counts?\r\n")
     rig.counter, _ = rig.case.open(rig.device)
     assert rig.count_is_true(0.01)
+
+
+@pytest.mark.parametrize(("keys", "wanted"), [({"threshold_v": 0.4}, "0.4 V"), ({"level": "NIM"}, "NIM")])
+def test_a_threshold_that_was_not_taken_is_an_error(keys, wanted):
+    case = CASES["tdc1"].having(lambda light: Tdc1Emulator(light, fixed_threshold_v=1.6), **keys)
+    with pytest.raises(TransientError, match=f"set to {wanted}, but it reports 1.6 V"):
+        Rig(case)
+
+
+@pytest.mark.parametrize(
+    ("reply", "settings"), [(b"1.25 V", {"threshold_v": 1.25}), (b"TTL", {"level": "TTL"})]
+)
+def test_the_threshold_is_reported(reply, settings):
+    counter, _ = CASES["tdc1"].open(Transcript(*opening(b"TTL", reply=reply)))
+    assert counter.identity.settings == settings
