@@ -119,6 +119,8 @@ class CounterDriver:
     """Whether readings are watts and not counts."""
     example_channels: tuple[int, ...] = (1, 2)
     """The transmitted and (if it has a second input) reflected channels that `labctl init` proposes."""
+    sets_window: bool = False
+    """Whether the driver makes the window exactly `window_ns` wide. If not, the width must be measured."""
 
 
 Driver = TypeVar("Driver", MountDriver, CounterDriver)

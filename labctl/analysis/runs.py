@@ -12,6 +12,7 @@ from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.instruments import device_names
 from labctl.bench.model import BenchModel, calibration_conflicts
+from labctl.bench.window import window_warnings
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
 from labctl.records.folder import Outcome, RunFolder
@@ -104,10 +105,15 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
     return calibration_conflicts(calibration, header.bench, devices) + warnings_of(calibration)
 
 
+def bench_warnings(header: Header) -> list[str]:
+    """Return what the bench file only guesses. In a dry run its guesses are true."""
+    return window_warnings(header.bench) if header.true_bloch is None else []
+
+
 def _run_warnings(
     header: Header, trials: Columns, outcome: Outcome, calibration: Calibration | None
 ) -> list[str]:
-    warnings = calibration_warnings(header, calibration)
+    warnings = calibration_warnings(header, calibration) + bench_warnings(header)
     if outcome.status == "calibration_limited" and calibration == header.embedded_calibration():
         warnings.append(outcome.reason)
     if (jumps := np.flatnonzero(np.diff(trials["trial"], prepend=0) != 1)).size:

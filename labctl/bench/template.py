@@ -22,7 +22,7 @@ _TWO_ARMS: tuple[tuple[_Channels, _Channels], ...] = (((1, 2), (3, 4)), ((1, 3),
 
 
 def bench_template(mount: str, counter: str, arms: int = 1) -> str:
-    """Return the text of a bench file. Its ports, zero angles and window are placeholders."""
+    """Return the text of a bench file. Its ports and zero angles are placeholders."""
     mounts, detector = mount_driver(mount), counter_driver(counter)
     channels, needed = ([detector.example_channels], {}) if arms == 1 else _pair_layout(detector)
     ports = _ports()
@@ -89,17 +89,28 @@ def _places(driver: MountDriver, ports: Iterator[str]) -> Iterator[dict[str, Any
 
 def _counter(name: str, driver: CounterDriver, chosen: Mapping[str, Any], arms: int) -> list[_Row]:
     rows = [("", ""), ("[counter]", ""), (f"driver = {toml_value(name)}", driver.title)]
-    rows += _settings(driver.settings, chosen)
-    window = (f"window_ns = {_WINDOW_NS}", "Put in the full width of your coincidence window")
+    # A counter with a setting of its own must keep it when window_ns is corrected to the measured width.
+    own_window = {"window_setting_ns": round(_WINDOW_NS)} if arms == 2 else {}
+    rows += _settings(driver.settings, {**chosen, **own_window})
     herald = next(channel for channel in count(1) if channel not in driver.example_channels)
     if arms == 2:
-        rows.append(window)
+        rows += _window(driver)
     elif _can_pair(driver, (herald,), driver.example_channels, _examples(driver.settings)):
         rows.append((f"# herald = {herald}", "Count coincidences with this channel; needs window_ns"))
-        rows.append((f"# {window[0]}", window[1]))
+        rows += [(f"# {text}", note) for text, note in _window(driver)]
     if not driver.analogue:
         rows.append(("# max_rate_hz = 5e6", "A run stops if a detector counts faster"))
     return rows
+
+
+def _window(driver: CounterDriver) -> list[_Row]:
+    """Mark a width that the driver does not set as a guess, by an uncertainty as large as itself."""
+    if driver.sets_window:
+        return [(f"window_ns = {_WINDOW_NS}", "Full width of the coincidence window that labctl sets")]
+    return [
+        (f"window_ns = {_WINDOW_NS}", "A GUESS at the full width of the coincidence window. Measure it"),
+        (f"window_std_ns = {_WINDOW_NS}", "Uncertainty of window_ns; runs warn while it is this large"),
+    ]
 
 
 def _settings(settings: type[DriverSettings], chosen: Mapping[str, Any]) -> Iterator[_Row]:

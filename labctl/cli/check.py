@@ -22,10 +22,13 @@ def check(
     seconds: Annotated[
         float, typer.Option(metavar="T", help="Time to count at each of four settings.")
     ] = 0.5,
+    zero: Annotated[
+        bool, typer.Option("--zero", help="First zero the power meter. You are asked to block the beam.")
+    ] = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Connect to a bench's instruments, turn the plates and count. Report every problem with its mend."""
-    from drivers.connections import Connections
+    """Connect to a bench's instruments, turn the plates and count. Report each problem and its fix."""
+    from drivers.connections import Connections, ask_at_terminal
     from drivers.protocols import SystemClock
     from labctl.bench.file import load_bench
     from labctl.control.interrupts import deferred_interrupts
@@ -35,8 +38,16 @@ def check(
         raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")
     described = load_bench(bench)
     status = stderr.status("", spinner="line")
+
+    def ask(question: str) -> str:
+        status.stop()  # the spinner would overwrite the question
+        answer = ask_at_terminal(question)
+        status.start()
+        return answer
+
+    connections = Connections(SystemClock(), ask=ask)
     checkup = Checkup(
-        described, Connections(SystemClock()), seconds, lambda step: status.update(plain(step)), print_notice
+        described, connections, seconds, lambda step: status.update(plain(step)), print_notice, zero=zero
     )
     try:
         # So that being terminated, like Ctrl-C, stops the mounts.

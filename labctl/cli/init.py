@@ -47,6 +47,8 @@ def init(
         print_json({"bench": str(bench)})
         return
     stdout.print(plain(f"Wrote {bench}. Fill in its ports, channels and zero angles."), soft_wrap=True)
+    if "\nwindow_std_ns" in text:
+        stdout.print(plain("Its coincidence window is only a guess: measure it before a real run."))
     stdout.print(plain(ports_present()), soft_wrap=True)
     print_next_steps("Then test the instruments:", ["check"], bench)
     print_next_steps("Or try it now, without them:", ["run --dry-run"], bench)

@@ -15,7 +15,13 @@ from drivers.errors import InstrumentError, SettingsError
 from drivers.registry import Connections, counter_driver
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
-from labctl.analysis.runs import analyse_trials, calibration_warnings, journal_reader, load_run
+from labctl.analysis.runs import (
+    analyse_trials,
+    bench_warnings,
+    calibration_warnings,
+    journal_reader,
+    load_run,
+)
 from labctl.base.errors import InputError, RunError
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Bench
@@ -199,6 +205,8 @@ class _Session:
         log.info(event, options=header.options.model_dump(exclude_none=True), software=software_versions())
         for warning in calibration_warnings(header, self.model.calibration):
             log.warning("calibration", message=warning)
+        for warning in bench_warnings(header):
+            log.warning("bench", message=warning)
         failure: Exception | None = None
         with driver_events(log):
             try:

@@ -8,7 +8,7 @@ from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
-from drivers.registry import Connections
+from drivers.registry import Connections, counter_driver
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.description import PLATES, Bench
@@ -21,8 +21,11 @@ from labctl.bench.instruments import (
     role,
 )
 from labctl.bench.model import BenchModel, calibration_conflicts
+from labctl.bench.toml_text import toml_value
+from labctl.bench.window import window_warnings
 from labctl.experiments.check.finding import Finding, Status
 from labctl.experiments.check.light_check import judge_light, mean_levels
+from labctl.experiments.check.zeroing import judge_offset, zero_meter
 from labctl.records.fields import counts_field
 
 Value = TypeVar("Value")
@@ -33,7 +36,10 @@ _SETTINGS = ("HH", "DR", "RV", "VD")
 
 
 class Checkup:
-    """One check of a bench. `on_step` hears what is being waited for, and `on_alarm` what cannot wait."""
+    """One check of a bench. `on_step` hears what is being waited for, and `on_alarm` what cannot wait.
+
+    With `zero`, a power meter is zeroed first, while the person at `connections.ask` blocks the beam.
+    """
 
     def __init__(
         self,
@@ -42,7 +48,12 @@ class Checkup:
         gate_s: float,
         on_step: Callable[[str], None] = lambda _: None,
         on_alarm: Callable[[str], None] = lambda _: None,
+        *,
+        zero: bool = False,
     ) -> None:
+        if zero and not counter_driver(bench.counter.driver).analogue:
+            raise InputError("Only a power meter can be zeroed, and this bench counts photons. Omit --zero.")
+        self._zero = zero
         self._bench, self._connections, self._gate_s = bench, connections, gate_s
         self._on_step, self._on_alarm = on_step, on_alarm
         self._ports = device_ports(bench)
@@ -66,11 +77,16 @@ class Checkup:
         model = self._model()
         with self._connections as connections:
             self._counter = self._open("counter", "Connecting to", lambda: open_counter(bench, connections))
+            offset_w = self._zero_meter() if self._zero else None
             self._count()  # homing can take a minute, too long to leave a detector in too much light unawares
             for name in mounts_by_role(bench):
                 self._open_mount(name)
             self._tour(model)
         self._suspect_swapped_ports()
+        if offset_w is not None:
+            self._findings.append(judge_offset(offset_w, self._gates))
+        for warning in window_warnings(bench):
+            self._note("counter", "warning", warning)
         if self._gates:
             turned = len(self._mounts) == 2 * len(bench.arm) and len(self._gates) > len(_SETTINGS)
             self._findings += judge_light(bench, model.analysers, self._gates, turned=turned)
@@ -86,7 +102,10 @@ class Checkup:
         levels = mean_levels(self._bench, self._gates) if self._gates else {}
         analogue = any(gate.std_w for gate in self._gates)
         return {
-            "devices": {name: vars(identity) for name, identity in self._identities.items()},
+            "devices": {
+                name: {key: value for key, value in vars(identity).items() if value is not None}
+                for name, identity in self._identities.items()
+            },
             "light": {
                 f"power_{source}_w" if analogue else f"{counts_field(source)}_hz": level
                 for source, level in levels.items()
@@ -118,7 +137,18 @@ class Checkup:
         self._note(
             name, "ok", f"{identity.model}{serial} on {port}" if port else identity.model + serial[:-1]
         )
+        for key, value in (identity.settings or {}).items():
+            self._note(name, "ok", f"reports {key} = {toml_value(value)}")
         return instrument
+
+    def _zero_meter(self) -> float | None:
+        """Return the offset that zeroing removed, or None if it failed."""
+        self._on_step("Zeroing the power meter")
+        try:
+            return zero_meter(self._counter, self._connections.ask) if self._counter else None
+        except InstrumentError as error:
+            self._note("counter", "problem", str(error))
+            return None
 
     def _open_mount(self, name: str) -> None:
         if mounts_by_role(self._bench)[name].driver == "manual":

@@ -19,6 +19,7 @@ _DE2_SWITCHES = [[1, 2], [3, 2], [1, 4], [3, 4]]
 def bench_keys(mount="elliptec", counter="tdc1", arms=1, *, heralded=False, **simulation):
     """Return the content of a bench file, to be changed further or loaded."""
     keys = tomllib.loads(bench_template(mount, counter, arms))
+    keys["counter"].pop("window_std_ns", None)  # the emulators' window is exactly the declared one
     for arm, plates in zip(keys["arm"], _PLATES, strict=False):
         for plate, (zero_deg, sense) in plates.items():
             arm[plate] |= {"zero_deg": zero_deg, "sense": sense}
