@@ -1,0 +1,30 @@
+"""Figures as results give them, in JSON and in warnings."""
+
+from typing import Any
+
+from labctl.inference.diagnostics import Test
+from labctl.inference.intervals import Quantity
+
+FALSE_ALARM = 0.005
+"""How often a test of fit may warn of data that have nothing wrong with them."""
+
+
+def quantity_dict(name: str, quantity: Quantity) -> dict[str, Any]:
+    """Return a figure's value, standard error and 95 % interval under their keys."""
+    return {
+        name: quantity.value,
+        f"{name}_std": quantity.std,
+        f"{name}_interval": [quantity.low, quantity.high],
+    }
+
+
+def whole_if_whole(count: float) -> float:
+    """Return a whole count as an integer, so that JSON shows no decimal point."""
+    return int(count) if count.is_integer() else count
+
+
+def chi_square_in_words(test: Test) -> str:
+    """Write a test's statistic, degrees of freedom and p-value."""
+    chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-9 else "p < 1e-9"
+    statistic = f"{test.chi_square:.3g}" if test.chi_square < 100 else f"{test.chi_square:,.0f}"
+    return f"chi-square {statistic} for {test.dof} degree{'s' * (test.dof != 1)} of freedom, {chance}"

@@ -1,0 +1,202 @@
+"""The maximum-likelihood fit of a fringe, with an interval for its visibility that holds near 0 and 1.
+
+The expected count is ``exposure × mean × (1 + visibility × cos(2π (angle − maximum) / period))``, plus the
+background.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, chndtr, kl_div, ndtr
+
+from labctl.base.arrays import Floats
+from labctl.inference.diagnostics import Test
+from labctl.inference.intervals import Quantity
+
+_FULL = 1 - 1e-10  # at a visibility of 1, a count at the very minimum would be impossible
+_FAR_FROM_BOUNDS = 3.841  # the 95 % point of chi-square with one degree of freedom
+_DISTANCES = np.linspace(0.0, 4.0, 41)
+
+
+class Points(NamedTuple):
+    """The readings of one port along a fringe. But for the angles, the fields are as in `Observations`."""
+
+    angles_deg: Floats
+    counts: Floats
+    exposure: Floats
+    background: Floats
+    variance: Floats
+
+
+@dataclass(frozen=True)
+class FringeFit:
+    """A fitted fringe."""
+
+    visibility: Quantity
+    maximum_deg: float
+    """From −1/8 to 7/8 of the period, so that the usual maxima do not lie at an end of the range."""
+    maximum_std_deg: float
+    mean: float
+    """Counts per unit of exposure, averaged over a period."""
+    period_deg: float
+    fit: Test
+
+    def curve(self, angles_deg: ArrayLike) -> Floats:
+        """Return the fitted counts per unit of exposure, without the background."""
+        phases = math.tau * (np.asarray(angles_deg, dtype=float) - self.maximum_deg) / self.period_deg
+        return np.asarray(self.mean * (1 + self.visibility.value * np.cos(phases)))
+
+
+def determines_fringe(angles_deg: Floats, period_deg: float) -> bool:
+    """Say whether these angles fix a mean, a visibility and a phase. That takes three that differ."""
+    design = _harmonics(math.tau * angles_deg / period_deg)
+    return len(design) >= 3 and bool(np.linalg.cond(design) < 500)
+
+
+def fit_fringe(points: Points, period_deg: float) -> FringeFit:
+    """Fit points that determine a fringe and hold more counts than background."""
+    from scipy.optimize import brentq, minimize_scalar  # slow to import
+
+    model = _Likelihood(points, period_deg)
+    inside = minimize_scalar(model.deviance, bounds=(0.0, _FULL), options={"xatol": 1e-9}).x
+    visibility = min((_FULL, float(inside), 0.0), key=model.deviance)
+    least, mean, phase = model.profile(visibility)
+
+    def excess(trial: float) -> float:
+        deviance, *others = model.profile(trial)
+        return deviance - least - _critical_value(trial, model.stds(trial, *others)[0])
+
+    low, high = (
+        end if excess(end) <= 0 else float(brentq(excess, visibility, end, xtol=1e-9, rtol=1e-6))
+        for end in (0.0, _FULL)
+    )
+    # At a visibility of 1 the darkest point seems free of noise, so the errors are taken further in.
+    std, phase_std = model.stds((low + high) / 2, mean, phase)
+    test = model.test(visibility, mean, phase)
+    visibility, high = (1.0 if each == _FULL else each for each in (visibility, high))
+    return FringeFit(
+        Quantity(visibility, std, low, high),
+        period_deg * ((phase / math.tau + 1 / 8) % 1 - 1 / 8),
+        period_deg * min(phase_std / math.tau, 12**-0.5),
+        mean,
+        period_deg,
+        test,
+    )
+
+
+class _Likelihood:
+    """The deviance of the points: Poisson for counts, and Gaussian for analogue readings."""
+
+    def __init__(self, points: Points, period_deg: float) -> None:
+        self._points = points
+        self._phases = math.tau * points.angles_deg / period_deg
+        self._analogue = bool(points.variance.all())
+        signal = points.counts - points.background
+        std = np.sqrt(points.variance if self._analogue else points.counts + 1)
+        design = _harmonics(self._phases) * (points.exposure / std)[:, None]
+        _, cos, sin = np.linalg.lstsq(design, signal / std, rcond=None)[0]
+        self._first_phase = math.atan2(sin, cos)
+        self._signal = float(signal.sum())
+
+    def deviance(self, visibility: float) -> float:
+        """Return the least deviance at this visibility."""
+        return self.profile(visibility)[0]
+
+    def profile(self, visibility: float) -> tuple[float, float, float]:
+        """Return the least deviance at this visibility, with the mean and the phase that give it."""
+        phase = self._first_phase
+        mean = self._signal / float(self._shape(visibility, phase).sum())
+        deviance = self._deviance(visibility, mean, phase)
+        for _ in range(50):
+            step, gain = self._newton_step(visibility, mean, phase)
+            if gain < 1e-7:
+                break
+            for share in 0.5 ** np.arange(20):
+                moved = mean * math.exp(share * step[0]), phase + share * step[1]
+                if (lower := self._deviance(visibility, *moved)) < deviance:
+                    deviance, (mean, phase) = lower, moved
+                    break
+            else:
+                break
+        return deviance, mean, float(phase)
+
+    def stds(self, visibility: float, mean: float, phase: float) -> tuple[float, float]:
+        """Return the standard errors of the visibility and the phase, from the Fisher information."""
+        offsets = self._phases - phase
+        noise = np.sqrt(self._variance(self._expected(visibility, mean, phase)))
+        slopes = np.array([1 + visibility * np.cos(offsets), np.cos(offsets), np.sin(offsets)])
+        inverse = np.linalg.pinv(slopes * (mean * self._points.exposure / noise))
+        _, std, across = np.linalg.norm(inverse, axis=0).tolist()
+        return std, across / max(visibility, 1e-9)
+
+    def test(self, visibility: float, mean: float, phase: float) -> Test:
+        """Return Pearson's chi-square. Its p-value allows for the wider scatter of small counts."""
+        expected = self._expected(visibility, mean, phase)
+        variance = self._points.variance if self._analogue else np.maximum(expected, 1.0)
+        statistic, dof = float(((self._points.counts - expected) ** 2 / variance).sum()), len(expected) - 3
+        scale = 1.0 if self._analogue else 1 + float(np.mean(0.5 / variance))
+        return Test(statistic, dof, float(chdtrc(dof / scale, statistic / scale)) if dof else 1.0)
+
+    def _shape(self, visibility: float, phase: float) -> Floats:
+        return np.asarray(self._points.exposure * (1 + visibility * np.cos(self._phases - phase)))
+
+    def _expected(self, visibility: float, mean: float, phase: float) -> Floats:
+        return mean * self._shape(visibility, phase) + self._points.background
+
+    def _variance(self, expected: Floats) -> Floats:
+        return self._points.variance if self._analogue else expected
+
+    def _deviance(self, visibility: float, mean: float, phase: float) -> float:
+        counts, expected = self._points.counts, self._expected(visibility, mean, phase)
+        if self._analogue:
+            return float(((counts - expected) ** 2 / self._points.variance).sum())
+        return 2 * float(kl_div(counts, expected).sum())
+
+    def _newton_step(self, visibility: float, mean: float, phase: float) -> tuple[Floats, float]:
+        """Return a step in log(mean) and phase, and by how much it should lower the deviance."""
+        points = self._points
+        light = mean * self._shape(visibility, phase)
+        slopes = np.array([light, mean * visibility * points.exposure * np.sin(self._phases - phase)])
+        variance = self._variance(light + points.background)
+        residuals = (points.counts - light - points.background) / variance
+        weights = 1 / variance if self._analogue else points.counts / variance**2
+        downhill = slopes @ residuals
+        bend = (mean * points.exposure - light) @ residuals
+        curvature = (slopes * weights) @ slopes.T - np.array([downhill, [downhill[1], bend]])
+        # Far from the best fit the curvature can be negative, where its size still gives a sensible step.
+        sizes, directions = np.linalg.eigh(curvature)
+        step = directions @ (downhill @ directions / np.maximum(np.abs(sizes), 1e-12))
+        return step / max(np.abs(step).max(), 1.0), float(step @ downhill)
+
+
+def _harmonics(phases: Floats) -> Floats:
+    return np.column_stack([np.ones(len(phases)), np.cos(phases), np.sin(phases)])
+
+
+def _critical_value(visibility: float, std: float) -> float:
+    """Return the rise in deviance that the true visibility exceeds in 5 % of scans.
+
+    It is smaller near 1, which no fit can pass (Feldman and Cousins, Phys. Rev. D 57, 3873), and larger near
+    0, where noise of any phase looks like a fringe.
+    """
+    near_zero, near_one = _critical_values()
+    at_zero = np.interp(visibility / std, _DISTANCES, near_zero, right=_FAR_FROM_BOUNDS)
+    at_one = np.interp((1 - visibility) / std, _DISTANCES, near_one, right=_FAR_FROM_BOUNDS)
+    return float(at_zero + at_one - _FAR_FROM_BOUNDS)
+
+
+@cache
+def _critical_values() -> tuple[Floats, Floats]:
+    """Return the critical values at `_DISTANCES`, in standard errors, from a visibility of 0 and of 1."""
+    reach, gap = np.linspace(1.5, 2.6, 111), _DISTANCES[:, None]
+    near_zero = chndtr((gap + reach) ** 2, 2, gap**2) - chndtr(np.maximum(gap - reach, 0) ** 2, 2, gap**2)
+    beyond = np.where(reach <= gap, reach, (reach**2 + gap**2) / np.maximum(2 * gap, 1e-9))
+    near_one = ndtr(beyond) - ndtr(-reach)
+    first, second = (
+        np.array([np.interp(0.95, row, reach) ** 2 for row in covered]) for covered in (near_zero, near_one)
+    )
+    return first, second
