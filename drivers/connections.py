@@ -79,7 +79,9 @@ class Connections:
             self.on_close(link.close)
             port = self._ports[name] = Port(link, self.clock, name=name, device=device)
         elif port.device != device:
-            raise SettingsError(f"Port {name} is given to both {port.device} and {device}. Correct one.")
+            raise SettingsError(
+                f"Port {name} is given to both {port.device} and {device}. Correct one of them."
+            )
         elif address is None:
             raise SettingsError(f"Port {name} is given twice, but each {device} needs a port of its own.")
         elif address in port.addresses:

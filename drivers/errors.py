@@ -2,7 +2,7 @@
 
 
 class InstrumentError(Exception):
-    """An instrument failed in a way that trying again will not mend."""
+    """An instrument failed in a way that trying again will not fix."""
 
 
 class TransientError(InstrumentError):

@@ -1,6 +1,7 @@
 """The byte pipe under a serial driver, and the one that pyserial provides."""
 
 import errno
+import re
 import socket
 from contextlib import suppress
 from dataclasses import dataclass
@@ -12,9 +13,14 @@ from serial.tools import list_ports
 from drivers.errors import InstrumentError, SettingsError, TransientError
 
 USB_PREFIX = "usb:"
+_VISA_RESOURCE = re.compile(r"(GPIB|ASRL|USB|TCPIP)[^:]*::", re.IGNORECASE)
 _SLICE_S = 0.02
 _WRITE_TIMEOUT_S = 2.0
 _LARGEST_READ = 65536
+
+
+class MissingPortError(InstrumentError):
+    """The computer has no serial port of the name asked for."""
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,8 @@ class SerialLink:
         self._serial: serial.Serial | None = None
 
     def open(self) -> None:
-        """Open the port for this process alone."""
+        """Open the port and lock it. On Linux and macOS, a program that asks for no lock still gets in."""
+        _refuse_visa_resource(self._name)
         # Looked up afresh each time: a replugged adapter may come back under another name.
         device = find_device(self._name)
         try:
@@ -67,7 +74,8 @@ class SerialLink:
                 exclusive=True,
             )
         except OSError as error:
-            raise InstrumentError(explain_open_failure(self._name, error)) from error
+            kind = MissingPortError if _is_missing(error) else InstrumentError
+            raise kind(explain_open_failure(self._name, error)) from error
         except ValueError as error:
             raise SettingsError(f"Cannot use port {self._name}: {error}. Check its spelling.") from error
         except Exception as error:  # termios.error, from an adapter that vanishes as it is set up
@@ -114,7 +122,10 @@ class SerialLink:
         return self._serial
 
     def _lost(self, error: OSError) -> TransientError:
-        return TransientError(f"Lost the link on {self._name} ({error}). Check the cable and the power.")
+        return TransientError(
+            f"Lost the link on {self._name} ({error}). "
+            "Check the cable and the power, and that no other program is using the port."
+        )
 
 
 def find_device(name: str) -> str:
@@ -129,7 +140,7 @@ def find_device(name: str) -> str:
         if port.serial_number and port.serial_number.upper() in (wanted, wanted + "A")
     )
     if not found:
-        raise InstrumentError(f"No USB serial port has the serial number {wanted}. {ports_present()}")
+        raise MissingPortError(f"No USB serial port has the serial number {wanted}. {ports_present()}")
     if len(found) > 1:
         raise InstrumentError(f"{' and '.join(found)} share the serial number {wanted}. Name one of them.")
     return found[0]
@@ -141,7 +152,7 @@ def explain_open_failure(name: str, error: OSError) -> str:
     text = str(error)
     if "://" in name:
         return f"Cannot connect to {name} ({error.__context__ or error}). Check that its server is running."
-    if error.errno in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in text:
+    if _is_missing(error):
         return f"Port {name} does not exist. Check the cable and the power. {ports_present()}"
     if error.errno in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
         return (
@@ -163,6 +174,19 @@ def ports_present() -> str:
         for port in sorted(list_ports.comports(), key=lambda port: port.device)
     ]
     return f"This computer has: {', '.join(ports)}." if ports else "This computer lists no serial ports."
+
+
+def _refuse_visa_resource(name: str) -> None:
+    if found := _VISA_RESOURCE.match(name):
+        gpib = "GPIB is not supported for this device. " if found[1].upper() == "GPIB" else ""
+        raise SettingsError(
+            f"{name} is a VISA resource, but this driver needs a serial port. {gpib}"
+            f"Connect the device by RS-232 or USB, and give the name of that port. {ports_present()}"
+        )
+
+
+def _is_missing(error: OSError) -> bool:
+    return error.errno in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in str(error)
 
 
 def _socket_of(port: serial.Serial) -> socket.socket | None:

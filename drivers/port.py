@@ -11,6 +11,12 @@ from drivers.protocols import Clock
 
 Frame = TypeVar("Frame")
 
+# On Linux and macOS a second program can open a port that is in use, and then takes some of the replies.
+SILENCE_ADVICE = (
+    "Check the power and the cable, that this is the right port, and that no other program is using it"
+)
+NOISE_ADVICE = "Check the cable, and that no other program is using the port"
+
 _LINE = re.compile(rb"\s*(\S[^\r\n]*)[\r\n]+")
 _REOPEN_TIMEOUT_S = 10.0
 _REOPEN_PAUSE_S = 0.25
@@ -62,8 +68,7 @@ class Port:
         if frame is None:
             got = f"only {bytes(self._buffer[:60])!r}" if self._buffer else "nothing"
             raise TransientError(
-                f"{self}: waited {timeout_s:.3g} s for {what} and got {got}. "
-                "Check the power, the cable and that this is the right port."
+                f"{self}: waited {timeout_s:.3g} s for {what} and got {got}. {SILENCE_ADVICE}."
             )
         return frame
 

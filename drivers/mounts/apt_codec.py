@@ -8,6 +8,7 @@ from drivers.port import take_exactly
 from drivers.protocols import Identity
 
 CHANNEL = 1
+INFO_SIZE = 84
 _HOST, _DEVICE, _HAS_PAYLOAD = 0x01, 0x50, 0x80
 _HEADER_SIZE = 6
 
@@ -23,6 +24,7 @@ class Id(IntEnum):
     SET_CHANENABLESTATE = 0x0210
     REQ_POSCOUNTER = 0x0411
     SET_VELPARAMS = 0x0413
+    SET_LIMSWITCHPARAMS = 0x0423
     REQ_STATUSBITS = 0x0429
     SET_GENMOVEPARAMS = 0x043A
     SET_HOMEPARAMS = 0x0440
@@ -36,6 +38,10 @@ class Id(IntEnum):
 class Status(IntFlag):
     """The status bits that the driver acts on or reports."""
 
+    FORWARD_LIMIT_SWITCH = 0x1
+    REVERSE_LIMIT_SWITCH = 0x2
+    FORWARD_SOFTWARE_LIMIT = 0x4
+    REVERSE_SOFTWARE_LIMIT = 0x8
     MOVING = 0xF0
     HOMING = 0x200
     HOMED = 0x400
@@ -51,6 +57,24 @@ class Status(IntFlag):
 
 
 BUSY = Status.MOVING | Status.HOMING
+FAULTS = Status(sum(flag for flag in Status if flag >= Status.POSITION_ERROR))
+LIMITS = Status(0xF)
+"""A rotation stage shows these whenever it passes its home switch, so they alone are no fault."""
+
+NO_MOTOR = 1
+CUBE_STAGES = {
+    2: "Z706",
+    3: "Z712",
+    4: "Z725",
+    5: "CR1-Z7",
+    6: "PRM1Z8",
+    7: "MTS25-Z8",
+    8: "MTS50-Z8",
+    9: "Z825",
+    10: "Z812",
+    11: "Z806",
+}
+"""The stage codes of a KDC101 or TDC001. The manual omits them; thorpy and pylablib agree on them."""
 
 
 class Message(NamedTuple):
@@ -58,6 +82,13 @@ class Message(NamedTuple):
 
     id: int
     payload: bytes
+
+
+class Info(NamedTuple):
+    """The contents of GET_INFO."""
+
+    identity: Identity
+    stage_code: int
 
 
 def encode_short(message_id: int, first: int = 0, second: int = 0) -> bytes:
@@ -82,10 +113,10 @@ def take_message(buffer: bytearray) -> Message | None:
     return Message(message_id, frame[_HEADER_SIZE:] if is_long else frame[2:4])
 
 
-def decode_identity(payload: bytes) -> Identity:
-    """Read the payload of GET_INFO."""
-    serial, model, _, minor, interim, major = struct.unpack_from("<i8sHBBB", payload)
-    return Identity(_text(model), str(serial), f"{major}.{interim}.{minor}")
+def decode_info(payload: bytes) -> Info:
+    """Read the payload of GET_INFO, which has `INFO_SIZE` bytes."""
+    serial, model, minor, interim, major, stage_code = struct.unpack_from("<I8s2xBBB59xH", payload)
+    return Info(Identity(_text(model), str(serial), f"{major}.{interim}.{minor}"), stage_code)
 
 
 def describe_fault(message: Message) -> str:
@@ -95,13 +126,10 @@ def describe_fault(message: Message) -> str:
     return f"fault {int.from_bytes(message.payload[2:4], 'little')}, {_text(message.payload[4:])!r}"
 
 
-def describe_status(bits: int) -> list[str]:
-    """Name the faults that a status word shows."""
-    return [
-        name.lower().replace("_", " ")
-        for name, flag in Status.__members__.items()
-        if flag > Status.HOMED and bits & flag
-    ]
+def describe_status(bits: int) -> str:
+    """Name the faults and limits that a status word shows, if any."""
+    shown = Status(bits & (FAULTS | LIMITS))
+    return ", ".join(str(flag.name).lower().replace("_", " ") for flag in shown)
 
 
 def _text(field: bytes) -> str:

@@ -10,16 +10,16 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.mounts.elliptec_codec import (
     BUSY,
-    STATUS,
     Reply,
     decode_counts,
     decode_module,
     decode_reply,
+    describe_status,
     encode_counts,
 )
 from drivers.mounts.guarded import GuardedMount
 from drivers.mounts.motor import REPLY_TIMEOUT_S
-from drivers.port import Port, take_line
+from drivers.port import NOISE_ADVICE, SILENCE_ADVICE, Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
 
@@ -88,7 +88,7 @@ class Bus:
             return False
         if (reply := decode_reply(line)) is None:
             raise TransientError(
-                f"{self._port}: got {line[:60]!r}, which is no Elliptec reply. Check the cable and the port."
+                f"{self._port}: the reply {line[:60]!r} is not one that an Elliptec gives. {NOISE_ADVICE}."
             )
         self._inboxes[reply.address].append(reply)
         if reply.ends_move and reply.address in self.move_deadlines_s:
@@ -126,7 +126,8 @@ class Elliptec(GuardedMount):
         module = decode_module(self._confirmed(lambda: self._ask("in", "IN")))
         if module.travel != 360 or not module.counts_per_turn:
             raise InstrumentError(
-                f"{self._name} is an {module.identity.model}, not a rotation mount. Check port and address."
+                f"{self._name} is an {module.identity.model}, not a rotation mount. "
+                "Check the port and the address in the bench file."
             )
         self._counts_per_turn = module.counts_per_turn
         return module.identity
@@ -179,26 +180,33 @@ class Elliptec(GuardedMount):
         while (reply := self._bus.receive(self._id, self._deadline_s)) is not None:
             if reply.kind == "PO":
                 return self._degrees(reply.data)
-            if reply.ends_move:
-                raise self._status_error(reply.data)
-        raise self._fault("it did not report the end of its move. Check the power and the cable")
+            if reply.is_error:
+                raise self._status_error("the move", reply.data)
+        raise self._fault(f"the mount did not report the end of its move. {SILENCE_ADVICE}")
 
-    def _status_error(self, data: str) -> InstrumentError:
-        code = int(data, 16)
-        problem = f"the move failed with status {data}, {STATUS.get(code, 'reserved')}"
-        if self._ask("gs", "GS") == data and code in _HARMFUL_TO_RETRY:  # reading clears the latch
-            return InstrumentError(f"{self._name}: {problem}. Let it cool, and check that it turns freely.")
-        return self._fault(f"{problem}. Check that it turns freely and that no magnet is near")
+    def _status_error(self, attempt: str, data: str) -> InstrumentError:
+        problem = f"{attempt} failed with {describe_status(data)}"
+        if self._ask("gs", "GS") == data and int(data, 16) in _HARMFUL_TO_RETRY:  # reading clears the latch
+            return InstrumentError(
+                f"{self._name}: {problem}. Let the mount cool, and check that it turns freely."
+            )
+        return self._fault(f"{problem}. Check that the mount turns freely and that no magnet is near it")
 
     def _ask(self, request: str, kind: str, *, at_once: bool = False) -> str:
         if not at_once:
             self._bus.await_rest()
         self._bus.send(self._id, request)
         deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
+        attempt = f'the request "{self._id}{request}"'
+        problem = f'there was no answer to "{self._id}{request}" from that address. {SILENCE_ADVICE}'
         while (reply := self._bus.receive(self._id, deadline_s)) is not None:
             if reply.kind == kind:
                 return reply.data
-        raise self._fault(f'no answer to "{self._id}{request}". Check the power, the port and the address')
+            if reply.is_error:
+                raise self._status_error(attempt, reply.data)
+            if reply.kind == "GS" and int(reply.data, 16) == BUSY:
+                problem = f"{attempt} was refused with {describe_status(reply.data)}. {NOISE_ADVICE}"
+        raise self._fault(problem)
 
     def _degrees(self, data: str) -> float:
         return decode_counts(data) * 360 / self._counts_per_turn

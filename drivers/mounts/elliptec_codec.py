@@ -6,7 +6,7 @@ from typing import NamedTuple
 from drivers.protocols import Identity
 
 _OK, BUSY = 0, 9
-STATUS = {
+_STATUS = {
     1: "communication timeout",
     2: "mechanical timeout",
     3: "unsupported command",
@@ -35,9 +35,14 @@ class Reply(NamedTuple):
     data: str
 
     @property
+    def is_error(self) -> bool:
+        """Whether it is a status other than "OK" and "busy"."""
+        return self.kind == "GS" and int(self.data, 16) not in (_OK, BUSY)
+
+    @property
     def ends_move(self) -> bool:
         """Whether it is a position or an error, and not "busy" or a report of the board's buttons."""
-        return self.kind == "PO" or (self.kind == "GS" and int(self.data, 16) not in (_OK, BUSY))
+        return self.kind == "PO" or self.is_error
 
 
 class Module(NamedTuple):
@@ -46,6 +51,11 @@ class Module(NamedTuple):
     identity: Identity
     travel: int
     counts_per_turn: int
+
+
+def describe_status(data: str) -> str:
+    """Put the data of a `GS` reply into words."""
+    return f"status {data} ({_STATUS.get(int(data, 16), 'reserved')})"
 
 
 def encode_counts(counts: int) -> str:

@@ -5,15 +5,17 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from drivers.errors import InstrumentError
+from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.link import Line
 from drivers.mounts.guarded import GuardedMount
-from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S
-from drivers.port import Port, take_line
+from drivers.mounts.motor import HOME_TIMEOUT_S, LEAST_TRAVEL_DEG, REPLY_TIMEOUT_S
+from drivers.port import NOISE_ADVICE, Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
 
 _DEGREES = "7"
+_HOME_TO_COUNTER_ZERO = 0
+_CHECKS_LIMITS, _ACTS_ON_LIMITS = 0b001, 0b110  # bits of ZS
 _STOP_TIMEOUT_S = 10.0
 _MOST_QUEUED_ERRORS = 32
 _MOST_STALE_LINES = 32
@@ -51,6 +53,14 @@ def decode_version(line: str) -> tuple[str, str] | None:
     return (found[1], found[2]) if found else None
 
 
+def decode_limits_enforced(line: str) -> bool | None:
+    """Say from the reply to `ZS?` whether the software limits stop a move, or `None` if it is malformed."""
+    if not (found := re.fullmatch("([0-9A-F]+)H?", line.upper())):
+        return None
+    bits = int(found[1], 16)
+    return bool(bits & _CHECKS_LIMITS and bits & _ACTS_ON_LIMITS)
+
+
 class EspSettings(SerialSettings):
     """The bench-file keys of one axis of an ESP controller."""
 
@@ -58,6 +68,7 @@ class EspSettings(SerialSettings):
     baud: Literal[19200, 921600] = Field(
         default=19200, description="19200 for RS-232, 921600 for the USB port of an ESP301"
     )
+    rtscts: bool = Field(default=False, description="Use RTS/CTS handshaking, which some ESP300s need")
 
 
 class Esp(GuardedMount):
@@ -88,15 +99,28 @@ class Esp(GuardedMount):
         controller, firmware = self._confirmed(self._version)
         stage, _, serial = self._confirmed(lambda: self._ask("ID?")).partition(",")
         if stage == "Unknown":
-            raise InstrumentError(f"{self._name}: no stage is connected. Check the axis and its cable.")
+            raise InstrumentError(
+                f"{self._name}: no stage is connected. Check the axis number and the stage's cable."
+            )
         if (unit := self._confirmed(lambda: self._ask("SN?"))) != _DEGREES:
             raise InstrumentError(
                 f"{self._name}: the {stage} works in unit {unit}, not in degrees ({_DEGREES}). "
                 "Check that this axis is a rotation stage, and set its unit on the controller."
             )
+        if (mode := self._ask_if_known("OM?")) and self._decimal(mode) == _HOME_TO_COUNTER_ZERO:
+            raise self._no_fixed_home(
+                "the home search mode is 0, so the stage does not look for its home switch",
+                "Choose a mode from 1 to 6 on the controller (command OM), save it",
+            )
         self._speed_deg_s = max(self._number("VA?"), 0.01)
-        self._limit_travel(self._number("SL?"), self._number("SR?"))
+        low_deg, high_deg = self._number("SL?"), self._number("SR?")
+        # Limits that leave enough room are respected even if they are not enforced: they may guard a cable.
+        if high_deg - low_deg >= LEAST_TRAVEL_DEG or self._enforces_limits():
+            self._limit_travel(low_deg, high_deg)
         return Identity(f"{controller} {stage}", serial.strip().removeprefix("SN"), firmware)
+
+    def _enforces_limits(self) -> bool:
+        return decode_limits_enforced(self._ask_if_known("ZS?") or "") is not False
 
     def _home(self) -> None:
         self._come_to_rest()
@@ -126,7 +150,7 @@ class Esp(GuardedMount):
             return
         if self._is_done():
             angle_deg = self._confirmed_deg()
-            if not abs(angle_deg - target_deg) <= self.tolerance_deg < abs(angle_deg):
+            if not self._is_at(angle_deg, target_deg) or self._is_at(angle_deg, 0.0):
                 self._lose_reference()
         self._bound_for_deg = None
 
@@ -141,6 +165,15 @@ class Esp(GuardedMount):
     def _number(self, request: str) -> float:
         return self._confirmed(lambda: self._decimal(self._ask(request)))
 
+    def _ask_if_known(self, request: str) -> str | None:
+        """Return a setting, or `None` if this firmware takes the question for an error."""
+        try:
+            return self._confirmed(lambda: self._ask(request))
+        except TransientError:
+            if not self._next_report().code:  # the question was understood, and its answer was lost
+                raise
+            return None
+
     def _version(self) -> tuple[str, str]:
         """Ask the one question whose answer can be recognised, and skip whatever comes before it."""
         line = self._query("VE?")
@@ -150,7 +183,10 @@ class Esp(GuardedMount):
             if (following := self._port.poll(take_line, REPLY_TIMEOUT_S)) is None:
                 break
             line = following
-        raise self._fault(f'"VE?" gave {line[:60]!r}, which is no ESP300 or ESP301. Check port and baud')
+        raise self._fault(
+            f'the answer to "VE?" was {line[:60]!r}, which is not that of an ESP300 or ESP301. '
+            "Check port and baud in the bench file"
+        )
 
     def _command(self, request: str) -> None:
         self._send(f"{self._axis}{request}")
@@ -162,15 +198,15 @@ class Esp(GuardedMount):
 
     def _error(self, report: Report) -> InstrumentError:
         axis = f" on axis {report.code // 100}" if report.code >= 100 else ""
-        problem = f"the controller reports error {report.code}{axis}, {report.text}"
+        problem = f"the controller reports error {report.code}{axis} ({report.text})"
         if report.needs_a_person:
-            return InstrumentError(f"{self._name}: {problem}. Mend that at the controller.")
+            return InstrumentError(f"{self._name}: {problem}. Fix this at the controller.")
         return self._fault(f"{problem}. Check that the stage turns freely")
 
     def _next_report(self) -> Report:
         line = self._query("TB?")
         if (report := decode_report(line)) is None:
-            raise self._fault(f'"TB?" gave {line[:60]!r}. Check the cable')
+            raise self._fault(f'the answer to "TB?" was {line[:60]!r}, which makes no sense. {NOISE_ADVICE}')
         if report.code - 100 * self._axis in (_HOMING_ABORTED, _STILL_HOMING):
             self._lose_reference()
         return report
@@ -195,8 +231,11 @@ class Esp(GuardedMount):
 
 
 def _open(settings: EspSettings, connections: Connections) -> Esp:
-    # No handshake: RTS stays raised, and one short request at a time cannot overrun the controller.
-    port = connections.port(settings.port, Line(settings.baud), device="ESP", address=str(settings.axis))
+    # Most controllers need no handshake: RTS stays raised, and one short request cannot overrun them.
+    line = Line(settings.baud, rtscts=settings.rtscts)
+    if connections.shared((Esp, settings.port), lambda: line).rtscts != line.rtscts:
+        raise SettingsError(f"The ESP axes on {settings.port} share one port. Give them all the same rtscts.")
+    port = connections.port(settings.port, line, device="ESP", address=str(settings.axis))
     return Esp(settings, port).connect()
 
 

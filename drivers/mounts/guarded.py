@@ -5,7 +5,7 @@ from drivers.port import Port
 
 
 class GuardedMount(MotorMount):
-    """Is trusted only while it stands where it was left, and is homed again when that is in doubt.
+    """A mount that is trusted only while it stands where it was left, and otherwise is homed again.
 
     A family calls `_depart` just before it sends a move. When it gets back in step and finds
     `_bound_for_deg` set, that move failed and may hide a restart.
@@ -18,7 +18,7 @@ class GuardedMount(MotorMount):
         """The target of a move that has been sent, until its landing is confirmed."""
 
     def position_deg(self) -> float:
-        """Read the angle. If it has changed unasked, the next move begins by homing."""
+        """Read the angle. If it has changed by itself, the next move begins by homing."""
         angle_deg = super().position_deg()
         if self._has_slipped(angle_deg - self._shift_deg):
             self._lose_reference()
@@ -43,7 +43,8 @@ class GuardedMount(MotorMount):
             if self._has_slipped(angle_deg) and self._has_slipped(self._confirmed_deg(angle_deg)):
                 self._lose_reference()
                 raise self._fault(
-                    f"it has left {self._left_at_deg:.3f}° unasked, so it may have restarted. Check its power"
+                    f"the mount has moved from {self._left_at_deg:.3f}° without being told to, "
+                    "so it may have restarted. Check its power"
                 )
         self._left_at_deg, self._bound_for_deg = None, target_deg
 
@@ -52,4 +53,4 @@ class GuardedMount(MotorMount):
         return self._read_deg()
 
     def _has_slipped(self, angle_deg: float) -> bool:
-        return self._left_at_deg is not None and abs(angle_deg - self._left_at_deg) > self.tolerance_deg
+        return self._left_at_deg is not None and not self._is_at(angle_deg, self._left_at_deg)

@@ -82,7 +82,7 @@ class ManualMount:
 
 def _open(settings: ManualSettings, connections: Connections) -> ManualMount:
     if not settings.label:
-        raise SettingsError('A manual mount needs a name to be asked for by. Add label = "QWP", say.')
+        raise SettingsError('A manual mount needs a name for its prompts. Add one, such as label = "QWP".')
     return ManualMount(settings, connections.ask)
 
 

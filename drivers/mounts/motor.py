@@ -9,13 +9,14 @@ from contextlib import suppress
 from typing import Self, TypeVar
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.port import Port
+from drivers.port import NOISE_ADVICE, Port
 from drivers.protocols import Identity
 
 Value = TypeVar("Value")
 
 REPLY_TIMEOUT_S = 2.0
 HOME_TIMEOUT_S = 120.0
+LEAST_TRAVEL_DEG = 180.0
 _ATTEMPTS = 3
 _MOST_READINGS = 6
 _DITHER_DEG = 0.001  # a servo at rest hunts by a few counts, so its readings need not repeat exactly
@@ -23,10 +24,16 @@ _POLL_S = 0.04
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 
 
+def turn_between_deg(from_deg: float, to_deg: float) -> float:
+    """Return the shortest turn from one angle to another, in [-180, 180)."""
+    return (to_deg - from_deg + 180) % 360 - 180
+
+
 class MotorMount(ABC):
     """A `Rotator` on a serial port. A family fills in the abstract steps.
 
-    Angles are signed and unwrapped, so a landing just short of 0 reads as -0.01, not 359.99.
+    Angles are compared modulo 360, since some counters wrap round. A landing is reported next to its
+    target, so one just short of 0 reads as -0.01, not 359.99.
     """
 
     step_deg = 0.0
@@ -95,7 +102,7 @@ class MotorMount(ABC):
     def position_deg(self) -> float:
         """Read the angle of a mount at rest, homing first if it has lost its reference."""
         self._ensure_homed()
-        self._last_deg = self._confirmed_deg()
+        self._last_deg = self._unwrapped(self._confirmed_deg(), self._last_deg or 0.0)
         return self._last_deg + self._shift_deg
 
     def start_move(self, angle_deg: float) -> None:
@@ -110,10 +117,11 @@ class MotorMount(ABC):
         target_deg, self._target_deg = self._target_deg, None
         if target_deg is None:
             return self.position_deg()
-        self._last_deg = self._confirmed_deg(self._await_rest(target_deg))
-        if abs(self._last_deg - target_deg) > self.tolerance_deg:
+        self._last_deg = self._unwrapped(self._confirmed_deg(self._await_rest(target_deg)), target_deg)
+        if not self._is_at(self._last_deg, target_deg):
             raise self._fault(
-                f"sent to {target_deg:.3f}° but stopped at {self._last_deg:.3f}°. Check that it turns freely"
+                f"the mount was sent to {target_deg:.3f}° but stopped at {self._last_deg:.3f}°. "
+                "Check that it turns freely"
             )
         return self._last_deg + self._shift_deg
 
@@ -146,11 +154,26 @@ class MotorMount(ABC):
     def _lose_reference(self) -> None:
         self._homed_after = None
 
+    def _is_at(self, angle_deg: float, expected_deg: float) -> bool:
+        return abs(turn_between_deg(expected_deg, angle_deg)) <= self.tolerance_deg
+
+    def _unwrapped(self, angle_deg: float, expected_deg: float) -> float:
+        """Take whole turns off a reading that is where it should be. Leave any other as it was read."""
+        if not self._is_at(angle_deg, expected_deg):
+            return angle_deg
+        return angle_deg - 360 * round((angle_deg - expected_deg) / 360)
+
+    def _no_fixed_home(self, finding: str, remedy: str) -> InstrumentError:
+        return InstrumentError(
+            f"{self._name}: {finding}. Its zero would move whenever it lost power, and the plate would "
+            f"stand at wrong angles with nothing to show it. {remedy}, and then find zero_deg again."
+        )
+
     def _limit_travel(self, low_deg: float, high_deg: float) -> None:
-        if high_deg - low_deg < 180:
+        if high_deg - low_deg < LEAST_TRAVEL_DEG:
             raise InstrumentError(
-                f"{self._name}: it travels only from {low_deg:g} to {high_deg:g}, and a waveplate needs "
-                "180°. Check that this is a rotation stage, and its software limits."
+                f"{self._name}: the stage travels only from {low_deg:g} to {high_deg:g}, but a waveplate "
+                "needs 180°. Check that it is a rotation stage, and widen the controller's software limits."
             )
         self._travel_deg = (low_deg, high_deg)
 
@@ -160,11 +183,13 @@ class MotorMount(ABC):
         for shift_deg in (0, -360, -180, 180):
             if low_deg <= angle_deg + shift_deg <= high_deg:
                 return angle_deg + shift_deg
-        raise InstrumentError(f"{self._name}: {angle_deg}° is beyond its limits, {low_deg} to {high_deg}.")
+        raise InstrumentError(
+            f"{self._name}: {angle_deg}° is beyond the limits of the stage, {low_deg} to {high_deg}."
+        )
 
     def _confirmed_deg(self, seen_deg: float | None = None) -> float:
         seen = [] if seen_deg is None else [seen_deg]
-        return self._confirmed(self._read_deg, seen, lambda a, b: abs(a - b) <= _DITHER_DEG)
+        return self._confirmed(self._read_deg, seen, lambda a, b: abs(turn_between_deg(a, b)) <= _DITHER_DEG)
 
     def _confirmed(
         self,
@@ -179,14 +204,18 @@ class MotorMount(ABC):
             if any(agree(value, earlier) for earlier in values):
                 return value
             values.append(value)
-        raise self._fault(f"no two readings agree ({values}). Check the cable, and that the mount is at rest")
+        raise self._fault(
+            f"no two readings agree ({values}). Make sure that the mount is at rest. {NOISE_ADVICE}"
+        )
 
     def _wait_until(self, done: Callable[[], bool], timeout_s: float, what: str) -> None:
         """Poll until `done` holds twice running, since one corrupted reply could claim it."""
         deadline_s = self._clock.now_s() + timeout_s
         while not (done() and done()):
             if self._clock.now_s() > deadline_s:
-                raise self._fault(f"{what} did not end within {timeout_s:.3g} s. Check that it turns freely")
+                raise self._fault(
+                    f"{what} did not end within {timeout_s:.3g} s. Check that the mount turns freely"
+                )
             self._clock.sleep(_POLL_S)
 
     def _distance_deg(self, target_deg: float) -> float:
@@ -206,7 +235,7 @@ class MotorMount(ABC):
     def _decimal(self, text: str) -> float:
         # Stricter than float(), which also takes "nan" and "1_0".
         if not _DECIMAL.fullmatch(text):
-            raise self._fault(f"expected a number and got {text!r}. Check the cable")
+            raise self._fault(f"the controller sent {text!r} in place of a number. {NOISE_ADVICE}")
         return float(text)
 
     def _fault(self, problem: str) -> TransientError:

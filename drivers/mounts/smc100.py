@@ -1,83 +1,24 @@
 """Newport SMC100, CONEX-CC and CONEX-AGP. A reply repeats its request; the state decides what is allowed."""
 
-import re
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from pydantic import Field
 
-from drivers.errors import InstrumentError
+from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
+from drivers.mounts import smc100_codec as codec
 from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S, MotorMount
-from drivers.port import Port, take_line
+from drivers.mounts.smc100_codec import State, Status
+from drivers.port import NOISE_ADVICE, SILENCE_ADVICE, Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
 
 _LINES = {"SMC100": Line(57600, xonxoff=True), "CONEX": Line(921600)}
-_AGP_SPEED_DEG_S = 0.5  # it cannot be asked; a low guess only lengthens the deadlines
+_UNKNOWN_SPEED_DEG_S = 0.5  # a CONEX-AGP cannot be asked; a low guess only lengthens the deadlines
+_HOME_IS_HERE = 1
+_HOME_REMEDY = "Use Newport's software to choose a home type (command HT) that searches for a switch"
 _STOP_TIMEOUT_S = 10.0
 _PAUSE_S = 0.06  # after a request that gets no answer; drivers used on real controllers need as long
-
-State = Literal["not referenced", "configuration", "homing", "moving", "ready", "disabled"]
-_STATES: dict[State, tuple[int, ...]] = {
-    "not referenced": tuple(range(0x0A, 0x12)),
-    "configuration": (0x14,),
-    "homing": (0x1E, 0x1F),
-    "moving": (0x28, 0x46, 0x47),
-    "ready": tuple(range(0x32, 0x39)),
-    "disabled": tuple(range(0x3C, 0x40)),
-}
-_FAULT_BITS = (
-    "negative end of run",
-    "positive end of run",
-    "peak current",
-    "RMS current",
-    "short circuit",
-    "following error",
-    "homing timeout",
-    "wrong stage",
-    "low supply voltage",
-    "over 80 W",
-)
-_REFUSALS = {
-    "A": "unknown command",
-    "B": "bad address",
-    "C": "bad parameter",
-    "D": "not allowed",
-    "E": "already homing",
-    "F": "unknown stage",
-    "G": "target beyond the limits",
-    "H": "not referenced",
-    "I": "in configuration",
-    "J": "disabled",
-    "K": "already referenced",
-    "L": "homing",
-    "M": "moving",
-    "N": "outside the software limits",
-    "S": "communication timeout",
-    "U": "EEPROM error",
-    "V": "execution error",
-}
-
-
-class Status(NamedTuple):
-    """The reply to `TS`. Reading it clears the fault bits."""
-
-    faults: int
-    state: State
-
-
-def decode_status(value: str) -> Status | None:
-    """Read the six hex digits of `TS`, or return `None` if they are malformed or name no state."""
-    if re.fullmatch("[0-9A-F]{6}", value):
-        for state, codes in _STATES.items():
-            if int(value[4:], 16) in codes:
-                return Status(int(value[:4], 16), state)
-    return None
-
-
-def describe_faults(faults: int) -> str:
-    """Name the fault bits of an SMC100 or CONEX-CC."""
-    return ", ".join(name for bit, name in enumerate(_FAULT_BITS) if faults >> bit & 1)
 
 
 class Smc100Settings(SerialSettings):
@@ -94,8 +35,10 @@ class Smc100(MotorMount):
 
     def __init__(self, settings: Smc100Settings, port: Port) -> None:
         super().__init__(port, str(settings.address), f"{port.device} {settings.address} on {port.name}")
-        self._speed_deg_s = _AGP_SPEED_DEG_S
+        self._speed_deg_s = _UNKNOWN_SPEED_DEG_S
         self._is_agp = False
+        self._parameters: dict[str, float | None] = {}
+        """By command; `None` while the controller has declined to tell."""
 
     def _synchronise(self) -> None:
         self._port.write(b"\r\n")  # ends a half-sent request
@@ -108,32 +51,56 @@ class Smc100(MotorMount):
 
     def _identify(self) -> Identity:
         version = self._confirmed(lambda: self._ask("VE"))
-        found = re.match(r"(CONEX-[A-Z]+|SMC)\D*(\S*)", version)
-        if not found:
-            raise InstrumentError(f"{self._name}: it is {version!r}, no SMC100 or CONEX. Check the port.")
-        self._is_agp = found[1] == "CONEX-AGP"
-        if not self._is_agp:
-            self._speed_deg_s = max(self._number("VA?"), 0.01)
-        self._limit_travel(self._number("SL?"), self._number("SR?"))
-        controller = "SMC100" if found[1] == "SMC" else found[1]
-        return Identity(f"{controller} {self._confirmed(lambda: self._ask('ID?'))}", firmware=found[2])
+        if not (found := codec.decode_version(version)):
+            raise InstrumentError(
+                f"{self._name}: the device calls itself {version!r}, so it is not an SMC100 or a CONEX. "
+                "Check the port."
+            )
+        controller, firmware = found
+        self._is_agp = controller == "CONEX-AGP"
+        self._parameters = dict.fromkeys(("HT", "SL", "SR") if self._is_agp else ("HT", "VA", "SL", "SR"))
+        self._learn_parameters()
+        return Identity(f"{controller} {self._confirmed(lambda: self._ask('ID?'))}", firmware=firmware)
+
+    def _learn_parameters(self) -> None:
+        """Ask for those that are still unknown. Some controllers tell them only once they are homed."""
+        known = self._parameters
+        for command in known:
+            if known[command] is None:
+                known[command] = self._number_if_allowed(f"{command}?")
+        if known["HT"] == _HOME_IS_HERE:
+            raise self._no_fixed_home(
+                "the home type is 1, so home is wherever the stage stands", _HOME_REMEDY
+            )
+        if speed_deg_s := known.get("VA"):
+            self._speed_deg_s = max(speed_deg_s, 0.01)
+        if (low_deg := known["SL"]) is not None and (high_deg := known["SR"]) is not None:
+            self._limit_travel(low_deg, high_deg)
 
     def _home(self) -> None:
         # A controller that has its reference keeps it, and refuses to search again.
         state = self._come_to_rest()
         if state == "configuration":
             raise InstrumentError(
-                f"{self._name}: it is being configured. Finish that, or switch it off and on."
+                f"{self._name}: the controller is in its configuration state. "
+                "Finish configuring it, or switch it off and on."
             )
+        skipped_search = False
         if state != "ready":
             self._command("MM1" if state == "disabled" else "OR")
+            if state != "disabled" and self._parameters["HT"] is None:
+                skipped_search = self._is_ready() and self._is_ready()
             self._wait_until(self._is_ready, max(HOME_TIMEOUT_S, 720 / self._speed_deg_s), "homing")
+        self._learn_parameters()
+        if skipped_search and self._parameters["HT"] is None:
+            raise self._no_fixed_home("the stage took its place as home without any search", _HOME_REMEDY)
 
     def _begin_move(self, target_deg: float) -> None:
         self._command(f"PA{target_deg:.4f}")
 
     def _await_rest(self, target_deg: float) -> None:
-        self._wait_until(self._is_ready, self._move_timeout_s(target_deg, self._speed_deg_s), "the move")
+        timeout_s = self._move_timeout_s(target_deg, self._speed_deg_s)
+        self._wait_until(lambda: self._has_arrived(target_deg), timeout_s, "the move")
 
     def _read_deg(self) -> float:
         return self._decimal(self._ask("TP"))
@@ -150,28 +117,45 @@ class Smc100(MotorMount):
             self._wait_until(is_at_rest, _STOP_TIMEOUT_S, "stopping")
         return self._confirmed(lambda: self._status().state)
 
+    def _has_arrived(self, target_deg: float) -> bool:
+        status = self._status()
+        # A CONEX-AGP can hunt round its target until it times out, although it is close enough for us.
+        timed_out = self._is_agp and status == (codec.AGP_MOTION_TIMEOUT, "disabled")
+        if timed_out and self._is_at(self._confirmed_deg(), target_deg):
+            self._command("MM1")
+            return False
+        return self._shows_ready(status)
+
     def _is_ready(self) -> bool:
-        faults, state = self._status()
-        if state == "homing" or (not faults and state in ("moving", "ready")):
-            return state == "ready"
-        names = "" if self._is_agp else describe_faults(faults)  # the AGP's bits mean other things
+        return self._shows_ready(self._status())
+
+    def _shows_ready(self, status: Status) -> bool:
+        if status.state == "homing" or (not status.faults and status.state in ("moving", "ready")):
+            return status.state == "ready"
         raise self._fault(
-            f"it is {state} with fault bits {faults:04X} {names}".rstrip() + ". Check the stage"
+            f"the controller's state is {codec.describe_status(status, is_agp=self._is_agp)}. "
+            "Check that the stage is connected and turns freely"
         )
 
     def _status(self) -> Status:
         value = self._ask("TS")
-        if (status := decode_status(value)) is None:
-            raise self._fault(f'"TS" gave {value!r}, which is no known state. Check the cable')
+        if (status := codec.decode_status(value)) is None:
+            raise self._fault(f'the answer to "TS" was {value!r}, which is not a known state. {NOISE_ADVICE}')
         return status
 
-    def _number(self, request: str) -> float:
-        return self._confirmed(lambda: self._decimal(self._ask(request)))
+    def _number_if_allowed(self, request: str) -> float | None:
+        """Return a parameter, or `None` if the controller declines to tell it in its present state."""
+        try:
+            return self._confirmed(lambda: self._decimal(self._ask(request)))
+        except TransientError:
+            if self._ask("TE") == "@":  # the question was accepted, and its answer was lost
+                raise
+            return None
 
     def _command(self, request: str) -> None:
         self._tell(request)
         if (letter := self._ask("TE")) != "@":
-            raise self._fault(f'it refused "{request}": {_REFUSALS.get(letter, f"error {letter!r}")}')
+            raise self._fault(f'the controller refused "{request}" ({codec.describe_refusal(letter)})')
 
     def _ask(self, request: str) -> str:
         """Return the value in the reply, skipping late replies to other requests."""
@@ -185,7 +169,8 @@ class Smc100(MotorMount):
                 return line.lstrip("0").removeprefix(prefix).strip()
             heard = repr(line[:60])
         raise self._fault(
-            f'"{self._address}{request}" gave {heard}. Check the power, port, controller and address'
+            f'the request "{self._address}{request}" brought {heard}. {SILENCE_ADVICE}. '
+            "Also check controller and address in the bench file"
         )
 
     def _tell(self, request: str) -> None:

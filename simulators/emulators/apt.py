@@ -12,6 +12,8 @@ from simulators.stage import Stage
 _SERIALS = {"K10CR1": 55000412, "K10CR2": 55551174, "KDC101": 27000412, "TDC001": 83000412}
 _ADDRESSES = (0x50, 0x21, 0x11)
 _VELOCITY, _JOG, _LIMITS, _BACKLASH, _HOMING = 0x0413, 0x0416, 0x0423, 0x043A, 0x0440
+_USUAL_LIMIT_MODES = (4, 1)
+_PRM1Z8 = 6
 _STATUS_MESSAGES_PER_KEEP_ALIVE = 50
 _STREAM_PERIOD_S = 0.1
 _REPLY_S = 0.003
@@ -21,7 +23,10 @@ class AptEmulator(Emulator):
     """One of K10CR1, K10CR2, KDC101 and TDC001, the last two with a PRM1Z8, each with its known quirks.
 
     With `sends_completions` off, the messages that end a move go missing. `streaming` starts it with
-    the status stream that another program left on.
+    the status stream that another program left on. A cube reports its stage as `stage_code`. With
+    `limit_modes` other than the usual ones, it sees a reverse limit and will not turn backwards. It
+    takes no notice of the first `ignored_homes` requests to home. Without `has_motor`, it claims to be
+    under way but stands still. `fault_bits` are added to its status.
     """
 
     def __init__(
@@ -32,9 +37,21 @@ class AptEmulator(Emulator):
         *,
         sends_completions: bool = True,
         streaming: bool = False,
+        serial: int | None = None,
+        stage_code: int = _PRM1Z8,
+        limit_modes: tuple[int, int] = _USUAL_LIMIT_MODES,
+        ignored_homes: int = 0,
+        has_motor: bool = True,
+        fault_bits: int = 0,
     ) -> None:
         super().__init__(clock)
+        self.has_motor = has_motor
+        self.fault_bits = fault_bits
         self._model = model
+        self._serial = serial or _SERIALS[model]
+        self._stage_code = stage_code if model in ("KDC101", "TDC001") else 0
+        self._limit_modes = limit_modes
+        self._ignored_homes = ignored_homes
         self._is_stepper = model.startswith("K10CR")
         self._counts_per_deg = 200 * 2048 * 120 / 360 if self._is_stepper else 512 * 67 / 17.87
         self._axis = Axis(self, stage)
@@ -49,14 +66,14 @@ class AptEmulator(Emulator):
         """Restart, with the parameters of power-up."""
         self._axis.power_cycle()
         self._enabled = True
-        self._crawling = False
+        self._stuck_bits = 0
         self._unacknowledged = 0
         velocity, acceleration = (73300775, 15020) if self._is_stepper else (429417, 147)
         self._unusable = {_VELOCITY, _HOMING} if self._model == "K10CR1" else set()
         self._parameters = {
             _VELOCITY: struct.pack("<Hiii", 1, 0, acceleration, velocity),
             _JOG: struct.pack("<HHiiiiH", 1, 2, self._counts(5), 0, acceleration, velocity, 2),
-            _LIMITS: struct.pack("<HHHiiH", 1, 4, 1, 0, 0, 1),
+            _LIMITS: struct.pack("<HHHiiH", 1, *self._limit_modes, 0, 0, 1),
             _BACKLASH: struct.pack("<Hi", 1, self._counts(1)),
             _HOMING: struct.pack("<HHHii", 1, 2, 1, velocity, self._counts(4)),
         }
@@ -89,6 +106,8 @@ class AptEmulator(Emulator):
                 self._enabled = payload[1] == 1
             case 0x0492:
                 self._unacknowledged = 0
+            case 0x0443 if self._ignored_homes:
+                self._ignored_homes -= 1
             case 0x0443 if self._can_move(_HOMING):
                 self._axis.home(self._announce_home)
             case 0x0453 | 0x0448 if len(payload) == 6 and self._can_move(_VELOCITY):
@@ -97,7 +116,7 @@ class AptEmulator(Emulator):
             case 0x0465:
                 was_busy = self._axis.busy
                 self._axis.stop()
-                self._crawling = False
+                self._stuck_bits = 0
                 self._send_status(0x0466, self._status_block())
                 if was_busy and self._model == "K10CR2":
                     self._announce_arrival()
@@ -109,8 +128,20 @@ class AptEmulator(Emulator):
         match message_id:
             case 0x0005:
                 notes = f"{self._model} Rotational Stage".encode()
-                fields = (_SERIALS[self._model], self._model.encode(), 16, 1, 0, 2, notes, 4, 0x70, 1)
-                self._send_long(0x0006, struct.pack("<i8sHBBBx60sHHH", *fields))
+                fields = (
+                    self._serial,
+                    self._model.encode(),
+                    16,
+                    1,
+                    0,
+                    2,
+                    notes,
+                    self._stage_code,
+                    4,
+                    0x70,
+                    1,
+                )
+                self._send_long(0x0006, struct.pack("<I8sHBBBx58sHHHH", *fields))
             case 0x0211:
                 self.send(bytes([0x12, 0x02, 1, 1 if self._enabled else 2, 0x01, 0x50]), _REPLY_S)
             case 0x0411:
@@ -123,10 +154,16 @@ class AptEmulator(Emulator):
                 self._send_long(message_id + 1, self._parameters[message_id - 1])
 
     def _can_move(self, parameters: int) -> bool:
-        self._crawling = parameters in self._unusable
-        return self._enabled and not self._crawling
+        is_stuck = parameters in self._unusable or not self.has_motor
+        self._stuck_bits = is_stuck * (0x2A0 if parameters == _HOMING else 0x50)
+        return self._enabled and not is_stuck
+
+    def _sees_reverse_limit(self) -> bool:
+        return struct.unpack_from("<HH", self._parameters[_LIMITS], 2) != _USUAL_LIMIT_MODES
 
     def _move(self, target_deg: float) -> None:
+        if self._sees_reverse_limit() and target_deg < self._axis.position_deg():
+            return
         backlash_deg = struct.unpack("<Hi", self._parameters[_BACKLASH])[1] / self._counts_per_deg
         overshoots = backlash_deg > 0 and target_deg < self._axis.position_deg()
         self._axis.move([target_deg - backlash_deg] * overshoots + [target_deg], self._announce_arrival)
@@ -154,7 +191,8 @@ class AptEmulator(Emulator):
     def _status_bits(self) -> int:
         axis = self._axis
         bits = 0x80000000 * self._enabled | 0x400 * axis.homed | 0x200 * axis.homing
-        if axis.busy or self._crawling:
+        bits |= self._stuck_bits | self.fault_bits | 0x2 * self._sees_reverse_limit()
+        if axis.busy:
             return bits | (0x50 if axis.forwards else 0xA0)
         return bits | 0x4000 * (axis.stalled and not self._is_stepper)
 

@@ -52,6 +52,11 @@ class Axis:
         self.move([-self._origin_deg], arrive)
         self.homing = True
 
+    def zero_here(self) -> None:
+        """Take the present place as home, without looking for the reference mark."""
+        self._origin_deg += self.position_deg()
+        self.homed, self.stalled = True, False
+
     def stop(self) -> None:
         """Halt, and cancel the end of the move."""
         self._stage.stop()

@@ -16,7 +16,8 @@ _ADDRESSES = "0123456789ABCDEF"
 _REQUEST_EXPIRES_S = 2.0
 _TOO_SOON_S = 0.05
 _REPLY_S = 0.014  # a position at 9600 baud
-_OK, _MECHANICAL_TIMEOUT, _BAD_COMMAND, _OUT_OF_RANGE, _BUSY, _BEYOND_TRAVEL = 0, 2, 3, 4, 9, 12
+_OK, _MECHANICAL_TIMEOUT, _BAD_COMMAND, _OUT_OF_RANGE = 0, 2, 3, 4
+_BUSY, _SENSOR_ERROR, _BEYOND_TRAVEL = 9, 10, 12
 
 
 @dataclass
@@ -35,7 +36,8 @@ class ElliptecEmulator(Emulator):
     `announces_busy` sends GS09 as a move begins. `mute_while_moving` ignores requests to a moving
     mount, which otherwise get GS09. `flickers` makes every third reading one count high.
     `hasty_moves_go_to_zero` punishes a move that follows another at once. `stays_within_a_turn` refuses
-    a target of a whole turn or more.
+    a target of a whole turn or more. `wraps` keeps readings within one turn, and `short_counts` ends
+    every move that many counts below its target.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class ElliptecEmulator(Emulator):
         flickers: bool = False,
         hasty_moves_go_to_zero: bool = False,
         stays_within_a_turn: bool = False,
+        wraps: bool = False,
+        short_counts: int = 0,
     ) -> None:
         super().__init__(clock)
         self._modules = {address: _Module(address, Axis(self, stage)) for address, stage in stages.items()}
@@ -58,6 +62,9 @@ class ElliptecEmulator(Emulator):
         self._flickers = flickers
         self._hasty_moves_go_to_zero = hasty_moves_go_to_zero
         self._stays_within_a_turn = stays_within_a_turn
+        self._wraps = wraps
+        self._short_counts = short_counts
+        self._sensor_works = True
         self._readings = count()
         self._request = ""
         self._heard_s = -math.inf
@@ -86,6 +93,10 @@ class ElliptecEmulator(Emulator):
         for module in self._modules.values():
             module.axis.power_cycle()
 
+    def blind_sensors(self) -> None:
+        """Make every mount answer a request for its position with a sensor error."""
+        self._sensor_works = False
+
     def _answer(self, module: _Module, command: str, data: str) -> None:
         if module.axis.busy:
             if not self._mute_while_moving:
@@ -102,6 +113,8 @@ class ElliptecEmulator(Emulator):
             case "gs":
                 self._status(module, module.error)
                 module.error = _OK
+            case "gp" if not self._sensor_works:
+                self._fail(module, _SENSOR_ERROR)
             case "gp":
                 self._position(module)
             case "ho":
@@ -141,6 +154,7 @@ class ElliptecEmulator(Emulator):
     def _move(self, module: _Module, counts: int) -> None:
         if self._hasty_moves_go_to_zero and self.now_s() - module.rested_s < _TOO_SOON_S:
             counts = 0
+        counts -= self._short_counts
         module.axis.move([counts * 360 / self._counts_per_turn], lambda: self._arrive(module))
         self._depart(module)
 
@@ -160,6 +174,8 @@ class ElliptecEmulator(Emulator):
 
     def _position(self, module: _Module) -> None:
         counts = self._counts(module) + (self._flickers and next(self._readings) % 3 == 0)
+        if self._wraps:
+            counts %= self._counts_per_turn
         self._reply(module, f"PO{counts & 0xFFFFFFFF:08X}")
 
     def _fail(self, module: _Module, code: int) -> None:

@@ -2,7 +2,7 @@
 
 import re
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.mounts.esp import EspSettings
@@ -44,7 +44,9 @@ class EspEmulator(LineEmulator):
     """Stages by axis number.
 
     With `echoes`, it repeats each request as firmware 1.1 can. With `restarts_with_motors_on`, it acts
-    as if a stored program switched them on.
+    as if a stored program switched them on. `home_mode` 0 searches for no switch, and only returns to
+    the counter's zero. Without `checks_limits`, the software limits are stored but not enforced.
+    It takes the commands in `unknown` for errors, as other firmware might.
     """
 
     def __init__(
@@ -55,15 +57,28 @@ class EspEmulator(LineEmulator):
         limits_deg: tuple[float, float] = (-360.0, 360.0),
         echoes: bool = False,
         restarts_with_motors_on: bool = False,
+        home_mode: int = 1,
+        checks_limits: bool = True,
+        unknown: Collection[str] = (),
     ) -> None:
         super().__init__(clock)
-        values = {"SN": 7, "AC": 80, "AG": 80, "BA": 0, "SL": limits_deg[0], "SR": limits_deg[1]}
+        values = {
+            "SN": 7,
+            "AC": 80,
+            "AG": 80,
+            "BA": 0,
+            "OM": home_mode,
+            "SL": limits_deg[0],
+            "SR": limits_deg[1],
+        }
         self._motors = {
             number: _Motor(number, Axis(self, stage), values | {"VA": min(stage.speed_deg_s, 1e4)})
             for number, stage in stages.items()
         }
         self._echoes = echoes
         self._restarts_with_motors_on = restarts_with_motors_on
+        self._checks_limits = checks_limits
+        self._unknown = unknown
         self._errors: deque[int] = deque(maxlen=_QUEUE_LENGTH)
 
     def jam(self) -> bool:
@@ -88,7 +103,7 @@ class EspEmulator(LineEmulator):
         if self._echoes:
             self._reply(line)
         for request in filter(None, line.upper().replace(" ", "").split(";")):
-            if not (found := _REQUEST.fullmatch(request)):
+            if not (found := _REQUEST.fullmatch(request)) or found[2] in self._unknown:
                 self._errors.append(6)
             elif found[2] in ("VE", "TE", "TB"):
                 self._answer_general(found[2])
@@ -126,8 +141,9 @@ class EspEmulator(LineEmulator):
             case "WS", _:
                 pass  # clients poll afterwards anyway
             case "OR", _:
-                if self._may_move(motor):
-                    motor.axis.home(lambda: self._arrive(motor))
+                self._home(motor, float(value) if value.isdigit() else motor.values["OM"])
+            case "ZS", "?":
+                self._reply("05H" if self._checks_limits else "04H")
             case _, "?" if command in motor.values:
                 self._reply(f"{motor.values[command]:g}")
             case _, "" | "?" if command in ("PA", "PR", *motor.values):
@@ -139,8 +155,14 @@ class EspEmulator(LineEmulator):
             case _:
                 self._errors.append(6)
 
+    def _home(self, motor: _Motor, mode: float) -> None:
+        if mode == 0:
+            self._move(motor, 0.0)
+        elif self._may_move(motor):
+            motor.axis.home(lambda: self._arrive(motor))
+
     def _move(self, motor: _Motor, target_deg: float) -> None:
-        if not motor.values["SL"] <= target_deg <= motor.values["SR"]:
+        if self._checks_limits and not motor.values["SL"] <= target_deg <= motor.values["SR"]:
             self._fail(motor, 6 if target_deg > motor.values["SR"] else 7)
         elif self._may_move(motor):
             motor.axis.move([target_deg], lambda: self._arrive(motor))

@@ -1,7 +1,7 @@
 """A chain of Newport SMC100 controllers, or one CONEX, with rotation stages."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 from drivers.mounts.smc100 import Smc100Settings
@@ -20,7 +20,8 @@ _HOMED, _ARRIVED, _ENABLED, _DISABLED, _STALLED = 0x32, 0x33, 0x34, 0x3C, 0x3D
 # The letter with which each state refuses a command.
 _REFUSAL = {_AFTER_RESET: "H", _HOMING_FAILED: "H", _HOMING: "L", _MOVING: "M", _DISABLED: "J", _STALLED: "J"}
 _READY = "K"
-_FOLLOWING_ERROR, _HOMING_TIMEOUT = 0x20, 0x40
+_FOLLOWING_ERROR, _HOMING_TIMEOUT = 0x20, 0x40  # to a CONEX-AGP, the first is its motion time-out
+_HOME_IS_HERE = 1
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(E[-+]?[0-9]{1,2})?")
 _REPLY_S = 0.01
 
@@ -29,6 +30,7 @@ _REPLY_S = 0.01
 class _Controller:
     axis: Axis
     values: dict[str, float]
+    times_out: bool
     state: int = _AFTER_RESET
     faults: int = 0
     error: str = "@"
@@ -44,7 +46,7 @@ class _Controller:
     def arrive(self) -> None:
         """End a move or a search for home."""
         was_homing = self.state == _HOMING
-        if self.axis.stalled:
+        if self.axis.stalled or (self.times_out and not was_homing):
             self.state, self.faults = (
                 (_HOMING_FAILED, _HOMING_TIMEOUT) if was_homing else (_STALLED, _FOLLOWING_ERROR)
             )
@@ -58,7 +60,13 @@ class _Controller:
 
 
 class Smc100Emulator(LineEmulator):
-    """Stages by address. `model` is "SMC100", "CONEX-CC" or "CONEX-AGP"; some CONEX end replies with CR."""
+    """Stages by address. `model` is "SMC100", "CONEX-CC" or "CONEX-AGP"; some CONEX end replies with CR.
+
+    With `home_type` 1, home is wherever the stage stands. With `times_out`, a move reaches its target
+    and then disables the controller, as that of a CONEX-AGP can. The parameters in `secret_until_homed`
+    can be read only once the stage has its reference, and those in `secret` never. `version` replaces
+    the model's reply to `VE`.
+    """
 
     def __init__(
         self,
@@ -68,15 +76,22 @@ class Smc100Emulator(LineEmulator):
         model: str = "SMC100",
         limits_deg: tuple[float, float] = (-360.0, 360.0),
         ending: str = "\r\n",
+        home_type: int = 0,
+        times_out: bool = False,
+        secret_until_homed: Collection[str] = (),
+        secret: Collection[str] = (),
+        version: str = "",
     ) -> None:
         super().__init__(clock)
         self._controllers = {}
         for address, stage in stages.items():
-            values = {"SL": limits_deg[0], "SR": limits_deg[1]}
+            values = {"SL": limits_deg[0], "SR": limits_deg[1], "HT": home_type}
             if model != "CONEX-AGP":
                 values |= {"VA": min(stage.speed_deg_s, 1e4), "AC": 80}
-            self._controllers[address] = _Controller(Axis(self, stage), values)
-        self._model = model
+            self._controllers[address] = _Controller(Axis(self, stage), values, times_out)
+        self._version = version or _VERSIONS[model]
+        self._secret_until_homed = secret_until_homed
+        self._secret = secret
         self._ending = ending
 
     def jam(self) -> bool:
@@ -93,8 +108,9 @@ class Smc100Emulator(LineEmulator):
         found = re.fullmatch(r"([0-9]{1,2})([A-Z]{2})(.*)", line.upper().replace(" ", ""))
         if not found or not (controller := self._controllers.get(int(found[1]))):
             return
-        answer = self._answer(controller, found[2], found[3])
-        if answer is None:
+        if found[2] in self._secret or (found[2] in self._secret_until_homed and not controller.axis.homed):
+            controller.error = _REFUSAL.get(controller.state, _READY)
+        elif (answer := self._answer(controller, found[2], found[3])) is None:
             _obey(controller, found[2], found[3])
         else:
             self.send(f"{int(found[1])}{found[2]}{answer}{self._ending}".encode(), _REPLY_S)
@@ -102,7 +118,7 @@ class Smc100Emulator(LineEmulator):
     def _answer(self, controller: _Controller, command: str, value: str) -> str | None:
         match command, value:
             case "VE", _:
-                return _VERSIONS[self._model]
+                return self._version
             case "ID", "?":
                 return "URS50BCC"
             case "TP" | "TH", _:
@@ -122,6 +138,10 @@ class Smc100Emulator(LineEmulator):
 
 def _obey(controller: _Controller, command: str, value: str) -> None:
     match command + value:
+        case "OR" if controller.values["HT"] == _HOME_IS_HERE:
+            if controller.allows("H"):
+                controller.axis.zero_here()
+                controller.state = _HOMED
         case "OR":
             if controller.allows("H"):
                 controller.state = _HOMING

@@ -5,7 +5,7 @@ import sys
 from types import SimpleNamespace
 
 import pytest
-from serial import SerialException
+from serial import Serial, SerialException
 
 from drivers.connections import Connections
 from drivers.errors import InstrumentError, SettingsError, TransientError
@@ -61,7 +61,19 @@ def test_a_lost_link_is_reopened():
 
 
 @needs_pty
-def test_a_port_is_exclusive():
+def test_a_program_that_takes_no_lock_is_not_noticed_but_is_named_as_a_cause():
+    with EmulatorServer(pty=True) as server, Connections(SystemClock()) as connections:
+        name = server.add(Echo(SystemClock()))
+        with Serial(name, timeout=10) as other_program:
+            port = connections.port(name, Line(9600), device="Echo")
+            port.write(b"mine\n")
+            assert other_program.readline() == b"mine\n"
+            with pytest.raises(TransientError, match="no other program"):
+                port.read_until(b"\n", 0.05, "the echo")
+
+
+@needs_pty
+def test_a_port_is_locked_against_a_second_run():
     with EmulatorServer(pty=True) as server, Connections(SystemClock()) as connections:
         name = server.add(Echo(SystemClock()))
         connections.port(name, Line(9600), device="Echo")
@@ -114,7 +126,7 @@ def test_an_unknown_kind_of_url():
         (SerialException("Could not configure port"), "is a serial port"),
     ],
 )
-def test_each_systems_errors_get_their_mend(adapters, error, words):
+def test_each_systems_errors_get_their_advice(adapters, error, words):
     assert words in explain_open_failure("COM3", error)
 
 

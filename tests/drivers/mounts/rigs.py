@@ -29,8 +29,8 @@ def elliptec_pair(settings=None, **options):
     return _bus("elliptec", ElliptecEmulator, "address", "0A", settings, **options)
 
 
-def esp_pair(**options):
-    return _bus("esp", EspEmulator, "axis", (1, 3), **options)
+def esp_pair(settings=None, **options):
+    return _bus("esp", EspEmulator, "axis", (1, 3), settings, **options)
 
 
 def smc100_pair(settings=None, **options):
@@ -52,16 +52,18 @@ def apt_pair(model, stage_name, **options):
 MOTORS = {
     "elliptec": elliptec_pair(flickers=True, hasty_moves_go_to_zero=True),
     "elliptec-old": elliptec_pair(counts_per_turn=262144, announces_busy=True, mute_while_moving=True),
+    "elliptec-wrapping": elliptec_pair(counts_per_turn=262144, wraps=True, short_counts=1),
     "elliptec-overlap": elliptec_pair({"overlap": True}, announces_busy=True),
     "k10cr1": apt_pair("K10CR1", "K10CR1", sends_completions=False),
     "k10cr2": apt_pair("K10CR2", "K10CR2", streaming=True),
     "kdc101": apt_pair("KDC101", "PRM1Z8", streaming=True),
-    "tdc001": apt_pair("TDC001", "PRM1Z8", sends_completions=False),
+    "tdc001": apt_pair("TDC001", "PRM1Z8", sends_completions=False, limit_modes=(2, 2)),
     "esp": esp_pair(),
     "esp-echo": esp_pair(echoes=True, restarts_with_motors_on=True),
     "smc100": smc100_pair(),
+    "smc100-secretive": smc100_pair(secret_until_homed=("VA", "SL", "SR", "HT")),
     "conex-cc": smc100_pair({"controller": "CONEX"}, model="CONEX-CC", ending="\r"),
-    "conex-agp": smc100_pair({"controller": "CONEX"}, model="CONEX-AGP"),
+    "conex-agp": smc100_pair({"controller": "CONEX"}, model="CONEX-AGP", times_out=True),
 }
 _MANUAL = ("manual", lambda *_: {}, [{"label": label, "step_deg": 0.5} for label in "01"])
 FAMILIES = ["elliptec", "k10cr2", "kdc101", "esp", "smc100"]

@@ -71,6 +71,35 @@ def test_an_angle_just_short_of_a_turn_is_not_rounded_up_to_one():
     assert move(rig.mounts[:1], [360 - 1e-9]) == pytest.approx([360], abs=0.003)
 
 
+def test_a_reading_that_wraps_just_short_of_zero_is_a_good_landing():
+    rig = build_rig(elliptec_pair(counts_per_turn=262144, wraps=True, short_counts=3))
+    mount, short_deg = rig.mounts[0], 3 * 360 / 262144
+    for angle in (45, 0, 0, 90):
+        assert move([mount], [angle]) == pytest.approx([angle - short_deg], abs=1e-9)
+        assert mount.position_deg() == pytest.approx(angle - short_deg, abs=1e-9)
+
+
+def test_a_reading_that_flickers_across_zero_is_no_sign_of_a_restart():
+    script, mount = homed(
+        (b"0ma00000000", b"0PO00000000\r\n"),
+        (b"0gp", b"0PO00000000\r\n"),
+        *[(b"0gp", b"0PO00022FFF\r\n")] * 3,
+        (b"0ma00004600", b"0PO00004600\r\n"),
+        (b"0gp", b"0PO00004600\r\n"),
+    )
+    move([mount], [0])
+    assert mount.position_deg() == pytest.approx(-360 / 143360)
+    assert move([mount], [45]) == [45]
+    assert not script.remaining
+
+
+def test_a_status_in_place_of_a_position_is_named():
+    rig = build_rig("elliptec")
+    rig.emulators[0].blind_sensors()
+    with pytest.raises(TransientError, match=r'"0gp".*status 0A \(sensor error\)'):
+        rig.mounts[0].position_deg()
+
+
 def test_a_linear_stage_is_refused_before_it_moves():
     with pytest.raises(InstrumentError, match="ELL17, not a rotation mount"):
         open_mount("elliptec", Script(*opening(b"0IN111170050920201501001C00000400\r\n")))

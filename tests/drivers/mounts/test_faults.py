@@ -107,6 +107,15 @@ def test_a_mount_that_restarts_without_a_sign_is_homed_again(kind, moment):
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
+@pytest.mark.parametrize("fault", ["missing", "corrupt"])
+def test_stolen_or_garbled_replies_name_a_second_program_as_a_cause(kind, fault):
+    rig = build_rig(kind, kinds=[fault])
+    rig.cables[0].rate = 1.0
+    with pytest.raises(TransientError, match=r"no other program"):
+        [rig.mounts[0].position_deg() for _ in range(20)]
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
 @pytest.mark.parametrize("unplugged", [False, True])
 def test_a_dead_device_fails_within_a_deadline(kind, unplugged):
     rig = build_rig(kind, kinds=["missing"])

@@ -6,7 +6,7 @@ import pytest
 
 from drivers.errors import InstrumentError, TransientError
 from drivers.mounts.esp import Report, decode_report
-from drivers.mounts.smc100 import decode_status
+from drivers.mounts.smc100_codec import decode_status
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.esp import EspEmulator
@@ -36,7 +36,7 @@ def test_esp_transcript():
     device = script(
         "\r",
         *[("", ""), version, ("TB?", "104, 451000, POSITIVE HARDWARE LIMIT DETECTED"), NO_ERROR],
-        *twice(version, ("1ID?", "SR50CC, SN1263"), ("1SN?", "7"), ("1VA?", "4")),
+        *twice(version, ("1ID?", "SR50CC, SN1263"), ("1SN?", "7"), ("1OM?", "1"), ("1VA?", "4")),
         *twice(("1SL?", "-170"), ("1SR?", "170")),
         *[("1MD?", "1"), ("1MO", ""), NO_ERROR, ("1OR", ""), NO_ERROR, *twice(("1MD?", "1")), NO_ERROR],
         *[("1PA22.5000", ""), NO_ERROR, ("1MD?", "0"), *twice(("1MD?", "1")), NO_ERROR],
@@ -54,7 +54,8 @@ def test_smc100_transcript():
     device = script(
         "\r\n",
         *[("", ""), version, ("1TE", "1TEH")],
-        *twice(version, ("1VA?", "1VA20"), ("1SL?", "1SL-165"), ("1SR?", "1SR165"), ("1ID?", "1IDPR50CC")),
+        *twice(version, ("1HT?", "1HT2"), ("1VA?", "1VA20"), ("1SL?", "1SL-165"), ("1SR?", "1SR165")),
+        *twice(("1ID?", "1IDPR50CC")),
         *[("1TS", "1TS00000A")] * 3,
         *[("1OR", ""), accepted, ("1TS", "1TS00001E"), *twice(("1TS", "1TS000032"))],
         *[("1PA0.0000", ""), accepted, *twice(("1TS", "1TS000032"), ("1TP", "1TP-0"))],
@@ -65,7 +66,7 @@ def test_smc100_transcript():
     mount = open_mount("smc100", device)
     assert mount.identity == Identity("SMC100 PR50CC", "", "1.00r")
     assert move([mount], [0]) + move([mount], [45]) == [0, 45.0001]
-    with pytest.raises(TransientError, match="disabled with fault bits 0020 following error"):
+    with pytest.raises(TransientError, match=r"disabled, with fault bits 0020 \(following error\)"):
         move([mount], [90])
     assert not device.remaining
 

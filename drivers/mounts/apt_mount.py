@@ -1,0 +1,197 @@
+"""Homing and moving on any single-channel Thorlabs APT controller.
+
+Completion messages can be missing or stale, so moves are followed by polling the status and the position.
+"""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from drivers.errors import InstrumentError, TransientError
+from drivers.mounts.apt_codec import BUSY, FAULTS, Id, Info, Status, describe_status
+from drivers.mounts.apt_dialogue import Dialogue
+from drivers.mounts.motor import HOME_TIMEOUT_S, MotorMount
+from drivers.port import Port
+from drivers.protocols import Identity
+
+_ENABLE, _RAMPED = 1, 2
+_START_UP_S = 0.5  # a controller may look idle this long before it moves, or as it turns round
+_HOMING_START_S = 2.0
+_HOME_REQUESTS = 2  # some units ignore the first
+_STOP_TIMEOUT_S = 5.0
+_SAME_PLACE_DEG = 0.002
+_LASTING_FAULT_S = 1.0  # a current limit may show for a moment as a healthy motor accelerates
+_LOOK_PERIOD_S = 1.0
+_STANDSTILL_S, _STANDSTILL_DEG = 4.0, 0.01
+
+
+class AptStage(NamedTuple):
+    """A stage's scale and working speed. Velocity and acceleration are in its controller's units."""
+
+    name: str
+    controllers: tuple[str, ...]
+    counts_per_deg: float
+    speed_deg_s: float
+    velocity: int
+    acceleration: int
+
+
+@dataclass
+class _Progress:
+    """When a move was sent, and when it last showed each sign of going well."""
+
+    sent_s: float
+    busy_s: float
+    faultless_s: float
+    turned_s: float
+    looked_s: float
+    seen_deg: float = math.inf
+
+    @classmethod
+    def starting(cls, now_s: float) -> "_Progress":
+        return cls(now_s, now_s, now_s, now_s, now_s)
+
+
+class AptMount(MotorMount):
+    """One controller. A family says which stage it expects, and how to set it up."""
+
+    def __init__(self, stage: AptStage, port: Port) -> None:
+        super().__init__(port, None, f"{stage.name} on {port.name}")
+        self._stage = stage
+        self._dialogue = Dialogue(port, self._name)
+        self._progress = _Progress.starting(-math.inf)
+        self._home_requests = 0
+        self._homing_seen = False
+
+    @abstractmethod
+    def _check_stage(self, info: Info) -> None:
+        """Refuse a controller that says that it carries another stage."""
+
+    @abstractmethod
+    def _configure(self) -> None:
+        """Send the parameters, other than the speed, that homing and moving depend on."""
+
+    def _synchronise(self) -> None:
+        self._dialogue.begin()
+        if self.identity.model:
+            self._come_to_rest()
+
+    def _identify(self) -> Identity:
+        info = self._confirmed(self._dialogue.info)
+        identity = info.identity
+        if identity.model not in self._stage.controllers:
+            raise InstrumentError(
+                f"{self._name}: labctl found a {identity.model} (serial {identity.serial}), not a "
+                f"{' or '.join(self._stage.controllers)}. Correct the port or the stage in the bench file."
+            )
+        self._check_stage(info)
+        return identity
+
+    def _home(self) -> None:
+        self._come_to_rest()
+        self._dialogue.tell(Id.SET_CHANENABLESTATE, _ENABLE)
+        self._dialogue.set(Id.SET_VELPARAMS, "iii", 0, self._stage.acceleration, self._stage.velocity)
+        self._configure()
+        self._home_requests = 0
+        self._homing_seen = self._dialogue.heard_homed = False
+        self._request_home()
+        self._wait_until(self._has_homed, HOME_TIMEOUT_S, "homing")
+
+    def _request_home(self) -> None:
+        self._dialogue.tell(Id.MOVE_HOME)
+        self._home_requests += 1
+        self._progress = _Progress.starting(self._clock.now_s())
+
+    def _has_homed(self) -> bool:
+        bits = self._status()
+        # The homed bit may be left from an earlier homing.
+        self._homing_seen |= bool(bits & Status.HOMING) or self._dialogue.heard_homed
+        if bits & BUSY:
+            self._watch(bits, "homing")
+        elif self._homing_seen and bits & Status.HOMED:
+            return True
+        elif self._clock.now_s() - self._progress.busy_s > _HOMING_START_S:
+            if self._homing_seen:
+                raise self._give_up("homing ended before the stage had found its home", bits)
+            if self._home_requests == _HOME_REQUESTS:
+                raise self._give_up("the controller does not start homing", bits, "Switch it off and on")
+            self._request_home()
+        return False
+
+    def _begin_move(self, target_deg: float) -> None:
+        self._dialogue.tell_values(Id.MOVE_ABSOLUTE, "i", self._counts(target_deg))
+        self._progress = _Progress.starting(self._clock.now_s())
+
+    def _await_rest(self, target_deg: float) -> None:
+        timeout_s = self._move_timeout_s(target_deg, self._stage.speed_deg_s)
+        self._wait_until(lambda: self._has_stopped(self._status(), target_deg), timeout_s, "the move")
+
+    def _has_stopped(self, bits: int, target_deg: float) -> bool:
+        if self._lacks(Status.HOMED, bits):
+            self._lose_reference()
+            raise self._fault("the controller is no longer homed, so it has restarted. Check its power")
+        if bits & BUSY:
+            self._watch(bits, "the move")
+            return False
+        now_s, angle_deg = self._clock.now_s(), self._read_deg()
+        if now_s - self._progress.sent_s <= _START_UP_S:
+            # Not modulo 360: a stage at 0 that is sent to 359.999 is about to make a whole turn.
+            return abs(angle_deg - target_deg) <= _SAME_PLACE_DEG
+        if self._is_at(angle_deg, target_deg):
+            return True
+        has_ended = now_s - self._progress.busy_s > _START_UP_S
+        if bits & FAULTS or (has_ended and describe_status(bits)):
+            raise self._give_up(f"the move to {target_deg:.3f}° ended at {angle_deg:.3f}°", bits)
+        return has_ended
+
+    def _watch(self, bits: int, what: str) -> None:
+        """Give up on a stage that claims to be under way, if it shows a lasting fault or stands still."""
+        progress, now_s = self._progress, self._clock.now_s()
+        progress.busy_s = now_s
+        if not bits & FAULTS:
+            progress.faultless_s = now_s
+        elif now_s - progress.faultless_s > _LASTING_FAULT_S:
+            raise self._give_up(f"{what} was stopped because of a fault", bits)
+        if now_s - progress.looked_s < _LOOK_PERIOD_S:
+            return
+        progress.looked_s, angle_deg = now_s, self._read_deg()
+        if abs(angle_deg - progress.seen_deg) > _STANDSTILL_DEG:
+            progress.turned_s, progress.seen_deg = now_s, angle_deg
+        elif now_s - progress.turned_s > _STANDSTILL_S:
+            raise self._give_up(f"the stage has not turned for {_STANDSTILL_S:g} s during {what}", bits)
+
+    def _give_up(self, problem: str, bits: int, advice: str = "") -> TransientError:
+        self._halt()
+        self._lose_reference()  # homing also enables the motor and sets it up again
+        shown = f" Its status shows: {names}." if (names := describe_status(bits)) else ""
+        advice = advice or "Check that the stage is plugged into the controller, has power and turns freely"
+        return self._fault(f"{problem}.{shown} {advice}")
+
+    def _lacks(self, flag: Status, bits: int) -> bool:
+        """Say whether a bit is clear, and not only in one corrupted reply."""
+        return not bits & flag and not self._confirmed(lambda: bool(self._status() & flag), [False])
+
+    def _read_deg(self) -> float:
+        return self._dialogue.ask_values(Id.REQ_POSCOUNTER, "i")[0] / self._stage.counts_per_deg
+
+    def _halt(self) -> None:
+        self._dialogue.tell(Id.MOVE_STOP, _RAMPED)
+
+    def _come_to_rest(self) -> None:
+        if self._status() & BUSY:
+            self._halt()
+            self._wait_until(lambda: not self._status() & BUSY, _STOP_TIMEOUT_S, "stopping")
+
+    def _status(self) -> int:
+        return self._dialogue.ask_values(Id.REQ_STATUSBITS, "I")[0]
+
+    def _counts(self, angle_deg: float) -> int:
+        return round(angle_deg * self._stage.counts_per_deg)
+
+    def _wrong_stage(self, found: str) -> InstrumentError:
+        return InstrumentError(
+            f"{self._name}: the controller reports that it carries a {found}, not a {self._stage.name}. "
+            "Correct the port or the stage in the bench file. If you have just changed the stage, "
+            "switch the controller off and on."
+        )
