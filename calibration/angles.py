@@ -1,76 +1,126 @@
-"""From a wanted Bloch axis to mount readings.
+"""From a wanted Bloch axis to mount readings, for each list of elements.
 
-Whichever plate comes first, the task has one form: the HWP turns a `start` vector to a midpoint, and
-the QWP must turn that midpoint to an `end` vector. With the HWP first these are the axis and H. With
-the QWP first they are H and the axis, and the light runs backwards. As in `calibration.analyser`,
-a vector is (z + ix, y) and a plate at θ is its axis e^(2iθ).
+As in `calibration.elements`, a vector is (z + ix, y) and an element at θ is its axis e^(2iθ).
 """
 
 import cmath
 import math
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 
-from calibration.analyser import Analyser, Plate, retard
+from calibration import two_plates
+from calibration.analyser import Analyser
+from calibration.elements import Angles, Optics, Plate, retard
+from calibration.two_plates import SAME_AXIS, Axes, Point, Task
 
-_Point = tuple[complex, float]
-_PlateAxes = tuple[complex, complex]
-"""The axes of the QWP and the HWP."""
-
-_SAME_AXIS = 1e-6
-"""Axes nearer than this, in radians, are equally good. A double root is found only to about 1e-8."""
-_H: _Point = (1 + 0j, 0.0)
+_H: Point = (1 + 0j, 0.0)
+_NO_LINEAR_PART = 1e-12
 
 
-def plate_angles(
-    analyser: Analyser, axis: Iterable[float], near: tuple[float, float] = (0.0, 0.0)
-) -> tuple[float, float]:
-    """Return the (QWP, HWP) mount readings in [0, 360) that bring a Bloch axis onto the splitter's H.
+def plate_angles(analyser: Analyser, axis: Iterable[float], near: Angles | None = None) -> Angles:
+    """Return the readings in [0, 360) of an analyser's `mounts` at which it transmits a Bloch axis.
 
-    Of all equivalent pairs this is the soonest reached from `near`, by mounts that turn together and
-    never cross from 360 to 0. If the plates cannot reach the axis, it gives the nearest that they can.
+    Of all equivalent settings this is the soonest reached from `near` (by default zeros), by mounts that
+    turn together and never cross from 360 to 0. An axis out of reach gives the nearest that is not.
     """
-    x, y, z = map(float, axis)
+    near = (0.0,) * len(analyser.order) if near is None else near
+    target, qwp, hwp = _direction(axis), analyser.qwp, analyser.hwp
+    if analyser.polarizer:
+        solutions = _with_polarizer(qwp, target, _axes_at(analyser, near))
+    elif not (qwp and hwp and qwp.retardance_deg == 90 and hwp.retardance_deg == 180):
+        solutions = _with_plates(analyser, target, _H, _axes_at(analyser, near))
+    elif abs(target[0]) < _NO_LINEAR_PART:
+        solutions = _circular_solutions(analyser.order[0] == "qwp", target[1], _axes_at(analyser, near))
+    else:
+        solutions = _ideal_solutions(analyser.order[0] == "qwp", target)
+    return _soonest(analyser, solutions, near)
+
+
+def angles_between(
+    plates: Optics, start: Iterable[float], end: Iterable[float], near: Angles | None
+) -> Angles:
+    """Return the readings at which waveplates turn one direction to another, or as near to it as they can."""
+    near = (0.0,) * len(plates.order) if near is None else near
+    solutions = _with_plates(plates, _direction(start), _direction(end), _axes_at(plates, near))
+    return _soonest(plates, solutions, near)
+
+
+def _direction(vector: Iterable[float]) -> Point:
+    x, y, z = map(float, vector)
     length = math.hypot(x, y, z)
     if not 0 < length < math.inf:
         raise ValueError(f"the axis ({x}, {y}, {z}) has no direction")
-    target = complex(z, x) / length, y / length
-    qwp, hwp = analyser.qwp, analyser.hwp
-    if qwp.retardance_deg != 90 or hwp.retardance_deg != 180:
-        solutions = _flawed_solutions(_Task.of(analyser, target), _plate_axis(hwp, near[1]))
-    elif abs(target[0]) < 1e-12:
-        solutions = _circular_solutions(analyser, target[1], near)
-    else:
-        solutions = _ideal_solutions(analyser.order[0] == "qwp", target)
+    return complex(z, x) / length, y / length
 
+
+def _axes_at(optics: Optics, readings_deg: Angles) -> Axes:
+    elements = optics.elements.values()
+    return tuple(each.axis_at(reading) for each, reading in zip(elements, readings_deg, strict=True))
+
+
+def _soonest(optics: Optics, solutions: Iterable[Axes], near: Angles) -> Angles:
     best, least = near, math.inf
-    for qwp_axis, hwp_axis in solutions:
-        readings = _reading_deg(qwp, qwp_axis, near[0]), _reading_deg(hwp, hwp_axis, near[1])
-        qwp_travel, hwp_travel = abs(readings[0] - near[0]), abs(readings[1] - near[1])
-        # The longer move sets the time, and the shorter one only breaks ties.
-        cost = max(qwp_travel, hwp_travel) + 1e-6 * (qwp_travel + hwp_travel)
-        if cost < least:
-            best, least = readings, cost
+    for axes in solutions:
+        readings, longest, total = [], 0.0, 0.0
+        for element, axis, near_deg in zip(optics.elements.values(), axes, near, strict=True):
+            readings.append(reading_deg := element.reading_deg(axis, near_deg))
+            total += (travel := abs(reading_deg - near_deg))
+            longest = travel if travel > longest else longest
+        # The longest move sets the time, and the others only break ties.
+        if (cost := longest + 1e-6 * total) < least:
+            best, least = tuple(readings), cost
     return best
 
 
-def _plate_axis(plate: Plate, reading_deg: float) -> complex:
-    return cmath.rect(1.0, math.radians(2 * plate.sense * (reading_deg - plate.zero_deg)))
+def _with_plates(optics: Optics, start: Point, end: Point, now: Axes) -> list[Axes]:
+    retardances_rad = [math.radians(plate.retardance_deg) for plate in optics.plates.values()]
+    if len(retardances_rad) == 1:
+        return _with_one_plate(retardances_rad[0], start, end, now[0])
+    qwp_rad, hwp_rad = retardances_rad
+    forwards = optics.order[0] == "hwp"
+    task = Task(start, end, qwp_rad, hwp_rad) if forwards else Task(end, start, -qwp_rad, -hwp_rad)
+    return two_plates.solutions(task, now[1])
 
 
-def _reading_deg(plate: Plate, plate_axis: complex, near_deg: float) -> float:
-    """Return the nearer of the two readings, half a turn apart, that give a plate this axis."""
-    # The offset keeps a rounding error below 0 from costing half a turn.
-    low = (plate.zero_deg + plate.sense * 90 / math.pi * cmath.phase(plate_axis) + 1e-9) % 180 - 1e-9
-    return low + 180 if near_deg - low > 90 else max(low, 0.0)
+def _with_one_plate(retardance_rad: float, start: Point, end: Point, now: complex) -> list[Axes]:
+    """Return the axes n that bring the start nearest to the end.
+
+    The overlap of the two is a constant plus Re(c1·n + c2·n²), which is stationary at a quartic's roots.
+    """
+    c1 = -1j * math.sin(retardance_rad) * (start[1] * end[0] - end[1] * start[0]).conjugate()
+    c2 = (1 - math.cos(retardance_rad)) / 2 * (start[0] * end[0]).conjugate()
+    quartic = np.array([2 * c2, c1, 0, -c1.conjugate(), -2 * c2.conjugate()])
+    roots = np.roots(np.where(abs(quartic) < _NO_LINEAR_PART, 0, quartic)).tolist()
+    misses = {}
+    for axis in now, *(root / abs(root) for root in roots if root):
+        linear, circular = retard(*start, axis, retardance_rad)
+        misses[axis] = math.hypot(abs(linear - end[0]), circular - end[1])
+    return [(axis,) for axis, miss in misses.items() if miss <= min(misses.values()) + SAME_AXIS]
 
 
-def _ideal_solutions(qwp_first: bool, target: _Point) -> list[_PlateAxes]:
+def _with_polarizer(qwp: Plate | None, target: Point, now: Axes) -> list[Axes]:
+    """Let any QWP make the target as linear as it can, and turn the polarizer to what comes out."""
+    linear, circular = target
+    if qwp is None:
+        return [now if abs(linear) < _NO_LINEAR_PART else (linear,)]
+    retardance_rad = math.radians(qwp.retardance_deg)
+    if abs(linear) < _NO_LINEAR_PART:
+        # Any angle of the QWP will do if the polarizer follows it, so each closes half of the gap.
+        gap = cmath.phase(now[1] * retard(*target, now[0], retardance_rad)[0].conjugate())
+        turns = 0.0, gap, gap / 2, (gap - math.copysign(math.tau, gap)) / 2
+        qwp_axes = [now[0] * cmath.rect(1.0, turn) for turn in turns]
+    else:
+        sine = -circular / (math.tan(retardance_rad) * abs(linear))
+        across = math.asin(max(-1.0, min(1.0, sine)))
+        qwp_axes = [cmath.rect(1.0, cmath.phase(linear) - turn) for turn in (across, math.pi - across)]
+    return [(axis, retard(*target, axis, retardance_rad)[0]) for axis in qwp_axes]
+
+
+def _ideal_solutions(qwp_first: bool, target: Point) -> list[Axes]:
     """Return the four solutions for exact quarter and half waves."""
     linear, circular = target
-    solutions: list[_PlateAxes] = []
+    solutions: list[Axes] = []
     for size in abs(linear), -abs(linear):
         azimuth, ellipticity = linear / size, complex(size, -circular)
         hwp_axis = cmath.sqrt(azimuth * ellipticity)
@@ -79,127 +129,12 @@ def _ideal_solutions(qwp_first: bool, target: _Point) -> list[_PlateAxes]:
     return solutions
 
 
-def _circular_solutions(analyser: Analyser, circular: float, near: tuple[float, float]) -> list[_PlateAxes]:
+def _circular_solutions(qwp_first: bool, circular: float, now: Axes) -> list[Axes]:
     """Return the nearest of the endless solutions for R or L, which ideal plates reach at any HWP angle."""
-    hwp_axis = _plate_axis(analyser.hwp, near[1])
-    if analyser.order[0] == "hwp":
+    qwp_axis, hwp_axis = now
+    if not qwp_first:
         return [(-1j * circular, hwp_axis)]
     # The QWP must follow twice the HWP's angle, so each closes the gap by moving a third of it.
-    gap = cmath.phase(_plate_axis(analyser.qwp, near[0]) / (1j * circular * hwp_axis**2))
+    gap = cmath.phase(qwp_axis / (1j * circular * hwp_axis**2))
     turns = 0.0, gap / 3, (gap - math.copysign(math.tau, gap)) / 3
     return [(1j * circular * axis**2, axis) for axis in (hwp_axis * cmath.rect(1.0, turn) for turn in turns)]
-
-
-class _Task(NamedTuple):
-    start: _Point
-    end: _Point
-    qwp_rad: float
-    hwp_rad: float
-
-    @staticmethod
-    def of(analyser: Analyser, target: _Point) -> "_Task":
-        qwp_rad, hwp_rad = (
-            math.radians(analyser.qwp.retardance_deg),
-            math.radians(analyser.hwp.retardance_deg),
-        )
-        if analyser.order[0] == "hwp":
-            return _Task(target, _H, qwp_rad, hwp_rad)
-        return _Task(_H, target, -qwp_rad, -hwp_rad)
-
-    def miss(self, qwp_axis: complex, midpoint: _Point) -> float:
-        """Return how far from the end the QWP leaves this midpoint."""
-        linear, circular = retard(*midpoint, qwp_axis, self.qwp_rad)
-        return math.hypot(abs(linear - self.end[0]), circular - self.end[1])
-
-
-def _flawed_solutions(task: _Task, hwp_now: complex) -> list[_PlateAxes]:
-    """Return every exact solution or, if there is none, every nearest miss."""
-    tries = []
-    for hwp_axis in *_hwp_axes(task), hwp_now:
-        midpoint = retard(*task.start, hwp_axis, task.hwp_rad)
-        tries += [(task.miss(axis, midpoint), axis, hwp_axis) for axis in _qwp_axes(task, midpoint)]
-    if min(miss for miss, _, _ in tries) > _SAME_AXIS:
-        tries = [_approach(task, qwp_axis, hwp_axis) for _, qwp_axis, hwp_axis in tries]
-    good_enough = min(miss for miss, _, _ in tries) + _SAME_AXIS
-    return [(qwp_axis, hwp_axis) for miss, qwp_axis, hwp_axis in tries if miss <= good_enough]
-
-
-def _hwp_axes(task: _Task) -> list[complex]:
-    """Return the HWP axes from whose midpoint the QWP can reach the end, or comes close.
-
-    A plate of retardance δ can turn (W, w) to (E, e) if and only if
-    (1 + cos δ)(1 − Re ĒW) = w² + e² + (1 − cos δ)·w·e. This is a quartic in the HWP's axis n.
-    """
-    (start, start_y), (end, end_y) = task.start, task.end
-    cos, sin, cos_qwp = math.cos(task.hwp_rad), math.sin(task.hwp_rad), math.cos(task.qwp_rad)
-    # The midpoint has w = w0 + 2 Re(w1·n), and the condition is c0 + 2 Re(c1·n + c2·n²) = 0.
-    w0, w1 = cos * start_y, 0.5j * sin * start.conjugate()
-    weight, cross = (1 + cos_qwp) * end.conjugate(), (1 - cos_qwp) * end_y
-    c2 = weight * (1 - cos) / 4 * start.conjugate() + w1 * w1
-    c1 = -0.5j * weight * sin * start_y + (2 * w0 + cross) * w1
-    c0 = (weight * start).real * (1 + cos) / 2 - 1 - cos_qwp + w0 * (w0 + cross) + 2 * abs(w1) ** 2 + end_y**2
-    if abs(c2) < 1e-12:
-        c2 = 1e-12
-    companion = np.eye(4, k=-1, dtype=complex)
-    companion[0] = -c1 / c2, -c0 / c2, -c1.conjugate() / c2, -c2.conjugate() / c2
-    return [cmath.rect(1.0, cmath.phase(root)) for root in np.linalg.eigvals(companion).tolist()]
-
-
-def _qwp_axes(task: _Task, midpoint: _Point) -> Iterator[complex]:
-    """Yield the QWP axes that may turn the midpoint to the end.
-
-    Rodrigues' formula, end − midpoint = tan(δ/2)·axis × (end + midpoint), gives the axis from its
-    linear or from its circular part. The better conditioned of the two is used.
-    """
-    (linear, circular), (end, end_y) = midpoint, task.end
-    tangent = math.tan(task.qwp_rad / 2)
-    if abs(end_y + circular) > 1e-2 * abs(end + linear):
-        yield cmath.rect(1.0, cmath.phase(1j * (end - linear) * (end_y + circular) * tangent))
-    else:
-        sine = (end_y - circular) / (tangent * abs(end + linear) or 1e-300)
-        across = math.asin(max(-1.0, min(1.0, sine)))
-        for turn in across, math.pi - across:
-            yield cmath.rect(1.0, cmath.phase(end + linear) - turn)
-
-
-def _approach(task: _Task, qwp_axis: complex, hwp_axis: complex) -> tuple[float, complex, complex]:
-    """Turn both plates to the nearest local best by Newton's method. Return the miss and the axes."""
-    for _ in range(40):
-        # The overlap to maximise is (end, turned back by the QWP) · (start, turned by the HWP).
-        back, back1, back2 = _path(task.end, qwp_axis, -task.qwp_rad)
-        forth, forth1, forth2 = _path(task.start, hwp_axis, task.hwp_rad)
-        slope_q, slope_h = _dot(back1, forth), _dot(back, forth1)
-        qq, qh, hh = -_dot(back2, forth), -_dot(back1, forth1), -_dot(back, forth2)
-        # Enough damping to go uphill, by at most half a radian.
-        least_curvature = (qq + hh) / 2 - math.hypot((qq - hh) / 2, qh)
-        damping = max(0.0, -least_curvature) + 1e-12
-        while True:
-            determinant = (qq + damping) * (hh + damping) - qh * qh
-            step_q = ((hh + damping) * slope_q - qh * slope_h) / determinant
-            step_h = ((qq + damping) * slope_h - qh * slope_q) / determinant
-            step = math.hypot(step_q, step_h)
-            if step <= 0.5:
-                break
-            damping += (damping + least_curvature) * 2 * step
-        qwp_axis *= cmath.rect(1.0, step_q)
-        hwp_axis *= cmath.rect(1.0, step_h)
-        if step < 1e-4:
-            break
-    return task.miss(qwp_axis, retard(*task.start, hwp_axis, task.hwp_rad)), qwp_axis, hwp_axis
-
-
-def _path(point: _Point, plate_axis: complex, retardance_rad: float) -> tuple[_Point, _Point, _Point]:
-    """Return where a plate turns a point, and two derivatives by the phase of the plate's axis."""
-    linear, circular = point
-    cos, sin = math.cos(retardance_rad), math.sin(retardance_rad)
-    once, twice = -1j * sin * circular * plate_axis, (1 - cos) / 2 * linear.conjugate() * plate_axis**2
-    swing = sin * linear / plate_axis
-    return (
-        ((1 + cos) / 2 * linear + once + twice, cos * circular + swing.imag),
-        (1j * (once + 2 * twice), -swing.real),
-        (-once - 4 * twice, -swing.imag),
-    )
-
-
-def _dot(first: _Point, second: _Point) -> float:
-    return (first[0] * second[0].conjugate()).real + first[1] * second[1]

@@ -4,7 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
-from calibration.analyser import PARAMETERS, Analyser
+from calibration.analyser import Analyser
 from calibration.arrays import Floats
 from calibration.errors import CalibrationError
 from calibration.storage import read_json, write_json
 from calibration.sweep import Sweep
 
 FORMAT = "labctl-calibration"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added arms other than two plates. A calibration that needs nothing new is written as 1."""
 DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
 
+_SINCE_VERSION_2 = ("polarizer", "polarizer_deg")
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
 
@@ -47,7 +49,7 @@ class ArmCalibration:
 
     analyser: Analyser
     parameters: tuple[str, ...] = ()
-    """The fitted ones of `calibration.analyser.PARAMETERS`, in the order of the covariance."""
+    """The fitted ones of the analyser's parameters, in the order of the covariance."""
     covariance: tuple[tuple[float, ...], ...] = ()
     fit: FitQuality | None = None
     assumptions: tuple[str, ...] = ()
@@ -108,7 +110,7 @@ class ArmCalibration:
             return fault
         if len(set(self.parameters)) < size:
             return "a parameter is listed twice"
-        if unknown := set(self.parameters) - set(PARAMETERS):
+        if unknown := set(self.parameters) - set(self.analyser.parameters):
             return f"there is no parameter {min(unknown)!r}"
         if [len(row) for row in self.covariance] != [size] * size:
             return f"the covariance must have {size} rows of {size} numbers, one for each parameter"
@@ -127,7 +129,7 @@ class Calibration:
     arms: tuple[ArmCalibration, ...]
     wavelength_nm: float | None = None
     devices: dict[str, str] = field(default_factory=dict)
-    """Model and serial number by role: arm1.qwp, arm1.hwp, counter."""
+    """Model and serial number by role, such as arm1.qwp or counter."""
     created: str = ""
     """ISO 8601 time of the latest sweep, or of the fit to a table."""
     simulated: bool = False
@@ -173,15 +175,16 @@ class Calibration:
         """Warn where a fit to part of the optics replaces a bench's declarations with mere assumptions."""
         warnings = []
         for arm, bench in zip(self.arms, declared, strict=False):
-            if arm.sweeps or not arm.fit:
+            if arm.sweeps or not arm.fit or arm.analyser.mounts != bench.mounts:
                 continue
             own = arm.analyser
             differing = [
                 name
-                for name in ("qwp_zero_deg", "hwp_zero_deg")
+                for name in (f"{mount}_zero_deg" for mount in own.mounts)
                 if name not in arm.parameters and abs(own.parameters[name] - bench.parameters[name]) > 0.01
             ]
-            differing += ["sense"] * ((own.qwp.sense, own.hwp.sense) != (bench.qwp.sense, bench.hwp.sense))
+            senses = [[element.sense for element in each.elements.values()] for each in (own, bench)]
+            differing += ["sense"] * (senses[0] != senses[1])
             differing += ["order"] * (own.order != bench.order)
             if differing:
                 warnings.append(
@@ -202,9 +205,10 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
+        two_plates = all(arm.analyser.mounts == ("qwp", "hwp") for arm in self.arms)
+        content = {"format": FORMAT, "format_version": 1 if two_plates else FORMAT_VERSION, **vars(self)}
         content["arms"] = content.pop("arms")  # after the short entries, where a reader looks first
-        plain: dict[str, Any] = json.loads(json.dumps(content, default=vars, allow_nan=False))
+        plain: dict[str, Any] = json.loads(json.dumps(content, default=_fields_of, allow_nan=False))
         return plain
 
     @staticmethod
@@ -218,21 +222,23 @@ class Calibration:
                 f"{place} has format version {version}, and this labctl reads up to {FORMAT_VERSION}. "
                 "Upgrade labctl."
             )
-        mend = "Mend that entry, or calibrate again."
-        if version != FORMAT_VERSION:
-            raise CalibrationError(f"{place}: format_version must be the number {FORMAT_VERSION}. {mend}")
-        fields = {key: value for key, value in content.items() if key not in ("format", "format_version")}
+        remedy = "Fix that entry, or calibrate again."
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise CalibrationError(f"{place}: format_version must be the number 1 or 2. {remedy}")
+        entries = {key: value for key, value in content.items() if key not in ("format", "format_version")}
         try:
-            calibration = _adapter().validate_python(fields)
+            calibration = _adapter().validate_python(entries)
         except ValidationError as error:
             first = error.errors()[0]
             cause = "Unknown key" if first["type"] == "unexpected_keyword_argument" else first["msg"]
-            raise CalibrationError(f"{place}: {'.'.join(map(str, first['loc']))}: {cause}. {mend}") from None
+            raise CalibrationError(
+                f"{place}: {'.'.join(map(str, first['loc']))}: {cause}. {remedy}"
+            ) from None
         if not calibration.arms:
-            raise CalibrationError(f"{place} has no arms. {mend}")
+            raise CalibrationError(f"{place} has no arms. {remedy}")
         for number, arm in enumerate(calibration.arms, 1):
             if fault := arm._fault():
-                raise CalibrationError(f"{place}: arm {number}: {fault}. {mend}")
+                raise CalibrationError(f"{place}: arm {number}: {fault}. {remedy}")
         return calibration
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -252,6 +258,15 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
             f"Fit it with `labctl calibrate --from {path} --out NEW`, or calibrate again."
         )
     return calibration
+
+
+def _fields_of(record: Any) -> dict[str, Any]:
+    """Return a dataclass's fields, without those that version 1 lacks if they have their defaults."""
+    return {
+        each.name: value
+        for each in fields(record)
+        if (value := getattr(record, each.name)) != each.default or each.name not in _SINCE_VERSION_2
+    }
 
 
 @cache

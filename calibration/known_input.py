@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.analyser import PARAMETERS, Analyser
+from calibration.analyser import Analyser
 from calibration.arrays import Floats
+from calibration.elements import NOMINAL_RETARDANCE_DEG, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.orientation import orient
@@ -24,10 +25,12 @@ _UNKNOWN_DEAD_TIME_NS = 40.0
 _FURTHER_INPUT_STD = 0.1
 """How well each Bloch component of a further input is known: a polarizer set to 3°."""
 _USELESS_STD_DEG = 3.0
+_LONE_HWP_TOLERANCE_DEG = 2.0
+"""Waveplates are sold as true to between λ/300 and λ/100, which is 1.2° to 3.6°."""
 
 
 def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
-    """Fit the plates, the splitter and the detectors of one arm.
+    """Fit the elements, the splitter and the detectors of one arm.
 
     The first linear input defines the frame and is taken as exact. Other inputs need be right only to a
     few degrees, since their errors are fitted too. `declared` settles what the light cannot.
@@ -53,7 +56,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
     further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 
     unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
-    parameters = tuple(name for name in PARAMETERS if name in unknowns)
+    parameters = tuple(name for name in start.parameters if name in unknowns)
     for index in further:
         for axis in "xyz":
             unknowns[f"{axis}{index}"] = Unknown(0.0, _FURTHER_INPUT_STD)
@@ -65,7 +68,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         return readings.expected(start.with_parameters(values), inputs, variance)
 
     solution = regress(readings, unknowns, predict)
-    _require_determined(solution)
+    _require_determined(start, solution)
     analyser = start.with_parameters(solution.values)
     causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, "
     normalised = readings.ports == 2 or readings.heralded
@@ -76,7 +79,11 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         parameters,
         solution.covariance_of(parameters),
         solution.fit,
-        assumptions=(*orientation.assumptions, *_assumptions(declared, readings, exact if further else None)),
+        assumptions=(
+            *orientation.assumptions,
+            *_unmeasured_retardance(start, solution),
+            *_assumptions(declared, readings, exact if further else None),
+        ),
         warnings=tuple(warnings),
         declared=declared,
         sweeps=tuple(sweeps),
@@ -85,7 +92,12 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
 
 def _optics(start: Analyser, ports: int) -> dict[str, Unknown]:
     """Give the optics priors too wide to matter. One detector cannot tell lost H from a dimmer source."""
-    unknowns = {name: Unknown(start.parameters[name], 30.0) for name in PARAMETERS if name.endswith("_deg")}
+    unknowns = {
+        name: Unknown(value, 30.0) for name, value in start.parameters.items() if name.endswith("_deg")
+    }
+    if start.hwp and start.linear_only:
+        # Linear light cannot tell a lone HWP's retardance from leakage, so its data sheet has to serve.
+        unknowns["hwp_retardance_deg"] = Unknown(start.hwp.retardance_deg, _LONE_HWP_TOLERANCE_DEG)
     unknowns["leak_v"] = Unknown(start.leak_v, 0.3, 0.0, 0.49)
     if ports == 2:
         unknowns["leak_h"] = Unknown(start.leak_h, 0.3, 0.0, 0.49)
@@ -123,28 +135,29 @@ def _detectors(declared: Analyser, readings: Readings) -> dict[str, Unknown]:
     return unknowns
 
 
-def _require_determined(solution: Solution) -> None:
-    for plate in "qwp", "hwp":
-        if solution.std(f"{plate}_zero_deg") > _USELESS_STD_DEG:
+def _require_determined(analyser: Analyser, solution: Solution) -> None:
+    for name in analyser.mounts:
+        if solution.std(f"{name}_zero_deg") > _USELESS_STD_DEG:
             raise CalibrationError(
-                f"The sweep does not determine the {plate.upper()}'s zero. Use linearly polarized light "
-                "such as H, turn both plates through half a turn, and count more photons."
+                f"The sweep does not determine the {label(name)}'s zero. Use linearly polarized light "
+                "such as H, turn each mount through half a turn, and count more photons."
             )
 
 
 def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> list[str]:
     warnings = []
-    for name, plate, nominal_deg in ("QWP", analyser.qwp, 90), ("HWP", analyser.hwp, 180):
-        if abs(abs(plate.retardance_deg) - nominal_deg) > nominal_deg / 9:
+    for name, plate in analyser.plates.items():
+        if abs(analyser.retardance_error_deg[name]) > NOMINAL_RETARDANCE_DEG[name] / 9:
             warnings.append(
-                f"The {name} retards by {plate.retardance_deg:.0f}°, so some axes are out of reach. "
+                f"The {label(name)} retards by {plate.retardance_deg:.0f}°, so some axes are out of reach. "
                 "Check that it is made for this wavelength and stands square to the beam."
             )
     if analyser.leak_v > 0.01 + 3 * solution.std("leak_v"):
+        leaking, part = ("crossed light", "good polarizer") if analyser.polarizer else ("V", "splitter")
         warnings.append(
-            f"{analyser.leak_v:.1%} of V seems to be transmitted, far more than a splitter leaks. If stray "
-            "light or an impure input is the cause, states will come out too pure: put a polarizer before "
-            "the analyser, and calibrate again."
+            f"{analyser.leak_v:.1%} of {leaking} seems to be transmitted, far more than a {part} leaks. If "
+            "stray light or an impure input is the cause, states will come out too pure: put a polarizer "
+            "before the analyser, and calibrate again."
         )
     for index in further:
         error = math.hypot(*(solution.values[f"{axis}{index}"] for axis in "xyz"))
@@ -154,6 +167,19 @@ def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> li
                 "Check how it was prepared."
             )
     return warnings
+
+
+def _unmeasured_retardance(start: Analyser, solution: Solution) -> list[str]:
+    if (
+        not (start.hwp and start.linear_only)
+        or solution.std("hwp_retardance_deg") < _LONE_HWP_TOLERANCE_DEG / 2
+    ):
+        return []
+    return [
+        f"The HWP retards by {start.hwp.retardance_deg:g}° ± {_LONE_HWP_TOLERANCE_DEG:g}°. Its error lets "
+        "circular light pass for linear, which widens the error bars of states that may be elliptical. "
+        "A further sweep with R light settles this."
+    ]
 
 
 def _assumptions(declared: Analyser, readings: Readings, exact_sweep: int | None) -> list[str]:

@@ -1,19 +1,21 @@
-"""Find roughly how the plates stand, and which of the discrete alternatives the light can tell apart.
+"""Find roughly how the elements stand, and which of the discrete alternatives the light can tell apart.
 
-H light gives the same counts if both senses of rotation are reversed, if the QWP's fast and slow axes
+H light gives the same counts if all senses of rotation are reversed, if the QWP's fast and slow axes
 are exchanged, or if the plates change places. All such alternatives are tried, and of those that fit,
 the one nearest to what was declared is taken.
 """
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from calibration.analyser import Analyser, Plate
+from calibration.analyser import KINDS, Analyser
 from calibration.arrays import Floats
+from calibration.elements import fringe_period_deg, label
 from calibration.errors import CalibrationError
 from calibration.readings import Readings
 
@@ -26,9 +28,13 @@ class _Changes(NamedTuple):
     """How an alternative departs from the declared analyser, from the least likely slip to the likeliest."""
 
     order: bool
-    qwp_sense: bool
-    hwp_sense: bool
+    senses: tuple[bool, ...]
+    """For each mount."""
     fast_axis: bool
+
+    @property
+    def slips(self) -> tuple[bool, ...]:
+        return self.order, *self.senses, self.fast_axis
 
 
 class Orientation(NamedTuple):
@@ -47,7 +53,7 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
         raise CalibrationError(_diagnose(declared, readings, inputs, least))
     allowed = least + _RULED_OUT * max(least / gates, 1e-6)
     rivals = [changes for changes, (misfit, _) in found.items() if misfit <= allowed]
-    chosen = min(rivals, key=lambda changes: (changes.order, sum(changes), changes))
+    chosen = min(rivals, key=lambda changes: (changes.order, sum(changes.slips), changes))
     analyser = found[chosen][1]
     unseen = "DA" if np.abs(inputs[:, 2]).max() >= np.abs(inputs[:, 0]).max() else "HV"
     return Orientation(
@@ -58,13 +64,13 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
 def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Changes, tuple[float, Analyser]]:
     """Return each alternative's least sum of squares, and the analyser that has it."""
     lit = readings.lit
-    qwp_deg, hwp_deg, sweep_index = readings.qwp_deg[lit], readings.hwp_deg[lit], readings.sweep_index[lit]
+    angles_deg, sweep_index = readings.angles_of(declared)[:, lit], readings.sweep_index[lit]
     states = inputs[sweep_index]
     same_sweep = sweep_index[:, None] == np.unique(sweep_index)
     averaging = same_sweep / same_sweep.sum(axis=0)
 
     def standardised(values: Floats) -> Floats:
-        """Remove each sweep's mean and contrast, which belong to the detectors and not to the plates."""
+        """Remove each sweep's mean and contrast, which belong to the detectors and not to the elements."""
         centred = values - values @ averaging @ same_sweep.T
         result: Floats = centred / np.sqrt(centred**2 @ averaging @ same_sweep.T + 1e-300)
         return result
@@ -72,24 +78,26 @@ def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Cha
     signal = standardised(readings.signal()[lit])
 
     def residuals(shifts_deg: Floats, analyser: Analyser) -> Floats:
-        axes = analyser.axes(qwp_deg - shifts_deg[..., :1], hwp_deg - shifts_deg[..., 1:])
+        axes = analyser.axes(*np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
         return standardised((axes * states).sum(axis=-1)) - signal
 
-    steps_deg = np.arange(-37.5, 45, 15)
-    grid_deg = np.array(list(itertools.product(steps_deg, steps_deg)))
+    periods_deg = np.array([fringe_period_deg(name) for name in declared.mounts])
+    grid_deg = np.array(
+        list(itertools.product(*(np.arange(7.5 - each / 2, each / 2, 15) for each in periods_deg)))
+    )
     found: dict[_Changes, tuple[float, Analyser]] = {}
-    for changes in itertools.starmap(_Changes, itertools.product((False, True), repeat=4)):
+    for changes in _alternatives(declared):
         start = _changed(declared, changes)
         nearest = grid_deg[(residuals(grid_deg, start) ** 2).sum(axis=1).argmin()]
         fit = least_squares(residuals, nearest, args=(start,), method="lm", ftol=1e-4, max_nfev=30)
-        # The search may slide over to the QWP's other axis, or a quarter turn along the HWP.
-        qwp_shift_deg, hwp_shift_deg = (fit.x + 45) % 90 - 45
-        misfit = float((residuals(np.array([qwp_shift_deg, hwp_shift_deg]), start) ** 2).sum())
+        # The search may slide over to the QWP's other axis, or a whole fringe along another element.
+        shifts_deg = (fit.x + periods_deg / 2) % periods_deg - periods_deg / 2
+        misfit = float((residuals(shifts_deg, start) ** 2).sum())
         zeros = {
-            "qwp_zero_deg": start.qwp.zero_deg + qwp_shift_deg,
-            "hwp_zero_deg": start.hwp.zero_deg + hwp_shift_deg,
+            f"{name}_zero_deg": element.zero_deg + shift_deg
+            for (name, element), shift_deg in zip(start.elements.items(), shifts_deg, strict=True)
         }
-        if misfit > 2 * fit.cost + 1e-6:
+        if declared.qwp and misfit > 2 * fit.cost + 1e-6:
             zeros["qwp_zero_deg"] += -90 if changes.fast_axis else 90
             changes, misfit = changes._replace(fast_axis=not changes.fast_axis), 2 * fit.cost
         if changes not in found or misfit < found[changes][0]:
@@ -97,49 +105,57 @@ def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Cha
     return found
 
 
-def _changed(declared: Analyser, changes: _Changes) -> Analyser:
-    qwp, hwp = declared.qwp, declared.hwp
-    return replace(
-        declared,
-        order=declared.order[::-1] if changes.order else declared.order,
-        qwp=Plate(
-            zero_deg=qwp.zero_deg + 90 * changes.fast_axis,
-            retardance_deg=qwp.retardance_deg,
-            sense=-qwp.sense if changes.qwp_sense else qwp.sense,
-        ),
-        hwp=replace(hwp, sense=-hwp.sense if changes.hwp_sense else hwp.sense),
+def _alternatives(declared: Analyser) -> Iterator[_Changes]:
+    reversible = len(declared.order) > 1 and declared.order[::-1] in KINDS
+    senses = itertools.product((False, True), repeat=len(declared.mounts))
+    return itertools.starmap(
+        _Changes, itertools.product(sorted({False, reversible}), senses, sorted({False, bool(declared.qwp)}))
     )
 
 
+def _changed(declared: Analyser, changes: _Changes) -> Analyser:
+    changed = replace(declared, order=declared.order[::-1]) if changes.order else declared
+    for name, element in itertools.compress(declared.elements.items(), changes.senses):
+        changed = changed.with_element(name, sense=-element.sense)
+    if declared.qwp and changes.fast_axis:
+        changed = changed.with_element("qwp", zero_deg=declared.qwp.zero_deg + 90)
+    return changed
+
+
 def _diagnose(declared: Analyser, readings: Readings, inputs: Floats, misfit: float) -> str:
-    exchanged = declared.with_parameters({"qwp_retardance_deg": 180, "hwp_retardance_deg": 90})
-    turned = exchanged.with_parameters({"hwp_zero_deg": declared.hwp.zero_deg + 90})
-    found = [*_search(exchanged, readings, inputs).values(), *_search(turned, readings, inputs).values()]
-    if min(other for other, _ in found) < misfit / 4:
-        return (
-            "The mount named qwp holds a half-wave plate, and the one named hwp a quarter-wave plate. "
-            "Exchange them in the bench file, and calibrate again."
-        )
+    if declared.qwp and declared.hwp:
+        exchanged = declared.with_parameters({"qwp_retardance_deg": 180, "hwp_retardance_deg": 90})
+        turned = exchanged.with_element("hwp", zero_deg=declared.hwp.zero_deg + 90)
+        found = [*_search(exchanged, readings, inputs).values(), *_search(turned, readings, inputs).values()]
+        if min(other for other, _ in found) < misfit / 4:
+            return (
+                "The mount named qwp holds a half-wave plate, and the one named hwp a quarter-wave plate. "
+                "Exchange them in the bench file, and calibrate again."
+            )
+    elements = "plates" if len(declared.plates) > 1 else " and the ".join(map(label, declared.order))
     return (
-        "The readings do not follow the plates as they would for this input. Check that the light is in the "
-        "state named, that both plates turn and are in the beam, and that each gate has 100 counts or more."
+        f"The readings do not follow the {elements} as they would for this input. Check that the light is in "
+        "the state named, that each mount turns and holds what the bench file says, and that each gate has "
+        "100 counts or more."
     )
 
 
 def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes], unseen: str) -> list[str]:
     """Say what the rivals leave open. `unseen` names the two linear states furthest from the inputs."""
     assumptions = []
-    mend = f"A further sweep with {unseen[0]} light settles this."
+    remedy = f"A further sweep with {unseen[0]} light settles this."
     same_order = [rival for rival in rivals if rival.order == chosen.order]
     if same_order != rivals:
-        first, second = (name.upper() for name in analyser.order)
-        assumptions.append(f"The light meets the {first} before the {second}. {mend}")
-    if any(rival.qwp_sense != chosen.qwp_sense for rival in same_order):
+        first, second = map(label, analyser.order)
+        assumptions.append(f"The light meets the {first} before the {second}. {remedy}")
+    if any(rival.senses[0] != chosen.senses[0] for rival in same_order):
+        senses = " and ".join(f"{each.sense:+d} ({label(name)})" for name, each in analyser.elements.items())
+        whose = "mounts' senses are" if len(analyser.mounts) > 1 else "mount's sense is"
         assumptions.append(
-            f"The mounts' senses are {analyser.qwp.sense:+d} (QWP) and {analyser.hwp.sense:+d} (HWP), not "
-            f"the reverse, which would exchange {unseen[0]} and {unseen[1]}. {mend}"
+            f"The {whose} {senses}, not the reverse, which would exchange {unseen[0]} and {unseen[1]}. "
+            + remedy
         )
-    if chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
+    if analyser.qwp and chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
         assumptions.append(
             f"The QWP's fast axis, not its slow one, is horizontal near {analyser.qwp.zero_deg:.0f}°. The "
             "reverse would exchange R and L. A further sweep with R light settles this."
@@ -149,22 +165,24 @@ def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes], u
 
 def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[str]:
     findings = (
-        f"the light meets the {analyser.order[0].upper()} first",
-        f"the QWP's sense is {analyser.qwp.sense:+d}",
-        f"the HWP's sense is {analyser.hwp.sense:+d}",
+        f"the light meets the {label(analyser.order[0])} first",
+        *(f"the {label(name)}'s sense is {each.sense:+d}" for name, each in analyser.elements.items()),
         "the QWP's fast axis lies a quarter turn away",
     )
     warnings = []
-    if any(chosen):
+    if any(chosen.slips):
         warnings.append(
             f"The sweeps contradict the bench file. The calibration takes it that "
-            f"{' and '.join(itertools.compress(findings, chosen))}. Check that, correct the file and refit."
+            f"{' and '.join(itertools.compress(findings, chosen.slips))}. "
+            "Check that, correct the file and refit."
         )
-    shift_deg = abs(analyser.hwp.zero_deg - declared.hwp.zero_deg)
-    if shift_deg > 30:
+    name = declared.mounts[-1]  # the HWP or the polarizer, half a fringe of which exchanges H and V
+    shift_deg = abs(analyser.elements[name].zero_deg - declared.elements[name].zero_deg)
+    if shift_deg > fringe_period_deg(name) / 3:
+        exchanged = "" if declared.polarizer else "the transmitted and reflected channels are exchanged or "
         warnings.append(
-            f"The HWP's zero is {shift_deg:.0f}° from the declared one. If that was roughly right, the "
-            "transmitted and reflected channels are exchanged or the input is the opposite state. If not, "
-            "put the new zero in the bench file and refit."
+            f"The {label(name)}'s zero is {shift_deg:.0f}° from the declared one. If that was roughly right, "
+            f"{exchanged}the input is the opposite state. "
+            "If not, put the new zero in the bench file and refit."
         )
     return warnings

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.analyser import PARAMETERS, Analyser
+from calibration.analyser import KINDS, Analyser
 from calibration.arrays import Floats
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
@@ -25,15 +25,20 @@ _USELESS_STD_DEG = 5.0
 
 
 def fit_probes(declared: Analyser, probes: Sequence[Sequence[Gate]]) -> tuple[ArmCalibration, Floats]:
-    """Fit both retardances to the gates of each probe. Return the calibration and the probes' Bloch vectors.
+    """Fit the retardances to the gates of each probe. Return the calibration and the probes' Bloch vectors.
 
     The zeros, the senses and the order of the plates must be known.
     """
+    if declared.linear_only:
+        raise CalibrationError(
+            "Without a QWP the purity of a probe state cannot be seen, so probes cannot calibrate this "
+            "analyser. Send in known light, and name it with --input."
+        )
     readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates)) for gates in probes])
     solution = _best_fit(declared, readings)
-    parameters = tuple(name for name in PARAMETERS if name in solution.values)
+    parameters = tuple(name for name in declared.parameters if name in solution.values)
     states = _states(solution.values)
-    if max(map(solution.std, parameters[:2])) > _USELESS_STD_DEG:
+    if max(map(solution.std, parameters[: len(declared.plates)])) > _USELESS_STD_DEG:
         raise CalibrationError(
             f"These {len(probes)} probe states do not determine the retardances. Use eight or more, spread "
             "over the sphere and away from H, V, D, A, R and L."
@@ -69,14 +74,16 @@ def _best_fit(declared: Analyser, readings: Readings) -> Solution:
     Such a slip still leaves the probes looking pure, and would give plausible but wrong retardances.
     """
     solution, better = _fit(declared, readings), []
-    for order, sense in itertools.product((declared.order, declared.order[::-1]), (1, -1)):
-        rival = replace(declared, order=order, hwp=replace(declared.hwp, sense=sense * declared.hwp.sense))
+    orders = [kind for kind in KINDS if set(kind) == set(declared.order)]
+    for order, sense in itertools.product(orders, (1, -1)):
+        rival = replace(declared, order=order).with_element(declared.mounts[-1], sense=sense)
         try:
             scatter = _fit(rival, readings).scatter if rival != declared else solution.scatter
         except CalibrationError:
             continue
         if solution.scatter > scatter * (2 + 25 / solution.fit.dof):
-            senses = "the same sense" if rival.hwp.sense == rival.qwp.sense else "opposite senses"
+            alike = len({element.sense for element in rival.elements.values()}) == 1
+            senses = "the same sense" if alike else "opposite senses"
             better.append(f"the {order[0].upper()} first and the plates turning in {senses}")
     if better:
         raise CalibrationError(
@@ -87,7 +94,10 @@ def _best_fit(declared: Analyser, readings: Readings) -> Solution:
 
 
 def _fit(analyser: Analyser, readings: Readings) -> Solution:
-    unknowns = {name: Unknown(analyser.parameters[name], 30.0) for name in PARAMETERS if "retardance" in name}
+    unknowns = {
+        f"{name}_retardance_deg": Unknown(plate.retardance_deg, 30.0)
+        for name, plate in analyser.plates.items()
+    }
     if readings.ports == 2:
         unknowns["efficiency_ratio"] = Unknown(analyser.efficiency_ratio, 10.0, 1e-3)
     unknowns["length"] = Unknown(1.0, 0.1)
@@ -113,7 +123,7 @@ def _states(values: dict[str, float]) -> Floats:
 def _rough_state(analyser: Analyser, readings: Readings, index: int) -> Floats:
     """Return the direction of one probe by linear inversion."""
     own = readings.sweep_index == index
-    axes = analyser.axes(readings.qwp_deg[own], readings.hwp_deg[own])
+    axes = analyser.axes(*readings.angles_of(analyser)[:, own])
     signal = readings.signal()[own]
     if readings.ports == 2:
         design, signal = axes, signal - 0.5

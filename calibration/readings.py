@@ -7,6 +7,7 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.arrays import Floats
 from calibration.detectors import accidentals, live_fraction
+from calibration.elements import label
 from calibration.errors import CalibrationError
 from calibration.sweep import Sweep
 
@@ -25,15 +26,16 @@ class Readings:
         for sweep in sweeps:
             if fault := sweep.fault():
                 raise CalibrationError(f"Cannot fit: {fault}.")
-        if len({gate.layout for gate in gates}) > 1:
+        if len({(gate.layout, *gate.angles_deg) for gate in gates}) > 1:
             raise CalibrationError(
-                "The sweeps were made with different detectors or heralding, and cannot be fitted together. "
-                "Start a new calibration."
+                "The sweeps were made with different detectors, heralding or mounts, and cannot be fitted "
+                "together. Start a new calibration."
             )
         self.sweep_index = np.repeat(np.arange(len(sweeps)), [len(sweep.gates) for sweep in sweeps])
         self.lit = np.array([sweep.input_bloch is not None for sweep in sweeps])[self.sweep_index]
-        self.qwp_deg = np.array([gate.qwp_deg for gate in gates], float)
-        self.hwp_deg = np.array([gate.hwp_deg for gate in gates], float)
+        angles = [gate.angles_deg for gate in gates]
+        self.angles_deg = {name: np.array([each[name] for each in angles], float) for name in angles[0]}
+        """The readings of each mount, by the name of its element."""
         self.seconds = np.array([[gate.seconds] for gate in gates], float)
         self.singles = np.array([gate.singles for gate in gates], float)
         self.values = np.array([gate.coincidences or gate.singles for gate in gates], float)
@@ -59,6 +61,18 @@ class Readings:
         if not (self.values[self.lit] > 0).any():
             raise CalibrationError("The detectors saw no light. Check the source, the beam and the channels.")
 
+    def angles_of(self, analyser: Analyser) -> Floats:
+        """Return the (mounts, gates) readings of an analyser's mounts."""
+        if analyser.mounts != tuple(self.angles_deg):
+            measured, declared = (
+                " and ".join(map(label, each)) for each in (self.angles_deg, analyser.mounts)
+            )
+            raise CalibrationError(
+                f"The measurements turned the {measured}, but the analyser has the {declared}. "
+                "Give the bench file that they were made with, or calibrate again."
+            )
+        return np.array(list(self.angles_deg.values()))
+
     def signal(self) -> Floats:
         """Return for each gate a number that rises and falls with the transmitted share of the light."""
         scale = self.values.sum(axis=1) if self.ports == 2 else self._offered[:, 0]
@@ -82,7 +96,7 @@ class Readings:
 
     def expected(self, analyser: Analyser, inputs: Floats, variance: Floats) -> Floats:
         """Return the readings expected for the (sweeps, 3) inputs, at the brightness that fits best."""
-        overlap = (analyser.axes(self.qwp_deg, self.hwp_deg) * inputs[self.sweep_index]).sum(axis=1)
+        overlap = (analyser.axes(*self.angles_of(analyser)) * inputs[self.sweep_index]).sum(axis=1)
         offset, slope = analyser.ports[: self.ports].T
         shares = offset + slope * overlap[:, None]
         if not self.counted:

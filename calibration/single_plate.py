@@ -1,4 +1,4 @@
-"""The classic way to find one plate's zero: turn it between polarizers and fit the fringe."""
+"""The classic way to find one element's zero: turn it in polarized light and fit the fringe."""
 
 import math
 from collections.abc import Sequence
@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.analyser import Analyser, PlateName, Vector
+from calibration.analyser import Analyser
 from calibration.arrays import Floats
+from calibration.elements import ElementName, Vector, fringe_period_deg, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, FitQuality
 from calibration.readings import Readings
@@ -21,43 +22,50 @@ _VISIBILITY_TOLERANCE = 0.3
 
 @dataclass(frozen=True)
 class Fringe:
-    """The transmitted light, proportional to ``1 − visibility × cos 4(reading − minimum_deg)``."""
+    """The transmitted light, proportional to ``1 − visibility × cos 2π(reading − minimum) / period``."""
 
-    plate: PlateName
+    plate: ElementName
     minimum_deg: float
-    """In [−45, 45). It recurs every 90°, and the maxima lie half-way between."""
+    """Within half a period of 0°. It recurs with each period, and the maxima lie half-way between."""
     std_deg: float
     visibility: float
     fit: FitQuality
     warnings: tuple[str, ...]
 
     @property
+    def period_deg(self) -> float:
+        """90° for a waveplate, and 180° for a polarizer."""
+        return fringe_period_deg(self.plate)
+
+    @property
     def maximum_deg(self) -> float:
-        """The reading in [−45, 45) that passes the most light."""
-        return self.minimum_deg % 90 - 45
+        """The reading within half a period of 0° that passes the most light."""
+        return self.minimum_deg % self.period_deg - self.period_deg / 2
 
 
-def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
-    """Fit the fringe of one turning plate, of any retardance, in linearly polarized light."""
+def fit_fringe(plate: ElementName, gates: Sequence[Gate]) -> Fringe:
+    """Fit the fringe of a turning polarizer, or a plate of any retardance, in linearly polarized light."""
     readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates))])
-    phase = np.radians(4 * (readings.qwp_deg if plate == "qwp" else readings.hwp_deg))
+    period_deg = fringe_period_deg(plate)
+    fringes = 360 / period_deg  # in a whole turn
+    phase = np.radians(fringes * readings.angles_deg[plate])
     design = np.column_stack([np.ones(len(phase)), np.cos(phase), np.sin(phase)])
     (mean, cos, sin), _, rank, _ = np.linalg.lstsq(design, readings.signal(), rcond=1e-6)
     no_fringe = CalibrationError(
-        "The readings show no fringe that repeats every 90°. Check that the angles are those of the turning "
-        f"plate, in degrees, and that they span {_LEAST_SPAN_DEG:g}° or more."
+        f"The readings show no fringe that repeats every {period_deg:g}°. Check that the angles are those of "
+        f"the turning {label(plate)}, in degrees, and that they span {_LEAST_SPAN_DEG:g}° or more."
     )
-    if rank < 3 or mean <= 0 or np.ptp(phase) < math.radians(4 * _LEAST_SPAN_DEG):
+    if rank < 3 or mean <= 0 or np.ptp(phase) < math.radians(fringes * _LEAST_SPAN_DEG):
         raise no_fringe
     unknowns = {
-        "minimum_deg": Unknown(math.degrees(math.atan2(-sin, -cos)) / 4, 90.0),
+        "minimum_deg": Unknown(math.degrees(math.atan2(-sin, -cos)) / fringes, 90.0),
         "visibility": Unknown(math.hypot(cos, sin) / mean, 10.0),
     }
     if readings.ports == 2:
         unknowns |= {"mean": Unknown(mean, 10.0), "efficiency_ratio": Unknown(1.0, 0.2, 1e-3)}
 
     def predict(values: dict[str, float], variance: Floats) -> Floats:
-        fringe = 1 - values["visibility"] * np.cos(phase - math.radians(4 * values["minimum_deg"]))
+        fringe = 1 - values["visibility"] * np.cos(phase - math.radians(fringes * values["minimum_deg"]))
         if readings.ports == 1:
             return readings.best_fit(fringe[:, None], variance)
         share = values["mean"] * fringe
@@ -69,7 +77,7 @@ def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
         raise no_fringe
     return Fringe(
         plate,
-        (solution.values["minimum_deg"] + 45) % 90 - 45,
+        (solution.values["minimum_deg"] + period_deg / 2) % period_deg - period_deg / 2,
         solution.std("minimum_deg"),
         visibility,
         solution.fit,
@@ -78,19 +86,26 @@ def fit_fringe(plate: PlateName, gates: Sequence[Gate]) -> Fringe:
 
 
 def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> ArmCalibration:
-    """Return the declared analyser with the zero that a fringe in H or V light gives one of its plates."""
+    """Return the declared analyser with the zero that a fringe in H or V light gives one of its elements."""
     if abs(input_bloch[0]) + abs(input_bloch[1]) > 1e-6:
         raise CalibrationError("One plate's fringe gives its zero only in H or V light. Name one of those.")
+    if fringe.plate not in declared.mounts:
+        raise CalibrationError(f"The analyser has no {label(fringe.plate)}. Give the bench file that has it.")
     name = f"{fringe.plate}_zero_deg"
     found_deg = fringe.maximum_deg if input_bloch[2] > 0 else fringe.minimum_deg
-    zero_deg = found_deg + 90 * round((declared.parameters[name] - found_deg) / 90)
+    zero_deg = found_deg + fringe.period_deg * round(
+        (declared.parameters[name] - found_deg) / fringe.period_deg
+    )
+    fast_axis = (
+        f"The {label(fringe.plate)}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°."
+    )
     return ArmCalibration(
         declared.with_parameters({name: zero_deg}),
         (name,),
         ((fringe.std_deg**2,),),
         fringe.fit,
         assumptions=(
-            f"The {fringe.plate.upper()}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°.",
+            *([fast_axis] if fringe.plate in declared.plates else []),
             "Any other plate stood at its own zero. What was not fitted is exactly as declared.",
         ),
         warnings=(*fringe.warnings, *_wrong_depth(declared, fringe, input_bloch[2] > 0)),
@@ -100,12 +115,13 @@ def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> A
 
 def _wrong_depth(declared: Analyser, fringe: Fringe, in_h: bool) -> list[str]:
     """Warn if this plate in this light would give another visibility, as a QWP does if H is taken for V."""
-    crossed = math.sin(math.radians(declared.parameters[f"{fringe.plate}_retardance_deg"]) / 2) ** 2
+    plate = declared.plates.get(fringe.plate)
+    crossed = math.sin(math.radians(plate.retardance_deg) / 2) ** 2 if plate else 1.0
     expected = crossed / (2 - crossed) if in_h else 1.0
     if abs(fringe.visibility - expected) < _VISIBILITY_TOLERANCE * expected:
         return []
     return [
-        f"The fringe's visibility is {fringe.visibility:.2f}, but this {fringe.plate.upper()} in "
+        f"The fringe's visibility is {fringe.visibility:.2f}, but this {label(fringe.plate)} in "
         f"{'H' if in_h else 'V'} light should give {expected:.2f}. If the light was another, or the detector "
         "at the reflected port, the zero is wrong. If not, look for stray light or another plate in the beam."
     ]

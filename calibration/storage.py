@@ -6,6 +6,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from calibration.elements import ELEMENTS
 from calibration.errors import CalibrationError
 
 
@@ -67,11 +68,16 @@ def _replace_patiently(partial: Path, path: Path) -> None:
 
 
 def _layout(value: object, indent: str = "") -> str:
-    """Write indented JSON, but keep each gate, plate, plate order and row of numbers on one line."""
+    """Write indented JSON, but keep each gate, element, order and row of numbers on one line."""
     inner = indent + "  "
     if isinstance(value, dict) and "singles" not in value and "sense" not in value and value:
         lines = [f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and not isinstance(value[0], int | float) and "qwp" not in value:
+    if (
+        isinstance(value, list)
+        and value
+        and not isinstance(value[0], int | float)
+        and value[0] not in ELEMENTS
+    ):
         return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
     return json.dumps(value)

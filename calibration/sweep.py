@@ -1,17 +1,22 @@
 """The raw record of a calibration measurement."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from calibration.analyser import Vector
+from calibration.elements import ELEMENTS, ElementName, Vector
 
 
 @dataclass(frozen=True)
 class Gate:
-    """One gate of one arm. Tuples hold the transmitted port and, if it has a detector, the reflected."""
+    """One gate of one arm. Tuples hold the transmitted port and, if it has a detector, the reflected.
 
-    qwp_deg: float
-    hwp_deg: float
+    The angles are mount readings, and None for an element that the arm does not have.
+    """
+
+    qwp_deg: float | None
+    hwp_deg: float | None
     seconds: float
     singles: tuple[float, ...]
     """Counts; from a power meter, watts."""
@@ -21,6 +26,20 @@ class Gate:
     """The singles of the herald, or of all the other arm's detectors."""
     coincidences: tuple[float, ...] | None = None
     """Each port's coincidences with those heralds."""
+    polarizer_deg: float | None = None
+
+    @classmethod
+    def at(
+        cls, angles_deg: Mapping[Any, float], seconds: float, singles: tuple[float, ...], **more: Any
+    ) -> "Gate":
+        """Return a gate whose angles are given by the names of their elements."""
+        angles: dict[str, Any] = {f"{name}_deg": angles_deg.get(name) for name in ELEMENTS}
+        return cls(**angles, seconds=seconds, singles=singles, **more)
+
+    @property
+    def angles_deg(self) -> dict[ElementName, float]:
+        """The reading of each mount, by the name of its element."""
+        return {name: angle for name in ELEMENTS if (angle := getattr(self, f"{name}_deg")) is not None}
 
     @property
     def photons(self) -> float:
@@ -35,7 +54,7 @@ class Gate:
 
 @dataclass(frozen=True)
 class Sweep:
-    """Gates at many plate angles, all with the same light."""
+    """Gates at many angles, all with the same light."""
 
     input_bloch: Vector | None
     """The known input state, or None with the beam blocked."""
@@ -50,6 +69,8 @@ class Sweep:
         for number, gate in enumerate(self.gates, 1):
             if gate.seconds <= 0:
                 return f"gate {number} of a sweep has no duration"
+            if not gate.angles_deg or gate.angles_deg.keys() != self.gates[0].angles_deg.keys():
+                return f"gate {number} of a sweep does not have one angle for each mount"
             if gate.layout != self.gates[0].layout or set(gate.layout[:3]) - {0} not in ({1}, {2}):
                 return f"gate {number} of a sweep does not have one number for each detector"
             if gate.std_w and min(gate.std_w) <= 0:

@@ -10,7 +10,7 @@ from drivers.errors import SettingsError
 from drivers.protocols import Clock, Counter, Identity, Reading, Rotator, Wiring
 from simulators.clock import VirtualClock
 from simulators.light import Light
-from simulators.optics import PLATES, Analyser, ArmLayout
+from simulators.optics import ELEMENTS, Analyser, ArmLayout
 from simulators.settings import ArmFlaws, SimulationSettings
 from simulators.stage import Stage
 
@@ -104,7 +104,7 @@ class SimulatedPowerMeter(SimulatedCounter):
 class SimulatedBench:
     """Stages, light and instruments for one photon (one arm, 2×2 `rho`) or pairs (two arms, 4×4).
 
-    `stages` and `rotators` are indexed by arm and then by "qwp" or "hwp". The emulators use `stages`
+    `stages` and `rotators` are indexed by arm and then by element, such as "hwp". The emulators use `stages`
     and `light`; a dry run uses `rotators` and `counter`.
     """
 
@@ -127,9 +127,16 @@ class SimulatedBench:
         self.clock: Clock = VirtualClock() if clock is None else clock
         parent = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
         # Not `spawn`, which changes its parent: the same seed must give the same bench twice.
-        seeds = (int(word) for word in parent.generate_state(1 + len(PLATES) * len(arms), np.uint64))
+        seeds = (
+            int(word) for word in parent.generate_state(1 + sum(len(arm.order) for arm in arms), np.uint64)
+        )
         self.stages = [
-            {plate: self._stage(settings, arm, plate, next(seeds)) for plate in PLATES} for arm in arms
+            {
+                plate: self._stage(settings, arm, plate, next(seeds))
+                for plate in ELEMENTS
+                if plate in arm.order
+            }
+            for arm in arms
         ]
         flaws = [*settings.arm, *[ArmFlaws()] * (len(arms) - len(settings.arm))]
         analysers = [Analyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]

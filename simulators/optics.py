@@ -1,4 +1,4 @@
-"""One analyser arm in Jones calculus: two plates on their stages, then a splitter.
+"""One analyser arm in Jones calculus: plates on their stages, then a splitter or a turning polarizer.
 
 H = (1, 0), R = (1, +i)/√2, and a plate at θ is Rot(θ)·diag(1, e^(+iδ))·Rot(−θ). Plain complex
 scalars are several times faster than arrays at this size.
@@ -9,10 +9,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from simulators.settings import ArmFlaws
+from simulators.settings import ArmFlaws, MountFlaws, PlateFlaws
 from simulators.stage import Stage
 
-PLATES = ("qwp", "hwp")
+ELEMENTS = ("qwp", "hwp", "polarizer")
 _RETARDANCE_DEG = {"qwp": 90.0, "hwp": 180.0}
 
 Vector = tuple[float, float, float]
@@ -20,9 +20,10 @@ Vector = tuple[float, float, float]
 
 @dataclass(frozen=True)
 class ArmLayout:
-    """What a bench file declares about one arm. Mappings are keyed by plate, "qwp" or "hwp"."""
+    """What a bench file declares about one arm. Mappings are keyed by the names in `order`."""
 
-    order: tuple[str, str] = PLATES
+    order: tuple[str, ...] = ("qwp", "hwp")
+    """Some of `ELEMENTS`, as the light meets them."""
     zero_deg: Mapping[str, float] = field(default_factory=dict)
     sense: Mapping[str, int] = field(default_factory=dict)
     transmitted: int | None = 1
@@ -31,9 +32,13 @@ class ArmLayout:
     """Used where the simulation settings give none; a plate left out turns at once."""
     overhead_s: Mapping[str, float] = field(default_factory=dict)
     shared_bus: bool = False
-    """The two mounts move one after the other."""
+    """The mounts move one after the other."""
     step_deg: float = 0.0
     """The dial step, if a person turns the plates."""
+
+    def element(self, name: str, stages: Mapping[str, Stage], flaws: MountFlaws) -> "Element":
+        """Return one of the elements, with its flaws."""
+        return Element(name, stages[name], self.zero_deg.get(name, 0.0), self.sense.get(name, 1), flaws)
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,35 +52,51 @@ class Port:
     dead_time_s: float
 
 
+class Element:
+    """A waveplate or a polarizer on its stage, as it truly is."""
+
+    __slots__ = ("_change", "_radians_per_deg", "_zero_deg", "stage")
+
+    def __init__(self, kind: str, stage: Stage, zero_deg: float, sense: int, flaws: MountFlaws) -> None:
+        self.stage = stage
+        self._zero_deg = zero_deg + flaws.zero_error_deg
+        self._radians_per_deg = math.radians(sense)
+        # Each is 1 + change × |across⟩⟨across|: a plate delays the light across its axis, and a polarizer
+        # removes it.
+        self._change: complex = -1.0
+        if isinstance(flaws, PlateFlaws):
+            self._change += cmath.exp(1j * math.radians(_RETARDANCE_DEG[kind] + flaws.retardance_error_deg))
+
+    def angle_rad(self, time_s: float) -> float:
+        """Return the angle of the fast or the transmitting axis from the horizontal."""
+        stage = self.stage
+        mount_deg = stage.rest_true_deg if time_s >= stage.rest_at_s else stage.true_deg(time_s)
+        return self._radians_per_deg * (mount_deg - self._zero_deg)
+
+    def apply(self, h: complex, v: complex, time_s: float) -> tuple[complex, complex]:
+        """Multiply a Jones vector by the element's matrix. That is symmetric, so rows work as columns do."""
+        theta = self.angle_rad(time_s)
+        across_h, across_v = -math.sin(theta), math.cos(theta)
+        change = self._change * (h * across_h + v * across_v)
+        return h + change * across_h, v + change * across_v
+
+
 class Analyser:
     """The true optics of an arm: the declared layout plus its flaws."""
 
     def __init__(self, layout: ArmLayout, flaws: ArmFlaws, stages: Mapping[str, Stage]) -> None:
         self.ports = _ports(layout, flaws)
-        plate_flaws = {"qwp": flaws.qwp, "hwp": flaws.hwp}
-        self._plates_from_splitter = [
-            (
-                stages[name],
-                layout.zero_deg.get(name, 0.0) + plate_flaws[name].zero_error_deg,
-                math.radians(layout.sense.get(name, 1)),
-                cmath.exp(1j * math.radians(_RETARDANCE_DEG[name] + plate_flaws[name].retardance_error_deg)),
-            )
-            for name in reversed(layout.order)
-        ]
-        self.stages = tuple(stages.values())
+        self.stages = tuple(stages[name] for name in layout.order)
+        self._backwards = [layout.element(name, stages, getattr(flaws, name)) for name in layout.order[::-1]]
+        self._polarizer = self._backwards.pop(0) if layout.order[-1] == "polarizer" else None
 
     def axis(self, time_s: float) -> Vector:
-        """Return the Bloch vector of the light that the plates turn into H at that moment."""
-        h: complex = 1.0
-        v: complex = 0.0
-        # The row ⟨H| times each plate in turn. A plate is 1 + (e^(iδ) − 1)|slow⟩⟨slow|.
-        for stage, zero_deg, radians_per_deg, phase in self._plates_from_splitter:
-            mount_deg = stage.rest_true_deg if time_s >= stage.rest_at_s else stage.true_deg(time_s)
-            theta = radians_per_deg * (mount_deg - zero_deg)
-            slow_h, slow_v = -math.sin(theta), math.cos(theta)
-            change = (phase - 1.0) * (h * slow_h + v * slow_v)
-            h += change * slow_h
-            v += change * slow_v
+        """Return the Bloch vector of the light that is transmitted at that moment."""
+        theta = self._polarizer.angle_rad(time_s) if self._polarizer else 0.0
+        h: complex = math.cos(theta)
+        v: complex = math.sin(theta)
+        for plate in self._backwards:  # the row of what is transmitted, times each plate in turn
+            h, v = plate.apply(h, v, time_s)
         coherence = 2.0 * h * v.conjugate()
         return coherence.real, coherence.imag, 2.0 * abs(h) ** 2 - 1.0
 

@@ -14,10 +14,15 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class PlateFlaws(_Table):
-    """How a waveplate differs from what the bench file declares: true minus declared."""
+class MountFlaws(_Table):
+    """How an element in its mount differs from what the bench file declares: true minus declared."""
 
     zero_error_deg: _Number = 0.0
+
+
+class PlateFlaws(MountFlaws):
+    """The same for a waveplate."""
+
     retardance_error_deg: _Number = 0.0
 
 
@@ -26,6 +31,7 @@ class ArmFlaws(_Table):
 
     qwp: PlateFlaws = PlateFlaws()
     hwp: PlateFlaws = PlateFlaws()
+    polarizer: MountFlaws = MountFlaws()
     leak_h: _Share = 0.0
     """Share of H that goes to the reflected port."""
     leak_v: _Share = 0.0

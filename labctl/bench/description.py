@@ -1,10 +1,20 @@
 """What a bench file says. It holds no driver's own checks, so old runs open without their drivers."""
 
-from typing import Annotated, Literal, Self
+import json
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from calibration.analyser import Analyser, Plate, PlateName
+from calibration.analyser import KINDS, Analyser
+from calibration.elements import (
+    ELEMENTS,
+    NOMINAL_RETARDANCE_DEG,
+    Element,
+    ElementName,
+    Plate,
+    PlateName,
+    Polarizer,
+)
 from drivers.protocols import Pair, Wiring
 from simulators.settings import SimulationSettings
 
@@ -39,7 +49,7 @@ _Channel = Annotated[int, Field(strict=True, ge=0)]
 _Positive = Annotated[float, Field(strict=True, gt=0)]
 _NotNegative = Annotated[float, Field(strict=True, ge=0)]
 _PerDetector = Annotated[tuple[_NotNegative, _NotNegative], BeforeValidator(_one_for_both)]
-_PlateName = Annotated[PlateName, BeforeValidator(_lower)]
+_ElementName = Annotated[ElementName, BeforeValidator(_lower)]
 
 
 class _Table(BaseModel):
@@ -54,11 +64,18 @@ class Device(_Table):
 
 
 class Mount(Device):
-    """A waveplate on a rotation mount."""
+    """A waveplate or a polarizer on a rotation mount."""
 
     zero_deg: Annotated[float, Field(strict=True)] = 0.0
     sense: Literal[1, -1] = 1
     retardance_deg: Annotated[_Positive, AfterValidator(_in_degrees)] | None = None
+
+    def holding(self, name: str) -> Element:
+        """Return the element of that name, as this mount declares it."""
+        if name == "polarizer":
+            return Polarizer(zero_deg=self.zero_deg, sense=self.sense)
+        retardance_deg = self.retardance_deg or NOMINAL_RETARDANCE_DEG[name]
+        return Plate(zero_deg=self.zero_deg, retardance_deg=retardance_deg, sense=self.sense)
 
 
 class CounterTable(Device):
@@ -71,27 +88,54 @@ class CounterTable(Device):
     max_rate_hz: _Positive = 5e6
 
 
-class Arm(_Table):
+class _Optics(_Table):
+    """A table whose keys qwp, hwp and polarizer are mounts."""
+
+    order: tuple[_ElementName, ...] = ()
+    """The elements as the light meets them. Left out, it follows from the mounts that there are."""
+
+    @property
+    def mounts(self) -> dict[ElementName, Mount]:
+        """The mounts by element, in the order qwp, hwp, polarizer, whichever the light meets first."""
+        return {name: mount for name in ELEMENTS if (mount := getattr(self, name, None)) is not None}
+
+    def _elements(self) -> dict[str, Any]:
+        return {name: mount.holding(name) for name, mount in self.mounts.items()}
+
+    def _settle_order(self, orders: list[tuple[ElementName, ...]]) -> None:
+        """Check the order against those that the mounts allow, of which the first is the default."""
+        if "order" not in self.model_fields_set:
+            object.__setattr__(self, "order", orders[0])
+        if self.order not in orders:
+            raise ValueError(f"order must be {' or '.join(map(json.dumps, orders))}, as the mounts are named")
+
+
+class Arm(_Optics):
     """The analyser of one photon."""
 
-    order: tuple[_PlateName, _PlateName] = PLATES
-    qwp: Mount
-    hwp: Mount
+    qwp: Mount | None = None
+    hwp: Mount | None = None
+    polarizer: Mount | None = None
     transmitted: _Channel
     reflected: _Channel | None = None
     dark_hz: _PerDetector = (0.0, 0.0)
     dead_time_ns: _PerDetector = (0.0, 0.0)
 
     @model_validator(mode="after")
-    def _has_both_plates(self) -> Self:
-        if self.order[0] == self.order[1]:
-            raise ValueError('order must be ["qwp", "hwp"] or ["hwp", "qwp"]')
+    def _is_an_analyser(self) -> Self:
+        if self.hwp and self.polarizer:
+            raise ValueError(
+                "a turning polarizer takes the place of the hwp and the splitter. Remove one of the two; "
+                "a polarizer that stands still needs no key"
+            )
+        if not (self.hwp or self.polarizer):
+            raise ValueError("an arm needs a hwp before its splitter, or a turning polarizer. Add one")
+        if self.polarizer and self.reflected is not None:
+            raise ValueError("a turning polarizer has one detector, transmitted. Remove reflected")
+        if self.polarizer and self.polarizer.retardance_deg:
+            raise ValueError("a polarizer has no retardance. Remove its retardance_deg")
+        self._settle_order([kind for kind in KINDS if set(kind) == set(self.mounts)])
         return self
-
-    @property
-    def mounts(self) -> dict[PlateName, Mount]:
-        """The mounts by plate."""
-        return {"qwp": self.qwp, "hwp": self.hwp}
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -101,11 +145,7 @@ class Arm(_Table):
     @property
     def analyser(self) -> Analyser:
         """The optics as declared, before any calibration."""
-        qwp, hwp = (
-            Plate(zero_deg=mount.zero_deg, retardance_deg=mount.retardance_deg or nominal, sense=mount.sense)
-            for mount, nominal in ((self.qwp, 90.0), (self.hwp, 180.0))
-        )
-        return Analyser(self.order, qwp, hwp, dark_hz=self.dark_hz, dead_time_ns=self.dead_time_ns)
+        return Analyser(self.order, **self._elements(), dark_hz=self.dark_hz, dead_time_ns=self.dead_time_ns)
 
 
 class Bench(_Table):

@@ -1,19 +1,24 @@
 """What a bench really measured: from raw angles and counts to observations."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
+from calibration.elements import label
 from calibration.file import Calibration
+from calibration.sweep import Gate
+from drivers.protocols import Pair
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
+from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations, observe
+from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
 from labctl.records.fields import arm_fields, counts_field, power_fields
 
@@ -29,41 +34,63 @@ def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mappi
     ]
 
 
+def check_same_elements(calibration: Calibration, bench: Bench) -> None:
+    """Refuse a calibration of other arms than the bench has."""
+    remedy = "Use a calibration of this bench."
+    if len(calibration.arms) != len(bench.arm):
+        raise InputError(
+            f"The calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
+            + remedy
+        )
+    for number, (calibrated, arm) in enumerate(zip(calibration.arms, bench.arm, strict=True), 1):
+        if calibrated.analyser.mounts != tuple(arm.mounts):
+            theirs, ours = (
+                " and a ".join(map(label, each)) for each in (calibrated.analyser.mounts, arm.mounts)
+            )
+            raise InputError(f"The calibration is for a {theirs}, but arm {number} has a {ours}. {remedy}")
+
+
 class BenchModel:
     """A bench's wiring with its optics, calibrated or as declared. `analogue` means a power meter."""
 
     def __init__(self, bench: Bench, calibration: Calibration | None = None, analogue: bool = False) -> None:
-        if calibration is not None and len(calibration.arms) != len(bench.arm):
-            raise InputError(
-                f"The calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
-                "Use a calibration of this bench."
-            )
+        if calibration is not None:
+            check_same_elements(calibration, bench)
         self.bench = bench
         self.calibration = calibration
         self.analogue = analogue
         self.analysers = tuple(arm.analyser for arm in (calibration.arms if calibration else bench.arm))
         self._wiring = bench.wiring
         self._channels = [arm.channels for arm in bench.arm]
-        self._fields = [arm_fields(index, len(bench.arm)) for index in range(len(bench.arm))]
+        self.fields = [
+            arm_fields(index, len(bench.arm), each.mounts) for index, each in enumerate(self.analysers)
+        ]
+        """The journal's fields for each arm."""
+        self.sight = Sight(tuple(each.linear_only for each in self.analysers))
         self.ports = self._ports(self.analysers)
         """For each arm, an (offset, slope) row per detector."""
 
     @property
+    def blind_spot(self) -> str | None:
+        """Sentences that say which part of the state this bench cannot see, or None if it sees it all."""
+        return self.sight.blind_spot
+
+    @property
     def raw_fields(self) -> list[str]:
         """The fields that the observations are made from."""
-        angles = [name for fields in self._fields for name in fields.read_back]
+        angles = [name for fields in self.fields for name in fields.read_back]
         if self.analogue:
             return ["seconds", *angles, *(name for port in self._channels[0] for name in power_fields(port))]
         return ["seconds", *angles, *map(counts_field, (*self._wiring.channels, *self._wiring.pairs))]
 
     def new_tracker(self) -> Tracker:
         """Return an empty tracker for this bench."""
-        tracker = Tracker(self.ports)
+        tracker = Tracker(self.ports, self.sight)
         tracker.ideal &= not any(self.analysers[0].dark_hz)
         return tracker
 
     def axes(self, trials: Fields) -> Floats:
-        """Return the (trials, arms, 3) axes that the plates selected, from the angles read back."""
+        """Return the (trials, arms, 3) axes that the arms selected, from the angles read back."""
         return np.stack(self._axes(trials, self.analysers), axis=1)
 
     def observations(self, trials: Fields) -> Observations:
@@ -77,14 +104,37 @@ class BenchModel:
                 analysers = (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
                 yield self._observe(trials, analysers, self._ports(analysers))
 
+    def estimate(self, trials: Fields, estimator: str = "mle") -> Estimate:
+        """Return the estimate of what this bench can see, with the calibration's uncertainty."""
+        return Estimate(self.observations(trials), estimator, self.perturbed(trials), self.sight)
+
+    def gate(self, arm: int, fields: Fields) -> Gate:
+        """Return what one arm saw in one trial. All other detectors are its herald."""
+        angles = zip(self.analysers[arm].mounts, self.fields[arm].read_back, strict=True)
+        angles_deg, seconds = {mount: float(fields[name]) for mount, name in angles}, float(fields["seconds"])
+        own = self._channels[arm]
+        if self.analogue:
+            watts, std_w = zip(*([float(fields[name]) for name in power_fields(c)] for c in own), strict=True)
+            return Gate.at(angles_deg, seconds, watts, std_w=std_w)
+
+        def total(sources: Iterable[int | Pair]) -> float:
+            counts = float(sum(fields[counts_field(source)] for source in sources))
+            return int(counts) if counts.is_integer() else counts
+
+        singles = tuple(total([channel]) for channel in own)
+        if not (heralds := [channel for channel in self._wiring.channels if channel not in own]):
+            return Gate.at(angles_deg, seconds, singles)
+        coincidences = tuple(total((min(a, b), max(a, b)) for b in heralds) for a in own)
+        return Gate.at(angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences)
+
     def _ports(self, analysers: Sequence[Analyser]) -> tuple[Floats, ...]:
         return tuple(each.ports[: len(used)] for each, used in zip(analysers, self._channels, strict=True))
 
     def _axes(self, trials: Fields, analysers: Sequence[Analyser]) -> list[Floats]:
-        angles = [[trials[name] for name in fields.read_back] for fields in self._fields]
+        angles = [[trials[name] for name in fields.read_back] for fields in self.fields]
         return [
-            analyser.axes(qwp, hwp) if isinstance(qwp, np.ndarray) else np.array([analyser.axis(qwp, hwp)])
-            for analyser, (qwp, hwp) in zip(analysers, angles, strict=True)
+            analyser.axes(*own) if isinstance(own[0], np.ndarray) else np.array([analyser.axis(*own)])
+            for analyser, own in zip(analysers, angles, strict=True)
         ]
 
     def _observe(

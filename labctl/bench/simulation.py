@@ -1,8 +1,11 @@
 """Stand a simulated bench in for the one that a bench file describes."""
 
+from typing import Any
+
 import numpy as np
 
 from calibration.analyser import Analyser
+from calibration.elements import NOMINAL_RETARDANCE_DEG
 from calibration.file import Calibration
 from drivers.protocols import Clock
 from drivers.registry import counter_driver, mount_driver
@@ -72,10 +75,10 @@ def simulated_instruments(simulator: SimulatedBench) -> Instruments:
 
 
 def _layout(arm: Arm, analyser: Analyser) -> ArmLayout:
-    plates = {"qwp": analyser.qwp, "hwp": analyser.hwp}
+    plates = analyser.elements
     drivers = {plate: mount_driver(mount.driver) for plate, mount in arm.mounts.items()}
     settings = [mount_settings(mount) for mount in arm.mounts.values()]
-    one_port = settings[0].endpoint() == settings[1].endpoint()
+    one_port = len({each.endpoint() for each in settings}) == 1
     return ArmLayout(
         order=analyser.order,
         zero_deg={name: plate.zero_deg for name, plate in plates.items()},
@@ -91,9 +94,12 @@ def _layout(arm: Arm, analyser: Analyser) -> ArmLayout:
 
 def _flaws(analyser: Analyser) -> ArmFlaws:
     """Describe an analyser to the simulator, whose plates are nominal unless told otherwise."""
+    plates: dict[str, Any] = {
+        name: PlateFlaws(retardance_error_deg=plate.retardance_deg - NOMINAL_RETARDANCE_DEG[name])
+        for name, plate in analyser.plates.items()
+    }
     return ArmFlaws(
-        qwp=PlateFlaws(retardance_error_deg=analyser.qwp.retardance_deg - 90.0),
-        hwp=PlateFlaws(retardance_error_deg=analyser.hwp.retardance_deg - 180.0),
+        **plates,
         leak_h=analyser.leak_h,
         leak_v=analyser.leak_v,
         efficiency_ratio=analyser.efficiency_ratio,

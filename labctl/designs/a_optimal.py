@@ -25,7 +25,7 @@ class AOptimal:
         if tracker.ideal:
             return a_optimal_axis(tracker.bloch, tracker.track.information, photons, self._infidelity)
         metric = infidelity_metric if self._infidelity else hilbert_schmidt_metric
-        return best_setting(outlook(tracker, metric(tracker.bloch)), photons, self._rng)
+        return best_setting(outlook(tracker, metric(tracker.bloch)), photons, self._rng, tracker.sight)
 
 
 def for_infidelity(rng: np.random.Generator) -> AOptimal:

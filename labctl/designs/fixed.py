@@ -10,19 +10,38 @@ from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.inference.tracker import Tracker
 
+NEEDS_A_QWP = (
+    "That design measures circular polarization, which needs a QWP in each arm. Choose aif, ahs, xyz or urs."
+)
+
 
 class Fixed:
-    """Cycles through every combination of some named states, on two-detector and one-detector arms."""
+    """Cycles through every combination of some named states, on two-detector and one-detector arms.
 
-    def __init__(self, two_detectors: str, one_detector: str, *, pairs_only: bool = False) -> None:
-        self._letters = {2: two_detectors, 1: one_detector}
+    An arm without a QWP takes the states in `linear`, which lists them in the same way, or is refused.
+    """
+
+    def __init__(
+        self,
+        two_detectors: str,
+        one_detector: str,
+        *,
+        linear: tuple[str, str] | None = None,
+        pairs_only: bool = False,
+    ) -> None:
+        self._letters = {(2, False): two_detectors, (1, False): one_detector}
+        if linear:
+            self._letters |= {(2, True): linear[0], (1, True): linear[1]}
         self._pairs_only = pairs_only
 
     def settings(self, tracker: Tracker) -> Floats:
         """Return the (settings, arms, 3) axes of one cycle."""
         if self._pairs_only and len(tracker.ports) == 1:
             raise InputError("That design is for photon pairs. For one photon, the fixed design is xyz.")
-        return _combinations(tuple(self._letters[len(arm)] for arm in tracker.ports))
+        arms = list(zip(map(len, tracker.ports), tracker.sight.linear_only, strict=True))
+        if not self._letters.keys() >= set(arms):
+            raise InputError(NEEDS_A_QWP)
+        return _combinations(tuple(self._letters[arm] for arm in arms))
 
     def choose(self, tracker: Tracker, photons: float) -> Floats:
         """Return the next setting of the cycle."""
@@ -30,9 +49,10 @@ class Fixed:
         return np.array(settings[tracker.settings % len(settings)])
 
 
-OPENING = Fixed("DRH", "DRHV")
+OPENING = Fixed("DRH", "DRHV", linear=("DH", "DHV"))
 """The fewest settings that determine a state, with which the other designs begin: the paper's x, y, z."""
-PAULI = Fixed("DRH", "DARLHV")
+# Both ends of each axis, even with two detectors, reveal the trace of y that a flawed HWP mixes into them.
+PAULI = Fixed("DRH", "DARLHV", linear=("DAHV", "DAHV"))
 
 
 def pauli(rng: np.random.Generator) -> Fixed:

@@ -39,7 +39,7 @@ def outlook(tracker: Tracker, loss: Floats) -> Outlook:
     return Outlook(
         np.append(1.0, bloch),
         covariance,
-        covariance[:, 1:] @ loss @ covariance[1:],
+        covariance[:, 1:] @ tracker.sight.loss(loss) @ covariance[1:],
         tracker.ports[0],
         tracker.ports[1] if len(tracker.ports) == 2 else np.array([[1.0, 0.0]]),
         store.background[last] / offered if offered > 0 else np.zeros(store.counts.shape[1]),

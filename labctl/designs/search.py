@@ -6,11 +6,13 @@ Candidates are scored, and the best few are refined.
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel
 from labctl.designs.gain import Outlook, gain
-from labctl.designs.urs import random_axes
+from labctl.designs.urs import reachable_axes
+from labctl.inference.sight import Sight, full_sight
 
 _RANDOM_CANDIDATES = {1: 24, 2: 60}
 _REFINED = 3
@@ -18,23 +20,27 @@ _FIRST_STEP, _LAST_STEP = 0.2, 2e-4  # radians on the Bloch sphere
 _SWEEPS = 40
 
 
-def best_setting(view: Outlook, photons: float, rng: np.random.Generator) -> Floats:
-    """Return the (arms, 3) axes of the largest gain found."""
-    candidates = _candidates(view.state, rng)
+def best_setting(
+    view: Outlook, photons: float, rng: np.random.Generator, sight: Sight | None = None
+) -> Floats:
+    """Return the (arms, 3) axes of the largest gain found, among those that the arms can reach."""
+    sight = sight or full_sight(1 if len(view.state) == 4 else 2)
+    candidates, linear_only = _candidates(view.state, rng, sight), np.array(sight.linear_only)
     gains = _score(view, candidates, photons)
     finalists = candidates[np.argsort(gains)[-_REFINED:]]
-    return np.array(finalists[np.argmax([_refine(view, axes, photons) for axes in finalists])])
+    return np.array(finalists[np.argmax([_refine(view, axes, photons, linear_only) for axes in finalists])])
 
 
-def _candidates(state: Floats, rng: np.random.Generator) -> Floats:
+def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats:
     """Return random settings, and settings that darken a port, whose narrow peaks chance would miss."""
-    arms = 1 if len(state) == 4 else 2
-    random = random_axes(rng, _RANDOM_CANDIDATES[arms], arms)
+    arms = len(sight.linear_only)
+    random = reachable_axes(rng, sight, _RANDOM_CANDIDATES[arms])
     if arms == 1:
         aligned = np.array([[state[1:]], [-state[1:]]])
     else:  # the second photon's state, given the first one's outcome
         partner = np.insert(random[:, 0], 0, 1.0, axis=1) @ state.reshape(4, 4)[:, 1:]
         aligned = np.concatenate([np.stack([random[:, 0], sign * partner], axis=1) for sign in (1, -1)])
+    aligned = sight.flattened(aligned)
     lengths = np.linalg.norm(aligned, axis=-1, keepdims=True)
     usable = (lengths > 1e-9).all(axis=(1, 2))
     return np.concatenate([random, aligned[usable] / lengths[usable]])
@@ -49,13 +55,15 @@ def _score(view: Outlook, candidates: Floats, photons: float) -> Floats:
 
 
 @kernel
-def _refine(view: Outlook, axes: Floats, photons: float) -> float:
+def _refine(view: Outlook, axes: Floats, photons: float, linear_only: NDArray[np.bool_]) -> float:
     """Improve the axes in place by compass search, and return their gain."""
     best, step = gain(view, axes, photons), _FIRST_STEP
     for _ in range(_SWEEPS):
         before = best
         for arm in range(len(axes)):
             for direction in range(6):
+                if linear_only[arm] and direction // 2 == 1:
+                    continue
                 kept = (axes[arm, 0], axes[arm, 1], axes[arm, 2])
                 axes[arm, direction // 2] += step if direction % 2 else -step
                 length = math.sqrt(axes[arm, 0] ** 2 + axes[arm, 1] ** 2 + axes[arm, 2] ** 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.designs.fixed import OPENING
+from labctl.designs.fixed import NEEDS_A_QWP, OPENING
 from labctl.inference.tracker import Track, Tracker
 from labctl.inference.vectors import Vector
 
@@ -32,6 +32,8 @@ class Surveyed:
                 f"That design is defined for one photon and two detectors, not for {bench}. "
                 "Choose aif, ahs, xyz or urs."
             )
+        if not tracker.sight.whole:
+            raise InputError(NEEDS_A_QWP)
         if tracker.settings < tracker.fewest_settings:
             return OPENING.choose(tracker, photons)
         return np.array([self.rule(tracker.track, tracker.settings, self.memory, self.rng)])

@@ -4,11 +4,12 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.designs.fixed import OPENING
+from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
 
 
 class UniformlyRandom:
-    """Draws each arm's axis uniformly from the sphere."""
+    """Draws each arm's axis uniformly from the sphere, or from its linear polarizations if it has no QWP."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
@@ -17,10 +18,18 @@ class UniformlyRandom:
         """Return random axes."""
         if tracker.settings < tracker.fewest_settings:
             return OPENING.choose(tracker, photons)
-        return random_axes(self._rng, len(tracker.ports))
+        return reachable_axes(self._rng, tracker.sight)
+
+
+def reachable_axes(rng: np.random.Generator, sight: Sight, *shape: int) -> Floats:
+    """Return settings uniform over what the arms can reach, in an array of shape (*shape, arms, 3)."""
+    return _normalised(sight.flattened(rng.standard_normal((*shape, len(sight.linear_only), 3))))
 
 
 def random_axes(rng: np.random.Generator, *shape: int) -> Floats:
     """Return unit vectors uniform on the sphere, in an array of shape (*shape, 3)."""
-    axes = rng.standard_normal((*shape, 3))
+    return _normalised(rng.standard_normal((*shape, 3)))
+
+
+def _normalised(axes: Floats) -> Floats:
     return np.asarray(axes / np.sqrt((axes**2).sum(axis=-1, keepdims=True)))

@@ -6,43 +6,51 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.kernel import kernel
 from labctl.inference.likelihood import photons_seen
-from labctl.inference.linalg import factorise
 from labctl.inference.observations import Observations
+from labctl.inference.sight import Sight
 
 # Axes within about two degrees of one plane count as lying in it: angles read back are never exact.
 _LEAST_COVERAGE = 1e-3
 _STOKES = ("", "x (D−A)", "y (R−L)", "z (H−V)")
 
 
-@kernel
-def is_complete(data: Observations) -> bool:
-    """Return whether there are counts, and the operators measured span the whole space."""
-    coverage = _coverage(data)
-    for i in range(len(coverage)):
-        coverage[i, i] -= _LEAST_COVERAGE
-    return factorise(coverage) and photons_seen(data) > 0.0
+def is_complete(data: Observations, sight: Sight | None = None) -> bool:
+    """Return whether there are counts, and the operators measured span all that the bench can see."""
+    coverage = _coverage_in_sight(data, sight)
+    return bool(photons_seen(data) > 0.0 and np.linalg.eigvalsh(coverage)[0] > _LEAST_COVERAGE)
 
 
-def incompleteness(data: Observations) -> InputError:
+def incompleteness(data: Observations, sight: Sight | None = None) -> InputError:
     """Return the error that says what incomplete observations leave unmeasured."""
     if not photons_seen(data) > 0.0:
         return InputError(
             "There are no counts, so there is no state to estimate. Check the light and the channels."
         )
-    strengths, directions = np.linalg.eigh(_coverage(data))
+    strengths, directions = np.linalg.eigh(_coverage_in_sight(data, sight))
     unmeasured = directions[:, strengths <= _LEAST_COVERAGE]
     shares = (unmeasured**2).sum(axis=1)
     involved = np.flatnonzero(shares > 0.1 * shares.max())
     names = ", ".join(_component_name(int(index), pairs=len(shares) == 16) for index in involved)
     if len(involved) > unmeasured.shape[1]:
         names = f"{unmeasured.shape[1]} combination{'s' * (unmeasured.shape[1] > 1)} of {names}"
-    if len(shares) == 16:
-        mend = "Pairs need 9 settings with two detectors on each arm, or 16 with one."
+    if sight and not sight.whole:
+        remedy = "Count at H and D in each arm, at V too with one detector, and at R too with a QWP."
+    elif len(shares) == 16:
+        remedy = "Pairs need 9 settings with two detectors on each arm, or 16 with one."
     elif data.steady_source:
-        mend = "One detector needs four settings that do not lie on one circle, such as H, V, D and R."
+        remedy = "One detector needs four settings that do not lie on one circle, such as H, V, D and R."
     else:
-        mend = "Count on three axes that do not lie in one plane, such as H, D and R."
-    return InputError(f"The settings do not determine the state. Unmeasured: {names}. {mend}")
+        remedy = "Count on three axes that do not lie in one plane, such as H, D and R."
+    return InputError(f"The settings do not determine the state. Unmeasured: {names}. {remedy}")
+
+
+def _coverage_in_sight(data: Observations, sight: Sight | None) -> Floats:
+    """Return the coverage, with the components that no setting could reach marked as done."""
+    coverage = _coverage(data)
+    if sight is None or sight.whole:
+        return coverage
+    wanted = np.append(True, sight.seen)
+    return np.asarray(coverage * np.outer(wanted, wanted) + np.diag(~wanted))
 
 
 @kernel

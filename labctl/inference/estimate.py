@@ -17,10 +17,11 @@ from labctl.inference.intervals import Quantity, summarise
 from labctl.inference.likelihood import add_information, photons_seen, prior_information
 from labctl.inference.linalg import invert
 from labctl.inference.linearised import Linearised
-from labctl.inference.losses import expected_infidelity, infidelity
+from labctl.inference.losses import expected_infidelity, infidelity, infidelity_metric
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.observations import Observations
 from labctl.inference.posterior import draw_posterior
+from labctl.inference.sight import Sight, full_sight
 
 ESTIMATORS = ("mle", "hedged", "bayes")
 
@@ -37,14 +38,22 @@ class Estimate:
 
     `perturbed` gives the same observations under calibrations that are one standard deviation off, one
     for each independent direction. Raises `InputError` if the settings do not determine the state.
+
+    If `sight` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
+    depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
     """
 
     def __init__(
-        self, observations: Observations, estimator: str = "mle", perturbed: Iterable[Observations] = ()
+        self,
+        observations: Observations,
+        estimator: str = "mle",
+        perturbed: Iterable[Observations] = (),
+        sight: Sight | None = None,
     ) -> None:
         self.estimator = check_estimator(estimator)
-        if not is_complete(observations):
-            raise incompleteness(observations)
+        self.sight = sight or full_sight(1 if observations.operators.shape[2] == 4 else 2)
+        if not is_complete(observations, sight):
+            raise incompleteness(observations, sight)
         self.observations = observations
         self._perturbed = perturbed
         self._hedged = np.empty(observations.operators.shape[2] - 1)
@@ -93,7 +102,7 @@ class Estimate:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        counting = expected_infidelity(self._hedged, self._information)
+        counting = expected_infidelity(self._hedged, self._information, self.sight)
         return min(counting + self.calibration_infidelity, 1.0)
 
     @cached_property
@@ -101,6 +110,9 @@ class Estimate:
         """The calibration's part of `expected_infidelity`, which more photons do not lower."""
         if not self._calibration_shifts.size:
             return 0.0
+        if not self.sight.whole:
+            shifts = self._calibration_shifts
+            return float(np.vdot(self.sight.loss(infidelity_metric(self._hedged)), shifts @ shifts.T))
         # Averaged over draws, since near a pure state infidelity is far from quadratic in the shifts.
         shifted = quantities.nearest_physical(self._hedged + self._calibration_draws(400))
         return float(infidelity(shifted, self._hedged).mean())

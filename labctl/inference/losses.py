@@ -7,6 +7,7 @@ from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import PAULI_PAIRS, rho_from_bloch
 from labctl.inference.barrier import confined_covariance
+from labctl.inference.sight import Sight
 
 _IDENTITY = np.eye(3)
 _ROUNDING = 1.02  # allows components typed to two digits
@@ -53,10 +54,11 @@ def infidelity_metric(bloch: Floats) -> Floats:
     return np.ascontiguousarray((scaled @ scaled.conj().T).real)
 
 
-def expected_infidelity(hedged: Floats, information: Floats) -> float:
+def expected_infidelity(hedged: Floats, information: Floats, sight: Sight | None = None) -> float:
     """Return the mean infidelity to expect from counting statistics: the paper's tr(H F̃⁻¹)."""
     covariance = confined_covariance(hedged, information)[1:, 1:]
-    return min(float(np.vdot(infidelity_metric(hedged), covariance)), 1.0)
+    metric = infidelity_metric(hedged)
+    return min(float(np.vdot(sight.loss(metric) if sight else metric, covariance)), 1.0)
 
 
 def hilbert_schmidt_metric(bloch: Floats) -> Floats:

@@ -19,13 +19,24 @@ class ArmFields(NamedTuple):
 
 
 @cache
-def arm_fields(arm: int, arms: int) -> ArmFields:
-    """Return the fields of an arm, counted from 0."""
+def mount_fields(role: str, arms: int) -> tuple[str, str]:
+    """Return the fields of the angle that a mount was sent to, and of the angle read back.
+
+    They are named after its role, such as arm2.hwp or preparation.qwp. A lone arm's own name is left out.
+    """
+    name = (role.removeprefix("arm1.") if arms == 1 else role).replace(".", "_")
+    return f"{name}_commanded_deg", f"{name}_deg"
+
+
+@cache
+def arm_fields(arm: int, arms: int, mounts: tuple[str, ...] = ("qwp", "hwp")) -> ArmFields:
+    """Return the fields of an arm, counted from 0, whose analyser has these mounts."""
     prefix = f"arm{arm + 1}_" if arms > 1 else ""
+    commanded, read_back = zip(*(mount_fields(f"arm{arm + 1}.{name}", arms) for name in mounts), strict=True)
     return ArmFields(
         tuple(f"{prefix}wanted_{name}" for name in "xyz"),
-        (f"{prefix}qwp_commanded_deg", f"{prefix}hwp_commanded_deg"),
-        (f"{prefix}qwp_deg", f"{prefix}hwp_deg"),
+        commanded,
+        read_back,
         tuple(f"{prefix}measured_{name}" for name in "xyz"),
     )
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from calibration.analyser import PARAMETERS, Analyser
+from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from tests.calibration.jones import ORDERS, jones_axis, random_plates
 
@@ -40,7 +40,7 @@ def test_ports_share_h_and_v_as_the_leaks_say():
 
 
 def test_each_parameter_changes_alone():
-    for name in PARAMETERS:
+    for name in Analyser().parameters:
         assert Analyser().with_parameters({name: 0.25}).parameters == Analyser().parameters | {name: 0.25}
 
 

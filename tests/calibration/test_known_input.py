@@ -158,7 +158,7 @@ def test_sweeps_that_determine_nothing_are_refused_with_the_cause():
         "12 settings": [replace(good, gates=good.gates[:5])],
         "different detectors": [good, sweep(rng, truth, kind="one")],
         "no measurements": [],
-        "both plates": [Sweep(H, in_step)],
+        "each mount": [Sweep(H, in_step)],
         "linearly polarized": [sweep(rng, truth, R, rate_hz=1e3)],
     }.items():
         with pytest.raises(CalibrationError, match=message):

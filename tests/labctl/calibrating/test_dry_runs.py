@@ -216,8 +216,8 @@ def earlier(tmp_path_factory):
 
 @pytest.mark.parametrize("command", ["run bench.toml --dry-run", "calibrate --from c.json"])
 def test_a_file_of_a_newer_format_is_refused(bench, earlier, command):
-    Path("c.json").write_bytes(earlier.replace(b'"format_version": 1', b'"format_version": 2, "tilt": 1'))
+    Path("c.json").write_bytes(earlier.replace(b'"format_version": 1', b'"format_version": 3, "tilt": 1'))
     use_calibration(bench, Path("c.json"))
     outcome = invoke(*command.split())
     assert outcome.exit_code == 2
-    assert "format version 2, and this labctl reads up to 1. Upgrade labctl." in outcome.stderr
+    assert "format version 3, and this labctl reads up to 2. Upgrade labctl." in outcome.stderr

@@ -1,0 +1,164 @@
+"""Optical elements on rotation mounts, and a list of them in the order that the light meets them.
+
+Bloch vectors are (x, y, z) = (D−A, R−L, H−V) with R = (1, +i)/√2. A plate at θ is
+Rot(θ)·diag(1, e^(+iδ))·Rot(−θ), which turns the sphere by δ about the linear polarization at θ.
+The optics write a Bloch vector as the complex number z + ix and the real number y, so that this
+linear polarization is simply e^(2iθ).
+"""
+
+import cmath
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+
+Vector = tuple[float, float, float]
+PlateName = Literal["qwp", "hwp"]
+ElementName = Literal["qwp", "hwp", "polarizer"]
+Angles = tuple[float, ...]
+"""The readings of some optics' mounts, in the order of `ELEMENTS`."""
+
+ELEMENTS: tuple[ElementName, ...] = ("qwp", "hwp", "polarizer")
+"""The order in which mounts and their angles are always listed, whichever the light meets first."""
+NOMINAL_RETARDANCE_DEG = {"qwp": 90.0, "hwp": 180.0}
+
+
+def label(name: str) -> str:
+    """Return an element's name as it stands in a sentence: QWP, HWP or polarizer."""
+    return name.upper() if name in NOMINAL_RETARDANCE_DEG else name
+
+
+def fringe_period_deg(name: str) -> float:
+    """Return the turn of an element after which the fringe that it makes in linear light repeats."""
+    return 180.0 if name == "polarizer" else 90.0
+
+
+def retard(linear: Any, circular: Any, plate_axis: Any, retardance_rad: float) -> tuple[Any, Any]:
+    """Turn the Bloch vector (z + ix, y) about the axis e^(2iθ). Takes numbers or arrays."""
+    cos, sin = math.cos(retardance_rad), math.sin(retardance_rad)
+    along_and_across = linear * plate_axis.conjugate()
+    along, across = along_and_across.real, along_and_across.imag
+    return (along + 1j * (cos * across - sin * circular)) * plate_axis, cos * circular + sin * across
+
+
+@dataclass(frozen=True, kw_only=True)
+class Element:
+    """Something in a mount, whose axis stands at ``sense × (mount reading − zero_deg)``.
+
+    Every field that is annotated as a float is a parameter that a calibration can fit.
+    """
+
+    zero_deg: float = 0.0
+    sense: int = 1
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The numbers that can be fitted."""
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.type is float}
+
+    def axis_at(self, reading_deg: Any) -> Any:
+        """Return the element's axis e^(2iθ) at a mount reading, or at an array of them."""
+        phase = 1j * math.pi / 90 * self.sense * (reading_deg - self.zero_deg)
+        return np.exp(phase) if isinstance(phase, np.ndarray) else cmath.exp(phase)
+
+    def reading_deg(self, axis: complex, near_deg: float) -> float:
+        """Return the nearer of the two readings in [0, 360), half a turn apart, that give this axis."""
+        # The offset keeps a rounding error below 0 from costing half a turn.
+        low = (self.zero_deg + self.sense * 90 / math.pi * cmath.phase(axis) + 1e-9) % 180 - 1e-9
+        return low + 180 if near_deg - low > 90 else max(low, 0.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plate(Element):
+    """A waveplate. Its axis is the fast one."""
+
+    retardance_deg: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Polarizer(Element):
+    """A linear polarizer. Its axis is the polarization that it passes."""
+
+
+@dataclass(frozen=True)
+class Optics:
+    """A list of elements. One that `order` names but that is not given is ideal, with its zero at 0°."""
+
+    order: tuple[ElementName, ...] = ("qwp", "hwp")
+    """The elements as the light meets them."""
+    qwp: Plate | None = None
+    hwp: Plate | None = None
+    polarizer: Polarizer | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", tuple(self.order))
+        for name in self.order:
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, ideal_element(name))
+
+    @cached_property
+    def mounts(self) -> tuple[ElementName, ...]:
+        """The names of the elements, in the order in which their angles are listed."""
+        return tuple(name for name in ELEMENTS if name in self.order)
+
+    @cached_property
+    def elements(self) -> dict[ElementName, Element]:
+        """The elements by name, in the order of `mounts`."""
+        return {name: getattr(self, name) for name in self.mounts}
+
+    @cached_property
+    def plates(self) -> dict[ElementName, Plate]:
+        """Those of `elements` that are waveplates."""
+        return {name: each for name, each in self.elements.items() if isinstance(each, Plate)}
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Every number that can be fitted, under names such as qwp_zero_deg."""
+        return {
+            f"{name}_{key}": value
+            for name, element in self.elements.items()
+            for key, value in element.parameters.items()
+        }
+
+    @property
+    def retardance_error_deg(self) -> dict[str, float]:
+        """By how much each plate retards more than a quarter or a half wave, in either sign convention."""
+        plates = self.plates.items()
+        return {name: abs(plate.retardance_deg) - NOMINAL_RETARDANCE_DEG[name] for name, plate in plates}
+
+    def with_parameters(self, changes: Mapping[str, float]) -> Self:
+        """Return a copy with some of its `parameters` changed. Other names are ignored."""
+        return replace(self, **self._changed_fields(changes))
+
+    def with_element(self, name: ElementName, **changes: Any) -> Self:
+        """Return a copy with some fields of one element changed."""
+        changed: dict[str, Any] = {name: replace(self.elements[name], **changes)}
+        return replace(self, **changed)
+
+    def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
+        changed: dict[str, Any] = {}
+        for name, element in self.elements.items():
+            own: dict[str, Any] = {
+                key: float(changes.get(f"{name}_{key}", value)) for key, value in element.parameters.items()
+            }
+            changed[name] = replace(element, **own)
+        return changed
+
+    @cached_property
+    def _path(self) -> list[tuple[Element, int]]:
+        """Each element as the light meets it, with the place of its angle among the readings."""
+        return [(self.elements[name], self.mounts.index(name)) for name in self.order]
+
+    def _check_count(self, angles_deg: tuple[Any, ...]) -> None:
+        if len(angles_deg) != len(self.order):
+            raise TypeError(f"give an angle for each of {', '.join(self.mounts)}, not {len(angles_deg)}")
+
+
+def ideal_element(name: str, *, sense: int = 1, retardance_sign: int = 1) -> Element:
+    """Return a perfect element with its zero at 0°."""
+    if name == "polarizer":
+        return Polarizer(sense=sense)
+    return Plate(retardance_deg=retardance_sign * NOMINAL_RETARDANCE_DEG[name], sense=sense)

@@ -1,0 +1,49 @@
+"""Plates that turn known light into a chosen state."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from calibration.angles import angles_between
+from calibration.arrays import Floats
+from calibration.elements import Angles, ElementName, Optics, Plate, Vector, retard
+
+
+@dataclass(frozen=True)
+class Preparation(Optics):
+    """One waveplate or two, behind light of a known state. Angles are listed in the order of `mounts`."""
+
+    order: tuple[ElementName, ...] = ("hwp", "qwp")
+    input_bloch: Vector = (0.0, 0.0, 1.0)
+
+    def state(self, *angles_deg: float) -> Vector:
+        """Return the Bloch vector that leaves the plates at these mount readings."""
+        linear, circular = self._trace(angles_deg)
+        return linear.imag, circular, linear.real
+
+    def states(self, *angles_deg: ArrayLike) -> Floats:
+        """Return the (..., 3) Bloch vectors for an array of readings of each mount."""
+        linear, circular = self._trace(tuple(np.asarray(each, float) for each in angles_deg))
+        return np.stack([linear.imag, circular, linear.real], axis=-1)
+
+    def angles(self, state: Iterable[float], near: Angles | None = None) -> Angles:
+        """Return the mount readings, soonest reached from `near`, that prepare a state's direction.
+
+        Plates cannot change the length of a Bloch vector. If they cannot reach the direction either, this
+        gives the nearest that they can; `state` tells which that is.
+        """
+        return angles_between(self, self.input_bloch, state, near)
+
+    def _trace(self, angles_deg: tuple[Any, ...]) -> tuple[Any, Any]:
+        self._check_count(angles_deg)
+        x, circular, z = self.input_bloch
+        linear = complex(z, x)
+        for plate, place in self._path:
+            assert isinstance(plate, Plate)
+            axis = plate.axis_at(angles_deg[place])
+            linear, circular = retard(linear, circular, axis, math.radians(plate.retardance_deg))
+        return linear, circular

@@ -1,0 +1,80 @@
+"""The part of the state that a bench can see. An arm without a QWP is blind to y, the circular component."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.base.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Sight:
+    """Which Bloch components a bench measures.
+
+    Vectors and matrices keep their full size. What is unseen stays in the model as a nuisance, free to take
+    any value that leaves the state physical, so that the trace of it which a flawed HWP passes does no harm.
+    """
+
+    linear_only: tuple[bool, ...]
+    """For each arm, whether it analyses only linear polarization."""
+
+    @property
+    def whole(self) -> bool:
+        """Whether the bench can determine the state."""
+        return not any(self.linear_only)
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of all Bloch components: x, y and z, or for pairs ix, iy, and so on to zz."""
+        return ["".join(letters) for letters in itertools.product("ixyz", repeat=len(self.linear_only))][1:]
+
+    @cached_property
+    def seen(self) -> NDArray[np.bool_]:
+        """For each Bloch component, whether it can be measured."""
+        return np.array(["y" not in itertools.compress(name, self.linear_only) for name in self.names])
+
+    @property
+    def blind_spot(self) -> str | None:
+        """Sentences that say what the bench cannot see, or None if it sees the whole state."""
+        if self.whole:
+            return None
+        if len(self.linear_only) == 1:
+            return (
+                "This bench has no QWP, so it cannot see circular polarization: the Bloch component y (R−L). "
+                "It measures x (D−A) and z (H−V), which do not determine the density matrix or the purity."
+            )
+        if all(self.linear_only):
+            cause, whose = "Neither arm has a QWP", "either photon"
+        else:
+            number = self.linear_only.index(True) + 1
+            cause, whose = f"Arm {number} has no QWP", f"photon {number}"
+        unseen = ", ".join(name.upper() for name in itertools.compress(self.names, ~self.seen))
+        return (
+            f"{cause}, so this bench cannot see the circular polarization (R−L) of {whose}, nor any "
+            f"correlation with it: {unseen}. It measures the other {self.seen.sum()} of the 15 components, "
+            "which do not determine the density matrix, the purity or the concurrence."
+        )
+
+    def flattened(self, axes: Floats) -> Floats:
+        """Return (..., arms, 3) vectors without the parts that the arms cannot reach; not normalised."""
+        if self.whole:
+            return axes
+        flat = np.array(axes)
+        flat[..., np.array(self.linear_only), 1] = 0.0
+        return flat
+
+    def loss(self, metric: Floats) -> Floats:
+        """Turn a loss δᵀ H δ into that of the seen part: the least that any unseen error would leave."""
+        if self.whole:
+            return metric
+        unseen = ~self.seen
+        rest = metric - metric[:, unseen] @ np.linalg.solve(metric[np.ix_(unseen, unseen)], metric[unseen])
+        return np.ascontiguousarray(rest * np.outer(self.seen, self.seen))
+
+
+def full_sight(arms: int) -> Sight:
+    """Return the sight of a bench that can analyse every polarization."""
+    return Sight((False,) * arms)
