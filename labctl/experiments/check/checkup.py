@@ -33,6 +33,7 @@ Opened = TypeVar("Opened", bound=Instrument)
 
 # A letter for each arm. Only unpolarized light looks the same in all four, and no state is dark in all.
 _SETTINGS = ("HH", "DR", "RV", "VD")
+_TO_AND_FRO_DEG = 5.0
 
 
 class Checkup:
@@ -157,9 +158,16 @@ class Checkup:
             self._mounts[name] = mount
 
     def _tour(self, model: BenchModel) -> None:
-        """Visit the settings with the mounts that work, and count at each."""
+        """Visit the settings with the mounts that work, and count at each. Then turn each both ways."""
         standing_deg = dict.fromkeys(mounts_by_role(self._bench), 0.0)
         misses_deg: dict[str, list[float]] = {name: [] for name in self._mounts}
+
+        def turn(name: str, *angles_deg: float) -> None:
+            if (miss_deg := self._move(name, angles_deg)) is None:
+                del self._mounts[name]
+            else:
+                misses_deg[name].append(miss_deg)
+
         for letters in _SETTINGS:
             if self._too_bright or not self._mounts:
                 break
@@ -169,11 +177,13 @@ class Checkup:
                 near = standing_deg[qwp], standing_deg[hwp]
                 standing_deg[qwp], standing_deg[hwp] = plate_angles(analyser, NAMED_AXES[letter], near)
             for name in list(self._mounts):
-                if (miss_deg := self._move(name, standing_deg[name])) is None:
-                    del self._mounts[name]
-                else:
-                    misses_deg[name].append(miss_deg)
+                turn(name, standing_deg[name])
             self._count()
+        # The settings may all lie one way, and a mount that sees a limit switch turns only away from it.
+        for name in [] if self._too_bright else list(self._mounts):
+            self._on_step(f"Turning {name} forwards and back")
+            low_deg = min(standing_deg[name], 359 - _TO_AND_FRO_DEG)
+            turn(name, low_deg, low_deg + _TO_AND_FRO_DEG, low_deg)
         for name in self._mounts:
             misses = misses_deg[name]
             landed = (
@@ -181,11 +191,11 @@ class Checkup:
             )
             self._note(name, "ok", f"homed, {landed}")
 
-    def _move(self, name: str, angle_deg: float) -> float | None:
-        """Return by how much the mount missed, or None if it failed."""
+    def _move(self, name: str, angles_deg: tuple[float, ...]) -> float | None:
+        """Visit the angles in turn. Return the mount's largest miss, or None if it failed."""
         mount = self._mounts[name]
 
-        def move() -> float:
+        def move(angle_deg: float) -> float:
             mount.start_move(angle_deg)
             landed_deg = mount.finish_move()
             miss_deg = abs((landed_deg - angle_deg + 180) % 360 - 180)
@@ -195,7 +205,7 @@ class Checkup:
                 )
             return miss_deg
 
-        return self._twice(name, mount, move)
+        return self._twice(name, mount, lambda: max(map(move, angles_deg)))
 
     def _count(self) -> None:
         bench, counter = self._bench, self._counter

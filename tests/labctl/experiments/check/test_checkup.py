@@ -12,6 +12,7 @@ from labctl.base.states import parse_state
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.experiments.check.checkup import Checkup
+from simulators.emulators.apt import AptEmulator
 from simulators.emulators.faults import FaultInjector
 from tests.labctl.bench.labs import bench_keys, connect
 
@@ -184,6 +185,15 @@ def test_a_mount_that_sticks(check, lasting):
     keys = bench_keys("apt")
     found = ["arm1.qwp: "]
     assert_finds(check(keys, meddle=meddle), found * lasting, found * (not lasting))
+
+
+@pytest.mark.parametrize("zero_deg", [0.0, 12.0, 101.0])
+def test_a_mount_that_turns_only_forwards(check, monkeypatch, zero_deg):
+    monkeypatch.setattr(AptEmulator, "_sees_reverse_limit", lambda _: True)
+    keys = bench_keys("apt")
+    for plate in ("qwp", "hwp"):
+        keys["arm"][0][plate] |= {"zero_deg": zero_deg, "sense": 1}
+    assert_finds(check(keys) | {"warnings": []}, ["reverse limit switch"] * 2)
 
 
 @pytest.mark.parametrize(("serial", "warnings"), [("11400509", []), ("999", ["was made with ELL14 999"])])
