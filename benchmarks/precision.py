@@ -12,7 +12,7 @@ from common import (
 )
 
 from labctl import Tomograph, infidelity
-from labctl.control.session import simulate
+from labctl.lab.session import simulate
 
 
 def pure_state(rng):

@@ -19,7 +19,7 @@ from labctl.analysis.result import Result
 from labctl.base.errors import RunError
 from labctl.bench.description import Bench
 from labctl.bench.emulation import EmulatedLab
-from labctl.control import session
+from labctl.lab import session
 from labctl.records.folder import RunFolder
 from simulators.emulators.base import Emulator
 from simulators.emulators.faults import FAULTS, Fault, FaultInjector

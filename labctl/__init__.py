@@ -28,29 +28,29 @@ if TYPE_CHECKING:
     from drivers.registry import DriverSettings as DriverSettings
     from drivers.registry import MountDriver as MountDriver
     from drivers.registry import SerialSettings as SerialSettings
-    from labctl.analysis.loading import load as load
     from labctl.analysis.measurement import Measurement as Measurement
     from labctl.analysis.result import Result as Result
-    from labctl.api import resume as resume
-    from labctl.api import run as run
-    from labctl.calibrating.api import calibrate as calibrate
+    from labctl.api.calibrating import calibrate as calibrate
+    from labctl.api.loading import load as load
+    from labctl.api.running import resume as resume
+    from labctl.api.running import run as run
+    from labctl.api.tomograph import Tomograph as Tomograph
     from labctl.designs.protocol import Design as Design
     from labctl.inference.estimate import Estimate as Estimate
     from labctl.inference.intervals import Quantity as Quantity
     from labctl.inference.losses import hilbert_schmidt as hilbert_schmidt
     from labctl.inference.losses import infidelity as infidelity
     from labctl.studies.api import study as study
-    from labctl.tomograph import Tomograph as Tomograph
 
 _HOMES = {
-    "labctl.tomograph": ("Tomograph",),
+    "labctl.api.tomograph": ("Tomograph",),
     "labctl.inference.estimate": ("Estimate",),
     "labctl.inference.intervals": ("Quantity",),
     "labctl.inference.losses": ("infidelity", "hilbert_schmidt"),
     "labctl.designs.protocol": ("Design",),
-    "labctl.api": ("run", "resume"),
-    "labctl.calibrating.api": ("calibrate",),
-    "labctl.analysis.loading": ("load",),
+    "labctl.api.running": ("run", "resume"),
+    "labctl.api.calibrating": ("calibrate",),
+    "labctl.api.loading": ("load",),
     "labctl.analysis.result": ("Result",),
     "labctl.analysis.measurement": ("Measurement",),
     "labctl.studies.api": ("study",),
@@ -62,7 +62,7 @@ _HOMES = {
     "drivers.port": ("Port",),
 }
 # These need none of our other packages, so they work beside a lab's own `drivers` module.
-_SELF_CONTAINED = ("labctl.tomograph", "labctl.inference", "labctl.designs")
+_SELF_CONTAINED = ("labctl.api.tomograph", "labctl.inference", "labctl.designs")
 
 if not TYPE_CHECKING:  # type checkers read the imports above, and so can still catch a misspelt name
     __all__ = [

@@ -23,7 +23,7 @@ def analyze(
     table: TableOptions,
 ) -> None:
     """Estimate the state from a run or a file of counts. Several paths give one table of results."""
-    from labctl.analysis.loading import load, load_each, require_state
+    from labctl.api.loading import load, load_each, require_state
     from labctl.cli.comparison import print_comparison
     from labctl.cli.summary import print_result
 

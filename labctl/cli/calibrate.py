@@ -11,7 +11,7 @@ from labctl.cli.output import plain, print_json, print_notice, stdout
 from labctl.cli.table_options import with_table_options
 
 if TYPE_CHECKING:
-    from labctl.calibrating.findings import Findings
+    from labctl.analysis.optics.findings import Findings
     from labctl.tables.options import TableOptions
 
 
@@ -39,8 +39,8 @@ def calibrate(
     table: "TableOptions",
 ) -> None:
     """Measure and fit the analyser: plate zeros and retardances, leakage and detectors."""
-    from labctl.calibrating import api
-    from labctl.calibrating.summary import summary_blocks
+    from labctl.api import calibrating as api
+    from labctl.cli.calibration_summary import summary_blocks
 
     try:
         findings = api.calibrate(

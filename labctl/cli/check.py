@@ -31,8 +31,8 @@ def check(
     from drivers.connections import Connections, ask_at_terminal
     from drivers.protocols import SystemClock
     from labctl.bench.file import load_bench
-    from labctl.control.interrupts import deferred_interrupts
     from labctl.experiments.check.checkup import Checkup
+    from labctl.lab.interrupts import deferred_interrupts
 
     if not 0 < seconds <= _LONGEST_GATE_S:
         raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")

@@ -45,7 +45,7 @@ def emulate(
     from labctl.bench.instruments import device_ports
     from labctl.bench.simulation import source_state
     from labctl.bench.toml_text import bench_toml
-    from labctl.control.interrupts import deferred_interrupts
+    from labctl.lab.interrupts import deferred_interrupts
 
     described = load_bench(bench)
     out = out or Path(f"{bench.stem}-emulated.toml")

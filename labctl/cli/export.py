@@ -27,7 +27,7 @@ def export(
     table: TableOptions,
 ) -> None:
     """Write a run, or the files of one measurement, for other programs."""
-    from labctl.analysis.loading import is_run, load
+    from labctl.api.loading import is_run, load
     from labctl.exports.formats import format_of, write_export
 
     form = format_of(out)

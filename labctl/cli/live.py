@@ -18,9 +18,9 @@ from labctl.base.errors import RunError
 from labctl.base.formatting import BLOCH_NAMES, duration, with_error
 from labctl.cli.output import print_error, print_notice, stderr
 from labctl.cli.summary import print_result
-from labctl.control.loop import Progress
-from labctl.control.session import Watcher
 from labctl.inference.quantities import concurrence, purity
+from labctl.lab.loop import Progress
+from labctl.lab.session import Watcher
 from labctl.records.header import Header
 
 _LINE_PERIOD_S = 10.0

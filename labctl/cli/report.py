@@ -37,7 +37,7 @@ def report(
     import webbrowser
 
     from calibration.file import load_calibration
-    from labctl.analysis.loading import load
+    from labctl.api.loading import load
     from labctl.reports.contents import calibration_page, measurement_page
     from labctl.reports.files import page_path, write_report
     from labctl.reports.style import figure_format

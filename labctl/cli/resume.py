@@ -23,7 +23,7 @@ def resume(
     """Continue a stopped or killed run. New limits count from its start, and replace the old ones."""
     from labctl.bench.file import load_bench
     from labctl.cli.live import follow
-    from labctl.control import session
+    from labctl.lab import session
     from labctl.records.folder import RunFolder
 
     folder = RunFolder.existing(run)

@@ -41,7 +41,7 @@ def run(
     described = built_in_bench() if bench is None else load_bench(bench)
 
     from labctl.cli.live import follow
-    from labctl.control import session
+    from labctl.lab import session
 
     header = session.plan_run(
         described,

@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Mapping
 
 from calibration.file import Calibration
+from labctl.analysis.optics.wording import parameter_rows
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
-from labctl.calibrating.wording import parameter_rows
 from labctl.records.header import Header
 from labctl.reports.state_tables import Table
 

@@ -11,8 +11,8 @@ from drivers.errors import TransientError
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
-from labctl.control import session
 from labctl.experiments.check.checkup import Checkup
+from labctl.lab import session
 from simulators.clock import VirtualClock
 from simulators.emulators.axis import Axis
 from simulators.emulators.base import LineEmulator

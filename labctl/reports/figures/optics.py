@@ -6,8 +6,8 @@ from matplotlib.ticker import MaxNLocator
 
 from calibration.analyser import Analyser
 from calibration.file import ArmCalibration
+from labctl.analysis.optics.wording import LABELS
 from labctl.base.arrays import Floats
-from labctl.calibrating.wording import LABELS
 from labctl.reports.figures.residuals import frame_residuals
 from labctl.reports.style import BLUE, INK, Look, new_figure
 

@@ -13,7 +13,7 @@ from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import device_ports, open_instruments
 from labctl.bench.toml_text import bench_toml
-from labctl.control import session
+from labctl.lab import session
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
 from tests.labctl.bench.labs import assert_recovers, bench_keys, connect, make_bench, random_state
 

@@ -10,8 +10,8 @@ from labctl.bench.file import load_bench
 from labctl.bench.instruments import counter_settings
 from labctl.bench.template import bench_template
 from labctl.bench.window import window_warnings
-from labctl.control import session
 from labctl.experiments.check.checkup import Checkup
+from labctl.lab import session
 
 
 def written_by_init(counter, **corrected):

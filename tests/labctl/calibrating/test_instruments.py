@@ -13,7 +13,7 @@ from labctl.base.states import parse_state
 from labctl.bench import instruments
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
-from labctl.control.station import Station
+from labctl.lab.apparatus import Station
 from simulators.emulators.faults import FaultInjector
 from tests.commands import invoke, invoke_json, spawn
 from tests.labctl.calibrating.flawed import METER, assert_plates_found, bench_file, edit, use_calibration

@@ -8,7 +8,7 @@ import pytest
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import device_ports
 from labctl.bench.toml_text import bench_toml
-from labctl.control.interrupts import StopRequest
+from labctl.lab.interrupts import StopRequest
 from tests.commands import invoke, invoke_json, spawn
 from tests.labctl.bench.labs import make_bench
 
@@ -29,7 +29,7 @@ def _stopped_at_once(monkeypatch):
         stop.requested = True
         yield stop
 
-    monkeypatch.setattr("labctl.control.interrupts.deferred_interrupts", already_requested)
+    monkeypatch.setattr("labctl.lab.interrupts.deferred_interrupts", already_requested)
 
 
 def test_a_rehearsal_measures_the_state_asked_for(bench, tmp_path):

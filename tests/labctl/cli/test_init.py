@@ -7,7 +7,7 @@ import pytest
 from drivers.registry import counter_names, mount_names
 from labctl.bench.file import load_bench
 from labctl.bench.template import bench_template
-from labctl.control import session
+from labctl.lab import session
 from tests.commands import invoke, invoke_json
 
 NO_COINCIDENCES = ["sr400", "keysight53220", "pm100"]

@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 from labctl.bench.description import Bench
-from labctl.control import session
+from labctl.lab import session
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 MARKUP = "<img src=x onerror=\"document.title='run'\">&amp; $\\frac{$"

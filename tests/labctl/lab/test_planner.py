@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.bench.description import Bench
-from labctl.control.session import simulate
+from labctl.lab.session import simulate
 
 STATE = 0.99 * np.array([0.48, -0.6, 0.64])
 

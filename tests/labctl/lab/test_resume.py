@@ -15,10 +15,10 @@ from labctl.base.errors import InputError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.toml_text import bench_toml
-from labctl.control import session
+from labctl.lab import session
 from labctl.records.folder import RunFolder
 from tests.commands import invoke, invoke_json
-from tests.labctl.control.rigs import PAIR, STATE, contents, largest_z, lines, raising
+from tests.labctl.lab.rigs import PAIR, STATE, contents, largest_z, lines, raising
 
 FEW = {"trials": 8, "per_trial": 10_000}
 

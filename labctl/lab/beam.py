@@ -10,11 +10,11 @@ from collections.abc import Callable
 import numpy as np
 
 from labctl.base.errors import RunError
-from labctl.control import blockage
-from labctl.control.interrupts import StopRequest
-from labctl.control.source import SourceMonitor
-from labctl.control.trials import Gate, TrialTaker
 from labctl.inference.tracker import Tracker, trials_between
+from labctl.lab import blockage
+from labctl.lab.interrupts import StopRequest
+from labctl.lab.source import SourceMonitor
+from labctl.lab.trials import Gate, TrialTaker
 from labctl.records.fields import VOID_FROM, arm_fields
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns, without_void

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.labctl.control.rigs import Rig
+from tests.labctl.lab.rigs import Rig
 
 
 @pytest.fixture

@@ -12,19 +12,19 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from drivers.errors import InstrumentError
 from drivers.registry import counter_driver
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.refitting import refit, unfitted_arms
 from labctl.base.errors import InputError, RunError
 from labctl.base.formatting import duration
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments, device_names, open_instruments
 from labctl.bench.simulation import simulated_bench, simulated_instruments
-from labctl.calibrating.findings import Findings
-from labctl.calibrating.inputs import arm_inputs, is_dark
-from labctl.calibrating.output import timestamp
-from labctl.calibrating.refitting import refit, unfitted_arms
-from labctl.calibrating.sweeper import Sweeper
-from labctl.control.interrupts import deferred_interrupts
-from labctl.control.station import Station
+from labctl.experiments.calibration_sweep.experiment import Sweeper
+from labctl.experiments.calibration_sweep.inputs import arm_inputs, is_dark
+from labctl.experiments.calibration_sweep.output import timestamp
+from labctl.lab.apparatus import Station
+from labctl.lab.interrupts import deferred_interrupts
 from labctl.records.log import make_log
 
 _FEWEST_PHOTONS = 10_000

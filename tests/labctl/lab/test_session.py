@@ -15,9 +15,9 @@ import labctl
 from benchmarks.common import ideal_bench
 from benchmarks.soak_benches import BENCHES
 from labctl.base.errors import InputError, RunError
-from labctl.control import session
+from labctl.lab import session
 from labctl.records.folder import RunFolder
-from tests.labctl.control.rigs import PAIR, contents, raising
+from tests.labctl.lab.rigs import PAIR, contents, raising
 
 FEW = {"trials": 8, "per_trial": 10_000}
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]

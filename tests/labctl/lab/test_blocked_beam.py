@@ -9,10 +9,10 @@ import pytest
 
 from benchmarks.common import ideal_bench, state_of_radius
 from labctl.bench.file import load_bench
-from labctl.control.session import simulate
+from labctl.lab.session import simulate
 from labctl.records.fields import VOID_FROM
 from labctl.records.folder import RunFolder
-from tests.labctl.control.rigs import PAIR, STATE, largest_z
+from tests.labctl.lab.rigs import PAIR, STATE, largest_z
 
 PHOTONS = 400_000
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from calibration.angles import plate_angles
 from labctl.base.arrays import Floats
 from labctl.bench.model import BenchModel
-from labctl.control.station import Station
 from labctl.inference.observations import Observations
 from labctl.inference.tracker import Tracker
+from labctl.lab.apparatus import Station
 from labctl.records.fields import arm_fields, estimate_fields, reading_fields
 from labctl.records.journal import Trial, TrialSink
 from labctl.records.log import Log

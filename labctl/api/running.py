@@ -5,8 +5,8 @@ import os
 from labctl.analysis.result import Result
 from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, built_in_bench, load_bench
-from labctl.control import session
 from labctl.designs.protocol import Design
+from labctl.lab import session
 from labctl.records.folder import RunFolder
 
 

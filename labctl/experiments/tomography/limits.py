@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.base.errors import RunError
 from labctl.bench.model import BenchModel, Fields
-from labctl.control.planner import Planner
+from labctl.experiments.tomography.planner import Planner
 from labctl.inference.completeness import incompleteness
 from labctl.inference.estimate import Estimate
 from labctl.inference.tracker import Tracker

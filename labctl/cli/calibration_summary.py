@@ -9,9 +9,9 @@ from rich.text import Text
 
 from calibration.file import ArmCalibration, FitQuality
 from calibration.single_plate import Fringe
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.wording import parameter_rows
 from labctl.base.formatting import duration, with_error
-from labctl.calibrating.findings import Findings
-from labctl.calibrating.wording import parameter_rows
 from labctl.cli.output import plain
 
 Row = tuple[str, str]

@@ -10,7 +10,7 @@ from drivers.protocols import Instrument, Reading
 from labctl.base.errors import RunError
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments
-from labctl.control.interrupts import StopRequest
+from labctl.lab.interrupts import StopRequest
 from labctl.records.log import Log
 
 Value = TypeVar("Value")

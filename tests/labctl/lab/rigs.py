@@ -12,7 +12,7 @@ from benchmarks.common import ideal_bench
 from labctl.analysis.result import Result
 from labctl.base.errors import RunError
 from labctl.bench.simulation import simulated_instruments
-from labctl.control import session
+from labctl.lab import session
 from labctl.records.folder import RunFolder
 
 STATE = [0.48, -0.36, 0.6]

@@ -12,12 +12,12 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import setting_operators
-from labctl.control.source import FIRST_GUESS_HZ, SourceMonitor
 from labctl.designs.fixed import PAULI, Fixed
 from labctl.designs.gain import Outlook, gain, outlook
 from labctl.designs.protocol import Design
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.tracker import Tracker
+from labctl.lab.source import FIRST_GUESS_HZ, SourceMonitor
 from labctl.records.options import Options
 
 LONGEST_GATE_S = 5.0

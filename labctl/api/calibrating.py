@@ -9,14 +9,14 @@ from typing import Any
 
 from calibration.errors import CalibrationError
 from calibration.file import load_calibration
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.refitting import refit
+from labctl.analysis.optics.table import calibrate_from_table
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, load_bench
-from labctl.calibrating.findings import Findings
-from labctl.calibrating.measuring import measure
-from labctl.calibrating.output import reserved, unused_name
-from labctl.calibrating.refitting import refit
-from labctl.calibrating.table import calibrate_from_table
+from labctl.experiments.calibration_sweep.checks import measure
+from labctl.experiments.calibration_sweep.output import reserved, unused_name
 from labctl.tables.options import TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")

@@ -28,14 +28,14 @@ from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments, open_instruments
 from labctl.bench.model import BenchModel
 from labctl.bench.simulation import simulated_bench, simulated_instruments, source_state
-from labctl.control.interrupts import StopRequest, deferred_interrupts
-from labctl.control.loop import INTERRUPTED, Loop, Progress
-from labctl.control.resuming import amended, check_same_devices
-from labctl.control.station import Station
-from labctl.control.trials import Record, TrialTaker
-from labctl.control.warmup import warm_up
 from labctl.designs import make_design
 from labctl.designs.protocol import Design
+from labctl.experiments.tomography.rehearsal import warm_up
+from labctl.lab.apparatus import Station
+from labctl.lab.interrupts import StopRequest, deferred_interrupts
+from labctl.lab.loop import INTERRUPTED, Loop, Progress
+from labctl.lab.resuming import amended, check_same_devices
+from labctl.lab.trials import Record, TrialTaker
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial

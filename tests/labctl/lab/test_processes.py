@@ -12,7 +12,7 @@ import labctl
 from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
 from tests.commands import spawn
-from tests.labctl.control.rigs import largest_z, lines
+from tests.labctl.lab.rigs import largest_z, lines
 
 ENDLESS = ("--trials", "1e9", "--per-trial", 100, "--seed", 1, "--state", "0.48,-0.36,0.6", "--json")
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")

@@ -16,12 +16,12 @@ from labctl.base.errors import RunError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.simulation import simulated_bench
-from labctl.control import session
-from labctl.control.station import Station
+from labctl.lab import session
+from labctl.lab.apparatus import Station
 from labctl.records.folder import RunFolder
 from labctl.records.log import make_log
 from simulators.emulators.faults import FAULTS, FaultInjector
-from tests.labctl.control.rigs import STATE, largest_z, lines, raising
+from tests.labctl.lab.rigs import STATE, largest_z, lines, raising
 
 ALWAYS = range(1, 10**9)
 FEW = {"trials": 8, "per_trial": 10_000}

@@ -10,11 +10,11 @@ from calibration.file import ArmCalibration
 from calibration.plan import EXTINCTIONS, Angles, extinctions, survey
 from calibration.sweep import Gate, Sweep
 from drivers.protocols import Reading
+from labctl.analysis.optics.refitting import fit_arm
 from labctl.base.errors import RunError
 from labctl.bench.description import Bench
-from labctl.calibrating.refitting import fit_arm
-from labctl.control.interrupts import StopRequest
-from labctl.control.station import Station
+from labctl.lab.apparatus import Station
+from labctl.lab.interrupts import StopRequest
 
 DEFAULT_PHOTONS = 10_000_000
 

@@ -1,0 +1,1 @@
+"""From sweeps or a table to a calibration of the optics."""

@@ -1,0 +1,1 @@
+"""The public interface: `Lab`, and a function for each command."""

@@ -1,1 +1,0 @@
-"""The control loop: choose, move, check the landing, count, journal, update."""

@@ -1,0 +1,1 @@
+"""The sweep of known light that calibrates the analysers."""
