@@ -1,0 +1,102 @@
+"""The one engine from a stream of time tags to singles, coincidences and histograms."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from drivers.protocols import Pair
+from drivers.tags.stream import MOST_DISORDER_PS, DisorderError, Tags, Times, joined
+
+_PIECE = 1 << 17  # tags; a piece stays in the processor's cache from one loop to the next
+_LONG_AGO_PS = -(1 << 62)
+_FENCE = Tags.of([_LONG_AGO_PS], [0])
+"""Ends every search backwards."""
+_NONE = Tags.of([], [])
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Equal bins for the time of a pair's second channel minus that of its first.
+
+    Bin k of a pair holds the differences from `starts_ps[pair] + k * spacing_ps` up to, but not including,
+    `width_ps` later. A histogram's bins touch. A coincidence window and its delayed twin are two bins with
+    a gap between them.
+    """
+
+    starts_ps: Mapping[Pair, int]
+    width_ps: int
+    spacing_ps: int
+    count: int
+
+
+class Correlator:
+    """Counts the tags of some channels, and every pair of tags whose time difference falls in a bin.
+
+    The result does not depend on how the stream is cut into chunks, and memory does not grow with its
+    length. Making one loads the compiled loop, so do that before a gate opens.
+    """
+
+    def __init__(self, channels: Sequence[int], bins: Bins) -> None:
+        from drivers.tags import kernel
+
+        self._kernel = kernel
+        self._channels = np.array(channels, dtype=np.uint16)
+        self._bins = bins
+        starts_ps = list(bins.starts_ps.values())
+        span_ps = bins.spacing_ps * (bins.count - 1) + bins.width_ps
+        self._reach_ps = max((max(-start, start + span_ps) for start in starts_ps), default=0)
+        # Channels that are no pair share one more row, whose bins nothing can reach.
+        self._starts_ps = np.array([*starts_ps, _LONG_AGO_PS], dtype=np.int64)
+        size = max((second for _, second in bins.starts_ps), default=0) + 2
+        self._rows = np.full((size, size), len(starts_ps), dtype=np.uint16)
+        for row, (first, second) in enumerate(bins.starts_ps):
+            self._rows[first, second] = self._rows[second, first] = row
+        self._singles = np.zeros(len(channels), dtype=np.int64)
+        self._counts = np.zeros((len(starts_ps), bins.count), dtype=np.int64)
+        self._latest_ps, self._disorder_ps = _LONG_AGO_PS, 0
+        self._recent = _NONE
+
+    @property
+    def singles(self) -> dict[int, int]:
+        """The tags so far, by channel."""
+        return dict(zip(self._channels.tolist(), self._singles.tolist(), strict=True))
+
+    @property
+    def counts(self) -> dict[Pair, Times]:
+        """Each pair's bins so far."""
+        return dict(zip(self._bins.starts_ps, self._counts, strict=True))
+
+    def add(self, tags: Tags) -> None:
+        """Take the next chunk. `DisorderError` means that its times do not follow on from those before."""
+        for start in range(0, len(tags.times_ps), _PIECE):
+            self._add_piece(tags.where(slice(start, start + _PIECE)))
+
+    def _add_piece(self, tags: Tags) -> None:
+        times = tags.times_ps
+        disorder_ps, self._latest_ps = self._kernel.disorder_of(times, self._latest_ps)
+        if disorder_ps > MOST_DISORDER_PS:
+            raise DisorderError(f"the times of the tags run backwards by {disorder_ps / 1e12:.3g} s")
+        self._disorder_ps = max(self._disorder_ps, disorder_ps)
+        self._kernel.count_singles(tags.channels, self._channels, self._singles)
+        if not self._bins.starts_ps:
+            return
+        # Looking further back by the disorder finds every partner, with no need to sort.
+        reach_ps = self._reach_ps + self._disorder_ps
+        # Even in disorder, bisection ends between a tag below its value and a tag that is not. So no tag
+        # from `clear` on can reach the first, and no tag to come can reach one before `kept`.
+        clear = int(times.searchsorted(times[0] + reach_ps + self._disorder_ps + 1))
+        seam = joined(_FENCE, self._recent, tags.where(slice(clear)))
+        self._bin(seam, len(seam.times_ps) - clear, reach_ps)
+        self._bin(tags, clear, reach_ps)
+        oldest_ps = self._latest_ps - MOST_DISORDER_PS - reach_ps
+        kept = int(times.searchsorted(oldest_ps))
+        older = _NONE if kept else self._recent
+        older = older.where(slice(older.times_ps.searchsorted(oldest_ps), None))
+        self._recent = joined(older, tags.where(slice(kept, None)))
+
+    def _bin(self, tags: Tags, first: int, reach_ps: int) -> None:
+        width_ps, spacing_ps = self._bins.width_ps, self._bins.spacing_ps
+        self._kernel.bin_differences(
+            *tags, first, reach_ps, self._rows, self._starts_ps, width_ps, spacing_ps, self._counts
+        )

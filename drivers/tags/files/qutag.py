@@ -1,0 +1,83 @@
+"""The four kinds of file that qutools' `TDC_writeTimestamps` writes, as its header `tdcbase.h` gives them."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from drivers.tags.files.base import TagFile, TagFileError, cut_line, cut_off, encoding_of, lines, records
+from drivers.tags.stream import MOST_DISORDER_PS, Tags, Unwrapper
+
+MAGIC = b"\x87\xb3\x91\xfa"
+_HEADER_BYTES = 40
+_RECORD = np.dtype([("time", "<i8"), ("channel", "<u2")])
+_COMPRESSED_BYTES = 5
+_COMPRESSED_TIME_BITS = 37
+_INPUTS = 32
+_FIRST_MARKER, _LAST_MARKER = 100, 255
+_LINE = re.compile(r"""[\s"']*(\d{1,19})["']?\s*[,;\s]\s*["']?(\d{1,3})[\s"',;]*""")
+_BLANK = re.compile(r"""[\s"',;\x00\x1a]*(#.*)?""", re.DOTALL)
+_MOST_HEADING_LINES = 50
+
+
+def candidates(path: Path, head: bytes) -> Iterator[TagFile]:
+    """Yield each way in which the file might be a quTAG's."""
+    start = _HEADER_BYTES if head.startswith(MAGIC) else 0
+    name = "quTAG binary" if start else "quTAG raw"
+    yield TagFile(name, partial(_binary, path, start), warnings=cut_off(path, start, _RECORD.itemsize))
+    if start:
+        warnings = cut_off(path, start, _COMPRESSED_BYTES)
+        yield TagFile("quTAG compressed", partial(_compressed, path), warnings=warnings)
+    else:
+        encoding = encoding_of(head)
+        yield TagFile("quTAG text", partial(_text, path, encoding), warnings=cut_line(path, encoding, _LINE))
+
+
+def _binary(path: Path, start: int, at_once: int) -> Iterator[Tags]:
+    for data in records(path, start, _RECORD.itemsize, at_once):
+        found = np.frombuffer(data, _RECORD)
+        yield _clicks(path, Tags.of(found["time"], found["channel"]), first_input=0)
+
+
+def _compressed(path: Path, at_once: int) -> Iterator[Tags]:
+    unwrap = Unwrapper(_COMPRESSED_TIME_BITS, MOST_DISORDER_PS)
+    for data in records(path, _HEADER_BYTES, _COMPRESSED_BYTES, at_once):
+        found = np.frombuffer(data, [("low", "<u4"), ("high", "u1")])
+        words = found["high"].astype(np.int64) << 32 | found["low"]
+        times_ps = unwrap(words & ((1 << _COMPRESSED_TIME_BITS) - 1))
+        # Any bytes at all unwrap into growing times, but only noise takes a large part of a turn per tag.
+        if len(words) > 1 and np.diff(times_ps).mean() > 1 << (_COMPRESSED_TIME_BITS - 3):
+            raise TagFileError(
+                f"{path} is damaged, or has under 60 tags a second, too few to follow its clock."
+            )
+        yield Tags.of(times_ps, (words >> _COMPRESSED_TIME_BITS) + 1)
+
+
+def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
+    number, started = 0, False
+    for some in lines(path, encoding, at_once):
+        rows = []
+        for line in some:
+            number += 1
+            if found := _LINE.fullmatch(line):
+                rows.append((min(int(found[1]), np.iinfo(np.int64).max), int(found[2])))
+                started = True
+            elif not line.endswith("\n") or _BLANK.fullmatch(line):  # a last line may have been cut short
+                continue
+            elif started or number > _MOST_HEADING_LINES:
+                raise TagFileError(
+                    f"{path}, line {number}: {line.strip()[:40]!r} is not a time in whole picoseconds and "
+                    "a channel. Use the file as the tagger wrote it."
+                )
+        yield _clicks(path, Tags.of(*np.array(rows, dtype=np.int64).reshape(-1, 2).T), first_input=1)
+
+
+def _clicks(path: Path, tags: Tags, first_input: int) -> Tags:
+    """Drop the markers, and number the inputs from 1."""
+    clicks = tags.channels < first_input + _INPUTS
+    others = tags.channels[~clicks]
+    if len(strange := others[(others < _FIRST_MARKER) | (others > _LAST_MARKER)]):
+        raise TagFileError(f"{path} is damaged: it has a tag on channel {strange[0]}, which no quTAG has.")
+    return Tags.of(tags.times_ps[clicks], tags.channels[clicks] + (1 - first_input))

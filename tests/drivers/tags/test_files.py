@@ -1,0 +1,154 @@
+"""Tag files of every format: whole, cut off, foreign, and as measured by others."""
+
+import zipfile
+
+import numpy as np
+import pytest
+from ptufile import PtuFile
+
+from drivers.tags.engine import Bins, Correlator
+from drivers.tags.files import TagFileError, open_tag_file
+from drivers.tags.picoquant import T2Decoder
+from drivers.tags.stream import joined
+from tests.drivers.tags import writers
+
+TAGS = writers.paired_tags(pairs=100, lone=200)
+FORMATS = {
+    "qutag_binary": (lambda tags: writers.QUTAG_HEADER + writers.qutag_raw(tags), "quTAG binary", 0),
+    "qutag_raw": (writers.qutag_raw, "quTAG raw", 0),
+    "qutag_compressed": (writers.qutag_compressed, "quTAG compressed", 0),
+    "qutag_text": (writers.qutag_text, "quTAG text", 0),
+    "sfifteen": (writers.sfifteen, "S-Fifteen binary", 3),
+    "sfifteen_legacy": (writers.sfifteen_legacy, "S-Fifteen legacy binary", 3),
+    "sfifteen_hexadecimal": (writers.sfifteen_hexadecimal, "S-Fifteen hexadecimal", 3),
+    "sfifteen_halves": (writers.sfifteen_halves, "S-Fifteen hexadecimal", 3),
+    "tdc1": (writers.tdc1, "S-Fifteen TDC1", 1999),
+    "multiharp_t2": (writers.multiharp_t2, "PicoQuant PTU, T2", 4),
+    "hydraharp_1_t2": (writers.hydraharp_1_t2, "PicoQuant PTU, T2", 0),
+    "picoharp_t2": (writers.picoharp_t2, "PicoQuant PTU, T2", 3),
+    "multiharp_t3": (writers.multiharp_t3, "PicoQuant PTU, T3", 4),
+    "picoharp_t3": (writers.picoharp_t3, "PicoQuant PTU, T3", 3),
+}
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def open_bytes(content):
+        (tmp_path / "tags.dat").write_bytes(content)
+        return open_tag_file(tmp_path / "tags.dat")
+
+    return open_bytes
+
+
+def assert_holds(file, tags, rounding_ps=0):
+    found = joined(*file.read(37))
+    assert list(found.channels) == list(tags.channels)
+    assert np.abs(found.times_ps - tags.times_ps).max() <= rounding_ps
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("seconds", [0.6, 1e-4])
+def test_each_format_is_recognised_and_read_in_chunks(opened, name, seconds):
+    write, title, rounding_ps = FORMATS[name]
+    tags = writers.paired_tags(pairs=100, lone=200, seconds=seconds)
+    file = opened(write(tags))
+    assert (file.format, file.warnings) == (title, ())
+    assert_holds(file, tags, rounding_ps)
+
+
+@pytest.mark.parametrize("name", FORMATS)
+@pytest.mark.parametrize("zeros", [0, 4099])
+def test_a_cut_off_file_says_so_and_gives_what_it_has(opened, name, zeros):
+    write, _, rounding_ps = FORMATS[name]
+    content = write(TAGS)
+    file = opened(content + bytes(zeros) if zeros else content[:-3])
+    if "PTU" not in file.format or not zeros:
+        assert "is cut off" in file.warnings[0]
+    assert_holds(file, TAGS if zeros else TAGS.where(slice(-1)), rounding_ps)
+
+
+def test_a_detector_on_the_sync_input_is_channel_0(opened):
+    tags = writers.paired_tags(channels=(0, 1))
+    assert_holds(opened(writers.multiharp_t2(tags)), tags, 4)
+
+
+def test_a_ptu_file_whose_writer_was_stopped_or_overran(opened):
+    file = opened(writers.multiharp_t2(TAGS, TTResult_NumberOfRecords=0, TTResult_StopReason=-2))
+    assert "overrun" in file.warnings[0]
+    assert_holds(file, TAGS, 4)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace(", ", "\t").encode("utf-16"),
+        lambda text: text.replace(", ", ";").replace("\n", "\r").replace("# time", "Zeit é").encode("cp1252"),
+        lambda text: text.rstrip().encode(),
+        lambda text: (text + "\n,\n\n").encode(),
+    ],
+)
+def test_text_however_it_was_saved(opened, saved):
+    file = opened(saved(writers.qutag_text(TAGS).decode()))
+    assert not file.warnings
+    assert_holds(file, TAGS)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"", "is empty"),
+        (bytes(5000), "not a file of time tags"),
+        (np.random.default_rng(0).bytes(40_000), "not a file of time tags"),
+        (TAGS.times_ps.tobytes(), "not a file of time tags"),
+        (np.linspace(0, 1, 999).tobytes(), "not a file of time tags"),
+        (b"setting,counts\n" + b"HH,1234\n" * 300, "not a file of time tags"),
+        (b"PQHISTO\0" + bytes(200), "histogram"),
+        (writers.multiharp_t2(TAGS)[:10], "header is cut off"),
+        (writers.multiharp_t2(TAGS)[:200], "header is cut off"),
+        (writers.multiharp_t2(TAGS)[:352], "cut off or empty after its header"),
+        (writers.multiharp_t2(TAGS, TTResultFormat_TTTRRecType=7), "damaged"),
+        (writers.QUTAG_HEADER[:30], "cut off or damaged"),
+        (writers.QUTAG_HEADER + np.random.default_rng(0).bytes(4000), "cut off or damaged"),
+        (zipfile.stringFileHeader + bytes(50), "Unpack"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_a_foreign_or_ruined_file_is_refused(opened, content, words):
+    with pytest.raises(TagFileError, match=words):
+        opened(content)
+
+
+def test_damage_further_on_names_its_place(opened):
+    text = writers.qutag_text(writers.paired_tags()) + b"2.6E+17, 1\n"
+    with pytest.raises(TagFileError, match=r"line 3002: '2.6E\+17, 1' is not a time in whole picoseconds"):
+        list(opened(text).chunks())
+
+
+@pytest.mark.parametrize(
+    ("name", "singles", "within_1_ns", "within_50_ns", "share"),
+    [
+        ("hydraharp_t2_320MHz.ptu", {1: 159_298, 2: 224_721}, 155, 15_706, 0),
+        ("hydraharp_t3_80MHz.ptu", {1: 160_953, 2: 235_373}, 121, 2_688, 0.02),  # T3 times are rounded
+        ("qutag_80MHz.bin", {2: 79_314, 3: 94_287, 6: 94_200}, 0, 296, 0),
+    ],
+)
+def test_measured_files_give_the_counts_of_a_plain_search(
+    reference_data, name, singles, within_1_ns, within_50_ns, share
+):
+    file, pair = open_tag_file(reference_data / "tags" / name), tuple(singles)[:2]
+    for most_ps, expected in ((1000, within_1_ns), (50_000, within_50_ns)):
+        correlator = Correlator(tuple(singles), Bins({pair: -most_ps}, 2 * most_ps + 1, 2 * most_ps + 1, 1))
+        for chunk in file.read(9973):
+            correlator.add(chunk)
+        assert correlator.singles == singles
+        assert correlator.counts[pair][0] == pytest.approx(expected, rel=share)
+
+
+def test_the_drivers_decoder_agrees_with_ptufile_on_measured_records(reference_data):
+    with PtuFile(reference_data / "tags" / "hydraharp_t2_320MHz.ptu") as ptu:
+        decode, theirs = T2Decoder(1), ptu.decode_records()
+        ours = joined(*map(decode, np.array_split(ptu.read_records(), 7)))
+    theirs = theirs[theirs["channel"] >= 0]
+    assert np.array_equal(ours.times_ps, theirs["time"])
+    assert np.array_equal(ours.channels, theirs["channel"] + 1)
