@@ -21,7 +21,9 @@ class Tags(NamedTuple):
     @classmethod
     def of(cls, times_ps: Any, channels: Any) -> Self:
         """Make a chunk from any two sequences of integers."""
-        return cls(np.require(times_ps, np.int64, "CAW"), np.require(channels, np.uint16, "CAW"))
+        return cls(
+            np.require(times_ps, np.int64, ("C", "A", "W")), np.require(channels, np.uint16, ("C", "A", "W"))
+        )
 
     def where(self, kept: NDArray[Any] | slice) -> "Tags":
         """Return the tags that a mask, a slice or a list of indices selects."""

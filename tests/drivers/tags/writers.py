@@ -61,7 +61,10 @@ def sfifteen_halves(tags):
 def tdc1(tags):
     events = [(time // 2000, 1 << channel - 1) for time, channel in _events(tags)]
     events += [(tick, 0b10001) for tick in range(3960, events[-1][0], 2**26)]
-    return b"".join(struct.pack("<I", tick % 2**27 << 5 | bits) for tick, bits in sorted(events))
+    return b"".join(
+        struct.pack("<I", tick % 2**27 << 5 | bits)
+        for tick, bits in sorted(events, key=lambda event: event[0])
+    )
 
 
 def _ptu(kind, records, global_s, fine_s=0.0, **more):
