@@ -1,20 +1,23 @@
 """A whole simulated bench behind the drivers' protocols."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import SettingsError
 from drivers.protocols import Clock, Counter, Identity, Reading, Rotator, Wiring
+from simulators.channel import Channel, Matrix
 from simulators.clock import VirtualClock
 from simulators.light import Light
-from simulators.optics import ELEMENTS, Analyser, ArmLayout
-from simulators.settings import ArmFlaws, SimulationSettings
+from simulators.optics import ELEMENTS, Analyser, ArmLayout, Layout, Plate
+from simulators.path import Path
+from simulators.settings import ArmFlaws, PlateFlaws, PreparationFlaws, SimulationSettings
 from simulators.stage import Stage
 
-__all__ = ["ArmLayout", "SimulatedBench"]
+__all__ = ["ArmLayout", "Layout", "SimulatedBench"]
 
 _SHORTEST_GATE_S = 1e-9
 
@@ -104,8 +107,9 @@ class SimulatedPowerMeter(SimulatedCounter):
 class SimulatedBench:
     """Stages, light and instruments for one photon (one arm, 2×2 `rho`) or pairs (two arms, 4×4).
 
-    `stages` and `rotators` are indexed by arm and then by element, such as "hwp". The emulators use `stages`
-    and `light`; a dry run uses `rotators` and `counter`.
+    `stages` and `rotators` are indexed by arm and then by name, such as "hwp" or "compensator1". The
+    emulators use the stages and `light`; a dry run uses the rotators and `counter`. The channels follow
+    from `channel_seed` alone, so that a resumed run can have new shot noise and the same fibre.
     """
 
     def __init__(
@@ -118,45 +122,127 @@ class SimulatedBench:
         seed: int | np.random.SeedSequence = 0,
         clock: Clock | None = None,
         analogue: bool = False,
+        *,
+        preparation: Layout | None = None,
+        channel_seed: int | None = None,
     ) -> None:
-        if len(settings.arm) > len(arms):
-            raise SettingsError(
-                f"There are {len(settings.arm)} [[simulation.arm]] tables but only {len(arms)} [[arm]]: "
-                "remove the surplus one."
-            )
+        _refuse_surplus(settings, arms, preparation)
         self.clock: Clock = VirtualClock() if clock is None else clock
-        parent = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
-        # Not `spawn`, which changes its parent: the same seed must give the same bench twice.
-        seeds = (
-            int(word) for word in parent.generate_state(1 + sum(len(arm.order) for arm in arms), np.uint64)
-        )
+        self._settings = settings
+        self.stage_by_role: dict[str, Stage] = {}
+        """Every stage, under a name such as "arm1.hwp" or "preparation.qwp"."""
+        self.rotator_by_role: dict[str, Rotator] = {}
+        seeds = _seeds(seed)
         self.stages = [
-            {
-                plate: self._stage(settings, arm, plate, next(seeds))
-                for plate in ELEMENTS
-                if plate in arm.order
-            }
-            for arm in arms
+            self._mount(f"arm{number}", arm, _in_fixed_order(arm), seeds)
+            for number, arm in enumerate(arms, 1)
         ]
         flaws = [*settings.arm, *[ArmFlaws()] * (len(arms) - len(settings.arm))]
         analysers = [Analyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]
-        self.light = Light(settings, analysers, wiring, rho, herald, self.clock, next(seeds))
-        self.rotators: list[dict[str, Rotator]] = [
-            {
-                plate: SimulatedRotator(stage, shared_bus=arm.shared_bus, step_deg=arm.step_deg)
-                for plate, stage in stages.items()
-            }
-            for arm, stages in zip(arms, self.stages, strict=True)
+        light_seed, own_channel_seed = next(seeds), next(seeds)
+        channel_seed = own_channel_seed if channel_seed is None else channel_seed
+        channels = [Channel(each, (channel_seed, 2, arm)) for arm, each in enumerate(settings.channel)]
+        preparing = self._preparation(preparation, seeds) if preparation else []
+        paths = [
+            Path(
+                preparing if index == 0 else (),
+                channels[index] if index < len(channels) else None,
+                self._compensator(index, arm.compensator, flaws[index].compensator, seeds),
+                drift_deg_s=settings.state_drift_deg_s if index == 0 else 0.0,
+                drift_axis=settings.state_drift_axis,
+                origin_s=self.clock.now_s(),
+            )
+            for index, arm in enumerate(arms)
+        ]
+        self.light = Light(settings, analysers, wiring, rho, herald, self.clock, light_seed, paths)
+        self.rotators = [
+            {name: self.rotator_by_role[f"arm{number}.{name}"] for name in stages}
+            for number, stages in enumerate(self.stages, 1)
         ]
         self.counter: Counter = (SimulatedPowerMeter if analogue else SimulatedCounter)(self.light)
 
-    def _stage(self, settings: SimulationSettings, arm: ArmLayout, plate: str, seed: int) -> Stage:
-        overhead_s = settings.move_seconds
-        return Stage(
-            self.clock,
-            speed_deg_s=settings.speed_deg_s or arm.speed_deg_s.get(plate, math.inf),
-            overhead_s=arm.overhead_s.get(plate, 0.0) if overhead_s is None else overhead_s,
-            backlash_deg=settings.backlash_deg,
-            landing_error_deg=settings.landing_error_deg,
-            seed=seed,
-        )
+    def true_bloch(self, time_s: float | None = None) -> Matrix:
+        """Return the Bloch vector, of 3 or 15 components, that reaches the analysers now or at a time.
+
+        The channel is known at all times, but a stage remembers only its latest moves.
+        """
+        return self.light.arriving_bloch(self.clock.now_s() if time_s is None else time_s)
+
+    def true_transfer(self, arm: int = 0, time_s: float | None = None) -> Matrix:
+        """Return the Pauli transfer matrix of an arm's channel, without preparation and compensator.
+
+        Its rows and columns are I, X, Y and Z. With polarization-dependent loss, the first entry is below 1.
+        """
+        time_s = self.clock.now_s() if time_s is None else time_s
+        return self.light.paths[arm].channel_transfer(time_s, time_s)
+
+    def _preparation(self, layout: Layout, seeds: Iterator[int]) -> list[Plate]:
+        stages = self._mount("preparation", layout, _in_fixed_order(layout), seeds)
+        flaws = self._settings.preparation or PreparationFlaws()
+        return [Plate(layout, name, stages[name], getattr(flaws, name)) for name in layout.order]
+
+    def _compensator(
+        self, arm: int, layout: Layout, flaws: Sequence[PlateFlaws], seeds: Iterator[int]
+    ) -> list[Plate]:
+        stages = self._mount(f"arm{arm + 1}", layout, layout.order, seeds)
+        self.stages[arm] |= stages
+        plates = itertools.zip_longest(stages, flaws)
+        return [Plate(layout, name, stages[name], own or PlateFlaws()) for name, own in plates]
+
+    def _mount(
+        self, part: str, layout: Layout, names: Iterable[str], seeds: Iterator[int]
+    ) -> dict[str, Stage]:
+        """Make a stage and a rotator for each name, in one part of the bench."""
+        settings, stages = self._settings, {}
+        for name in names:
+            overhead_s = settings.move_seconds
+            stages[name] = self.stage_by_role[f"{part}.{name}"] = Stage(
+                self.clock,
+                speed_deg_s=settings.speed_deg_s or layout.speed_deg_s.get(name, math.inf),
+                overhead_s=layout.overhead_s.get(name, 0.0) if overhead_s is None else overhead_s,
+                backlash_deg=settings.backlash_deg,
+                landing_error_deg=settings.landing_error_deg,
+                seed=next(seeds),
+            )
+            self.rotator_by_role[f"{part}.{name}"] = SimulatedRotator(
+                stages[name], shared_bus=layout.shared_bus, step_deg=layout.step_deg
+            )
+        return stages
+
+
+def _in_fixed_order(layout: Layout) -> list[str]:
+    return [name for name in ELEMENTS if name in layout.order]
+
+
+def _seeds(seed: int | np.random.SeedSequence) -> Iterator[int]:
+    """Yield seeds without `spawn`, which changes its parent: one seed must give the same bench twice."""
+    parent = seed if isinstance(seed, np.random.SeedSequence) else np.random.SeedSequence(seed)
+    return (int(parent.generate_state(count, np.uint64)[-1]) for count in itertools.count(1))
+
+
+def _refuse_surplus(
+    settings: SimulationSettings, arms: Sequence[ArmLayout], preparation: Layout | None
+) -> None:
+    """Refuse flaws of something that the bench does not have, which would silently have no effect."""
+    for name, tables in ("arm", settings.arm), ("channel", settings.channel):
+        if len(tables) > len(arms):
+            raise SettingsError(
+                f"There are {len(tables)} [[simulation.{name}]] tables but only {len(arms)} [[arm]]: "
+                "remove the surplus one."
+            )
+    parts: list[tuple[str, ArmFlaws | PreparationFlaws, Layout]] = [
+        ("the preparation", settings.preparation or PreparationFlaws(), preparation or Layout(()))
+    ]
+    for number, (flaws, arm) in enumerate(zip(settings.arm, arms, strict=False), 1):
+        parts.append((f"arm {number}", flaws, arm))
+        if len(flaws.compensator) > len(arm.compensator.order):
+            raise SettingsError(
+                f"[[simulation.arm]] gives flaws for {len(flaws.compensator)} compensator plates, but arm "
+                f"{number} has {len(arm.compensator.order)}: remove the surplus ones."
+            )
+    for part, stated, layout in parts:
+        for name in set(ELEMENTS) - set(layout.order):
+            if (own := getattr(stated, name, None)) and own.model_dump(exclude_defaults=True):
+                raise SettingsError(
+                    f"[simulation] gives flaws for a {name}, but {part} has none: remove them."
+                )

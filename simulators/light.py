@@ -3,22 +3,33 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from drivers.errors import SettingsError
 from drivers.protocols import Clock, Pair, Reading, Wiring
+from simulators.channel import Matrix
 from simulators.detection import Detectors
-from simulators.optics import Analyser, Port, Vector, rotated
+from simulators.optics import PAULI, Analyser, Port, Vector
+from simulators.path import Path
 from simulators.settings import SimulationSettings
 
-_PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 # The midpoint rule over this much turning of a plate or of the state is good to about 1e-4.
 _SLICE_DEG = 0.5
 _MOST_SLICES = 1000
 
 _Means = tuple[dict[int, float], dict[Pair, float]]
+
+
+class _Beam(NamedTuple):
+    """The light that reaches the analysers, for each photon or pair that is emitted."""
+
+    singles: list[list[float]]
+    """For each arm, the intensity and then the intensity times each Bloch component."""
+    pairs: list[list[float]]
+    """With two arms, the same for coincidences: ⟨σi ⊗ σj⟩ for i and j from 0 to 3."""
 
 
 class Light:
@@ -33,6 +44,7 @@ class Light:
         herald: int | None,
         clock: Clock,
         seed: int | np.random.SeedSequence,
+        paths: Sequence[Path],
     ) -> None:
         if herald is not None and len(analysers) == 2:
             raise SettingsError("A simulated bench with two arms cannot also have a herald: remove `herald`.")
@@ -40,24 +52,36 @@ class Light:
         self.wiring = wiring
         self._settings = settings
         self._analysers = tuple(analysers)
+        self.paths = tuple(paths)
         self._stages = [stage for analyser in analysers for stage in analyser.stages]
+        self._stages += [stage for path in paths for stage in path.stages]
         self._herald = herald
         self._origin_s = clock.now_s()
         self._rng = np.random.default_rng(seed)
         self._detectors = Detectors((p for analyser in analysers for p in analyser.ports), wiring, self._rng)
-        self._blochs, self._correlations = _pauli_expectations(rho, len(analysers))
         paired = herald is not None or len(analysers) == 2
         self._singles_per_pair = 1.0 / settings.heralding_efficiency if paired else 1.0
-        x, y, z = settings.state_drift_axis
-        length = math.hypot(x, y, z)
-        self._drift_axis = (x / length, y / length, z / length)
-        self._steady = not (
-            settings.state_drift_deg_s or settings.brightness_drift or settings.beam_blocked_s
+        self._steady = all(path.steady for path in paths) and not (
+            settings.brightness_drift or settings.beam_blocked_s
         )
+        self.change_source(rho, settings.rate_hz)
+
+    def change_source(self, rho: ArrayLike, rate_hz: float, *, at_analysers: bool = False) -> None:
+        """Send another state from now on. Known light for a calibration enters `at_analysers`."""
+        self._rate_hz = rate_hz
+        self._source = _pauli_expectations(rho, len(self._analysers))
+        direct = at_analysers or all(path.empty for path in self.paths)
+        self._direct_beam = _beam(self._source, [np.eye(4)] * len(self.paths)) if direct else None
+
+    def arriving_bloch(self, time_s: float) -> Matrix:
+        """Return the 3 or 15 Pauli expectation values of the photons or pairs that reach the analysers."""
+        beam = self._beam(time_s, time_s)
+        values = np.ravel(beam.pairs or beam.singles)
+        return np.asarray(values[1:] / values[0])
 
     def count(self, start_s: float, seconds: float) -> Reading:
         """Draw the counts of a gate that has closed. A channel without a detector is absent or 0."""
-        photons, pairs = self._integrate(start_s, start_s + seconds, self._settings.rate_hz)
+        photons, pairs = self._integrate(start_s, start_s + seconds, self._rate_hz)
         return self._detectors.detect(seconds, photons, pairs)
 
     def power_w(self, start_s: float, seconds: float) -> dict[int, float]:
@@ -76,11 +100,11 @@ class Light:
                 if stage.rest_at_s > start_s:
                     break
             else:
-                return self._born_rule(start_s, flux * (end_s - start_s))
+                return self._born_rule(start_s, start_s, flux * (end_s - start_s))
         photons: dict[int, float] = {}
         pairs: dict[Pair, float] = {}
         for from_s, to_s in self._slices(start_s, end_s):
-            new_photons, new_pairs = self._born_rule((from_s + to_s) / 2, flux * self._lit_s(from_s, to_s))
+            new_photons, new_pairs = self._born_rule(from_s, to_s, flux * self._lit_s(from_s, to_s))
             photons = {channel: mean + photons.get(channel, 0.0) for channel, mean in new_photons.items()}
             pairs = {pair: mean + pairs.get(pair, 0.0) for pair, mean in new_pairs.items()}
         return photons, pairs
@@ -88,7 +112,7 @@ class Light:
     def _slices(self, start_s: float, end_s: float) -> Iterator[tuple[float, float]]:
         """Cut an interval wherever something starts or stops, and finely while anything turns."""
         turns = [move for stage in self._stages for move in stage.moves_during(start_s, end_s)]
-        turns.append((start_s, end_s, abs(self._settings.state_drift_deg_s) * (end_s - start_s)))
+        turns += [change for path in self.paths for change in path.changes(start_s, end_s, _SLICE_DEG)]
         cuts = {self._origin_s + edge_s for edge_s in self._settings.beam_blocked_s or ()}
         for began_s, ended_s, angle_deg in turns:
             steps = min(int(angle_deg / _SLICE_DEG) + 1, _MOST_SLICES)
@@ -106,40 +130,44 @@ class Light:
         swing_s = (math.cos(omega * from_s) - math.cos(omega * to_s)) / omega
         return to_s - from_s + settings.brightness_drift * swing_s
 
-    def _born_rule(self, time_s: float, emitted: float) -> _Means:
-        """Share out the emitted photons or pairs as the optics stand at one moment."""
+    def _beam(self, from_s: float, to_s: float) -> _Beam:
+        return self._direct_beam or _beam(self._source, [path.transfer(from_s, to_s) for path in self.paths])
+
+    def _born_rule(self, from_s: float, to_s: float, emitted: float) -> _Means:
+        """Share out the emitted photons or pairs, over a time in which the optics hardly change."""
         photons = {}
         axes: list[Vector] = []
-        for analyser, (sx, sy, sz) in zip(self._analysers, self._blochs, strict=True):
-            axis = analyser.axis(time_s)
-            if not axes and not self._steady:
-                # Turning the analyser backwards is the same as turning the state forwards.
-                drift_deg = self._settings.state_drift_deg_s * (time_s - self._origin_s)
-                axis = rotated(axis, self._drift_axis, -math.radians(drift_deg))
-            axes.append(axis)
+        beam = self._beam(from_s, to_s)
+        for analyser, (intensity, sx, sy, sz) in zip(self._analysers, beam.singles, strict=True):
+            axes.append(axis := analyser.axis((from_s + to_s) / 2))
             projection = axis[0] * sx + axis[1] * sy + axis[2] * sz
             for port in analyser.ports:
-                share = port.mean + port.contrast * projection
+                share = port.mean * intensity + port.contrast * projection
                 photons[port.channel] = emitted * self._singles_per_pair * share
         if self._herald is not None:
             pairs = {_pair(self._herald, c): mean / self._singles_per_pair for c, mean in photons.items()}
             photons[self._herald] = emitted * self._singles_per_pair
             return photons, pairs
-        return photons, self._pair_means(axes, emitted) if len(axes) == 2 else {}
+        return photons, self._pair_means(beam.pairs, axes, emitted) if len(axes) == 2 else {}
 
-    def _pair_means(self, axes: Sequence[Vector], emitted: float) -> dict[Pair, float]:
-        first, second = (_dot(axis, bloch) for axis, bloch in zip(axes, self._blochs, strict=True))
-        both = sum(a * _dot(row, axes[1]) for a, row in zip(axes[0], self._correlations, strict=True))
+    def _pair_means(
+        self, table: list[list[float]], axes: Sequence[Vector], emitted: float
+    ) -> dict[Pair, float]:
+        x, y, z = axes[1]
+        total, *with_first = (row[0] for row in table)
+        second, *with_both = (row[1] * x + row[2] * y + row[3] * z for row in table)
+        first, both = _dot(axes[0], with_first), _dot(axes[0], with_both)
 
         def share(a: Port, b: Port) -> float:
-            return a.mean * (b.mean + b.contrast * second) + a.contrast * (b.mean * first + b.contrast * both)
+            unanalysed = b.mean * total + b.contrast * second
+            return a.mean * unanalysed + a.contrast * (b.mean * first + b.contrast * both)
 
         ports_a, ports_b = (analyser.ports for analyser in self._analysers)
         return {_pair(a.channel, b.channel): emitted * share(a, b) for a in ports_a for b in ports_b}
 
 
-def _pauli_expectations(rho: ArrayLike, arms: int) -> tuple[list[Sequence[float]], list[Sequence[float]]]:
-    """Return each photon's Bloch vector and, for pairs, the 3×3 correlations ⟨σi ⊗ σj⟩."""
+def _pauli_expectations(rho: ArrayLike, arms: int) -> Matrix:
+    """Return ⟨σi⟩ for one photon, or ⟨σi ⊗ σj⟩ for a pair. Index 0 stands for the identity."""
     matrix = np.asarray(rho, dtype=complex)
     if matrix.shape != (2**arms, 2**arms):
         raise SettingsError(
@@ -147,9 +175,17 @@ def _pauli_expectations(rho: ArrayLike, arms: int) -> tuple[list[Sequence[float]
             f"{2**arms}×{2**arms} density matrix."
         )
     if arms == 1:
-        return [np.einsum("iab,ba->i", _PAULI[1:], matrix).real.tolist()], []
-    table = np.einsum("iab,jcd,bdac->ij", _PAULI, _PAULI, matrix.reshape(2, 2, 2, 2)).real
-    return [table[1:, 0].tolist(), table[0, 1:].tolist()], table[1:, 1:].tolist()
+        return np.asarray(np.einsum("iab,ba->i", PAULI, matrix).real)
+    return np.asarray(np.einsum("iab,jcd,bdac->ij", PAULI, PAULI, matrix.reshape(2, 2, 2, 2)).real)
+
+
+def _beam(source: Matrix, transfers: Sequence[Matrix]) -> _Beam:
+    """Send the source through each arm's path. A photon whose partner is lost is still a single."""
+    if len(transfers) == 1:
+        return _Beam([(transfers[0] @ source).tolist()], [])
+    first, second = transfers
+    singles = [(first @ source[:, 0]).tolist(), (second @ source[0]).tolist()]
+    return _Beam(singles, (first @ source @ second.T).tolist())
 
 
 def _dot(a: Sequence[float], b: Sequence[float]) -> float:

@@ -1,4 +1,4 @@
-"""One analyser arm in Jones calculus: plates on their stages, then a splitter or a turning polarizer.
+"""Jones calculus: plates on their stages, and an analyser that ends in a splitter or a polarizer.
 
 H = (1, 0), R = (1, +i)/√2, and a plate at θ is Rot(θ)·diag(1, e^(+iδ))·Rot(−θ). Plain complex
 scalars are several times faster than arrays at this size.
@@ -7,11 +7,14 @@ scalars are several times faster than arrays at this size.
 import cmath
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+
+import numpy as np
 
 from simulators.settings import ArmFlaws, MountFlaws, PlateFlaws
 from simulators.stage import Stage
 
+PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 ELEMENTS = ("qwp", "hwp", "polarizer")
 _RETARDANCE_DEG = {"qwp": 90.0, "hwp": 180.0}
 
@@ -19,26 +22,32 @@ Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class ArmLayout:
-    """What a bench file declares about one arm. Mappings are keyed by the names in `order`."""
+class Layout:
+    """What a bench file declares about some elements in a row. Mappings are keyed by the names in `order`."""
 
     order: tuple[str, ...] = ("qwp", "hwp")
-    """Some of `ELEMENTS`, as the light meets them."""
+    """The elements as the light meets them."""
     zero_deg: Mapping[str, float] = field(default_factory=dict)
     sense: Mapping[str, int] = field(default_factory=dict)
-    transmitted: int | None = 1
-    reflected: int | None = 2
+    _: KW_ONLY
+    retardance_deg: Mapping[str, float] = field(default_factory=dict)
+    """A plate that is named qwp or hwp needs none."""
     speed_deg_s: Mapping[str, float] = field(default_factory=dict)
-    """Used where the simulation settings give none; a plate left out turns at once."""
+    """Used where the simulation settings give none; a mount left out turns at once."""
     overhead_s: Mapping[str, float] = field(default_factory=dict)
     shared_bus: bool = False
     """The mounts move one after the other."""
     step_deg: float = 0.0
-    """The dial step, if a person turns the plates."""
+    """The dial step, if a person turns the mounts."""
 
-    def element(self, name: str, stages: Mapping[str, Stage], flaws: MountFlaws) -> "Element":
-        """Return one of the elements, with its flaws."""
-        return Element(name, stages[name], self.zero_deg.get(name, 0.0), self.sense.get(name, 1), flaws)
+
+@dataclass(frozen=True)
+class ArmLayout(Layout):
+    """What a bench file declares about one arm. Its analyser has some of `ELEMENTS`."""
+
+    transmitted: int | None = 1
+    reflected: int | None = 2
+    compensator: Layout = field(default=Layout(()), kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,19 +62,12 @@ class Port:
 
 
 class Element:
-    """A waveplate or a polarizer on its stage, as it truly is."""
+    """Something on a stage, as it truly stands. It is all that a polarizer needs."""
 
-    __slots__ = ("_change", "_radians_per_deg", "_zero_deg", "stage")
-
-    def __init__(self, kind: str, stage: Stage, zero_deg: float, sense: int, flaws: MountFlaws) -> None:
+    def __init__(self, layout: Layout, name: str, stage: Stage, flaws: MountFlaws) -> None:
         self.stage = stage
-        self._zero_deg = zero_deg + flaws.zero_error_deg
-        self._radians_per_deg = math.radians(sense)
-        # Each is 1 + change × |across⟩⟨across|: a plate delays the light across its axis, and a polarizer
-        # removes it.
-        self._change: complex = -1.0
-        if isinstance(flaws, PlateFlaws):
-            self._change += cmath.exp(1j * math.radians(_RETARDANCE_DEG[kind] + flaws.retardance_error_deg))
+        self._zero_deg = layout.zero_deg.get(name, 0.0) + flaws.zero_error_deg
+        self._radians_per_deg = math.radians(layout.sense.get(name, 1))
 
     def angle_rad(self, time_s: float) -> float:
         """Return the angle of the fast or the transmitting axis from the horizontal."""
@@ -73,12 +75,21 @@ class Element:
         mount_deg = stage.rest_true_deg if time_s >= stage.rest_at_s else stage.true_deg(time_s)
         return self._radians_per_deg * (mount_deg - self._zero_deg)
 
+
+class Plate(Element):
+    """A waveplate, which is 1 + (e^(iδ) − 1)|slow⟩⟨slow|."""
+
+    def __init__(self, layout: Layout, name: str, stage: Stage, flaws: PlateFlaws) -> None:
+        super().__init__(layout, name, stage, flaws)
+        retardance_deg = {**_RETARDANCE_DEG, **layout.retardance_deg}[name] + flaws.retardance_error_deg
+        self._change = cmath.exp(1j * math.radians(retardance_deg)) - 1.0
+
     def apply(self, h: complex, v: complex, time_s: float) -> tuple[complex, complex]:
-        """Multiply a Jones vector by the element's matrix. That is symmetric, so rows work as columns do."""
+        """Multiply a Jones vector by the plate's matrix. That is symmetric, so rows work as columns do."""
         theta = self.angle_rad(time_s)
-        across_h, across_v = -math.sin(theta), math.cos(theta)
-        change = self._change * (h * across_h + v * across_v)
-        return h + change * across_h, v + change * across_v
+        slow_h, slow_v = -math.sin(theta), math.cos(theta)
+        change = self._change * (h * slow_h + v * slow_v)
+        return h + change * slow_h, v + change * slow_v
 
 
 class Analyser:
@@ -87,8 +98,11 @@ class Analyser:
     def __init__(self, layout: ArmLayout, flaws: ArmFlaws, stages: Mapping[str, Stage]) -> None:
         self.ports = _ports(layout, flaws)
         self.stages = tuple(stages[name] for name in layout.order)
-        self._backwards = [layout.element(name, stages, getattr(flaws, name)) for name in layout.order[::-1]]
-        self._polarizer = self._backwards.pop(0) if layout.order[-1] == "polarizer" else None
+        plates = [name for name in reversed(layout.order) if name != "polarizer"]
+        self._backwards = [Plate(layout, name, stages[name], getattr(flaws, name)) for name in plates]
+        self._polarizer = None
+        if "polarizer" in layout.order:
+            self._polarizer = Element(layout, "polarizer", stages["polarizer"], flaws.polarizer)
 
     def axis(self, time_s: float) -> Vector:
         """Return the Bloch vector of the light that is transmitted at that moment."""
@@ -113,17 +127,4 @@ def _ports(layout: ArmLayout, flaws: ArmFlaws) -> tuple[Port, ...]:
             channels, efficiencies, shares_of_h_and_v, flaws.dark_hz, flaws.dead_time_ns, strict=True
         )
         if channel is not None
-    )
-
-
-def rotated(vector: Vector, unit_axis: Vector, angle_rad: float) -> Vector:
-    """Turn a Bloch vector right-handedly about an axis, by Rodrigues' formula."""
-    x, y, z = vector
-    a, b, c = unit_axis
-    cos, sin = math.cos(angle_rad), math.sin(angle_rad)
-    along = (a * x + b * y + c * z) * (1.0 - cos)
-    return (
-        x * cos + (b * z - c * y) * sin + a * along,
-        y * cos + (c * x - a * z) * sin + b * along,
-        z * cos + (a * y - b * x) * sin + c * along,
     )

@@ -1,13 +1,22 @@
 """The `[simulation]` table of a bench file. Every default describes an ideal bench."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
 _Number = Annotated[float, Field(strict=True)]
 _Positive = Annotated[float, Field(strict=True, gt=0)]
 _NotNegative = Annotated[float, Field(strict=True, ge=0)]
 _Share = Annotated[float, Field(strict=True, ge=0, le=1)]
+
+
+def _has_direction(axis: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not any(axis):
+        raise ValueError("the axis has no direction; give a Bloch vector such as [0, 1, 0]")
+    return axis
+
+
+_Axis = Annotated[tuple[_Number, _Number, _Number], AfterValidator(_has_direction)]
 
 
 class _Table(BaseModel):
@@ -32,6 +41,8 @@ class ArmFlaws(_Table):
     qwp: PlateFlaws = PlateFlaws()
     hwp: PlateFlaws = PlateFlaws()
     polarizer: MountFlaws = MountFlaws()
+    compensator: tuple[PlateFlaws, ...] = ()
+    """For the compensator's plates, as the light meets them. Those left out are as declared."""
     leak_h: _Share = 0.0
     """Share of H that goes to the reflected port."""
     leak_v: _Share = 0.0
@@ -51,6 +62,40 @@ class ArmFlaws(_Table):
         return value
 
 
+class PreparationFlaws(_Table):
+    """The `[simulation.preparation]` table."""
+
+    qwp: PlateFlaws = PlateFlaws()
+    hwp: PlateFlaws = PlateFlaws()
+
+
+class ChannelSettings(_Table):
+    """A `[simulation.channel]` table: what lies between the preparation and the compensator."""
+
+    rotation_deg: _Number | Literal["random"] = 0.0
+    """A right-handed turn of the Bloch sphere, or one drawn from all turns by the run's seed."""
+    rotation_axis: _Axis = (0.0, 1.0, 0.0)
+    walk_deg_per_root_s: _NotNegative = 0.0
+    """A random walk of that rotation, about each axis of the sphere."""
+    jump_times_s: tuple[_NotNegative, ...] = ()
+    jump_deg: _Number = 90.0
+    """How far each jump turns the sphere, about a random axis."""
+    depolarization: _Share = 0.0
+    """The share by which every Bloch vector shrinks."""
+    amplitude_damping: _Share = 0.0
+    """The share of V that turns into H."""
+    loss_db: Annotated[float, Field(strict=True, ge=0, le=100)] = 0.0
+    """Polarization-dependent loss: by how much the polarization opposite to `loss_axis` is weakened."""
+    loss_axis: _Axis = (0.0, 0.0, 1.0)
+
+    @field_validator("rotation_deg", mode="before")
+    @classmethod
+    def _angle_or_random(cls, value: object) -> object:
+        if value != "random" and (isinstance(value, bool) or not isinstance(value, int | float)):
+            raise ValueError(f'must be an angle in degrees or "random", not {value!r}')
+        return value
+
+
 class SimulationSettings(_Table):
     """The source and the flaws of a simulated bench. Times count from when the bench was made."""
 
@@ -65,7 +110,7 @@ class SimulationSettings(_Table):
     brightness_period_s: _Positive = 60.0
     state_drift_deg_s: _Number = 0.0
     """Right-handed rotation of the first photon on the Bloch sphere."""
-    state_drift_axis: tuple[_Number, _Number, _Number] = (0.0, 1.0, 0.0)
+    state_drift_axis: _Axis = (0.0, 1.0, 0.0)
     beam_blocked_s: tuple[_NotNegative, _NotNegative] | None = None
     """Start and end of an interval without light."""
     move_seconds: _NotNegative | None = None
@@ -78,13 +123,14 @@ class SimulationSettings(_Table):
     power_noise_w: _Positive = 1e-6
     """Standard deviation of a power averaged for one second."""
     arm: Annotated[tuple[ArmFlaws, ...], Field(max_length=2)] = ()
+    preparation: PreparationFlaws | None = None
+    channel: Annotated[tuple[ChannelSettings, ...], Field(max_length=2)] = ()
+    """One for each arm, the first photon's first."""
 
-    @field_validator("state_drift_axis")
+    @field_validator("channel", mode="before")
     @classmethod
-    def _has_direction(cls, axis: tuple[float, float, float]) -> tuple[float, float, float]:
-        if not any(axis):
-            raise ValueError("the axis has no direction; give a Bloch vector such as [0, 1, 0]")
-        return axis
+    def _first_photon_alone(cls, value: object) -> object:
+        return value if isinstance(value, list | tuple) else (value,)
 
     @field_validator("beam_blocked_s")
     @classmethod

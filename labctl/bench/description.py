@@ -1,7 +1,8 @@
 """What a bench file says. It holds no driver's own checks, so old runs open without their drivers."""
 
 import json
-from typing import Annotated, Any, Literal, Self
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -14,11 +15,15 @@ from calibration.elements import (
     Plate,
     PlateName,
     Polarizer,
+    label,
 )
+from calibration.preparation import Preparation
 from drivers.protocols import Pair, Wiring
+from labctl.base.states import parse_state
 from simulators.settings import SimulationSettings
 
 PLATES: tuple[PlateName, PlateName] = ("qwp", "hwp")
+_LEAST_POLARIZED = 0.5
 
 
 def _lower(value: object) -> object:
@@ -78,6 +83,12 @@ class Mount(Device):
         return Plate(zero_deg=self.zero_deg, retardance_deg=retardance_deg, sense=self.sense)
 
 
+class CompensatorMount(Mount):
+    """One of the plates before an analyser that undo what a fibre does."""
+
+    plate: Annotated[PlateName, BeforeValidator(_lower)]
+
+
 class CounterTable(Device):
     """The counter."""
 
@@ -111,11 +122,13 @@ class _Optics(_Table):
 
 
 class Arm(_Optics):
-    """The analyser of one photon."""
+    """The analyser of one photon, and any compensator before it."""
 
     qwp: Mount | None = None
     hwp: Mount | None = None
     polarizer: Mount | None = None
+    compensator: tuple[CompensatorMount, ...] = ()
+    """Plates before the analyser, as the light meets them."""
     transmitted: _Channel
     reflected: _Channel | None = None
     dark_hz: _PerDetector = (0.0, 0.0)
@@ -138,6 +151,11 @@ class Arm(_Optics):
         return self
 
     @property
+    def compensator_mounts(self) -> dict[str, CompensatorMount]:
+        """The compensator's mounts by name: compensator1 is the first that the light meets."""
+        return {f"compensator{number}": mount for number, mount in enumerate(self.compensator, 1)}
+
+    @property
     def channels(self) -> tuple[int, ...]:
         """The counter channel of the transmitted port and, if it has a detector, of the reflected one."""
         return (self.transmitted,) if self.reflected is None else (self.transmitted, self.reflected)
@@ -148,6 +166,43 @@ class Arm(_Optics):
         return Analyser(self.order, **self._elements(), dark_hz=self.dark_hz, dead_time_ns=self.dead_time_ns)
 
 
+class PreparationTable(_Optics):
+    """Plates that turn known light into a chosen state."""
+
+    input: str | list[Any] = "H"
+    """The light that enters them: a name, a Bloch vector or a density matrix."""
+    qwp: Mount | None = None
+    hwp: Mount | None = None
+
+    @model_validator(mode="after")
+    def _can_prepare(self) -> Self:
+        if not self.mounts:
+            raise ValueError("a preparation needs a hwp, a qwp or both. Add them")
+        if math.hypot(*parse_state(self.input, 1)) < _LEAST_POLARIZED:
+            raise ValueError('input must be well polarized light, such as "H". Plates cannot polarize it')
+        names = tuple(self.mounts)
+        self._settle_order(list(dict.fromkeys([names[::-1], names])))
+        return self
+
+    @property
+    def optics(self) -> Preparation:
+        """The plates and their input as declared, before any calibration."""
+        x, y, z = parse_state(self.input, 1).tolist()
+        return Preparation(self.order, **self._elements(), input_bloch=(x, y, z))
+
+
+class PlacedMount(NamedTuple):
+    """A mount, and the ways to say which one it is."""
+
+    role: str
+    """Such as arm1.hwp, preparation.qwp or arm2.compensator1."""
+    keys: tuple[str | int, ...]
+    """The way to it in the bench file."""
+    words: str
+    """Its name in a sentence."""
+    mount: Mount
+
+
 class Bench(_Table):
     """A whole bench file."""
 
@@ -156,6 +211,7 @@ class Bench(_Table):
     """The repetition rate of a pulsed pump; None for a continuous one."""
     calibration: str | None = None
     """The calibration file; `load_bench` makes it an absolute path."""
+    preparation: PreparationTable | None = None
     arm: Annotated[tuple[Arm, ...], Field(min_length=1, max_length=2)]
     counter: CounterTable
     simulation: SimulationSettings = SimulationSettings()
@@ -167,9 +223,29 @@ class Bench(_Table):
             raise ValueError(f"channel {twice[0]} is used twice. Give each detector its own")
         if len(self.arm) == 2 and self.counter.herald is not None:
             raise ValueError("the two photons of a pair herald each other. Remove counter.herald")
+        if len(self.arm) == 2 and self.preparation:
+            raise ValueError("a [preparation] makes states of one photon. Remove it, or the second [[arm]]")
         if self.wiring.pairs and self.counter.window_ns is None:
             raise ValueError("coincidences need counter.window_ns, the full width of the window. Add it")
         return self
+
+    @property
+    def placed_mounts(self) -> list[PlacedMount]:
+        """Every mount: those of the analysers, of the preparation, and of the compensators."""
+        analysers, preparation, compensators = [], [], []
+        for index, arm in enumerate(self.arm):
+            of_arm = f" of arm {index + 1}" if len(self.arm) > 1 else ""
+            for name, mount in arm.mounts.items():
+                words = f"the {label(name)}{of_arm}"
+                analysers.append(PlacedMount(f"arm{index + 1}.{name}", ("arm", index, name), words, mount))
+            for place, (key, plate) in enumerate(arm.compensator_mounts.items()):
+                words = f"plate {place + 1} ({label(plate.plate)}) of the compensator{of_arm}"
+                keys = "arm", index, "compensator", place
+                compensators.append(PlacedMount(f"arm{index + 1}.{key}", keys, words, plate))
+        for name, mount in self.preparation.mounts.items() if self.preparation else ():
+            words = f"the {label(name)} of the preparation"
+            preparation.append(PlacedMount(f"preparation.{name}", ("preparation", name), words, mount))
+        return analysers + preparation + compensators
 
     @property
     def wiring(self) -> Wiring:

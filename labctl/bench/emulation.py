@@ -3,15 +3,17 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
+from operator import getitem
 from pkgutil import resolve_name
-from typing import TypeVar
+from typing import Any
 
 from calibration.file import load_calibration
 from drivers.protocols import Clock
 from drivers.registry import Connections, DriverSettings
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.bench.description import Bench, Device
+from labctl.bench.description import Bench
 from labctl.bench.instruments import counter_settings, mount_settings, mounts_by_role
 from labctl.bench.simulation import simulated_bench
 from simulators.emulators.base import Emulator
@@ -19,8 +21,6 @@ from simulators.emulators.memory import MemoryLink
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
 from simulators.stage import Stage
-
-SomeDevice = TypeVar("SomeDevice", bound=Device)
 
 
 class EmulatedLab:
@@ -59,26 +59,19 @@ class EmulatedLab:
         _factory(bench.counter.driver, COUNTER_EMULATORS)
         with EmulatorServer(pty=pty) as server:
             ports = {port: server.add(emulator) for port, emulator in self.emulators.items()}
-            arms = [
-                arm.model_copy(
-                    update={
-                        plate: _redirected(mount, mount_settings(mount), ports)
-                        for plate, mount in arm.mounts.items()
-                    }
-                )
-                for arm in bench.arm
-            ]
-            counter = _redirected(bench.counter, counter_settings(bench), ports)
-            yield bench.model_copy(update={"arm": tuple(arms), "counter": counter})
+            content: Any = bench.model_dump(exclude_unset=True)
+            for _, keys, _, mount in bench.placed_mounts:
+                reduce(getitem, keys, content).update(_redirected(mount_settings(mount), ports))
+            content["counter"].update(_redirected(counter_settings(bench), ports))
+            yield Bench.model_validate(content)
 
     def _emulators(self) -> Iterator[tuple[str, Emulator]]:
         bench, simulator = self._bench, self.simulator
         buses: defaultdict[tuple[str, str], list[tuple[DriverSettings, Stage]]] = defaultdict(list)
-        for arm, stages in zip(bench.arm, simulator.stages, strict=True):
-            for plate, mount in arm.mounts.items():
-                settings = mount_settings(mount)
-                if port := settings.endpoint():
-                    buses[port, mount.driver].append((settings, stages[plate]))
+        for role, mount in mounts_by_role(bench).items():
+            settings = mount_settings(mount)
+            if port := settings.endpoint():
+                buses[port, mount.driver].append((settings, simulator.stage_by_role[role]))
         for (port, driver), mounts in buses.items():
             yield port, _factory(driver, MOUNT_EMULATORS)(mounts, simulator.clock)
         settings = counter_settings(bench)
@@ -87,9 +80,8 @@ class EmulatedLab:
             yield port, emulate(settings, bench.wiring, simulator.light)
 
 
-def _redirected(device: SomeDevice, settings: DriverSettings, ports: Mapping[str, str]) -> SomeDevice:
-    moved = settings.redirected(ports[str(settings.endpoint())])
-    return device.model_copy(update=moved.model_dump(exclude_unset=True))
+def _redirected(settings: DriverSettings, ports: Mapping[str, str]) -> dict[str, Any]:
+    return settings.redirected(ports[str(settings.endpoint())]).model_dump(exclude_unset=True)
 
 
 def _factory(driver: str, table: Mapping[str, str]) -> Callable[..., Emulator]:

@@ -81,9 +81,8 @@ def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -
 
 def _driver_faults(bench: Bench) -> list[tuple[Place, str]]:
     faults = []
-    for index, arm in enumerate(bench.arm):
-        for plate, mount in arm.mounts.items():
-            faults += _device_faults(bench, ("arm", index, plate), mount, mount_driver)
+    for _, keys, _, mount in bench.placed_mounts:
+        faults += _device_faults(bench, keys, mount, mount_driver)
     faults += _device_faults(bench, ("counter",), bench.counter, counter_driver)
     return faults or list(_port_faults(bench))
 
@@ -92,19 +91,18 @@ def _port_faults(bench: Bench) -> Iterator[tuple[Place, str]]:
     """Find devices that cannot share the port they name. A dry run opens none, and would not notice."""
     first_user: dict[str, str] = {}
     taken: set[tuple[str, object]] = set()
-    for index, arm in enumerate(bench.arm):
-        for plate, mount in arm.mounts.items():
-            driver = mount_driver(mount.driver)
-            settings, key = settings_of(mount, driver), driver.bus_key
-            if not (port := settings.endpoint()):
-                continue
-            number = getattr(settings, key) if key else None
-            if first_user.setdefault(port, mount.driver) != mount.driver:
-                yield ("arm", index, plate), _TWO_KINDS.format(port)
-            elif (port, number) in taken:
-                what = f"{key} {number} on port {port}" if key else f"port {port}"
-                yield ("arm", index, plate), f"{what} is given twice. Each mount needs its own"
-            taken.add((port, number))
+    for _, keys, _, mount in bench.placed_mounts:
+        driver = mount_driver(mount.driver)
+        settings, key = settings_of(mount, driver), driver.bus_key
+        if not (port := settings.endpoint()):
+            continue
+        number = getattr(settings, key) if key else None
+        if first_user.setdefault(port, mount.driver) != mount.driver:
+            yield keys, _TWO_KINDS.format(port)
+        elif (port, number) in taken:
+            what = f"{key} {number} on port {port}" if key else f"port {port}"
+            yield keys, f"{what} is given twice. Each mount needs its own"
+        taken.add((port, number))
     port = settings_of(bench.counter, counter_driver(bench.counter.driver)).endpoint()
     if port and first_user.get(port, bench.counter.driver) != bench.counter.driver:
         yield ("counter",), _TWO_KINDS.format(port)

@@ -15,7 +15,7 @@ class Instruments:
     """What the loop works with."""
 
     mounts: dict[str, Rotator]
-    """By role, in the order arm1.qwp, arm1.hwp, arm2.qwp, arm2.hwp."""
+    """By role, those of the analysers first: arm1.qwp, arm1.hwp, arm1.polarizer, arm2.qwp and so on."""
     counter: Counter
     clock: Clock
 
@@ -42,8 +42,7 @@ def device_names(identities: dict[str, Identity]) -> dict[str, str]:
 
 def mounts_by_role(bench: Bench) -> dict[str, Mount]:
     """Return a bench's mounts, in the order of `Instruments.mounts`."""
-    arms = enumerate(bench.arm)
-    return {role(index, plate): mount for index, arm in arms for plate, mount in arm.mounts.items()}
+    return {placed.role: placed.mount for placed in bench.placed_mounts}
 
 
 def mount_settings(mount: Mount) -> DriverSettings:
@@ -71,9 +70,7 @@ def open_counter(bench: Bench, connections: Connections) -> Counter:
 
 def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     """Open and home the mount in a role. It is stopped and closed with the connections."""
-    mount = mounts_by_role(bench)[name]
-    arm, plate = name.removeprefix("arm").split(".")
-    label = f"the {plate.upper()}" + (f" of arm {arm}" if len(bench.arm) > 1 else "")
+    _, _, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
     rotator = mount_driver(mount.driver).open(mount_settings(mount).labelled(label), connections)
     connections.on_close(lambda: _quietly(rotator.close))
     connections.on_close(lambda: _quietly(rotator.stop))

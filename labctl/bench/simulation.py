@@ -1,11 +1,12 @@
 """Stand a simulated bench in for the one that a bench file describes."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from calibration.analyser import Analyser
-from calibration.elements import NOMINAL_RETARDANCE_DEG
+from calibration.elements import Element, Plate
 from calibration.file import Calibration
 from drivers.protocols import Clock
 from drivers.registry import counter_driver, mount_driver
@@ -13,11 +14,11 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
-from labctl.bench.description import Arm, Bench
-from labctl.bench.instruments import Instruments, mount_settings, role
+from labctl.bench.description import Arm, Bench, Mount, PreparationTable
+from labctl.bench.instruments import Instruments, mount_settings
 from labctl.designs.urs import random_axes
-from simulators.bench import ArmLayout, SimulatedBench
-from simulators.settings import ArmFlaws, PlateFlaws
+from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.settings import ArmFlaws
 
 _DEFAULT_VISIBILITY = 0.98
 
@@ -31,6 +32,8 @@ def source_state(bench: Bench, state: StateLike | None, seed: int) -> Floats:
             return parse_state(bench.simulation.state, len(bench.arm))
         except InputError as error:
             raise InputError(f"simulation.state in the bench file: {error}") from None
+    if bench.preparation:
+        return np.array(bench.preparation.optics.input_bloch)
     if len(bench.arm) == 2:
         return _DEFAULT_VISIBILITY * parse_state("phi+", 2)
     return _DEFAULT_VISIBILITY * random_axes(np.random.default_rng([seed, 0]))
@@ -42,11 +45,14 @@ def simulated_bench(
     seed: int | np.random.SeedSequence,
     calibration: Calibration | None = None,
     clock: Clock | None = None,
+    *,
+    run_seed: int | None = None,
 ) -> SimulatedBench:
     """Build the simulator, on a virtual clock by default.
 
     Its optics have the flaws in `[[simulation.arm]]`. Without those tables they are as labctl believes
-    them to be: as calibrated, or else as declared.
+    them to be: as calibrated, or else as declared. `bloch` is the state at the source. The channels follow
+    from `run_seed`, which stays the same when a run is resumed; by default it is `seed`.
     """
     declared = [arm.analyser for arm in bench.arm]
     believed = [arm.analyser for arm in calibration.arms] if calibration else declared
@@ -54,69 +60,70 @@ def simulated_bench(
     optics = declared if settings.arm else believed
     flaws = [_flaws(analyser) for analyser in optics]
     for index, stated in enumerate(settings.arm[: len(flaws)]):
-        flaws[index] = _with_stated(flaws[index], stated)
+        flaws[index] = flaws[index].model_copy(
+            update={key: getattr(stated, key) for key in stated.model_fields_set}
+        )
     return SimulatedBench(
         settings.model_copy(update={"arm": (*flaws, *settings.arm[len(flaws) :])}),
-        [_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],
+        [_arm_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],
         bench.wiring,
         rho_from_bloch(bloch),
         bench.counter.herald,
         seed,
         clock,
         counter_driver(bench.counter.driver).analogue,
+        preparation=_preparation_layout(bench.preparation) if bench.preparation else None,
+        channel_seed=seed if run_seed is None and isinstance(seed, int) else run_seed,
     )
 
 
 def simulated_instruments(simulator: SimulatedBench) -> Instruments:
     """Return the simulator's instruments."""
-    arms = enumerate(simulator.rotators)
-    mounts = {role(index, plate): rotator for index, arm in arms for plate, rotator in arm.items()}
-    return Instruments(mounts, simulator.counter, simulator.clock)
+    return Instruments(dict(simulator.rotator_by_role), simulator.counter, simulator.clock)
 
 
-def _layout(arm: Arm, analyser: Analyser) -> ArmLayout:
-    plates = analyser.elements
-    drivers = {plate: mount_driver(mount.driver) for plate, mount in arm.mounts.items()}
-    settings = [mount_settings(mount) for mount in arm.mounts.values()]
-    one_port = len({each.endpoint() for each in settings}) == 1
+def _arm_layout(arm: Arm, analyser: Analyser) -> ArmLayout:
+    mounts = arm.compensator_mounts
+    plates = {name: mount.holding(mount.plate) for name, mount in mounts.items()}
     return ArmLayout(
-        order=analyser.order,
-        zero_deg={name: plate.zero_deg for name, plate in plates.items()},
-        sense={name: plate.sense for name, plate in plates.items()},
+        **_layout(analyser.order, analyser.elements, arm.mounts),
         transmitted=arm.transmitted,
         reflected=arm.reflected,
-        speed_deg_s={plate: driver.speed_deg_s for plate, driver in drivers.items()},
-        overhead_s={plate: driver.overhead_s for plate, driver in drivers.items()},
-        shared_bus=one_port and not all(getattr(each, "overlap", True) for each in settings),
-        step_deg=max(getattr(each, "step_deg", 0.0) for each in settings),
+        compensator=Layout(**_layout(mounts, plates, mounts)),
     )
 
 
-def _flaws(analyser: Analyser) -> ArmFlaws:
-    """Describe an analyser to the simulator, whose plates are nominal unless told otherwise."""
-    plates: dict[str, Any] = {
-        name: PlateFlaws(retardance_error_deg=plate.retardance_deg - NOMINAL_RETARDANCE_DEG[name])
-        for name, plate in analyser.plates.items()
+def _preparation_layout(table: PreparationTable) -> Layout:
+    return Layout(**_layout(table.order, table.optics.elements, table.mounts))
+
+
+def _layout(
+    order: Iterable[str], elements: Mapping[Any, Element], mounts: Mapping[Any, Mount]
+) -> dict[str, Any]:
+    """Return the fields of a `Layout`."""
+    drivers = {name: mount_driver(mount.driver) for name, mount in mounts.items()}
+    settings = [mount_settings(mount) for mount in mounts.values()]
+    one_port = len({each.endpoint() for each in settings}) == 1
+    return {
+        "order": tuple(order),
+        "zero_deg": {name: each.zero_deg for name, each in elements.items()},
+        "sense": {name: each.sense for name, each in elements.items()},
+        "retardance_deg": {
+            name: each.retardance_deg for name, each in elements.items() if isinstance(each, Plate)
+        },
+        "speed_deg_s": {name: driver.speed_deg_s for name, driver in drivers.items()},
+        "overhead_s": {name: driver.overhead_s for name, driver in drivers.items()},
+        "shared_bus": one_port and not all(getattr(each, "overlap", True) for each in settings),
+        "step_deg": max((getattr(each, "step_deg", 0.0) for each in settings), default=0.0),
     }
+
+
+def _flaws(analyser: Analyser) -> ArmFlaws:
+    """Describe an analyser's splitter and detectors to the simulator. Its plates are in the layout."""
     return ArmFlaws(
-        **plates,
         leak_h=analyser.leak_h,
         leak_v=analyser.leak_v,
         efficiency_ratio=analyser.efficiency_ratio,
         dark_hz=analyser.dark_hz,
         dead_time_ns=analyser.dead_time_ns,
-    )
-
-
-def _with_stated(declared: ArmFlaws, stated: ArmFlaws) -> ArmFlaws:
-    """Add stated plate errors to the declared plates; stated detectors replace the declared ones."""
-    plates = {
-        name: PlateFlaws(
-            zero_error_deg=error.zero_error_deg,
-            retardance_error_deg=plate.retardance_error_deg + error.retardance_error_deg,
-        )
-        for name, plate, error in (("qwp", declared.qwp, stated.qwp), ("hwp", declared.hwp, stated.hwp))
-    }
-    return declared.model_copy(
-        update={name: getattr(stated, name) for name in stated.model_fields_set} | plates
     )

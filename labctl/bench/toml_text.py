@@ -20,7 +20,8 @@ def toml_value(value: Any) -> str:
 def bench_toml(bench: Bench) -> str:
     """Return a bench file that loads as this bench."""
     content = bench.model_dump(exclude_unset=True, exclude_none=True)
-    tables = [("[[arm]]", arm) for arm in content.pop("arm")]
+    tables = [("[preparation]", content.pop("preparation"))] if "preparation" in content else []
+    tables += [("[[arm]]", arm) for arm in content.pop("arm")]
     tables += [(f"[{name}]", content.pop(name)) for name in ("counter", "simulation") if name in content]
     lines = _assignments(content)
     for heading, table in tables:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from pydantic import ValidationError
 
-from simulators.settings import ArmFlaws, PlateFlaws, SimulationSettings
+from simulators.settings import ArmFlaws, ChannelSettings, PlateFlaws, SimulationSettings
 
 
 @pytest.mark.parametrize(
@@ -30,5 +30,9 @@ def test_a_bad_table_is_refused_at_its_key(table):
 
 def test_every_key_is_documented():
     page = (Path(__file__).parents[2] / "docs" / "simulation.md").read_text(encoding="utf-8")
-    keys = {key for model in (SimulationSettings, ArmFlaws, PlateFlaws) for key in model.model_fields}
+    keys = {
+        key
+        for model in (SimulationSettings, ArmFlaws, PlateFlaws, ChannelSettings)
+        for key in model.model_fields
+    }
     assert keys - {"arm"} <= set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`", page))))
