@@ -47,11 +47,12 @@ class Dialogue:
             raise self.unexpected(query, reply, "a number")
         return float(reply)
 
-    def expect(self, query: str, value: float, tolerance: float = 0.0) -> None:
-        """Read a setting back, since a device that refuses one keeps the old value in silence."""
+    def expect(self, query: str, value: float, tolerance: float = 0.0) -> float:
+        """Read a setting back and return it, since a device that refuses one silently keeps the old value."""
         reply = self.ask(query)
-        if not abs(self.number(query, reply) - value) <= tolerance:
+        if not abs((found := self.number(query, reply)) - value) <= tolerance:
             raise self.unexpected(query, reply, f"{value:g}")
+        return found
 
     def synchronise(self, query: str, answer: re.Pattern[str], expected: str) -> str:
         """Skip late replies until `query` gets its unmistakable `answer`, and return that line."""

@@ -1,6 +1,8 @@
 """Keysight 53220A and 53230A as timed totalizers: one input at a time, and no coincidences."""
 
+import re
 from contextlib import suppress
+from dataclasses import replace
 
 from pydantic import Field
 
@@ -16,6 +18,8 @@ from drivers.visa import VisaLink, VisaSettings
 _GATES_US = {"53220A": (100, 10), "53230A": (1, 1)}
 _LONGEST_GATE_S = 1000.0
 _TIMEOUT_MARGIN_S = 0.5
+_THRESHOLD_STEP_V = 0.0025
+_FIRST_GATE_S = 0.1
 
 
 class KeysightSettings(VisaSettings):
@@ -59,11 +63,16 @@ class Keysight53220(PortCounter):
         super().close()
 
     def _prepare(self) -> Identity:
-        identity = self._scpi.identify(_GATES_US)
+        identity = self._scpi.identify(re.compile("|".join(_GATES_US)), " and ".join(_GATES_US))
         self._channel = self._gate_s = None
         self._scpi.tell("*RST", "*CLS")
         self._timeout_s = self._scpi.number("SYST:TIM?", self._scpi.ask_twice("SYST:TIM?"))
-        return identity
+        thresholds_v = {}
+        for channel in reversed(self._channels):
+            self._set_up(channel, _FIRST_GATE_S)
+            volts = self._scpi.expect(f"INP{channel}:LEV?", self._threshold_v, _THRESHOLD_STEP_V)
+            thresholds_v[str(channel)] = volts
+        return replace(identity, settings={"threshold_v": dict(sorted(thresholds_v.items()))})
 
     def _count(self, seconds: float) -> Reading:
         gate_s = nearest_gate_s(seconds, self.identity.model)
@@ -113,7 +122,7 @@ class Keysight53220(PortCounter):
 
 
 def _check_wiring(_: KeysightSettings, wiring: Wiring) -> None:
-    require_wiring("53220A", wiring, (1, 2), (), "It counts singles only: use no herald and one arm.")
+    require_wiring("53220A", wiring, (1, 2), (), "It counts singles only, so use one arm and no herald.")
 
 
 def _open(settings: KeysightSettings, wiring: Wiring, connections: Connections) -> Keysight53220:

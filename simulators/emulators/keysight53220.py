@@ -32,13 +32,14 @@ class KeysightEmulator(ScpiEmulator):
         for channel, node in ((1, "INPut[1]"), (2, "INPut2")):
             commands |= {f"{node}:{name}": lambda _: None for name in ("COUPling", "IMPedance", "SLOPe")}
             commands[f"{node}:LEVel"] = partial(self._set_level, channel)
+            commands[f"{node}:LEVel?"] = partial(self._tell_level, channel)
             commands[f"{node}:PROTection?"] = partial(self._tell_protection, channel)
         super().__init__(light.clock, f"Agilent Technologies,{model},MY00000001,emulated", commands)
 
     def _reset(self, _: str) -> None:
         self._channel: int | None = None
         self._gate_s = 0.1
-        self._fixed_levels: set[int] = set()
+        self._fixed_levels: dict[int, float] = {}
 
     def _set_timeout(self, argument: str) -> None:
         self.timeout_s = number_within(argument, 0.01, 2000)
@@ -55,8 +56,10 @@ class KeysightEmulator(ScpiEmulator):
         self._gate_s = number_within(argument, self._shortest_gate_s, 1000)
 
     def _set_level(self, channel: int, argument: str) -> None:
-        number_within(argument, -5.125, 5.125)
-        self._fixed_levels.add(channel)
+        self._fixed_levels[channel] = round(number_within(argument, -5.125, 5.125) * 400) / 400
+
+    def _tell_level(self, channel: int, _: str) -> str:
+        return _formatted(self._fixed_levels.get(channel, 0.0))
 
     def _tell_protection(self, channel: int, _: str) -> int:
         return int(channel in self.overloaded)

@@ -15,9 +15,10 @@ def transcript(*counting, error='+0,"No error"'):
         *[("*IDN?", "Keysight Technologies,53220A,MY5001,02.05")] * 2,
         *[("*RST", ""), ("*CLS", "")],
         *[("SYST:TIM?", "+1.00000000000000E+000")] * 2,
-        ("CONF:TOT:TIM 0.5,(@1)", ""),
+        ("CONF:TOT:TIM 0.1,(@1)", ""),
         *[("INP1:COUP DC", ""), ("INP1:IMP 50", ""), ("INP1:SLOP POS", ""), ("INP1:LEV 1.0", "")],
-        ("SYST:ERR?", error),
+        *[("SYST:ERR?", '+0,"No error"'), ("INP1:LEV?", "+1.00000000000000E+000")],
+        *[("SENS:TOT:GATE:TIME 0.5", ""), ("SYST:ERR?", error)],
         *counting,
     ]
     return Transcript(*((f"{asked}\n".encode(), reply and f"{reply}\n".encode()) for asked, reply in steps))
@@ -79,3 +80,8 @@ def test_an_overloaded_input_stops_the_run():
 )
 def test_gates(seconds, model, gate_s):
     assert nearest_gate_s(seconds, model) == gate_s
+
+
+def test_the_thresholds_are_read_back_as_the_instrument_rounded_them():
+    counter = Rig(CASES["keysight53220"].having(threshold_v=0.801)).counter
+    assert counter.identity.settings == {"threshold_v": {"1": 0.8, "2": 0.8}}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from drivers.counters.pm100 import mean_and_error_w
+from drivers.counters.averaging import mean_and_error_w
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from simulators.emulators.pm100 import Pm100Emulator
 from tests.drivers.counters.rig import CASES, Rig, Transcript
@@ -10,24 +10,40 @@ from tests.drivers.counters.rig import CASES, Rig, Transcript
 CASE = CASES["pm100"]
 
 
-def transcript(*counting, wavelength="8.100000E+02"):
+NO_ERROR = ("SYST:ERR?", '+0,"No error"')
+READ, FETCH = ("READ?", "1.34324e-5", 0.3), ("FETC?", "1.34324e-5")
+
+
+def meter(model="PM100D", keys=None, **options):
+    return CASE.having(lambda light: Pm100Emulator(light, model, **options), **keys or {})
+
+
+def transcript(*counting, on_usb=False):
+    filter_is_off = [("INP:FILT?", "0")] * (1 if on_usb else 2)
     steps = [
         *[("*IDN?", "THORLABS,PM100D,P0012345,2.4.0")] * 2,
         ("*CLS", ""),
         *[("SYST:SENS:IDN?", '"S120C","16060232","2-JUN-2021",1,18,33')] * 2,
         *[("SENS:CORR:WAV? MIN", "4.000000E+02")] * 2,
         *[("SENS:CORR:WAV? MAX", "1.100000E+03")] * 2,
-        *[("SENS:CORR:WAV 810", ""), ("SENS:CORR:WAV?", wavelength)],
-        *[("SENS:POW:UNIT W", ""), ("CONF:POW", ""), ("SENS:POW:REF:STAT 0", "")],
-        *[("SENS:POW:RANG:AUTO 1", ""), ("SYST:ERR?", '+0,"No error"')],
+        *[("SENS:CORR:WAV 810", ""), ("SENS:CORR:WAV?", "8.100000E+02")],
+        *[("SENS:POW:REF:STAT 0", ""), NO_ERROR],
+        *[("SENS:POW:UNIT W", ""), ("CONF:POW", ""), ("SENS:POW:RANG:AUTO 1", ""), NO_ERROR],
+        *[("INP:FILT?", "0")] * 2,
+        *filter_is_off,
+        *[("SENS:AVER:COUN 1", ""), NO_ERROR, *[("READ?", "0", 0.005)] * 3],
+        *[("SENS:AVER:COUN 61", ""), ("SENS:AVER:COUN?", "61"), *[("READ?", "0", 0.19)] * 3],
+        *filter_is_off,
         *[("SENS:AVER:COUN 100", ""), ("SENS:AVER:COUN?", "100")],
         *counting,
     ]
-    return Transcript(*((f"{asked}\n".encode(), reply and f"{reply}\n".encode()) for asked, reply in steps))
+    return Transcript(
+        *((f"{asked}\n".encode(), reply and f"{reply}\n".encode(), *delay) for asked, reply, *delay in steps)
+    )
 
 
 def test_transcript_of_readings_without_scatter():
-    script = transcript(*[("READ?", "1.34324e-5"), ("FETC?", "1.34324e-5")] * 40, ("SENS:POW:UNIT?", "W"))
+    script = transcript(*[READ, FETCH] * 40, ("SENS:POW:UNIT?", "W"))
     reading = CASE.open(script)[0].count(12)
     assert (reading.seconds, reading.singles[1]) == pytest.approx((12, 1.34324e-5))
     assert reading.std_w[1] == pytest.approx(1.34324e-10, rel=1e-6, abs=0)
@@ -36,9 +52,9 @@ def test_transcript_of_readings_without_scatter():
 
 @pytest.mark.parametrize("resource", ["USB0::0x1313::0x8075::P5000001::INSTR", "MyMeter"])
 def test_on_usb_each_reading_is_asked_for_once_and_nothing_is_read_unasked(resource):
-    script = transcript(*[("READ?", "1.34324e-5")] * 40, ("SENS:POW:UNIT?", "W"))
+    script = transcript(*[READ] * 40, ("SENS:POW:UNIT?", "W"), on_usb=True)
     counter, _ = CASE.having(resource=resource).open(script)
-    assert script.clock.now_s() == 0  # a read that gets no answer would have waited
+    assert script.clock.now_s() == pytest.approx(3 * 0.195)  # an unanswered read would have added a wait
     assert counter.count(12).singles[1] == pytest.approx(1.34324e-5)
     assert not script.steps
 
@@ -76,7 +92,7 @@ def test_a_fixed_range_that_is_too_low_overloads():
         Rig(CASE.having(range_w=1e-4)).counter.count(0.1)
 
 
-def test_a_unit_changed_on_the_panel_is_noticed_and_mended():
+def test_a_unit_changed_on_the_panel_is_noticed_and_put_right():
     rig = Rig(CASE)
     rig.device.unit = "DBM"
     with pytest.raises(TransientError, match="'DBM', not by W"):
@@ -102,3 +118,79 @@ def test_a_pm400_is_set_to_the_wavelength_and_timed_by_its_own_samples():
     rig = Rig(CASE.having(lambda light: Pm100Emulator(light, "PM400")))
     assert rig.device.wavelength_nm == 810
     assert rig.count_is_true(0.5)
+
+
+def after_a_fall_to_20_microwatts(rig):
+    rig.clock.sleep(2)
+    rig.turn(np.degrees(np.arccos(0.02**0.5)) / 2)
+    return rig.counter.count(0.1)
+
+
+@pytest.mark.parametrize(("model", "keys"), [("PM400", {}), ("PM101", {}), ("PM100D", {"settle_s": 0})])
+def test_the_low_pass_filter_has_settled_before_the_first_reading(model, keys):
+    rig = Rig(meter(model, keys, low_pass=True), power_noise_w=1e-12)
+    assert after_a_fall_to_20_microwatts(rig).singles[1] == pytest.approx(20e-6, rel=1e-4)
+    assert rig.device.low_pass
+
+
+def test_a_filter_switched_on_at_the_panel_is_waited_for():
+    rig = Rig(meter("PM400"), power_noise_w=1e-12)
+    rig.device.low_pass = True
+    assert after_a_fall_to_20_microwatts(rig).singles[1] == pytest.approx(20e-6, rel=1e-4)
+
+
+def test_the_filter_can_be_turned_off_to_save_the_wait():
+    rig = Rig(meter("PM400", {"low_pass": False}, low_pass=True))
+    start_s = rig.clock.now_s()
+    assert rig.count_is_true(0.1)
+    assert rig.clock.now_s() - start_s < 0.21
+
+
+def test_errors_behind_the_filter_are_near_the_true_scatter():
+    rig = Rig(meter("PM400", low_pass=True), power_noise_w=1e-6)
+    rig.clock.sleep(2)
+    z = [((each := rig.counter.count(0.1)).singles[1] - 1e-3) / each.std_w[1] for _ in range(60)]
+    assert np.sqrt(np.mean(np.square(z))) < 2
+
+
+@pytest.mark.parametrize(
+    "model", ["PM100D2", "PM100D3", "PM101", "PM101U", "PM103", "PM103A", "PM16-121", "PM160", "PM160T"]
+)
+def test_newer_models_read_the_mean_power(model):
+    rig = Rig(meter(model))
+    assert rig.counter.count(0.5).singles[1] == pytest.approx(1e-3, rel=0.01)
+    assert rig.device.wavelength_nm == 810
+    assert rig.count_is_true(0.2)
+
+
+def test_a_filter_that_the_meter_lacks_cannot_be_asked_for():
+    with pytest.raises(SettingsError, match="Remove low_pass"):
+        Rig(meter("PM16-121", {"low_pass": True}))
+
+
+@pytest.mark.parametrize("sample_s", [1 / 3000, 1e-3, 3e-3, 0.01])
+def test_the_sampling_rate_is_timed_and_not_assumed(sample_s):
+    rig = Rig(meter(sample_s=sample_s))
+    start_s = rig.clock.now_s()
+    reading = rig.counter.count(5)
+    assert reading.seconds == pytest.approx(5, rel=0.02)
+    assert rig.clock.now_s() - start_s == pytest.approx(reading.seconds + 0.1)
+
+
+def test_no_more_time_is_recorded_than_passed():
+    rig = Rig(meter(sample_s=0.0025))  # near enough to the documented 3 ms to be taken for it
+    start_s = rig.clock.now_s()
+    assert rig.counter.count(5).seconds <= rig.clock.now_s() - start_s - 0.099
+
+
+def test_zeroing_removes_the_offset():
+    rig = Rig(meter(offset_w=3e-6), power_noise_w=1e-9, beam_blocked_s=(0.0, 100.0))
+    assert rig.counter.zero() == pytest.approx(3e-6, rel=0.01)
+    assert rig.counter.count(1).singles[1] == pytest.approx(0, abs=1e-8)
+
+
+def test_zeroing_in_the_light_fails_and_changes_nothing():
+    rig = Rig(CASE)
+    with pytest.raises(InstrumentError, match="Block all light"):
+        rig.counter.zero()
+    assert rig.count_is_true(0.1)
