@@ -1,6 +1,7 @@
 """A link through pyvisa, for instruments on GPIB, USBTMC, LAN or a VISA serial port."""
 
 import math
+import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Self, cast
 
@@ -8,12 +9,15 @@ from pydantic import Field
 
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.registry import DriverSettings
+from drivers.usb_advice import usb_advice
 
 if TYPE_CHECKING:
-    from pyvisa.resources import MessageBasedResource
+    from pyvisa.resources import GPIBInstrument, MessageBasedResource, SerialInstrument
 
 _OPEN_TIMEOUT_MS = 3000
 _WRITE_TIMEOUT_MS = 2000
+_SERIAL_TIMEOUT_MS = 5000  # enough to send the longest command at 300 baud
+_SERIAL_POLL_S = 0.002
 
 
 class VisaSettings(DriverSettings):
@@ -51,6 +55,9 @@ class VisaLink:
 
     A read that would not wait returns nothing: on GPIB and USBTMC, polling an instrument that has
     nothing to say is an error.
+
+    A serial port gets its timeout once, and is then polled. Each change of the timeout would reconfigure
+    the port, which garbles the bytes that a USB adapter is still sending.
     """
 
     def __init__(self, settings: VisaSettings, *, reply_end: str, baud: int | None = None) -> None:
@@ -58,6 +65,9 @@ class VisaLink:
         self._library = settings.visa_library
         self._reply_end = reply_end
         self._baud = baud
+        self._on_gpib = settings.on_gpib()
+        self._serial: SerialInstrument | None = None
+        """The resource again, if it is a serial port."""
         self._resource: MessageBasedResource | None = None
 
     def open(self) -> None:
@@ -75,32 +85,43 @@ class VisaLink:
             resource = manager.open_resource(self._name, open_timeout=_OPEN_TIMEOUT_MS)
             self._resource = cast("MessageBasedResource", resource)
             self._resource.read_termination = self._reply_end
-            if self._baud and isinstance(resource, pyvisa.resources.SerialInstrument):
-                resource.baud_rate = self._baud
+            if isinstance(resource, pyvisa.resources.SerialInstrument):
+                self._serial = resource
+                resource.timeout = _SERIAL_TIMEOUT_MS
+                if self._baud:
+                    resource.baud_rate = self._baud
         except Exception as error:  # the back ends raise anything, even bare Exception
             self.close()
-            raise InstrumentError(
-                f"Cannot open {self._name} ({error}). Check the resource name, the cable, that no other "
-                "program holds the device, and that a VISA library for this kind of link is installed."
-            ) from error
+            advice = usb_advice(self._name) or (
+                "Check the resource name, the cable, that no other program holds the device, and that a "
+                "VISA library for this kind of link is installed."
+            )
+            raise InstrumentError(f"Cannot open {self._name} ({error}). {advice}") from error
+        if self._on_gpib or isinstance(resource, pyvisa.resources.GPIBInstrument):
+            # An SR400 ignores every command until the Remote Enable line is on. Not every adapter can set it.
+            with suppress(Exception):
+                cast("GPIBInstrument", resource).control_ren(pyvisa.constants.RENLineOperation.asrt_address)
 
     def write(self, data: bytes) -> None:
         """Send the bytes."""
         resource = self._opened()
         try:
-            resource.timeout = _WRITE_TIMEOUT_MS
+            if self._serial is None:
+                resource.timeout = _WRITE_TIMEOUT_MS
             resource.write_raw(data)
         except Exception as error:
             raise self._lost(error) from error
 
     def read(self, timeout_s: float) -> bytes:
-        """Return one whole message, or nothing if none came in time."""
+        """Return one whole message, or what a serial port has received; nothing if none came in time."""
         from pyvisa.constants import StatusCode
 
         resource = self._opened()
-        if timeout_s <= 0:
-            return b""
         try:
+            if self._serial is not None:
+                return _poll(self._serial, timeout_s)
+            if timeout_s <= 0:
+                return b""
             resource.timeout = math.ceil(timeout_s * 1000)
             return resource.read_raw()
         except Exception as error:
@@ -110,7 +131,7 @@ class VisaLink:
 
     def close(self) -> None:
         """Close the resource."""
-        resource, self._resource = self._resource, None
+        resource, self._resource, self._serial = self._resource, None, None
         if resource is not None:
             with suppress(Exception):
                 resource.close()
@@ -124,3 +145,10 @@ class VisaLink:
         return TransientError(
             f"No link to {self._name} ({error}). Check the address, the cable and the power."
         )
+
+
+def _poll(port: "SerialInstrument", timeout_s: float) -> bytes:
+    if timeout_s > 0 and not port.bytes_in_buffer:
+        time.sleep(min(timeout_s, _SERIAL_POLL_S))
+    waiting = port.bytes_in_buffer
+    return port.read_bytes(waiting) if waiting else b""

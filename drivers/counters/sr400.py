@@ -16,7 +16,9 @@ _CYCLES_PER_S = 10_000_000
 _MOST_CYCLES = 9 * 10**11
 _OVERFLOW = 10**9 - 1
 _POLL_S = 0.01
+# "Data ready" or "scan finished": the manual does not say whether one period counts as a scan.
 _FINISHED = 0b110
+_THRESHOLD_TOLERANCE_V = 0.0004  # two steps of its converter
 _TROUBLE = {
     0: "a setting was changed on its panel",
     3: "a counter overflowed",
@@ -66,8 +68,9 @@ class Sr400(PortCounter):
         dialogue = self._dialogue
         self._preset = None
         if not self._settings.on_gpib():
-            dialogue.tell("SW 0")  # or each character of a reply takes 20 ms
-        if ">" in dialogue.synchronise("CP 2", _PRESET_OR_PROMPT, "a preset such as 1E7"):
+            # The empty lines end any stray bytes. Without SW 0, each character of a reply takes 20 ms.
+            dialogue.tell("", "", "SW 0")
+        if ">" in self._first_reply():
             raise InstrumentError(f"{self._port}: its RS-232 echo is on. Turn it off in the COM menu.")
         self._read_whole("SS", 255)  # clears old flags
         dialogue.tell("CM 0;CI 0,1;CI 1,2;CI 2,0;GM 0,0;GM 1,0;NP 1;NE 0")
@@ -77,7 +80,22 @@ class Sr400(PortCounter):
         )
         dialogue.expect("CM", 0)
         self._read_status()
-        return Identity("SR400")
+        thresholds_v = {
+            str(counter + 1): dialogue.expect(f"DL {counter}", volts, _THRESHOLD_TOLERANCE_V)
+            for counter in (0, 1)
+        }
+        return Identity("SR400", settings={"threshold_v": thresholds_v})
+
+    def _first_reply(self) -> str:
+        try:
+            return self._dialogue.synchronise("CP 2", _PRESET_OR_PROMPT, "a preset such as 1E7")
+        except TransientError as error:
+            advice = (
+                "If its REM lamp is dark, turn on Remote Enable (REN) in the GPIB adapter's own software."
+                if self._settings.on_gpib()
+                else "It also needs a straight cable that carries CTS, and the baud rate set on its panel."
+            )
+            raise TransientError(f"{error} {advice}") from error
 
     def _count(self, seconds: float) -> Reading:
         return added([self._count_period(digit, power) for digit, power in split_gate(seconds)])
@@ -95,10 +113,11 @@ class Sr400(PortCounter):
         period_s = cycles / _CYCLES_PER_S
         self._clock.sleep(period_s)
         deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
-        status = 0
-        while (status := status | self._read_status()) & _FINISHED != _FINISHED:
+        while not self._read_status() & _FINISHED:
             if self._clock.now_s() > deadline_s:
-                raise TransientError(f"{self._port}: a count of {period_s:g} s did not finish.")
+                raise TransientError(
+                    f"{self._port}: a count of {period_s:g} s did not finish. Check the cable."
+                )
             self._clock.sleep(_POLL_S)
         return Reading(period_s, {1: self._read_count("QA"), 2: self._read_count("QB")})
 
@@ -106,7 +125,7 @@ class Sr400(PortCounter):
         """Read the status byte. That clears it, so every read is checked for errors."""
         status = self._read_whole("SS", 255)
         if trouble := status_trouble(status):
-            raise TransientError(f"{self._port}: {' and '.join(trouble)} (status {status}).")
+            raise TransientError(f"{self._port}: {' and '.join(trouble)} (its status byte was {status}).")
         return status
 
     def _read_count(self, query: str) -> int:
@@ -122,7 +141,7 @@ class Sr400(PortCounter):
 
 
 def _check_wiring(_: Sr400Settings, wiring: Wiring) -> None:
-    require_wiring("SR400", wiring, (1, 2), (), "It counts singles only: use no herald and one arm.")
+    require_wiring("SR400", wiring, (1, 2), (), "It counts singles only, so use one arm and no herald.")
 
 
 def _open(settings: Sr400Settings, wiring: Wiring, connections: Connections) -> Sr400:

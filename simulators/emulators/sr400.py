@@ -7,17 +7,25 @@ from simulators.light import Light
 
 _DATA_READY, _SCAN_FINISHED, _OVERFLOWED, _COMMAND_ERROR = 2, 4, 8, 128
 _LARGEST_COUNT = 10**9 - 1
+_WAIT_STEP_S = 0.0033  # on RS-232, each character waits SW times this long
 _PER_COUNTER = ("CI", "CP", "DL", "DS", "GM", "GD", "GW")
 
 
 class Sr400Emulator(LineEmulator):
-    """Wakes with counter A on the 10 MHz clock, so that a driver must choose the inputs."""
+    """Wakes with counter A on the 10 MHz clock, so that a driver must choose the inputs.
 
-    def __init__(self, light: Light, *, gpib: bool = False, echo: bool = False) -> None:
+    Without `one_period_is_a_scan`, the end of a period sets only "data ready".
+    """
+
+    def __init__(
+        self, light: Light, *, gpib: bool = False, echo: bool = False, one_period_is_a_scan: bool = True
+    ) -> None:
         super().__init__(light.clock)
         self.status = 0
         self._light = light
         self._echo = echo
+        self._finished = _DATA_READY | _SCAN_FINISHED * one_period_is_a_scan
+        self._line_free_s = self.now_s()
         self._end = "\r\n" if gpib else "\r"
         self._settings: dict[str, float] = {"CM": 0, "NP": 1, "NE": 0, "DT": 1}
         self._settings |= {f"{name}{counter}": 0 for name in _PER_COUNTER for counter in range(3)}
@@ -80,10 +88,13 @@ class Sr400Emulator(LineEmulator):
         sources = {0: seconds * 1e7, **self._light.count(start_s, seconds).singles}
         for query, source in (("QA", "CI0"), ("QB", "CI1")):
             self._counts[query] = min(round(sources.get(int(self._settings[source]), 0)), _LARGEST_COUNT)
-        self.status |= _DATA_READY | _SCAN_FINISHED | _OVERFLOWED * (_LARGEST_COUNT in self._counts.values())
+        self.status |= self._finished | _OVERFLOWED * (_LARGEST_COUNT in self._counts.values())
 
     def _say(self, reply: object) -> None:
-        self.send(f"{reply}{self._end}".encode())
+        line = f"{reply}{self._end}".encode()
+        sending_s = len(line) * self._settings.get("SW", 0) * _WAIT_STEP_S
+        self._line_free_s = max(self._line_free_s, self.now_s()) + sending_s
+        self.send(line, self._line_free_s - self.now_s())
 
 
 def emulate(settings: Sr400Settings, wiring: Wiring, light: Light) -> Sr400Emulator:
