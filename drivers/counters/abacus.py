@@ -1,6 +1,7 @@
 """Tausand Abacus: a free-running coincidence counter whose registers hold its last finished gate."""
 
 import logging
+from collections.abc import Mapping
 from typing import Annotated
 
 from pydantic import Field, field_validator
@@ -13,13 +14,15 @@ from drivers.port import Port
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver, SerialSettings
 
-_CHANNELS = (1, 2, 3, 4)
+_CHANNELS = range(1, 9)
 _GATES_S = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0, 10.0)
 _WIDEST_WINDOW_NS = 10_000
 _REPLY_TIMEOUT_S = 0.5
 _NAME_TIMEOUT_S = 2.0
 _READ_ATTEMPTS = 3
 _SHORTEST_POLL_S = 0.002
+
+_NanosecondsByChannel = dict[Annotated[int, Field(ge=1, le=8)], Annotated[int, Field(ge=0, le=100)]]
 
 _log = logging.getLogger(__name__)
 
@@ -32,11 +35,14 @@ class AbacusSettings(SerialSettings):
         None,
         ge=1,
         le=_WIDEST_WINDOW_NS,
-        description="The window to set, if it is not the measured window_ns",
+        description="The window to set on the device; its true width may differ",
         examples=[10],
     )
-    delay_ns: dict[Annotated[int, Field(ge=1, le=4)], Annotated[int, Field(ge=0, le=100)]] = Field(
+    delay_ns: _NanosecondsByChannel = Field(
         {}, description="Delays by channel; the others stay as they are", examples=[{1: 10}]
+    )
+    sleep_ns: _NanosecondsByChannel = Field(
+        {}, description="Added dead times by channel; the others stay as they are", examples=[{1: 0}]
     )
 
     @field_validator("gate_s")
@@ -67,35 +73,53 @@ class Abacus(PortCounter):
         self._settings = settings
         self._wiring = wiring
         self._gate_ns = round(settings.gate_s * 1e9)
+        self._times_ns = {"delay": dict(settings.delay_ns), "sleep": dict(settings.sleep_ns)}
+        """Those of the bench file, and then the others as they were first found."""
         super().__init__(port)
 
     def _prepare(self) -> Identity:
         code = self._synchronise()
         if (again := self._synchronise()) != code:  # the name alone has no checksum
-            raise TransientError(f"{self._port}: it called itself {code}, then {again}. Check the cable.")
+            raise TransientError(
+                f"{self._port}: it gave its model as {code} and then as {again}. Check the cable."
+            )
         self._model = codec.Model(code)
         self._registers = registers = self._model.registers
         channels = self._model.channels
         require_wiring(f"Abacus {code}", self._wiring, channels, every_pair(channels))
-        require_wiring(f"Abacus {code}", Wiring(tuple(self._settings.delay_ns)), channels, ())
+        require_wiring(
+            f"Abacus {code}", Wiring((*self._settings.delay_ns, *self._settings.sleep_ns)), channels, ()
+        )
         self._set_time("gate", registers.gate, self._gate_ns)
+        settings: dict[str, object] = {}
         if (window_ns := window_setting_ns(self._settings, self._wiring)) is not None:
             self._set_time("window", registers.window, window_ns)
-        for channel, delay_ns in self._settings.delay_ns.items():
-            self._set_time("delay", registers.delays[channel], delay_ns)
-        return Identity(f"Abacus {code}")
+            settings["window_setting_ns"] = window_ns
+        settings["delay_ns"] = self._keep_times("delay", registers.delays)
+        settings["sleep_ns"] = self._keep_times("sleep", registers.sleeps)
+        return Identity(f"Abacus {code}", settings=settings)
+
+    def _keep_times(self, name: str, addresses: Mapping[int, int]) -> dict[str, int]:
+        """Return each channel's time, after putting back any that a restart of the device has changed."""
+        size, wanted_ns = self._registers.per_time, self._times_ns[name]
+        values = self._read(addresses[1], size * len(addresses))
+        for channel, address in addresses.items():
+            found_ns = self._model.decode_time(values[size * (channel - 1) : size * channel])
+            if wanted_ns.setdefault(channel, found_ns) != found_ns:
+                self._set_time(name, address, wanted_ns[channel])
+        return {str(channel): wanted_ns[channel] for channel in addresses}
 
     def _count(self, seconds: float) -> Reading:
         gate_s = self._settings.gate_s
         # The gate after the last finished one began before this call: the first clean one is the next.
-        wanted_id = self._read_progress()[0] + 2
+        wanted_id = self._read_gate_id() + 2
         gates = []
         for _ in range(max(round(seconds / gate_s), 1)):
             gate_id, gate = self._next_gate(wanted_id)
             gates.append(gate)
             wanted_id = gate_id + 1
         if not self._holds(self._registers.gate, self._encoded("gate", self._gate_ns)):
-            raise TransientError(f"{self._port}: its gate time was changed. Leave its panel alone in a run.")
+            raise TransientError(f"{self._port}: its gate time was changed. Do not use its panel in a run.")
         return added(gates)
 
     def _next_gate(self, wanted_id: int) -> tuple[int, Reading]:
@@ -104,25 +128,30 @@ class Abacus(PortCounter):
         patience_s = 5 * gate_s + _NAME_TIMEOUT_S
         deadline_s = self._clock.now_s() + patience_s
         while self._clock.now_s() < deadline_s:
-            gate_id, left_s = self._read_progress()
+            # Each read takes about 10 ms, so none is spent on a gate that cannot have ended yet.
+            self._clock.sleep(self._next_gate_at_s - self._clock.now_s())
+            gate_id = self._read_gate_id()
             ahead = codec.gates_between(wanted_id, gate_id)
             if ahead < -2 or (gate_id == 0 and wanted_id != 2):
-                raise TransientError(f"{self._port}: it started counting afresh. Leave its panel alone.")
+                raise TransientError(f"{self._port}: it restarted its gates. Do not use its panel in a run.")
             if ahead < 0:
-                self._clock.sleep(min(max(left_s, _SHORTEST_POLL_S), gate_s))
                 continue
             gate = self._read_counts()
-            if self._read_progress()[0] == gate_id:  # or the values of two gates are mixed
+            if self._read_gate_id() == gate_id:  # or the values of two gates are mixed
                 return gate_id, gate
         raise TransientError(
             f"{self._port}: no whole gate of {gate_s:g} s could be read in {patience_s:g} s. "
-            "If the link or the computer is slow, raise gate_s."
+            "Its counters must all be read within one gate, so raise gate_s."
         )
 
-    def _read_progress(self) -> tuple[int, float]:
+    def _read_gate_id(self) -> int:
+        """Return the ID of the last finished gate, and note when the next one will end."""
+        asked_s = self._clock.now_s()
         gate_id, left = self._read(self._registers.gate_id, 2)
         in_seconds = self._registers is codec.NARROW and left >= 32768
-        return gate_id, left - 32768 if in_seconds else left / 1000
+        left_s = left - 32768 if in_seconds else left / 1000
+        self._next_gate_at_s = asked_s + min(max(left_s, _SHORTEST_POLL_S), self._settings.gate_s)
+        return gate_id
 
     def _read_counts(self) -> Reading:
         registers, wiring = self._registers, self._wiring
@@ -148,7 +177,7 @@ class Abacus(PortCounter):
         for register, value in enumerate(values, address):
             self._port.write(codec.encode_write(register, value, self._registers.width))
         if not self._holds(address, values):
-            raise TransientError(f"{self._port}: it did not take a {name} of {nanoseconds} ns.")
+            raise TransientError(f"{self._port}: it did not accept a {name} of {nanoseconds} ns.")
 
     def _encoded(self, name: str, nanoseconds: int) -> list[int]:
         values = self._model.encode_time(nanoseconds)
@@ -175,8 +204,8 @@ class Abacus(PortCounter):
     def _read_once(self, address: int, count: int) -> list[int]:
         width = self._registers.width
         self._port.write(codec.encode_read(address, count, width))
-        frame = self._port.read_exactly(
-            codec.reply_size(count, width), _REPLY_TIMEOUT_S, f"register {address}"
+        frame = self._port.read_frame(
+            lambda buffer: codec.take_reply(buffer, count, width), _REPLY_TIMEOUT_S, f"register {address}"
         )
         values = codec.decode_reply(frame, address, count, width)
         if values is None:

@@ -1,14 +1,17 @@
 """The Tausand Abacus on the wire: models, register maps, times, requests and replies."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import combinations
 
 from drivers.protocols import Pair
 
-_NAME = re.compile(rb"Tausand Abacus (AB[12][059]\d[24])")
+_NAME = re.compile(rb"Tausand Abacus (AB[12][059]\d[248])")
 _RESOLUTION_NS = {"0": 5, "5": 2, "9": 1}
 _READ, _WRITE = 0x0E, 0x0F
+_REPLY_START = 0x7E
 _LAST_GATE_ID = 1_000_000
 
 
@@ -23,6 +26,8 @@ class Registers:
     gate: int
     window: int
     delays: Mapping[int, int]
+    sleeps: Mapping[int, int]
+    """The dead time that the device adds after each pulse."""
     gate_id: int
     blocks: tuple[tuple[int, int], ...]
     """The first address and the length of each run of counters."""
@@ -31,6 +36,11 @@ class Registers:
     def per_count(self) -> int:
         """How many registers a count takes, the low word first."""
         return 4 // self.width
+
+    @property
+    def per_time(self) -> int:
+        """How many registers a time takes."""
+        return 4 if self.width == 2 else 1
 
     def blocks_holding(self, addresses: Collection[int]) -> list[tuple[int, int]]:
         """Return the reads that cover these counters."""
@@ -44,19 +54,28 @@ NARROW = Registers(
     gate=16,
     window=20,
     delays={1: 0, 2: 4},
+    sleeps={1: 8, 2: 12},
     gate_id=30,
     blocks=((24, 6),),
 )
-WIDE = Registers(
-    4,
-    {1: 0, 2: 9, 3: 18, 4: 27},
-    {(1, 2): 1, (1, 3): 2, (1, 4): 3, (2, 3): 10, (2, 4): 11, (3, 4): 19},
-    gate=80,
-    window=81,
-    delays={1: 64, 2: 65, 3: 66, 4: 67},
-    gate_id=83,
-    blocks=((0, 4), (9, 3), (18, 2), (27, 1)),
-)
+
+
+@cache
+def _wide_registers(inputs: int) -> Registers:
+    """The 32-bit map is a table of nine columns. Each row holds a channel, then its pairs with later ones."""
+    channels = range(1, inputs + 1)
+    singles = {channel: 9 * (channel - 1) for channel in channels}
+    return Registers(
+        4,
+        singles,
+        {(first, second): singles[first] + second - first for first, second in combinations(channels, 2)},
+        gate=80,
+        window=81,
+        delays={channel: 63 + channel for channel in channels},
+        sleeps={channel: 71 + channel for channel in channels},
+        gate_id=83,
+        blocks=tuple((singles[channel], inputs + 1 - channel) for channel in channels),
+    )
 
 
 @dataclass(frozen=True)
@@ -78,7 +97,7 @@ class Model:
     @property
     def registers(self) -> Registers:
         """The register map."""
-        return NARROW if self.code[2] == "1" and self.code[5] == "2" else WIDE
+        return NARROW if self.code[2] == "1" and self.code[5] == "2" else _wide_registers(len(self.channels))
 
     def encode_time(self, nanoseconds: int) -> list[int] | None:
         """Return the register values of a time; `None` if the model cannot hold it exactly."""
@@ -92,6 +111,13 @@ class Model:
         exponent = len(str(nanoseconds)) - 1
         digits, lost = divmod(nanoseconds * 10, 10**exponent)
         return None if lost else [exponent << 12 | digits]
+
+    def decode_time(self, values: Sequence[int]) -> int:
+        """Return the nanoseconds that the registers of a time hold."""
+        if self.registers is NARROW:
+            return sum(value * 1000**power for power, value in enumerate(values))
+        exponent, digits = divmod(values[0], 1 << 12)
+        return round(digits * 10.0 ** (exponent - 1))
 
 
 def take_model_code(buffer: bytearray) -> str | None:
@@ -113,15 +139,22 @@ def encode_write(address: int, value: int, width: int) -> bytes:
     return _request(_WRITE, address, value, width)
 
 
-def reply_size(count: int, width: int) -> int:
-    """Return the length of the reply to a read. Nothing is escaped, so only the length frames it."""
-    return 3 + count * (1 + width)
+def take_reply(buffer: bytearray, count: int, width: int) -> bytes | None:
+    """Remove the reply to a read, and any padding before it. Nothing is escaped, so its length frames it."""
+    payload_size = count * (1 + width)
+    start = buffer.find(bytes([_REPLY_START, payload_size]))
+    end = start + payload_size + 3
+    if start < 0 or len(buffer) < end:
+        return None
+    frame = bytes(buffer[start:end])
+    del buffer[:end]
+    return frame
 
 
 def decode_reply(frame: bytes, address: int, count: int, width: int) -> list[int] | None:
     """Return the values; `None` unless the start, length, checksum and every address are right."""
     payload = frame[2:-1]
-    expected = bytes([0x7E, count * (1 + width), *payload, 0xFF - sum(payload) % 256])
+    expected = bytes([_REPLY_START, count * (1 + width), *payload, 0xFF - sum(payload) % 256])
     if frame != expected or list(payload[:: 1 + width]) != list(range(address, address + count)):
         return None
     return [int.from_bytes(payload[at + 1 : at + 1 + width]) for at in range(0, len(payload), 1 + width)]

@@ -7,7 +7,7 @@ from typing import Annotated
 from pydantic import Field, field_validator
 
 from drivers.counters.base import PortCounter, added, require_consistent, require_wiring
-from drivers.errors import TransientError
+from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.port import Port
 from drivers.protocols import Identity, Pair, Reading, Wiring
@@ -16,6 +16,8 @@ from drivers.registry import Connections, CounterDriver, SerialSettings
 FRAME_S = 0.1
 _CHANNELS = (1, 2, 3, 4)
 _END = b"\xff"
+_FRAME_BYTES = 41
+_FRAMES_TO_KNOW_LENGTH = 5
 _PATIENCE_S = 3.0
 _JITTER_S = 0.045
 
@@ -94,13 +96,24 @@ class De2(PortCounter):
     def _next_good_frame(self) -> Reading:
         """Skip damaged frames, which then add neither counts nor time."""
         deadline_s = self._clock.now_s() + _PATIENCE_S
+        lengths = []
         while (reading := self._decoded(frame := self._read_frame())) is None:
+            lengths.append(len(frame + _END))
             if self._clock.now_s() > deadline_s:
-                raise TransientError(
-                    f"{self._port}: it sends no valid frames (the last was {frame[:41].hex(' ')}). "
-                    "Check the cable and that this is the right port."
-                )
+                raise self._no_valid_frames(frame, lengths[-_FRAMES_TO_KNOW_LENGTH:])
         return reading
+
+    def _no_valid_frames(self, last: bytes, lengths: list[int]) -> InstrumentError:
+        length = lengths[-1]
+        if length not in (1, _FRAME_BYTES) and lengths == [length] * _FRAMES_TO_KNOW_LENGTH:
+            return InstrumentError(
+                f"{self._port}: it sends frames of {length} bytes, but labctl reads only frames of "
+                f"{_FRAME_BYTES} bytes, with eight counters. Check which design is loaded on the board."
+            )
+        return TransientError(
+            f"{self._port}: it sends no valid frames. The last had {length} bytes and began with "
+            f"{last[:10].hex(' ') or 'ff'}. Check the cable and that this is the right port."
+        )
 
     def _decoded(self, frame: bytes) -> Reading | None:
         reading = decode_frame(frame, self._pairs)

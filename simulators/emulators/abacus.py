@@ -1,6 +1,8 @@
 """A Tausand Abacus of any model: it counts without pause, and its registers hold the last finished gate."""
 
 import math
+import random
+from collections.abc import Mapping
 
 from drivers.counters.abacus import AbacusSettings, window_setting_ns
 from drivers.protocols import Reading, Wiring
@@ -9,22 +11,41 @@ from simulators.light import Light
 
 _IDENTIFY = b"*IDN?"
 _LAST_GATE_ID = 1_000_000
-_LATENCY_S = 0.001
+_LATENCY_S = (0.006, 0.014)
 # Written out again, and not taken from the driver, so that a wrong address there cannot go unseen.
-_WIDE_SINGLES = {0: 1, 9: 2, 18: 3, 27: 4}
-_WIDE_PAIRS = {1: (1, 2), 2: (1, 3), 3: (1, 4), 10: (2, 3), 11: (2, 4), 19: (3, 4)}
+_WIDE_SINGLES = {0: 1, 9: 2, 18: 3, 27: 4, 36: 5, 45: 6, 54: 7, 63: 8}
+_WIDE_PAIRS = {
+    address: (first, second)
+    for first, start in {1: 1, 2: 10, 3: 19, 4: 28, 5: 37, 6: 46, 7: 55}.items()
+    for address, second in enumerate(range(first + 1, 9), start)
+}
 
 
 class AbacusEmulator(Emulator):
-    """Wakes with a gate of 1 s and a window of 10 ns. The accidentals follow the bench's own window."""
+    """Wakes with a gate of 1 s and a window of 10 ns. The accidentals follow the bench's own window.
 
-    def __init__(self, light: Light, model: str = "AB1004", *, first_gate_id: int = 0) -> None:
+    `left_over` holds registers that other software has set. `padding` is sent before each reply to a read.
+    """
+
+    def __init__(
+        self,
+        light: Light,
+        model: str = "AB1004",
+        *,
+        first_gate_id: int = 0,
+        left_over: Mapping[int, int] | None = None,
+        padding: bytes = b"",
+    ) -> None:
         super().__init__(light.clock)
         self._light = light
         self._name = f"Tausand Abacus {model}".encode()
         self._narrow = model in ("AB1002", "AB1502", "AB1902")
         self._width = 2 if self._narrow else 4
         self._settings = {19: 1, 20: 10} if self._narrow else {80: 0x900A, 81: 0x100A}
+        self._settings |= left_over or {}
+        self._padding = padding
+        self._random = random.Random(0)
+        self._answered_s = self.now_s()
         self._input = bytearray()
         self._restart(first_gate_id)
 
@@ -36,7 +57,7 @@ class AbacusEmulator(Emulator):
         while pending:
             if pending.startswith(_IDENTIFY):
                 del pending[: len(_IDENTIFY)]
-                self.send(self._name, _LATENCY_S)
+                self._answer(self._name)
             elif _IDENTIFY.startswith(pending) or (pending[0] == 0x02 and len(pending) < size):
                 return
             elif pending[0] == 0x02 and pending[size - 1] == 0x04:
@@ -55,7 +76,11 @@ class AbacusEmulator(Emulator):
                 bytes([each]) + registers.get(each, 0).to_bytes(self._width)
                 for each in range(address, address + max(value, 1))
             )
-            self.send(bytes([0x7E, len(payload), *payload, 0xFF - sum(payload) % 256]), _LATENCY_S)
+            self._answer(self._padding + bytes([0x7E, len(payload), *payload, 0xFF - sum(payload) % 256]))
+
+    def _answer(self, reply: bytes) -> None:
+        self._answered_s = max(self._answered_s, self.now_s()) + self._random.uniform(*_LATENCY_S)
+        self.send(reply, self._answered_s - self.now_s())
 
     def _restart(self, gate_id: int) -> None:
         self._started_s = self.now_s()
@@ -94,6 +119,9 @@ class AbacusEmulator(Emulator):
 
 
 def emulate(settings: AbacusSettings, wiring: Wiring, light: Light) -> AbacusEmulator:
-    """Make the plainest four-channel Abacus that can take the window and the delays."""
-    step_ns = math.gcd(window_setting_ns(settings, wiring) or 0, *settings.delay_ns.values())
-    return AbacusEmulator(light, "AB1004" if step_ns % 5 == 0 else "AB1504" if step_ns % 2 == 0 else "AB1904")
+    """Make the plainest Abacus of four or more channels that can take the bench's wiring and times."""
+    times_ns = [*settings.delay_ns.values(), *settings.sleep_ns.values()]
+    step_ns = math.gcd(window_setting_ns(settings, wiring) or 0, *times_ns)
+    family = "AB10" if step_ns % 5 == 0 else "AB15" if step_ns % 2 == 0 else "AB19"
+    highest_channel = max(*wiring.channels, *settings.delay_ns, *settings.sleep_ns, 4)
+    return AbacusEmulator(light, family + ("04" if highest_channel == 4 else "08"))

@@ -12,12 +12,15 @@ _SENDING_S = 41 * 10 / 19200
 
 
 class De2Emulator(Emulator):
-    """`switches` gives the pair of each coincidence counter, as the board's switches would."""
+    """`switches` gives the pair of each coincidence counter, as the board's switches would.
 
-    def __init__(self, light: Light, switches: Sequence[Pair | None]) -> None:
+    Other designs for the board have more than the usual eight `counters`, and so longer frames.
+    """
+
+    def __init__(self, light: Light, switches: Sequence[Pair | None], counters: int = 8) -> None:
         super().__init__(light.clock)
         self._light = light
-        self._switches = [*switches, *[None] * (4 - len(switches))]
+        self._switches = [*switches, *[None] * (counters - 4 - len(switches))]
         self.after(_PERIOD_S, self._report)
 
     def handle(self, data: bytes) -> None:

@@ -3,9 +3,12 @@ from dataclasses import replace
 import pytest
 
 from drivers.counters import abacus_codec as codec
+from drivers.counters.abacus import DRIVER
 from drivers.errors import SettingsError, TransientError
-from drivers.protocols import Reading
+from drivers.protocols import Reading, Wiring
+from drivers.registry import Connections
 from simulators.emulators.abacus import AbacusEmulator
+from simulators.emulators.memory import MemoryLink
 from tests.drivers.counters.rig import CASES, Rig, Transcript
 
 hexadecimal = bytes.fromhex
@@ -66,6 +69,7 @@ def test_replies_decode_and_no_flipped_bit_passes(frame, address, width, values)
 )
 def test_times(model, nanoseconds, values):
     assert codec.Model(model).encode_time(nanoseconds) == values
+    assert values is None or codec.Model(model).decode_time(values) == nanoseconds
 
 
 def test_transcript_skips_the_gate_that_was_open_and_rewrites_only_what_differs():
@@ -79,6 +83,13 @@ def test_transcript_skips_the_gate_that_was_open_and_rewrites_only_what_differs(
         (window, hexadecimal("7E 05 51 00 00 00 32 7C")),
         (hexadecimal("02 0F 51 00 00 10 0A 04"), b""),
         (window, hexadecimal("7E 05 51 00 00 10 0A 94")),
+        *[
+            (hexadecimal(f"02 0E {first:02X} 00 00 00 04 04"), hexadecimal(reply))
+            for first, reply in (
+                (64, "7E 14 40 00 00 00 00 41 00 00 00 00 42 00 00 00 00 43 00 00 00 00 F9"),
+                (72, "7E 14 48 00 00 00 00 49 00 00 00 00 4A 00 00 00 00 4B 00 00 00 00 D9"),
+            )
+        ],
         (progress, hexadecimal(ID_AND_TIME_LEFT)),
         (progress, hexadecimal("7E 0A 53 00 00 00 08 54 00 00 00 28 28")),
         ninth,
@@ -120,7 +131,9 @@ def test_a_gate_that_ends_in_the_middle_of_reading_is_not_mixed_with_the_next():
         assert reading in [gate.reading for gate in rig.ledger.gates]
 
 
-@pytest.mark.parametrize(("during", "message"), [(True, "afresh"), (False, "gate time was changed")])
+@pytest.mark.parametrize(
+    ("during", "message"), [(True, "restarted its gates"), (False, "gate time was changed")]
+)
 def test_a_gate_time_changed_on_the_panel_is_noticed(during, message):
     rig = Rig(CASES["abacus"])
     rig.device.after(1.0, lambda: rig.device.handle(codec.encode_write(80, 0x8014, 4)))
@@ -150,3 +163,47 @@ def test_window_and_delays_reach_their_registers():
 def test_what_the_model_cannot_do_is_refused(model, keys, message):
     with pytest.raises(SettingsError, match=message):
         Rig(CASES["abacus"].having(lambda light: AbacusEmulator(light, model), **keys))
+
+
+@pytest.mark.parametrize(
+    ("case", "model", "left_over"),
+    [("abacus", "AB1004", {65: 0x1019, 72: 0x1032}), ("abacus-16-bit", "AB1002", {4: 25, 8: 50})],
+)
+def test_times_left_by_other_software_are_reported_and_survive_a_restart(case, model, left_over):
+    rig = Rig(CASES[case].having(lambda light: AbacusEmulator(light, model, left_over=left_over)))
+    restarted = rig.cable._device = AbacusEmulator(rig.bench.light, model)
+    rig.counter.recover()
+    assert left_over.items() <= restarted._settings.items()
+    settings = rig.counter.identity.settings
+    assert {"1": 0, "2": 25}.items() <= settings["delay_ns"].items()
+    assert {"1": 50, "2": 0}.items() <= settings["sleep_ns"].items()
+
+
+def test_a_sleep_time_can_be_cleared():
+    case = CASES["abacus"].having(
+        lambda light: AbacusEmulator(light, left_over={72: 0x1032}), sleep_ns={1: 0}
+    )
+    assert Rig(case).device._settings[72] == 0
+
+
+def test_an_eight_channel_model():
+    rig = Rig(replace(CASES["abacus"], herald=3, transmitted=8, reflected=5).having(delay_ns={8: 10}))
+    assert (rig.counter.identity.model, rig.device._settings[71]) == ("Abacus AB1008", 0x100A)
+    assert rig.transmitted_share(rig.counter.count(0.3)) == pytest.approx(1, abs=0.03)
+    assert rig.count_is_true(0.2)
+
+
+@pytest.mark.parametrize("padding", [b"\0\0", b"\r\n~"])
+def test_padding_before_a_reply_is_skipped(padding):
+    rig = Rig(CASES["abacus"].having(lambda light: AbacusEmulator(light, padding=padding)))
+    assert rig.count_is_true(0.3)
+
+
+def test_no_gate_is_missed_when_every_read_is_as_slow_as_a_real_one_can_be(monkeypatch):
+    monkeypatch.setattr("simulators.emulators.abacus._LATENCY_S", (0.014, 0.014))
+    case, pairs = CASES["abacus"], Wiring((1, 2, 3, 4), ((1, 3), (1, 4), (2, 3), (2, 4)), 10.0)
+    device = AbacusEmulator(case.bench().light)
+    counter = DRIVER.open(case.settings, pairs, Connections(device.clock, {"COM9": MemoryLink(device)}))
+    start_s = device.clock.now_s()
+    assert counter.count(5).seconds == 5
+    assert device.clock.now_s() - start_s < 5.25

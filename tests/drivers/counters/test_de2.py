@@ -1,7 +1,7 @@
 import pytest
 
 from drivers.counters.de2 import decode_frame
-from drivers.errors import TransientError
+from drivers.errors import InstrumentError, TransientError
 from drivers.protocols import Reading
 from simulators.emulators.de2 import De2Emulator
 from tests.drivers.counters.rig import CASES, Rig
@@ -50,3 +50,9 @@ def test_switches_that_differ_from_the_declaration_can_show():
     case = CASES["de2"].having(lambda light: De2Emulator(light, [(1, 4), None, (1, 2)]))
     with pytest.raises(TransientError, match="which channels the coincidences are set to"):
         Rig(case).counter.count(0.1)
+
+
+def test_another_design_is_named_by_the_length_of_its_frames():
+    with pytest.raises(InstrumentError, match=r"frames of 76 bytes.*which design") as caught:
+        Rig(CASES["de2"].having(lambda light: De2Emulator(light, [], counters=15)))
+    assert "cable" not in str(caught.value)
