@@ -27,6 +27,11 @@ _APT = {
     "qwp": {"driver": "apt", "port": "apt1", "stage": "K10CR1"},
     "hwp": {"driver": "apt", "port": "apt2", "stage": "PRM1Z8"},
 }
+_KBD101 = {
+    "qwp": {"driver": "kbd101", "port": "kbd1", "stage": "DDR25"},
+    "hwp": {"driver": "kbd101", "port": "kbd2", "stage": "DDR05"},
+}
+_STANDA = {plate: {"driver": "standa", "port": plate, "steps_per_turn": 28800} for plate in ("qwp", "hwp")}
 _SERIAL = {"port": "counter"}
 _VISA = {"resource": "GPIB0::1::INSTR"}
 _HERALDED = {"herald": 1, "window_ns": 10.0}
@@ -56,6 +61,8 @@ BENCHES = {
     "Pairs: ESP, Elliptec, TDC1": _bench(
         "tdc1", _SERIAL | {"window_ns": 2.0}, (_ESP, 1, 2), (_ELLIPTEC, 3, 4)
     ),
+    "KBD101, Abacus": _bench("abacus", _SERIAL | _HERALDED, (_KBD101, 2, 4)),
+    "Standa, SR400": _bench("sr400", _VISA, (_STANDA, 1, 2)),
 }
 
 

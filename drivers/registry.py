@@ -29,8 +29,10 @@ __all__ = [
 _MOUNTS = {
     "elliptec": "drivers.mounts.elliptec:DRIVER",
     "apt": "drivers.mounts.apt:DRIVER",
+    "kbd101": "drivers.mounts.kbd101:DRIVER",
     "esp": "drivers.mounts.esp:DRIVER",
     "smc100": "drivers.mounts.smc100:DRIVER",
+    "standa": "drivers.mounts.standa:DRIVER",
     "manual": "drivers.mounts.manual:DRIVER",
 }
 _COUNTERS = {

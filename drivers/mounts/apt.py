@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from drivers.errors import InstrumentError
 from drivers.mounts.apt_codec import CUBE_STAGES, NO_MOTOR, Id, Info
@@ -33,6 +33,13 @@ class AptSettings(SerialSettings):
     stage: Literal["K10CR1", "K10CR2", "PRM1Z8"] = Field(
         description='"K10CR1", "K10CR2", or "PRM1Z8" on a KDC101 or TDC001', examples=["K10CR1"]
     )
+
+    @field_validator("stage", mode="before")
+    @classmethod
+    def _not_direct_drive(cls, stage: object) -> object:
+        if str(stage).upper().startswith("DDR"):
+            raise ValueError('a DDR stage runs on a KBD101, so use driver = "kbd101"')
+        return stage
 
 
 class Apt(AptMount):

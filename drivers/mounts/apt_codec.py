@@ -33,6 +33,7 @@ class Id(IntEnum):
     MOVE_ABSOLUTE = 0x0453
     MOVE_STOP = 0x0465
     ACK_DCSTATUSUPDATE = 0x0492
+    REQ_PMDSTAGEAXISPARAMS = 0x04F1
 
 
 class Status(IntFlag):
@@ -45,19 +46,22 @@ class Status(IntFlag):
     MOVING = 0xF0
     HOMING = 0x200
     HOMED = 0x400
+    INITIALISING = 0x800
     POSITION_ERROR = 0x4000
     INTERLOCK = 0x10000
     TOO_HOT = 0x20000
     LOW_SUPPLY_VOLTAGE = 0x40000
+    COMMUTATION_FAULT = 0x80000
     OVERLOAD = 0x1000000
     ENCODER_FAULT = 0x2000000
     OVER_CURRENT = 0x4000000
     SUPPLY_CURRENT_FAULT = 0x8000000
     GENERAL_ERROR = 0x40000000
+    ENABLED = 0x80000000
 
 
 BUSY = Status.MOVING | Status.HOMING
-FAULTS = Status(sum(flag for flag in Status if flag >= Status.POSITION_ERROR))
+FAULTS = Status(sum(flag for flag in Status if Status.POSITION_ERROR <= flag <= Status.GENERAL_ERROR))
 LIMITS = Status(0xF)
 """A rotation stage shows these whenever it passes its home switch, so they alone are no fault."""
 
@@ -117,6 +121,11 @@ def decode_info(payload: bytes) -> Info:
     """Read the payload of GET_INFO, which has `INFO_SIZE` bytes."""
     serial, model, minor, interim, major, stage_code = struct.unpack_from("<I8s2xBBB59xH", payload)
     return Info(Identity(_text(model), str(serial), f"{major}.{interim}.{minor}"), stage_code)
+
+
+def decode_stage_name(payload: bytes) -> str:
+    """Read the part number in the payload of GET_PMDSTAGEAXISPARAMS. It is empty if there is none."""
+    return _text(payload[6:22]).upper()
 
 
 def describe_fault(message: Message) -> str:

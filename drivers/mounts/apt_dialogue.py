@@ -75,18 +75,31 @@ class Dialogue:
 
     def ask(self, request_id: int, size: int, *, channel: int = CHANNEL) -> bytes:
         """Return the payload of the reply, whose identifier follows the request's."""
+        return self._exchange(request_id, size, channel)[-1].payload
+
+    def ask_if_known(self, request_id: int) -> bytes:
+        """Return the payload of the reply, or nothing if the controller answers the next request first."""
+        self._port.write(codec.encode_short(request_id, CHANNEL))
+        heard = self._exchange(Id.REQ_INFO, codec.INFO_SIZE, 0, excuses_faults=True)
+        return next((message.payload for message in heard if message.id == request_id + 1), b"")
+
+    def _exchange(
+        self, request_id: int, size: int, channel: int, *, excuses_faults: bool = False
+    ) -> list[codec.Message]:
+        """Send a request, and return every message up to its reply."""
         if self._clock.now_s() - self._kept_alive_s > _KEEP_ALIVE_S:
             self._kept_alive_s = self._clock.now_s()
             self.tell(Id.ACK_DCSTATUSUPDATE, channel=0)
         self._port.write(codec.encode_short(request_id, channel))
         deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
         what = f"the reply to message {request_id:#06x}"
+        heard = []
         while True:
-            message = self._port.read_frame(codec.take_message, REPLY_TIMEOUT_S, what)
-            if message.id in (Id.RESPONSE, Id.RICHRESPONSE):
+            heard.append(message := self._port.read_frame(codec.take_message, REPLY_TIMEOUT_S, what))
+            if message.id in (Id.RESPONSE, Id.RICHRESPONSE) and not excuses_faults:
                 raise TransientError(f"{self._name}: the controller reports {codec.describe_fault(message)}.")
             if message.id == request_id + 1 and len(message.payload) >= size:
-                return message.payload
+                return heard
             self.heard_homed |= message.id == Id.MOVE_HOMED
             if self._clock.now_s() > deadline_s:
                 raise TransientError(

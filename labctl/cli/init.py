@@ -16,7 +16,10 @@ def init(
         "bench.toml"
     ),
     mount: Annotated[
-        str, typer.Option(metavar="DRIVER", help="elliptec, apt, esp, smc100, manual or one you installed.")
+        str,
+        typer.Option(
+            metavar="DRIVER", help="elliptec, apt, kbd101, esp, smc100, standa, manual or one you installed."
+        ),
     ] = "elliptec",
     counter: Annotated[
         str,

@@ -9,7 +9,13 @@ from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import Emulator
 from simulators.stage import Stage
 
-_SERIALS = {"K10CR1": 55000412, "K10CR2": 55551174, "KDC101": 27000412, "TDC001": 83000412}
+_SERIALS = {
+    "K10CR1": 55000412,
+    "K10CR2": 55551174,
+    "KDC101": 27000412,
+    "TDC001": 83000412,
+    "KBD101": 28000412,
+}
 _ADDRESSES = (0x50, 0x21, 0x11)
 _VELOCITY, _JOG, _LIMITS, _BACKLASH, _HOMING = 0x0413, 0x0416, 0x0423, 0x043A, 0x0440
 _USUAL_LIMIT_MODES = (4, 1)

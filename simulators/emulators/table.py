@@ -3,8 +3,10 @@
 MOUNT_EMULATORS = {
     "elliptec": "simulators.emulators.elliptec:emulate",
     "apt": "simulators.emulators.apt:emulate",
+    "kbd101": "simulators.emulators.kbd101:emulate",
     "esp": "simulators.emulators.esp:emulate",
     "smc100": "simulators.emulators.smc100:emulate",
+    "standa": "simulators.emulators.standa:emulate",
 }
 """Each takes the (settings, stage) of every mount on one port, and a clock."""
 

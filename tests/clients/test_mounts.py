@@ -6,8 +6,10 @@ from drivers.protocols import SystemClock
 from simulators.emulators.apt import AptEmulator
 from simulators.emulators.elliptec import ElliptecEmulator
 from simulators.emulators.esp import EspEmulator
+from simulators.emulators.kbd101 import Kbd101Emulator
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.smc100 import Smc100Emulator
+from simulators.emulators.standa import StandaEmulator
 from simulators.stage import Stage
 from tests.clients.client import run_client
 
@@ -18,6 +20,8 @@ EMULATORS = {
     "k10cr1": lambda stage: AptEmulator("K10CR1", stage, stage.clock),
     "k10cr2": lambda stage: AptEmulator("K10CR2", stage, stage.clock),
     "kdc101": lambda stage: AptEmulator("KDC101", stage, stage.clock),
+    "kbd101": lambda stage: Kbd101Emulator("DDR25", stage, stage.clock),
+    "8smc5": lambda stage: StandaEmulator(stage, stage.clock),
     "esp301": lambda stage: EspEmulator({1: stage}, stage.clock),
     "smc100": lambda stage: Smc100Emulator({1: stage}, stage.clock),
 }
@@ -53,6 +57,25 @@ mount.home(force=True)
 mount.move_to(45)
 mount.wait_move()
 angle = mount.get_position()
+"""
+PYLABLIB_KBD101 = """
+from pylablib.devices import Thorlabs
+mount = Thorlabs.KinesisMotor(("serial", (port, 115200)), scale="DDR25")
+mount._enable_channel(True)
+time.sleep(0.5)
+mount.home(force=True)
+mount.move_to(45)
+mount.wait_move()
+angle = mount.get_position()
+"""
+PYLABLIB_STANDA = """
+from pylablib.devices import Standa
+mount = Standa.Standa8SMC((port, 115200))
+mount.home()
+mount.query("zero")
+mount.move_to(45 * 80 * 256)
+mount.wait_move()
+angle = mount.get_position() / 80 / 256
 """
 APT_PROTOCOL = """
 import serial
@@ -136,6 +159,8 @@ angle = mount.position
         pytest.param("ell14", False, PYLABLIB_ELLIPTEC, id="pylablib-ell14"),
         pytest.param("k10cr1", False, PYLABLIB_APT % "stage", id="pylablib-k10cr1"),
         pytest.param("kdc101", False, PYLABLIB_APT % "PRM1-Z8", id="pylablib-kdc101"),
+        pytest.param("kbd101", False, PYLABLIB_KBD101, id="pylablib-kbd101"),
+        pytest.param("8smc5", False, PYLABLIB_STANDA, id="pylablib-standa"),
         pytest.param("k10cr2", False, APT_PROTOCOL, id="thorlabs-apt-protocol"),
         pytest.param("kdc101", True, APT_DEVICE, id="thorlabs-apt-device"),
         pytest.param("kdc101", True, INSTRUMENTKIT_APT, id="instrumentkit-kdc101"),

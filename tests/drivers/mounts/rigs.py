@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 from drivers.errors import TransientError
 from drivers.protocols import Rotator
@@ -13,8 +14,10 @@ from simulators.emulators.base import Emulator
 from simulators.emulators.elliptec import ElliptecEmulator
 from simulators.emulators.esp import EspEmulator
 from simulators.emulators.faults import FaultInjector
+from simulators.emulators.kbd101 import Kbd101Emulator
 from simulators.emulators.memory import MemoryLink
 from simulators.emulators.smc100 import Smc100Emulator
+from simulators.emulators.standa import Profile, StandaEmulator
 from simulators.stage import Stage
 
 
@@ -37,16 +40,22 @@ def smc100_pair(settings=None, **options):
     return _bus("smc100", Smc100Emulator, "address", (1, 12), settings, **options)
 
 
-def apt_pair(model, stage_name, **options):
+def _two_ports(driver, emulator, **settings):
     ports = ("COM3", "COM4")
 
     def make(stages, clock):
-        return {
-            port: AptEmulator(model, stage, clock, **options)
-            for port, stage in zip(ports, stages, strict=True)
-        }
+        return {port: emulator(stage, clock) for port, stage in zip(ports, stages, strict=True)}
 
-    return "apt", make, [{"port": port, "stage": stage_name} for port in ports]
+    return driver, make, [{"port": port, **settings} for port in ports]
+
+
+def apt_pair(model, stage_name, **options):
+    return _two_ports("apt", partial(AptEmulator, model, **options), stage=stage_name)
+
+
+def standa_pair(steps_per_turn=28800, **options):
+    emulator = partial(StandaEmulator, steps_per_turn=steps_per_turn, **options)
+    return _two_ports("standa", emulator, steps_per_turn=steps_per_turn)
 
 
 MOTORS = {
@@ -58,15 +67,18 @@ MOTORS = {
     "k10cr2": apt_pair("K10CR2", "K10CR2", streaming=True),
     "kdc101": apt_pair("KDC101", "PRM1Z8", streaming=True),
     "tdc001": apt_pair("TDC001", "PRM1Z8", sends_completions=False, limit_modes=(2, 2)),
+    "kbd101": _two_ports("kbd101", partial(Kbd101Emulator, "DDR25"), stage="DDR25"),
     "esp": esp_pair(),
     "esp-echo": esp_pair(echoes=True, restarts_with_motors_on=True),
     "smc100": smc100_pair(),
     "smc100-secretive": smc100_pair(secret_until_homed=("VA", "SL", "SR", "HT")),
     "conex-cc": smc100_pair({"controller": "CONEX"}, model="CONEX-CC", ending="\r"),
     "conex-agp": smc100_pair({"controller": "CONEX"}, model="CONEX-AGP", times_out=True),
+    "standa": standa_pair(),
+    "standa-encoder": standa_pair(1_000_000, profile=Profile(engine_type=5, feedback_type=1)),
 }
 _MANUAL = ("manual", lambda *_: {}, [{"label": label, "step_deg": 0.5} for label in "01"])
-FAMILIES = ["elliptec", "k10cr2", "kdc101", "esp", "smc100"]
+FAMILIES = ["elliptec", "k10cr2", "kdc101", "kbd101", "esp", "smc100", "standa"]
 
 
 @dataclass
