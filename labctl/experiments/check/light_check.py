@@ -17,6 +17,7 @@ _SIGMAS = 4.0
 _MOST_DARK_HZ = 2000.0  # the poorest grade of SPAD has 1500
 _NEEDS_DEAD_TIME_HZ = 1e6  # 30 ns then loses 3 %
 _DRIFT = 0.05  # a change that the source can make by itself
+_NEGATIVE_SHARE = 0.001  # of the brightest reading; a smaller offset hardly moves the state
 _LONGER = "For very dim light, count longer with --seconds."
 
 
@@ -56,7 +57,12 @@ def judge_light(
 def _power(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
     for channel in bench.wiring.channels:
         watts = mean_levels(bench, gates)[channel]
-        if any(value > _SIGMAS * std for value, std in (_level(gate, channel) for gate in gates)):
+        levels = [_level(gate, channel) for gate in gates]
+        (lowest_w, lowest_std_w), (highest_w, _) = min(levels), max(levels)
+        if -lowest_w > max(_SIGMAS * lowest_std_w, _NEGATIVE_SHARE * highest_w):
+            message = f"Channel {channel} reads as low as {lowest_w:.3g} W, so the meter's zero is wrong."
+            yield Finding("light", "warning", f"{message} Zero it with labctl check --zero.")
+        if any(value > _SIGMAS * std for value, std in levels):
             yield Finding("light", "ok", f"channel {channel} reads {watts:.3g} W")
         elif not turned:
             yield _dark_here(f"Channel {channel}")

@@ -107,6 +107,6 @@ def test_closes_twice(rig):
         ("pm100", Wiring((1,)), "wavelength_nm"),
     ],
 )
-def test_refuses_impossible_wiring_with_the_mend(name, wiring, message):
+def test_refuses_impossible_wiring_and_says_what_to_do(name, wiring, message):
     with pytest.raises(SettingsError, match=message):
         counter_driver(name).check_wiring(CASES[name].settings, wiring)

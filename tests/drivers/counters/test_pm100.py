@@ -150,7 +150,7 @@ def test_errors_behind_the_filter_are_near_the_true_scatter():
     rig = Rig(meter("PM400", low_pass=True), power_noise_w=1e-6)
     rig.clock.sleep(2)
     z = [((each := rig.counter.count(0.1)).singles[1] - 1e-3) / each.std_w[1] for _ in range(60)]
-    assert np.sqrt(np.mean(np.square(z))) < 2
+    assert np.sqrt(np.mean(np.square(z))) < 1.4
 
 
 @pytest.mark.parametrize(

@@ -20,8 +20,8 @@ from tests.labctl.bench.labs import make_bench
 BLOCKED_S = (100.0, 200.0)
 
 
-def lab_with(bench, emulator, **options):
-    lab = EmulatedLab(bench, parse_state("D", 1), 1)
+def lab_with(bench, emulator, state="D", **options):
+    lab = EmulatedLab(bench, parse_state(state, 1), 1)
     lab.emulators[list(lab.emulators)[-1]] = emulator(lab.simulator.light, **options)
     return lab
 
@@ -51,7 +51,8 @@ def check_with_zeroing(person, power_w=1e-3):
     connections.ask = lambda question: person(question, lab.simulator.clock)
     checkup = Checkup(bench, connections, 0.1, zero=True)
     checkup.run()
-    return [(each.status, each.message) for each in checkup.findings if "zero" in each.message.lower()]
+    of_counter = [each for each in checkup.findings if each.subject == "counter"]
+    return [(each.status, each.message) for each in of_counter if "zero" in each.message.lower()]
 
 
 def blocks_the_beam(question, clock):
@@ -83,3 +84,11 @@ def test_zeroing(person, power_w, status, words):
 def test_a_photon_counter_cannot_be_zeroed():
     with pytest.raises(InputError, match="Only a power meter"):
         Checkup(make_bench(), None, 0.1, zero=True)
+
+
+@pytest.mark.parametrize(("offset_w", "warnings"), [(-2e-5, 1), (-2e-8, 0)])
+def test_a_reading_well_below_zero_is_blamed_on_the_zero(offset_w, warnings):
+    bench = make_bench("elliptec", "pm100", power_noise_w=1e-10)
+    checkup = Checkup(bench, lab_with(bench, Pm100Emulator, "V", offset_w=offset_w).connections(), 0.1)
+    checkup.run()
+    assert sum("--zero" in each for each in checkup.to_dict()["warnings"]) == warnings
