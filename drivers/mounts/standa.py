@@ -2,6 +2,7 @@
 
 import math
 import struct
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pydantic import Field
@@ -36,7 +37,7 @@ class StandaSettings(SerialSettings):
     steps_per_turn: float = Field(
         ge=360,
         le=2e9,
-        description="Full steps (or encoder counts) in one turn of YOUR stage; 28800 for an 8MPR16-1",
+        description="Full steps (or encoder counts) in one turn of the stage. 28800 is for an 8MPR16-1",
         examples=[28800],
     )
 
@@ -73,18 +74,18 @@ class Standa(MotorMount):
             self._come_to_rest()
 
     def _identify(self) -> Identity:
-        maker = self._ask("geti")[0]
+        maker = self._setting("geti")[0]
         if maker != b"XIMC":
             raise InstrumentError(f"{self._name}: the device is made by {maker!r}, not XIMC. Check the port.")
         self._read_profile()
         self._ask("stop")  # clears an alarm that another program left. A later one ends the run.
-        return Identity("8SMC", str(self._ask("gser")[0]), ".".join(map(str, self._ask("gfwv"))))
+        return Identity("8SMC", str(self._setting("gser")[0]), ".".join(map(str, self._setting("gfwv"))))
 
     def _read_profile(self) -> None:
         """Learn the scale and limits. A restart brings back the saved profile, which may be another."""
-        engine_type, feedback_type = self._ask("gent")[0], self._ask("gfbs")[1]
-        *_, engine_flags, _, microstep_mode, _ = self._ask("geng")
-        *_, offset_steps, _, home_flags = self._ask("ghom")
+        engine_type, feedback_type = self._setting("gent")[0], self._setting("gfbs")[1]
+        *_, engine_flags, _, microstep_mode, _ = self._setting("geng")
+        *_, offset_steps, _, home_flags = self._setting("ghom")
         counts_steps = engine_type == _STEPPER and feedback_type not in _COUNTS_BY_ENCODER
         if engine_type == _NO_ENGINE or (counts_steps and not 1 <= microstep_mode <= _FINEST_MICROSTEP_MODE):
             raise InstrumentError(
@@ -105,7 +106,7 @@ class Standa(MotorMount):
             )
         self._frame = frame
         self._microsteps = 2 ** (microstep_mode - 1) if counts_steps else 1
-        border_flags, _, left_steps, _, right_steps, _ = self._ask("geds")
+        border_flags, _, left_steps, _, right_steps, _ = self._setting("geds")
         if border_flags & _SOFTWARE_BORDERS:
             self._limit_travel(
                 left_steps / self._steps_per_deg if border_flags & _STOPS_LEFT else -math.inf,
@@ -220,6 +221,12 @@ class Standa(MotorMount):
                 + ". Fix the cause before you go on. XILab shows the details."
             )
         return status
+
+    def _setting(self, command: str) -> tuple[Any, ...]:
+        """Ask for a constant, twice if need be: for a constant, a late reply is as good as a new one."""
+        with suppress(TransientError):
+            return self._ask(command)
+        return self._ask(command)
 
     def _ask(self, command: str, data: bytes = b"") -> tuple[Any, ...]:
         self._port.discard()

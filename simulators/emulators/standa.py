@@ -61,6 +61,7 @@ class StandaEmulator(Emulator):
     ) -> None:
         super().__init__(clock)
         self.has_motor = has_motor
+        self._stage = stage
         self._axis = Axis(self, stage)
         self._steps_per_deg = steps_per_turn / 360
         self._saved_profile = profile
@@ -180,7 +181,10 @@ class StandaEmulator(Emulator):
         elif self.has_motor:
             if not self._axis.homed:
                 self._zero_deg = _ZERO_BEFORE_IT_IS_SET_DEG
+            # The sensor ends the search, not the counter. As in every emulator, the sensor is perfect.
+            landing_error_deg, self._stage.landing_error_deg = self._stage.landing_error_deg, 0.0
             self._axis.home(self._arrive)
+            self._stage.landing_error_deg = landing_error_deg
 
     def _arrive(self) -> None:
         self._command = self._command & ~_RUNNING | _FAILED * (self._axis.stalled or bool(self._edges))
