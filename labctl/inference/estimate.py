@@ -11,6 +11,7 @@ from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.inference import quantities
+from labctl.inference.barrier import barrier_derivatives
 from labctl.inference.completeness import incompleteness, is_complete
 from labctl.inference.fit import fit_hedged, remove_hedge
 from labctl.inference.intervals import Quantity, summarise
@@ -156,7 +157,19 @@ class Estimate:
     @cached_property
     def calibration_changes(self) -> Floats:
         """How each one-sigma error of the calibration moves the expected counts: (trials, ports, errors)."""
-        return self.hedged_model.changes(self._perturbed)
+        return self.hedged_model.changes(self._perturbed, None if self.sight.whole else self._unseen_steps())
+
+    def _unseen_steps(self) -> Floats:
+        """Return in rows how far the unseen components may lie from their placeholders, at one sigma.
+
+        An error in a lone HWP's retardance does no harm at y = 0, but does at any y that the state may have.
+        """
+        size, unseen = len(self._hedged), ~self.sight.seen
+        confined, barrier = self._information.copy(), np.zeros((size, size))
+        barrier_derivatives(self._hedged, np.empty(size), barrier)
+        confined[1:, 1:] += barrier - np.eye(size)  # being physical takes the place of the vague prior
+        variances, directions = np.linalg.eigh(invert(confined)[1:, 1:][np.ix_(unseen, unseen)])
+        return np.asarray((directions * np.sqrt(variances.clip(min=0))).T @ np.eye(size)[unseen])
 
     @cached_property
     def _information(self) -> Floats:

@@ -10,6 +10,7 @@ from labctl.inference.likelihood import fitted_brightness
 from labctl.inference.observations import Observations
 
 _TRIALS_AT_ONCE = 20_000
+_NO_CHANGE = 1e-7
 
 
 class Regression(NamedTuple):
@@ -51,15 +52,21 @@ class Linearised:
         scale = self.brightness[part, None] * self.data.exposure[part]
         return np.asarray(scale[..., None] * self.data.operators[part, :, 1:])
 
-    def changes(self, alternatives: Iterable[Observations]) -> Floats:
-        """Return how the expected counts differ under other models of the analyser, along the last axis."""
+    def changes(self, alternatives: Iterable[Observations], steps: Floats | None = None) -> Floats:
+        """Return how the expected counts differ under other models of the analyser, along the last axis.
+
+        For each row of `steps`, more columns say how the differences change if the state takes that step.
+        """
         nominal = self._signal(self.data) + self.data.background
 
-        def change(other: Observations) -> Floats:
+        columns = []
+        for other in alternatives:
             # Seven digits of an error are plenty, and there can be millions of trials.
-            return np.asarray((self._signal(other) + other.background - nominal).astype(np.float32))
-
-        columns = list(map(change, alternatives))
+            columns.append((self._signal(other) + other.background - nominal).astype(np.float32))
+            for step in () if steps is None else steps:
+                shares = (other.operators - self.data.operators)[..., 1:] @ step
+                if np.abs(shares).max() > _NO_CHANGE:
+                    columns.append((self.brightness[:, None] * other.exposure * shares).astype(np.float32))
         return np.stack(columns, axis=-1) if columns else np.empty((*nominal.shape, 0))
 
     def overlaps(self, *changes: Floats) -> Floats:

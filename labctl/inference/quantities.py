@@ -1,5 +1,7 @@
 """Figures of merit of a state. Each takes Bloch vectors along the last axis, and so a whole posterior."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from labctl.base.arrays import Floats
@@ -40,13 +42,18 @@ def negativity(bloch: Floats) -> Floats:
 
 def largest_chsh(bloch: Floats) -> Floats:
     """Return the CHSH value at the best settings (Horodecki et al., Phys. Lett. A 200, 340)."""
-    strengths = np.linalg.svd(_correlations(bloch), compute_uv=False)
+    strengths = np.linalg.svd(correlations(bloch), compute_uv=False)
     return np.asarray(2 * np.hypot(strengths[..., 0], strengths[..., 1]))
 
 
-def chsh_axes(bloch: Floats) -> Floats:
-    """Return the (arm, setting, 3) axes that maximise E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′)."""
-    first, strengths, second = np.linalg.svd(_correlations(bloch))
+def chsh_axes(bloch: Floats, linear_only: Sequence[bool] = (False, False)) -> Floats:
+    """Return the (arm, setting, 3) axes that maximise E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′).
+
+    An arm that is `linear_only` gets axes without a circular part, and its y components are not looked at.
+    """
+    rows, columns = ([0, 2] if linear else [0, 1, 2] for linear in linear_only)
+    first, strengths, second = np.linalg.svd(correlations(bloch)[np.ix_(rows, columns)])
+    first, second = np.eye(3)[:, rows] @ first, second @ np.eye(3)[columns]
     angle = np.arctan2(strengths[1], strengths[0])
     along, across = np.cos(angle) * second[0], np.sin(angle) * second[1]
     return np.array([[first[:, 0], first[:, 1]], [along + across, along - across]])
@@ -60,5 +67,6 @@ def nearest_physical(bloch: Floats) -> Floats:
     return bloch_from_rho(scaled @ np.swapaxes(vectors.conj(), -1, -2))
 
 
-def _correlations(bloch: Floats) -> Floats:
+def correlations(bloch: Floats) -> Floats:
+    """Return a pair's 3×3 correlations ⟨σi ⊗ σj⟩."""
     return bloch[..., 3:].reshape(*bloch.shape[:-1], 3, 4)[..., 1:]
