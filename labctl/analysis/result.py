@@ -69,6 +69,9 @@ class Result:
         """What was assumed or left out, though nothing suggests that it is wrong."""
         self.run = run
 
+    blind_spot: str | None = None
+    """Which part of the state the bench cannot see, if any. The result is then a `PartialResult`."""
+
     @property
     def has_estimate(self) -> bool:
         """Whether the data determine a state."""
@@ -139,12 +142,13 @@ class Result:
     def chsh_settings(self) -> list[dict[str, Any]]:
         """For pairs, the axes and mount angles of the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
         settings = []
-        for arm, axes in enumerate(quantities.chsh_axes(self.bloch) if self.arms == 2 else ()):
+        linear_only = [analyser.linear_only for analyser in self._analysers]
+        for arm, axes in enumerate(quantities.chsh_axes(self.bloch, linear_only) if self.arms == 2 else ()):
+            analyser = self._analysers[arm]
             for name, axis in zip(("ab"[arm], "ab"[arm] + "'"), axes.tolist(), strict=True):
-                qwp_deg, hwp_deg = plate_angles(self._analysers[arm], axis)
-                settings.append(
-                    {"name": name, "arm": arm + 1, "axis": axis, "qwp_deg": qwp_deg, "hwp_deg": hwp_deg}
-                )
+                angles = zip(analyser.mounts, plate_angles(analyser, axis), strict=True)
+                readings = {f"{mount}_deg": angle_deg for mount, angle_deg in angles}
+                settings.append({"name": name, "arm": arm + 1, "axis": axis, **readings})
         return settings
 
     @cached_property

@@ -22,7 +22,6 @@ from drivers.protocols import Pair, Wiring
 from labctl.base.states import parse_state
 from simulators.settings import SimulationSettings
 
-PLATES: tuple[PlateName, PlateName] = ("qwp", "hwp")
 _LEAST_POLARIZED = 0.5
 
 
@@ -246,6 +245,15 @@ class Bench(_Table):
             words = f"the {label(name)} of the preparation"
             preparation.append(PlacedMount(f"preparation.{name}", ("preparation", name), words, mount))
         return analysers + preparation + compensators
+
+    def analysers_alone(self) -> "Bench":
+        """Return the bench with nothing between the source and the analysers, not even in its simulation."""
+        if not (self.preparation or self.simulation.channel or any(arm.compensator for arm in self.arm)):
+            return self
+        flaws = tuple(each.model_copy(update={"compensator": ()}) for each in self.simulation.arm)
+        simulation = self.simulation.model_copy(update={"preparation": None, "channel": (), "arm": flaws})
+        arms = tuple(arm.model_copy(update={"compensator": ()}) for arm in self.arm)
+        return self.model_copy(update={"preparation": None, "arm": arms, "simulation": simulation})
 
     @property
     def wiring(self) -> Wiring:

@@ -1,15 +1,15 @@
 """A commented bench file for chosen devices, written from what their drivers declare."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any
 
+from calibration.analyser import KINDS
 from drivers.errors import SettingsError
 from drivers.protocols import Wiring
 from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
 from labctl.base.errors import InputError
-from labctl.bench.description import PLATES
 from labctl.bench.toml_text import toml_value
 
 _Channels = tuple[int, ...]
@@ -21,10 +21,16 @@ _WINDOW_NS = 10.0
 _TWO_ARMS: tuple[tuple[_Channels, _Channels], ...] = (((1, 2), (3, 4)), ((1, 3), (2, 4)), ((1,), (2,)))
 
 
-def bench_template(mount: str, counter: str, arms: int = 1) -> str:
+def bench_template(mount: str, counter: str, arms: int = 1, elements: Sequence[str] = KINDS[0]) -> str:
     """Return the text of a bench file. Its ports and zero angles are placeholders."""
+    if tuple(elements) not in KINDS:
+        kinds = "; ".join(map(",".join, KINDS))
+        raise InputError(f"No analyser has the elements {','.join(elements)}. Choose one of: {kinds}.")
     mounts, detector = mount_driver(mount), counter_driver(counter)
-    channels, needed = ([detector.example_channels], {}) if arms == 1 else _pair_layout(detector)
+    detectors = 1 if "polarizer" in elements else 2
+    channels, needed = (
+        ([detector.example_channels[:detectors]], {}) if arms == 1 else _pair_layout(detector, detectors)
+    )
     ports = _ports()
     rows = [
         ("# Fill in the ports, channels and zero angles, then run `labctl check` on this file.", ""),
@@ -34,10 +40,12 @@ def bench_template(mount: str, counter: str, arms: int = 1) -> str:
         ('# calibration = "calibration.json"', "From `labctl calibrate`; relative to this file"),
     ]
     for index, own in enumerate(channels):
-        plates = zip(PLATES, _places(mounts, ports), strict=False)
-        qwp, hwp = (_plate(plate, mount, mounts, place) for plate, place in plates)
-        first = _arm(own, detector) + qwp
-        rows += (_bare(first) if index else first) + _bare(hwp)
+        placed = zip(elements, _places(mounts, ports), strict=False)
+        first, *others = (_element(element, mount, mounts, place) for element, place in placed)
+        first = _arm(own, detector, elements) + first
+        rows += _bare(first) if index else first
+        # A polarizer's zero means something else than a plate's, so it keeps its comment.
+        rows += [row for table in others for row in (_bare(table) if index or detectors == 2 else table)]
     rows += _counter(counter, detector, {"port": next(ports)} | needed, arms)
     rows += [
         ("", ""),
@@ -48,12 +56,13 @@ def bench_template(mount: str, counter: str, arms: int = 1) -> str:
     return "".join(f"{text:<{_COMMENT_COLUMN}}  # {note}\n" if note else f"{text}\n" for text, note in rows)
 
 
-def _arm(channels: _Channels, counter: CounterDriver) -> list[_Row]:
+def _arm(channels: _Channels, counter: CounterDriver, elements: Sequence[str]) -> list[_Row]:
+    port = "the polarizer" if "polarizer" in elements else "the transmitted port of the splitter"
     rows = [
         ("", ""),
         ("[[arm]]", "One per analysed photon"),
-        ('order = ["qwp", "hwp"]', "As the light meets them"),
-        (f"transmitted = {channels[0]}", "Counter channel behind the transmitted port of the splitter"),
+        (f"order = {toml_value(tuple(elements))}", "As the light meets them"),
+        (f"transmitted = {channels[0]}", f"Counter channel behind {port}"),
         *[(f"reflected = {each}", "Leave out on a bench with one detector") for each in channels[1:]],
     ]
     if not counter.analogue:
@@ -64,13 +73,14 @@ def _arm(channels: _Channels, counter: CounterDriver) -> list[_Row]:
     return rows
 
 
-def _plate(plate: str, name: str, driver: MountDriver, place: Mapping[str, Any]) -> list[_Row]:
+def _element(element: str, name: str, driver: MountDriver, place: Mapping[str, Any]) -> list[_Row]:
+    at_zero = "the polarizer passes H" if element == "polarizer" else "the plate's fast axis is horizontal"
     return [
         ("", ""),
-        (f"[arm.{plate}]", ""),
+        (f"[arm.{element}]", ""),
         (f"driver = {toml_value(name)}", driver.title),
         *_settings(driver.settings, place),
-        ("zero_deg = 0.0", "Mount reading at which the plate's fast axis is horizontal"),
+        ("zero_deg = 0.0", f"Mount reading at which {at_zero}"),
         ("# sense = -1", "If the mount turns the other way"),
     ]
 
@@ -126,11 +136,11 @@ def _bare(rows: list[_Row]) -> list[_Row]:
     return [(text, "") for text, _ in rows if not text.startswith("#")]
 
 
-def _pair_layout(driver: CounterDriver) -> tuple[list[_Channels], dict[str, Any]]:
+def _pair_layout(driver: CounterDriver, detectors: int) -> tuple[list[_Channels], dict[str, Any]]:
     """Return as many channels for two arms as the counter can pair up, and the settings that this takes."""
     examples = _examples(driver.settings)
     required = {key: examples[key] for key in examples if driver.settings.model_fields[key].is_required()}
-    for first, second in _TWO_ARMS:
+    for first, second in ((first[:detectors], second[:detectors]) for first, second in _TWO_ARMS):
         for optional in ({}, {key: examples[key] for key in examples if key not in required}):
             if _can_pair(driver, first, second, required | optional):
                 return [first, second], optional

@@ -35,7 +35,7 @@ def analyze(
         require_state(measurements[0])
         print_result(measurements[0].result, as_json)
         return
-    determined = [each.result.has_estimate for each in measurements]
+    determined = [each.result.has_estimate or bool(each.result.blind_spot) for each in measurements]
     if not any(determined):
         try:
             require_state(measurements[0])

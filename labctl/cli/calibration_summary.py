@@ -7,6 +7,7 @@ from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from calibration import elements
 from calibration.file import ArmCalibration, FitQuality
 from calibration.single_plate import Fringe
 from labctl.analysis.optics.findings import Findings
@@ -43,9 +44,10 @@ def summary_blocks(findings: Findings) -> Iterator[RenderableType]:
 
 
 def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
+    element = elements.label(fringe.plate)
     rows = [
-        (label, f"{fringe.plate.upper()} at {with_error(angle_deg, fringe.std_deg)}°, and every 90°")
-        for label, angle_deg in (("Least light", fringe.minimum_deg), ("Most light", fringe.maximum_deg))
+        (title, f"{element} at {with_error(angle_deg, fringe.std_deg)}°, and every {fringe.period_deg:g}°")
+        for title, angle_deg in (("Least light", fringe.minimum_deg), ("Most light", fringe.maximum_deg))
     ]
     rows.append(("Visibility", f"{fringe.visibility:.3f}"))
     if not alone:
@@ -54,8 +56,8 @@ def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
     yield _grid([*rows, _fit_row(fringe.fit)])
     yield _residual_plot(fringe.fit.residuals)
     yield Text(
-        "The plate's zero_deg is at the least light if the input was V, and at the most if it was H. "
-        "One sweep cannot tell the fast axis from the slow one, 90° away."
+        f"The {element}'s zero_deg is at the least light if the input was V, and at the most if it was H."
+        + " One sweep cannot tell the fast axis from the slow one, 90° away." * (fringe.plate != "polarizer")
     )
 
 

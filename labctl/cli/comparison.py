@@ -1,6 +1,7 @@
 """Several results in one table."""
 
 from collections.abc import Sequence
+from math import isnan
 
 from rich.measure import Measurement as Extent
 from rich.table import Table
@@ -52,11 +53,11 @@ def _by_message(remarks: Sequence[tuple[str, list[str]]]) -> list[str]:
 
 def _cells(result: Result) -> dict[str, str]:
     cells = {"Counts": f"{result.photons:,.0f}"}
-    if not result.has_estimate:
+    if not (result.has_estimate or result.blind_spot):
         return cells
     if result.arms == 1:
         components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
-        cells |= {name: with_error(value, std, "+") for name, value, std in components}
+        cells |= {name: with_error(value, std, "+") for name, value, std in components if not isnan(value)}
     for name, each in result.quantities.items():
         cells[QUANTITY_NAMES[name]] = with_error(each.value, each.std)
     return cells | {"Chi-square (dof)": f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"}

@@ -29,13 +29,22 @@ def init(
         ),
     ] = "tdc1",
     arms: Annotated[int, typer.Option(min=1, max=2, metavar="N", help="1 for one photon, 2 for pairs.")] = 1,
+    elements: Annotated[
+        str,
+        typer.Option(
+            metavar="LIST",
+            help="What turns in each arm, as the light meets it: qwp,hwp or hwp,qwp or hwp before a "
+            "splitter, or polarizer or qwp,polarizer.",
+        ),
+    ] = "qwp,hwp",
     as_json: options.AsJson = False,
 ) -> None:
     """Write a commented bench file for your devices."""
     from drivers.link import ports_present
     from labctl.bench.template import bench_template
 
-    text = bench_template(mount.strip().lower(), counter.strip().lower(), arms)
+    names = elements.lower().replace(",", " ").split()
+    text = bench_template(mount.strip().lower(), counter.strip().lower(), arms, names)
     try:
         with bench.open("x", encoding="utf-8") as file:
             file.write(text)

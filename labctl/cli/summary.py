@@ -3,6 +3,8 @@
 from rich.table import Table
 from rich.text import Text
 
+from calibration import elements
+from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.formatting import (
     BLOCH_NAMES,
@@ -27,7 +29,7 @@ def print_result(result: Result, as_json: bool) -> None:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="cyan", no_wrap=True)
     table.add_column(overflow="fold")
-    for name, value in (_state_rows(result) if result.has_estimate else []) + _data_rows(result):
+    for name, value in _state_rows(result) + _data_rows(result):
         table.add_row(plain(name), value if isinstance(value, Text) else plain(value))
     stdout.print(table)
     if result.run and result.run.folder:
@@ -36,6 +38,10 @@ def print_result(result: Result, as_json: bool) -> None:
 
 
 def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
+    if isinstance(result, PartialResult):
+        return [*result.rows, *_chsh_rows(result), ("", "")]
+    if not result.has_estimate:
+        return []
     rows: list[tuple[str, str | Text]] = []
     if result.arms == 1:
         components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
@@ -56,11 +62,7 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         rows.append(
             (QUANTITY_NAMES[name] + to_target, Text(with_error(each.value, each.std).ljust(19)) + bounds)
         )
-    if angles := [
-        f"{each['name']:<2} arm {each['arm']}: QWP {each['qwp_deg']:6.2f}°  HWP {each['hwp_deg']:6.2f}°"
-        for each in result.chsh_settings
-    ]:
-        rows.append(("CHSH settings", "\n".join(angles)))
+    rows += _chsh_rows(result)
     floor = result.estimate.calibration_infidelity
     share = f", of which {floor:.1e} from the calibration" if floor else ""
     rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
@@ -71,6 +73,15 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
             ("Fit", f"chi-square {result.fit.chi_square:,.1f} for {result.fit.dof:,} degrees of freedom")
         )
     return rows
+
+
+def _chsh_rows(result: Result) -> list[tuple[str, str | Text]]:
+    lines = []
+    for each in result.chsh_settings:
+        mounts = [name for name in elements.ELEMENTS if f"{name}_deg" in each]
+        angles = "  ".join(f"{elements.label(name)} {each[f'{name}_deg']:6.2f}°" for name in mounts)
+        lines.append(f"{each['name']:<2} arm {each['arm']}: {angles}")
+    return [("CHSH settings", "\n".join(lines))] if lines else []
 
 
 def _data_rows(result: Result) -> list[tuple[str, str | Text]]:

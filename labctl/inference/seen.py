@@ -119,7 +119,7 @@ def _climb(bloch: Floats, pull: Floats, sight: Sight) -> Floats:
         gradient = (pull + slope)[unseen]
         hessian = (curvature + np.tril(curvature, -1).T)[np.ix_(unseen, unseen)]
         step = np.linalg.lstsq(hessian, gradient, rcond=None)[0]
-        decrement = math.sqrt(max(step @ gradient, 0.0))
+        decrement = math.sqrt(max(float(step @ gradient), 0.0))
         moved = bloch.copy()
         moved[unseen] += step / (1 + decrement)  # so damped, Newton's method stays physical but for rounding
         if decrement < _NEGLIGIBLE or not barrier_derivatives(moved, slope, curvature):

@@ -1,9 +1,10 @@
 """What a result was measured with, as tables: the run's options, the bench and the calibration."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
+from calibration.elements import ElementName, label
 from calibration.file import Calibration
-from labctl.analysis.optics.wording import parameter_rows
+from labctl.analysis.optics.wording import capitalised, parameter_rows
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
 from labctl.records.header import Header
@@ -30,13 +31,17 @@ def bench_table(header: Header) -> Table:
         return "; ".join(filter(None, (device.driver, _pairs(settings), identities.get(name), reported)))
 
     rows = [("Wavelength", f"{bench.wavelength_nm:g} nm")] if bench.wavelength_nm else []
+    if preparation := bench.preparation:
+        rows.append(("Preparation input", _plain(preparation.input)))
+        for name, words in _in_turn(preparation.order):
+            rows.append((f"Preparation {words}", described(preparation.mounts[name], f"preparation.{name}")))
     for index, arm in enumerate(bench.arm):
         prefix = f"Arm {index + 1} " if len(bench.arm) > 1 else ""
-        for place, plate in zip(("first", "second"), arm.order, strict=True):
-            rows.append(
-                (f"{prefix}{plate.upper()}, {place}", described(arm.mounts[plate], role(index, plate)))
-            )
-        detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "qwp", "hwp"})
+        for number, (key, plate) in enumerate(arm.compensator_mounts.items(), 1):
+            rows.append((capitalised(f"{prefix}compensator {number}"), described(plate, role(index, key))))
+        for name, words in _in_turn(arm.order):
+            rows.append((capitalised(prefix + words), described(arm.mounts[name], role(index, name))))
+        detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "compensator", *arm.mounts})
         rows.append((f"{prefix}detectors" if prefix else "Detectors", _pairs(detectors)))
     rows.append(("Counter", described(bench.counter, "counter")))
     if header.true_bloch:  # --state may have replaced the bench file's
@@ -59,12 +64,12 @@ def origin_table(calibration: Calibration) -> Table:
 def analyser_tables(calibration: Calibration) -> Iterator[Table]:
     """List each arm's fitted parameters, and how well they describe the sweep."""
     for number, arm in enumerate(calibration.arms, 1):
-        rows = [(label, text.replace("-", "−")) for label, text in parameter_rows(arm)]
+        rows = [(name, text.replace("-", "−")) for name, text in parameter_rows(arm)]
         if not rows:  # written by hand
             rows = [(name, _plain(value)) for name, value in arm.analyser.parameters.items()]
-        rows.append(("Plates", ", then ".join(plate.upper() for plate in arm.analyser.order)))
-        senses = f"{arm.analyser.qwp.sense:+d}, {arm.analyser.hwp.sense:+d}"
-        rows.append(("Sense of QWP, HWP", senses.replace("-", "−")))
+        rows.append(("Elements", ", then ".join(map(label, arm.analyser.order))))
+        senses = ", ".join(f"{element.sense:+d}" for element in arm.analyser.elements.values())
+        rows.append((f"Sense of {', '.join(map(label, arm.analyser.mounts))}", senses.replace("-", "−")))
         if arm.fit and arm.fit.chi_square is not None:
             rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
             if arm.fit.error_scale >= 1.005:
@@ -75,6 +80,12 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
 def readable_time(iso: str) -> str:
     """Write an ISO 8601 time with spaces in it."""
     return f"{iso[:10]} {iso[11:19]} {iso[19:]}".strip() if iso[10:11] == "T" and "." not in iso else iso
+
+
+def _in_turn(order: Sequence[ElementName]) -> Iterator[tuple[ElementName, str]]:
+    """Yield each element with words that say, if there are several, when the light meets it."""
+    for name, place in zip(order, ("first", "second"), strict=False):
+        yield name, f"{label(name)}, {place}" if len(order) > 1 else label(name)
 
 
 def _pairs(settings: Mapping[str, object]) -> str:

@@ -5,6 +5,7 @@ from functools import partial
 
 from calibration.file import ArmCalibration, Calibration
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.partial_result import PartialResult
 from labctl.reports.bench_tables import analyser_tables, bench_table, origin_table, run_table
 from labctl.reports.figures.density import density_figure, entanglement_figure
 from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
@@ -13,7 +14,7 @@ from labctl.reports.figures.region import region_figure
 from labctl.reports.figures.residuals import counts_figure, residuals_figure
 from labctl.reports.figures.sphere import sphere_figure
 from labctl.reports.page import Page, Plot, Section
-from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, state_table
+from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, seen_tables, state_table
 
 
 def measurement_page(measurement: Measurement) -> Page:
@@ -25,12 +26,14 @@ def measurement_page(measurement: Measurement) -> Page:
     elif header.true_bloch is not None:
         kind += ", simulated"
     sections = _result_sections(measurement) if result.has_estimate else [_data_so_far(measurement)]
+    if isinstance(result, PartialResult):
+        sections.insert(0, Section("Result", [[table] for table in seen_tables(result)]))
     if records := list(_records(measurement)):
         sections.append(Section("Bench and calibration", records))
     title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
     status, reason = (result.run.status, result.run.reason) if result.run else ("", "")
     warnings = result.warnings
-    if status == "running" and not result.has_estimate:
+    if status == "running" and not (result.has_estimate or result.blind_spot):
         # The last warning tells what to measure, which the run is about to do.
         warnings, reason = warnings[:-1], f"{reason} Its trials do not determine a state yet."
     return Page(title, kind, sections, warnings, result.notes, status, reason)

@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from calibration import elements
+from labctl.analysis.optics.wording import capitalised
+from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
 
@@ -42,6 +45,12 @@ def state_table(result: Result) -> Table:
     return Table("State", _with_minus_signs(rows), ("", "Value ± error", "95 % interval"), remark)
 
 
+def seen_tables(result: PartialResult) -> list[Table]:
+    """List what a bench with a blind spot has measured."""
+    seen = Table("Measured part of the state", result.rows, remark=str(result.blind_spot), prose=True)
+    return [seen, chsh_table(result)] if result.arms == 2 else [seen]
+
+
 def density_table(result: Result) -> Table:
     """List the real and the imaginary part of the density matrix."""
     basis, rho, std = BASES[result.arms], result.rho, result.rho_std
@@ -55,18 +64,20 @@ def density_table(result: Result) -> Table:
 
 def chsh_table(result: Result) -> Table:
     """List the settings at which a pair reaches its largest CHSH value."""
+    settings = result.chsh_settings
+    mounts = [name for name in elements.ELEMENTS if any(f"{name}_deg" in each for each in settings)]
+    headings = ("", "Arm", *(capitalised(elements.label(name)) for name in mounts), "Axis x, y, z")
     rows = [
         (
             each["name"].replace("'", "′"),
             str(each["arm"]),
-            f"{each['qwp_deg']:z.2f}°",
-            f"{each['hwp_deg']:z.2f}°",
+            *(f"{each[f'{name}_deg']:z.2f}°" if f"{name}_deg" in each else "" for name in mounts),
             ", ".join(f"{component:+z.3f}" for component in each["axis"]),
         )
-        for each in result.chsh_settings
+        for each in settings
     ]
     remark = "Mount readings that maximise S = E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′) for this state."
-    return Table("CHSH settings", _with_minus_signs(rows), ("", "Arm", "QWP", "HWP", "Axis x, y, z"), remark)
+    return Table("CHSH settings", _with_minus_signs(rows), headings, remark)
 
 
 def data_table(result: Result) -> Table:

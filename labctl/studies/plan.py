@@ -12,6 +12,7 @@ from calibration.file import load_calibration
 from labctl.base.errors import InputError
 from labctl.base.pauli import IDEAL_PORTS
 from labctl.bench.description import Bench
+from labctl.bench.model import BenchModel
 from labctl.designs import DESIGNS, make_design, names_a_file
 from labctl.designs.own import DesignFile, design_name
 from labctl.inference.tracker import Tracker
@@ -27,6 +28,10 @@ def plan_cases(
     bench: Bench | None, design: Any, state: Any, photons: Any, runs: Any, seed: int
 ) -> list[Case]:
     """Return a case for each state and design. Arguments of None take their defaults."""
+    if bench:
+        if blind_spot := BenchModel(bench).blind_spot:
+            raise InputError(f"{blind_spot} A study compares whole states, so give it a bench with a QWP.")
+        bench = bench.analysers_alone()  # a study's states are those that reach the analysers
     contenders = _contenders(design, bench)
     if state is None:
         state = [bench.simulation.state if bench and bench.simulation.state is not None else "bures"]

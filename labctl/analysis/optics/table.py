@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.analyser import Analyser, PlateName, Vector
+from calibration.analyser import Analyser
+from calibration.elements import ELEMENTS, ElementName, Vector, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from calibration.known_input import fit_sweeps
@@ -17,7 +18,7 @@ from labctl.analysis.optics.findings import Findings
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
-from labctl.bench.description import PLATES, Bench
+from labctl.bench.description import Bench
 from labctl.experiments.calibration_sweep.inputs import arm_inputs
 from labctl.experiments.calibration_sweep.output import timestamp
 from labctl.records.header import software_versions
@@ -53,9 +54,15 @@ def calibrate_from_table(
             f"--column qwp_deg=NAME. {sheet.describe_columns()}"
         )
     counts = read_counts(roles, 1, options)
-    gates = _gates(path, angles_deg, counts)
-    counted = not counts.variance.any() and all(value % 1 == 0 for gate in gates for value in gate.singles)
     declared = _declared(options, bench, roles)
+    if foreign := [name for name in angles_deg if name not in declared.mounts]:
+        raise InputError(
+            f"{path} has angles of a {label(foreign[0])}, but the analyser has none. Give its bench file."
+        )
+    gates = _gates(
+        path, {name: angles_deg.get(name, np.zeros(len(sheet))) for name in declared.mounts}, counts
+    )
+    counted = not counts.variance.any() and all(value % 1 == 0 for gate in gates for value in gate.singles)
     known = None if state is None else _mirrored(arm_inputs(state, 1, first=True)[0], options)
     # The remarks on counts take them for photons, while a calibration accepts any unit.
     notes = [*sheet.notes, *roles.notes, *((*counts.warnings, *counts.notes) if counted else ())]
@@ -96,9 +103,9 @@ def _calibration(arm: ArmCalibration, earlier: Calibration | None, bench: Bench 
     return replace(base, arms=(arm,), created=timestamp(), software=software_versions())
 
 
-def _angles_deg(roles: Roles) -> dict[PlateName, Floats]:
-    """Return the angles of those plates that have a column."""
-    present = [plate for plate in PLATES if f"{plate}_deg" in roles]
+def _angles_deg(roles: Roles) -> dict[ElementName, Floats]:
+    """Return the angles of those elements that have a column."""
+    present = [plate for plate in ELEMENTS if f"{plate}_deg" in roles]
     return dict(zip(present, read_angles_deg(roles, [f"{plate}_deg" for plate in present]), strict=True))
 
 
@@ -107,20 +114,20 @@ def _turns(angles_deg: Floats) -> bool:
     return bool(np.ptp((angles_deg - angles_deg[0] + 180) % 360) > _STANDING_STILL_DEG)
 
 
-def _off_zero(declared: Analyser, angles_deg: dict[PlateName, Floats], turning: PlateName) -> list[str]:
+def _off_zero(declared: Analyser, angles_deg: dict[ElementName, Floats], turning: ElementName) -> list[str]:
     """Warn if the plate that stands still changes the light, and so shifts the other's fringe."""
     warnings = []
     for plate in angles_deg.keys() - {turning}:
         angle_deg, zero_deg = angles_deg[plate][0], declared.parameters[f"{plate}_zero_deg"]
         if abs((angle_deg - zero_deg + 45) % 90 - 45) > _STANDING_STILL_DEG:
             warnings.append(
-                f"The {plate.upper()} stood at {angle_deg:.1f}°, but its zero is taken as {zero_deg:.1f}°. "
+                f"The {label(plate)} stood at {angle_deg:.1f}°, but its zero is taken as {zero_deg:.1f}°. "
                 "Unless it was out of the beam or at its true zero, it has shifted the fringe."
             )
     return warnings
 
 
-def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> list[Gate]:
+def _gates(path: Path, angles_deg: dict[ElementName, Floats], counts: Counts) -> list[Gate]:
     if counts.background is not None or counts.response is not None:
         raise InputError(
             f"{path} gives backgrounds or port responses, which a calibration finds for itself. "
@@ -133,10 +140,10 @@ def _gates(path: Path, angles_deg: dict[PlateName, Floats], counts: Counts) -> l
     values = counts.counts if counts.variance.any() else _whole_if_photons(counts)
     gates = []
     for row in np.flatnonzero(counts.exposure[:, 0]):
-        qwp_deg, hwp_deg = (float(angles_deg[plate][row]) if plate in angles_deg else 0.0 for plate in PLATES)
+        setting = {name: float(angles[row]) for name, angles in angles_deg.items()}
         exposure = float(counts.exposure[row, 0])
         seconds = 1.0 if counts.seconds is None else float(counts.seconds[row])
-        gate = Gate(qwp_deg, hwp_deg, seconds, tuple(values[row].tolist()))
+        gate = Gate.at(setting, seconds, tuple(values[row].tolist()))
         if counts.variance.any():
             watts, std_w = values[row] / exposure, np.sqrt(counts.variance[row]) / exposure
             gate = replace(gate, singles=tuple(watts.tolist()), std_w=tuple(std_w.tolist()))

@@ -8,6 +8,7 @@ LABELS = {
     "qwp_retardance_deg": "QWP retardance",
     "hwp_zero_deg": "HWP zero",
     "hwp_retardance_deg": "HWP retardance",
+    "polarizer_zero_deg": "Polarizer zero",
     "leak_h": "H reflected",
     "leak_v": "V transmitted",
     "efficiency_ratio": "Efficiency, R over T",
@@ -21,7 +22,17 @@ _UNITS = {"deg": "°", "hz": " /s", "ns": " ns"}
 
 def parameter_rows(arm: ArmCalibration) -> list[tuple[str, str]]:
     """Return the label of each fitted parameter, and its value with error and unit."""
-    return [(label, _value(arm, name)) for name, label in LABELS.items() if name in arm.parameters]
+    return [(parameter_label(arm, name), _value(arm, name)) for name in LABELS if name in arm.parameters]
+
+
+def parameter_label(arm: ArmCalibration, name: str) -> str:
+    """Return the label of one parameter."""
+    return "Crossed light passed" if name == "leak_v" and arm.analyser.polarizer else LABELS[name]
+
+
+def capitalised(words: str) -> str:
+    """Return words with a capital first letter. Unlike `str.capitalize`, this leaves QWP as it is."""
+    return words[:1].upper() + words[1:]
 
 
 def _value(arm: ArmCalibration, name: str) -> str:

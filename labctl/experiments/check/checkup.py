@@ -11,7 +11,7 @@ from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
 from drivers.registry import Connections, counter_driver
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
-from labctl.bench.description import PLATES, Bench
+from labctl.bench.description import Bench
 from labctl.bench.instruments import (
     device_names,
     device_ports,
@@ -58,6 +58,9 @@ class Checkup:
         self._bench, self._connections, self._gate_s = bench, connections, gate_s
         self._on_step, self._on_alarm = on_step, on_alarm
         self._ports = device_ports(bench)
+        self._analyser_roles = [
+            role(index, name) for index, arm in enumerate(bench.arm) for name in arm.mounts
+        ]
         self._findings: list[Finding] = []
         self._identities: dict[str, Identity] = {}
         self._silent: list[str] = []
@@ -69,13 +72,15 @@ class Checkup:
     @property
     def findings(self) -> list[Finding]:
         """What has been found so far, by subject."""
-        subjects = [*self._ports, "ports", "light", "calibration"]
+        subjects = [*self._ports, "ports", "analyser", "light", "calibration"]
         return sorted(self._findings, key=lambda finding: subjects.index(finding.subject))
 
     def run(self) -> None:
         """Connect, identify, move and count. Mounts are stopped and ports closed at the end."""
         bench = self._bench
         model = self._model()
+        if model.blind_spot:
+            self._note("analyser", "ok", model.blind_spot)
         with self._connections as connections:
             self._counter = self._open("counter", "Connecting to", lambda: open_counter(bench, connections))
             offset_w = self._zero_meter() if self._zero else None
@@ -89,7 +94,7 @@ class Checkup:
         for warning in window_warnings(bench):
             self._note("counter", "warning", warning)
         if self._gates:
-            turned = len(self._mounts) == 2 * len(bench.arm) and len(self._gates) > len(_SETTINGS)
+            turned = self._mounts.keys() >= set(self._analyser_roles) and len(self._gates) > len(_SETTINGS)
             self._findings += judge_light(bench, model.analysers, self._gates, turned=turned)
         if model.calibration:
             self._judge_calibration(model.calibration)
@@ -159,7 +164,7 @@ class Checkup:
 
     def _tour(self, model: BenchModel) -> None:
         """Visit the settings with the mounts that work, and count at each. Then turn each both ways."""
-        standing_deg = dict.fromkeys(mounts_by_role(self._bench), 0.0)
+        standing_deg = dict.fromkeys(self._analyser_roles, 0.0)
         misses_deg: dict[str, list[float]] = {name: [] for name in self._mounts}
 
         def turn(name: str, *angles_deg: float) -> None:
@@ -173,23 +178,30 @@ class Checkup:
                 break
             self._on_step(f"Turning the plates to {letters[: len(model.analysers)]}, and counting")
             for arm, (analyser, letter) in enumerate(zip(model.analysers, letters, strict=False)):
-                qwp, hwp = (role(arm, plate) for plate in PLATES)
-                near = standing_deg[qwp], standing_deg[hwp]
-                standing_deg[qwp], standing_deg[hwp] = plate_angles(analyser, NAMED_AXES[letter], near)
-            for name in list(self._mounts):
+                roles = [role(arm, name) for name in analyser.mounts]
+                near = tuple(standing_deg[name] for name in roles)
+                axis = NAMED_AXES["A" if letter == "R" and analyser.linear_only else letter]
+                standing_deg.update(zip(roles, plate_angles(analyser, axis, near), strict=True))
+            for name in [name for name in self._mounts if name in standing_deg]:
                 turn(name, standing_deg[name])
             self._count()
         # The settings may all lie one way, and a mount that sees a limit switch turns only away from it.
         for name in [] if self._too_bright else list(self._mounts):
             self._on_step(f"Turning {name} forwards and back")
-            low_deg = min(standing_deg[name], 359 - _TO_AND_FRO_DEG)
-            turn(name, low_deg, low_deg + _TO_AND_FRO_DEG, low_deg)
+            # A preparation or a compensator may have been set with care, so it ends where it began.
+            here_deg = standing_deg[name] if name in standing_deg else self._position_deg(name)
+            low_deg = min(here_deg, 359 - _TO_AND_FRO_DEG)
+            turn(name, low_deg, low_deg + _TO_AND_FRO_DEG, here_deg)
         for name in self._mounts:
             misses = misses_deg[name]
             landed = (
                 f"and landed within {max(*misses, 0.001):.3f}°" if misses else "but not turned: too bright"
             )
             self._note(name, "ok", f"homed, {landed}")
+
+    def _position_deg(self, name: str) -> float:
+        mount = self._mounts[name]
+        return (self._twice(name, mount, mount.position_deg) or 0.0) % 360
 
     def _move(self, name: str, angles_deg: tuple[float, ...]) -> float | None:
         """Visit the angles in turn. Return the mount's largest miss, or None if it failed."""

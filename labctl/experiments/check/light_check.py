@@ -121,7 +121,10 @@ def _no_light(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Fi
 
 
 def _dark_here(detector: str) -> Finding:
-    message = f"{detector} sees no light where the plates stand now. Turn the HWP by 45° and check again."
+    message = (
+        f"{detector} sees no light where the mounts stand now. Turn the HWP by 45°, or the polarizer by 90°, "
+        "and check again."
+    )
     return Finding("light", "warning", message)
 
 

@@ -5,53 +5,60 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from calibration.analyser import Analyser
+from calibration.elements import label
 from calibration.file import ArmCalibration
-from labctl.analysis.optics.wording import LABELS
+from labctl.analysis.optics.wording import capitalised, parameter_label
 from labctl.base.arrays import Floats
 from labctl.reports.figures.residuals import frame_residuals
 from labctl.reports.style import BLUE, INK, Look, new_figure
 
 _HALF_TURN_DEG = np.linspace(0, 180, 73)
+_AXIS_ERROR = "Axis error on the sphere (°)"
 
 
 def fit_residuals_figure(arm: ArmCalibration) -> Figure:
-    """Plot the residuals in the order measured and, if the gates were kept, against each plate's angle."""
+    """Plot the residuals in the order measured and, if the gates were kept, against each mount's angle."""
     assert arm.fit
     sigmas, angles = np.array(arm.fit.residuals), _angles_deg(arm)
     series = {"Gate": np.arange(1.0, len(sigmas) + 1)}
     if len(angles) == len(sigmas):
-        series |= {"QWP reading, modulo 180°": angles[:, 0], "HWP reading, modulo 180°": angles[:, 1]}
+        series |= {f"{name}, modulo 180°": each for name, each in zip(_readings(arm), angles.T, strict=True)}
     figure = new_figure(0.9 + 1.3 * len(series))
-    for axes, (label, places) in zip(
+    for axes, (title, places) in zip(
         figure.subplots(len(series), squeeze=False).flat, series.items(), strict=True
     ):
         axes.plot(places, sigmas, "o", color=BLUE, markersize=2.2, markeredgewidth=0)
         frame_residuals(axes, sigmas)
-        axes.set(xlabel=label, ylabel="")
+        axes.set(xlabel=title, ylabel="")
     figure.supylabel("Residual (standard errors)", fontsize=8)
     return figure
 
 
-def axis_error_deg(fitted: Analyser, declared: Analyser, qwp_deg: Floats, hwp_deg: Floats) -> Floats:
-    """Return the angle on the sphere between the axis that the plates select and the one believed before."""
-    overlap = (fitted.axes(qwp_deg, hwp_deg) * declared.axes(qwp_deg, hwp_deg)).sum(axis=-1)
+def axis_error_deg(fitted: Analyser, declared: Analyser, *angles_deg: Floats) -> Floats:
+    """Return the angle on the sphere between the axis that the mounts select and the one believed before."""
+    overlap = (fitted.axes(*angles_deg) * declared.axes(*angles_deg)).sum(axis=-1)
     return np.asarray(np.degrees(np.arccos(np.clip(overlap, -1.0, 1.0))))
 
 
 def correction_figure(arm: ArmCalibration) -> Figure:
     """Map how far off the measured axis would be without the calibration."""
     assert arm.declared
-    qwp_deg, hwp_deg = np.meshgrid(_HALF_TURN_DEG, _HALF_TURN_DEG)
-    error_deg = axis_error_deg(arm.analyser, arm.declared, qwp_deg, hwp_deg)
+    grid_deg = np.meshgrid(*[_HALF_TURN_DEG] * len(arm.analyser.mounts))
+    error_deg, swept_deg = axis_error_deg(arm.analyser, arm.declared, *grid_deg), _angles_deg(arm, True).T
     figure = new_figure(2.8)
     axes = figure.subplots()
-    levels = MaxNLocator(8).tick_values(float(error_deg.min()), float(error_deg.max()) + 0.01)
-    contours = axes.contourf(qwp_deg, hwp_deg, error_deg, levels, cmap="Blues")
-    figure.colorbar(contours, label="Axis error on the sphere (°)")
     marker: Look = {"color": "white", "markeredgecolor": INK, "markersize": 2.6, "markeredgewidth": 0.4}
-    axes.plot(*_angles_deg(arm, lit_only=True).T, "o", **marker)
-    ticks = range(0, 181, 45)
-    axes.set(xlabel="QWP reading (°)", ylabel="HWP reading (°)", xticks=ticks, yticks=ticks)
+    ticks, titles = range(0, 181, 45), [f"{name} (°)" for name in _readings(arm)]
+    if len(grid_deg) == 1:
+        axes.plot(grid_deg[0], error_deg, color=BLUE)
+        axes.plot(swept_deg[0], axis_error_deg(arm.analyser, arm.declared, *swept_deg), "o", **marker)
+        axes.set(xlabel=titles[0], ylabel=_AXIS_ERROR, xticks=ticks, ylim=(0, 1.15 * error_deg.max() + 0.01))
+        return figure
+    levels = MaxNLocator(8).tick_values(float(error_deg.min()), float(error_deg.max()) + 0.01)
+    contours = axes.contourf(*grid_deg, error_deg, levels, cmap="Blues")
+    figure.colorbar(contours, label=_AXIS_ERROR)
+    axes.plot(*swept_deg, "o", **marker)
+    axes.set(xlabel=titles[0], ylabel=titles[1], xticks=ticks, yticks=ticks)
     axes.spines[:].set_visible(True)
     return figure
 
@@ -60,7 +67,7 @@ def correlation_figure(arm: ArmCalibration) -> Figure:
     """Show the correlation of each pair of fitted parameters."""
     std = np.array([each or 1.0 for each in arm.std.values()])
     correlation = np.array(arm.covariance) / np.outer(std, std)
-    labels, places = [LABELS[name] for name in arm.parameters], np.arange(len(std))
+    labels, places = [parameter_label(arm, name) for name in arm.parameters], np.arange(len(std))
     figure = new_figure(2.8)
     axes = figure.subplots()
     cells = axes.pcolormesh(places, places, correlation, cmap="RdBu", vmin=-1, vmax=1, edgecolors="white")
@@ -74,7 +81,12 @@ def correlation_figure(arm: ArmCalibration) -> Figure:
     return figure
 
 
+def _readings(arm: ArmCalibration) -> list[str]:
+    return [capitalised(f"{label(name)} reading") for name in arm.analyser.mounts]
+
+
 def _angles_deg(arm: ArmCalibration, lit_only: bool = False) -> Floats:
     sweeps = [sweep for sweep in arm.sweeps if sweep.input_bloch or not lit_only]
-    readings = [(gate.qwp_deg, gate.hwp_deg) for sweep in sweeps for gate in sweep.gates]
-    return np.asarray(np.reshape(readings, (-1, 2)) % 180)  # half a turn brings a plate back to itself
+    readings = [list(gate.angles_deg.values()) for sweep in sweeps for gate in sweep.gates]
+    # Half a turn brings an element back to itself.
+    return np.asarray(np.reshape(readings, (-1, len(arm.analyser.mounts))) % 180)
