@@ -65,27 +65,25 @@ class Standa(MotorMount):
         self._seen_deg = math.inf
 
     def _synchronise(self) -> None:
-        self._port.write(codec.RESYNCHRONISE)
-        self._port.drain()
-        self._ask("gser")  # the line keeps its order, so no older reply can follow this one
+        self._get_in_step()
         if self.identity.model:
             if self._has_lost_reference(self._status()):
                 self._lose_reference()
             self._come_to_rest()
 
     def _identify(self) -> Identity:
-        maker = self._setting("geti")[0]
+        maker = self._ask("geti")[0]
         if maker != b"XIMC":
             raise InstrumentError(f"{self._name}: the device is made by {maker!r}, not XIMC. Check the port.")
         self._read_profile()
         self._ask("stop")  # clears an alarm that another program left. A later one ends the run.
-        return Identity("8SMC", str(self._setting("gser")[0]), ".".join(map(str, self._setting("gfwv"))))
+        return Identity("8SMC", str(self._ask("gser")[0]), ".".join(map(str, self._ask("gfwv"))))
 
     def _read_profile(self) -> None:
         """Learn the scale and limits. A restart brings back the saved profile, which may be another."""
-        engine_type, feedback_type = self._setting("gent")[0], self._setting("gfbs")[1]
-        *_, engine_flags, _, microstep_mode, _ = self._setting("geng")
-        *_, offset_steps, _, home_flags = self._setting("ghom")
+        engine_type, feedback_type = self._ask("gent")[0], self._ask("gfbs")[1]
+        *_, engine_flags, _, microstep_mode, _ = self._ask("geng")
+        *_, offset_steps, _, home_flags = self._ask("ghom")
         counts_steps = engine_type == _STEPPER and feedback_type not in _COUNTS_BY_ENCODER
         if engine_type == _NO_ENGINE or (counts_steps and not 1 <= microstep_mode <= _FINEST_MICROSTEP_MODE):
             raise InstrumentError(
@@ -106,7 +104,7 @@ class Standa(MotorMount):
             )
         self._frame = frame
         self._microsteps = 2 ** (microstep_mode - 1) if counts_steps else 1
-        border_flags, _, left_steps, _, right_steps, _ = self._setting("geds")
+        border_flags, _, left_steps, _, right_steps, _ = self._ask("geds")
         if border_flags & _SOFTWARE_BORDERS:
             self._limit_travel(
                 left_steps / self._steps_per_deg if border_flags & _STOPS_LEFT else -math.inf,
@@ -222,13 +220,19 @@ class Standa(MotorMount):
             )
         return status
 
-    def _setting(self, command: str) -> tuple[Any, ...]:
-        """Ask for a constant, twice if need be: for a constant, a late reply is as good as a new one."""
-        with suppress(TransientError):
-            return self._ask(command)
-        return self._ask(command)
-
     def _ask(self, command: str, data: bytes = b"") -> tuple[Any, ...]:
+        if not self._is_homed:  # setting up takes dozens of exchanges, too many to start over for one
+            with suppress(TransientError):
+                return self._exchange(command, data)
+            self._get_in_step()
+        return self._exchange(command, data)
+
+    def _get_in_step(self) -> None:
+        self._port.write(codec.RESYNCHRONISE)
+        self._port.drain()
+        self._exchange("gser")  # the line keeps its order, so no older reply can follow this one
+
+    def _exchange(self, command: str, data: bytes = b"") -> tuple[Any, ...]:
         self._port.discard()
         self._port.write(codec.encode(command, data))
         what = f'the reply to "{command}"'

@@ -121,6 +121,15 @@ def test_homing_that_cannot_succeed_is_given_up(options, words):
     assert not stage.moving
 
 
+@pytest.mark.parametrize("fault", ["missing", "late", "corrupt"])
+def test_opening_gets_through_a_cable_that_spoils_every_fifth_reply(fault):
+    rig = build_rig("standa", plan=[*[None] * 4, fault] * 20, speed_deg_s=500)
+    assert rig.cables[0].injected[fault] > 4
+    assert move_with_retries(rig.mounts, [10, 20]) == pytest.approx(
+        [stage.true_deg() for stage in rig.stages]
+    )
+
+
 def test_a_request_cut_short_by_another_program_does_not_block_the_next():
     clock = VirtualClock()
     controller = StandaEmulator(Stage(clock), clock)
