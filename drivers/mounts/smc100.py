@@ -8,7 +8,7 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.mounts import smc100_codec as codec
 from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S, MotorMount
-from drivers.mounts.smc100_codec import State, Status
+from drivers.mounts.smc100_codec import State, Status, decode_status
 from drivers.port import NOISE_ADVICE, SILENCE_ADVICE, Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
@@ -139,7 +139,7 @@ class Smc100(MotorMount):
 
     def _status(self) -> Status:
         value = self._ask("TS")
-        if (status := codec.decode_status(value)) is None:
+        if (status := decode_status(value)) is None:
             raise self._fault(f'the answer to "TS" was {value!r}, which is not a known state. {NOISE_ADVICE}')
         return status
 
