@@ -10,7 +10,9 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, NamedTuple
 
+from benchmarks.ledger_tags import Stretch, explained_by_tags
 from drivers.protocols import Reading
+from drivers.tags.stream import Tags
 from simulators.bench import SimulatedBench
 from simulators.light import Light
 
@@ -23,6 +25,8 @@ class Gate(NamedTuple):
 
     start_s: float
     reading: Reading
+    tags: Stretch | None = None
+    """What a time tagger saw. The reading then holds only the time."""
 
 
 class Ledger:
@@ -30,7 +34,8 @@ class Ledger:
 
     def __init__(self, light: Light) -> None:
         self.gates: list[Gate] = []
-        count, power_w = light.count, light.power_w
+        self._light = light
+        count, power_w, source, until = light.count, light.power_w, light.tags, light.tags.until
 
         def noted_count(start_s: float, seconds: float) -> Reading:
             reading = count(start_s, seconds)
@@ -42,7 +47,16 @@ class Ledger:
             self.note(Gate(start_s, Reading(seconds, watts)))
             return watts
 
+        def noted_until(end_s: float) -> Tags:
+            start_s, tags = source.drawn_s, until(end_s)
+            start_ps, end_ps = (round((each - source.origin_s) * 1e12) for each in (start_s, end_s))
+            self.note(
+                Gate(start_s, Reading(end_s - start_s, {}), Stretch(source.origin_s, start_ps, end_ps, tags))
+            )
+            return tags
+
         vars(light).update(count=noted_count, power_w=noted_power_w)
+        vars(source).update(until=noted_until)
 
     def note(self, gate: Gate) -> None:
         """Keep a gate that has just been drawn."""
@@ -50,8 +64,14 @@ class Ledger:
 
     def backs(self, reading: Reading, since_s: float) -> bool:
         """Say whether every number in a reading comes from whole gates that opened at or after a time."""
-        gates = [gate.reading for gate in self.gates if gate.start_s >= since_s - _ROUNDING_S]
-        return _explains(gates, reading, in_turn=True)
+        gates = [gate for gate in self.gates if gate.start_s >= since_s - _ROUNDING_S]
+        return self._explains(gates, reading, in_turn=True)
+
+    def _explains(self, gates: Sequence[Gate], reading: Reading, in_turn: bool) -> bool:
+        if stretches := [gate.tags for gate in gates if gate.tags]:
+            window_ns, cables_ns = self._light.wiring.window_ns or 0.0, self._light.tags.cables_ns
+            return explained_by_tags(stretches, reading, window_ns, cables_ns)
+        return _explains([gate.reading for gate in gates], reading, in_turn)
 
 
 class Audit(Ledger):
@@ -70,7 +90,7 @@ class Audit(Ledger):
             for number, arm in enumerate(arms, 1)
             for plate, stage in arm.items()
         }
-        self._by_journal_size: defaultdict[int, list[tuple[Reading, list[tuple[str, float]]]]]
+        self._by_journal_size: defaultdict[int, list[tuple[Gate, list[tuple[str, float]]]]]
         self._by_journal_size = defaultdict(list)
 
     def note(self, gate: Gate) -> None:
@@ -79,7 +99,7 @@ class Audit(Ledger):
         times_s = [gate.start_s + share * gate.reading.seconds for share in (0.0, 0.5, 1.0)]
         angles = [(name, stage.true_deg(each)) for name, stage in self._stages.items() for each in times_s]
         size = self._journal.stat().st_size if self._journal.exists() else 0
-        self._by_journal_size[size].append((gate.reading, angles))
+        self._by_journal_size[size].append((gate, angles))
 
     def wrong_trials(self) -> Iterator[dict[str, Any]]:
         """Yield each trial that was not counted after the one before, with the plates at rest as it says."""
@@ -87,13 +107,13 @@ class Audit(Ledger):
         for line in self._journal.read_bytes().splitlines(keepends=True):
             trial = json.loads(line)
             gates = [
-                reading
-                for reading, angles in self._by_journal_size[size]
+                gate
+                for gate, angles in self._by_journal_size[size]
                 if all(
                     abs(math.remainder(trial[name] - true, 180)) < _ENCODER_STEP_DEG for name, true in angles
                 )
             ]
-            if not _explains(gates, _reading_in(trial), self._in_turn):
+            if not self._explains(gates, _reading_in(trial), self._in_turn):
                 yield trial
             size += len(line)
 

@@ -1,4 +1,4 @@
-"""The benches of the soak, which together hold every serial and VISA device, and its test of estimates."""
+"""The benches of the soak, which together hold every emulated device, and its test of estimates."""
 
 from typing import Any
 
@@ -35,6 +35,7 @@ _STANDA = {plate: {"driver": "standa", "port": plate, "steps_per_turn": 28800} f
 _SERIAL = {"port": "counter"}
 _VISA = {"resource": "GPIB0::1::INSTR"}
 _HERALDED = {"herald": 1, "window_ns": 10.0}
+_DELAYED = {"delay_ns": {2: 37.4}}
 
 
 def _bench(counter: str, keys: dict[str, Any], *arms: tuple[dict[str, Any], int, int | None]) -> Bench:
@@ -63,6 +64,12 @@ BENCHES = {
     ),
     "KBD101, Abacus": _bench("abacus", _SERIAL | _HERALDED, (_KBD101, 2, 4)),
     "Standa, SR400": _bench("sr400", _VISA, (_STANDA, 1, 2)),
+    "ESP, TDC1 timestamps": _bench(
+        "tdc1", _SERIAL | _HERALDED | _DELAYED | {"timestamps": True}, (_ESP, 2, 3)
+    ),
+    "Elliptec, MultiHarp": _bench("multiharp", _HERALDED | _DELAYED, (_ELLIPTEC, 2, 3)),
+    "SMC100, HydraHarp": _bench("hydraharp", _HERALDED | _DELAYED | {"herald": 0}, (_SMC100, 1, 2)),
+    "APT, quTAG": _bench("qutag", _HERALDED | _DELAYED, (_APT, 2, 3)),
 }
 
 

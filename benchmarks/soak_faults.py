@@ -23,6 +23,7 @@ from labctl.lab import session
 from labctl.records.folder import RunFolder
 from simulators.emulators.base import Emulator
 from simulators.emulators.faults import FAULTS, Fault, FaultInjector
+from simulators.libraries.base import StandIn
 
 UNCHECKED_COUNTERS = ("tdc1", "de2")
 """Their counts have no checksum and cannot be asked for twice, so a changed digit passes in principle."""
@@ -38,7 +39,7 @@ _GIVE_UPS_PER_FAULT = 0.02
 class Tally:
     """What befell one bench."""
 
-    faults: Counter[Fault] = field(default_factory=Counter)
+    faults: Counter[str] = field(default_factory=Counter)
     trials: int = 0
     wrong: list[str] = field(default_factory=list)
     give_ups: list[str] = field(default_factory=list)
@@ -80,7 +81,7 @@ def soak_faults(faults: int, trials: int, *, real_ports: bool) -> list[str]:
         ),
     )
     figures, failures = errors.verdict()
-    print(", ".join(f"{total.faults[kind]} {kind}" for kind in FAULTS) + ".", figures, sep="\n")
+    print(", ".join(f"{total.faults[kind]} {kind}" for kind in (*FAULTS, "overrun")) + ".", figures, sep="\n")
     print(*(f"Gave up: {reason}\n" for reason in total.give_ups), sep="")
     if total.faults.total() < faults:
         failures.append(f"Only {total.faults.total()} faults were injected.")
@@ -93,12 +94,21 @@ def soak_blind_spot(trials: int) -> list[str]:
     """Change digits where no driver can know. That the audit does know shows that it can fail."""
     rows = []
     for name, bench in BENCHES.items():
-        if bench.counter.driver in UNCHECKED_COUNTERS and len(bench.arm) == 1:
+        if (
+            bench.counter.driver in UNCHECKED_COUNTERS
+            and len(bench.arm) == 1
+            and not _streams_unchecked(bench)
+        ):
             tally = Tally()
             result = _run(name, 0, trials, tally, counter_faults=["digit"])
             rows.append((name, tally.trials, len(tally.wrong), "yes" if result.warnings else "no"))
     print_table(["Bench", "Trials", "Wrong trials", "Result has a warning"], rows)
     return [] if any(row[2] for row in rows) else ["The audit did not notice changed digits."]
+
+
+def _streams_unchecked(bench: Bench) -> bool:
+    """The TDC1's tags have no checksum and no serial numbers, so not every lost or changed byte shows."""
+    return bench.counter.driver == "tdc1" and "timestamps" in (bench.counter.model_extra or {})
 
 
 def _run(
@@ -115,13 +125,15 @@ def _run(
     lab, cables = _cabled_lab(bench, seed, clock)
     for cable, replies in zip(cables, _replies_per_trial(name), strict=True):
         cable.rate = _FAULTS_PER_TRIAL_AND_CABLE / replies
-    if bench.counter.driver in UNCHECKED_COUNTERS:
+    if _streams_unchecked(bench):
+        cables[-1].kinds = ["late", "split", "stall", "disconnect"]
+    elif bench.counter.driver in UNCHECKED_COUNTERS:
         cables[-1].kinds = counter_faults or [kind for kind in FAULTS if kind != "digit"]
     with ExitStack() as cleanup:
         folder = RunFolder(Path(cleanup.enter_context(tempfile.TemporaryDirectory()), "run"))
         audit = Audit(lab.simulator, folder.journal_path, in_turn=bench.counter.driver == "keysight53220")
         if real_ports:
-            bench = cleanup.enter_context(lab.served())
+            bench = cleanup.enter_context(lab.served(here=True))
         result = _see_through(bench, folder, trials, tally, None if real_ports else lab)
         tally.wrong += [
             f"{name}, seed {seed}: trial {each['trial']} is wrong." for each in audit.wrong_trials()
@@ -153,16 +165,17 @@ def _see_through(
 
 def _cabled_lab(
     bench: Bench, seed: int, clock: SystemClock | None
-) -> tuple[EmulatedLab, list[FaultInjector]]:
+) -> tuple[EmulatedLab, list[FaultInjector | StandIn]]:
     """Return a lab and its cables, sound as yet. The counter's is the last."""
-    cables: list[FaultInjector] = []
+    cables: list[FaultInjector | StandIn] = []
     seeds: Iterator[int] = itertools.count(seed)
 
     def cabled(emulator: Emulator) -> Emulator:
-        cables.append(FaultInjector(emulator, seed=next(seeds), restarts=True))
-        return cables[-1]
+        cables.append(cable := FaultInjector(emulator, seed=next(seeds), restarts=True))
+        return cable
 
-    return EmulatedLab(bench, mixed_state(bench, seed), seed, clock, cabled), cables
+    lab = EmulatedLab(bench, mixed_state(bench, seed), seed, clock, cabled)
+    return lab, [*cables, lab.stand_in] if lab.stand_in else cables
 
 
 @cache

@@ -43,6 +43,9 @@ _COUNTERS = {
     "keysight53220": "drivers.counters.keysight53220:DRIVER",
     "pm100": "drivers.counters.pm100:DRIVER",
     "swabian": "drivers.counters.swabian:DRIVER",
+    "multiharp": "drivers.counters.picoquant:MULTIHARP",
+    "hydraharp": "drivers.counters.picoquant:HYDRAHARP",
+    "qutag": "drivers.counters.qutag:DRIVER",
 }
 
 
@@ -123,6 +126,8 @@ class CounterDriver:
     """The transmitted and (if it has a second input) reflected channels that `labctl init` proposes."""
     sets_window: bool = False
     """Whether the driver makes the window exactly `window_ns` wide. If not, the width must be measured."""
+    tick_ps: int | None = None
+    """For a counter that is also a `Tagger`, the usual step of its clock."""
 
 
 Driver = TypeVar("Driver", MountDriver, CounterDriver)

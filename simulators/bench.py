@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from drivers.errors import SettingsError
 from drivers.protocols import Clock, Counter, Identity, Reading, Rotator, Wiring
+from drivers.tags.stream import Take
 from simulators.channel import Channel, Matrix
 from simulators.clock import VirtualClock
 from simulators.light import Light
@@ -92,6 +93,22 @@ class SimulatedCounter(_Faultless):
         return start_s, seconds
 
 
+class SimulatedTagger(SimulatedCounter):
+    """A counter that also gives time tags. Its `count` draws none, so it takes the delays to be right."""
+
+    def __init__(self, light: Light, tick_ps: int) -> None:
+        super().__init__(light)
+        self.tick_ps = tick_ps
+
+    def stream(self, seconds: float, take: Take) -> float:
+        """Let the gate pass and hand over the tags that fell in it."""
+        start_s, seconds = self._gate(seconds)
+        self._light.tags.restart(start_s, self.tick_ps)
+        for tags in self._light.tags.slices_until(start_s + seconds):
+            take(tags)
+        return seconds
+
+
 class SimulatedPowerMeter(SimulatedCounter):
     """A power meter whose noise is known exactly."""
 
@@ -125,6 +142,7 @@ class SimulatedBench:
         *,
         preparation: Layout | None = None,
         channel_seed: int | None = None,
+        tick_ps: int | None = None,
     ) -> None:
         _refuse_surplus(settings, arms, preparation)
         self.clock: Clock = VirtualClock() if clock is None else clock
@@ -160,6 +178,8 @@ class SimulatedBench:
             for number, stages in enumerate(self.stages, 1)
         ]
         self.counter: Counter = (SimulatedPowerMeter if analogue else SimulatedCounter)(self.light)
+        if tick_ps:
+            self.counter = SimulatedTagger(self.light, tick_ps)
 
     def true_bloch(self, time_s: float | None = None) -> Matrix:
         """Return the Bloch vector, of 3 or 15 components, that reaches the analysers now or at a time.

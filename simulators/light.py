@@ -15,6 +15,7 @@ from simulators.detection import Detectors
 from simulators.optics import PAULI, Analyser, Port, Vector
 from simulators.path import Path
 from simulators.settings import SimulationSettings
+from simulators.tags import TagSource
 
 # The midpoint rule over this much turning of a plate or of the state is good to about 1e-4.
 _SLICE_DEG = 0.5
@@ -58,7 +59,16 @@ class Light:
         self._herald = herald
         self._origin_s = clock.now_s()
         self._rng = np.random.default_rng(seed)
-        self._detectors = Detectors((p for analyser in analysers for p in analyser.ports), wiring, self._rng)
+        ports = [port for analyser in analysers for port in analyser.ports]
+        self._detectors = Detectors(ports, wiring, self._rng)
+        self.tags = TagSource(
+            lambda start_s, end_s: self._integrate(start_s, end_s, self._rate_hz),
+            ports,
+            settings,
+            settings.pump_rate_hz or wiring.pump_rate_hz,
+            self._rng,
+        )
+        """The same light as a time tagger sees it."""
         paired = herald is not None or len(analysers) == 2
         self._singles_per_pair = 1.0 / settings.heralding_efficiency if paired else 1.0
         self._steady = all(path.steady for path in paths) and not (

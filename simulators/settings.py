@@ -113,6 +113,12 @@ class SimulationSettings(_Table):
     state_drift_axis: _Axis = (0.0, 1.0, 0.0)
     beam_blocked_s: tuple[_NotNegative, _NotNegative] | None = None
     """Start and end of an interval without light."""
+    pump_rate_hz: _Positive | None = None
+    """The true rate of a pulsed pump; by default the one that the bench declares."""
+    cable_delay_ns: dict[int, _Number] | None = None
+    """How late each channel's time tags are; by default just what the counter's `delay_ns` makes up for."""
+    jitter_ns: _NotNegative = 0.15
+    """Standard deviation of a time tag. The default is that of a silicon avalanche diode."""
     move_seconds: _NotNegative | None = None
     """Overhead of each move; by default that of the declared mount."""
     speed_deg_s: _Positive | None = None

@@ -1,17 +1,22 @@
-"""S-Fifteen TDC1: four singles and four fixed coincidence counters, gated by the host."""
+"""S-Fifteen TDC1: four singles and four fixed coincidence counters, or a time tag for every click."""
 
 import re
 from typing import Literal
 
 from pydantic import Field
 
-from drivers.counters.base import PortCounter, require_wiring
+from drivers.counters.base import PortCounter, every_pair, require_wiring
 from drivers.counters.dialogue import Dialogue
-from drivers.errors import TransientError
+from drivers.counters.tdc1_stream import receive_gate
+from drivers.errors import SettingsError, TransientError
 from drivers.link import Line
 from drivers.port import Port
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver, SerialSettings
+from drivers.tags.counting import TagCounter, require_window
+from drivers.tags.settings import Delays
+from drivers.tags.stream import Take
+from drivers.tags.tdc1 import TICK_PS
 
 CHANNELS = (1, 2, 3, 4)
 PAIRS = ((1, 3), (1, 4), (2, 3), (2, 4))
@@ -33,6 +38,10 @@ class Tdc1Settings(SerialSettings):
         description="A threshold of your own, negative for negative pulses",
         examples=[1.0],
     )
+    timestamps: bool = Field(
+        False, description="Count from time tags: any pair of inputs, any window, and delays", examples=[True]
+    )
+    delay_ns: Delays = Field({})
 
 
 def nearest_gate_ms(seconds: float) -> int:
@@ -56,14 +65,37 @@ def decode_counts(reply: str, seconds: float, *, pairs: bool) -> Reading | None:
 
 
 class Tdc1(PortCounter):
-    """A TDC1 in singles mode, or in pairs mode if the wiring has coincidences."""
+    """A TDC1 in singles mode, or in pairs mode if the wiring has coincidences, or in timestamp mode."""
+
+    tick_ps = TICK_PS
 
     def __init__(self, port: Port, settings: Tdc1Settings, wiring: Wiring) -> None:
         self._dialogue = Dialogue(port, command_end=_COMMAND_END, reply_end=b"\n")
         self._settings = settings
         self._pairs = bool(wiring.pairs)
         self._gate_ms: int | None = None
+        self._tag_counter = TagCounter(wiring, settings.delay_ns, TICK_PS) if settings.timestamps else None
         super().__init__(port)
+
+    def __str__(self) -> str:
+        return str(self._port)
+
+    def count(self, seconds: float) -> Reading:
+        """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
+        return self._tag_counter.count(self, seconds) if self._tag_counter else super().count(seconds)
+
+    def stream(self, seconds: float, take: Take) -> float:
+        """Hand one gate's tags to `take`, and return the gate time really used."""
+        if not self._in_step:
+            self.recover()
+        self._in_step = False
+        gate_ms = nearest_gate_ms(seconds)
+        self._gate_ms = None  # reading it back shows that the device is listening, so the gate opens at once
+        self._set_gate(gate_ms)
+        self._dialogue.tell("INPKT;timestamp;counts?")
+        receive_gate(self._port, self._dialogue.tell, self.identity.firmware, gate_ms / 1000, take)
+        self._in_step = True
+        return gate_ms / 1000
 
     def _prepare(self) -> Identity:
         self._gate_ms = None
@@ -118,10 +150,18 @@ class Tdc1(PortCounter):
             self._gate_ms = gate_ms
 
 
-def _check_wiring(_: Tdc1Settings, wiring: Wiring) -> None:
+def _check_wiring(settings: Tdc1Settings, wiring: Wiring) -> None:
+    if settings.timestamps:
+        require_wiring("TDC1", wiring, CHANNELS, every_pair(CHANNELS))
+        require_window("TDC1", wiring)
+        if wiring.pairs and (wiring.window_ns or 0.0) * 1000 % TICK_PS:
+            raise SettingsError("The TDC1's clock ticks every 2 ns, so window_ns must be 2, 4, 6 and so on.")
+        return
+    if any(settings.delay_ns.values()):
+        raise SettingsError("The TDC1's own counters take no delays. Add timestamps = true.")
     advice = (
         "It pairs only input 1 or 2 with input 3 or 4, so put the herald (or the first arm) on 1 and 2, "
-        "and the other detectors on 3 and 4."
+        "and the other detectors on 3 and 4. With timestamps = true, any pair can be counted."
     )
     require_wiring("TDC1", wiring, CHANNELS, PAIRS, advice)
 
@@ -137,4 +177,5 @@ DRIVER = CounterDriver(
     open=_open,
     check_wiring=_check_wiring,
     example_channels=(3, 4),
+    tick_ps=TICK_PS,
 )

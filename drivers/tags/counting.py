@@ -2,22 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated
-
-from pydantic import Field
 
 from drivers.errors import SettingsError, TransientError
 from drivers.protocols import Reading, Wiring
 from drivers.tags.engine import Bins, Correlator
 from drivers.tags.stream import DisorderError, Tagger
-
-_LONGEST_DELAY_NS = 1e6
-
-Delays = Annotated[
-    dict[int, Annotated[float, Field(ge=-_LONGEST_DELAY_NS, le=_LONGEST_DELAY_NS)]],
-    Field(description="Delays to add, by channel; `labctl delays` finds them", examples=[{1: 12.5}]),
-]
-"""The `delay_ns` key of a tagger."""
 
 # Nearer than this, a detector may still be dead from the partner that it saw in the true window.
 _NEAREST_DELAYED_PS = 100_000

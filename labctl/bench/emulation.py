@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import reduce
+from functools import cached_property, reduce
 from operator import getitem
 from pkgutil import resolve_name
 from typing import Any
@@ -20,6 +20,8 @@ from simulators.emulators.base import Emulator
 from simulators.emulators.memory import MemoryLink
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
+from simulators.libraries import STAND_INS
+from simulators.libraries.base import StandIn
 from simulators.stage import Stage
 
 
@@ -40,29 +42,50 @@ class EmulatedLab:
     ) -> None:
         calibration = load_calibration(bench.calibration) if bench.calibration else None
         self._bench = bench
+        self._seed = seed
         self.simulator = simulated_bench(bench, bloch, seed, calibration, clock)
         self.emulators = {port: wrap(emulator) for port, emulator in self._emulators()}
         """By the port that the bench names. Mounts on one port share an emulator."""
 
+    @cached_property
+    def stand_in(self) -> StandIn | None:
+        """What stands in for the counter's C library, if it has one. It works in this process only."""
+        if not (name := STAND_INS.get(self._bench.counter.driver)):
+            return None
+        settings, wiring = counter_settings(self._bench), self._bench.wiring
+        made: StandIn = resolve_name(name)(settings, wiring, self.simulator.light, self._seed)
+        return made
+
     def connections(self) -> Connections:
         """Return connections that lead straight into the emulators."""
         links = {port: MemoryLink(emulator) for port, emulator in self.emulators.items()}
-        return Connections(self.simulator.clock, links)
+        connections = Connections(self.simulator.clock, links)
+        if self.stand_in:
+            self.stand_in.lend_to(connections)
+        return connections
 
     @contextmanager
-    def served(self, *, pty: bool = False) -> Iterator[Bench]:
-        """Serve the emulators on loopback TCP or on ptys, and yield the bench with those as its ports."""
+    def served(self, *, pty: bool = False, here: bool = False) -> Iterator[Bench]:
+        """Serve the emulators on loopback TCP or on ptys, and yield the bench with those as its ports.
+
+        A bench that will be opened `here`, in this process, can also have the stand-in as its library.
+        """
         bench = self._bench
         # In memory, the caller can stand in for a device that has no port. Another program cannot.
         for mount in mounts_by_role(bench).values():
             _factory(mount.driver, MOUNT_EMULATORS)
-        _factory(bench.counter.driver, COUNTER_EMULATORS)
+        if not (here and self.stand_in):
+            _factory(bench.counter.driver, COUNTER_EMULATORS)
         with EmulatorServer(pty=pty) as server:
             ports = {port: server.add(emulator) for port, emulator in self.emulators.items()}
             content: Any = bench.model_dump(exclude_unset=True)
             for _, keys, _, mount in bench.placed_mounts:
                 reduce(getitem, keys, content).update(_redirected(mount_settings(mount), ports))
-            content["counter"].update(_redirected(counter_settings(bench), ports))
+            if self.stand_in:
+                self.stand_in.attach()
+                content["counter"]["library"] = self.stand_in.path
+            else:
+                content["counter"].update(_redirected(counter_settings(bench), ports))
             yield Bench.model_validate(content)
 
     def _emulators(self) -> Iterator[tuple[str, Emulator]]:

@@ -15,7 +15,7 @@ from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount, PreparationTable
-from labctl.bench.instruments import Instruments, mount_settings
+from labctl.bench.instruments import Instruments, counter_settings, mount_settings
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
 from simulators.settings import ArmFlaws
@@ -63,6 +63,10 @@ def simulated_bench(
         flaws[index] = flaws[index].model_copy(
             update={key: getattr(stated, key) for key in stated.model_fields_set}
         )
+    counter = counter_driver(bench.counter.driver)
+    if counter.tick_ps and settings.cable_delay_ns is None:
+        added_ns = getattr(counter_settings(bench), "delay_ns", {})
+        settings = settings.model_copy(update={"cable_delay_ns": {c: -ns for c, ns in added_ns.items()}})
     return SimulatedBench(
         settings.model_copy(update={"arm": (*flaws, *settings.arm[len(flaws) :])}),
         [_arm_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],
@@ -71,9 +75,10 @@ def simulated_bench(
         bench.counter.herald,
         seed,
         clock,
-        counter_driver(bench.counter.driver).analogue,
+        counter.analogue,
         preparation=_preparation_layout(bench.preparation) if bench.preparation else None,
         channel_seed=seed if run_seed is None and isinstance(seed, int) else run_seed,
+        tick_ps=counter.tick_ps,
     )
 
 

@@ -25,7 +25,8 @@ def init(
         str,
         typer.Option(
             metavar="DRIVER",
-            help="tdc1, abacus, de2, sr400, keysight53220, pm100, swabian or one you installed.",
+            help="tdc1, abacus, de2, sr400, keysight53220, pm100, swabian, multiharp, hydraharp, qutag "
+            "or one you installed.",
         ),
     ] = "tdc1",
     arms: Annotated[int, typer.Option(min=1, max=2, metavar="N", help="1 for one photon, 2 for pairs.")] = 1,

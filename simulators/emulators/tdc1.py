@@ -1,6 +1,9 @@
-"""An S-Fifteen TDC1. Its timestamp stream holds filler words only, which is enough to need an `abort`."""
+"""An S-Fifteen TDC1. Its timestamp stream has the filler words of a capture by the vendor."""
 
+import math
 import re
+
+import numpy as np
 
 from drivers.counters.tdc1 import Tdc1Settings
 from drivers.protocols import Wiring
@@ -10,8 +13,9 @@ from simulators.light import Light
 _MODES = {"singles": 0, "pairs": 1, "timestamp": 3}
 _PAIRS = ((1, 3), (1, 4), (2, 3), (2, 4))
 _THRESHOLDS_V = {"ttl": 1.6, "nim": -0.5}
-_FILLER_PERIOD_S = 2**26 * 2e-9
-_FILLER_TICKS = (3960, 67112824)
+_TICK_PS = 2000
+_FIRST_FILLER_TICK, _FILLER_TICKS = 3960, 2**26
+_PACKET_S = 0.02
 
 
 class Tdc1Emulator(GatedEmulator):
@@ -31,6 +35,7 @@ class Tdc1Emulator(GatedEmulator):
         self._mode = 0
         self._gate_ms = 1000
         self._stream: object | None = None
+        self._next_filler_tick = _FIRST_FILLER_TICK
 
     def obey(self, command: str) -> None:
         """Act on one command, and ignore one that is unknown."""
@@ -63,8 +68,9 @@ class Tdc1Emulator(GatedEmulator):
     def _start_counting(self) -> None:
         if self._mode == _MODES["timestamp"]:
             self._stream = stream = object()
-            end_s = self.now_s() + self._gate_ms / 1000 if self._gate_ms else float("inf")
-            self._send_filler(stream, 0, end_s)
+            self._light.tags.restart(self.now_s(), _TICK_PS)
+            self._next_filler_tick = _FIRST_FILLER_TICK
+            self._plan_packet(stream, self.now_s() + (self._gate_ms / 1000 or math.inf))
         elif self._gate_ms:
             self.measure(self._gate_ms / 1000, self._report)
 
@@ -73,13 +79,31 @@ class Tdc1Emulator(GatedEmulator):
         counts = [reading.singles.get(channel, 0) for channel in (1, 2, 3, 4)]
         if self._mode == _MODES["pairs"]:
             counts += [reading.coincidences.get(pair, 0) for pair in _PAIRS]
-        triggers = (self._threshold_v < 0) == self._negative_pulses
-        self._say(" ".join(str(count if triggers else 0) for count in counts))
+        self._say(" ".join(str(count if self._triggers else 0) for count in counts))
 
-    def _send_filler(self, stream: object, number: int, end_s: float) -> None:
-        if stream is self._stream and self.now_s() < end_s:
-            self.send((_FILLER_TICKS[number % 2] << 5 | 0b10001).to_bytes(4, "little"))
-            self.after(_FILLER_PERIOD_S, lambda: self._send_filler(stream, number + 1, end_s))
+    @property
+    def _triggers(self) -> bool:
+        return (self._threshold_v < 0) == self._negative_pulses
+
+    def _plan_packet(self, stream: object, end_s: float) -> None:
+        if self.now_s() < end_s:
+            self.at(min(self.now_s() + _PACKET_S, end_s), lambda: self._send_packet(stream, end_s))
+
+    def _send_packet(self, stream: object, end_s: float) -> None:
+        if stream is not self._stream:
+            return
+        source = self._light.tags
+        times_ps, channels = source.until(self.now_s())
+        ticks, events = np.unique(times_ps // _TICK_PS, return_inverse=True)
+        inputs = np.bincount(events, 1 << channels - 1, len(ticks)).astype(np.int64)
+        ticks, inputs = (ticks, inputs) if self._triggers else (ticks[:0], inputs[:0])
+        if self._next_filler_tick < (self.now_s() - source.origin_s) * 1e12 / _TICK_PS - 1:
+            place = ticks.searchsorted(self._next_filler_tick)
+            ticks, inputs = np.insert(ticks, place, self._next_filler_tick), np.insert(inputs, place, 0b10001)
+            self._next_filler_tick += _FILLER_TICKS
+        if len(ticks):
+            self.send((ticks % 2**27 << 5 | inputs).astype("<u4").tobytes())
+        self._plan_packet(stream, end_s)
 
     def _say(self, reply: object) -> None:
         self.send(f"{reply}\r\n".encode())

@@ -3,8 +3,11 @@
 import sys
 from types import SimpleNamespace
 
+import numpy as np
+
 from drivers.counters.swabian import DRIVER
 from drivers.registry import Connections
+from drivers.tags.stream import Tags, joined
 from tests.drivers.counters.rig import Case, Rig
 
 
@@ -48,6 +51,7 @@ class FakeLibrary:
             freeTimeTagger=lambda tagger: setattr(self, "is_open", False),
             Coincidences=coincidences,
             Counter=lambda tagger, channels, binwidth, n_values: self._counter(channels, binwidth),
+            TimeTagStream=lambda tagger, size, channels: self._stream(size, channels),
         )
 
     def _counter(self, channels, binwidth_ps):
@@ -75,6 +79,35 @@ class FakeLibrary:
             stop=lambda: None,
         )
 
+    def _stream(self, size, edges):
+        source, stream = self.light.tags, self._counter(edges, 0)
+        start_for, gate = stream.startFor, SimpleNamespace()
+
+        def start(duration_ps):
+            start_for(duration_ps)
+            source.restart(self.light.clock.now_s(), 1)
+            gate.end_s = source.origin_s + duration_ps / 1e12
+            stream.getCaptureDuration = lambda: duration_ps // (2 if self.trouble == "short" else 1)
+
+        def data():
+            times, inputs = joined(
+                Tags.of([], []), *source.slices_until(min(self.light.clock.now_s(), gate.end_s))
+            )
+            leading = np.where(np.isin(inputs, self.negative), -inputs.astype(int), inputs)
+            for edge, delay_ps in self.delays.items():
+                times[leading == edge] += delay_ps
+            seen = np.flatnonzero(np.isin(leading, edges))[:size]
+            seen = seen[np.argsort(times[seen], kind="stable")]
+            return SimpleNamespace(
+                getTimestamps=lambda: times[seen],
+                getChannels=lambda: leading[seen],
+                size=size if self.trouble == "full" else len(seen),
+                hasOverflows=self.trouble == "masked",
+            )
+
+        stream.startFor, stream.getData = start, data
+        return stream
+
     def _counts(self, reading, channel):
         edges = self.virtual.get(channel, (channel,))
         inputs = tuple(abs(edge) for edge in edges)
@@ -87,9 +120,9 @@ class FakeLibrary:
 
 
 class TaggerRig(Rig):
-    def __init__(self, monkeypatch, negative=(), **keys):
+    def __init__(self, monkeypatch, negative=(), simulation=None, **keys):
         self.monkeypatch, self.negative = monkeypatch, negative
-        super().__init__(Case("swabian", {"serial": "1740000JG2"} | keys, 2, 3, herald=1))
+        super().__init__(Case("swabian", {"serial": "1740000JG2"} | keys, 2, 3, herald=1), **simulation or {})
 
     def connect(self, faults):
         self.device = FakeLibrary(self.bench.light, self.negative)

@@ -26,13 +26,15 @@ class Case:
     reflected: int | None = 2
     herald: int | None = None
     emulator: object = None
+    pump_rate_hz: float | None = None
 
     @property
     def wiring(self):
         ports = [channel for channel in (self.transmitted, self.reflected) if channel]
         if self.herald is None:
             return Wiring(tuple(ports), wavelength_nm=810)
-        return Wiring((self.herald, *ports), tuple((self.herald, port) for port in ports), 10.0, 810)
+        pairs = tuple((self.herald, port) for port in ports)
+        return Wiring((self.herald, *ports), pairs, 10.0, 810, self.pump_rate_hz)
 
     @property
     def settings(self):
@@ -97,7 +99,7 @@ class Rig:
         case = self.case
         if reading.std_w:
             return reading.singles[1] / 1e-3
-        if case.herald:
+        if case.herald is not None:
             return reading.coincidences[case.herald, case.transmitted] / reading.seconds / 1e5
         return reading.singles[case.transmitted] / reading.seconds / 1e5
 

@@ -6,9 +6,11 @@ from drivers.errors import SettingsError
 from drivers.protocols import Wiring
 from drivers.registry import counter_driver, counter_names
 from tests.drivers.counters.fake_tagger import TaggerRig
-from tests.drivers.counters.rig import CASES, Rig
+from tests.drivers.counters.rig import CASES, H, Rig
+from tests.drivers.counters.tagger_rigs import LIBRARY_CASES, LibraryRig
 
 SIMULATED = {"simulated": CASES["tdc1-heralded"], "simulated-power": CASES["pm100"]}
+FROM_TAGS = [*LIBRARY_CASES, "tdc1-timestamps", "swabian-timestamps"]
 
 
 class SimulatedRig(Rig):
@@ -16,15 +18,19 @@ class SimulatedRig(Rig):
         self.counter = self.bench.counter
 
 
-@pytest.fixture(params=[*CASES, *SIMULATED, "swabian"])
+@pytest.fixture(params=[*CASES, *SIMULATED, "swabian", *FROM_TAGS])
 def rig(request, monkeypatch):
-    if request.param == "swabian":
-        return TaggerRig(monkeypatch)
+    if request.param.startswith("swabian"):
+        return TaggerRig(monkeypatch, timestamps=request.param in FROM_TAGS)
+    if request.param in LIBRARY_CASES:
+        return LibraryRig(LIBRARY_CASES[request.param])
+    if request.param == "tdc1-timestamps":
+        return Rig(CASES["tdc1-heralded"].having(timestamps=True))
     return SimulatedRig(SIMULATED[request.param]) if request.param in SIMULATED else Rig(CASES[request.param])
 
 
 def test_every_driver_is_held_to_the_contract():
-    assert {case.driver for case in CASES.values()} | {"swabian"} == set(counter_names())
+    assert {case.driver for case in CASES.values()} | {"swabian", *LIBRARY_CASES} == set(counter_names())
 
 
 def test_names_its_model(rig):
@@ -52,6 +58,9 @@ def test_follows_malus_law(rig, angle_deg, share):
 
 @pytest.mark.parametrize("seconds", [0.3, 1.001, 1.5, 40])
 def test_uses_a_near_gate_and_reports_it(rig, seconds):
+    if rig.counter.count(0).accidentals:  # a tagger's every click must be drawn
+        seconds = min(seconds, 2.5)
+        rig.bench.light.change_source(H, 1e4)
     reading = rig.counter.count(seconds)
     assert reading.seconds == pytest.approx(seconds, rel=0.02)
     assert rig.ledger.backs(reading, since_s=0)

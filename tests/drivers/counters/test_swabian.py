@@ -7,6 +7,7 @@ from drivers.counters.swabian import DRIVER
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Wiring
 from drivers.registry import Connections
+from drivers.tags.stream import joined
 from simulators.clock import VirtualClock
 from tests.drivers.counters.fake_tagger import TaggerRig
 
@@ -77,3 +78,21 @@ def test_a_library_that_fails_to_load_shows_why(monkeypatch, tmp_path, code, wor
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", None)
     with pytest.raises(InstrumentError, match=f"failed to load.*{words}"):
         DRIVER.open(DRIVER.settings(serial="1"), Wiring((1, 2)), Connections(VirtualClock()))
+
+
+@pytest.mark.parametrize("trouble", ["backlog", "overflow", "masked", "full", "short", "hang", "unplugged"])
+def test_trouble_spoils_a_stream_of_tags(monkeypatch, trouble):
+    rig = TaggerRig(monkeypatch, simulation={"rate_hz": 1000.0}, timestamps=True)
+    rig.device.trouble = trouble
+    with pytest.raises(TransientError, match="Time Tagger 1740000JG2"):
+        rig.counter.count(0.1)
+
+
+def test_a_stream_has_no_delays_and_the_leading_edges_of_negative_pulses(monkeypatch):
+    keys = {"threshold_v": {1: -0.1, 2: 0.5, 3: 0.5}, "delay_ns": {1: 500}}
+    rig = TaggerRig(monkeypatch, [1], {"rate_hz": 1000.0, "heralding_efficiency": 1.0}, **keys)
+    chunks = []
+    rig.counter.stream(0.1, chunks.append)
+    times, channels = joined(*chunks)
+    assert abs(times[channels == 2][:50] - times[channels == 1][:50]).max() < 2000
+    assert rig.device.delays == {-1: 500_000}

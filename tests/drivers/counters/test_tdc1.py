@@ -83,7 +83,8 @@ def test_gates_are_rounded_and_kept_in_range(seconds, gate_ms):
 def test_a_stream_left_by_another_program_is_stopped():
     rig = Rig(CASES["tdc1"])
     rig.device.receive(b"INPKT;time 0;timestamp;counts?\r\n")
-    assert rig.device.replies() == [bytes.fromhex("11 EF 01 00")]
+    rig.clock.sleep(0.03)
+    assert bytes.fromhex("11 EF 01 00") in b"".join(rig.device.replies())
     rig.counter, _ = rig.case.open(rig.device)
     assert rig.count_is_true(1.0)
 

@@ -4,10 +4,12 @@ import sys
 import tomllib
 
 import numpy as np
+import pytest
 
 from labctl.base.pauli import bloch_from_rho
 from labctl.bench.file import load_bench
 from labctl.bench.template import bench_template
+from simulators.libraries.base import NoCompilerError
 from tests.drivers.counters.fake_tagger import FakeLibrary
 from tests.drivers.mounts.rigs import person
 
@@ -40,7 +42,10 @@ def connect(lab, monkeypatch):
     monkeypatch.setitem(sys.modules, "Swabian.TimeTagger", FakeLibrary(lab.simulator.light).as_module())
     arms = lab.simulator.stages
     suffixes = [""] if len(arms) == 1 else [" of arm 1", " of arm 2"]
-    connections = lab.connections()
+    try:
+        connections = lab.connections()
+    except NoCompilerError as error:
+        pytest.skip(str(error))
     connections.ask = person(
         {
             f"the {plate.upper()}{suffix}": stage

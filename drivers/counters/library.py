@@ -1,0 +1,123 @@
+"""What the taggers that are reached through a vendor's C library share."""
+
+import ctypes
+import ctypes.util
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from drivers.connections import Connections
+from drivers.errors import InstrumentError
+from drivers.protocols import Clock, Identity, Reading, Wiring
+from drivers.tags.counting import TagCounter
+from drivers.tags.stream import Take
+
+Prototypes = Mapping[str, Sequence[Any]]
+"""The types of each function's arguments. All return an `int`."""
+
+
+@dataclass(frozen=True)
+class VendorLibrary:
+    """A library that its vendor ships with the device, and that labctl may not pass on."""
+
+    name: str
+    windows_file: str
+    linux_file: str
+    source: str
+    """Where to get it."""
+
+    def load(self, path: str | None, prototypes: Prototypes, connections: Connections) -> dict[str, Any]:
+        """Return its functions by name. A library shared under its `name` stands in for the real one."""
+        library = connections.shared(self.name, lambda: self._opened(path))
+        functions = {}
+        for name, arguments in prototypes.items():
+            try:
+                functions[name] = function = library[name]
+            except AttributeError:
+                raise InstrumentError(
+                    f"The library that was found as {self.name} has no function {name}, so it is too old or "
+                    f"belongs to another device. {self.source}"
+                ) from None
+            function.argtypes = arguments
+        return functions
+
+    def _opened(self, path: str | None) -> ctypes.CDLL:
+        file = self.windows_file if sys.platform == "win32" else self.linux_file
+        if path:
+            place = Path(path).expanduser().absolute()
+            file = str(place / file if place.is_dir() else place)
+        try:
+            if sys.platform == "win32":
+                return ctypes.WinDLL(ctypes.util.find_library(file) or file)  # which also searches PATH
+            return ctypes.CDLL(file)
+        except OSError as error:
+            raise InstrumentError(
+                f"Cannot load {self.name} from {file} ({error}). {self.source} If it is installed, give its "
+                "path as `library` under [counter]."
+            ) from error
+
+
+class LibraryTagger(ABC):
+    """A tagger whose tags labctl counts. Making one connects, so subclasses set their attributes first."""
+
+    tick_ps = 1
+
+    def __init__(self, name: str, wiring: Wiring, delays_ns: Mapping[int, float], clock: Clock) -> None:
+        self.identity = Identity(name)
+        self._name = name
+        self._wiring = wiring
+        self._clock = clock
+        self._in_step = False
+        self._closed = False
+        self.recover()
+        self._counter = TagCounter(wiring, delays_ns, self.tick_ps)
+
+    def __str__(self) -> str:
+        return f"{self._name} {self.identity.serial}".strip()
+
+    @abstractmethod
+    def _connect(self) -> Identity:
+        """Open the device and set it up."""
+
+    @abstractmethod
+    def _disconnect(self) -> None:
+        """Let go of the device, in whatever state it is."""
+
+    @abstractmethod
+    def _stream(self, seconds: float, take: Take) -> float:
+        """Hand over the tags of a gate that opens no earlier than now, and return its length."""
+
+    def count(self, seconds: float) -> Reading:
+        """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
+        return self._counter.count(self, seconds)
+
+    def stream(self, seconds: float, take: Take) -> float:
+        """Hand one gate's tags to `take`, and return the gate time really used."""
+        # However the last gate was cut short, even by Ctrl-C, its tags must not reach this one.
+        if not self._in_step:
+            self.recover()
+        self._in_step = False
+        seconds = self._stream(seconds, take)
+        self._in_step = True
+        return seconds
+
+    def recover(self) -> None:
+        """Open the device afresh."""
+        if self._closed:
+            raise InstrumentError(f"{self} has been closed.")
+        self._in_step = False
+        self._disconnect()
+        try:
+            self.identity = self._connect()
+        except BaseException:
+            self._disconnect()
+            raise
+        self._in_step = True
+
+    def close(self) -> None:
+        """Release the device. Safe to call twice."""
+        self._closed, self._in_step = True, False
+        self._disconnect()
