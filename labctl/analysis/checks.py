@@ -1,42 +1,90 @@
 """Every result tests its own fit. These are the warnings that come of it."""
 
-import math
-
-from scipy.special import chdtrc
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 from calibration.file import Calibration
-from labctl.base.arrays import Floats
+from labctl.analysis.setup import Setup
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
 from labctl.inference.estimate import Estimate
+
+if TYPE_CHECKING:
+    from labctl.analysis.poor_fit import PoorFit
 
 # Chances of a false alarm. A run takes the first two tests, which keeps its total under 2 %.
 _DRIFT_LEVEL = 0.014
 _RUN_MISFIT_LEVEL = 0.002
 _TABLE_MISFIT_LEVEL = 0.005
 
+# Calibration files store their assumptions as sentences, which these phrases pick out.
+_CONVENTIONS = {
+    "The light meets the": "the plates' order",
+    "The mounts' senses": "the mounts' senses",
+    "QWP's fast axis": "the QWP's fast axis",
+}
 
-def fit_warnings(estimate: Estimate, misfit: Test, times_s: Floats | None) -> list[str]:
-    """Return what casts doubt on an estimate. `times_s` is None for a table, whose rows have no times."""
+
+class FitChecks:
+    """The tests of an estimate's fit.
+
+    `misfit`, `drift` and `unsteadiness` hold the test if it failed, and otherwise None.
+    """
+
+    def __init__(self, estimate: Estimate, misfit: Test, setup: Setup) -> None:
+        self._estimate, self._setup, times_s = estimate, setup, setup.times_s
+        self.misfit = _failed(misfit, _TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL)
+        self.drift = self.unsteadiness = None
+        if self.misfit:
+            return
+        if times_s is not None:
+            self.drift = _failed(drift_test(estimate, times_s), _DRIFT_LEVEL)
+        elif not estimate.observations.steady_source:
+            self.unsteadiness = _failed(steadiness_test(estimate), _TABLE_MISFIT_LEVEL)
+
+    @cached_property
+    def poor_fit(self) -> "PoorFit | None":
+        """The cause of a failed test, or None if all were passed."""
+        if not (self.misfit or self.drift or self.unsteadiness):
+            return None
+        from labctl.analysis.poor_fit import PoorFit  # a good fit should not pay even for the import
+
+        return PoorFit(self._estimate, self._setup, steady_source=bool(self.unsteadiness))
+
+    @property
+    def warnings(self) -> list[str]:
+        """What casts doubt on the estimate."""
+        warnings = []
+        if not self._estimate.converged:
+            warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
+        if self.poor_fit:
+            warnings.append(f"{self._symptom(self.poor_fit)} {self.poor_fit.explanation}")
+        return warnings + _precision_warnings(self._estimate)
+
+    def _symptom(self, poor_fit: "PoorFit") -> str:
+        if self.unsteadiness:
+            return (
+                "Poor fit to a steady source: the rows' totals vary more than shot noise "
+                f"({_figures(self.unsteadiness)}). Each row is normalised by its own total, so that does no "
+                "harm unless the detectors are unequal."
+            )
+        if self.drift:
+            lead = "The state seems to drift" if "state_drift" in poor_fit.candidates else "Poor fit"
+            return f"{lead}: a steady turn fits better than a fixed state ({_figures(self.drift)})."
+        if self.misfit and self.misfit.dof:
+            return f"Poor fit: no single state explains these counts ({_figures(self.misfit)})."
+        return (
+            "Poor fit: no physical state gives these counts, even allowing for shot noise. They would need a "
+            "density matrix with a negative eigenvalue, and the state shown is the likeliest one without."
+        )
+
+
+def _failed(test: Test, level: float) -> Test | None:
+    return test if test.p_value < level else None
+
+
+def _precision_warnings(estimate: Estimate) -> list[str]:
     warnings = []
-    if not estimate.converged:
-        warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
-    poor_fit = misfit.p_value < (_TABLE_MISFIT_LEVEL if times_s is None else _RUN_MISFIT_LEVEL)
-    if poor_fit:
-        warnings.append(_misfit_warning(estimate, misfit))
-    drift = None if times_s is None else drift_test(estimate, times_s)
-    if drift and (_beyond(misfit, drift) if poor_fit else drift.p_value) < _DRIFT_LEVEL:
-        warnings.append(
-            f"The state seems to drift: a steady turn fits better than a fixed state ({_figures(drift)}). "
-            "The estimate is an average over the run, and its error bars leave the drift out."
-        )
-    rows_normalised = times_s is None and not estimate.observations.steady_source
-    if rows_normalised and (steadiness := steadiness_test(estimate)).p_value < _TABLE_MISFIT_LEVEL:
-        warnings.append(
-            "Poor fit to a steady source: the rows' totals vary more than shot noise "
-            f"({_figures(steadiness)}). Each row is normalised by its own total, so a drifting source or "
-            "unequal counting times do no harm, but unequal detectors look the same and bias the state."
-        )
     if (floor := estimate.calibration_infidelity) > estimate.expected_infidelity / 2:
         warnings.append(
             f"The precision is limited by the calibration, which gives {floor:.2g} of the expected "
@@ -60,28 +108,24 @@ def warnings_of(calibration: Calibration | None) -> list[str]:
 
 
 def assumptions_of(calibration: Calibration | None) -> list[str]:
-    """Return a note of what a calibration took for granted. Its own report says how to settle each."""
+    """Return one note of the conventions that a calibration could not check, if there are any.
+
+    Those would mirror the state. Its other assumptions are in the error bars or move it little.
+    """
     arms = calibration.arms if calibration else ()
-    gists = dict.fromkeys(each.partition(". ")[0].rstrip(".") for arm in arms for each in arm.assumptions)
-    return [f"Assumed in calibrating: {'. '.join(gists)}."] if gists else []
-
-
-def _beyond(misfit: Test, drift: Test) -> float:
-    """Return the p-value of a drift among counts that scatter too much anyway, as uncalibrated ones do."""
-    scatter = (misfit.chi_square - drift.chi_square) / max(misfit.dof - drift.dof, 1)
-    return float(chdtrc(drift.dof, drift.chi_square / max(scatter, 1.0))) if drift.dof else 1.0
-
-
-def _misfit_warning(estimate: Estimate, misfit: Test) -> str:
-    causes = "uncalibrated optics, a changing state"
-    if estimate.observations.steady_source:
-        causes += ", a drifting source"
-    scale = math.sqrt(misfit.chi_square / max(misfit.dof, 1))
-    bars = f"at least {scale:.2g} times too small" if misfit.dof and scale > 1.2 else "too small"
-    return (
-        f"Poor fit: no single state explains these counts ({_figures(misfit)}). The error bars are likely "
-        f"{bars}. Look for {causes} or a wrong convention."
-    )
+    places: dict[str, list[str]] = {}
+    for number, arm in enumerate(arms, start=1):
+        text = " ".join(arm.assumptions)
+        if topics := [topic for phrase, topic in _CONVENTIONS.items() if phrase in text]:
+            listed = " and ".join(filter(None, [", ".join(topics[:-1]), topics[-1]]))
+            places.setdefault(listed, []).append(f"arm {number}")
+    if not places:
+        return []
+    parts = [topics + f" in {' and '.join(where)}" * (len(arms) > 1) for topics, where in places.items()]
+    return [
+        f"The calibration could not check {'; or '.join(parts)}. Its report (labctl report FILE) lists what "
+        "it assumed."
+    ]
 
 
 def _figures(test: Test) -> str:

@@ -2,14 +2,14 @@
 
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_error
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_error, with_errors
 from labctl.base.states import parse_state
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
@@ -17,7 +17,11 @@ from labctl.inference.intervals import Quantity
 from labctl.inference.merits import reported_merits
 from labctl.inference.seen import SeenPart
 
+if TYPE_CHECKING:
+    from labctl.analysis.poor_fit import PoorFit
+
 _BOUND_STEP = 1e-3
+_ENDINGS = ("", "_std", "_interval", "_wide_std", "_wide_interval")
 
 
 class PartialResult(Result):
@@ -56,6 +60,16 @@ class PartialResult(Result):
         """The standard errors of `bloch`, likewise."""
         return self.seen.bloch_std
 
+    @property
+    def bloch_wide_std(self) -> Floats:
+        """`bloch_std`, allowing for the cause of a poor fit."""
+        return np.where(self.seen.sight.seen, self._tested.bloch_wide_std, np.nan)
+
+    @property
+    def poor_fit(self) -> "PoorFit | None":
+        """Why the fit is poor, or None if it is good."""
+        return self._tested.poor_fit
+
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         """The fidelity to the target, if the seen components determine it."""
@@ -87,11 +101,12 @@ class PartialResult(Result):
     @property
     def rows(self) -> list[tuple[str, str]]:
         """The figures as labels and text, for the terminal and for reports."""
-        rows = seen_rows(self.seen)
+        rows = seen_rows(self.seen, self.bloch_wide_std)
         names = dict(QUANTITY_NAMES)
         if self.target is not None:
             names["fidelity"] += f" to {state_name(self.target)}"
-        rows += [(names[name], with_error(each.value, each.std)) for name, each in self.quantities.items()]
+        for name, each in self.quantities.items():
+            rows.append((names[name], with_errors(each.value, each.std, self.wide_quantities[name].std)))
         for name, (low, high) in self.bounds.items():
             outwards = np.floor(low / _BOUND_STEP) * _BOUND_STEP, np.ceil(high / _BOUND_STEP) * _BOUND_STEP
             rows.append((names[name], f"not determined; between {outwards[0]:.3f} and {outwards[1]:.3f}"))
@@ -108,17 +123,25 @@ class PartialResult(Result):
         """Return the result as `--json` prints it. What is not determined is null."""
         content = super().to_dict()
         figures = [*reported_merits(self.arms), *(() if self.target is None else ("fidelity",))]
-        content |= {f"{name}{end}": None for name in figures for end in ("", "_std", "_interval")}
+        content |= {f"{name}{end}": None for name in figures for end in _ENDINGS}
         content |= {"rho_std": None, "calibration_infidelity": None, "blind_spot": self.blind_spot}
         content |= _figures(self.quantities) | {"estimator": self._tested.estimate.estimator}
+        for name, each in self.wide_quantities.items():
+            content |= {f"{name}_wide_std": each.std, f"{name}_wide_interval": [each.low, each.high]}
+        content |= {"rho_wide_std": None, "poor_fit": self.poor_fit.to_dict() if self.poor_fit else None}
         if self.arms == 1:
-            content |= {"bloch": _with_nulls(self.bloch), "bloch_std": _with_nulls(self.bloch_std)}
+            content |= {
+                name: _with_nulls(getattr(self, name)) for name in ("bloch", "bloch_std", "bloch_wide_std")
+            }
         else:
             content["chsh_settings"] = self.chsh_settings
         seen = self.seen
         content["seen"] = {
             "components": {name: value for name, (value, _) in seen.components.items()},
             "components_std": {name: std for name, (_, std) in seen.components.items()},
+            "components_wide_std": dict(
+                zip(seen.components, self.bloch_wide_std[seen.sight.seen].tolist(), strict=True)
+            ),
             **_figures({"chsh": seen.chsh} if seen.chsh else {}),
             "expected_infidelity": seen.expected_infidelity,
             "calibration_infidelity": seen.calibration_infidelity,
@@ -141,9 +164,10 @@ def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
     return Result(estimate, **known)
 
 
-def seen_rows(seen: SeenPart) -> list[tuple[str, str]]:
+def seen_rows(seen: SeenPart, wide_std: Floats | None = None) -> list[tuple[str, str]]:
     """Return a label and a text for each seen component, and for one photon also for the unseen one."""
-    texts = {name: with_error(value, std, "+") for name, (value, std) in seen.components.items()}
+    wide = dict(zip(seen.sight.names, seen.bloch_std if wide_std is None else wide_std, strict=True))
+    texts = {name: with_errors(*figures, wide[name], sign="+") for name, figures in seen.components.items()}
     if len(seen.bloch) == 3:
         return [(f"Bloch {name}", texts.get(name[0], "not seen by this bench")) for name in BLOCH_NAMES]
     return [(f"⟨{name.upper()}⟩", text) for name, text in texts.items()]

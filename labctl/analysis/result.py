@@ -4,23 +4,27 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
-from labctl.analysis.checks import fit_warnings
+from labctl.analysis.checks import FitChecks
+from labctl.analysis.setup import Setup
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
-from labctl.base.states import StateLike
+from labctl.base.states import StateLike, parse_state
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
-from labctl.inference.merits import reported_merits
+from labctl.inference.merits import Merit, fidelity_to, reported_merits
+
+if TYPE_CHECKING:
+    from labctl.analysis.poor_fit import PoorFit
 
 
 @dataclass(frozen=True)
@@ -54,13 +58,14 @@ class Result:
         analysers: Sequence[Analyser],
         target: StateLike | None = None,
         times_s: Floats | None = None,
+        angles_deg: Sequence[Sequence[Floats]] | None = None,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
         run: RunSummary | None = None,
     ) -> None:
         self._estimate = estimate
         self._analysers = analysers
-        self._times_s = times_s
+        self._setup = Setup(analysers, times_s, angles_deg)
         self._known_warnings = warnings
         self.trials = trials
         self.photons = photons
@@ -114,13 +119,7 @@ class Result:
     @property
     def rho_std(self) -> Complexes:
         """The standard errors of the density matrix's real and imaginary parts, as one complex matrix."""
-        size = len(self.bloch)
-        changes = rho_from_bloch(np.eye(size)) - rho_from_bloch(np.zeros(size))
-        real, imag = (
-            np.sqrt(np.abs(np.einsum("kij,kl,lij->ij", part, self.estimate.covariance, part)))
-            for part in (changes.real, changes.imag)
-        )
-        return np.asarray(real + 1j * imag)
+        return _matrix_std(self.estimate.covariance)
 
     @property
     def purity(self) -> float:
@@ -135,8 +134,43 @@ class Result:
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
         """Fidelity if there is a target, purity and entropy; for pairs also the measures of entanglement."""
-        found = {} if self.target is None else {"fidelity": self.estimate.fidelity(self.target)}
-        return found | {name: self.estimate.merit(each) for name, each in reported_merits(self.arms).items()}
+        return {name: self.estimate.merit(each) for name, each in self._merits.items()}
+
+    @property
+    def poor_fit(self) -> "PoorFit | None":
+        """Why the fit is poor, or None if it is good."""
+        return self._checks.poor_fit if self.has_estimate else None
+
+    @cached_property
+    def wide_quantities(self) -> dict[str, Quantity]:
+        """`quantities` with errors that allow for the cause of a poor fit. A good fit changes nothing."""
+        if not self.poor_fit:
+            return self.quantities
+        widen = self.poor_fit.errors.widen
+        return {name: widen(self._merits[name], each) for name, each in self.quantities.items()}
+
+    @property
+    def bloch_wide_std(self) -> Floats:
+        """`bloch_std`, allowing for the cause of a poor fit."""
+        return np.sqrt(self._wide_covariance.diagonal())
+
+    @property
+    def rho_wide_std(self) -> Complexes:
+        """`rho_std`, allowing for the cause of a poor fit."""
+        return _matrix_std(self._wide_covariance)
+
+    @property
+    def _wide_covariance(self) -> Floats:
+        return self.poor_fit.errors.covariance if self.poor_fit else self.estimate.covariance
+
+    @cached_property
+    def _merits(self) -> dict[str, Merit]:
+        found = {} if self.target is None else {"fidelity": fidelity_to(parse_state(self.target, self.arms))}
+        return found | reported_merits(self.arms)
+
+    @cached_property
+    def _checks(self) -> FitChecks:
+        return FitChecks(self.estimate, self.fit, self._setup)
 
     @property
     def chsh_settings(self) -> list[dict[str, Any]]:
@@ -168,7 +202,7 @@ class Result:
         """Everything that casts doubt on the result."""
         if not self.has_estimate:
             return [*self._known_warnings, str(self._estimate)]
-        return [*self._known_warnings, *fit_warnings(self.estimate, self.fit, self._times_s)]
+        return [*self._known_warnings, *self._checks.warnings]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
@@ -190,15 +224,20 @@ class Result:
         content: dict[str, Any] = {"estimator": self.estimate.estimator}
         if self.arms == 1:
             content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
-        for name, matrix in (("rho", self.rho), ("rho_std", self.rho_std)):
+            content["bloch_wide_std"] = self.bloch_wide_std.tolist()
+        for name in ("rho", "rho_std", "rho_wide_std"):
+            matrix = getattr(self, name)
             content[name] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
         for name, each in self.quantities.items():
             content |= {name: each.value, f"{name}_std": each.std, f"{name}_interval": [each.low, each.high]}
+            wide = self.wide_quantities[name]
+            content |= {f"{name}_wide_std": wide.std, f"{name}_wide_interval": [wide.low, wide.high]}
         if self.arms == 2:
             content["chsh_settings"] = self.chsh_settings
         content["expected_infidelity"] = self.expected_infidelity
         content["calibration_infidelity"] = self.estimate.calibration_infidelity
         content["fit"] = {**asdict(self.fit), "converged": self.estimate.converged}
+        content["poor_fit"] = self.poor_fit.to_dict() if self.poor_fit else None
         if self.run and self.run.true_bloch is not None:
             content |= {"true_bloch": self.run.true_bloch.tolist(), "true_infidelity": self.true_infidelity}
         return content
@@ -210,3 +249,13 @@ class Result:
         from labctl.reports.notebook import result_html  # loads the templates only in a notebook
 
         return result_html(self)
+
+
+def _matrix_std(covariance: Floats) -> Complexes:
+    size = len(covariance)
+    changes = rho_from_bloch(np.eye(size)) - rho_from_bloch(np.zeros(size))
+    real, imag = (
+        np.sqrt(np.abs(np.einsum("kij,kl,lij->ij", part, covariance, part)))
+        for part in (changes.real, changes.imag)
+    )
+    return np.asarray(real + 1j * imag)

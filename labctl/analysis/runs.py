@@ -89,6 +89,7 @@ def analyse_trials(
         analysers=model.analysers,
         target=target,
         times_s=trials["time_s"] - trials["seconds"] / 2,
+        angles_deg=[[trials[name] for name in fields.read_back] for fields in model.fields],
         warnings=_run_warnings(header, journalled, outcome, calibration),
         notes=_run_notes(header, calibration, len(journalled["trial"]) - len(trials["trial"])),
         run=RunSummary(folder, *outcome, seconds, settings, true_bloch),

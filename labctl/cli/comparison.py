@@ -8,7 +8,7 @@ from rich.table import Table
 
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_errors
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
 
@@ -56,8 +56,13 @@ def _cells(result: Result) -> dict[str, str]:
     if not (result.has_estimate or result.blind_spot):
         return cells
     if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
-        cells |= {name: with_error(value, std, "+") for name, value, std in components if not isnan(value)}
-    for name, each in result.quantities.items():
-        cells[QUANTITY_NAMES[name]] = with_error(each.value, each.std)
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
+        cells |= {
+            name: with_errors(value, *errors, sign="+")
+            for name, value, *errors in components
+            if not isnan(value)
+        }
+    for name in filter(result.quantities.__contains__, _QUANTITIES):
+        each, wide = result.quantities[name], result.wide_quantities[name]
+        cells[QUANTITY_NAMES[name]] = with_errors(each.value, each.std, wide.std)
     return cells | {"Chi-square (dof)": f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"}

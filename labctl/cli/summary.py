@@ -17,6 +17,9 @@ from labctl.base.formatting import (
 )
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
+from labctl.inference.intervals import Quantity
+
+_WIDE = "  wide error bar"
 
 
 def print_result(result: Result, as_json: bool) -> None:
@@ -44,8 +47,10 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         return []
     rows: list[tuple[str, str | Text]] = []
     if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
-        rows += [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
+        for name, value, std, wide_std in components:
+            rows.append((f"Bloch {name}", with_error(value, std, "+")))
+            rows += [(_WIDE, with_error(value, wide_std, "+"))] if result.poor_fit else []
     else:
         places = min(decimals(float(result.rho_std.real.max())), 4)
         for name, part in (("Re ρ", result.rho.real), ("Im ρ", result.rho.imag)):
@@ -58,10 +63,8 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         to_target = (
             f" to {state_name(result.target)}" if name == "fidelity" and result.target is not None else ""
         )
-        bounds = Text(f"  95 %: {interval(each.low, each.high, each.std)}", style="dim")
-        rows.append(
-            (QUANTITY_NAMES[name] + to_target, Text(with_error(each.value, each.std).ljust(19)) + bounds)
-        )
+        rows.append((QUANTITY_NAMES[name] + to_target, _with_interval(each)))
+        rows += [(_WIDE, _with_interval(result.wide_quantities[name]))] if result.poor_fit else []
     rows += _chsh_rows(result)
     floor = result.estimate.calibration_infidelity
     share = f", of which {floor:.1e} from the calibration" if floor else ""
@@ -82,6 +85,11 @@ def _chsh_rows(result: Result) -> list[tuple[str, str | Text]]:
         angles = "  ".join(f"{elements.label(name)} {each[f'{name}_deg']:6.2f}°" for name in mounts)
         lines.append(f"{each['name']:<2} arm {each['arm']}: {angles}")
     return [("CHSH settings", "\n".join(lines))] if lines else []
+
+
+def _with_interval(figure: Quantity) -> Text:
+    bounds = Text(f"  95 %: {interval(figure.low, figure.high, figure.std)}", style="dim")
+    return Text(with_error(figure.value, figure.std).ljust(19)) + bounds
 
 
 def _data_rows(result: Result) -> list[tuple[str, str | Text]]:

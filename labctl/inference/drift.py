@@ -14,6 +14,7 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.fit import refit_hedged, remove_hedge
 from labctl.inference.linearised import Linearised, Regression, in_parts
 from labctl.inference.observations import Observations
+from labctl.inference.turning import turned
 
 _STEPS = 8
 _SETTLED, _BEYOND_DOUBT = 0.1, 100.0  # in chi-square
@@ -70,15 +71,8 @@ def _turning(model: Linearised, elapsed_s: Floats) -> Floats:
 
 
 def _turned(data: Observations, rates: Floats, elapsed_s: Floats) -> Observations:
-    """Return the observations as seen from a frame that turns with the state, by Rodrigues' formula."""
-    arms = len(rates) // 3
-    operators = data.operators.reshape(*data.counts.shape, *(4,) * arms).copy()
-    for arm, rate in enumerate(rates.reshape(arms, 3)):
-        speed = float(np.linalg.norm(rate))
-        cross = np.cross(np.eye(3), rate / max(speed, 1e-300))
-        for part in in_parts(len(operators)):
-            vectors = np.moveaxis(operators[part], 2 + arm, -1)[..., 1:]
-            angle = (speed * elapsed_s[part]).reshape(-1, *(1,) * (arms + 1))
-            sideways = vectors @ cross
-            vectors += np.sin(angle) * sideways + (1 - np.cos(angle)) * (sideways @ cross)
-    return data._replace(operators=operators.reshape(data.operators.shape))
+    """Return the observations as seen from a frame that turns with the state."""
+    operators = np.empty_like(data.operators)
+    for part in in_parts(len(operators)):
+        operators[part] = turned(data.operators[part], -elapsed_s[part, None, None] * rates.reshape(-1, 3))
+    return data._replace(operators=operators)

@@ -29,15 +29,27 @@ def draw_posterior(hedged: Linearised, rng: np.random.Generator, draws: int = DR
     slope, curvature, relief = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
     likelihood_derivatives(hedged.data, centre, slope, curvature, relief)
     curvature = _symmetric(curvature - relief)
-
-    barrier = np.zeros((size, size))
-    barrier_derivatives(centre, np.empty(size), barrier)
-    stiffness, directions = np.linalg.eigh(curvature + _symmetric(barrier) / 2)
-    spread = np.ascontiguousarray((directions / np.sqrt(np.maximum(stiffness, 1.0))).T)
-
+    spread = _spread(centre, curvature)
     counts, sensitivities = _sharp_counts(hedged, spread)
     seed = int(rng.integers(2**32))
     return _walk(centre, slope, curvature, counts, sensitivities, spread, draws, _STEPS_PER_DRAW[size], seed)
+
+
+def draw_confined(
+    centre: Floats, slope: Floats, curvature: Floats, rng: np.random.Generator, draws: int
+) -> Floats:
+    """Return Bloch vectors for a log-likelihood that is a parabola around a state of full rank."""
+    size, spread, seed = len(centre), _spread(centre, curvature), int(rng.integers(2**32))
+    no_sharp_counts = np.empty(0), np.empty((size, 0))
+    return _walk(centre, slope, curvature, *no_sharp_counts, spread, draws, _STEPS_PER_DRAW[size], seed)
+
+
+def _spread(centre: Floats, curvature: Floats) -> Floats:
+    """Return in rows the steps of about one standard deviation along the posterior's principal axes."""
+    barrier = np.zeros_like(curvature)
+    barrier_derivatives(centre, np.empty(len(centre)), barrier)
+    stiffness, directions = np.linalg.eigh(curvature + _symmetric(barrier) / 2)
+    return np.ascontiguousarray((directions / np.sqrt(np.maximum(stiffness, 1.0))).T)
 
 
 def _symmetric(lower: Floats) -> Floats:

@@ -7,10 +7,19 @@ from calibration import elements
 from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, interval, state_name, with_error
+from labctl.base.formatting import (
+    BLOCH_NAMES,
+    QUANTITY_NAMES,
+    duration,
+    interval,
+    state_name,
+    with_error,
+    with_errors,
+)
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _LONGEST_NAME = 8
+_WIDE = "\N{EM SPACE}wide"
 
 
 @dataclass(frozen=True)
@@ -31,8 +40,10 @@ def state_table(result: Result) -> Table:
     """List the Bloch vector of one photon, and every figure of merit."""
     rows, remark = [], ""
     if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
-        rows += [(f"Bloch {name}", with_error(value, std, "+"), "") for name, value, std in components]
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
+        for name, value, std, wide_std in components:
+            rows.append((f"Bloch {name}", with_error(value, std, "+"), ""))
+            rows += [(_WIDE, with_error(value, wide_std, "+"), "")] if result.poor_fit else []
     for name, each in result.quantities.items():
         label = QUANTITY_NAMES[name]
         if name == "fidelity" and result.target is not None:
@@ -41,7 +52,10 @@ def state_table(result: Result) -> Table:
                 remark = f"Fidelity is to {target}."
             else:
                 label += f" to {target}"
-        rows.append((label, with_error(each.value, each.std), interval(each.low, each.high, each.std)))
+        shown = [(label, each), *([(_WIDE, result.wide_quantities[name])] if result.poor_fit else [])]
+        rows += [(title, with_error(x.value, x.std), interval(x.low, x.high, x.std)) for title, x in shown]
+    if result.poor_fit:
+        remark = f"{remark} The wide error bars allow for the cause of the poor fit.".strip()
     return Table("State", _with_minus_signs(rows), ("", "Value ± error", "95 % interval"), remark)
 
 
@@ -53,11 +67,14 @@ def seen_tables(result: PartialResult) -> list[Table]:
 
 def density_table(result: Result) -> Table:
     """List the real and the imaginary part of the density matrix."""
-    basis, rho, std = BASES[result.arms], result.rho, result.rho_std
+    basis, matrices = BASES[result.arms], (result.rho, result.rho_std, result.rho_wide_std)
     rows = [
         (f"{part} {name}", *map(_element, *row))
-        for part, values, errors in (("Re", rho.real, std.real), ("Im", rho.imag, std.imag))
-        for name, *row in zip(basis, values, errors, strict=True)
+        for part, parts in (
+            ("Re", [each.real for each in matrices]),
+            ("Im", [each.imag for each in matrices]),
+        )
+        for name, *row in zip(basis, *parts, strict=True)
     ]
     return Table("Elements of ρ", _with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
 
@@ -91,8 +108,8 @@ def data_table(result: Result) -> Table:
     return Table("Precision and data", rows)
 
 
-def _element(value: float, std: float) -> str:
-    return with_error(value, std, "+") if std else "0"  # the diagonal has no imaginary part
+def _element(value: float, std: float, wide_std: float) -> str:
+    return with_errors(value, std, wide_std, sign="+") if std else "0"  # the diagonal has no imaginary part
 
 
 def _precision_rows(result: Result) -> list[tuple[str, str]]:

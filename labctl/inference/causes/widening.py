@@ -1,0 +1,59 @@
+"""Draw states from the posterior that allows for the faults found."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.base.arrays import Floats
+from labctl.inference.causes.faults import Cause
+from labctl.inference.causes.fitting import Fit, covariance_root, whitened
+from labctl.inference.causes.search import Diagnosis
+from labctl.inference.posterior import draw_confined
+from labctl.inference.turning import turned_states
+
+_SCENARIOS, _DRAWS_EACH = 40, 45
+_SETTLING_DRAWS = 5
+
+
+def draw_allowing_for(diagnosis: Diagnosis, rng: np.random.Generator) -> Floats:
+    """Return Bloch vectors, drawn for each credible fit and for each size that its faults may have."""
+    shares = np.diff(np.rint(_SCENARIOS * np.cumsum(diagnosis.weights)), prepend=0).astype(int)
+    return np.vstack(
+        [
+            _draw(fit, sizes, np.argsort(diagnosis.trials.progress), rng)
+            for fit, share in zip(diagnosis.fits, shares, strict=True)
+            for sizes in _spread_of_sizes(fit, share, rng).tolist()
+        ]
+    )
+
+
+def _spread_of_sizes(fit: Fit, scenarios: int, rng: np.random.Generator) -> Floats:
+    """Return (scenarios, faults) sizes, at evenly spaced quantiles of each posterior."""
+    levels = (np.arange(scenarios) + 0.5) / max(scenarios, 1)
+    return np.column_stack(
+        [
+            fault.prior[0][np.searchsorted(np.cumsum(chances), rng.permutation(levels))]
+            for fault, chances in zip(fit.point.faults, fit.size_chances, strict=True)
+        ]
+    )
+
+
+def _draw(fit: Fit, sizes: list[float], in_time: NDArray[np.intp], rng: np.random.Generator) -> Floats:
+    point = fit.point
+    white = whitened(
+        covariance_root(point.spreads(sizes)), np.column_stack([point.residuals, point.gradients])
+    )
+    residuals, gradients = white[:, 0], white[:, 1:]
+    slope, curvature = residuals @ gradients, gradients.T @ gradients
+    states = draw_confined(point.bloch, slope, curvature, rng, _SETTLING_DRAWS + _DRAWS_EACH)[
+        _SETTLING_DRAWS:
+    ]
+    # Turns are applied exactly, since a straight step from a nearly pure state would leave the sphere.
+    for fault, amounts, size in zip(point.faults, point.amounts, sizes, strict=True):
+        if fault.shared_turn:
+            shape = len(states), *fault.columns.shape[1:3]
+            states = turned_states(states, rng.normal(0, fault.shared_turn * size, shape))
+        elif fault.cause == Cause.STATE_DRIFT:
+            # The intervals should hold every state that it passed through, the first and the last included.
+            moments = np.interp(rng.uniform(-1, 2, len(states)), (0, 1), (0, len(fault.columns) - 1))
+            states = turned_states(states, -(fault.columns @ amounts)[in_time[moments.round().astype(int)]])
+    return states
