@@ -68,6 +68,12 @@ class Analyser(Optics):
         """Whether it analyses only linear polarization. A flawed HWP's trace of R−L does not count."""
         return self.qwp is None
 
+    @property
+    def circular_trace(self) -> float:
+        """The most R−L that the axis of a lone HWP has, because of its retardance error. Otherwise 0."""
+        lone = self.linear_only and self.hwp
+        return abs(math.sin(math.radians(self.retardance_error_deg["hwp"]))) if lone else 0.0
+
     def axis(self, *angles_deg: float) -> Vector:
         """Return the Bloch axis that is transmitted at these readings of the `mounts`."""
         linear, circular = self._trace_back(angles_deg)

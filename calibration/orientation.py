@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 
 from calibration.analyser import KINDS, Analyser
@@ -22,6 +23,7 @@ from calibration.readings import Readings
 _RULED_OUT = 25.0
 """An alternative is ruled out if it is worse than the best by this much χ²: five standard deviations."""
 _LEAST_CORRELATION = 0.75
+_LEAST_LINEAR = 0.3
 
 
 class _Changes(NamedTuple):
@@ -47,7 +49,7 @@ class Orientation(NamedTuple):
 def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientation:
     """Search every order, sense and zero for those that explain how the readings rise and fall."""
     found = _search(declared, readings, inputs)
-    gates = int(readings.lit.sum())
+    gates = int(_fringing(declared, readings, inputs).sum())
     least = min(misfit for misfit, _ in found.values())
     if 1 - least / (2 * gates) < _LEAST_CORRELATION:
         raise CalibrationError(_diagnose(declared, readings, inputs, least))
@@ -61,9 +63,17 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
     )
 
 
+def _fringing(declared: Analyser, readings: Readings, inputs: Floats) -> NDArray[np.bool_]:
+    """Return which gates have light that the elements modulate. Without a QWP, circular light is flat."""
+    linear = np.hypot(inputs[:, 0], inputs[:, 2])[readings.sweep_index] > _LEAST_LINEAR
+    if declared.linear_only and not linear.any():
+        raise CalibrationError("Without a QWP, only linear light can find the zero. Calibrate with H first.")
+    return linear if declared.linear_only else readings.lit
+
+
 def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Changes, tuple[float, Analyser]]:
     """Return each alternative's least sum of squares, and the analyser that has it."""
-    lit = readings.lit
+    lit = _fringing(declared, readings, inputs)
     angles_deg, sweep_index = readings.angles_of(declared)[:, lit], readings.sweep_index[lit]
     states = inputs[sweep_index]
     same_sweep = sweep_index[:, None] == np.unique(sweep_index)

@@ -66,7 +66,9 @@ class BenchModel:
             arm_fields(index, len(bench.arm), each.mounts) for index, each in enumerate(self.analysers)
         ]
         """The journal's fields for each arm."""
-        self.sight = Sight(tuple(each.linear_only for each in self.analysers))
+        self.sight = Sight(
+            *zip(*((each.linear_only, each.circular_trace) for each in self.analysers), strict=True)
+        )
         self.ports = self._ports(self.analysers)
         """For each arm, an (offset, slope) row per detector."""
 

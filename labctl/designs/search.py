@@ -6,11 +6,11 @@ Candidates are scored, and the best few are refined.
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel
 from labctl.designs.gain import Outlook, gain
+from labctl.designs.reach import bring_within_reach, flatten
 from labctl.designs.urs import reachable_axes
 from labctl.inference.sight import Sight, full_sight
 
@@ -25,10 +25,10 @@ def best_setting(
 ) -> Floats:
     """Return the (arms, 3) axes of the largest gain found, among those that the arms can reach."""
     sight = sight or full_sight(1 if len(view.state) == 4 else 2)
-    candidates, linear_only = _candidates(view.state, rng, sight), np.array(sight.linear_only)
+    candidates = _candidates(view.state, rng, sight)
     gains = _score(view, candidates, photons)
     finalists = candidates[np.argsort(gains)[-_REFINED:]]
-    return np.array(finalists[np.argmax([_refine(view, axes, photons, linear_only) for axes in finalists])])
+    return np.array(finalists[np.argmax([_refine(view, axes, photons, sight.reach) for axes in finalists])])
 
 
 def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats:
@@ -40,10 +40,12 @@ def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats
     else:  # the second photon's state, given the first one's outcome
         partner = np.insert(random[:, 0], 0, 1.0, axis=1) @ state.reshape(4, 4)[:, 1:]
         aligned = np.concatenate([np.stack([random[:, 0], sign * partner], axis=1) for sign in (1, -1)])
-    aligned = sight.flattened(aligned)
     lengths = np.linalg.norm(aligned, axis=-1, keepdims=True)
     usable = (lengths > 1e-9).all(axis=(1, 2))
-    return np.concatenate([random, aligned[usable] / lengths[usable]])
+    aligned = aligned[usable] / lengths[usable]
+    if not sight.whole:
+        bring_within_reach(aligned, sight.reach)
+    return np.concatenate([random, aligned])
 
 
 @kernel
@@ -55,20 +57,20 @@ def _score(view: Outlook, candidates: Floats, photons: float) -> Floats:
 
 
 @kernel
-def _refine(view: Outlook, axes: Floats, photons: float, linear_only: NDArray[np.bool_]) -> float:
+def _refine(view: Outlook, axes: Floats, photons: float, reach: Floats) -> float:
     """Improve the axes in place by compass search, and return their gain."""
     best, step = gain(view, axes, photons), _FIRST_STEP
     for _ in range(_SWEEPS):
         before = best
         for arm in range(len(axes)):
             for direction in range(6):
-                if linear_only[arm] and direction // 2 == 1:
-                    continue
                 kept = (axes[arm, 0], axes[arm, 1], axes[arm, 2])
                 axes[arm, direction // 2] += step if direction % 2 else -step
                 length = math.sqrt(axes[arm, 0] ** 2 + axes[arm, 1] ** 2 + axes[arm, 2] ** 2)
                 for i in range(3):
                     axes[arm, i] /= length
+                if reach[arm] < math.inf:
+                    flatten(axes[arm], reach[arm])
                 tried = gain(view, axes, photons)
                 if tried > best:
                     best = tried

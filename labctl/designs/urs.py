@@ -4,6 +4,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.designs.fixed import OPENING
+from labctl.designs.reach import bring_within_reach
 from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
 
@@ -23,13 +24,13 @@ class UniformlyRandom:
 
 def reachable_axes(rng: np.random.Generator, sight: Sight, *shape: int) -> Floats:
     """Return settings uniform over what the arms can reach, in an array of shape (*shape, arms, 3)."""
-    return _normalised(sight.flattened(rng.standard_normal((*shape, len(sight.linear_only), 3))))
+    axes = random_axes(rng, *shape, len(sight.linear_only))
+    if not sight.whole:
+        bring_within_reach(axes.reshape(-1, *axes.shape[-2:]), sight.reach)
+    return axes
 
 
 def random_axes(rng: np.random.Generator, *shape: int) -> Floats:
     """Return unit vectors uniform on the sphere, in an array of shape (*shape, 3)."""
-    return _normalised(rng.standard_normal((*shape, 3)))
-
-
-def _normalised(axes: Floats) -> Floats:
+    axes = rng.standard_normal((*shape, 3))
     return np.asarray(axes / np.sqrt((axes**2).sum(axis=-1, keepdims=True)))

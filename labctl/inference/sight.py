@@ -20,6 +20,8 @@ class Sight:
 
     linear_only: tuple[bool, ...]
     """For each arm, whether it analyses only linear polarization."""
+    traces: tuple[float, ...] = ()
+    """For each arm, the most y that a lone HWP's known error lets into its axis; by default none."""
 
     @property
     def whole(self) -> bool:
@@ -58,13 +60,11 @@ class Sight:
             "which do not determine the density matrix, the purity or the concurrence."
         )
 
-    def flattened(self, axes: Floats) -> Floats:
-        """Return (..., arms, 3) vectors without the parts that the arms cannot reach; not normalised."""
-        if self.whole:
-            return axes
-        flat = np.array(axes)
-        flat[..., np.array(self.linear_only), 1] = 0.0
-        return flat
+    @cached_property
+    def reach(self) -> Floats:
+        """For each arm its trace, or infinity if it reaches every axis."""
+        traces = self.traces or (0.0,) * len(self.linear_only)
+        return np.where(self.linear_only, traces, np.inf)
 
     def loss(self, metric: Floats) -> Floats:
         """Turn a loss δᵀ H δ into that of the seen part: the least that any unseen error would leave."""
