@@ -56,6 +56,18 @@ class DriverSettings(BaseModel):
     """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    _keep_angle: bool = False
+
+    @property
+    def keep_angle(self) -> bool:
+        """Whether a mount that homes when it is opened should then go back to where it stood."""
+        return self._keep_angle
+
+    def keeping_angle(self) -> Self:
+        """Return these settings with `keep_angle` set. It follows from a mount's role, and is no key."""
+        settings = self.model_copy()
+        settings._keep_angle = True
+        return settings
 
     def endpoint(self) -> str | None:
         """Return the port or resource that these settings name, if any."""

@@ -69,7 +69,7 @@ class Apt(AptMount):
 
 
 def _open(settings: AptSettings, connections: Connections) -> Apt:
-    return Apt(settings, open_port(settings.port, connections)).connect()
+    return Apt(settings, open_port(settings.port, connections)).connect(keep_angle=settings.keep_angle)
 
 
 DRIVER = MountDriver(

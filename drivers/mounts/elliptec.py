@@ -214,7 +214,9 @@ class Elliptec(GuardedMount):
 
 def _open(settings: ElliptecSettings, connections: Connections) -> Elliptec:
     port = connections.port(settings.port, Line(9600), device="Elliptec", address=settings.address)
-    return Elliptec(settings, port, connections.shared(port, lambda: Bus(port))).connect()
+    return Elliptec(settings, port, connections.shared(port, lambda: Bus(port))).connect(
+        keep_angle=settings.keep_angle
+    )
 
 
 DRIVER = MountDriver(

@@ -236,7 +236,7 @@ def _open(settings: EspSettings, connections: Connections) -> Esp:
     if connections.shared((Esp, settings.port), lambda: line).rtscts != line.rtscts:
         raise SettingsError(f"The ESP axes on {settings.port} share one port. Give them all the same rtscts.")
     port = connections.port(settings.port, line, device="ESP", address=str(settings.axis))
-    return Esp(settings, port).connect()
+    return Esp(settings, port).connect(keep_angle=settings.keep_angle)
 
 
 DRIVER = MountDriver(

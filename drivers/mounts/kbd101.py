@@ -62,7 +62,7 @@ class Kbd101(AptMount):
 
 
 def _open(settings: Kbd101Settings, connections: Connections) -> Kbd101:
-    return Kbd101(settings, open_port(settings.port, connections)).connect()
+    return Kbd101(settings, open_port(settings.port, connections)).connect(keep_angle=settings.keep_angle)
 
 
 DRIVER = MountDriver(

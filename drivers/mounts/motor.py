@@ -81,13 +81,20 @@ class MotorMount(ABC):
     def _halt(self) -> None:
         """Tell the mount to stop."""
 
-    def connect(self) -> Self:
-        """Identify and home the mount. If that fails, let go of the port."""
+    def connect(self, *, keep_angle: bool = False) -> Self:
+        """Identify and home the mount, and if asked go back to where it stood. On failure, free the port."""
+        found_deg: float | None = None
 
         def prepare() -> None:
+            nonlocal found_deg
             self._synchronise()
             self.identity = self._identify()
+            if keep_angle and found_deg is None:
+                found_deg = self._confirmed_deg()
             self._ensure_homed()
+            if found_deg is not None and not self._is_at(found_deg, 0.0):
+                self.start_move(found_deg % 360.0)
+                self.finish_move()
 
         try:
             self._persist(prepare)

@@ -184,7 +184,7 @@ class Smc100(MotorMount):
 def _open(settings: Smc100Settings, connections: Connections) -> Smc100:
     line = _LINES[settings.controller]
     port = connections.port(settings.port, line, device=settings.controller, address=str(settings.address))
-    return Smc100(settings, port).connect()
+    return Smc100(settings, port).connect(keep_angle=settings.keep_angle)
 
 
 DRIVER = MountDriver(

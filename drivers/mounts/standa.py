@@ -251,7 +251,9 @@ def _open(settings: StandaSettings, connections: Connections) -> Standa:
     line = (
         LibraryLink(name, connections.clock) if name.startswith(ADDRESS_PREFIX) else Line(115200, stop_bits=2)
     )
-    return Standa(settings, connections.port(name, line, device="Standa")).connect()
+    return Standa(settings, connections.port(name, line, device="Standa")).connect(
+        keep_angle=settings.keep_angle
+    )
 
 
 DRIVER = MountDriver(

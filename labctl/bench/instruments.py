@@ -70,8 +70,11 @@ def open_counter(bench: Bench, connections: Connections) -> Counter:
 
 def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     """Open and home the mount in a role. It is stopped and closed with the connections."""
-    _, _, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
-    rotator = mount_driver(mount.driver).open(mount_settings(mount).labelled(label), connections)
+    _, keys, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
+    settings = mount_settings(mount).labelled(label)
+    if keys[0] == "preparation" or "compensator" in keys:  # they may have been set for the runs that follow
+        settings = settings.keeping_angle()
+    rotator = mount_driver(mount.driver).open(settings, connections)
     connections.on_close(lambda: _quietly(rotator.close))
     connections.on_close(lambda: _quietly(rotator.stop))
     return rotator
