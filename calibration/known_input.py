@@ -176,9 +176,9 @@ def _unmeasured_retardance(start: Analyser, solution: Solution) -> list[str]:
     ):
         return []
     return [
-        f"The HWP retards by {start.hwp.retardance_deg:g}° ± {_LONE_HWP_TOLERANCE_DEG:g}°, which only a further "
-        "sweep with R light can check. An error there lets some circular light pass for linear, so states "
-        "that may be elliptical get wider error bars."
+        f"The HWP retards by {start.hwp.retardance_deg:g}° ± {_LONE_HWP_TOLERANCE_DEG:g}°, which only a "
+        "further sweep with R light can check. An error there lets some circular light pass for linear, so "
+        "states that may be elliptical get wider error bars."
     ]
 
 

@@ -21,6 +21,8 @@ _TABLE_MISFIT_LEVEL = 0.005
 _CONVENTIONS = {
     "The light meets the": "the plates' order",
     "The mounts' senses": "the mounts' senses",
+    "The mount's sense": "the mount's sense",
+    "The HWP retards by": "the HWP's retardance",
     "QWP's fast axis": "the QWP's fast axis",
 }
 
@@ -86,9 +88,11 @@ def _failed(test: Test, level: float) -> Test | None:
 def _precision_warnings(estimate: Estimate) -> list[str]:
     warnings = []
     if (floor := estimate.calibration_infidelity) > estimate.expected_infidelity / 2:
+        # Linear light cannot calibrate a lone HWP's retardance, however many photons there are.
+        remedy = "" if estimate.sight.whole else ", and for a HWP alone add a sweep with R light"
         warnings.append(
             f"The precision is limited by the calibration, which gives {floor:.2g} of the expected "
-            f"infidelity of {estimate.expected_infidelity:.2g}. Calibrate with more photons."
+            f"infidelity of {estimate.expected_infidelity:.2g}. Calibrate with more photons{remedy}."
         )
     data = estimate.observations
     if data.background.sum() > 0.8 * data.counts.sum() > 0:

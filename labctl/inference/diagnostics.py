@@ -30,7 +30,7 @@ def misfit_test(estimate: Estimate) -> Test:
     counts of dark ports, and it allows for the calibration's uncertainty.
     """
     model = estimate.likeliest_model
-    data, size = model.data, len(model.bloch)
+    data, size = model.data, int(estimate.sight.seen.sum())
     counts, expected, variance = _cells(model)
     counted = np.isfinite(variance)
     brightnesses = 1 if data.steady_source else len(counts)
@@ -42,7 +42,7 @@ def misfit_test(estimate: Estimate) -> Test:
         deviance = float(poisson_deviance(counts, expected).sum())
         mean, spread = _deviance_moments(expected)
 
-    fitted = brightnesses + _free_parameters(model.bloch)
+    fitted = brightnesses + min(_free_parameters(model.bloch), size)
     if estimate.calibration_changes.size:
         deviance -= estimate.hedged_model.regress(estimate.calibration_changes).by_calibration
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.

@@ -29,26 +29,29 @@ def gate(rng, truth, state, angles, kind="two", rate_hz=1e5, seconds=1.0):
     transmitted = (1 - truth.leak_h) * h + truth.leak_v * (1 - h)
     ports = 1 if "one" in kind else 2
     light_hz = rate_hz * np.array([transmitted, truth.efficiency_ratio * (1 - transmitted)]).clip(0)[:ports]
+    setting = dict(zip(truth.mounts, angles, strict=True))
     if "meter" in kind:
         std_w = 1e-11 * np.sqrt(light_hz + 100)
-        return Gate(*angles, seconds, tuple(rng.normal(1e-11 * light_hz, std_w)), std_w=tuple(std_w))
+        return Gate.at(setting, seconds, tuple(rng.normal(1e-11 * light_hz, std_w)), std_w=tuple(std_w))
     arriving_hz = light_hz + truth.dark_hz[:ports]
     live = 1 / (1 + arriving_hz * truth.dead_time_ns[:ports] * 1e-9)
     singles = rng.poisson(arriving_hz * live * seconds)
     if "herald" not in kind:
-        return Gate(*angles, seconds, tuple(singles.tolist()))
+        return Gate.at(setting, seconds, tuple(singles.tolist()))
     heralds = rng.poisson(20 * rate_hz * seconds)
     pairs = rng.poisson(0.3 * light_hz * live * seconds + singles * heralds * 10e-9 / seconds)
-    return Gate(
-        *angles, seconds, tuple(singles.tolist()), heralds=heralds, coincidences=tuple(pairs.tolist())
+    return Gate.at(
+        setting, seconds, tuple(singles.tolist()), heralds=heralds, coincidences=tuple(pairs.tolist())
     )
 
 
 def sweep(rng, truth, state=H, kind="two", rate_hz=1e5, drift=0.0, landing_deg=0.0, named=None):
-    settings = survey(40, (0.0, 0.0)) + extinctions(truth, state, (0.0, 0.0))
+    home = (0.0,) * len(truth.mounts)
+    settings = survey(40, home) + extinctions(truth, state, home)
     gates = []
     for index, angles in enumerate(settings):
         landed = rng.normal(angles, landing_deg)
         measured = gate(rng, truth, state, landed, kind, rate_hz * (1 + drift * np.sin(index / 5)))
-        gates.append(replace(measured, qwp_deg=angles[0], hwp_deg=angles[1]))
+        readings = {f"{name}_deg": angle for name, angle in zip(truth.mounts, angles, strict=True)}
+        gates.append(replace(measured, **readings))
     return Sweep(named or state, tuple(gates), window_ns=10.0)
