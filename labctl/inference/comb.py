@@ -64,7 +64,7 @@ def _powers(counts: Integers, size: int) -> tuple[Floats, Floats]:
 
 
 def _outside_peaks(counts: Integers) -> Integers:
-    """Return 0 for the bins of the few blocks that tower over the rest, whose power would hide a faint comb."""
+    """Return 0 for the bins of the few blocks that tower over the rest, which would hide a faint comb."""
     blocks = np.arange(len(counts)) * _BLOCKS // len(counts)
     sums = np.bincount(blocks, counts)
     usual = np.sort(sums)[-4]

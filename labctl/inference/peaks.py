@@ -83,7 +83,7 @@ def find_peak(counts: Integers, period: float | None, widest: float) -> tuple[Pe
 
 
 def _envelope(counts: Integers, period: float | None) -> Floats:
-    """Return the slow rise and fall of the accidentals, as a blinking emitter gives, relative to their mean."""
+    """Return the slow rise and fall of the accidentals about their mean, as a blinking emitter gives."""
     block = len(counts) / _ENVELOPE_BLOCKS
     block = period * math.ceil(block / period) if period else block
     edges = np.rint(np.arange(0, len(counts) + 0.5, block)).astype(int)

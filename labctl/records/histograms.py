@@ -41,7 +41,7 @@ class Histograms:
         return self.bins.width_ps / 1000
 
     def place_ns(self, pair: Pair, place: float) -> float:
-        """Return the time difference at a place among a pair's bins, each of which is centred on its index."""
+        """Return the time difference at a place among a pair's bins, where bin k is centred on k."""
         # A bin's lower edge is the first of its ticks, and its last tick is one short of its upper edge.
         return (
             self.bins.starts_ps[pair] + (self.bins.width_ps - self.tick_ps) / 2

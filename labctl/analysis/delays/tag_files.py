@@ -82,8 +82,8 @@ def _detectors(survey: _Survey, warnings: list[str]) -> list[int]:
     chosen = (chosen if len(chosen) > 1 else busiest)[:_MOST_CHANNELS]
     if left_out := sorted(set(busiest) - set(chosen)):
         warnings.append(
-            f"Only the {len(chosen)} busiest channels below {_FASTEST_DETECTOR_HZ / 1e6:g} MHz were searched, "
-            f"and not {', '.join(map(str, left_out))}. Choose others with --channels."
+            f"Only the {len(chosen)} busiest channels below {_FASTEST_DETECTOR_HZ / 1e6:g} MHz were "
+            f"searched, and not {', '.join(map(str, left_out))}. Choose others with --channels."
         )
     return sorted(chosen)
 

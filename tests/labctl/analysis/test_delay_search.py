@@ -23,7 +23,7 @@ def searched(
     tick_ps=1,
     range_ns=500,
 ):
-    """`peaks` lists (first channel, second channel, how late the second is in ns). Nothing here is labctl's."""
+    """`peaks` lists (first channel, second channel, how late the second is in ns)."""
     rng = np.random.default_rng(seed)
 
     def births(mean):
@@ -31,7 +31,7 @@ def searched(
         return times // period_ps * period_ps if period_ps else times
 
     channels = sorted({channel for peak in peaks for channel in peak[:2]})
-    late_ps = {channel: 0.0 for channel in channels} | {
+    late_ps = dict.fromkeys(channels, 0.0) | {
         second: 1000 * ns for _, second, ns in reversed(peaks)
     }
     clicks = [(channel, births(lone) + late_ps[channel]) for channel in channels]
