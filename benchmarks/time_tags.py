@@ -32,7 +32,11 @@ def source(rng, rate_hz, paired_share, clicks):
     span_ps, pairs = round(clicks / rate_hz * 1e12), round(clicks * paired_share)
     born = rng.integers(2000, span_ps - 2000, pairs)
     first, second = (
-        np.sort(np.concatenate([born + rng.normal(0, 150, pairs).astype(int), rng.integers(0, span_ps, clicks - pairs)]))
+        np.sort(
+            np.concatenate(
+                [born + rng.normal(0, 150, pairs).astype(int), rng.integers(0, span_ps, clicks - pairs)]
+            )
+        )
         for _ in range(2)
     )
     order = np.argsort(both := np.concatenate([first, second]), kind="stable")
@@ -68,9 +72,19 @@ def speed_rows(rng, folder, misses):
             seconds = np.array([contest(first, second, tags, windows, file) for _ in range(ROUNDS)])
             ratios = dict(zip(TARGETS, np.median(seconds[:, 1:] / seconds[:, :1], axis=0), strict=True))
             if (rate_hz, paired_share) == SOURCES[0]:
-                misses += [f"only {ratios[peer]:.2g} times {peer}" for peer in TARGETS if ratios[peer] < TARGETS[peer]]
+                misses += [
+                    f"only {ratios[peer]:.2g} times {peer}"
+                    for peer in TARGETS
+                    if ratios[peer] < TARGETS[peer]
+                ]
             each_ns = (f"{1e9 * value / TAGS:.2g}" for value in np.median(seconds, axis=0))
-            yield f"{rate_hz:,.0f}", f"{paired_share:.0%}", windows, *each_ns, *(f"{r:.1f}" for r in ratios.values())
+            yield (
+                f"{rate_hz:,.0f}",
+                f"{paired_share:.0%}",
+                windows,
+                *each_ns,
+                *(f"{r:.1f}" for r in ratios.values()),
+            )
 
 
 def write_ptu(path, rng, seconds):
@@ -82,7 +96,9 @@ def write_ptu(path, rng, seconds):
     }
     with path.open("wb") as file:
         file.write(b"PQTTTR\0\0" + b"1.0.00\0\0")
-        file.writelines(struct.pack("<32siIq", key.encode(), -1, 0x10000008, value) for key, value in fields.items())
+        file.writelines(
+            struct.pack("<32siIq", key.encode(), -1, 0x10000008, value) for key, value in fields.items()
+        )
         file.write(struct.pack("<32siId", b"MeasDesc_GlobalResolution", -1, 0x20000008, 5e-12))
         file.write(struct.pack("<32siIq", b"Header_End", -1, 0xFFFF0008, 0))
         turns = 0
@@ -116,6 +132,7 @@ if __name__ == "__main__":
         print_table(headings, memory_rows(generator, Path(scratch), missed))
         headings = ("Clicks/s a channel", "Paired", "Windows", "labctl (ns a tag)", "tomtag", "NumPy")
         print_table(
-            (*headings, "Times faster than tomtag", "Than NumPy"), speed_rows(generator, Path(scratch), missed)
+            (*headings, "Times faster than tomtag", "Than NumPy"),
+            speed_rows(generator, Path(scratch), missed),
         )
     raise SystemExit("Missed: " + "; ".join(missed) if missed else 0)

@@ -14,6 +14,7 @@ PINS = {
     "qinfer": ["qinfer==1.0", "numpy==1.23.5", "scipy==1.10.1", "qutip==4.7.3", "matplotlib==3.7.5"],
     "bluesky": ["bluesky==1.16.0", "ophyd==1.11.2"],
     "qcodes": ["qcodes==0.58.0"],
+    "tomtag": ["tomtag==0.13"],
 }
 
 

@@ -31,9 +31,7 @@ def searched(
         return times // period_ps * period_ps if period_ps else times
 
     channels = sorted({channel for peak in peaks for channel in peak[:2]})
-    late_ps = dict.fromkeys(channels, 0.0) | {
-        second: 1000 * ns for _, second, ns in reversed(peaks)
-    }
+    late_ps = dict.fromkeys(channels, 0.0) | {second: 1000 * ns for _, second, ns in reversed(peaks)}
     clicks = [(channel, births(lone) + late_ps[channel]) for channel in channels]
     for first, second, late_ns in peaks:
         born = births(pairs) + late_ps[first]
