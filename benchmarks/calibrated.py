@@ -9,8 +9,8 @@ from common import mean_and_error, print_table, state_of_radius
 from intervals import PHOTONS, bench_with, inside, share
 
 from labctl import calibrate, infidelity
+from labctl.experiments.tomography import simulate
 from labctl.inference import quantities
-from labctl.lab.session import simulate
 
 RADII = 0.5, 0.99, 1.0
 FULL_PHOTONS = 10**7

@@ -4,9 +4,9 @@ import numpy as np
 from common import ideal_bench, print_table, state_of_radius
 
 from labctl import infidelity
+from labctl.experiments.tomography import simulate
 from labctl.inference import quantities
 from labctl.inference.merits import reported_merits
-from labctl.lab.session import simulate
 from labctl.studies.ensembles import parse_ensemble
 
 PHOTONS = 100_000

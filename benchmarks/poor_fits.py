@@ -17,10 +17,10 @@ from calibration.analyser import Analyser
 from labctl.analysis.result import Result
 from labctl.base.pauli import PAULI, bloch_from_rho, rho_from_bloch
 from labctl.base.states import parse_state
+from labctl.experiments.tomography import simulate
 from labctl.inference.estimate import Estimate
 from labctl.inference.merits import fidelity_to, reported_merits
 from labctl.inference.observations import observe
-from labctl.lab.session import simulate
 
 AXES = dict(zip("DRHALV", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
 PLATES_DEG = {"H": (0, 0), "V": (0, 45), "D": (45, 22.5), "A": (45, -22.5), "R": (0, 22.5), "L": (0, -22.5)}

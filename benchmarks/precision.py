@@ -12,7 +12,7 @@ from common import (
 )
 
 from labctl import Tomograph, infidelity
-from labctl.lab.session import simulate
+from labctl.experiments.tomography import simulate
 
 
 def pure_state(rng):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.common import ideal_bench, print_table, state_of_radius
-from labctl.lab.session import simulate
+from labctl.experiments.tomography import simulate
 
 _RUN_S = 60.0
 _BENT_SIGMAS = 4.5

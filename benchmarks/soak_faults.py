@@ -19,7 +19,9 @@ from labctl.analysis.result import Result
 from labctl.base.errors import RunError
 from labctl.bench.description import Bench
 from labctl.bench.emulation import EmulatedLab
+from labctl.experiments.tomography import Tomography
 from labctl.lab import session
+from labctl.lab.planning import plan
 from labctl.records.folder import RunFolder
 from simulators.emulators.base import Emulator
 from simulators.emulators.faults import FAULTS, Fault, FaultInjector
@@ -148,13 +150,13 @@ def _see_through(
     bench: Bench, folder: RunFolder, trials: int, tally: Tally, lab: EmulatedLab | None
 ) -> Result:
     """Finish a run as its user would, starting or resuming it again whenever it gives up."""
-    header = session.plan_run(bench, dry_run=False, trials=trials, per_trial=_PHOTONS_PER_TRIAL, seed=0)
+    header = plan(Tomography, bench, dry_run=False, trials=trials, per_trial=_PHOTONS_PER_TRIAL, seed=0)
     for _ in range(_MOST_RESTARTS):
         connections = lab.connections() if lab else None
         try:
             if folder.header_path.exists():
-                return session.resume(folder, {}, connections=connections)
-            return session.start(header, folder.path, connections=connections)
+                return session.resume(Tomography, folder, {}, bench=connections)
+            return session.start(Tomography, header, folder.path, bench=connections)
         except (InstrumentError, RunError) as error:
             if isinstance(error, RunError) and not isinstance(error.__cause__, InstrumentError | RunError):
                 raise  # a fault of labctl's own

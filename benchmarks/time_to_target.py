@@ -8,10 +8,10 @@ import numpy as np
 from common import ideal_bench, mean_and_error, print_table, state_of_radius
 
 from labctl.base.pauli import port_operators
+from labctl.experiments.tomography import simulate
 from labctl.inference.estimate import Estimate
 from labctl.inference.losses import infidelity
 from labctl.inference.observations import observe
-from labctl.lab.session import simulate
 
 TARGET, RADIUS, RUNS = 1e-4, 0.99, 300
 RATES_HZ = (1e2, 2e3, 1e4, 1e5, 1e6)

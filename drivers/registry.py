@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
+from operator import attrgetter
 from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
@@ -177,10 +178,16 @@ def _load(name: str, table: Mapping[str, EntryPoint], kind: type[Driver], noun: 
     if name not in table:
         close = get_close_matches(name.lower(), table, n=1)
         guess = f' Did you mean "{close[0]}"?' if close else ""
-        raise SettingsError(f'There is no {noun} driver "{name}".{guess} Choose from: {", ".join(table)}.')
+        own = "turn" if kind is MountDriver else "count"
+        raise SettingsError(
+            f'There is no {noun} driver "{name}".{guess} Choose from: {", ".join(table)}. '
+            f'Or name a function of your own, as in "my_lab.py:{own}".'
+        )
     source = f'The {noun} driver "{name}" ({table[name].value})'
+    point = table[name]
     try:
-        driver = table[name].load()
+        # Unlike `point.load`, an import statement finds this package even if a lab's own module hides it.
+        driver = attrgetter(point.attr)(__import__(point.module, fromlist=["__name__"]))
     except Exception as error:  # a third party's module can fail in any way
         raise SettingsError(f"{source} did not load: {error!r}. Reinstall its package.") from error
     if not isinstance(driver, kind):

@@ -1,15 +1,15 @@
-"""Adaptive polarization tomography in real time.
+"""A real-time controller for photon-polarization experiments.
 
 The names below are the whole public interface. Each is imported when first used, so that `import labctl`
 is instant.
 """
 
-from importlib import import_module
 from typing import TYPE_CHECKING
 
+from labctl.base import own_packages
+from labctl.base.display import Displayed
 from labctl.base.errors import InputError as InputError
 from labctl.base.errors import RunError as RunError
-from labctl.base.shadowing import check_not_shadowed
 from labctl.base.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -31,15 +31,21 @@ if TYPE_CHECKING:
     from labctl.analysis.measurement import Measurement as Measurement
     from labctl.analysis.result import Result as Result
     from labctl.api.calibrating import calibrate as calibrate
+    from labctl.api.checking import check as check
+    from labctl.api.commands import move as move
+    from labctl.api.commands import resume as resume
+    from labctl.api.commands import run as run
+    from labctl.api.lab import Lab as Lab
     from labctl.api.loading import load as load
-    from labctl.api.running import resume as resume
-    from labctl.api.running import run as run
+    from labctl.api.presenting import export as export
+    from labctl.api.presenting import report as report
     from labctl.api.tomograph import Tomograph as Tomograph
     from labctl.designs.protocol import Design as Design
     from labctl.inference.estimate import Estimate as Estimate
     from labctl.inference.intervals import Quantity as Quantity
     from labctl.inference.losses import hilbert_schmidt as hilbert_schmidt
     from labctl.inference.losses import infidelity as infidelity
+    from labctl.records.progress import Progress as Progress
     from labctl.studies.api import study as study
 
 _HOMES = {
@@ -48,7 +54,11 @@ _HOMES = {
     "labctl.inference.intervals": ("Quantity",),
     "labctl.inference.losses": ("infidelity", "hilbert_schmidt"),
     "labctl.designs.protocol": ("Design",),
-    "labctl.api.running": ("run", "resume"),
+    "labctl.api.commands": ("run", "resume", "move"),
+    "labctl.api.lab": ("Lab",),
+    "labctl.api.checking": ("check",),
+    "labctl.api.presenting": ("report", "export"),
+    "labctl.records.progress": ("Progress",),
     "labctl.api.calibrating": ("calibrate",),
     "labctl.api.loading": ("load",),
     "labctl.analysis.result": ("Result",),
@@ -61,8 +71,9 @@ _HOMES = {
     "drivers.link": ("Line",),
     "drivers.port": ("Port",),
 }
-# These need none of our other packages, so they work beside a lab's own `drivers` module.
-_SELF_CONTAINED = ("labctl.api.tomograph", "labctl.inference", "labctl.designs")
+
+own_packages.protect()
+Displayed.load_presenter = lambda: own_packages.load("labctl.reports.notebook")
 
 if not TYPE_CHECKING:  # type checkers read the imports above, and so can still catch a misspelt name
     __all__ = [
@@ -78,8 +89,7 @@ if not TYPE_CHECKING:  # type checkers read the imports above, and so can still 
     def __getattr__(name: str) -> object:
         for module, names in _HOMES.items():
             if name in names:
-                if not module.startswith(_SELF_CONTAINED):
-                    check_not_shadowed()
-                globals()[name] = value = getattr(import_module(module), name)
+                own_packages.protect()  # again, since the working folder may have changed
+                globals()[name] = value = getattr(own_packages.load(module), name)
                 return value
         raise AttributeError(f"module 'labctl' has no attribute {name!r}")

@@ -7,14 +7,15 @@ import sysconfig
 
 from typer.testing import CliRunner
 
-from labctl.cli.app import app
+from labctl.cli.app import make_app
 
 LABCTL = shutil.which("labctl", path=sysconfig.get_path("scripts"))
 
 
 def invoke(*arguments):
     """Return the outcome, with `exit_code`, `stdout` and `stderr`. A traceback fails the test."""
-    return CliRunner().invoke(app, [str(each) for each in arguments], catch_exceptions=False)
+    words = [str(each) for each in arguments]
+    return CliRunner().invoke(make_app(words[:1]), words, catch_exceptions=False)
 
 
 def invoke_json(*arguments):

@@ -4,13 +4,16 @@ Each page runs in a scratch folder beside a copy of examples/: its ```python blo
 of its ```sh blocks, in order. `<!-- file: NAME -->` saves the next block. ```console is only shown.
 """
 
+import importlib
 import re
 import shlex
 import shutil
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from labctl.experiments import EXPERIMENTS
 from tests.commands import invoke
 
 ROOT = Path(__file__).parents[1]
@@ -34,16 +37,24 @@ def steps(page):
                     yield "labctl", shlex.split(line, comments=True)[1:]
 
 
+def _restore(table, content):
+    table.clear()
+    table.update(content)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if any(steps(page))], ids=name_of)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     names = {"__name__": "__main__"}
+    request.addfinalizer(partial(_restore, EXPERIMENTS, dict(EXPERIMENTS)))  # a page may add one
     for kind, step in steps(page):
         if kind == "file":
             Path(step[0]).parent.mkdir(parents=True, exist_ok=True)
             Path(step[0]).write_text(step[1], encoding="utf-8")
+            importlib.invalidate_caches()
         elif kind == "python":
             exec(compile(step, name_of(page), "exec"), names)
         else:

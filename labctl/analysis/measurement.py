@@ -3,20 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Generic
+
+from typing_extensions import TypeVar
 
 from calibration.file import Calibration
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
+from labctl.base.display import Displayed
 from labctl.inference.observations import Observations
 from labctl.records.header import Header
 from labctl.records.reader import Columns
 
+AnyResult = TypeVar("AnyResult", bound=Displayed, default=Result, covariant=True)
+
 
 @dataclass(frozen=True, repr=False)
-class Measurement:
+class Measurement(Generic[AnyResult]):
     """The trials of a run or table, and the result that follows from them."""
 
-    result: Result
+    result: AnyResult
     trials: Columns
     """An array for each field; `pandas.DataFrame(measurement.trials)` makes a table of it."""
     observations: Observations
@@ -29,8 +35,15 @@ class Measurement:
     """For a run, its `run.json`."""
     calibration: Calibration | None = None
 
+    def __post_init__(self) -> None:
+        self.result.measurement = self
+
+    def figures(self) -> dict[str, Any]:
+        """Return the matplotlib figures of the report, by name."""
+        return self.result.figures()
+
     def __repr__(self) -> str:
-        return f"Measurement({self.result.trials} trials, {self.result!r})"
+        return f"Measurement({len(self.observations.counts)} trials, {self.result!r})"
 
     def _repr_html_(self) -> str:
         return self.result._repr_html_()

@@ -1,9 +1,8 @@
 """A result: the estimate, its figures of merit, its warnings and, for a run, how it ended."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from calibration.angles import plate_angles
 from labctl.analysis.checks import FitChecks
 from labctl.analysis.setup import Setup
 from labctl.base.arrays import Complexes, Floats
+from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
@@ -22,27 +22,13 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit, fidelity_to, reported_merits
+from labctl.records.run import RunSummary
 
 if TYPE_CHECKING:
     from labctl.analysis.poor_fit import PoorFit
 
 
-@dataclass(frozen=True)
-class RunSummary:
-    """How a run went."""
-
-    folder: Path | None
-    """None for a simulation that was kept in memory."""
-    status: str
-    reason: str
-    seconds: float
-    """Time on the bench; for a dry run, the time predicted."""
-    settings: int
-    true_bloch: Floats | None
-    """In a dry run, the state that was simulated."""
-
-
-class Result:
+class Result(Displayed):
     """What labctl reports. Figures are worked out when first asked for.
 
     `estimate` is the reason why there is none, for a run that ended before its settings determined a
@@ -127,6 +113,18 @@ class Result:
         return self.estimate.purity
 
     @property
+    def fidelity(self) -> float:
+        """The fidelity to the `target`. Its error and interval are in `quantities`."""
+        if self.target is None:
+            raise InputError('No target was given. Give one, or call result.estimate.fidelity("H").')
+        return self.quantities["fidelity"].value
+
+    @property
+    def concurrence(self) -> float:
+        """For pairs, Wootters' concurrence. Its error and interval are in `quantities`."""
+        return self.estimate.concurrence
+
+    @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
         return self.estimate.expected_infidelity
@@ -206,11 +204,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
-        content: dict[str, Any] = {}
-        if run := self.run:
-            folder = None if run.folder is None else str(run.folder)
-            content |= {"status": run.status, "reason": run.reason, "run": folder, "seconds": run.seconds}
-            content |= {"settings": run.settings, "simulated": run.true_bloch is not None}
+        content: dict[str, Any] = self.run.to_dict() if self.run else {}
         content |= {"photons": int(self.photons) if self.photons.is_integer() else self.photons}
         content |= {"trials": self.trials}
         if self.has_estimate:
@@ -244,11 +238,6 @@ class Result:
 
     def __repr__(self) -> str:
         return f"Result({self._estimate!r}, warnings={self.warnings!r})"
-
-    def _repr_html_(self) -> str:
-        from labctl.reports.notebook import result_html  # loads the templates only in a notebook
-
-        return result_html(self)
 
 
 def _matrix_std(covariance: Floats) -> Complexes:

@@ -12,11 +12,13 @@ from calibration.file import load_calibration
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.refitting import refit
 from labctl.analysis.optics.table import calibrate_from_table
+from labctl.api.commands import one_job
+from labctl.api.watching import ShowProgress
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, load_bench
-from labctl.experiments.calibration_sweep.checks import measure
-from labctl.experiments.calibration_sweep.output import reserved, unused_name
+from labctl.experiments.calibration_sweep.output import reserved
+from labctl.reports.terminal import ProgressLines
 from labctl.tables.options import TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
@@ -32,6 +34,10 @@ def calibrate(
     dry_run: bool = False,
     seed: int | None = None,
     notify: Callable[[str], None] = lambda message: None,
+    label: str | None = None,
+    note: str | None = None,
+    progress: ShowProgress = False,
+    watch: bool = False,
     **table_options: Any,
 ) -> Findings:
     """Sweep a bench's plates in light of the known state `input`, and fit each arm's analyser.
@@ -54,35 +60,35 @@ def calibrate(
         options = TableOptions(**table_options)
         if table is None and (idle := options.declared(*vars(options))):
             raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
-        earlier = None if table or source is None else load_calibration(source, unfitted=True)
-        only_fitting = table or (earlier and input is None)
+        only_fitting = table or (source is not None and input is None)
         if only_fitting and (dry_run or photons is not None):
             raise InputError("Fitting a file measures nothing. Leave out --dry-run and --photons.")
-
-        with reserved(unused_name() if out is None and not (only_fitting or dry_run) else out) as path:
-            if table:
-                findings = calibrate_from_table(table, options, described, input)
-            elif earlier and input is None:
-                findings = Findings(refit(earlier, described))
-            elif described and input is not None:
-                findings = measure(
-                    described,
-                    input,
-                    earlier,
-                    path,
-                    photons=photons,
-                    dry_run=dry_run,
-                    seed=seed,
-                    notify=notify,
-                )
-            else:
-                raise InputError(
-                    "Give a bench file and the state of the light, as in: labctl calibrate bench.toml "
-                    "--input H --out calibration.json. To fit a file, give --from FILE."
-                )
-            return findings if path is None else _saved(findings, path)
+        if source is not None and only_fitting:
+            with reserved(out) as path:
+                if table:
+                    findings = calibrate_from_table(table, options, described, input)
+                else:
+                    findings = Findings(refit(load_calibration(source, unfitted=True), described))
+                return findings if path is None else _saved(findings, path)
     except CalibrationError as error:
         raise InputError(str(error)) from None
+    if described is None or input is None:
+        raise InputError(
+            "Give a bench file and the state of the light, as in: labctl calibrate bench.toml "
+            "--input H --out calibration.json. To fit a file, give --from FILE."
+        )
+    progress = progress or ProgressLines(notify)
+    with one_job(described, dry_run, seed) as lab:
+        return lab.calibrate(
+            input,
+            source=source,
+            out=out,
+            photons=photons,
+            label=label,
+            note=note,
+            progress=progress,
+            watch=watch,
+        )
 
 
 def _saved(findings: Findings, path: Path) -> Findings:

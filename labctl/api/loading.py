@@ -8,11 +8,13 @@ from typing import Any
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.runs import load_run
+from labctl.analysis.result import Result
 from labctl.analysis.tables import analyse_table
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
+from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
+from labctl.records.run import read_run
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_tables
 
@@ -62,9 +64,9 @@ def load_each(
     ]
 
 
-def require_state(measurement: Measurement) -> None:
+def require_state(measurement: Measurement[Any]) -> None:
     """Refuse a measurement that determines no state, naming its paths and what is unmeasured."""
-    if measurement.result.blind_spot:  # it has all that its bench can see
+    if not isinstance(measurement.result, Result) or measurement.result.blind_spot:  # it has all it can have
         return
     try:
         _ = measurement.result.estimate
@@ -82,9 +84,8 @@ def is_run(path: Path) -> bool:
 def _load_run(
     path: Path, options: TableOptions, estimator: str | None, target: StateLike | None
 ) -> Measurement:
-    measurement = load_run(
-        RunFolder.existing(path), estimator=estimator, target=target, calibration=options.calibration
-    )
+    run = read_run(RunFolder.existing(path), calibration=options.calibration)
+    measurement = analyse_run(run, estimator=estimator, target=target)
     for_files = (name for name in vars(options) if name != "calibration")
     measurement.result.notes += options.idle(f"{path} is a run, which describes itself", *for_files)
     return measurement

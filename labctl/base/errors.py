@@ -12,3 +12,10 @@ class RunError(Exception):
 
     result: Any = None
     """What the trials up to then give, if the run had begun. Its type is that of the experiment's result."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run, whose trials and result are saved."""
+
+    result: Any = None
+    """What the trials up to then give."""

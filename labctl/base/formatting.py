@@ -2,8 +2,6 @@
 
 import math
 
-from labctl.base.states import StateLike
-
 QUANTITY_NAMES = {
     "fidelity": "Fidelity",
     "purity": "Purity",
@@ -47,6 +45,11 @@ def duration(seconds: float) -> str:
     return f"{minutes} min {rest} s" if minutes < 60 else f"{minutes // 60} h {minutes % 60} min"
 
 
-def state_name(state: StateLike) -> str:
+def state_name(state: object) -> str:
     """Name a target as the user did, if that was in words."""
     return state if isinstance(state, str) else "the target"
+
+
+def counted(number: float, noun: str) -> str:
+    """Write a number of things, such as "1 trial" or "1,200 trials"."""
+    return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"

@@ -23,7 +23,7 @@ _BELL_KETS = {"PHI+": (1, 0, 0, 1), "PHI-": (1, 0, 0, -1), "PSI+": (0, 1, 1, 0),
 _ROUNDING = 1e-3  # what typing a pure state to three or four digits can add
 _FORMS = {
     1: "H, V, D, A, R, L or mixed; a Bloch vector such as 0.6,0,0.8; "
-    "or a name with a visibility, such as R:0.9",
+    "a name with a visibility, such as R:0.9; or the two amplitudes of a ket, such as 1,1j or 0.6,0.8+0j",
     2: "phi+, phi-, psi+, psi-, mixed or two letters such as HV; a name with a visibility, such as phi+:0.9; "
     "or the four amplitudes of a ket, such as 1,0,0,1j",
 }
@@ -51,6 +51,14 @@ def parse_state(state: StateLike, arms: int) -> Floats:
     return np.asarray(bloch / (1 - 2**arms * min(lowest, 0.0)))
 
 
+def storable_state(state: StateLike | None, arms: int) -> str | list[float] | None:
+    """Check a state, and return it as JSON can keep it: by the user's words, or else as a Bloch vector."""
+    if state is None:
+        return None
+    bloch: list[float] = parse_state(state, arms).tolist()
+    return state if isinstance(state, str) else bloch
+
+
 def _shown(state: StateLike) -> str:
     return repr(state.tolist() if isinstance(state, np.ndarray) else state)
 
@@ -67,6 +75,9 @@ def _from_text(text: str, arms: int) -> Floats:
         bloch = (np.kron(first, others[0]) if others else first)[1:]
     else:
         numbers = re.split(r"\s*,\s*|\s+", body.strip("()[] ").replace("i", "j"))
+        # Text such as 0.6,0.8 is as likely a Bloch vector with a number missing as it is a ket.
+        if len(numbers) == 2 and "." in body and "j" not in "".join(numbers):
+            raise ValueError(body)
         bloch = _from_numbers([complex(number) for number in numbers], arms)
     share = float(visibility) if colon else 1.0
     if not 0 <= share < np.inf:
@@ -80,8 +91,7 @@ def _from_numbers(numbers: ArrayLike, arms: int) -> Floats:
         raise ValueError(values)
     if values.shape == (dimension**2 - 1,) and not values.imag.any():
         return values.real.copy()
-    # Two numbers for one photon are more likely a Bloch vector with one missing than a ket.
-    if values.shape == (4,) and arms == 2 and values.any():
+    if values.shape == (dimension,) and values.any():
         return bloch_from_rho(np.outer(values, values.conj()) / np.vdot(values, values))
     if values.shape != (dimension, dimension):
         raise ValueError(values.shape)

@@ -4,7 +4,16 @@ import json
 import math
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
 
 from calibration.analyser import KINDS, Analyser
 from calibration.elements import (
@@ -18,6 +27,7 @@ from calibration.elements import (
     label,
 )
 from calibration.preparation import Preparation
+from drivers.own_code import GivenObject, is_own
 from drivers.protocols import Pair, Wiring
 from labctl.base.states import parse_state
 from simulators.settings import SimulationSettings
@@ -27,6 +37,16 @@ _LEAST_POLARIZED = 0.5
 
 def _lower(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
+
+
+def _driver_name(driver: object) -> str:
+    if isinstance(driver, GivenObject):
+        return driver
+    if isinstance(driver, str):
+        return driver.strip() if is_own(driver.strip()) else driver.strip().lower()
+    if callable(driver) or hasattr(driver, "settings"):
+        return GivenObject.of(driver)
+    raise ValueError(f'must be a name in quotes, such as "apt" or "my_lab.py:turn", not {driver!r}')
 
 
 def _one_for_both(value: object) -> object:
@@ -64,7 +84,7 @@ class Device(_Table):
     """An instrument. Keys that are not named here belong to its driver."""
 
     model_config = ConfigDict(extra="allow")
-    driver: Annotated[str, BeforeValidator(_lower)]
+    driver: Annotated[str, PlainValidator(_driver_name), PlainSerializer(str.__str__, when_used="json")]
 
 
 class Mount(Device):

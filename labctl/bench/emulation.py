@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property, reduce
 from operator import getitem
-from pkgutil import resolve_name
 from typing import Any
 
 from calibration.file import load_calibration
@@ -13,6 +12,7 @@ from drivers.protocols import Clock
 from drivers.registry import Connections, DriverSettings
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.own_packages import resolve_name
 from labctl.bench.description import Bench
 from labctl.bench.instruments import counter_settings, mount_settings, mounts_by_role
 from labctl.bench.simulation import simulated_bench

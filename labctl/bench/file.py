@@ -10,11 +10,13 @@ from typing import Any
 from pydantic import ValidationError
 
 from drivers.errors import SettingsError
-from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
+from drivers.own_code import anchored
+from drivers.registry import CounterDriver, DriverSettings, MountDriver
 from labctl.base.errors import InputError
 from labctl.base.text import read_text
 from labctl.base.validation import Place, problems
 from labctl.bench.description import Bench, Device
+from labctl.bench.drivers import counter_driver_of, mount_driver_of
 
 _LIMIT_BYTES = 1_000_000
 _TWO_KINDS = "port {} is given to two different kinds of device. Correct one"
@@ -67,7 +69,7 @@ def settings_of(device: Device, driver: MountDriver | CounterDriver) -> DriverSe
 
 def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -> Bench:
     try:
-        bench = Bench.model_validate(content)
+        bench = Bench.model_validate(_with_anchored_drivers(content, folder))
         faults = _driver_faults(bench)
     except ValidationError as error:
         faults = problems(error, Bench)
@@ -79,11 +81,25 @@ def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -
     return bench.model_copy(update={"calibration": str(path)})
 
 
+def _with_anchored_drivers(content: Any, folder: Path) -> Any:
+    """Make the file of each driver like "my_lab.py:turn" absolute, so that a run resumes from any folder."""
+    if isinstance(content, list | tuple):
+        return [_with_anchored_drivers(each, folder) for each in content]
+    if not isinstance(content, Mapping):
+        return content
+    return {
+        key: anchored(value, folder)
+        if key == "driver" and isinstance(value, str)
+        else _with_anchored_drivers(value, folder)
+        for key, value in content.items()
+    }
+
+
 def _driver_faults(bench: Bench) -> list[tuple[Place, str]]:
     faults = []
     for _, keys, _, mount in bench.placed_mounts:
-        faults += _device_faults(bench, keys, mount, mount_driver)
-    faults += _device_faults(bench, ("counter",), bench.counter, counter_driver)
+        faults += _device_faults(bench, keys, mount, mount_driver_of)
+    faults += _device_faults(bench, ("counter",), bench.counter, counter_driver_of)
     return faults or list(_port_faults(bench))
 
 
@@ -92,7 +108,7 @@ def _port_faults(bench: Bench) -> Iterator[tuple[Place, str]]:
     first_user: dict[str, str] = {}
     taken: set[tuple[str, object]] = set()
     for _, keys, _, mount in bench.placed_mounts:
-        driver = mount_driver(mount.driver)
+        driver = mount_driver_of(mount)
         settings, key = settings_of(mount, driver), driver.bus_key
         if not (port := settings.endpoint()):
             continue
@@ -103,16 +119,16 @@ def _port_faults(bench: Bench) -> Iterator[tuple[Place, str]]:
             what = f"{key} {number} on port {port}" if key else f"port {port}"
             yield keys, f"{what} is given twice. Each mount needs its own"
         taken.add((port, number))
-    port = settings_of(bench.counter, counter_driver(bench.counter.driver)).endpoint()
+    port = settings_of(bench.counter, counter_driver_of(bench.counter)).endpoint()
     if port and first_user.get(port, bench.counter.driver) != bench.counter.driver:
         yield ("counter",), _TWO_KINDS.format(port)
 
 
 def _device_faults(
-    bench: Bench, place: Place, device: Device, find: Callable[[str], MountDriver | CounterDriver]
+    bench: Bench, place: Place, device: Device, find: Callable[[Device], MountDriver | CounterDriver]
 ) -> list[tuple[Place, str]]:
     try:
-        driver = find(device.driver)
+        driver = find(device)
         settings = settings_of(device, driver)
         if isinstance(driver, CounterDriver):
             driver.check_wiring(settings, bench.wiring)

@@ -5,8 +5,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 from drivers.protocols import Clock, Counter, Identity, Rotator, SystemClock
-from drivers.registry import Connections, DriverSettings, counter_driver, mount_driver
+from drivers.registry import Connections, DriverSettings
 from labctl.bench.description import Bench, Mount
+from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.file import settings_of
 
 
@@ -47,12 +48,12 @@ def mounts_by_role(bench: Bench) -> dict[str, Mount]:
 
 def mount_settings(mount: Mount) -> DriverSettings:
     """Return the keys of a mount that belong to its driver."""
-    return settings_of(mount, mount_driver(mount.driver))
+    return settings_of(mount, mount_driver_of(mount))
 
 
 def counter_settings(bench: Bench) -> DriverSettings:
     """Return the keys of the counter that belong to its driver."""
-    return settings_of(bench.counter, counter_driver(bench.counter.driver))
+    return settings_of(bench.counter, counter_driver_of(bench.counter))
 
 
 def device_ports(bench: Bench) -> dict[str, str | None]:
@@ -63,7 +64,7 @@ def device_ports(bench: Bench) -> dict[str, str | None]:
 
 def open_counter(bench: Bench, connections: Connections) -> Counter:
     """Open the counter. It is closed with the connections."""
-    counter = counter_driver(bench.counter.driver).open(counter_settings(bench), bench.wiring, connections)
+    counter = counter_driver_of(bench.counter).open(counter_settings(bench), bench.wiring, connections)
     connections.on_close(lambda: _quietly(counter.close))
     return counter
 
@@ -74,7 +75,7 @@ def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     settings = mount_settings(mount).labelled(label)
     if keys[0] == "preparation" or "compensator" in keys:  # they may have been set for the runs that follow
         settings = settings.keeping_angle()
-    rotator = mount_driver(mount.driver).open(settings, connections)
+    rotator = mount_driver_of(mount).open(settings, connections)
     connections.on_close(lambda: _quietly(rotator.close))
     connections.on_close(lambda: _quietly(rotator.stop))
     return rotator

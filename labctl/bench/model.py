@@ -16,11 +16,11 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
+from labctl.bench.fields import arm_fields, counts_field, power_fields
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations, observe
 from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
-from labctl.records.fields import arm_fields, counts_field, power_fields
 
 Fields = Mapping[str, Any]
 """Journal fields by name: the numbers of one trial, or arrays over many."""

@@ -9,12 +9,12 @@ from calibration.analyser import Analyser
 from calibration.elements import Element, Plate
 from calibration.file import Calibration
 from drivers.protocols import Clock
-from drivers.registry import counter_driver, mount_driver
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount, PreparationTable
+from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.instruments import Instruments, counter_settings, mount_settings
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
@@ -63,7 +63,7 @@ def simulated_bench(
         flaws[index] = flaws[index].model_copy(
             update={key: getattr(stated, key) for key in stated.model_fields_set}
         )
-    counter = counter_driver(bench.counter.driver)
+    counter = counter_driver_of(bench.counter)
     if counter.tick_ps and settings.cable_delay_ns is None:
         added_ns = getattr(counter_settings(bench), "delay_ns", {})
         settings = settings.model_copy(update={"cable_delay_ns": {c: -ns for c, ns in added_ns.items()}})
@@ -106,7 +106,7 @@ def _layout(
     order: Iterable[str], elements: Mapping[Any, Element], mounts: Mapping[Any, Mount]
 ) -> dict[str, Any]:
     """Return the fields of a `Layout`."""
-    drivers = {name: mount_driver(mount.driver) for name, mount in mounts.items()}
+    drivers = {name: mount_driver_of(mount) for name, mount in mounts.items()}
     settings = [mount_settings(mount) for mount in mounts.values()]
     one_port = len({each.endpoint() for each in settings}) == 1
     return {

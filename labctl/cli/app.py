@@ -2,26 +2,58 @@
 
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
 import typer
 
-from calibration.errors import CalibrationError
-from drivers.errors import InstrumentError, SettingsError
 from labctl.base.errors import InputError, RunError
 from labctl.base.version import __version__
-from labctl.cli.output import print_error, print_json
+from labctl.experiments import EXPERIMENTS
 
-# Each is the function of that name in the module of that name.
+# Each is the function of that name in the module of that name. The experiments' own commands follow run.
 COMMANDS = {
-    "Measure": ("run", "resume", "calibrate"),
-    "Set up a bench": ("init", "check", "emulate"),
-    "Look at results": ("analyze", "report", "watch", "export"),
-    "Plan": ("study",),
+    "Measure": {
+        "run": "Measure a polarization state by adaptive tomography.",
+        "resume": "Continue a run that was stopped or killed.",
+    },
+    "Set up a bench": {
+        "init": "Write a bench file for your devices.",
+        "check": "Test the instruments and the light.",
+        "move": "Turn the plates to a setting, and leave them there.",
+        "calibrate": "Measure the flaws of the analyser's optics.",
+        "emulate": "Stand in for the instruments, to rehearse through the real drivers.",
+    },
+    "Look at results": {
+        "analyze": "Work out the result of a run or a file of counts.",
+        "report": "Write a result as one HTML page, with figures for a paper.",
+        "watch": "Follow a run in the browser.",
+        "export": "Write a run or a file of counts for other programs.",
+    },
+    "Plan": {"study": "Simulate which design needs how many photons, and how long."},
 }
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+def make_app(needed: Collection[str] | None = None) -> typer.Typer:
+    """Return the command line. Commands that are not `needed` are only listed, and so not imported."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_labctl)
+    own = {name: entry.summary for name, entry in EXPERIMENTS.items() if entry.summary}
+    measuring = {"run": "", **own, **COMMANDS["Measure"]}
+    for panel, summaries in (COMMANDS | {"Measure": measuring}).items():
+        for name, summary in summaries.items():
+            command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
+            app.command(name, short_help=summary, rich_help_panel=panel)(command)
+    return app
+
+
+def _command(name: str) -> Callable[..., None]:
+    if name in EXPERIMENTS and EXPERIMENTS[name].summary:
+        from labctl.cli.experiment import experiment_command
+
+        return experiment_command(name)
+    command: Callable[..., None] = getattr(importlib.import_module(f"labctl.cli.{name}"), name)
+    return command
 
 
 def _show_version(wanted: bool) -> None:
@@ -30,16 +62,19 @@ def _show_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _labctl(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Adaptive polarization tomography. Try `labctl run`, which needs no hardware."""
+    """Control photon-polarization experiments. Try `labctl run`, which needs no hardware."""
 
 
 def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
+    from calibration.errors import CalibrationError
+    from drivers.errors import InstrumentError, SettingsError
+    from labctl.cli.output import print_error, print_json
+
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
@@ -60,9 +95,3 @@ def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
         raise typer.Exit(code)
 
     return guarded
-
-
-for _panel, _names in COMMANDS.items():
-    for _name in _names:
-        _command = getattr(importlib.import_module(f"labctl.cli.{_name}"), _name)
-        app.command(_name, rich_help_panel=_panel)(_with_exit_codes(_command))

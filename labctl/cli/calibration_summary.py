@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
 
 from calibration import elements
@@ -13,7 +13,8 @@ from calibration.single_plate import Fringe
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.base.formatting import duration, with_error
-from labctl.cli.output import plain
+from labctl.cli.output import plain, stdout
+from labctl.reports.console import grid
 
 Row = tuple[str, str]
 
@@ -22,7 +23,16 @@ _PLOT_REACH = 3
 """Lines above and below zero."""
 
 
-def summary_blocks(findings: Findings) -> Iterator[RenderableType]:
+def print_findings(findings: Findings, bench: Path | None) -> None:
+    """Print a summary, and how to use the calibration with a bench file."""
+    for block in _summary_blocks(findings):
+        stdout.print(block)
+        stdout.print()
+    for line in _next_steps(findings, bench):
+        stdout.print(plain(line), soft_wrap=True)
+
+
+def _summary_blocks(findings: Findings) -> Iterator[RenderableType]:
     """Yield the paragraphs of a readable summary."""
     if findings.fringe:
         yield from _fringe_blocks(findings.fringe, alone=not findings.arms)
@@ -31,14 +41,14 @@ def summary_blocks(findings: Findings) -> Iterator[RenderableType]:
             (name, "  ".join(f"{part:+z.3f}" for part in bloch) + f"  {math.hypot(*bloch):6.3f}")
             for name, bloch in findings.probes.items()
         ]
-        yield _grid([("Probe", "     x       y       z  length"), *rows])
+        yield grid([("Probe", "     x       y       z  length"), *rows])
     for number, arm in enumerate(findings.arms, 1):
         if len(findings.arms) > 1:
             yield Text(f"Arm {number}", style="bold")
         yield from _arm_blocks(arm)
     if findings.seconds is not None and findings.calibration:
         label = "Predicted duration" if findings.calibration.simulated else "Duration"
-        yield _grid([(label, duration(findings.seconds))])
+        yield grid([(label, duration(findings.seconds))])
     yield from (plain(f"Warning: {warning}", "yellow") for warning in findings.warnings)
     yield from (plain(f"Note: {note}", "dim") for note in findings.notes)
 
@@ -51,9 +61,9 @@ def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
     ]
     rows.append(("Visibility", f"{fringe.visibility:.3f}"))
     if not alone:
-        yield _grid(rows)
+        yield grid(rows)
         return
-    yield _grid([*rows, _fit_row(fringe.fit)])
+    yield grid([*rows, _fit_row(fringe.fit)])
     yield _residual_plot(fringe.fit.residuals)
     yield Text(
         f"The {element}'s zero_deg is at the least light if the input was V, and at the most if it was H."
@@ -62,10 +72,10 @@ def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
 
 
 def _arm_blocks(arm: ArmCalibration) -> Iterator[RenderableType]:
-    yield _grid([*parameter_rows(arm), *_data_rows(arm), *([_fit_row(arm.fit)] if arm.fit else [])])
+    yield grid([*parameter_rows(arm), *_data_rows(arm), *([_fit_row(arm.fit)] if arm.fit else [])])
     if arm.fit:
         yield _residual_plot(arm.fit.residuals)
-    yield Group(Text("Assumed", style="cyan"), _grid([("-", each) for each in arm.assumptions], gap=1))
+    yield Group(Text("Assumed", style="cyan"), grid([("-", each) for each in arm.assumptions], gap=1))
 
 
 def _data_rows(arm: ArmCalibration) -> list[Row]:
@@ -85,15 +95,6 @@ def _fit_row(fit: FitQuality) -> Row:
     return "Fit", f"chi-square {fit.chi_square:,.1f} for {fit.dof} degrees of freedom{widened}"
 
 
-def _grid(rows: Sequence[Row], gap: int = 2) -> Table:
-    table = Table.grid(padding=(0, gap))
-    table.add_column(style="cyan", no_wrap=True)
-    table.add_column(overflow="fold")
-    for row in rows:
-        table.add_row(*map(plain, row))
-    return table
-
-
 def _residual_plot(residuals: Sequence[float]) -> Text:
     """Draw residuals in a few lines of plain characters, several to a column if need be."""
     per_line = max(math.ceil(max(map(abs, residuals)) / (_PLOT_REACH + 0.49)), 1)
@@ -104,3 +105,30 @@ def _residual_plot(residuals: Sequence[float]) -> Text:
         cells[round(residual / per_line)][index * columns // len(residuals)] = "o"
     lines = [f"\n{level * per_line:5d} |{''.join(row)}".rstrip() for level, row in cells.items()]
     return Text.assemble(("Residuals in standard errors, in the order measured", "cyan"), *lines)
+
+
+def _next_steps(findings: Findings, bench: Path | None) -> list[str]:
+    calibration, path = findings.calibration, findings.path
+    if calibration is None:
+        return []
+    if path is None:
+        return ["Nothing was saved. To keep the calibration, give --out FILE."]
+    purpose, flag = (" in dry runs", " --dry-run") if calibration.simulated else ("", "")
+    lines = [
+        f"Saved {path}. To use it{purpose}, put this at the top of the bench file:",
+        f'    calibration = "{_as_seen_from(bench, path).as_posix()}"',
+    ]
+    if findings.seconds is not None:
+        lines += [
+            "To settle an assumption, send in other known light and add a sweep:",
+            f"    labctl calibrate {bench or 'BENCH'} --input STATE --from {path} --out NEW{flag}",
+        ]
+    return lines
+
+
+def _as_seen_from(bench: Path | None, path: Path) -> Path:
+    """Return a path as a bench file must name it."""
+    if bench is None:
+        return path
+    folder, path = bench.parent.resolve(), path.resolve()
+    return path.relative_to(folder) if path.is_relative_to(folder) else path

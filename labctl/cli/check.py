@@ -8,35 +8,25 @@ import typer
 from rich.table import Table
 from rich.text import Text
 
-from labctl.base.errors import InputError
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, print_notice, stderr, stdout
 from labctl.experiments.check.finding import Finding
 
 _STYLES = {"ok": "green", "warning": "bold yellow", "problem": "bold red"}
-_LONGEST_GATE_S = 60.0
 
 
 def check(
     bench: Annotated[Path, typer.Argument(help="A bench file.")],
-    seconds: Annotated[
-        float, typer.Option(metavar="T", help="Time to count at each of four settings.")
-    ] = 0.5,
+    seconds: Annotated[float, options.time_option("Time to count at each of four settings.")] = 0.5,
     zero: Annotated[
         bool, typer.Option("--zero", help="First zero the power meter. You are asked to block the beam.")
     ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Connect to a bench's instruments, turn the plates and count. Report each problem and its fix."""
-    from drivers.connections import Connections, ask_at_terminal
-    from drivers.protocols import SystemClock
-    from labctl.bench.file import load_bench
-    from labctl.experiments.check.checkup import Checkup
-    from labctl.lab.interrupts import deferred_interrupts
+    from drivers.connections import ask_at_terminal
+    from labctl.api.checking import carry_out, planned_check
 
-    if not 0 < seconds <= _LONGEST_GATE_S:
-        raise InputError(f"--seconds must be above 0 and at most {_LONGEST_GATE_S:g}, not {seconds:g}.")
-    described = load_bench(bench)
     status = stderr.status("", spinner="line")
 
     def ask(question: str) -> str:
@@ -45,14 +35,10 @@ def check(
         status.start()
         return answer
 
-    connections = Connections(SystemClock(), ask=ask)
-    checkup = Checkup(
-        described, connections, seconds, lambda step: status.update(plain(step)), print_notice, zero=zero
-    )
+    checkup = planned_check(bench, seconds, zero, ask, lambda step: status.update(plain(step)), print_notice)
     try:
-        # So that being terminated, like Ctrl-C, stops the mounts.
-        with deferred_interrupts() as stop, stop.at_once(), status:
-            checkup.run()
+        with status:
+            carry_out(checkup)
     finally:
         if not as_json:  # after Ctrl-C too
             _print_findings(checkup.findings)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
@@ -27,20 +27,14 @@ def export(
     table: TableOptions,
 ) -> None:
     """Write a run, or the files of one measurement, for other programs."""
-    from labctl.api.loading import is_run, load
-    from labctl.exports.formats import format_of, write_export
+    from labctl.api import presenting
 
-    form = format_of(out)
-    if is_run(out) or (out.exists() and any(path.exists() and out.samefile(path) for path in paths)):
-        raise InputError(f"{out} is part of the data, which is never replaced. Choose another --out.")
-    if out.exists() and not force:
-        raise InputError(f"{out} already exists. Choose another --out, or give --force to replace it.")
-    measurement = load(paths, estimator=estimator, target=target, **vars(table))
-    result = measurement.result
-    warnings = [*write_export(measurement, out), *result.warnings]
+    written = presenting.export(paths, out, force=force, estimator=estimator, target=target, **vars(table))
     if as_json:
-        facts = {"out": str(out), "format": form, "trials": result.trials}
-        print_json(facts | {"warnings": warnings, "notes": result.notes})
+        print_json(written.to_dict())
         return
-    stdout.print(plain(f"Wrote {result.trials:,} trials to {out} as {form}.", "bold"), soft_wrap=True)
-    print_remarks(warnings, result.notes)
+    stdout.print(
+        plain(f"Wrote {counted(written.trials, 'trial')} to {out} as {written.format}.", "bold"),
+        soft_wrap=True,
+    )
+    print_remarks(written.warnings, written.notes)

@@ -1,8 +1,11 @@
 """Options that several commands share."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from labctl.base.durations import parse_seconds
 
 
 def _whole_number(text: str) -> int:
@@ -20,14 +23,23 @@ def count_option(description: str, panel: str | None = None) -> object:
     return typer.Option(parser=_whole_number, metavar="N", help=description, rich_help_panel=panel)
 
 
+def _time(text: str) -> object:
+    try:
+        return parse_seconds(text)
+    except ValueError as error:
+        raise typer.BadParameter(f"{error}.") from None
+
+
+def time_option(description: str, panel: str | None = None) -> object:
+    """Declare an option that takes a time in seconds, or with a unit as in 5min."""
+    return typer.Option(parser=_time, metavar="T", help=description, rich_help_panel=panel)
+
+
 _LIMITS = "Stop at whichever comes first"
 
 Photons = Annotated[int | None, count_option("Photons or pairs to count.", _LIMITS)]
 Trials = Annotated[int | None, count_option("Trials (gates) to take.", _LIMITS)]
-Seconds = Annotated[
-    float | None,
-    typer.Option(metavar="T", help="Time on the bench, moves included.", rich_help_panel=_LIMITS),
-]
+Seconds = Annotated[float | None, time_option("Time on the bench, moves included: 90, 5min or 2h.", _LIMITS)]
 TargetInfidelity = Annotated[
     float | None,
     typer.Option(
@@ -40,5 +52,15 @@ Target = Annotated[
 ]
 Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Seed, to repeat a simulation exactly.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Simulate the bench, and open no port.")]
+State = Annotated[
+    str | None,
+    typer.Option("--state", metavar="STATE", help="The state to simulate: D, R:0.9, 0.6,0,0.8 or phi+."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder; by default under runs/.")]
+Label = Annotated[
+    str | None, typer.Option(metavar="TEXT", help="A short name for the run, such as the sample's.")
+]
+Note = Annotated[str | None, typer.Option(metavar="TEXT", help="Anything to remember about the run.")]
+Bench = Annotated[Path, typer.Argument(metavar="BENCH", help="A bench file.")]
 Watch = Annotated[bool, typer.Option("--watch", help="Follow the run in the browser too.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]

@@ -9,7 +9,7 @@ from labctl.cli import options
 
 
 def resume(
-    run: Annotated[Path, typer.Argument(help="The run's folder.")],
+    run: Annotated[Path, typer.Argument(help="The run's folder, or the file of a calibration.")],
     photons: options.Photons = None,
     trials: options.Trials = None,
     seconds: options.Seconds = None,
@@ -21,12 +21,10 @@ def resume(
     as_json: options.AsJson = False,
 ) -> None:
     """Continue a stopped or killed run. New limits count from its start, and replace the old ones."""
+    from labctl.api.resuming import continue_run
     from labctl.bench.file import load_bench
-    from labctl.cli.live import follow
-    from labctl.lab import session
-    from labctl.records.folder import RunFolder
+    from labctl.cli.measuring import print_outcome
 
-    folder = RunFolder.existing(run)
     moved = None if bench is None else load_bench(bench)
     limits = {
         "photons": photons,
@@ -34,8 +32,4 @@ def resume(
         "seconds": seconds,
         "target_infidelity": target_infidelity,
     }
-    follow(
-        lambda watcher: session.resume(folder, limits, bench=moved, watcher=watcher),
-        watch=watch,
-        as_json=as_json,
-    )
+    print_outcome(lambda: continue_run(run, limits, moved, None, True, watch), as_json)

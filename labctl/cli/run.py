@@ -23,38 +23,36 @@ def run(
         int | None, options.count_option("Choose a new setting every N photons; 1 is the paper's scheme.")
     ] = None,
     dry_run: options.DryRun = False,
-    state: Annotated[
-        str | None,
-        typer.Option("--state", metavar="STATE", help="The state to simulate: D, R:0.9, 0.6,0,0.8 or phi+."),
-    ] = None,
+    state: options.State = None,
     target: options.Target = None,
     seed: options.Seed = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A new folder; by default under runs/.")
-    ] = None,
+    out: options.Out = None,
+    label: options.Label = None,
+    note: options.Note = None,
     watch: options.Watch = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Measure a polarization state adaptively. With no limit given, count 100,000 photons."""
-    from labctl.bench.file import built_in_bench, load_bench
+    from labctl.api.commands import one_job
+    from labctl.cli.measuring import print_outcome
 
-    described = built_in_bench() if bench is None else load_bench(bench)
-
-    from labctl.cli.live import follow
-    from labctl.lab import session
-
-    header = session.plan_run(
-        described,
-        dry_run=dry_run or bench is None,
-        photons=photons,
-        trials=trials,
-        seconds=seconds,
-        target_infidelity=target_infidelity,
-        design=design,
-        estimator=estimator,
-        per_trial=per_trial,
-        state=state,
-        target=target,
-        seed=seed,
-    )
-    follow(lambda watcher: session.start(header, out, watcher=watcher), watch=watch, as_json=as_json)
+    with one_job(bench, dry_run, seed) as lab:
+        print_outcome(
+            lambda: lab.run(
+                photons=photons,
+                trials=trials,
+                seconds=seconds,
+                target_infidelity=target_infidelity,
+                design=design,
+                estimator=estimator or "mle",
+                per_trial=per_trial,
+                state=state,
+                target=target,
+                out=out,
+                label=label,
+                note=note,
+                progress=True,
+                watch=watch,
+            ),
+            as_json,
+        )

@@ -1,42 +1,50 @@
 """A result in the terminal."""
 
-from rich.table import Table
+from typing import Any
+
 from rich.text import Text
 
 from calibration import elements
+from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
+    counted,
     decimals,
     duration,
     interval,
     state_name,
     with_error,
 )
+from labctl.cli.calibration_summary import print_findings
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
 from labctl.inference.intervals import Quantity
+from labctl.records.run import RunSummary
+from labctl.reports.console import grid
 
 _WIDE = "  wide error bar"
 
 
-def print_result(result: Result, as_json: bool) -> None:
-    """Print a result as a readable summary, or as JSON."""
+def print_result(result: Any, as_json: bool) -> None:
+    """Print the result of any experiment or file as a readable summary, or as JSON."""
     if as_json:
         print_json(result.to_dict())
         return
-    if result.run and result.run.status not in ("failed", "calibration_limited"):  # those are said below
-        stdout.print(plain(result.run.reason, "bold"), end="\n\n")
-    table = Table.grid(padding=(0, 2))
-    table.add_column(style="cyan", no_wrap=True)
-    table.add_column(overflow="fold")
-    for name, value in _state_rows(result) + _data_rows(result):
-        table.add_row(plain(name), value if isinstance(value, Text) else plain(value))
-    stdout.print(table)
-    if result.run and result.run.folder:
-        stdout.print(Text("\nRun folder: ").append(plain(result.run.folder, "bold")), soft_wrap=True)
+    run: RunSummary | None = result.run
+    if run and run.label:
+        stdout.print(plain(run.label, "bold cyan"))
+    if run and run.status not in ("failed", "calibration_limited"):  # those are said below
+        stdout.print(plain(run.reason, "bold"), end="\n\n")
+    if isinstance(result, Findings):
+        print_findings(result, None)
+        return
+    rows = _state_rows(result) if isinstance(result, Result) else result.rows
+    stdout.print(grid([*rows, *_data_rows(result)]))
+    if run and run.folder:
+        stdout.print(Text("\nRun folder: ").append(plain(run.folder, "bold")), soft_wrap=True)
     print_remarks(result.warnings, result.notes)
 
 
@@ -92,9 +100,11 @@ def _with_interval(figure: Quantity) -> Text:
     return Text(with_error(figure.value, figure.std).ljust(19)) + bounds
 
 
-def _data_rows(result: Result) -> list[tuple[str, str | Text]]:
-    counted = f"{result.photons:,.0f} {result.counted} in {result.trials:,} trials"
-    if result.run is None:
-        return [("Data", counted)]
-    label = "Duration" if result.run.true_bloch is None else "Predicted duration"
-    return [("Data", f"{counted} at {result.run.settings:,} settings"), (label, duration(result.run.seconds))]
+def _data_rows(result: Any) -> list[tuple[str, str | Text]]:
+    noun = getattr(result, "counted", "counts").removesuffix("s")
+    data = f"{counted(result.photons, noun)} in {counted(result.trials, 'trial')}"
+    if (run := result.run) is None:
+        return [("Data", data)]
+    label = "Duration" if run.true_bloch is None else "Predicted duration"
+    rows = [("Data", f"{data} at {counted(run.settings, 'setting')}"), (label, duration(run.seconds))]
+    return [*rows, *([("Note", run.note)] if run.note else [])]

@@ -1,1 +1,38 @@
-"""The jobs that a bench can do. Each chooses its settings and says when to stop."""
+"""The jobs that a bench can do. Each chooses its settings and says when to stop.
+
+One line here gives an experiment its command, and lets its runs be resumed, analysed and reported.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+from labctl.base.errors import InputError
+from labctl.base.own_packages import resolve_name
+
+if TYPE_CHECKING:
+    from labctl.lab.experiment import AnyExperiment
+
+
+class Entry(NamedTuple):
+    """Where an experiment is, so that it is imported only when it is used."""
+
+    place: str
+    """The module and the class, as "module:Class"."""
+    summary: str = ""
+    """What its command does. Without it, the experiment has a command that is written by hand."""
+
+
+EXPERIMENTS = {
+    "tomography": Entry("labctl.experiments.tomography.experiment:Tomography"),
+    "calibration": Entry("labctl.experiments.calibration_sweep.experiment:CalibrationSweep"),
+}
+
+
+def find_experiment(name: str) -> "AnyExperiment":
+    """Return the experiment of that name. Only this table decides what is imported, never a run's files."""
+    if name not in EXPERIMENTS:
+        raise InputError(
+            f"This labctl has no experiment called {name!r}, only {', '.join(EXPERIMENTS)}. If a newer "
+            "version made the run, upgrade labctl."
+        )
+    experiment: AnyExperiment = resolve_name(EXPERIMENTS[name].place)
+    return experiment

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.measurement import Measurement
-from labctl.records.fields import arm_fields
+from labctl.bench.fields import arm_fields
 from labctl.tables.flat import flat_columns
 from labctl.tables.table import PORTS, Table, spread_ports
 

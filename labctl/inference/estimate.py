@@ -81,6 +81,13 @@ class Estimate:
         return float(quantities.purity(self.bloch))
 
     @property
+    def concurrence(self) -> float:
+        """Wootters' concurrence of a pair: 0 without entanglement, and 1 for a Bell state."""
+        if len(self.bloch) == 3:
+            raise InputError("Concurrence measures the entanglement of a pair, and this is one photon.")
+        return float(quantities.concurrence(self.bloch))
+
+    @property
     def photons(self) -> float:
         """The photons or pairs counted."""
         return photons_seen(self.observations)

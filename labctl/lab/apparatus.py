@@ -1,7 +1,7 @@
 """Move and count, so that a fault is retried and logged but never becomes data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
@@ -19,8 +19,8 @@ _PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0)  # long enough in all for U
 _ANGLES_TRUSTED_S = 4.0  # reading them again takes some 2 % of this
 
 
-class Station:
-    """A bench's open instruments. Angles are listed in the order of `Instruments.mounts`.
+class Apparatus:
+    """A bench's open instruments. Angles are mount readings by role, such as "arm1.hwp".
 
     A request to `stop` ends a move or a retry at once, with `KeyboardInterrupt`, but lets a gate finish.
     """
@@ -29,56 +29,55 @@ class Station:
         self, instruments: Instruments, bench: Bench, log: Log, stop: StopRequest | None = None
     ) -> None:
         self.clock = instruments.clock
-        self._mounts = list(instruments.mounts.values())
-        self._roles = list(instruments.mounts)
+        self._mounts = instruments.mounts
         self._counter = instruments.counter
         self._wiring = bench.wiring
         self._max_rate_hz = bench.counter.max_rate_hz
         self._log = log
         self._stop = stop or StopRequest()
-        self._to_move: set[int] = set()
-        self.by_hand = any(mount.step_deg for mount in self._mounts)
+        self._to_move: set[str] = set()
+        self.by_hand = any(mount.step_deg for mount in self._mounts.values())
         self.counts_in_turn = len(self._wiring.channels) > 1 and getattr(self._counter, "in_turn", False)
         """Whether the counter takes its channels one after the other."""
-        self.read_back_deg = [
-            _unwrapped(self._persist("position", mount.position_deg, [mount]), 179.0)
-            for mount in self._mounts
-        ]
+        self.read_back_deg = {
+            name: _unwrapped(self._retrying("position", mount.position_deg, [mount]), 179.0)
+            for name, mount in self._mounts.items()
+        }
         """Where the mounts stand. `count` changes it if it has to put a mount back."""
-        self.commanded_deg = [max(angle_deg, 0.0) for angle_deg in self.read_back_deg]
+        self.commanded_deg = {name: max(angle_deg, 0.0) for name, angle_deg in self.read_back_deg.items()}
         """Where the mounts were last sent, or at first where they stand."""
         self._all_read_s = self.clock.now_s()
 
-    def move(self, angles_deg: Sequence[float]) -> list[float]:
-        """Move the mounts together, each rounded to its dial, and return the angles read back."""
-        for index, (mount, angle_deg) in enumerate(zip(self._mounts, angles_deg, strict=True)):
-            if step_deg := mount.step_deg:
-                angle_deg = round(angle_deg / step_deg) * step_deg % 360.0
-            if abs(angle_deg - self.commanded_deg[index]) > 1e-9 or not self._is_at(index, angle_deg):
-                self.commanded_deg[index] = angle_deg
-                self._to_move.add(index)
+    def move(self, angles_deg: Mapping[str, float]) -> dict[str, float]:
+        """Move these mounts together, each rounded to its dial, and return all angles as read back."""
+        for name, angle_deg in angles_deg.items():
+            if step_deg := self._mounts[name].step_deg:
+                angle_deg = round(angle_deg / step_deg) * step_deg
+            angle_deg = angle_deg % 360.0 % 360.0  # twice, since a tiny negative angle gives 360.0
+            if abs(angle_deg - self.commanded_deg[name]) > 1e-9 or not self._is_at(name, angle_deg):
+                self.commanded_deg[name] = angle_deg
+                self._to_move.add(name)
         with self._stop.at_once():
-            self._persist("move", self._move_once, self._mounts)
-        return list(self.read_back_deg)
+            self._retrying("move", self._move_once, self._mounts.values())
+        return dict(self.read_back_deg)
 
     def count(self, seconds: float) -> Reading:
         """Count for about that long. Raises `RunError` if a detector sees more light than it may."""
-        return self._persist("count", lambda: self._count_once(seconds), [self._counter])
+        return self._retrying("count", lambda: self._count_once(seconds), [self._counter])
 
     def _move_once(self) -> None:
-        moving = sorted(self._to_move)
+        moving = [name for name in self._mounts if name in self._to_move]
         # A fault may mean that a bus lost power, so after one even mounts that stood still are sent again.
-        self._to_move.update(range(len(self._mounts)))
-        for index in moving:
-            self._mounts[index].start_move(self.commanded_deg[index])
-        for index in moving:
-            landed_deg = self._mounts[index].finish_move()
-            self.read_back_deg[index] = _unwrapped(landed_deg, self.commanded_deg[index])
-        for index in moving:
-            if not self._is_at(index, self.commanded_deg[index]):
+        self._to_move.update(self._mounts)
+        for name in moving:
+            self._mounts[name].start_move(self.commanded_deg[name])
+        for name in moving:
+            self.read_back_deg[name] = _unwrapped(self._mounts[name].finish_move(), self.commanded_deg[name])
+        for name in moving:
+            if not self._is_at(name, self.commanded_deg[name]):
                 raise TransientError(
-                    f"{self._roles[index]} was sent to {self.commanded_deg[index]:.3f}° but stands at "
-                    f"{self.read_back_deg[index]:.3f}°. Check that it turns freely."
+                    f"{name} was sent to {self.commanded_deg[name]:.3f}° but stands at "
+                    f"{self.read_back_deg[name]:.3f}°. Check that it turns freely."
                 )
         self._to_move.clear()
         if len(moving) == len(self._mounts):
@@ -87,7 +86,7 @@ class Station:
     def _count_once(self, seconds: float) -> Reading:
         if self._to_move:
             with self._stop.at_once():
-                self._recover(self._mounts)
+                self._recover(self._mounts.values())
                 self._move_once()
         reading = self._counter.count(seconds)
         self._check_possible(reading)
@@ -118,21 +117,22 @@ class Station:
 
     def _check_angles(self) -> None:
         """Make sure that no mount has been knocked or has restarted since it landed."""
-        self._to_move.update(range(len(self._mounts)))
-        for index, mount in enumerate(self._mounts):
-            angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[index])
-            if not self._is_at(index, angle_deg):
+        self._to_move.update(self._mounts)
+        for name, mount in self._mounts.items():
+            angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[name])
+            if not self._is_at(name, angle_deg):
                 raise TransientError(
-                    f"{self._roles[index]} went from {self.read_back_deg[index]:.3f}° to {angle_deg:.3f}° "
+                    f"{name} went from {self.read_back_deg[name]:.3f}° to {angle_deg:.3f}° "
                     "unasked. Check its power, and that nothing touches it."
                 )
         self._to_move.clear()
         self._all_read_s = self.clock.now_s()
 
-    def _is_at(self, index: int, angle_deg: float) -> bool:
-        return abs(self.read_back_deg[index] - angle_deg) <= self._mounts[index].tolerance_deg
+    def _is_at(self, name: str, angle_deg: float) -> bool:
+        miss_deg = (self.read_back_deg[name] - angle_deg + 180.0) % 360.0 - 180.0
+        return abs(miss_deg) <= self._mounts[name].tolerance_deg
 
-    def _persist(self, action: str, attempt: Callable[[], Value], involved: Sequence[Instrument]) -> Value:
+    def _retrying(self, action: str, attempt: Callable[[], Value], involved: Collection[Instrument]) -> Value:
         """Try, and after each fault get the instruments back in step and try again, a few times."""
         for number, pause_s in enumerate(_PAUSES_S, 1):
             try:
@@ -147,9 +147,9 @@ class Station:
                 self._log.warning(
                     "fault", action=action, attempt=number, message=f"Fault in a {action}: {error}"
                 )
-        raise InstrumentError(f"A {action} failed {len(_PAUSES_S)} times running. The last time: {fault}")
+        raise InstrumentError(f"A {action} failed {len(_PAUSES_S)} times in a row. The last time: {fault}")
 
-    def _recover(self, involved: Sequence[Instrument]) -> None:
+    def _recover(self, involved: Collection[Instrument]) -> None:
         for instrument in involved:
             with suppress(TransientError):  # one more chance, so that rare faults do not use up the attempts
                 instrument.recover()

@@ -1,31 +1,36 @@
 """What may change when a run is resumed, and what may not."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
+from drivers.own_code import short_name
 from labctl.base.errors import InputError
 from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
-from labctl.bench.instruments import Instruments, device_names
-from labctl.records.header import Header
-from labctl.records.options import LIMITS, checked_options
+from labctl.bench.instruments import Instruments, device_names, mounts_by_role
+from labctl.records.header import FORMAT_VERSION, Header
+from labctl.records.options import Options
 
 
-def amended(header: Header, limits: dict[str, float | None], bench: Bench | None, source: Path) -> Header:
+def amended(
+    header: Header, model: type[Options], limits: Mapping[str, object], bench: Bench | None, source: Path
+) -> Header:
     """Return the header, read from `source`, with any new limits and with the connections of `bench`."""
-    options, old = header.options, header.bench
-    if any(value is not None for value in limits.values()):
-        options = checked_options(**options.model_dump(exclude=set(LIMITS)), **limits)
+    options, old = header.options_as(model), header.bench
+    if given := {name: value for name, value in limits.items() if value is not None}:
+        options = model.checked(**options.model_dump(exclude=set(model.limits)) | given)
+    header = header.model_copy(update={"options": options.stored(), "format_version": FORMAT_VERSION})
     if bench is None:
         _check_drivers(old, source)
-        return header.model_copy(update={"options": options})
+        return header
     before, now = _fixed_parts(old), _fixed_parts(bench)
     if changed := [part for part in before if before[part] != now[part]]:
         raise InputError(
             f"That bench differs from the run's in its {' and '.join(changed)}. Only ports and driver "
             "settings may change on resuming; start a new run instead."
         )
-    moved = old.model_copy(update={"arm": bench.arm, "counter": bench.counter})
-    return header.model_copy(update={"options": options, "bench": moved})
+    kept = {"calibration": old.calibration, "simulation": old.simulation}
+    return header.model_copy(update={"bench": bench.model_copy(update=kept)})
 
 
 def check_same_devices(header: Header, instruments: Instruments) -> None:
@@ -40,12 +45,13 @@ def check_same_devices(header: Header, instruments: Instruments) -> None:
 
 
 def _fixed_parts(bench: Bench) -> dict[str, object]:
-    mounts = [mount for arm in bench.arm for mount in arm.mounts.values()]
+    devices = (*mounts_by_role(bench).values(), bench.counter)
     return {
         "wavelength": bench.wavelength_nm,
         "channels": (bench.wiring.channels, bench.wiring.pairs, bench.wiring.window_ns),
+        "pump": bench.pump_rate_hz,
         "optics": [arm.analyser for arm in bench.arm],
-        "drivers": [device.driver for device in (*mounts, bench.counter)],
+        "drivers": [short_name(device.driver) for device in devices],
     }
 
 

@@ -1,17 +1,18 @@
-"""Take trials: turn axes into moves, and gates into numbered lines of the journal."""
+"""Turn an experiment's steps into moves, and gates into numbered lines of the journal."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from calibration.angles import plate_angles
-from labctl.base.arrays import Floats
+import numpy as np
+
+from drivers.protocols import Reading
+from labctl.bench.fields import arm_fields, mount_fields, reading_fields
+from labctl.bench.instruments import role
 from labctl.bench.model import BenchModel
-from labctl.inference.observations import Observations
-from labctl.inference.tracker import Tracker
-from labctl.lab.apparatus import Station
-from labctl.records.fields import arm_fields, estimate_fields, reading_fields
+from labctl.bench.pointing import mount_angles
+from labctl.lab.apparatus import Apparatus
+from labctl.lab.experiment import Gate, Step
 from labctl.records.journal import Trial, TrialSink
 from labctl.records.log import Log
 from labctl.records.reader import Columns, latest
@@ -26,73 +27,85 @@ class Record:
     recall: Callable[[], Columns]
 
 
-class Gate(NamedTuple):
-    """One count: its line for the journal, and what it says about the state."""
-
-    trial: Trial
-    observations: Observations
-
-
-class TrialTaker:
+class Recorder:
     """Keeps a run's time and numbering, which go on from the `past` trials of a resumed run."""
 
-    def __init__(self, station: Station, model: BenchModel, record: Record, past: Columns | None) -> None:
-        self.station, self.record = station, record
-        self.last_trial = int(latest(past, "trial"))
+    def __init__(self, apparatus: Apparatus, model: BenchModel, record: Record, past: Columns | None) -> None:
+        self.apparatus, self.model, self.record = apparatus, model, record
+        self._last_trial = int(latest(past, "trial"))
         self._last_setting = int(latest(past, "setting"))
-        self._model = model
-        self._origin_s = station.clock.now_s() - latest(past, "time_s")
+        self._origin_s = apparatus.clock.now_s() - latest(past, "time_s")
+        arms = len(model.analysers)
+        self._mount_fields = {name: mount_fields(name, arms) for name in apparatus.commanded_deg}
+        self._arms = [
+            (analyser, [role(arm, name) for name in analyser.mounts], arm_fields(arm, arms, analyser.mounts))
+            for arm, analyser in enumerate(model.analysers)
+        ]
         self._wanted: list[list[float]] = []
-        self._read_back_deg: list[float] = []
+        self._read_back_deg: dict[str, float] = {}
         self._setting: Trial = {}
+        self._reading: Reading | None = None
 
     def elapsed_s(self) -> float:
         """Return the run's time on the bench."""
-        return self.station.clock.now_s() - self._origin_s
+        return self.apparatus.clock.now_s() - self._origin_s
 
-    def move_to(self, axes: Floats) -> None:
-        """Go to a new setting, with an axis for each arm."""
-        self._wanted, standing = axes.tolist(), self.station.commanded_deg
-        angles: list[float] = []
-        for arm, (analyser, axis) in enumerate(zip(self._model.analysers, self._wanted, strict=True)):
-            angles += plate_angles(analyser, axis, near=(standing[2 * arm], standing[2 * arm + 1]))
-        self.station.move(angles)
+    def move(self, step: Step) -> float:
+        """Go to a step's setting, and return how long that took."""
+        began_s, angles_deg = self.elapsed_s(), {}
+        self._wanted = [] if step.axes is None else np.asarray(step.axes, float).reshape(-1, 3).tolist()
+        if self._wanted:
+            angles_deg = mount_angles(self.model.analysers, self._wanted, self.apparatus.commanded_deg)
+        self.apparatus.move({**angles_deg, **(step.angles_deg or {})})
         self._last_setting += 1
         self._note_setting()
+        return self.elapsed_s() - began_s
 
-    def count(self, seconds: float, tracker: Tracker) -> Gate:
+    def return_to(self, trial: Trial) -> None:
+        """Put the mounts back where they were sent for an earlier trial."""
+        self.apparatus.move({name: trial[commanded] for name, (commanded, _) in self._mount_fields.items()})
+
+    def count(self, seconds: float) -> Gate:
         """Count once, and return what would be the next trial."""
         began_s = self.elapsed_s()
-        reading = self.station.count(seconds)
+        self._reading = reading = self.apparatus.count(seconds)
         time_s = self.elapsed_s()
-        if self.station.read_back_deg != self._read_back_deg:
+        if self.apparatus.read_back_deg != self._read_back_deg:
             self._note_setting()
+        self._last_setting = max(self._last_setting, 1)
         trial: Trial = {
-            "trial": self.last_trial + 1,
+            "trial": self._last_trial + 1,
             "setting": self._last_setting,
             "time_s": time_s,
             "unix_s": round(time.time(), 3),
             **self._setting,
             **reading_fields(reading),
+            "count_s": round(time_s - began_s, 9),
         }
-        trial.update(zip(estimate_fields(len(tracker.ports)), tracker.bloch.tolist(), strict=True))
-        trial["estimate_photons"] = tracker.photons
-        trial["expected_infidelity"] = tracker.expected_infidelity
-        trial["choose_s"] = trial["move_s"] = 0.0  # for the loop to fill in
-        trial["count_s"] = round(time_s - began_s, 9)
-        return Gate(trial, self._model.observations(trial))
+        return Gate(trial, self.model.observations(trial))
 
     def append(self, trial: Trial) -> None:
         """Put a trial in the journal."""
         self.record.journal.append(trial)
-        self.last_trial += 1
+        self._last_trial += 1
+
+    def rates_hz(self) -> dict[str, float]:
+        """Return the count rates of the latest gate, on the channels and pairs that the bench uses."""
+        reading, wiring = self._reading, self.model.bench.wiring
+        if reading is None or reading.std_w is not None:
+            return {}
+        counts = {str(channel): reading.singles[channel] for channel in wiring.channels}
+        counts |= {f"{a}_{b}": reading.coincidences[a, b] for a, b in wiring.pairs}
+        return {name: float(count / reading.seconds) for name, count in counts.items()}
 
     def _note_setting(self) -> None:
-        commanded, analysers = self.station.commanded_deg, self._model.analysers
-        self._read_back_deg = read_back = list(self.station.read_back_deg)
-        for arm, analyser in enumerate(analysers):
-            fields, plates = arm_fields(arm, len(analysers)), slice(2 * arm, 2 * arm + 2)
-            names = fields.wanted + fields.commanded + fields.read_back + fields.measured
-            measured = analyser.axis(*read_back[plates])
-            values = (*self._wanted[arm], *commanded[plates], *read_back[plates], *measured)
-            self._setting.update(zip(names, values, strict=True))
+        commanded_deg = self.apparatus.commanded_deg
+        self._read_back_deg = read_back_deg = dict(self.apparatus.read_back_deg)
+        self._setting = setting = Trial()
+        for (_, _, fields), axis in zip(self._arms, self._wanted, strict=False):
+            setting.update(zip(fields.wanted, axis, strict=True))
+        for name, (commanded, read_back) in self._mount_fields.items():
+            setting[commanded], setting[read_back] = commanded_deg[name], read_back_deg[name]
+        for analyser, roles, fields in self._arms:
+            measured = analyser.axis(*[read_back_deg[name] for name in roles])
+            setting.update(zip(fields.measured, measured, strict=True))

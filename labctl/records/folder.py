@@ -29,7 +29,13 @@ class Outcome(NamedTuple):
     status: str
     reason: str
 
+    @property
+    def finished(self) -> bool:
+        """Whether the run reached its own end."""
+        return self.status in ("completed", "calibration_limited")
 
+
+INTERRUPTED = Outcome("interrupted", "Stopped on request. Continue with labctl resume.")
 _RUNNING = Outcome("running", "The run is still going on.")
 _KILLED = Outcome("killed", "The run ended without writing a result. Continue it with labctl resume.")
 
@@ -43,6 +49,7 @@ class RunFolder:
         self.journal_path = self.path / "trials.jsonl"
         self.log_path = self.path / "log.jsonl"
         self.result_path = self.path / "result.json"
+        self.progress_path = self.path / "progress.json"
         self._lock_path = self.path / "run.lock"
 
     @classmethod
@@ -51,7 +58,7 @@ class RunFolder:
         folder = cls(Path(path).parent if Path(path).is_file() else path)
         if not folder.header_path.is_file():
             flaw = "has no run.json" if folder.path.is_dir() else "does not exist"
-            raise InputError(f"{folder.path} {flaw}. Give a folder that labctl run made.")
+            raise InputError(f"{folder.path} {flaw}. Give the folder of a run.")
         return folder
 
     @classmethod

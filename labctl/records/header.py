@@ -5,7 +5,7 @@ import platform
 from datetime import UTC, datetime
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
@@ -13,13 +13,21 @@ from calibration.file import Calibration
 from drivers.protocols import Identity
 from labctl.base.errors import InputError
 from labctl.base.text import read_text
-from labctl.base.validation import problems
+from labctl.base.validation import Place, problems
 from labctl.base.version import __version__
 from labctl.bench.description import Bench
-from labctl.records.options import Options
+from labctl.records.options import Options, StoredOptions
 
 FORMAT = "labctl-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Format 1 had only tomography. All that format 2 adds has a default, so one reader serves both."""
+
+OwnOptions = TypeVar("OwnOptions", bound=Options)
+
+
+def timestamp() -> str:
+    """Return the local time with its offset, as stored files keep it."""
+    return datetime.now(UTC).astimezone().isoformat(timespec="seconds")
 
 
 def software_versions() -> dict[str, str]:
@@ -40,8 +48,12 @@ class Header(BaseModel):
 
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
-    started: str = Field(default_factory=lambda: datetime.now(UTC).astimezone().isoformat(timespec="seconds"))
-    options: Options
+    started: str = Field(default_factory=timestamp)
+    experiment: str = "tomography"
+    label: str | None = None
+    """A short name for the run, such as that of the sample."""
+    note: str | None = None
+    options: StoredOptions
     bench: Bench
     calibration: dict[str, Any] | None = None
     """A copy of the calibration file."""
@@ -49,6 +61,8 @@ class Header(BaseModel):
     """Whether the counter is a power meter."""
     true_bloch: list[float] | None = None
     """In a dry run, the Bloch vector of the source."""
+    simulation_seed: int | None = None
+    """In a dry run, the seed of what stays fixed on the bench. Runs of one `Lab` share it."""
     devices: dict[str, Identity] = Field(default_factory=dict)
     software: dict[str, str] = Field(default_factory=dict)
 
@@ -58,6 +72,18 @@ class Header(BaseModel):
         if self.true_bloch is not None and len(self.true_bloch) != size:
             raise ValueError(f"true_bloch must have {size} components")
         return self
+
+    @property
+    def simulated(self) -> bool:
+        """Whether this is a dry run."""
+        return self.true_bloch is not None
+
+    def options_as(self, model: type[OwnOptions]) -> OwnOptions:
+        """Return the options as the experiment that made the run defines them."""
+        try:
+            return model.model_validate(self.options.model_dump(exclude_none=True))
+        except ValidationError as error:
+            raise _changed("run.json", problems(error, model)[0], "options") from None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the content of the file. Defaults are written out, so later versions may change them."""
@@ -99,6 +125,10 @@ def read_header(path: Path) -> Header:
     try:
         return Header.model_validate(content)
     except ValidationError as error:
-        place, fault = problems(error, Header)[0]
-        where = ": ".join(filter(None, (str(path), ".".join(map(str, place)))))
-        raise InputError(f"{where}: {fault} The file has been changed since the run; restore it.") from None
+        raise _changed(path, problems(error, Header)[0]) from None
+
+
+def _changed(path: Path | str, problem: tuple[Place, str], *within: str) -> InputError:
+    place, fault = problem
+    where = ": ".join(filter(None, (str(path), ".".join(map(str, (*within, *place))))))
+    return InputError(f"{where}: {fault} The file has been changed since the run; restore it.")

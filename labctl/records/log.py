@@ -9,6 +9,8 @@ from typing import cast
 import structlog
 from structlog.typing import EventDict, FilteringBoundLogger, Processor, WrappedLogger
 
+from drivers.errors import TransientError
+
 Log = FilteringBoundLogger
 
 
@@ -37,13 +39,14 @@ def make_log(path: Path | None = None, notify: Callable[[str], None] | None = No
 
 @contextmanager
 def driver_events(log: Log) -> Iterator[None]:
-    """Also record the faults that drivers mend by themselves, which they tell to the standard `logging`."""
+    """Also record the faults that drivers fix by themselves, which they tell to the standard `logging`."""
 
     class Forward(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             log.info("driver", detail=record.getMessage())
 
-    logger, handler = logging.getLogger("drivers"), Forward()
+    # Not simply "drivers": the package has another name where a lab's own module hides it.
+    logger, handler = logging.getLogger(TransientError.__module__.rpartition(".")[0]), Forward()
     level = logger.level
     logger.setLevel(min(logger.getEffectiveLevel(), logging.INFO))
     logger.addHandler(handler)

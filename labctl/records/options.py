@@ -1,42 +1,61 @@
-"""What a user asks of a run, as `run.json` keeps it."""
+"""What a user asks of a run, as `run.json` keeps it. Each experiment adds options of its own."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from labctl.base.durations import parse_seconds
 from labctl.base.errors import InputError
 from labctl.base.validation import problems
 
-DEFAULT_PHOTONS = 100_000
-LIMITS = ("photons", "trials", "seconds", "target_infidelity")
+Seconds = Annotated[float, BeforeValidator(parse_seconds), Field(gt=0)]
+"""A time, which may be given as text such as "5min"."""
+
+
+def flag(option: str) -> str:
+    """Return an option's name on the command line."""
+    return "--" + option.rstrip("_").replace("_", "-")
 
 
 class Options(BaseModel):
-    """A run stops at the first limit that it reaches."""
+    """The options of every experiment. A run stops at the first limit that it reaches.
+
+    A subclass's fields become the command's options, and their descriptions its help.
+    """
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
+    limits: ClassVar[tuple[str, ...]] = ("photons", "trials", "seconds")
+    """The limits that the experiment takes."""
+    default_limit: ClassVar[dict[str, float]] = {}
+    """What applies if none of them is given."""
+
     photons: Annotated[int, Field(gt=0, le=10**15)] | None = None
     trials: Annotated[int, Field(gt=0)] | None = None
-    seconds: Annotated[float, Field(gt=0)] | None = None
-    target_infidelity: Annotated[float, Field(gt=0, lt=1)] | None = None
-    design: str = "aif"
-    estimator: Literal["mle", "hedged", "bayes"] = "mle"
-    per_trial: Annotated[int, Field(gt=0)] | None = None
-    """Photons per trial, each at a new setting; by default the planner decides."""
-    target: str | list[float] | None = None
+    seconds: Seconds | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
 
+    @classmethod
+    def checked(cls, **values: Any) -> Self:
+        """Return the options, ignoring values of None. `InputError` names each fault by its flag."""
+        given = {name: value for name, value in values.items() if value is not None}
+        if idle := [name for name in Options.limits if name in given and name not in cls.limits]:
+            raise InputError(f"{flag(idle[0])} does not apply to this experiment. Leave it out.")
+        if not given.keys() & set(cls.limits):
+            given |= cls.default_limit
+        try:
+            return cls(**given)
+        except ValidationError as error:
+            faults = problems(error, cls)
+            lines = (f"{flag(str(place[0]))}: {fault}" if place else fault for place, fault in faults)
+            raise InputError("\n".join(lines)) from None
 
-def checked_options(**values: Any) -> Options:
-    """Return options, ignoring values of None. With no limit given, the run counts 100,000 photons."""
-    given = {name: value for name, value in values.items() if value is not None}
-    if not given.keys() & set(LIMITS):
-        given["photons"] = DEFAULT_PHOTONS
-    try:
-        return Options(**given)
-    except ValidationError as error:
-        faults = [
-            f"--{str(place[0]).replace('_', '-')}: {fault}" for place, fault in problems(error, Options)
-        ]
-        raise InputError("\n".join(faults)) from None
+    def stored(self) -> "StoredOptions":
+        """Return these options as a header keeps them."""
+        return StoredOptions(**self.model_dump(mode="json", exclude_none=True))
+
+
+class StoredOptions(Options):
+    """Any experiment's options. Those that are its own are kept unchecked, for it to read."""
+
+    model_config = ConfigDict(extra="allow")

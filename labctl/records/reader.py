@@ -1,6 +1,7 @@
 """Read `trials.jsonl` into columns, even while it is being written or after a crash."""
 
 import codecs
+import math
 from array import array
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice
@@ -12,7 +13,7 @@ import orjson
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.records.fields import VOID_FROM
+from labctl.bench.fields import VOID_FROM
 from labctl.records.journal import Trial
 
 Columns = dict[str, Floats]
@@ -131,3 +132,11 @@ def without_void(trials: Columns) -> Columns:
 def latest(trials: Columns | None, name: str) -> float:
     """Return how far a field that only grows has got: 0 before the first trial."""
     return float(trials[name].max(initial=0.0)) if trials else 0.0
+
+
+def rows_of(trials: Columns) -> Iterator[Trial]:
+    """Yield the trials one at a time, each without the fields that it has no number for."""
+    for values in zip(*trials.values(), strict=True):
+        yield {
+            name: float(value) for name, value in zip(trials, values, strict=True) if not math.isnan(value)
+        }

@@ -4,10 +4,12 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from calibration.elements import ElementName, label
 from calibration.file import Calibration
+from drivers.own_code import short_name
 from labctl.analysis.optics.wording import capitalised, parameter_rows
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
 from labctl.records.header import Header
+from labctl.records.options import flag
 from labctl.reports.state_tables import Table
 
 
@@ -15,7 +17,8 @@ def run_table(header: Header) -> Table:
     """List what was asked of a run, and the software that carried it out."""
     options = header.options.model_dump(exclude_none=True, exclude={"estimator", "target"})
     rows = [("Started", readable_time(header.started))]
-    rows += [(f"--{name.replace('_', '-')}", _plain(value)) for name, value in options.items()]
+    rows += [("Note", header.note)] if header.note else []
+    rows += [(flag(name), _plain(value)) for name, value in options.items() if not isinstance(value, dict)]
     rows.append(("Software", ", ".join(f"{name} {version}" for name, version in header.software.items())))
     return Table("Run", rows, prose=True)
 
@@ -28,7 +31,9 @@ def bench_table(header: Header) -> Table:
         settings = device.model_dump(exclude_defaults=True, exclude={"driver"})
         read_back = header.devices[name].settings if name in header.devices else None
         reported = f"it reported {_pairs(read_back)}" if read_back else ""
-        return "; ".join(filter(None, (device.driver, _pairs(settings), identities.get(name), reported)))
+        return "; ".join(
+            filter(None, (short_name(device.driver), _pairs(settings), identities.get(name), reported))
+        )
 
     rows = [("Wavelength", f"{bench.wavelength_nm:g} nm")] if bench.wavelength_nm else []
     if preparation := bench.preparation:

@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Any
 
 from calibration.file import ArmCalibration, Calibration
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
+from labctl.analysis.result import Result
 from labctl.reports.bench_tables import analyser_tables, bench_table, origin_table, run_table
 from labctl.reports.figures.density import density_figure, entanglement_figure
 from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
@@ -17,26 +22,52 @@ from labctl.reports.page import Page, Plot, Section
 from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, seen_tables, state_table
 
 
-def measurement_page(measurement: Measurement) -> Page:
+def measurement_page(measurement: Measurement[Any]) -> Page:
     """Return the page of a run or table. One that determines no state shows what it has."""
     result, header = measurement.result, measurement.header
-    kind = "One photon" if result.arms == 1 else "Photon pairs"
+    title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
+    title = (header and header.label) or title
+    if isinstance(result, Findings) and result.calibration:
+        return calibration_page(result.calibration, title)
+    if isinstance(result, Result):
+        kind = "One photon" if result.arms == 1 else "Photon pairs"
+        sections = _result_sections(measurement) if result.has_estimate else [_data_so_far(measurement)]
+    else:
+        kind, sections = _experiment_sections(measurement)
     if header is None:
         kind += ", from a file of counts"
     elif header.true_bloch is not None:
         kind += ", simulated"
-    sections = _result_sections(measurement) if result.has_estimate else [_data_so_far(measurement)]
     if isinstance(result, PartialResult):
         sections.insert(0, Section("Result", [[table] for table in seen_tables(result)]))
     if records := list(_records(measurement)):
         sections.append(Section("Bench and calibration", records))
-    title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
     status, reason = (result.run.status, result.run.reason) if result.run else ("", "")
     warnings = result.warnings
-    if status == "running" and not (result.has_estimate or result.blind_spot):
+    if status == "running" and isinstance(result, Result) and not (result.has_estimate or result.blind_spot):
         # The last warning tells what to measure, which the run is about to do.
         warnings, reason = warnings[:-1], f"{reason} Its trials do not determine a state yet."
     return Page(title, kind, sections, warnings, result.notes, status, reason)
+
+
+def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Section]]:
+    """Return the kind of a page and its sections, for any result but a state.
+
+    A module of the experiment's name in `labctl.reports.experiments` can give a `KIND` and `sections`.
+    Without one, the page lists the result's rows.
+    """
+    header = measurement.header
+    name = header.experiment if header else measurement.result.kind
+    course = (
+        [Section("Data", [[plot] for plot in _course(measurement)])]
+        if header and len(measurement.axes)
+        else []
+    )
+    if find_spec(place := f"labctl.reports.experiments.{name}"):
+        own = import_module(place)
+        return own.KIND, [*own.sections(measurement), *course]
+    rows = getattr(measurement.result, "rows", ())
+    return name.capitalize(), [*([Section("Result", [[Table("Figures", rows)]])] if rows else []), *course]
 
 
 def _result_sections(measurement: Measurement) -> list[Section]:

@@ -3,15 +3,17 @@
 import hashlib
 import threading
 import time
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from calibration.errors import CalibrationError
-from labctl.analysis.runs import analyse_trials, journal_reader
 from labctl.base.errors import InputError
+from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.reader import Columns, JournalReader
+from labctl.records.run import Run, journal_reader
 from labctl.reports.contents import measurement_page
 from labctl.reports.page import Page
 
@@ -66,7 +68,11 @@ class LiveRun:
         source = header, outcome, self._reader.offset
         if self._view and source == self._drawn_from:
             return self._view
-        view = _view_of(measurement_page(analyse_trials(header, self._trials, outcome, folder.path)))
+        page = measurement_page(analyse_run(Run(header, self._trials, outcome, folder.path)))
+        if outcome.status == "running" and len(times := self._trials.get("unix_s", np.empty(0))):
+            up_to = time.strftime("%H:%M:%S", time.localtime(np.nan_to_num(times[-1])))
+            page = replace(page, reason=f"{page.reason} The figures below show its data up to {up_to}.")
+        view = _view_of(page)
         self._drawn_from = source
         return view
 

@@ -1,17 +1,44 @@
-"""How a result shows in Jupyter: tables alone, so that it needs no plotting library."""
+"""How a result shows in Jupyter: as tables, so that plotting loads only for `figures()`."""
 
+from typing import Any
+
+from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
-from labctl.reports.state_tables import chsh_table, data_table, density_table, seen_tables, state_table
+from labctl.reports.bench_tables import analyser_tables
+from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, seen_tables, state_table
 from labctl.reports.templating import render
 
 
-def result_html(result: Result) -> str:
+def result_html(result: Any) -> str:
     """Return a fragment of HTML that takes its fonts and colours from the notebook."""
+    if isinstance(result, Result):
+        tables = _state_tables(result)
+    elif isinstance(result, Findings):
+        tables = list(analyser_tables(result.calibration)) if result.calibration else []
+    else:
+        tables = [Table("Result", result.rows)]
+    return render("notebook.html", result=result, tables=tables)
+
+
+def result_figures(result: Any) -> dict[str, Any]:
+    """Return the figures of a result's report by name, ready to be shown, changed or saved."""
+    from labctl.reports.contents import calibration_page, measurement_page
+
+    if result.measurement:
+        page = measurement_page(result.measurement)
+    elif isinstance(result, Findings) and result.calibration:
+        page = calibration_page(result.calibration, "Calibration")
+    else:
+        return {}
+    return {plot.name: plot.figure for plot in page.plots}
+
+
+def _state_tables(result: Result) -> list[Table]:
     tables = [data_table(result)]
     if isinstance(result, PartialResult):
         tables = [*seen_tables(result), *tables]
     elif result.has_estimate:
         tables = [state_table(result), *tables, density_table(result)]
         tables += [chsh_table(result)] if result.arms == 2 else []
-    return render("notebook.html", result=result, tables=tables)
+    return tables

@@ -1,4 +1,4 @@
-"""The live view's web server. It has three addresses, none of which names a file, and it changes nothing."""
+"""The live view's web server. It has four addresses, none of which names a file, and it changes nothing."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import os
 import re
 import sys
 import threading
+import time
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
+from labctl.records.progress import read_progress
 from labctl.reports.templating import render
 
 if TYPE_CHECKING:
@@ -44,6 +46,15 @@ class LiveServer(ThreadingTCPServer):
         self._run: LiveRun | None = None
         self._starting = threading.Lock()
 
+    def progress_html(self) -> str:
+        """Return what the run itself last said. That needs no analysis, so it is quick and never lags."""
+        progress = read_progress(self.folder.progress_path)
+        if progress is None or self.folder.outcome().status != "running":
+            return ""
+        return render(
+            "progress.html", progress=progress, at=time.strftime("%H:%M:%S", time.localtime(progress.unix_s))
+        )
+
     def view(self) -> View:
         """Return the run's newest view. The numerical libraries load only once somebody is looking."""
         with self._starting:
@@ -69,6 +80,8 @@ class _Handler(BaseHTTPRequestHandler):
             self._send(render("live.html", title=self.server.folder.path.resolve().name), "text/html")
         elif path == "/live.js":
             self._send(render("live.js"), "text/javascript")
+        elif path == "/progress":
+            self._send(self.server.progress_html(), "text/html")
         elif path == "/view":
             self._send_view()
         else:

@@ -97,7 +97,7 @@ def _on_bench(
     case: Case, states: Floats, outcome_rng: np.random.Generator, design_rng: np.random.Generator
 ) -> _Outcomes:
     """Do a whole dry run for each rung, since the planner sizes its blocks for the photons asked for."""
-    from labctl.lab.session import simulate  # the paper's scheme starts faster without it
+    from labctl.experiments.tomography import simulate  # the paper's scheme starts faster without it
 
     assert case.bench
     shape, size = (len(states), len(case.photons)), states.shape[1]

@@ -12,7 +12,9 @@ from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.experiments.check.checkup import Checkup
+from labctl.experiments.tomography import Tomography
 from labctl.lab import session
+from labctl.lab.planning import plan
 from simulators.clock import VirtualClock
 from simulators.emulators.axis import Axis
 from simulators.emulators.base import LineEmulator
@@ -99,6 +101,6 @@ def test_the_example_goes_through_init_check_and_run(tmp_path, monkeypatch):
     checkup = Checkup(bench, lab.connections(), 0.5)
     checkup.run()
     assert {finding.status for finding in checkup.findings} == {"ok"}
-    header = session.plan_run(bench, dry_run=False, seed=1)
-    result = session.start(header, tmp_path / "run", connections=lab.connections())
+    header = plan(Tomography, bench, dry_run=False, seed=1)
+    result = session.start(Tomography, header, tmp_path / "run", bench=lab.connections())
     assert_recovers(result, rho_from_bloch(bloch), 0.005)

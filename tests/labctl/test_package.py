@@ -40,13 +40,36 @@ labctl.cli.main()
     assert printed.endswith("loaded:\n")
 
 
-@pytest.mark.parametrize("theirs", ["drivers.py", "calibration/__init__.py"])
-def test_a_labs_own_module_of_the_same_name_is_pointed_out(tmp_path, theirs):
+@pytest.mark.parametrize("theirs", ["drivers.py", "calibration.py", "simulators/__init__.py"])
+@pytest.mark.parametrize("first", ["theirs", "ours"])
+def test_a_labs_own_module_of_the_same_name_works_beside_ours(tmp_path, theirs, first):
     (tmp_path / theirs).parent.mkdir(exist_ok=True)
-    (tmp_path / theirs).touch()
-    outcome = python("import labctl; print(labctl.Tomograph.__name__); labctl.run", tmp_path)
-    assert outcome.stdout == "Tomograph\n"
-    assert f"{Path(theirs)} hides labctl's own package" in outcome.stderr
+    (tmp_path / theirs).write_text("MINE = 7")
+    name = Path(theirs).parts[0].removesuffix(".py")
+    code = f"""
+{f"import {name}" if first == "theirs" else ""}
+import labctl
+print(labctl.Lab(seed=1, state="H").count(1).singles[4])
+import {name}
+print({name}.MINE)
+"""
+    outcome = python(code, tmp_path)
+    assert (outcome.stdout, outcome.stderr) == ("0\n7\n", "")
+
+
+@pytest.mark.slow
+def test_everything_works_in_a_folder_with_all_three_modules(tmp_path):
+    for name in ("calibration", "drivers", "simulators"):
+        (tmp_path / f"{name}.py").write_text("raise SystemExit('the lab\\'s script was run')")
+    code = f"""
+import labctl
+bench = {str(Path(__file__).parents[2] / "examples" / "realistic.toml")!r}
+with labctl.Lab(bench, dry_run=True, seed=1) as lab:
+    lab.calibrate("H", out="c.json")
+    result = lab.run(out="run")
+print(result.true_infidelity < 3e-4, labctl.report("run").path.name)
+"""
+    assert python(code, tmp_path).stdout == "True report.html\n"
 
 
 def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_calls(tmp_path):

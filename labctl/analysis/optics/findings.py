@@ -6,10 +6,12 @@ from typing import Any
 
 from calibration.file import ArmCalibration, Calibration
 from calibration.single_plate import Fringe
+from labctl.base.display import Displayed
+from labctl.records.run import RunSummary
 
 
-@dataclass(frozen=True, repr=False)
-class Findings:
+@dataclass(repr=False)
+class Findings(Displayed):
     """A calibration, and what else came of making it."""
 
     calibration: Calibration | None
@@ -22,6 +24,8 @@ class Findings:
     """Time on the bench, if anything was measured; for a dry run, the time predicted."""
     path: Path | None = None
     """Where the calibration was saved."""
+    run: RunSummary | None = None
+    """How the sweep went, if one was measured."""
 
     @property
     def arms(self) -> tuple[ArmCalibration, ...]:
@@ -41,9 +45,10 @@ class Findings:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the findings as `--json` prints them."""
-        content: dict[str, Any] = {
+        content: dict[str, Any] = self.run.to_dict() if self.run else {}
+        content |= {
             "calibration": self.path and str(self.path),
-            "simulated": bool(self.calibration and self.calibration.simulated),
+            "simulated": content.get("simulated") or bool(self.calibration and self.calibration.simulated),
             "seconds": self.seconds,
             "arms": list(map(_arm_dict, self.arms)),
         }

@@ -15,13 +15,12 @@ from calibration.probes import fit_probes
 from calibration.single_plate import calibrate_zero, fit_fringe
 from calibration.sweep import Gate, Sweep
 from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.inputs import arm_inputs
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
-from labctl.experiments.calibration_sweep.inputs import arm_inputs
-from labctl.experiments.calibration_sweep.output import timestamp
-from labctl.records.header import software_versions
+from labctl.records.header import software_versions, timestamp
 from labctl.tables.columns import select_rows
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.measurements import analysers, read_angles_deg

@@ -1,175 +1,179 @@
-"""Take the sweeps of a calibration. Like the loop, this never knows whether the bench is simulated."""
+"""Turn the plates in known light, and fit each arm's analyser."""
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-
-from calibration.analyser import Vector
-from calibration.angles import plate_angles
-from calibration.file import ArmCalibration
-from calibration.plan import EXTINCTIONS, Angles, extinctions, survey
-from calibration.sweep import Gate, Sweep
-from drivers.protocols import Reading
-from labctl.analysis.optics.refitting import fit_arm
-from labctl.base.errors import RunError
+from calibration.analyser import Analyser
+from calibration.plan import EXTINCTIONS, extinctions, survey
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.inputs import is_dark
+from labctl.analysis.optics.refitting import fit_arm, refit
+from labctl.analysis.runs import measurement_of
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
-from labctl.lab.apparatus import Station
-from labctl.lab.interrupts import StopRequest
-
-DEFAULT_PHOTONS = 10_000_000
+from labctl.bench.instruments import device_names, role
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import mount_angles
+from labctl.experiments.calibration_sweep.budget import PhotonBudget
+from labctl.experiments.calibration_sweep.checks import check_sweep
+from labctl.experiments.calibration_sweep.gates import SWEPT_ARM, SweepRecord
+from labctl.experiments.calibration_sweep.options import SweepOptions
+from labctl.experiments.calibration_sweep.output import own_file
+from labctl.experiments.schedule import POINT, Schedule
+from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.records.header import Header
+from labctl.records.journal import Trial
+from labctl.records.reader import Columns, rows_of
+from labctl.records.run import Run
 
 _SURVEY_SETTINGS = 64
 _SURVEY_SETTINGS_BY_HAND = 24
 _PASSES_AGAINST_DRIFT = 8
-_FIRST_GATE_S = 0.1
-_LONGEST_GATE_S = 5.0  # also the longest that Ctrl-C has to wait
-_SETTINGS_TO_KNOW_THE_RATE = 6  # a lone detector may start out at an extinction
-_POWER_GATE_S = 0.5
 _DARK_GATES = 10
 
+_Angles = dict[str, float]
 
-class Sweeper:
-    """Adds one sweep to each arm. `on_gate` hears the share done after every gate, when `arms` has it.
 
-    With `photons` of None, an arm gets `DEFAULT_PHOTONS` but no setting more than five seconds.
+class CalibrationSweep(Schedule[SweepOptions]):
+    """Each arm's plates go over a survey, and then to the extinctions that the survey reveals.
+
+    The sweeps so far are saved as a calibration file after every setting, so that they can be fitted even
+    if the run is never resumed.
     """
 
-    def __init__(
-        self,
-        station: Station,
-        bench: Bench,
-        arms: Sequence[ArmCalibration],
-        stop: StopRequest,
-        on_gate: Callable[[float], None],
-    ) -> None:
-        self.arms = list(arms)
-        """Unfitted: each arm's declared analyser and its sweeps so far."""
-        self._station, self._bench, self._stop, self._on_gate = station, bench, stop, on_gate
-        self._done, self._planned = 0, 1
+    name = "calibration"
+    options_model = SweepOptions
+    uses_calibration = False
+    light_at_analysers = True
 
-    def measure_dark(self) -> None:
-        """Count with the beam blocked, wherever the plates stand."""
-        self._planned = _DARK_GATES
-        for _ in range(_DARK_GATES):
-            self._keep({0: None}, self._count(1.0), new=not self._done)
-
-    def measure(self, inputs: Sequence[Vector], photons: int | None) -> None:
-        """Sweep each arm's plates over a survey, and then to the extinctions that the survey reveals."""
-        settings = _SURVEY_SETTINGS_BY_HAND if self._station.by_hand else _SURVEY_SETTINGS
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        bench = setup.model.bench
+        self._record = SweepRecord(setup.header, setup.model, self.options)
+        self.waits_for_light = bool(self._record.inputs)
+        self._file = own_file(setup.folder, setup.header, self.options)
         # A lone detector heralds the other arm only while its own plates stand still and pass the light.
-        together = all(arm.reflected is not None for arm in self._bench.arm)
-        turns = [dict(enumerate(inputs))] if together else [dict([each]) for each in enumerate(inputs)]
-        self._planned = len(turns) * (settings + EXTINCTIONS)
-        passes = 1 if together or self._bench.wiring.pairs else _PASSES_AGAINST_DRIFT
-        rough = [arm.analyser for arm in self.arms]
-        for swept in turns:
-            budget = _Budget(photons, settings + EXTINCTIONS)
-            parked = [
-                plate_angles(rough[arm], state, self._standing(arm)) for arm, state in enumerate(inputs)
-            ]
-            surveys = {arm: survey(settings, self._standing(arm), passes) for arm in swept}
-            self._visit(surveys, parked, swept, budget)
-            for arm in swept:
-                rough[arm] = fit_arm(self.arms[arm], arm + 1 if len(inputs) > 1 else None).analyser
-            darkest = {arm: extinctions(rough[arm], inputs[arm], self._standing(arm)) for arm in swept}
-            self._visit(darkest, parked, swept, budget)
+        together = all(arm.reflected is not None for arm in bench.arm)
+        arms = list(range(len(bench.arm)))
+        self._turns = [arms] if together else [[arm] for arm in arms]
+        self._passes = 1 if together or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
+        self._surveyed = _SURVEY_SETTINGS_BY_HAND if setup.by_hand else _SURVEY_SETTINGS
+        self._per_turn = self._surveyed + EXTINCTIONS
+        analogue = setup.model.analogue
+        self._budgets = [PhotonBudget(self.options.photons, self._per_turn, analogue) for _ in self._turns]
+        self._rough: list[Analyser] = [arm.analyser for arm in self._record.declared]
+        self._path: list[_Angles] = []
+        self._replaying = False
 
-    def _standing(self, arm: int) -> Angles:
-        return self._station.commanded_deg[2 * arm], self._station.commanded_deg[2 * arm + 1]
+    @classmethod
+    def planned(cls, options: SweepOptions, model: BenchModel, dry_run: bool) -> SweepOptions:
+        """Refuse light, or an earlier calibration, with which the sweep could not be fitted."""
+        check_sweep(options, model, dry_run)
+        if is_dark(options.input):
+            return options
+        return options.model_copy(update={"input": storable_state(options.input, len(model.analysers))})
 
-    def _visit(
-        self,
-        paths: dict[int, list[Angles]],
-        parked: list[Angles],
-        inputs: dict[int, Vector],
-        budget: "_Budget",
-    ) -> None:
-        for step in zip(*paths.values(), strict=True):
-            wanted = dict(enumerate(parked)) | dict(zip(paths, step, strict=True))
-            self._station.move([angle for angles in wanted.values() for angle in angles])
-            if not budget.settings_done:
-                budget.glimpse(self._gate(min(paths), self._count(_FIRST_GATE_S)))
-            reading = self._count(budget.gate_s())
-            self._keep(dict(inputs), reading, new=not budget.settings_done)
-            budget.spend(self._gate(min(paths), reading))
+    @classmethod
+    def simulated_source(cls, options: SweepOptions, bench: Bench) -> tuple[StateLike, Bench]:
+        """Send in the light that the user would."""
+        if not is_dark(options.input):
+            return options.input, bench
+        blocked = bench.simulation.model_copy(update={"rate_hz": 0.0})
+        return "mixed", bench.model_copy(update={"simulation": blocked})
 
-    def _count(self, seconds: float) -> Reading:
-        """Count for that long in short gates, and add them up."""
-        if self._stop.requested:
-            raise KeyboardInterrupt
-        parts = math.ceil(seconds / _LONGEST_GATE_S)
-        total = self._station.count(seconds / parts)
-        for _ in range(parts - 1):
-            if self._stop.requested:
-                break
-            more = self._station.count(seconds / parts)
-            total = Reading(
-                total.seconds + more.seconds,
-                {key: total.singles[key] + more.singles[key] for key in self._bench.wiring.channels},
-                {key: total.coincidences[key] + more.coincidences[key] for key in self._bench.wiring.pairs},
-            )
-        return total
-
-    def _gate(self, arm: int, reading: Reading) -> Gate:
-        """Pick out what one arm saw. The other arm's detectors are its herald."""
-        bench, angles_deg = self._bench, self._station.read_back_deg
-        own = bench.arm[arm].channels
-        heralds = [channel for channel in bench.wiring.channels if channel not in own]
-        singles = tuple(reading.singles[channel] for channel in own)
-        gate = Gate(angles_deg[2 * arm], angles_deg[2 * arm + 1], reading.seconds, singles)
-        if reading.std_w is not None:
-            return replace(gate, std_w=tuple(reading.std_w[channel] for channel in own))
-        if not heralds:
-            return gate
-        return replace(
-            gate,
-            heralds=sum(reading.singles[channel] for channel in heralds),
-            coincidences=tuple(sum(reading.coincidences[min(a, b), max(a, b)] for b in heralds) for a in own),
+    @classmethod
+    def check_devices(cls, options: SweepOptions, header: Header) -> None:
+        """Refuse to add to a calibration of other instruments."""
+        earlier, devices = (
+            options.earlier_calibration,
+            {} if header.simulated else device_names(header.devices),
         )
+        if earlier and (differences := earlier.mismatches(None, devices)):
+            raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
 
-    def _keep(self, inputs: dict[int, Vector | None], reading: Reading, new: bool) -> None:
-        for index, state in inputs.items():
-            sweeps = list(self.arms[index].sweeps)
-            sweep = Sweep(state, (), self._bench.counter.window_ns or 0.0) if new else sweeps.pop()
-            sweeps.append(replace(sweep, gates=(*sweep.gates, self._gate(index, reading))))
-            self.arms[index] = replace(self.arms[index], sweeps=tuple(sweeps))
-        self._done += 1
-        self._on_gate(self._done / self._planned)
+    @property
+    def points(self) -> int:
+        """The settings of all turns."""
+        return len(self._turns) * self._per_turn if self._record.inputs else _DARK_GATES
+
+    def point(self, index: int) -> Step:
+        """Return a setting and its share of the photons. In the dark the plates stay where they are."""
+        if not self._record.inputs:
+            return Step(1.0)
+        while len(self._path) <= index:
+            self._extend_path()
+        turn, setting = divmod(index, self._per_turn)
+        return Step(self._budgets[turn].seconds_at(setting), angles_deg=self._path[index])
+
+    def fields(self) -> Trial:
+        """Note whose plates turn."""
+        swept_arm = 0 if len(self._turns) == 1 else self.index // self._per_turn + 1
+        return super().fields() | {SWEPT_ARM: swept_arm}
+
+    def learn(self, gate: Gate) -> None:
+        """Add a gate to the sweep, and save it once its setting is done."""
+        index = int(gate.trial[POINT])
+        if self._record.inputs:
+            self.point(index)  # in a replay, so that the extinctions come from the survey alone
+            turn, setting = divmod(index, self._per_turn)
+            self._budgets[turn].spend(setting, self.setup.model.gate(self._turns[turn][0], gate.trial))
+        self._record.add(gate.trial)
+        super().learn(gate)
+        if self._file and self.index > index and not self._replaying:
+            self._record.calibration().save(self._file)
+
+    def replay(self, trials: Columns) -> None:
+        """Rebuild the sweep without saving each step of it again."""
+        self._replaying = True
+        super().replay(trials)
+        self._replaying = False
+
+    def readout(self) -> Readout:
+        """Show the place in the sweep."""
+        done = min(self.index, self.points)
+        return Readout({"settings": done}, [("Settings", f"{done} of {self.points}")])
+
+    @classmethod
+    def analyse(cls, run: Run, options: SweepOptions) -> Findings:
+        """Fit a finished sweep. One that was cut short is fitted only on request."""
+        calibration = refit(_record_of(run, options).calibration()) if run.outcome.finished else None
+        path = own_file(run.folder, run.header, options)
+        notes = [] if calibration else ["The sweep is not finished, so it has not been fitted."]
+        findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
+        measurement_of(run, findings)
+        return findings
+
+    @classmethod
+    def conclude(cls, run: Run, options: SweepOptions) -> Findings:
+        """Save the gates, and then their fit."""
+        path = own_file(run.folder, run.header, options)
+        if path and len(run.trials["trial"]):
+            _record_of(run, options).calibration().save(path)
+        findings = cls.analyse(run, options)
+        if path and findings.calibration:
+            findings.calibration.save(path)
+        return findings
+
+    def _extend_path(self) -> None:
+        """Plan a turn's survey or, once that is measured, its extinctions. Both follow from the journal."""
+        turn, setting = divmod(len(self._path), self._per_turn)
+        inputs, several = self._record.inputs, len(self._rough) > 1
+        standing = self._path[-1] if self._path else {}
+        parked = mount_angles(self._rough, inputs, standing)
+        paths = []
+        for arm in self._turns[turn]:
+            roles = [role(arm, name) for name in self._rough[arm].mounts]
+            start = tuple(standing.get(name, 0.0) for name in roles)
+            if setting == 0:
+                path = survey(self._surveyed, start, self._passes)
+            else:
+                self._rough[arm] = fit_arm(self._record.arm(arm), arm + 1 if several else None).analyser
+                path = extinctions(self._rough[arm], inputs[arm], start)
+            paths.append([dict(zip(roles, angles, strict=True)) for angles in path])
+        for parts in zip(*paths, strict=True):
+            self._path.append(parked | {name: angle for part in parts for name, angle in part.items()})
 
 
-class _Budget:
-    """Shares a sweep's photons among its settings, learning the count rate as it goes."""
-
-    def __init__(self, photons: int | None, settings: int) -> None:
-        self._photons, self._settings = photons, settings
-        self._counted, self._seconds = 0.0, 0.0
-        self._power_meter = False
-        self.settings_done = 0
-
-    def glimpse(self, gate: Gate) -> None:
-        """Learn the rate from a gate."""
-        self._power_meter = gate.std_w is not None
-        self._counted += gate.photons
-        self._seconds += gate.seconds
-
-    def spend(self, gate: Gate) -> None:
-        """Take note of a finished setting."""
-        self.glimpse(gate)
-        self.settings_done += 1
-        if self.settings_done == _SETTINGS_TO_KNOW_THE_RATE and self._counted == 0:
-            raise RunError(
-                f"Nothing was counted in {self._seconds:.0f} s. Check the light, the detectors' power and "
-                "the channels in the bench file; labctl check helps."
-            )
-
-    def gate_s(self) -> float:
-        """Return how long to count at the next setting."""
-        if self._power_meter:
-            return _POWER_GATE_S
-        photons = self._photons or DEFAULT_PHOTONS
-        share = max(
-            (photons - self._counted) / (self._settings - self.settings_done), photons / self._settings / 2
-        )
-        seconds = share * self._seconds / (self._counted + 1)
-        capped = self._photons is None or self.settings_done < _SETTINGS_TO_KNOW_THE_RATE
-        return min(seconds, _LONGEST_GATE_S) if capped else seconds
+def _record_of(run: Run, options: SweepOptions) -> SweepRecord:
+    record = SweepRecord(run.header, run.model, options)
+    for trial in rows_of(run.trials):
+        record.add(trial)
+    return record

@@ -8,10 +8,12 @@ from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
-from drivers.registry import Connections, counter_driver
+from drivers.registry import Connections
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.description import Bench
+from labctl.bench.drivers import is_analogue
+from labctl.bench.fields import counts_field
 from labctl.bench.instruments import (
     device_names,
     device_ports,
@@ -26,7 +28,6 @@ from labctl.bench.window import window_warnings
 from labctl.experiments.check.finding import Finding, Status
 from labctl.experiments.check.light_check import judge_light, mean_levels
 from labctl.experiments.check.zeroing import judge_offset, zero_meter
-from labctl.records.fields import counts_field
 
 Value = TypeVar("Value")
 Opened = TypeVar("Opened", bound=Instrument)
@@ -52,7 +53,7 @@ class Checkup:
         *,
         zero: bool = False,
     ) -> None:
-        if zero and not counter_driver(bench.counter.driver).analogue:
+        if zero and not is_analogue(bench):
             raise InputError("Only a power meter can be zeroed, and this bench counts photons. Omit --zero.")
         self._zero = zero
         self._bench, self._connections, self._gate_s = bench, connections, gate_s

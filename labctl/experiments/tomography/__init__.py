@@ -1,1 +1,5 @@
 """Adaptive state tomography."""
+
+from labctl.experiments.tomography.experiment import Tomography, simulate
+
+__all__ = ["Tomography", "simulate"]

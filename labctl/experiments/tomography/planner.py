@@ -3,6 +3,8 @@
 Coarse blocks waste photons and fine ones waste moves. If a move costs M photons and the run needs N, the
 sum is least for blocks of about (M N²)^⅓: many settings on a fast bench, and just three when one move takes
 longer than all the counting. Blocks also grow with the data, as the estimate they rest on gets better.
+
+A long run starts with a quick pass and with blocks that grow, so that it has a state whenever it is stopped.
 """
 
 import math
@@ -15,13 +17,11 @@ from labctl.base.pauli import setting_operators
 from labctl.designs.fixed import PAULI, Fixed
 from labctl.designs.gain import Outlook, gain, outlook
 from labctl.designs.protocol import Design
+from labctl.experiments.tomography.options import TomographyOptions
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.tracker import Tracker
+from labctl.lab.experiment import LONGEST_GATE_S
 from labctl.lab.source import FIRST_GUESS_HZ, SourceMonitor
-from labctl.records.options import Options
-
-LONGEST_GATE_S = 5.0
-"""Longer blocks are split into several trials, which bounds the wait after Ctrl-C and the loss in a crash."""
 
 
 class _Tuning(NamedTuple):
@@ -42,6 +42,8 @@ _TUNING = {1: _Tuning(2.25, 0.2, 0.8, 1 / 500, 1 / 30), 2: _Tuning(40.0, 0.055, 
 _LARGEST_SHARE = 1 / 20  # of a photon budget: drift shows only if every direction is visited to the end
 _OPEN_ENDED_BLOCK = 1000.0
 _ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
+_FIRST_PASS_S = 4.0
+_PATIENCE_S = 60.0  # fixed designs and mounts turned by hand get further moves only for blocks this long
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
 
 
@@ -49,7 +51,12 @@ class Planner:
     """Learns the time of a move, and sizes blocks for the run's limits. Sizes are in photons offered."""
 
     def __init__(
-        self, options: Options, tracker: Tracker, source: SourceMonitor, design: Design, by_hand: bool
+        self,
+        options: TomographyOptions,
+        tracker: Tracker,
+        source: SourceMonitor,
+        design: Design,
+        by_hand: bool,
     ) -> None:
         self._options = options
         self._tracker = tracker
@@ -96,7 +103,7 @@ class Planner:
             return self._design.choose(tracker, float(options.per_trial)), 0.0
         self._offered_before = self._offered()
         if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
-            self._cycle_block = self._next_cycle_block()
+            self._cycle_block = self._next_cycle_block(elapsed_s)
         block = self._block(elapsed_s + self.move_s, tracker.settings)
         axes = self._design.choose(tracker, min(block, self._still_needed()))
         if self._axes is not None and (stay_s := self._worth_staying_s(axes, block, elapsed_s)) > 0:
@@ -122,6 +129,26 @@ class Planner:
             left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self.move_s, block_s)))
         return self._within_limits(left_s / math.ceil(left_s / LONGEST_GATE_S), elapsed_s)
 
+    def remaining_s(self, elapsed_s: float) -> float:
+        """Return about how long it will take to reach --photons or the target, moves included."""
+        tracker, offered = self._tracker, self._offered()
+        left = self._photon_budget() - offered
+        if self.goal_infidelity:
+            reached = (
+                min(self.goal_infidelity / tracker.expected_infidelity, 1.0) if tracker.complete else 0.0
+            )
+            # The best possible rate of learning at first, and this run's own as it nears the goal.
+            left = min(left, (1 - reached) * ((1 - reached) * self._target_photons() + offered))
+        left = min(max(left, 0.0), _ENDLESS)
+        block = self._options.per_trial or self._efficient_block(elapsed_s, tracker.settings)
+        growth = 0.0 if self._options.per_trial or self._cycle else self._tuning.growth
+        even = min(left, max(block / growth - offered, 0.0)) if growth else left  # before blocks grow
+        moves = even / block
+        if left > even:
+            moves += math.log((offered + left) / (offered + even)) / math.log1p(growth)
+        moves = max(moves, tracker.fewest_settings - tracker.settings)
+        return left / self._source.rate_hz + moves * self.move_s
+
     def _offered(self) -> float:
         """Return the photons offered so far, at the rate known then: time lost in the dark is written off."""
         if self._axes is None:  # perhaps resumed
@@ -130,6 +157,19 @@ class Planner:
 
     def _block(self, elapsed_s: float, setting: int) -> float:
         """Return the size of a setting's block; settings are counted from 0."""
+        block, rate_hz = self._efficient_block(elapsed_s, setting), self._source.rate_hz
+        opening = self._cycle or self._tracker.fewest_settings
+        quick_s = max(_FIRST_PASS_S / opening, min(self.move_s / 4, 1.0))
+        patience_s = _PATIENCE_S if self._cycle or self._by_hand else 4 * max(quick_s, self.move_s)
+        if block <= rate_hz * patience_s or self._cycle_block:
+            return block
+        if setting < opening:
+            return rate_hz * quick_s
+        growth = self._tuning.growth * (15 if self._by_hand else 3)
+        return min(block, max(growth * self._offered_before, rate_hz * quick_s))
+
+    def _efficient_block(self, elapsed_s: float, setting: int) -> float:
+        """Return the size of a block that gives the best result by the end of the run."""
         options, tuning, rate_hz = self._options, self._tuning, self._source.rate_hz
         opening = self._cycle or self._tracker.fewest_settings
         budget = self._photon_budget()
@@ -157,8 +197,12 @@ class Planner:
             few = opening
         return max(min(balanced, tuning.opening_share * budget, timed / few), grown, 4.0)
 
-    def _next_cycle_block(self) -> float:
-        """Size a fixed design's further cycle for the precision still missing, growing tenfold at most."""
+    def _next_cycle_block(self, elapsed_s: float) -> float:
+        """Size a fixed design's further cycle for what is still missing, growing tenfold at most."""
+        time_left_s = (self._options.seconds or math.inf) - elapsed_s - self._cycle * self.move_s
+        left = min(self._photon_budget() - self._offered_before, self._source.rate_hz * time_left_s)
+        if not self.goal_infidelity and self._offered_before < left < math.inf:
+            return (left if left < 20 * self._offered_before else 10 * self._offered_before) / self._cycle
         missing = (
             self._tracker.expected_infidelity / self.goal_infidelity - 1 if self.goal_infidelity else 1.0
         )

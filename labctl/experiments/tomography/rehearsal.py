@@ -6,22 +6,30 @@ from labctl.base.pauli import setting_operators
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
 from labctl.designs.gain import gain, outlook
+from labctl.experiments.tomography.limits import never_complete
 from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.observations import observe
 from labctl.inference.posterior import draw_posterior
 
+_MOST_OPENINGS = 10
+_FIRST_BLOCK, _LARGEST_BLOCK = 100.0, 1e12
 
-def warm_up(model: BenchModel, design_name: str) -> None:
+
+def rehearse_design(model: BenchModel, design_name: str) -> None:
     """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench."""
     rng = np.random.default_rng(0)
     design = make_design(design_name, rng)
     tracker = model.new_tracker()
     while tracker.settings < tracker.fewest_settings + 2 or not tracker.complete:
-        axes = design.choose(tracker, 100.0)
+        if tracker.settings >= _MOST_OPENINGS * tracker.fewest_settings:
+            raise never_complete(tracker)
+        # Blocks grow, since a design may keep to one axis until it has some number of photons.
+        block = min(_FIRST_BLOCK * 2.0 ** max(tracker.settings - tracker.fewest_settings, 0), _LARGEST_BLOCK)
+        axes = design.choose(tracker, block)
         operators = setting_operators(np.reshape(axes, (1, -1, 3)), model.ports)
-        trial = observe(np.rint(100 * operators[..., 0]), operators)
+        trial = observe(np.rint(block * operators[..., 0]), operators)
         photons_seen(trial)
         tracker.add(trial)
         tracker.settings += 1

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from labctl.analysis.measurement import Measurement
 from labctl.base.arrays import Floats
 from labctl.base.formatting import duration
+from labctl.bench.fields import estimate_fields
 from labctl.inference.losses import infidelity
-from labctl.records.fields import estimate_fields
 from labctl.reports.figures.pooling import Pools
 from labctl.reports.figures.region import ESTIMATE
 from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure

@@ -1,7 +1,8 @@
-// Asks for the view twice a second, and swaps it in when it has changed.
+// Asks for the view and for the progress twice a second, and swaps each in when it has changed.
 const PERIOD_MS = 500;
 const main = document.querySelector("main");
 const connection = document.querySelector("#connection");
+const progress = document.querySelector("#progress");
 let shownTag = "";
 
 async function refresh() {
@@ -30,4 +31,14 @@ async function follow() {
   setTimeout(follow, PERIOD_MS);
 }
 
-follow();
+// Drawing the figures can take seconds, so the progress does not wait for them.
+async function followProgress() {
+  try {
+    progress.innerHTML = await (await fetch("progress", { cache: "no-store" })).text();
+  } catch {
+    progress.replaceChildren();
+  }
+  setTimeout(followProgress, PERIOD_MS);
+}
+
+followProgress().then(follow);

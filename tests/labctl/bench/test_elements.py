@@ -13,6 +13,7 @@ from drivers.registry import mount_names
 from labctl.base.errors import InputError
 from labctl.base.states import parse_state
 from labctl.bench.emulation import EmulatedLab
+from labctl.bench.fields import mount_fields
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import device_ports, mounts_by_role, open_instruments
 from labctl.bench.model import BenchModel
@@ -20,7 +21,6 @@ from labctl.bench.simulation import simulated_bench, simulated_instruments, sour
 from labctl.bench.template import bench_template
 from labctl.bench.toml_text import bench_toml
 from labctl.experiments.check.checkup import Checkup
-from labctl.records.fields import mount_fields
 from tests.labctl.bench.labs import connect
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

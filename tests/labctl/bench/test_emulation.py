@@ -13,7 +13,9 @@ from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.instruments import device_ports, open_instruments
 from labctl.bench.toml_text import bench_toml
+from labctl.experiments.tomography import Tomography
 from labctl.lab import session
+from labctl.lab.planning import plan
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
 from tests.labctl.bench.labs import assert_recovers, bench_keys, connect, make_bench, random_state
 
@@ -24,8 +26,8 @@ def recovers(tmp_path, monkeypatch, request):
         seed = sum(request.node.name.encode())
         bloch = random_state(seed, len(bench.arm))
         connections = connect(EmulatedLab(bench, bloch, seed), monkeypatch)
-        header = session.plan_run(bench, dry_run=False, photons=300_000, seed=seed)
-        result = session.start(header, tmp_path / "run", connections=connections)
+        header = plan(Tomography, bench, dry_run=False, photons=300_000, seed=seed)
+        result = session.start(Tomography, header, tmp_path / "run", bench=connections)
         assert_recovers(result, rho_from_bloch(bloch), largest_std)
         assert '"fault"' not in (tmp_path / "run" / "log.jsonl").read_text("utf-8")
 

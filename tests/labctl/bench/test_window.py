@@ -11,7 +11,9 @@ from labctl.bench.instruments import counter_settings
 from labctl.bench.template import bench_template
 from labctl.bench.window import window_warnings
 from labctl.experiments.check.checkup import Checkup
+from labctl.experiments.tomography import Tomography, simulate
 from labctl.lab import session
+from labctl.lab.planning import plan
 
 
 def written_by_init(counter, **corrected):
@@ -40,7 +42,7 @@ def test_check_and_a_real_run_warn_of_the_guess_but_a_dry_run_does_not(tmp_path)
     checkup = Checkup(bench, lab.connections(), 0.1)
     checkup.run()
     assert guesses(checkup.to_dict()["warnings"])
-    header = session.plan_run(bench, dry_run=False, trials=12)
-    real = session.start(header, tmp_path / "run", connections=lab.connections())
+    header = plan(Tomography, bench, dry_run=False, trials=12)
+    real = session.start(Tomography, header, tmp_path / "run", bench=lab.connections())
     assert guesses(real.warnings)
-    assert not guesses(session.simulate(bench, trials=12, seed=1).result.warnings)
+    assert not guesses(simulate(bench, trials=12, seed=1).result.warnings)

@@ -57,4 +57,4 @@ def test_ports_that_are_missing_in_use_and_forbidden(tmp_path):
 def test_an_impossible_gate(tmp_path, seconds):
     outcome = invoke("check", tmp_path / "unread.toml", "--seconds", seconds)
     assert outcome.exit_code == 2
-    assert "--seconds must be" in outcome.stderr
+    assert "--seconds" in outcome.stderr

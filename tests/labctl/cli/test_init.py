@@ -7,7 +7,7 @@ import pytest
 from drivers.registry import counter_names, mount_names
 from labctl.bench.file import load_bench
 from labctl.bench.template import bench_template
-from labctl.lab import session
+from labctl.experiments.tomography import simulate
 from tests.commands import invoke, invoke_json
 
 NO_COINCIDENCES = ["sr400", "keysight53220", "pm100"]
@@ -27,7 +27,7 @@ def test_every_combination_loads_and_dry_runs(counter, arms):
         bench = load_bench(written["bench"])
         assert {each.driver for arm in bench.arm for each in arm.mounts.values()} == {mount}
         assert (bench.counter.driver, len(bench.arm)) == (counter, arms)
-        result = session.simulate(bench, trials=12 * arms, photons=100_000, seed=1).result
+        result = simulate(bench, trials=12 * arms, photons=100_000, seed=1).result
         assert result.true_infidelity < 0.05
 
 

@@ -10,9 +10,10 @@ import pytest
 import labctl
 from benchmarks.common import ideal_bench
 from labctl.analysis.result import Result
+from labctl.api import watching
 from labctl.base.errors import RunError
 from labctl.bench.simulation import simulated_instruments
-from labctl.lab import session
+from labctl.lab import open_bench
 from labctl.records.folder import RunFolder
 
 STATE = [0.48, -0.36, 0.6]
@@ -48,9 +49,9 @@ class Rig:
         self.notices = []
         self.counter_traits = {}
         self._scripts = {}
-        monkeypatch.setattr(session, "simulated_instruments", self._instruments)
+        monkeypatch.setattr(open_bench, "simulated_instruments", self._instruments)
         monkeypatch.setattr(Result, "quantities", {})  # their sampling would take most of these tests' time
-        monkeypatch.setattr(session.Watcher, "notice", lambda _, message: self.notices.append(message))
+        monkeypatch.setattr(watching._Script, "notice", lambda _, message: self.notices.append(message))
 
     def on(self, name, numbers, action):
         """Have `action(real_method, *arguments)` stand in for those calls."""

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from benchmarks.common import ideal_bench, state_of_radius
+from labctl.bench.fields import VOID_FROM
 from labctl.bench.file import load_bench
-from labctl.lab.session import simulate
-from labctl.records.fields import VOID_FROM
+from labctl.experiments.tomography import simulate
 from labctl.records.folder import RunFolder
 from tests.labctl.lab.rigs import PAIR, STATE, largest_z
 

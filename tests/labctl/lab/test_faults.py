@@ -16,8 +16,11 @@ from labctl.base.errors import RunError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.simulation import simulated_bench
-from labctl.lab import session
-from labctl.lab.apparatus import Station
+from labctl.experiments.tomography import Tomography
+from labctl.lab import open_bench, session
+from labctl.lab.apparatus import Apparatus
+from labctl.lab.planning import plan
+from labctl.lab.watcher import Watcher
 from labctl.records.folder import RunFolder
 from labctl.records.log import make_log
 from simulators.emulators.faults import FAULTS, FaultInjector
@@ -67,7 +70,7 @@ def test_a_bad_landing_is_moved_again_before_counting(rig, error_deg):
 @pytest.mark.parametrize("call", ["counter.count", "arm1.qwp.start_move", "arm1.hwp.finish_move"])
 def test_retries_are_bounded_and_the_run_can_go_on_later(rig, call):
     rig.on(call, range(5, 13), raising(TransientError("no reply")))
-    kept = rig.fail("failed 8 times running. The last time: no reply", trials=20, per_trial=10_000)
+    kept = rig.fail("failed 8 times in a row. The last time: no reply", trials=20, per_trial=10_000)
     assert rig.calls.count(call) == 12
     assert kept.trials == len(rig.trials) >= 4
     assert largest_z(kept) < 4
@@ -122,11 +125,11 @@ def test_after_a_fault_in_a_move_the_mount_that_stood_still_is_sent_again(rig):
         raise TransientError("the bus restarted")
 
     bench = ideal_bench()
-    instruments = session.simulated_instruments(simulated_bench(bench, np.array(STATE), 1))
-    station = Station(instruments, bench, make_log())
-    station.move([10.0, 20.0])
+    instruments = open_bench.simulated_instruments(simulated_bench(bench, np.array(STATE), 1))
+    apparatus = Apparatus(instruments, bench, make_log())
+    apparatus.move({"arm1.qwp": 10.0, "arm1.hwp": 20.0})
     rig.on("arm1.hwp.finish_move", [2], restart)
-    assert station.move([10.0, 30.0]) == [10.0, 30.0]
+    assert apparatus.move({"arm1.hwp": 30.0}) == {"arm1.qwp": 10.0, "arm1.hwp": 30.0}
     assert [stage.true_deg() for stage in rig.simulator.stages[0].values()] == [10.0, 30.0]
 
 
@@ -167,12 +170,14 @@ class Wired:
         self.lab = EmulatedLab(bench, STATE, 1, wrap=lambda each: FaultInjector(each, seed=1, restarts=True))
         self.audit = Audit(self.lab.simulator, self.folder.journal_path)
         self.connections = self.lab.connections()
-        self.header = session.plan_run(bench, dry_run=False, trials=12, per_trial=10_000)
+        self.header = plan(Tomography, bench, dry_run=False, trials=12, per_trial=10_000)
 
     def run(self, once_open=lambda: None):
-        watcher = session.Watcher()
+        watcher = Watcher()
         watcher.started = lambda *_: once_open()
-        return session.start(self.header, self.folder.path, watcher=watcher, connections=self.connections)
+        return session.start(
+            Tomography, self.header, self.folder.path, watcher=watcher, bench=self.connections
+        )
 
     def open_ports(self):
         return [port for port, link in self.connections._links.items() if link.is_open]
@@ -240,5 +245,6 @@ def test_ctrl_c_at_a_manual_mounts_prompt_counts_nothing(tmp_path):
         return "\n"
 
     wired.connections.ask = leave_the_plate_alone
-    result = wired.run()
-    assert (result.run.status, result.trials) == ("interrupted", 0)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        wired.run()
+    assert (stopped.value.result.run.status, stopped.value.result.trials) == ("interrupted", 0)

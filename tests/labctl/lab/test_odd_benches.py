@@ -8,9 +8,9 @@ from benchmarks.common import ideal_bench
 from labctl.base.errors import InputError, RunError
 from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
+from labctl.experiments.tomography import simulate
 from labctl.inference.observations import observe
 from labctl.lab import blockage
-from labctl.lab.session import simulate
 
 STATE = [0.48, -0.36, 0.6]
 

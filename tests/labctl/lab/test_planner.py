@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from labctl.bench.description import Bench
-from labctl.lab.session import simulate
+from labctl.experiments.tomography import simulate
 
 STATE = 0.99 * np.array([0.48, -0.6, 0.64])
 

@@ -15,7 +15,9 @@ from labctl.base.errors import InputError
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
 from labctl.bench.toml_text import bench_toml
+from labctl.experiments.tomography import Tomography
 from labctl.lab import session
+from labctl.lab.planning import plan
 from labctl.records.folder import RunFolder
 from tests.commands import invoke, invoke_json
 from tests.labctl.lab.rigs import PAIR, STATE, contents, largest_z, lines, raising
@@ -150,7 +152,7 @@ def in_journal(old, new):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (in_header(lambda run: run.update(format_version=2, bench=0)), "format version 2.*Upgrade labctl"),
+        (in_header(lambda run: run.update(format_version=3, bench=0)), "format version 3.*Upgrade labctl"),
         (in_header(lambda run: run.pop("format_version")), "not a version number"),
         (in_header(lambda run: run.pop("format")), "not written by labctl"),
         (in_header(lambda run: run.pop("bench")), "run.json: bench: missing"),
@@ -216,11 +218,13 @@ def test_another_instrument_is_refused(rig):
 def test_real_drivers_resume_on_a_new_port(tmp_path):
     bench = BENCHES["Elliptec, TDC1"]
     moved = changed(bench, lambda content: content["counter"].update(port="COM9"))
-    header = session.plan_run(bench, dry_run=False, **FEW)
-    session.start(header, tmp_path, connections=EmulatedLab(bench, STATE, 1).connections())
+    header = plan(Tomography, bench, dry_run=False, **FEW)
+    session.start(Tomography, header, tmp_path, bench=EmulatedLab(bench, STATE, 1).connections())
     folder, lab = RunFolder(tmp_path), EmulatedLab(moved, STATE, 2)
-    session.resume(folder, {"trials": 12}, bench=moved, connections=lab.connections())
-    result = session.resume(folder, {"trials": 16}, connections=lab.connections())  # the port is remembered
+    session.resume(Tomography, folder, {"trials": 12}, moved=moved, bench=lab.connections())
+    result = session.resume(
+        Tomography, folder, {"trials": 16}, bench=lab.connections()
+    )  # the port is remembered
     assert len(lines(folder.journal_path)) == 16
     assert (np.abs(result.bloch - STATE) < 4 * result.bloch_std).all()
 

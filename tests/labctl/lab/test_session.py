@@ -15,7 +15,8 @@ import labctl
 from benchmarks.common import ideal_bench
 from benchmarks.soak_benches import BENCHES
 from labctl.base.errors import InputError, RunError
-from labctl.lab import session
+from labctl.experiments.tomography import simulate
+from labctl.lab import open_bench
 from labctl.records.folder import RunFolder
 from tests.labctl.lab.rigs import PAIR, contents, raising
 
@@ -100,7 +101,7 @@ def test_a_dry_run_opens_no_port(tmp_path, monkeypatch, name):
 
 def test_a_seed_repeats_a_dry_run_on_disk_and_in_memory(rig):
     on_disk = rig.run(ideal_bench(arms=2), state=PAIR, photons=5000)
-    in_memory = session.simulate(ideal_bench(arms=2), state=PAIR, seed=1, photons=5000).result
+    in_memory = simulate(ideal_bench(arms=2), state=PAIR, seed=1, photons=5000).result
     assert on_disk.bloch.tolist() == in_memory.bloch.tolist()
 
 
@@ -147,7 +148,7 @@ def test_hammering_on_ctrl_c_costs_neither_the_halt_nor_the_result(rig):
 
 
 def test_termination_while_homing_unwinds(rig, monkeypatch):
-    monkeypatch.setattr(session, "simulated_instruments", lambda _: signal.raise_signal(signal.SIGTERM))
+    monkeypatch.setattr(open_bench, "simulated_instruments", lambda _: signal.raise_signal(signal.SIGTERM))
     with pytest.raises(KeyboardInterrupt):
         rig.run(**FEW)
     assert not rig.folder.path.exists()

@@ -8,14 +8,14 @@ import pytest
 
 from benchmarks.common import ideal_bench
 from labctl.base.errors import InputError, RunError
+from labctl.experiments.tomography.options import TomographyOptions
 from labctl.records import disk
 from labctl.records import folder as folder_module
 from labctl.records.folder import RunFolder
 from labctl.records.header import Header
 from labctl.records.log import make_log
-from labctl.records.options import checked_options
 
-HEADER = Header(options=checked_options(), bench=ideal_bench(arm=[{"leak_h": 0.01}]))
+HEADER = Header(options=TomographyOptions.checked().stored(), bench=ideal_bench(arm=[{"leak_h": 0.01}]))
 RESULT = {"status": "completed", "reason": "Done."}
 
 

@@ -5,7 +5,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 from labctl.bench.description import Bench
-from labctl.lab import session
+from labctl.experiments import tomography
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 MARKUP = "<img src=x onerror=\"document.title='run'\">&amp; $\\frac{$"
@@ -24,7 +24,7 @@ def bench(arms=1, detectors=2, counter=None, **simulation):
 
 
 def simulate(described=None, seed=1, **options):
-    return session.simulate(described or bench(), seed=seed, **options)
+    return tomography.simulate(described or bench(), seed=seed, **options)
 
 
 def beginning(run, copy, trials, torn=b""):

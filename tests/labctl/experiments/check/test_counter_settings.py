@@ -10,7 +10,9 @@ from labctl.base.errors import InputError
 from labctl.base.states import parse_state
 from labctl.bench.emulation import EmulatedLab
 from labctl.experiments.check.checkup import Checkup
+from labctl.experiments.tomography import Tomography
 from labctl.lab import session
+from labctl.lab.planning import plan
 from labctl.records.header import read_header
 from labctl.reports.bench_tables import bench_table
 from simulators.emulators.abacus import AbacusEmulator
@@ -36,7 +38,7 @@ def test_a_delay_left_in_an_abacus_is_shown_and_recorded(tmp_path):
     assert "reports delay_ns = { 1 = 0, 2 = 25, 3 = 0, 4 = 0 }" in [each.message for each in checkup.findings]
 
     run = tmp_path / "run"
-    session.start(session.plan_run(bench, dry_run=False, trials=6), run, connections=lab.connections())
+    session.start(Tomography, plan(Tomography, bench, dry_run=False, trials=6), run, bench=lab.connections())
     devices = json.loads((run / "run.json").read_text("utf-8"))["devices"]
     assert devices["counter"]["settings"]["delay_ns"] == delays_ns
     assert set(devices["arm1.qwp"]) >= {"model", "serial", "firmware"}

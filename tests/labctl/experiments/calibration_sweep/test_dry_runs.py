@@ -9,7 +9,7 @@ import pytest
 import labctl
 from calibration.file import load_calibration
 from tests.commands import invoke, invoke_json
-from tests.labctl.calibrating.flawed import (
+from tests.labctl.experiments.calibration_sweep.flawed import (
     FLAWS,
     METER,
     assert_plates_found,

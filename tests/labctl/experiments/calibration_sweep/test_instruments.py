@@ -13,10 +13,16 @@ from labctl.base.states import parse_state
 from labctl.bench import instruments
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import load_bench
-from labctl.lab.apparatus import Station
+from labctl.lab.apparatus import Apparatus
 from simulators.emulators.faults import FaultInjector
 from tests.commands import invoke, invoke_json, spawn
-from tests.labctl.calibrating.flawed import METER, assert_plates_found, bench_file, edit, use_calibration
+from tests.labctl.experiments.calibration_sweep.flawed import (
+    METER,
+    assert_plates_found,
+    bench_file,
+    edit,
+    use_calibration,
+)
 
 
 @pytest.fixture
@@ -33,7 +39,7 @@ def plug_in(monkeypatch):
 
 def before_count(monkeypatch, number, event):
     """Let something happen as that gate opens."""
-    count, calls = Station.count, []
+    count, calls = Apparatus.count, []
 
     def counting(station, seconds):
         calls.append(seconds)
@@ -41,7 +47,7 @@ def before_count(monkeypatch, number, event):
             event()
         return count(station, seconds)
 
-    monkeypatch.setattr(Station, "count", counting)
+    monkeypatch.setattr(Apparatus, "count", counting)
 
 
 def kept_gates(path):
@@ -144,7 +150,7 @@ def test_a_killed_process_leaves_a_readable_sweep(bench):
 
 @pytest.mark.parametrize(
     ("state", "rate_hz", "message", "gates"),
-    [("H", 0.0, "Nothing was counted", 6), ("mixed", 1e5, "do not follow the plates", 64)],
+    [("H", 0.0, "Nothing was counted", 5), ("mixed", 1e5, "do not follow the plates", 64)],
 )
 def test_useless_light_ends_the_sweep_with_the_cause(tmp_path, plug_in, state, rate_hz, message, gates):
     bench = bench_file(tmp_path / "bench.toml", rate_hz=rate_hz)

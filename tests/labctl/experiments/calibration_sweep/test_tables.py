@@ -11,9 +11,9 @@ from calibration.analyser import Analyser
 from calibration.file import load_calibration
 from tests.calibration.benches import H, V, flawed, gate, sweep
 from tests.commands import invoke, invoke_json
-from tests.labctl.calibrating.flawed import bench_file, edit
+from tests.labctl.experiments.calibration_sweep.flawed import bench_file, edit
 
-EXAMPLES = Path(__file__).parents[3] / "examples"
+EXAMPLES = Path(__file__).parents[4] / "examples"
 
 
 def write(header, rows, name="table.csv"):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.labctl.calibrating.flawed import bench_file
+from tests.labctl.experiments.calibration_sweep.flawed import bench_file
 
 
 @pytest.fixture(autouse=True)

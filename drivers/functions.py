@@ -1,0 +1,180 @@
+"""A mount and a counter made of plain functions: `turn(angle_deg)` and `count(seconds)`."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pydantic import Field
+
+from drivers.errors import InstrumentError, TransientError
+from drivers.own_calls import Caller
+from drivers.protocols import Identity, Pair, Reading, Wiring
+from drivers.registry import DriverSettings
+
+_EXAMPLE = "{1: 9120, 3: 8874, (1, 3): 412}"
+
+
+class TurnSettings(DriverSettings):
+    """The keys of a mount that is a function."""
+
+    timeout_s: float = Field(120.0, gt=0, description="The longest that a move may take")
+    tolerance_deg: float = Field(1.0, gt=0, description="How far from its target a mount may land")
+
+
+class CountSettings(DriverSettings):
+    """The keys of a counter that is a function."""
+
+    timeout_s: float = Field(10.0, gt=0, description="How much longer than its gate a count may take")
+    gate_step_s: float = Field(0.01, gt=0, description="Every gate is a whole multiple of this")
+    analogue: bool = Field(False, description="Whether it returns the Reading of a power meter")
+
+
+class _OwnInstrument:
+    def __init__(self, name: str, function: Callable[[float], Any], caller: Caller) -> None:
+        self.identity = Identity(name)
+        self._name, self._function, self._caller = name, function, caller
+
+    def recover(self) -> None:
+        """Do nothing: the function looks after its own link."""
+
+    def close(self) -> None:
+        """Do nothing."""
+
+    def _call(self, argument: float, timeout_s: float) -> tuple[str, Any]:
+        call = f"{self._name}({argument:.6g})"
+        return call, self._caller.call(call, lambda: self._function(float(argument)), timeout_s)
+
+
+class FunctionMount(_OwnInstrument):
+    """The function returns when the plate is at rest. A number that it returns is the angle read back."""
+
+    step_deg = 0.0
+
+    def __init__(
+        self, name: str, turn: Callable[[float], Any], caller: Caller, settings: TurnSettings
+    ) -> None:
+        super().__init__(name, turn, caller)
+        self.tolerance_deg, self._timeout_s = settings.tolerance_deg, settings.timeout_s
+        self._target_deg = 0.0
+        self._angle_deg: float | None = None
+        self.finish_move()  # in place of homing, so that the angle is known
+
+    def position_deg(self) -> float:
+        """Return the last landing. After a move that failed, the only way to know is to finish it."""
+        return self.finish_move() if self._angle_deg is None else self._angle_deg
+
+    def start_move(self, angle_deg: float) -> None:
+        """Only note the move, since two of a lab's functions may not be safe to run together."""
+        self._target_deg = angle_deg
+
+    def finish_move(self) -> float:
+        """Call the function."""
+        self._angle_deg = None
+        call, returned = self._call(self._target_deg, self._timeout_s)
+        is_angle = isinstance(returned, numbers.Real) and not isinstance(returned, bool)
+        angle_deg = float(returned) if is_angle else self._target_deg
+        if not abs((angle_deg - self._target_deg + 180) % 360 - 180) <= self.tolerance_deg:
+            raise TransientError(
+                f"{call} returned {angle_deg:g}, which is not within {self.tolerance_deg:g}° of that angle. "
+                "It must return the angle read back, in degrees, or else None. If it does, check the mount."
+            )
+        self._angle_deg = angle_deg % 360
+        return self._angle_deg
+
+    def stop(self) -> None:
+        """Do nothing: a function cannot be halted."""
+
+
+class FunctionCounter(_OwnInstrument):
+    """The function counts for the time given, and returns the counts by channel and by pair of channels."""
+
+    def __init__(
+        self,
+        name: str,
+        count: Callable[[float], Any],
+        caller: Caller,
+        settings: CountSettings,
+        wiring: Wiring,
+    ) -> None:
+        super().__init__(name, count, caller)
+        self._settings, self._wiring = settings, wiring
+
+    def count(self, seconds: float) -> Reading:
+        """Call the function, and check what it returns."""
+        step_s = self._settings.gate_step_s
+        seconds = round(max(round(seconds / step_s), 1) * step_s, 12)
+        call, returned = self._call(seconds, seconds + self._settings.timeout_s)
+        try:
+            return self._checked(returned, seconds)
+        except InstrumentError as flaw:
+            raise type(flaw)(f"{call} returned {reprlib.repr(returned)}. {flaw}") from None
+
+    def _checked(self, returned: object, seconds: float) -> Reading:
+        std_w: dict[int | Pair, float] = {}
+        accidentals: dict[Pair, float] = {}
+        if isinstance(returned, Reading):
+            seconds, std_w = _number(returned.seconds), _by_source(returned.std_w or {})
+            accidentals = _pairs_in(_by_source(returned.accidentals or {}))
+            values = _by_source(returned.singles) | _by_source(returned.coincidences)
+        else:
+            values = _by_source(returned)
+        if bool(std_w) != self._settings.analogue:
+            raise InstrumentError(
+                "A power meter needs both analogue = true in the bench file's [counter] and a labctl.Reading "
+                "with std_w. A photon counter has neither."
+            )
+        wanted = (*self._wiring.channels, *self._wiring.pairs)
+        if missing := [each for each in wanted if each not in values or (std_w and each not in std_w)]:
+            kind = "the coincidences" if isinstance(missing[0], tuple) else "channel"
+            raise InstrumentError(f"The bench needs {kind} {missing[0]} too, as in {_EXAMPLE}.")
+        if seconds <= 0 or (min(std_w.values()) <= 0 if std_w else min(values.values()) < 0):
+            raise TransientError(
+                "No count can be negative, and a time or a standard error must be above zero."
+            )
+        if not isinstance(returned, Reading) and any(value != round(value) for value in values.values()):
+            raise InstrumentError("Counts are whole numbers. Return the raw counts of the gate, not rates.")
+        coincidences = _pairs_in(values)
+        for pair in self._wiring.pairs:
+            if coincidences[pair] > 2 * min(values[channel] for channel in pair) + 10:
+                raise TransientError(f"Channels {pair} cannot have more coincidences than singles.")
+        errors_w = _channels_in(std_w) if std_w else None
+        return Reading(seconds, _channels_in(values), coincidences, errors_w, accidentals or None)
+
+
+def _by_source(returned: object) -> dict[int | Pair, float]:
+    """Return plain numbers, by channel or by pair with the lower channel first."""
+    if not isinstance(returned, Mapping):
+        raise InstrumentError(
+            f"It must return the counts by channel, such as {_EXAMPLE}, or a labctl.Reading."
+        )
+    values: dict[int | Pair, float] = {}
+    for key, value in returned.items():
+        channels = sorted(map(_channel, key if isinstance(key, tuple) and len(key) == 2 else [key]))
+        source = channels[0] if len(channels) == 1 else (channels[0], channels[1])
+        if values.setdefault(source, number := _number(value)) != number:
+            raise InstrumentError(f"It gives two different counts for {source}.")
+    return values
+
+
+def _channel(key: object) -> int:
+    if isinstance(key, numbers.Integral) and not isinstance(key, bool) and int(key) >= 0:
+        return int(key)
+    raise InstrumentError(f"{key!r} is not a channel's number or a pair of them, as in {_EXAMPLE}.")
+
+
+def _number(value: object) -> float:
+    if not isinstance(value, numbers.Real) or isinstance(value, bool):
+        raise InstrumentError(f"{reprlib.repr(value)} is not a number.")
+    if not math.isfinite(value):
+        raise TransientError(f"{value} is not a reading.")
+    return int(value) if isinstance(value, numbers.Integral) else float(value)
+
+
+def _channels_in(values: Mapping[int | Pair, float]) -> dict[int, float]:
+    return {source: value for source, value in values.items() if isinstance(source, int)}
+
+
+def _pairs_in(values: Mapping[int | Pair, float]) -> dict[Pair, float]:
+    return {source: value for source, value in values.items() if isinstance(source, tuple)}

@@ -1,0 +1,74 @@
+"""Call a lab's own code with a deadline, and turn whatever goes wrong into an error that names it."""
+
+import queue
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from pathlib import Path
+from typing import Any
+
+from drivers.errors import InstrumentError, TransientError
+
+_WAIT_SLICE_S = 0.05  # so that Ctrl-C also works on Windows
+
+
+class Caller:
+    """Runs a bench's own code on one thread, one call at a time, so that a call that hangs can be given up.
+
+    One thread serves all calls, since many vendors' libraries work only on the thread that loaded them.
+    """
+
+    def __init__(self) -> None:
+        self._calls: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = queue.SimpleQueue()
+        self._stuck: tuple[str, Future[Any]] | None = None
+        threading.Thread(target=self._serve, name="own hardware", daemon=True).start()
+
+    def call(self, what: str, function: Callable[[], Any], timeout_s: float) -> Any:
+        """Return what the function returns. `what` names it in errors."""
+        if self._stuck and not self._stuck[1].done():
+            raise InstrumentError(f"{what} cannot start, because {self._stuck[0]} has still not returned.")
+        future: Future[Any] = Future()
+        self._calls.put((future, function))
+        deadline_s = time.monotonic() + timeout_s
+        try:
+            while not wait([future], _WAIT_SLICE_S).done:
+                if time.monotonic() > deadline_s:
+                    self._stuck = what, future
+                    raise InstrumentError(
+                        f"{what} did not return within {timeout_s:g} s. Check its instrument, or raise "
+                        "timeout_s in the bench file if it needs longer."
+                    )
+        finally:
+            future.cancel()  # a call that was given up before it began must not begin later
+        if (error := future.exception()) is None:
+            return future.result()
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        # A link can fail for a moment. Any other error is a bug, which trying again does not fix.
+        kind = TransientError if isinstance(error, OSError | TransientError) else InstrumentError
+        raise kind(f"{what} raised {type(error).__name__}{_place(error)}: {error}") from error
+
+    def close(self) -> None:
+        """Let the thread end."""
+        self._calls.put(None)
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            future, function = call
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(function())
+                except BaseException as error:  # sys.exit too
+                    future.set_exception(error)
+
+
+def _place(error: BaseException) -> str:
+    """Name the last line that ran in the file where the lab's code was entered."""
+    ours = str(Path(__file__).parent)
+    frames = [
+        each for each in traceback.extract_tb(error.__traceback__) if not each.filename.startswith(ours)
+    ]
+    own = [each for each in frames if each.filename == frames[0].filename]
+    return f" at {Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""

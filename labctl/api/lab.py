@@ -1,0 +1,119 @@
+"""`labctl.Lab`: an open bench, for scripts and notebooks. Each method is the command of the same name."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack
+
+from labctl.api.workbench import PathLike, RunKeywords, Workbench
+from labctl.bench.instruments import mounts_by_role
+from labctl.bench.pointing import setting_angles
+from labctl.lab.single_steps import Position, count_for, position_of
+from labctl.records.options import Options
+
+if TYPE_CHECKING:
+    from drivers.protocols import Reading
+    from labctl.analysis.optics.findings import Findings
+    from labctl.analysis.result import Result
+    from labctl.api.watching import ShowProgress
+    from labctl.base.states import StateLike
+    from labctl.bench.pointing import Setting
+    from labctl.designs.protocol import Design
+
+
+class Lab(Workbench):
+    """A bench that is opened and homed once, and then moves, counts, calibrates and measures many times.
+
+    `bench` is a bench file or a dictionary of its shape. With `dry_run`, or with no bench, it is simulated,
+    and `state` is the simulated source. `progress` is True for a live display, False for none, or a function
+    that is called with each `Progress`.
+
+    Ctrl-C during a measurement saves its result, and then raises `KeyboardInterrupt`, so that a loop over
+    samples ends too. A measurement that fails raises `RunError`. Both have the attribute `result`.
+    """
+
+    @property
+    def angles_deg(self) -> dict[str, float]:
+        """What each mount reads now, by role."""
+        with self._apparatus() as apparatus:
+            return dict(apparatus.read_back_deg)
+
+    def move(self, setting: Setting) -> Position:
+        """Turn the mounts to a setting, such as "HD", 22.5 or {"arm1.hwp": 10.0}, and leave them there."""
+        analysers = self._model(calibrated=True).analysers
+        setting_angles(setting, analysers, dict.fromkeys(mounts_by_role(self.bench), 0.0))  # before opening
+        with self._apparatus() as apparatus:
+            apparatus.move(setting_angles(setting, analysers, apparatus.commanded_deg))
+            return position_of(apparatus, analysers, self.dry_run)
+
+    def count(self, seconds: float | str = 1.0) -> Reading:
+        """Count where the mounts stand. Nothing is recorded."""
+        gate_s = Options.checked(seconds=seconds).seconds or 1.0
+        with self._apparatus() as apparatus:
+            return count_for(apparatus, gate_s)
+
+    def run(
+        self,
+        *,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        target_infidelity: float | None = None,
+        design: str | Design = "aif",
+        estimator: str = "mle",
+        per_trial: int | None = None,
+        target: StateLike | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> Result:
+        """Measure the state by adaptive tomography. With no limit given, count 100,000 photons."""
+        from labctl.experiments.tomography.experiment import Tomography, design_name
+
+        result: Result = self.measure(
+            Tomography.using(design),
+            photons=photons,
+            trials=trials,
+            seconds=seconds,
+            target_infidelity=target_infidelity,
+            design=design_name(design),
+            estimator=estimator,
+            per_trial=per_trial,
+            target=target,
+            **keywords,
+        )
+        return result
+
+    def resume(
+        self,
+        run: PathLike,
+        *,
+        design: Design | None = None,
+        progress: ShowProgress | None = None,
+        watch: bool = False,
+        **limits: Any,
+    ) -> Any:
+        """Continue a stopped or killed run of this bench. New limits replace the old ones."""
+        from labctl.api.resuming import continue_run
+
+        progress = self._progress if progress is None else progress
+        with self._in_use() as bench:
+            result = continue_run(run, limits, self.bench, design, progress, watch, bench, self.dry_run)
+        self._calibration = getattr(result, "calibration", None) or self._calibration
+        return result
+
+    def calibrate(
+        self,
+        input: StateLike,
+        *,
+        source: PathLike | None = None,
+        photons: int | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> Findings:
+        """Sweep the plates in light of the known state `input`. Later calls use the new calibration.
+
+        `source` is a calibration to add the sweep to. `out` is the new file, by default calibration.json; a
+        dry run saves nothing without it.
+        """
+        from labctl.api.sweeping import sweep
+
+        findings = sweep(self, input, source, photons, **keywords)
+        self._calibration = findings.calibration
+        return findings

@@ -1,0 +1,132 @@
+"""`labctl.report` and `labctl.export`: the commands of the same names, for scripts."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from calibration.errors import CalibrationError
+from calibration.file import FORMAT, load_calibration
+from labctl.analysis.measurement import Measurement
+from labctl.api.loading import PathLike, is_run, load
+from labctl.base.display import Displayed
+from labctl.base.errors import InputError
+from labctl.base.states import StateLike
+from labctl.records.header import FORMAT as RUN_FORMAT
+from labctl.tables.options import TableOptions
+
+Source = PathLike | Iterable[PathLike] | Measurement[Any] | Displayed
+"""A run's folder, files of counts, or a result that is already at hand."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """A page that has been written."""
+
+    path: Path
+    figures: list[Path]
+    warnings: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        return {"report": str(self.path), "figures": list(map(str, self.figures)), "warnings": self.warnings}
+
+
+@dataclass(frozen=True)
+class Export:
+    """A file that has been written for another program."""
+
+    path: Path
+    format: str
+    trials: int
+    warnings: list[str]
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        facts = {"out": str(self.path), "format": self.format, "trials": self.trials}
+        return facts | {"warnings": self.warnings, "notes": self.notes}
+
+
+def report(
+    source: Source,
+    *,
+    out: PathLike | None = None,
+    figures: str | Sequence[str] = (),
+    estimator: str | None = None,
+    target: StateLike | None = None,
+    **table_options: Any,
+) -> Report:
+    """Write one HTML page of a run, a calibration or files of counts. `figures` are "pdf", "svg" or "png"."""
+    from labctl.reports.contents import calibration_page, measurement_page
+    from labctl.reports.files import page_path, write_report
+    from labctl.reports.style import figure_format
+
+    names = ",".join([figures] if isinstance(figures, str) else figures).split(",")
+    formats = list(dict.fromkeys(figure_format(name.strip()) for name in names if name))
+    paths = _paths(source)
+    if calibrations := [path for path in paths if _is_calibration(path)]:
+        origin, table = calibrations[0], TableOptions(**table_options)
+        if len(paths) > 1 or estimator or target is not None or table.declared(*vars(table)):
+            raise InputError(
+                f"{origin} is a calibration, whose report takes no other path and no option of the analysis. "
+                f"To analyse counts with it, give --calibration {origin}."
+            )
+        try:
+            page = calibration_page(load_calibration(origin), origin.name)
+        except CalibrationError as error:
+            raise InputError(str(error)) from None
+    else:
+        measurement = _measurement(paths or source, estimator=estimator, target=target, **table_options)
+        origin, page = next(iter(measurement.paths), Path("measurement")), measurement_page(measurement)
+    path = page_path(origin, None if out is None else Path(out))
+    return Report(path, write_report(page, path, formats), list(page.warnings))
+
+
+def export(
+    source: Source,
+    out: PathLike,
+    *,
+    force: bool = False,
+    estimator: str | None = None,
+    target: StateLike | None = None,
+    **table_options: Any,
+) -> Export:
+    """Write a run or files of counts as a .csv, .parquet, .nc or .json file. `force` replaces an old one."""
+    from labctl.exports.formats import format_of, write_export
+
+    out, paths = Path(out), _paths(source)
+    form = format_of(out)
+    measurement = _measurement(paths or source, estimator=estimator, target=target, **table_options)
+    if is_run(out) or (out.exists() and any(out.samefile(path) for path in measurement.paths)):
+        raise InputError(f"{out} is part of the data, which is never replaced. Choose another --out.")
+    if out.exists() and not force:
+        raise InputError(f"{out} already exists. Choose another --out, or give --force to replace it.")
+    warnings = [*write_export(measurement, out), *measurement.result.warnings]
+    return Export(out, form, len(measurement.observations.counts), warnings, measurement.result.notes)
+
+
+def _paths(source: object) -> list[Path]:
+    """Return the paths that a source names; none if it holds the data itself."""
+    parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
+    return list(map(Path, parts)) if all(isinstance(part, str | os.PathLike) for part in parts) else []
+
+
+def _measurement(source: Any, **options: Any) -> Measurement[Any]:
+    at_hand = source.measurement if isinstance(source, Displayed) else source
+    if not isinstance(at_hand, Measurement):
+        return load(source, **options)
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"This result is already worked out, so {given[0]} cannot change it. Give its path.")
+    return at_hand
+
+
+def _is_calibration(path: Path) -> bool:
+    """Look for the format's name, in any usual encoding. A run's own files hold it too, but are not one."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(1 << 24).replace(b"\0", b"")
+    except OSError:
+        return False
+    return f'"{FORMAT}"'.encode() in content and f'"{RUN_FORMAT}"'.encode() not in content

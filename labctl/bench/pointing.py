@@ -1,0 +1,120 @@
+"""From the Bloch axes that the arms should select to the angle of each mount."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.angles import plate_angles
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES, StateLike, parse_state
+from labctl.bench.instruments import role
+
+Setting = StateLike | float | Mapping[str, float]
+
+_REACHED_DEG = 20.0  # on the Bloch sphere; plates with ordinary errors come far closer than this
+_FORMS = (
+    'Give a state for each arm, such as H, or HD for two arms, with "_" for an arm that stays; angles of '
+    "linear polarization, such as 22.5 or 0,45; or mount readings, such as hwp=22.5 or arm2.hwp=22.5."
+)
+
+
+def mount_angles(
+    analysers: Sequence[Analyser],
+    axes: Iterable[Iterable[float] | None],
+    standing_deg: Mapping[str, float],
+) -> dict[str, float]:
+    """Return the mount readings by role, nearest to where the mounts stand. An axis of None skips its arm."""
+    angles_deg: dict[str, float] = {}
+    for arm, (analyser, axis) in enumerate(zip(analysers, axes, strict=True)):
+        if axis is not None:
+            roles = [role(arm, name) for name in analyser.mounts]
+            near = tuple([standing_deg.get(name, 0.0) for name in roles])
+            angles_deg.update(zip(roles, plate_angles(analyser, axis, near), strict=True))
+    return angles_deg
+
+
+def setting_angles(
+    setting: Setting, analysers: Sequence[Analyser], standing_deg: Mapping[str, float]
+) -> dict[str, float]:
+    """Return the mount readings, by role, for a setting as a user writes it.
+
+    `standing_deg` names all the bench's mounts. A state that an arm cannot select is refused.
+    """
+    if isinstance(setting, str) and "=" in setting:
+        setting = dict(re.findall(r"([^=,\s]*)\s*=\s*([^=,\s]*)", setting))
+    if isinstance(setting, Mapping):
+        return {_role_named(name, standing_deg): _degrees(angle) for name, angle in setting.items()}
+    axes = setting_axes(setting, len(analysers))
+    angles_deg = mount_angles(analysers, axes, standing_deg)
+    for arm, (analyser, axis) in enumerate(zip(analysers, axes, strict=True)):
+        if axis is not None:
+            reached = analyser.axis(*[angles_deg[role(arm, name)] for name in analyser.mounts])
+            if np.dot(reached, axis) < math.cos(math.radians(_REACHED_DEG)):
+                raise InputError(
+                    f"Arm {arm + 1} cannot select its part of the setting {setting!r}. Elliptical and "
+                    "circular states need a quarter-wave plate, with the right retardance."
+                )
+    return angles_deg
+
+
+def setting_axes(setting: StateLike | float, arms: int) -> list[Floats | None]:
+    """Return the unit Bloch axis that a setting names for each arm, or None for an arm that stays."""
+    try:
+        parts = _parts(setting, arms)
+        if len(parts) == arms:
+            return [_axis(part) for part in parts]
+    except (InputError, TypeError, ValueError):
+        pass
+    bench = "one arm" if arms == 1 else "two arms"
+    raise InputError(f"{setting!r} is not a setting of {bench}. {_FORMS}")
+
+
+def linear_axis(angle_deg: float) -> Floats:
+    """Return the Bloch axis of linear polarization at that angle from H towards D."""
+    return np.array([math.sin(math.radians(2 * angle_deg)), 0.0, math.cos(math.radians(2 * angle_deg))])
+
+
+def _parts(setting: object, arms: int) -> list[object]:
+    if isinstance(setting, str):
+        text = setting.strip()
+        words = list(text) if re.fullmatch(r"[A-Za-z_]+", text) else re.split(r"\s*,\s*|\s+", text)
+        return [text] if arms == 1 and len(words) == 3 else list(words)
+    if not isinstance(setting, Iterable):
+        return [setting]
+    parts = list(setting)
+    return [parts] if arms == 1 and len(parts) > 1 else parts
+
+
+def _axis(part: object) -> Floats | None:
+    if part is None or (isinstance(part, str) and part == "_"):
+        return None
+    if isinstance(part, str) and part.upper() in NAMED_AXES:
+        return np.array(NAMED_AXES[part.upper()])
+    if np.ndim(part) == 0 and not re.search(r"[,\s]", str(part).strip()):  # type: ignore[arg-type]
+        return linear_axis(_degrees(part))
+    bloch = parse_state(part, 1)  # type: ignore[arg-type]
+    if not (length := float(np.linalg.norm(bloch))) > 0.9:
+        raise ValueError(part)
+    return bloch / length
+
+
+def _degrees(angle: object) -> float:
+    try:
+        if math.isfinite(value := float(str(angle).strip().removesuffix("deg").removesuffix("°"))):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f"{angle!r} is not an angle in degrees, such as 22.5.")
+
+
+def _role_named(name: str, roles: Iterable[str]) -> str:
+    """Find a mount by its role. The arm may be left out where only one has such a mount."""
+    wanted = str(name).strip().lower()
+    matches = [each for each in roles if each == wanted or (each.startswith("arm") and each[5:] == wanted)]
+    if len(matches) != 1:
+        raise InputError(f"{name!r} does not name one mount. This bench has {', '.join(roles)}.")
+    return matches[0]

@@ -1,0 +1,37 @@
+"""`labctl move`."""
+
+from typing import Annotated
+
+import typer
+
+from labctl.cli import options
+from labctl.cli.output import print_json, stdout
+from labctl.reports.console import grid
+
+
+def move(
+    bench: options.Bench,
+    setting: Annotated[
+        str,
+        typer.Argument(
+            metavar="SETTING",
+            help="A state for each arm (H, or HD), angles of linear polarization (22.5, or 0,45), or mount "
+            "readings (hwp=22.5, or arm2.hwp=22.5,arm2.qwp=0).",
+        ),
+    ],
+    dry_run: options.DryRun = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Turn the plates so that each arm transmits the state that you name, and leave them there."""
+    from labctl.api import commands
+
+    position = commands.move(bench, setting, dry_run=dry_run)
+    if as_json:
+        print_json(position.to_dict())
+        return
+    rows = [(role, f"{angle_deg:z8.3f}°") for role, angle_deg in position.angles_deg.items()]
+    for number, axis in enumerate(position.axes, 1):
+        rows.append(
+            (f"Arm {number} transmits", "Bloch vector " + ", ".join(f"{part:+z.3f}" for part in axis))
+        )
+    stdout.print(grid(rows))

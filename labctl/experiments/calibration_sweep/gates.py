@@ -1,0 +1,62 @@
+"""Gather a calibration run's trials into the sweep of each arm."""
+
+from dataclasses import replace
+
+from calibration.analyser import Vector
+from calibration.file import ArmCalibration, Calibration
+from calibration.sweep import Sweep
+from labctl.analysis.optics.inputs import arm_inputs, is_dark
+from labctl.analysis.optics.refitting import unfitted_arms
+from labctl.bench.instruments import device_names
+from labctl.bench.model import BenchModel
+from labctl.experiments.calibration_sweep.options import SweepOptions
+from labctl.records.header import Header
+from labctl.records.journal import Trial
+
+SWEPT_ARM = "swept_arm"
+"""The journal field that names the arm whose plates turn, counted from 1; 0 if all of them do."""
+
+
+class SweepRecord:
+    """The sweeps so far. Trials at one setting are added up into one gate."""
+
+    def __init__(self, header: Header, model: BenchModel, options: SweepOptions) -> None:
+        self._header, self._model = header, model
+        bench, earlier = model.bench, options.earlier_calibration
+        self.declared = [ArmCalibration(arm.analyser, channels=arm.channels) for arm in bench.arm]
+        """Each arm as the bench file declares it, with any earlier sweeps."""
+        if earlier:
+            self.declared = unfitted_arms(earlier, bench)
+        self.inputs: list[Vector] = []
+        """The light that enters each arm; empty with the beam blocked."""
+        if not is_dark(options.input):
+            self.inputs = arm_inputs(options.input, len(bench.arm), first=earlier is None)
+        self._sums: list[Trial] = []
+
+    def add(self, trial: Trial) -> None:
+        """Take in a trial. A power meter's readings are means, so they are kept apart."""
+        last = self._sums[-1] if self._sums else None
+        if last is None or last["setting"] != trial["setting"] or self._model.analogue or not self.inputs:
+            self._sums.append(dict(trial))
+            return
+        for name in last.keys() & trial.keys():
+            if name == "seconds" or name.startswith(("counts_", "accidentals_")):
+                last[name] += trial[name]
+
+    def arm(self, index: int) -> ArmCalibration:
+        """Return an arm with this sweep added to its earlier ones, not yet fitted."""
+        arm = self.declared[index]
+        gates = tuple(
+            self._model.gate(index, each) for each in self._sums if each[SWEPT_ARM] in (0, index + 1)
+        )
+        sweep = Sweep(
+            self.inputs[index] if self.inputs else None, gates, self._model.bench.counter.window_ns or 0.0
+        )
+        return replace(arm, sweeps=(*arm.sweeps, sweep)) if gates else arm
+
+    def calibration(self) -> Calibration:
+        """Return all arms as a calibration that is not yet fitted."""
+        header = self._header
+        devices = {} if header.simulated else device_names(header.devices)
+        arms = tuple(map(self.arm, range(len(self.declared))))
+        return Calibration(arms, header.bench.wavelength_nm, devices, header.started, header.simulated)

@@ -1,0 +1,20 @@
+"""Work out the result of a stored run, whichever experiment made it."""
+
+from typing import Any
+
+from labctl.analysis.measurement import Measurement
+from labctl.base.errors import InputError
+from labctl.experiments import find_experiment
+from labctl.records.options import flag
+from labctl.records.run import Run
+
+
+def analyse_run(run: Run, **changes: Any) -> Measurement[Any]:
+    """Return a run's trials with their result. `changes` replace its options, unless they are None."""
+    experiment = find_experiment(run.header.experiment)
+    options = run.header.options_as(experiment.options_model)
+    changes = {name: value for name, value in changes.items() if value is not None}
+    if idle := [name for name in changes if name not in experiment.options_model.model_fields]:
+        raise InputError(f"{flag(idle[0])} does not apply to a run of {experiment.name}. Leave it out.")
+    measurement: Measurement[Any] = experiment.analyse(run, options.model_copy(update=changes)).measurement
+    return measurement

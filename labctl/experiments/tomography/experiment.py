@@ -1,0 +1,158 @@
+"""State tomography: measure where the design says, for as long as the planner says."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from labctl.analysis.measurement import Measurement
+from labctl.analysis.result import Result
+from labctl.analysis.runs import analyse_state
+from labctl.base.errors import InputError
+from labctl.base.states import storable_state
+from labctl.bench.description import Bench
+from labctl.bench.fields import estimate_fields
+from labctl.bench.model import BenchModel
+from labctl.designs import make_design
+from labctl.designs.protocol import Design
+from labctl.experiments.tomography.limits import Limits
+from labctl.experiments.tomography.options import CUSTOM_DESIGN, TomographyOptions
+from labctl.experiments.tomography.planner import Planner
+from labctl.experiments.tomography.precision import Precision
+from labctl.experiments.tomography.readout import state_readout
+from labctl.experiments.tomography.rehearsal import rehearse_design
+from labctl.lab import session
+from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
+from labctl.lab.planning import plan
+from labctl.records.folder import Outcome
+from labctl.records.journal import Trial
+from labctl.records.reader import Columns
+from labctl.records.run import Run
+
+_LARGEST_TARGET_INFIDELITY = 0.5
+
+
+class Tomography(Experiment[TomographyOptions]):
+    """Estimates the state of one photon or a pair."""
+
+    name = "tomography"
+    options_model = TomographyOptions
+    own_design: ClassVar[Design | None] = None
+
+    @classmethod
+    def using(cls, design: str | Design | None) -> type["Tomography"]:
+        """Return the experiment for a design. One that is an object cannot travel in the options."""
+        if design is None or isinstance(design, str):
+            return cls
+        return type(cls.__name__, (cls,), {"own_design": design})
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._tracker = setup.source.tracker = tracker = setup.model.new_tracker()
+        design = make_design(self.options.design if self.own_design is None else self.own_design, setup.rng)
+        self._planner = Planner(self.options, tracker, setup.source, design, setup.by_hand)
+        self._precision = Precision(tracker, setup.model)
+        self._limits = Limits(self.options, tracker, self._precision, self._planner)
+        self._estimate_fields = estimate_fields(len(tracker.ports))
+
+    @classmethod
+    def planned(cls, options: TomographyOptions, model: BenchModel, dry_run: bool) -> TomographyOptions:
+        """Check the targets."""
+        check_target_infidelity(options.target_infidelity)
+        return options.model_copy(update={"target": storable_state(options.target, len(model.analysers))})
+
+    @classmethod
+    def rehearse(cls, options: TomographyOptions, model: BenchModel) -> list[str]:
+        """Load the kernels, and refuse a design that cannot find a state on this bench."""
+        if options.design == CUSTOM_DESIGN and cls.own_design is None:
+            raise InputError(
+                "This run used a design of your own. Pass it again to labctl.resume(design=...)."
+            )
+        if options.design != CUSTOM_DESIGN and cls.own_design is not None:
+            raise InputError(f"This run used the design {options.design}, and keeps it. Leave out design=.")
+        if cls.own_design is not None:
+            make_design(cls.own_design, np.random.default_rng())  # refuses what is no design
+        # A user's object may keep count of its calls, so another design stands in for it.
+        rehearse_design(model, "aif" if options.design == CUSTOM_DESIGN else options.design)
+        return [model.blind_spot] if model.blind_spot else []
+
+    def next_step(self) -> Step:
+        """Stay or move, as the planner decides."""
+        axes, gate_s = self._planner.next_step(self.setup.elapsed_s())
+        return Step(gate_s, None if axes is None else np.asarray(axes, dtype=float).reshape(-1, 3))
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Size the first gate of a setting, knowing what the move cost."""
+        self._planner.moved(np.asarray(step.axes), move_s)
+        self._tracker.settings += 1
+        return self._planner.gate_s(self.setup.elapsed_s())
+
+    def fields(self) -> Trial:
+        """Journal the estimate that steered this trial."""
+        tracker = self._tracker
+        fields = dict(zip(self._estimate_fields, tracker.bloch.tolist(), strict=True))
+        fields["estimate_photons"] = tracker.photons
+        fields["expected_infidelity"] = tracker.expected_infidelity
+        return fields
+
+    def learn(self, gate: Gate) -> None:
+        """Update the estimate."""
+        self._planner.counted(gate.trial["seconds"])
+        self._tracker.add(gate.observations)
+        self._precision.note(gate.trial)
+
+    def replay(self, trials: Columns) -> None:
+        """Take in all trials with one fit."""
+        self._tracker.add(self.setup.model.observations(trials))
+        self._tracker.settings = len(np.unique(trials["setting"]))
+        self._precision.note(trials)
+
+    @property
+    def photons(self) -> float:
+        """Photons end a run only once they determine a state."""
+        tracker = self._tracker
+        return tracker.photons if tracker.photons >= (self.options.photons or 0) and tracker.complete else 0.0
+
+    def finished(self) -> Outcome | None:
+        """End at a limit, or at the precision asked for."""
+        return super().finished() or self._limits.reached()
+
+    def remaining_s(self) -> float | None:
+        """Ask the planner, since moves get rarer as a run goes on."""
+        options, elapsed_s = self.options, self.setup.elapsed_s()
+        times_s = [options.seconds - elapsed_s] if options.seconds else []
+        if trials := self._tracker.trials:
+            times_s += [elapsed_s * (options.trials / trials - 1)] if options.trials else []
+            if options.photons or options.target_infidelity:
+                times_s.append(self._planner.remaining_s(elapsed_s))
+        return max(min(times_s), 0.0) if times_s else None
+
+    def readout(self) -> Readout:
+        """Show the running estimate, once there is one."""
+        return state_readout(self._tracker, self._precision, self.options.target)
+
+    @classmethod
+    def analyse(cls, run: Run, options: TomographyOptions) -> Result:
+        """Fit the state."""
+        return analyse_state(run, options.estimator, options.target)
+
+
+def check_target_infidelity(target: float | None) -> None:
+    """Refuse a target that was probably meant as a fidelity."""
+    if target is not None and _LARGEST_TARGET_INFIDELITY <= target < 1:
+        raise InputError(
+            f"--target-infidelity {target:g} asks for almost no precision. Did you mean a fidelity of "
+            f"{target:g}? Then give --target-infidelity {1 - target:.6g}."
+        )
+
+
+def simulate(bench: Bench, *, design: str | Design | None = None, **options: Any) -> Measurement[Result]:
+    """Do a dry run in memory, with the arguments of `plan`. For studies and benchmarks."""
+    experiment = Tomography.using(design)
+    header = plan(experiment, bench, dry_run=True, design=design_name(design), **options)
+    measurement: Measurement[Result] = session.in_memory(experiment, header).measurement
+    return measurement
+
+
+def design_name(design: str | Design | None) -> str | None:
+    """Return the option that stands for a design."""
+    return design if design is None or isinstance(design, str) else CUSTOM_DESIGN

@@ -1,0 +1,38 @@
+"""The running estimate of a state, as the live views show it."""
+
+from typing import Any
+
+from labctl.analysis.partial_result import seen_rows
+from labctl.base.formatting import BLOCH_NAMES, state_name, with_error
+from labctl.base.states import StateLike, parse_state
+from labctl.experiments.tomography.precision import Precision
+from labctl.inference.losses import infidelity
+from labctl.inference.seen import SeenPart
+from labctl.inference.tracker import Tracker
+from labctl.lab.experiment import Readout
+
+
+def state_readout(tracker: Tracker, precision: Precision, target: StateLike | None) -> Readout:
+    """Return the figures that the result would give now."""
+    if not tracker.complete:
+        return Readout({}, [("State", "not determined yet")])
+    estimate, arms = precision.recent_estimate(), len(tracker.ports)
+    if not estimate.sight.whole:
+        seen = SeenPart(estimate)
+        return Readout(
+            {"seen": {name: value for name, (value, _) in seen.components.items()}}, seen_rows(seen)
+        )
+    values: dict[str, Any] = {"purity": estimate.purity}
+    rows = []
+    if arms == 1:
+        values |= {"bloch": estimate.bloch.tolist(), "bloch_std": estimate.bloch_std.tolist()}
+        components = zip(BLOCH_NAMES, estimate.bloch, estimate.bloch_std, strict=True)
+        rows += [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
+    else:
+        values["concurrence"] = estimate.concurrence
+        rows += [("Purity", f"{estimate.purity:.4f}"), ("Concurrence", f"{estimate.concurrence:.4f}")]
+    if target is not None:
+        values["fidelity"] = 1 - float(infidelity(estimate.bloch, parse_state(target, arms)))
+        rows.append((f"Fidelity to {state_name(target)}", f"{values['fidelity']:.4f}"))
+    values["expected_infidelity"] = estimate.expected_infidelity
+    return Readout(values, [*rows, ("Expected infidelity", f"{estimate.expected_infidelity:.1e}")])

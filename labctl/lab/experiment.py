@@ -1,0 +1,199 @@
+"""What the measuring loop asks of an experiment: the next step, when to stop, and the result."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from labctl.base.formatting import counted, duration
+from labctl.base.states import StateLike
+from labctl.bench.description import Bench
+from labctl.bench.model import BenchModel
+from labctl.inference.observations import Observations
+from labctl.lab.source import SourceMonitor
+from labctl.records.folder import Outcome
+from labctl.records.header import Header, OwnOptions
+from labctl.records.journal import Trial
+from labctl.records.progress import Row
+from labctl.records.reader import Columns, rows_of
+from labctl.records.run import Run, RunSummary
+
+LONGEST_GATE_S = 5.0
+"""No gate is longer, which bounds the wait after Ctrl-C and the loss in a crash."""
+
+
+class Step(NamedTuple):
+    """A move, if one is named, and then one gate."""
+
+    seconds: float
+    axes: Sequence[ArrayLike] | np.ndarray | None = None
+    """For each arm, the Bloch axis to send to the transmitted port."""
+    angles_deg: Mapping[str, float] | None = None
+    """Mount readings by role, such as "arm1.hwp". They override `axes`, and other mounts stay."""
+
+    @property
+    def moves(self) -> bool:
+        """Whether the step begins a new setting."""
+        return self.axes is not None or self.angles_deg is not None
+
+
+class Gate(NamedTuple):
+    """One count: its line for the journal, and what it says about the state."""
+
+    trial: Trial
+    observations: Observations
+
+
+class Readout(NamedTuple):
+    """What an experiment has found so far, as numbers by their JSON names and as rows of words."""
+
+    values: dict[str, Any]
+    rows: list[Row]
+
+
+class AnyResult(Protocol):
+    """What the results of all experiments have in common."""
+
+    @property
+    def run(self) -> RunSummary | None:
+        """How the run went."""
+
+    @property
+    def measurement(self) -> Any:
+        """The trials behind the result, as `labctl.load` returns them."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the loop hands an experiment. None of it tells whether the bench is simulated."""
+
+    header: Header
+    model: BenchModel
+    rng: np.random.Generator
+    source: SourceMonitor
+    """The light that the trials so far have seen."""
+    elapsed_s: Callable[[], float]
+    """Returns the run's time on the bench."""
+    angles_deg: Mapping[str, float]
+    """Where each mount was last sent, by role. It follows the moves."""
+    by_hand: bool
+    """Whether a person turns any of the mounts."""
+    notify: Callable[[str], None]
+    """Tells the user something, and logs it."""
+    folder: Path | None
+
+
+class Experiment(ABC, Generic[OwnOptions]):
+    """A job for the bench. A subclass needs `name`, `options_model`, `next_step` and `analyse`.
+
+    All that it knows must come to it through `learn`. After a kill or a blocked beam, the loop makes a new
+    instance and replays the journal into it. The mounts may then stand anywhere, so the first step that
+    follows must name its setting.
+    """
+
+    name: ClassVar[str]
+    options_model: type[OwnOptions]
+    uses_calibration: ClassVar[bool] = True
+    light_at_analysers: ClassVar[bool] = False
+    """Whether the user sends the light straight into the analysers, past any fibre."""
+
+    waits_for_light = True
+    """Whether darkness means a blocked beam, so that the loop pauses."""
+    dark_settings_in_a_row = 3
+    """With one detector, how many dark settings it takes for the loop to suspect the beam."""
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+        self.options = setup.header.options_as(self.options_model)
+
+    @classmethod
+    def planned(cls, options: OwnOptions, model: BenchModel, dry_run: bool) -> OwnOptions:
+        """Refuse what cannot work on this bench, and return the options to store. Nothing is open yet."""
+        return options
+
+    @classmethod
+    def simulated_source(cls, options: OwnOptions, bench: Bench) -> tuple[StateLike | None, Bench]:
+        """Return the state that a dry run needs, if it needs a certain one, and the bench to simulate."""
+        return None, bench
+
+    @classmethod
+    def rehearse(cls, options: OwnOptions, model: BenchModel) -> list[str]:
+        """Load what is slow to load, before a start or a resume. Returns what the user should know first."""
+        return []
+
+    @classmethod
+    def check_devices(cls, options: OwnOptions, header: Header) -> None:
+        """Refuse instruments that do not suit, now that they are open and the header names them."""
+
+    @abstractmethod
+    def next_step(self) -> Step:
+        """Choose where to move and how long to count."""
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Return how long to count, now that the step's move is done and took that long."""
+        return step.seconds
+
+    def fields(self) -> Trial:
+        """Return numbers of the experiment's own for the journal line of the gate that has just closed."""
+        return {}
+
+    def learn(self, gate: Gate) -> None:
+        """Take in a trial, which is already in the journal."""
+
+    def replay(self, trials: Columns) -> None:
+        """Take in the trials that were journalled before this instance was made."""
+        for trial in rows_of(trials):
+            self.learn(Gate(trial, self.setup.model.observations(trial)))
+
+    def finished(self) -> Outcome | None:
+        """Return the outcome if the run is done. By default it is at the first limit that it reaches."""
+        options, source = self.options, self.setup.source
+        if options.trials and source.trials >= options.trials:
+            return Outcome("completed", f"Took the {counted(options.trials, 'trial')} asked for.")
+        if options.seconds and self.setup.elapsed_s() >= options.seconds:
+            return Outcome("completed", f"Used the {duration(options.seconds)} allowed.")
+        if options.photons and self.photons >= options.photons:
+            return Outcome("completed", f"Counted the {counted(options.photons, 'photon')} asked for.")
+        return None
+
+    @property
+    def photons(self) -> float:
+        """The photons that count towards `--photons`."""
+        return self.setup.source.detected
+
+    @property
+    def deadline_s(self) -> float | None:
+        """The time on the bench at which the run ends even while the beam is blocked."""
+        return self.options.seconds
+
+    def remaining_s(self) -> float | None:
+        """Return about how much time the run still needs, if that is known."""
+        options, source, elapsed_s = self.options, self.setup.source, self.setup.elapsed_s()
+        shares = ((source.trials, options.trials), (source.detected, options.photons))
+        totals_s = [elapsed_s * limit / done for done, limit in shares if limit and done]
+        totals_s += [options.seconds] if options.seconds else []
+        return max(min(totals_s) - elapsed_s, 0.0) if totals_s else None
+
+    def readout(self) -> Readout:
+        """Return the figures for the live view. Leave out any that the data do not determine yet."""
+        return Readout({}, [])
+
+    @classmethod
+    @abstractmethod
+    def analyse(cls, run: Run, options: OwnOptions) -> AnyResult:
+        """Work out the result from the journal alone, however few trials it has."""
+
+    @classmethod
+    def conclude(cls, run: Run, options: OwnOptions) -> AnyResult:
+        """Return the result when measuring has ended, and save any file of the experiment's own."""
+        return cls.analyse(run, options)
+
+
+AnyExperiment = type[Experiment[Any]]

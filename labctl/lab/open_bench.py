@@ -1,0 +1,65 @@
+"""A bench that is opened once and stays open for any number of runs: its instruments, or a simulator."""
+
+from contextlib import ExitStack, suppress
+
+import numpy as np
+
+from drivers.errors import TransientError
+from drivers.registry import Connections
+from labctl.base.pauli import rho_from_bloch
+from labctl.bench.instruments import Instruments, open_instruments
+from labctl.bench.simulation import simulated_bench, simulated_instruments
+from labctl.records.header import Header
+from labctl.records.reader import Columns, latest
+from simulators.bench import SimulatedBench
+
+
+def seeds_of(header: Header, past: Columns | None) -> list[np.random.SeedSequence]:
+    """Return the experiment's seed and the simulator's. A resumed run must not draw its numbers again."""
+    return np.random.SeedSequence([header.options.seed, int(latest(past, "trial")), 1]).spawn(2)
+
+
+class OpenBench:
+    """Opens and homes the instruments when they are first asked for."""
+
+    def __init__(self, connections: Connections | None = None) -> None:
+        self._connections = connections
+        self._instruments: Instruments | None = None
+        self._cleanup = ExitStack()
+        self.simulator: SimulatedBench | None = None
+        self.out_of_step = False
+        """Set it when an exchange may have been cut short, so that a late reply is not taken for data."""
+
+    def instruments(
+        self, header: Header, past: Columns | None = None, at_analysers: bool = False
+    ) -> Instruments:
+        """Return the instruments for a run. In a dry run, the source sends that run's state from now on.
+
+        With `at_analysers`, that state skips any preparation, channel and compensator.
+        """
+        if header.true_bloch is None:
+            if self._instruments is None:
+                opening = open_instruments(header.bench, self._connections)
+                self._instruments = self._cleanup.enter_context(opening)
+            elif self.out_of_step:
+                for instrument in (*self._instruments.mounts.values(), self._instruments.counter):
+                    with suppress(TransientError):  # its next use tries again
+                        instrument.recover()
+            self.out_of_step = False
+            return self._instruments
+        bloch = np.array(header.true_bloch)
+        if self.simulator is None or self._instruments is None:
+            seed = seeds_of(header, past)[1]
+            self.simulator = simulated_bench(
+                header.bench, bloch, seed, header.embedded_calibration(), run_seed=header.simulation_seed
+            )
+            self.simulator.clock.sleep(latest(past, "time_s"))
+            self._instruments = simulated_instruments(self.simulator)
+        rate_hz = header.bench.simulation.rate_hz
+        self.simulator.light.change_source(rho_from_bloch(bloch), rate_hz, at_analysers=at_analysers)
+        return self._instruments
+
+    def close(self) -> None:
+        """Stop the mounts and close the ports."""
+        self._instruments = self.simulator = None
+        self._cleanup.close()

@@ -1,0 +1,60 @@
+"""A single move or count, outside any run."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, TypeVar
+
+from calibration.analyser import Analyser
+from drivers.protocols import Reading
+from labctl.bench.instruments import role
+from labctl.lab.apparatus import Apparatus
+from labctl.lab.experiment import LONGEST_GATE_S
+
+Key = TypeVar("Key")
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where the mounts stand."""
+
+    angles_deg: dict[str, float]
+    """What each mount reads, by role."""
+    axes: list[list[float]]
+    """The Bloch axis that each arm sends to its transmitted port."""
+    simulated: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the position as `--json` prints it."""
+        return asdict(self)
+
+
+def position_of(apparatus: Apparatus, analysers: Sequence[Analyser], simulated: bool) -> Position:
+    """Return the angles that were last read back, and what they select."""
+    angles_deg = {name: float(angle_deg) for name, angle_deg in apparatus.read_back_deg.items()}
+    axes = [
+        list(analyser.axis(*[angles_deg[role(arm, name)] for name in analyser.mounts]))
+        for arm, analyser in enumerate(analysers)
+    ]
+    return Position(angles_deg, axes, simulated)
+
+
+def count_for(apparatus: Apparatus, seconds: float) -> Reading:
+    """Count for any time, in gates that every counter can do."""
+    gates = math.ceil(seconds / LONGEST_GATE_S)
+    readings = [apparatus.count(seconds / gates) for _ in range(gates)]
+    if gates == 1:
+        return readings[0]
+    total_s, singles = sum(each.seconds for each in readings), _sums([each.singles for each in readings])
+    if readings[0].std_w is not None:
+        variances = _sums([{key: std**2 for key, std in (each.std_w or {}).items()} for each in readings])
+        watts = {channel: total / gates for channel, total in singles.items()}
+        return Reading(
+            total_s, watts, std_w={key: math.sqrt(total) / gates for key, total in variances.items()}
+        )
+    accidentals = _sums([each.accidentals or {} for each in readings]) or None
+    return Reading(total_s, singles, _sums([each.coincidences for each in readings]), accidentals=accidentals)
+
+
+def _sums(parts: Sequence[Mapping[Key, float]]) -> dict[Key, float]:
+    return {key: sum(part[key] for part in parts) for key in parts[0] if all(key in part for part in parts)}

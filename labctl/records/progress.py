@@ -1,0 +1,77 @@
+"""A run at one moment, for displays. A running experiment keeps the latest in `progress.json`."""
+
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from labctl.base.formatting import counted, duration
+
+Row = tuple[str, str]
+"""A label and its value, as a person reads them."""
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a run has got, and what it has found so far."""
+
+    experiment: str
+    elapsed_s: float
+    """Time on the bench."""
+    remaining_s: float | None
+    """The time still to go; None if it is not known yet, or if the run has no end."""
+    trials: int
+    photons: float
+    rates_hz: dict[str, float]
+    """The latest rate of each channel, as "1", and of each pair's coincidences, as "1_3"."""
+    values: dict[str, Any]
+    """The experiment's figures, named as in its result. A figure is absent until the data determine it."""
+    rows: list[Row]
+    """The same figures in words."""
+    unix_s: float
+    """The computer's clock at this moment."""
+
+    @property
+    def fraction(self) -> float | None:
+        """The share of the run's time that has passed."""
+        if self.remaining_s is None:
+            return None
+        return self.elapsed_s / (self.elapsed_s + self.remaining_s) if self.remaining_s else 1.0
+
+    @property
+    def all_rows(self) -> list[Row]:
+        """The experiment's figures, followed by the rates, the data and the time."""
+        rows = list(self.rows)
+        for label, is_pair in (("Singles", False), ("Coincidences", True)):
+            rates = [
+                f"{name.replace('_', '&')}: {rate_hz:,.0f}/s"
+                for name, rate_hz in self.rates_hz.items()
+                if ("_" in name) == is_pair
+            ]
+            rows += [(label, ",  ".join(rates))] if rates else []
+        rows.append(("Data", f"{counted(self.photons, 'count')} in {counted(self.trials, 'trial')}"))
+        left = f", about {duration(round(self.remaining_s))} left" if self.remaining_s else ""
+        return [*rows, ("Time", duration(round(self.elapsed_s, 1)) + left)]
+
+    def save(self, path: Path) -> None:
+        """Replace the file whole. A display is not worth a wait or an error, so a failure is ignored."""
+        partial = path.with_suffix(".next")
+        with suppress(OSError):
+            partial.write_bytes(orjson.dumps(asdict(self), option=orjson.OPT_SERIALIZE_NUMPY))
+            partial.replace(path)
+
+
+def read_progress(path: Path) -> Progress | None:
+    """Return what a run last saved, if that can be read."""
+    with suppress(OSError, ValueError, TypeError):
+        return Progress(**orjson.loads(path.read_bytes()))
+    return None
+
+
+def remove_progress(path: Path) -> None:
+    """Delete what `Progress.save` left."""
+    for each in (path, path.with_suffix(".next")):
+        with suppress(OSError):
+            each.unlink()

@@ -1,0 +1,125 @@
+"""A run as its folder records it. Every result is worked out from this."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.file import Calibration
+from labctl.base.arrays import Floats
+from labctl.bench.instruments import device_names
+from labctl.bench.model import BenchModel, calibration_conflicts
+from labctl.bench.window import window_warnings
+from labctl.inference.observations import Observations
+from labctl.records.folder import Outcome, RunFolder
+from labctl.records.header import Header
+from labctl.records.reader import Columns, JournalReader, without_void
+
+_NUMBERING = ("trial", "setting", "time_s")
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """How a run went."""
+
+    folder: Path | None
+    """None for a run that was kept in memory."""
+    status: str
+    reason: str
+    seconds: float
+    """Time on the bench; for a dry run, the time predicted."""
+    settings: int
+    true_bloch: Floats | None
+    """In a dry run, the state that was simulated."""
+    experiment: str = "tomography"
+    label: str | None = None
+    note: str | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the keys that every run's result starts with."""
+        return {
+            "status": self.status,
+            "reason": self.reason,
+            "run": None if self.folder is None else str(self.folder),
+            "experiment": self.experiment,
+            "label": self.label,
+            "note": self.note,
+            "seconds": self.seconds,
+            "settings": self.settings,
+            "simulated": self.true_bloch is not None,
+        }
+
+
+class Run:
+    """A run's header, its trials and how it ended. A `calibration` replaces the one that it was made with."""
+
+    def __init__(
+        self,
+        header: Header,
+        journalled: Columns,
+        outcome: Outcome,
+        folder: Path | None = None,
+        calibration: Calibration | None = None,
+    ) -> None:
+        self.header, self.outcome, self.folder = header, outcome, folder
+        self.model = BenchModel(header.bench, calibration or header.embedded_calibration(), header.analogue)
+        self.journalled = {name: np.empty(0) for name in (*_NUMBERING, *self.model.raw_fields)} | journalled
+        """Every line of the journal, as an array for each field."""
+        self.trials = without_void(self.journalled)
+        """The lines that are data."""
+        self.torn = False
+        """Whether a crash left an incomplete last line."""
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The counts, with the operators that were really measured."""
+        return self.model.observations(self.trials)
+
+    @property
+    def summary(self) -> RunSummary:
+        """How the run went."""
+        header = self.header
+        return RunSummary(
+            self.folder,
+            *self.outcome,
+            float(self.journalled["time_s"].max(initial=0.0)),
+            len(np.unique(self.trials["setting"])),
+            None if header.true_bloch is None else np.array(header.true_bloch),
+            header.experiment,
+            header.label,
+            header.note,
+        )
+
+
+def journal_reader(folder: RunFolder, header: Header) -> JournalReader:
+    """Return a reader of the run's journal, which insists on the fields that a result needs."""
+    raw_fields = BenchModel(header.bench, None, header.analogue).raw_fields
+    return JournalReader(folder.journal_path, [*_NUMBERING, *raw_fields])
+
+
+def read_run(
+    folder: RunFolder, outcome: Outcome | None = None, calibration: Calibration | None = None
+) -> Run:
+    """Read a run's folder. An `outcome` or a `calibration` replaces what the folder says."""
+    header = folder.read_header()
+    outcome = outcome or folder.outcome()
+    reader = journal_reader(folder, header)
+    run = Run(header, reader.read(), outcome, folder.path, calibration)
+    run.torn = bool(reader.torn) and outcome.status != "running"
+    return run
+
+
+def calibration_warnings(header: Header, calibration: Calibration | None) -> list[str]:
+    """Return what is wrong with a calibration, or with using it on this bench."""
+    if calibration is None:
+        return []
+    devices = {} if header.simulated else device_names(header.devices)
+    own = [f"Calibration: {warning}" for arm in calibration.arms for warning in arm.warnings]
+    return calibration_conflicts(calibration, header.bench, devices) + own
+
+
+def bench_warnings(header: Header) -> list[str]:
+    """Return what the bench file only guesses. In a dry run its guesses are true."""
+    return [] if header.simulated else window_warnings(header.bench)

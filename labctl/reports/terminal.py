@@ -1,0 +1,102 @@
+"""The live display of any experiment, in a terminal, a log file or a notebook."""
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from rich.console import RenderableType
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+from rich.text import Text
+
+from labctl.bench.instruments import mounts_by_role
+from labctl.lab.watcher import Watcher
+from labctl.records.header import Header
+from labctl.records.progress import Progress
+from labctl.reports.console import grid, print_notice, stderr
+
+_LINE_PERIOD_S = 10.0
+
+
+class Display(Watcher):
+    """Redraws a panel on a terminal or in a notebook. Elsewhere, and between prompts, it prints lines."""
+
+    period_s = 0.1
+
+    def __init__(self) -> None:
+        self._cleanup = ExitStack()
+        self._draw: Callable[[Progress], None] = ProgressLines(stderr.print).progress
+
+    def started(self, folder: Path | None, header: Header) -> None:
+        """Choose how to draw."""
+        drivers = [mount.driver for mount in mounts_by_role(header.bench).values()]
+        if stderr.is_jupyter:
+            self._draw = self._notebook_cell()
+        elif sys.stderr.isatty() and (header.simulated or "manual" not in drivers):
+            live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
+            self._cleanup.enter_context(live)
+            self._draw = lambda progress: live.update(progress_panel(progress), refresh=True)
+
+    def progress(self, progress: Progress) -> None:
+        """Draw."""
+        with suppress(OSError):  # a closed terminal must not end the run
+            self._draw(progress)
+
+    def notice(self, message: str) -> None:
+        """Print above the panel."""
+        print_notice(message)
+
+    def ended(self) -> None:
+        """Clear the panel away."""
+        with suppress(OSError):
+            self._cleanup.close()
+
+    def _notebook_cell(self) -> Callable[[Progress], None]:
+        def text(lines: list[str]) -> dict[str, str]:
+            return {"text/plain": "\n".join(lines)}
+
+        cell: Any = import_module("IPython.display").display(text([]), raw=True, display_id=True)
+        self._cleanup.callback(cell.update, text([]), raw=True)
+        return lambda progress: cell.update(text(_phrases(progress)), raw=True)
+
+
+class ProgressLines(Watcher):
+    """Passes on each notice, and a line of progress now and then."""
+
+    def __init__(self, say: Callable[[str], None]) -> None:
+        self._say = say
+        self._said_s: float | None = None
+
+    def progress(self, progress: Progress) -> None:
+        """Say how far the run is, if that is due."""
+        now_s = time.monotonic()
+        if self._said_s is None:
+            self._said_s = now_s
+        elif now_s - self._said_s > _LINE_PERIOD_S:
+            self._said_s = now_s
+            self._say("; ".join(_phrases(progress)))
+
+    def notice(self, message: str) -> None:
+        """Say it at once."""
+        self._say(message)
+
+
+def progress_panel(progress: Progress) -> RenderableType:
+    """Return the panel that the terminal shows."""
+    rows: list[tuple[str, RenderableType]] = []
+    if progress.fraction is not None:
+        bar = Table.grid(padding=(0, 1))
+        bar.add_row(ProgressBar(1.0, progress.fraction, width=36), f"{progress.fraction:.0%}")
+        rows.append(("Progress", bar))
+    hint = Text("Ctrl-C stops after this trial. A second Ctrl-C stops at once.", style="dim")
+    return grid([*rows, *progress.all_rows, ("", hint)])
+
+
+def _phrases(progress: Progress) -> list[str]:
+    done = [] if progress.fraction is None else [f"{progress.fraction:.0%} done"]
+    return done + [f"{label}: {text}" for label, text in progress.all_rows]
