@@ -7,6 +7,7 @@ grows, or if labctl misses a target on the first source. The memory needs Linux 
 
 import struct
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ SOURCES = ((1e5, 0.2), (1e6, 0.2), (1e5, 0.8), (5e6, 0.1))
 """Clicks a second on each channel, and the share of them that have a partner."""
 TAGS = 2_000_000
 HALF_PS, DELAYED_PS = 1000, 100_000
-ROUNDS, REPEATS = 5, 3
+ROUNDS, REPEATS = 5, 5
 TARGETS = {"tomtag": 1, "NumPy": 10}
 SHORT_FILE_S = 20
 
@@ -56,7 +57,9 @@ def contest(first, second, tags, windows, file):
     def search(_):
         return [int(second.searchsorted(high).sum() - second.searchsorted(low).sum()) for low, high in edges]
 
-    (ours_s, ours), (numpy_s, searched) = (median_seconds(each, range(REPEATS)) for each in (engine, search))
+    (ours_s, ours), (numpy_s, searched) = (
+        median_seconds(each, range(REPEATS), time.process_time) for each in (engine, search)
+    )
     peer = ask_peer("tomtag", file=str(file), shifts_ps=shifts_ps, half_ps=HALF_PS, repeats=REPEATS)
     # tomtag gives a tag one partner at most, so it finds a little fewer.
     if ours[0] != searched[0] or not np.allclose(peer["counts"], ours[0], rtol=0.03):

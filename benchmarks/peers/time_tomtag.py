@@ -1,6 +1,7 @@
 """tomtag's count of coincidences between two sorted arrays, once for each window."""
 
 import json
+import time
 
 import numpy as np
 import tomtag
@@ -15,5 +16,5 @@ def count(_):
     return [tomtag.count_twofolds(first, each, len(first), len(each), job["half_ps"]) for each in windows]
 
 
-seconds, counts = median_seconds(count, range(job["repeats"]))
+seconds, counts = median_seconds(count, range(job["repeats"]), time.process_time)
 print(json.dumps({"seconds": seconds, "counts": counts[0]}))

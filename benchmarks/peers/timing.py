@@ -6,14 +6,14 @@ import sys
 import time
 
 
-def median_seconds(work, cases):
+def median_seconds(work, cases, clock=time.perf_counter):
     """Return the median time of `work` over the cases, after one call to warm up, and what it returned."""
     work(cases[0])
     seconds, answers = [], []
     for case in cases:
-        began_s = time.perf_counter()
+        began_s = clock()
         answers.append(work(case))
-        seconds.append(time.perf_counter() - began_s)
+        seconds.append(clock() - began_s)
     return statistics.median(seconds), answers
 
 

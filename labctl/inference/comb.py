@@ -29,7 +29,9 @@ def comb_period(histograms: Sequence[Integers]) -> float | None:
     if not fullest:
         return None
     size = fft.next_fast_len(_PADDING * len(fullest[0]), real=True)
-    weakest, whole = (sum(each) for each in zip(*(_powers(counts, size) for counts in fullest), strict=True))
+    weakest, whole = powers = np.zeros((2, size // 2 + 1))
+    for counts in fullest:
+        powers += _powers(counts, size)
     lowest = math.ceil(FEWEST_TEETH * size / len(fullest[0]))
     # Without a comb, the least of four powers is exponential with mean 1/4, and this is a sum of a few.
     threshold = (math.log(size / _FALSE_ALARM) + 3 * (len(fullest) - 1)) / _PARTS
@@ -44,7 +46,7 @@ def comb_period(histograms: Sequence[Integers]) -> float | None:
     # Each harmonic is found as precisely as the fundamental, which makes the high ones worth more.
     while harmonic * frequency < size / 4 and strong[round(harmonic * frequency)]:
         frequency, harmonic = _top_near(whole, round(harmonic * frequency)) / harmonic, 2 * harmonic
-    return size / frequency
+    return float(size / frequency)
 
 
 def _powers(counts: Integers, size: int) -> tuple[Floats, Floats]:

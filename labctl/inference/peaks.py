@@ -72,7 +72,7 @@ def find_peak(counts: Integers, period: float | None, widest: float) -> tuple[Pe
         centre = float(np.clip(near @ excess / total, near[0], near[-1]))
     squares = (near - centre) ** 2
     centre_std = math.sqrt(squares @ counts[near]) / total
-    spread = math.sqrt(max(squares @ excess / total, 0.0))
+    spread = math.sqrt(max(float(squares @ excess) / total, 0.0))
     other = _best_box(counts, weights, phases, min(2 * box.width, widest))
     rival = None
     if other and other.excess > _RIVAL_SHARE * box.excess and _is_a_tall_tooth(counts, other, period):
@@ -91,7 +91,7 @@ def _envelope(counts: Integers, period: float | None) -> Floats:
     if np.median(sums) < _FEWEST_COUNTS_IN_BLOCK:
         return np.ones(len(counts))
     levels = np.maximum(median_filter(sums / np.diff(edges), 5, mode="mirror"), 0.1 * np.median(sums) / block)
-    return np.interp(np.arange(len(counts)), edges[:-1] + block / 2, levels / levels.mean())
+    return np.asarray(np.interp(np.arange(len(counts)), edges[:-1] + block / 2, levels / levels.mean()))
 
 
 def _level(counts: Integers, weights: Floats, phases: Integers) -> Floats:
