@@ -12,6 +12,8 @@ from labctl.base.pauli import bloch_from_rho, rho_from_bloch
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.designs.urs import random_axes
+from labctl.inference import posterior
+from labctl.inference.causes import widening
 
 
 def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
@@ -61,3 +63,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
     print()
+
+
+def use_fewer_draws() -> None:
+    """Make each posterior a tenth as long, which is quicker and makes the ends of an interval noisier."""
+    posterior.draw_posterior.__defaults__ = (posterior.DRAWS // 10,)
+    widening.DRAWS_EACH, widening.SETTLING_DRAWS = 8, 2

@@ -10,7 +10,14 @@ import itertools
 from collections import Counter
 
 import numpy as np
-from common import full_rank_pair, ideal_bench, print_table, state_of_radius, turned_bell_state
+from common import (
+    full_rank_pair,
+    ideal_bench,
+    print_table,
+    state_of_radius,
+    turned_bell_state,
+    use_fewer_draws,
+)
 from scipy.spatial.transform import Rotation
 
 from calibration.analyser import Analyser
@@ -166,7 +173,7 @@ def cell(name, faults, causes, runs, rng):
             [*row, *(np.mean(errors <= 1.96 * std) for std in (result.bloch_std, result.bloch_wide_std))]
         )
         ratios.append(np.mean(result.bloch_wide_std / result.bloch_std))
-    named = verdicts[True, False], verdicts[True, True], verdicts[False, False] + verdicts[False, True]
+    named = [verdicts[each] for each in ((True, False), (True, True), (False, True), (False, False))]
     return (
         name,
         faults,
@@ -214,9 +221,19 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=200, help="poor fits in each cell")
     parser.add_argument("--more", action="store_true", help="a second set of faults")
     arguments = parser.parse_args()
+    use_fewer_draws()
     print("Percent. Coverage is that of the counting intervals → that of the wide ones.\n")
     print_table(
-        ("Data", "Fault", "Poor fits", "Named / listed / missed", "Fidelity", "Purity", "Bloch", "Widening"),
+        (
+            "Data",
+            "Fault",
+            "Poor fits",
+            "Named / listed / not listed / misnamed",
+            "Fidelity",
+            "Purity",
+            "Bloch",
+            "Widening",
+        ),
         (
             cell(*each, arguments.runs, np.random.default_rng([12, index]))
             for index, each in enumerate(MORE_CELLS if arguments.more else CELLS)

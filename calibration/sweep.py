@@ -60,7 +60,7 @@ class Sweep:
     """The known input state, or None with the beam blocked."""
     gates: tuple[Gate, ...]
     window_ns: float = 0.0
-    """Full width of the coincidence window."""
+    """Full width of the coincidence window; for a pulsed pump, `Window.effective_ns`."""
 
     def fault(self) -> str | None:
         """Say what makes this sweep unusable, if anything."""

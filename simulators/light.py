@@ -60,12 +60,15 @@ class Light:
         self._origin_s = clock.now_s()
         self._rng = np.random.default_rng(seed)
         ports = [port for analyser in analysers for port in analyser.ports]
-        self._detectors = Detectors(ports, wiring, self._rng)
+        pump_rate_hz = (
+            wiring.pump_rate_hz if settings.pump_rate_hz is None else settings.pump_rate_hz
+        ) or None
+        self._detectors = Detectors(ports, wiring, settings, pump_rate_hz, self._rng)
         self.tags = TagSource(
             lambda start_s, end_s: self._integrate(start_s, end_s, self._rate_hz),
             ports,
             settings,
-            settings.pump_rate_hz or wiring.pump_rate_hz,
+            pump_rate_hz,
             self._rng,
         )
         """The same light as a time tagger sees it."""

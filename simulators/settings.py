@@ -113,8 +113,12 @@ class SimulationSettings(_Table):
     state_drift_axis: _Axis = (0.0, 1.0, 0.0)
     beam_blocked_s: tuple[_NotNegative, _NotNegative] | None = None
     """Start and end of an interval without light."""
-    pump_rate_hz: _Positive | None = None
-    """The true rate of a pulsed pump; by default the one that the bench declares."""
+    pump_rate_hz: _NotNegative | None = None
+    """The true rate of a pulsed pump, or 0 for a continuous one; by default what the bench declares."""
+    window_ns: _Positive | None = None
+    """The true width of the coincidence window; by default the declared one. Time tags are not affected."""
+    delayed_window: bool | None = None
+    """Whether a dry run also counts accidentals in a delayed window; by default if its counter would."""
     cable_delay_ns: dict[int, _Number] | None = None
     """How late each channel's time tags are; by default just what the counter's `delay_ns` makes up for."""
     jitter_ns: _NotNegative = 0.15

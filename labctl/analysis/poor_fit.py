@@ -136,7 +136,7 @@ def _basis(pattern: Floats, trials: Trials) -> str:
         letters = set(map(_letter, axes))
         for basis in ("HV", "DA", "RL"):
             if letters <= set(basis):
-                return f"the {'/'.join(basis)} basis" + f" of arm {arm + 1}" * (chosen.shape[1] == 2)
+                return f"the {'/'.join(basis)} basis" + (f" of arm {arm + 1}" if chosen.shape[1] == 2 else "")
     return ""
 
 

@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
+from calibration.window import Window
+from labctl.analysis.accidentals import Accidentals, Figure
 from labctl.analysis.checks import FitChecks
 from labctl.analysis.setup import Setup
 from labctl.base.arrays import Complexes, Floats
@@ -45,13 +48,16 @@ class Result(Displayed):
         target: StateLike | None = None,
         times_s: Floats | None = None,
         angles_deg: Sequence[Sequence[Floats]] | None = None,
+        window: Window | None = None,
+        maybe_pulsed: bool = True,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
         run: RunSummary | None = None,
     ) -> None:
         self._estimate = estimate
         self._analysers = analysers
-        self._setup = Setup(analysers, times_s, angles_deg)
+        self._setup = Setup(analysers, times_s, angles_deg, window)
+        self._maybe_pulsed = maybe_pulsed
         self._known_warnings = warnings
         self.trials = trials
         self.photons = photons
@@ -161,10 +167,48 @@ class Result(Displayed):
     def _wide_covariance(self) -> Floats:
         return self.poor_fit.errors.covariance if self.poor_fit else self.estimate.covariance
 
+    @property
+    def floor_source(self) -> str:
+        """In words, what gives the part of the expected infidelity that more photons do not lower."""
+        window = self._setup.window
+        if not (window and window.relative_std):
+            return "the calibration"
+        calibrated = self.estimate.calibration_changes.shape[-1] > 1
+        return "the calibration and the window" if calibrated else "the coincidence window"
+
     @cached_property
     def _merits(self) -> dict[str, Merit]:
         found = {} if self.target is None else {"fidelity": fidelity_to(parse_state(self.target, self.arms))}
         return found | reported_merits(self.arms)
+
+    @cached_property
+    def uncorrected(self) -> dict[str, float]:
+        """`quantities` without the correction for accidentals, if a warning doubts that; otherwise empty."""
+        if not (self._accidentals and self._accidentals_warning):
+            return {}
+        bloch = self._accidentals.uncorrected.bloch
+        return {name: float(merit.function(bloch)) for name, merit in self._merits.items()}
+
+    @cached_property
+    def _accidentals(self) -> Accidentals | None:
+        window = self._setup.window
+        if not (window and self.has_estimate):
+            return None
+        return Accidentals(self.estimate, window, maybe_pulsed=self._maybe_pulsed)
+
+    @cached_property
+    def _accidentals_warning(self) -> str | None:
+        if not (self._accidentals and self._accidentals.may_matter):
+            return None
+        sight, figures = self.estimate.sight, {}
+        for name, each in self.wide_quantities.items() if sight.whole else ():
+            figures[name.replace("chsh", "largest CHSH value")] = Figure(
+                self._merits[name].function, each.std
+            )
+        for index in np.flatnonzero(sight.seen).tolist():
+            component = Figure(itemgetter(index), float(self.bloch_wide_std[index]))
+            figures[f"Bloch component {sight.names[index]}"] = component
+        return self._accidentals.warning(figures)
 
     @cached_property
     def _checks(self) -> FitChecks:
@@ -200,7 +244,7 @@ class Result(Displayed):
         """Everything that casts doubt on the result."""
         if not self.has_estimate:
             return [*self._known_warnings, str(self._estimate)]
-        return [*self._known_warnings, *self._checks.warnings]
+        return [*self._known_warnings, *self._checks.warnings, *filter(None, [self._accidentals_warning])]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
@@ -232,6 +276,11 @@ class Result(Displayed):
         content["calibration_infidelity"] = self.estimate.calibration_infidelity
         content["fit"] = {**asdict(self.fit), "converged": self.estimate.converged}
         content["poor_fit"] = self.poor_fit.to_dict() if self.poor_fit else None
+        content["accidentals"] = self._accidentals.to_dict() if self._accidentals else None
+        if self._accidentals and self.uncorrected:
+            raw = self._accidentals.uncorrected.rho
+            rho = {"real": raw.real.tolist(), "imag": raw.imag.tolist()}
+            content["accidentals"]["uncorrected"] = {"rho": rho, **self.uncorrected}
         if self.run and self.run.true_bloch is not None:
             content |= {"true_bloch": self.run.true_bloch.tolist(), "true_infidelity": self.true_infidelity}
         return content

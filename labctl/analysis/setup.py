@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from calibration.analyser import Analyser
+from calibration.window import Window
 from labctl.base.arrays import Floats
 
 
@@ -14,3 +15,5 @@ class Setup(NamedTuple):
     times_s: Floats | None = None
     angles_deg: Sequence[Sequence[Floats]] | None = None
     """For each arm, the readings of each of its mounts."""
+    window: Window | None = None
+    """What gave the background, if that is accidental coincidences worked out from the singles."""

@@ -27,6 +27,7 @@ from calibration.elements import (
     label,
 )
 from calibration.preparation import Preparation
+from calibration.window import Window
 from drivers.own_code import GivenObject, is_own
 from drivers.protocols import Pair, Wiring
 from labctl.base.states import parse_state
@@ -64,8 +65,10 @@ def _in_degrees(retardance: float) -> float:
 
 
 def _in_hertz(rate: float) -> float:
-    if rate < 1000:
-        raise ValueError(f"must be in hertz, such as 80e6 for 80 MHz, not {rate:g}")
+    if 0 < rate < 1000:
+        raise ValueError(
+            f"must be in hertz, such as 80e6 for 80 MHz or 0 for a continuous pump, not {rate:g}"
+        )
     return rate
 
 
@@ -226,8 +229,8 @@ class Bench(_Table):
     """A whole bench file."""
 
     wavelength_nm: _Positive | None = None
-    pump_rate_hz: Annotated[_Positive, AfterValidator(_in_hertz)] | None = None
-    """The repetition rate of a pulsed pump; None for a continuous one."""
+    pump_rate_hz: Annotated[_NotNegative, AfterValidator(_in_hertz)] | None = None
+    """The repetition rate of a pulsed pump, or 0 for a continuous one. None is taken as continuous too."""
     calibration: str | None = None
     """The calibration file; `load_bench` makes it an absolute path."""
     preparation: PreparationTable | None = None
@@ -282,4 +285,10 @@ class Bench(_Table):
         partners = self.arm[1].channels if len(self.arm) == 2 else herald
         pairs: list[Pair] = [(min(a, b), max(a, b)) for a in self.arm[0].channels for b in partners]
         channels = (*herald, *(channel for arm in self.arm for channel in arm.channels))
-        return Wiring(channels, tuple(pairs), self.counter.window_ns, self.wavelength_nm, self.pump_rate_hz)
+        pulses_hz = self.pump_rate_hz or None
+        return Wiring(channels, tuple(pairs), self.counter.window_ns, self.wavelength_nm, pulses_hz)
+
+    @property
+    def window(self) -> Window:
+        """What the file says about accidental coincidences."""
+        return Window(self.counter.window_ns or 0.0, self.counter.window_std_ns, self.pump_rate_hz)

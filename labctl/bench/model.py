@@ -11,12 +11,13 @@ from calibration.detectors import accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
 from calibration.sweep import Gate
+from calibration.window import Window
 from drivers.protocols import Pair
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
-from labctl.bench.fields import arm_fields, counts_field, power_fields
+from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations, observe
 from labctl.inference.sight import Sight
@@ -60,7 +61,7 @@ class BenchModel:
         self.calibration = calibration
         self.analogue = analogue
         self.analysers = tuple(arm.analyser for arm in (calibration.arms if calibration else bench.arm))
-        self._wiring = bench.wiring
+        self._wiring, self._window = bench.wiring, bench.window
         self._channels = [arm.channels for arm in bench.arm]
         self.fields = [
             arm_fields(index, len(bench.arm), each.mounts) for index, each in enumerate(self.analysers)
@@ -100,11 +101,34 @@ class BenchModel:
         return self._observe(trials, self.analysers, self.ports)
 
     def perturbed(self, trials: Fields) -> Iterator[Observations]:
-        """Yield the observations again for each one-sigma error of the calibration."""
+        """Yield the observations again for each one-sigma error of the calibration, and of the window."""
         for index, arm in enumerate(self.calibration.arms if self.calibration else ()):
             for analyser in arm.perturbed():
                 analysers = (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
                 yield self._observe(trials, analysers, self._ports(analysers))
+        if (window := self.window(trials)) and window.relative_std:
+            yield self.observations(trials).with_background_times(1 + window.relative_std)
+
+    @property
+    def uncertain(self) -> bool:
+        """Whether the model has errors of its own, which no number of photons lowers."""
+        return bool(self.calibration or (self._wiring.pairs and self._window.relative_std))
+
+    def window(self, trials: Fields) -> Window | None:
+        """Return what is known of the accidentals, or None if no coincidences are counted.
+
+        A delayed window's counts are too few to use gate by gate, so all of them measure one width.
+        """
+        pairs, seconds = self._wiring.pairs, trials["seconds"]
+        if not pairs:
+            return None
+        if not (isinstance(seconds, np.ndarray) and all(accidentals_field(pair) in trials for pair in pairs)):
+            return self._window
+        per_ns = [
+            accidentals(trials[counts_field(a)], trials[counts_field(b)], seconds, 1.0) for a, b in pairs
+        ]
+        delayed = [trials[accidentals_field(pair)] for pair in pairs]
+        return self._window.with_delayed(np.array(delayed), np.array(per_ns))
 
     def estimate(self, trials: Fields, estimator: str = "mle") -> Estimate:
         """Return the estimate of what this bench can see, with the calibration's uncertainty."""
@@ -179,12 +203,21 @@ class BenchModel:
         lone = herald is not None and len(self._channels[0]) == 1
         offered = trials[counts_field(herald)] if lone else seconds
         shares = itertools.product(live[0], live[1] if herald is None else [1.0])
-        window_ns = self._wiring.window_ns or 0.0
+        window = self.window(trials) or self._window
+        dark_hz_of = {
+            channel: dark_hz
+            for channels, analyser in zip(self._channels, analysers, strict=True)
+            for channel, dark_hz in zip(channels, analyser.dark_hz, strict=False)
+        }
         return [
             (
                 trials[counts_field(pair)],
                 offered * first * second,
-                accidentals(trials[counts_field(pair[0])], trials[counts_field(pair[1])], seconds, window_ns),
+                window.accidentals(
+                    (trials[counts_field(pair[0])], trials[counts_field(pair[1])]),
+                    seconds,
+                    (dark_hz_of.get(pair[0], 0.0), dark_hz_of.get(pair[1], 0.0)),
+                ),
                 poisson,
             )
             for pair, (first, second) in zip(self._wiring.pairs, shares, strict=True)

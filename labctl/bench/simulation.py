@@ -67,6 +67,8 @@ def simulated_bench(
     if counter.tick_ps and settings.cable_delay_ns is None:
         added_ns = getattr(counter_settings(bench), "delay_ns", {})
         settings = settings.model_copy(update={"cable_delay_ns": {c: -ns for c, ns in added_ns.items()}})
+    if counter.sets_window and settings.delayed_window is None:
+        settings = settings.model_copy(update={"delayed_window": bool(counter.tick_ps)})
     return SimulatedBench(
         settings.model_copy(update={"arm": (*flaws, *settings.arm[len(flaws) :])}),
         [_arm_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],

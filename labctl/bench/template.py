@@ -37,6 +37,7 @@ def bench_template(mount: str, counter: str, arms: int = 1, elements: Sequence[s
         ("# To use an option, remove the # before it.", ""),
         ("", ""),
         ("wavelength_nm = 810", ""),
+        *[("# pump_rate_hz = 0", "0 for a continuous pump, or else its rate, such as 80e6")] * (arms == 2),
         ('# calibration = "calibration.json"', "From `labctl calibrate`; relative to this file"),
     ]
     for index, own in enumerate(channels):

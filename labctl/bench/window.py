@@ -2,13 +2,11 @@
 
 from labctl.bench.description import Bench
 
-_GUESSED_ABOVE = 0.25  # the uncertainty, as a share of the width
-
 
 def window_warnings(bench: Bench) -> list[str]:
     """Return a warning if the bench counts coincidences in a window whose width is only a guess."""
     window_ns, std_ns = bench.counter.window_ns, bench.counter.window_std_ns
-    if not (bench.wiring.pairs and window_ns and std_ns and std_ns > _GUESSED_ABOVE * window_ns):
+    if not (bench.wiring.pairs and bench.window.guessed):
         return []
     return [
         f"The width of the coincidence window is only a guess (window_ns = {window_ns:g}, window_std_ns = "

@@ -73,9 +73,11 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         )
         rows.append((QUANTITY_NAMES[name] + to_target, _with_interval(each)))
         rows += [(_WIDE, _with_interval(result.wide_quantities[name]))] if result.poor_fit else []
+        if result.uncorrected:
+            rows.append(("  uncorrected", f"{result.uncorrected[name]:z.{decimals(each.std)}f}"))
     rows += _chsh_rows(result)
     floor = result.estimate.calibration_infidelity
-    share = f", of which {floor:.1e} from the calibration" if floor else ""
+    share = f", of which {floor:.1e} from {result.floor_source}" if floor else ""
     rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
     if result.true_infidelity is not None:
         rows.append(("True infidelity", f"{result.true_infidelity:.1e}, to the simulated state"))

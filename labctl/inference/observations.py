@@ -28,6 +28,10 @@ class Observations(NamedTuple):
     steady_source: bool
     """Whether all trials share one brightness. It must be assumed unless every port has a detector."""
 
+    def with_background_times(self, factor: float) -> "Observations":
+        """Return a copy that expects this many times the background."""
+        return self._replace(background=self.background * factor)
+
 
 def observe(
     counts: ArrayLike,

@@ -10,6 +10,7 @@ from labctl.analysis.result import Result
 from labctl.base.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
+    decimals,
     duration,
     interval,
     state_name,
@@ -19,7 +20,7 @@ from labctl.base.formatting import (
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _LONGEST_NAME = 8
-_WIDE = "\N{EM SPACE}wide"
+_WIDE, _UNCORRECTED = "\N{EM SPACE}wide", "\N{EM SPACE}uncorrected"
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ def state_table(result: Result) -> Table:
                 label += f" to {target}"
         shown = [(label, each), *([(_WIDE, result.wide_quantities[name])] if result.poor_fit else [])]
         rows += [(title, with_error(x.value, x.std), interval(x.low, x.high, x.std)) for title, x in shown]
+        if result.uncorrected:
+            rows.append((_UNCORRECTED, f"{result.uncorrected[name]:z.{decimals(each.std)}f}", ""))
+    if result.uncorrected:
+        remark = f"{remark} Uncorrected values take the accidental coincidences for true ones.".strip()
     if result.poor_fit:
         remark = f"{remark} The wide error bars allow for the cause of the poor fit.".strip()
     return Table("State", _with_minus_signs(rows), ("", "Value ± error", "95 % interval"), remark)
@@ -115,7 +120,7 @@ def _element(value: float, std: float, wide_std: float) -> str:
 def _precision_rows(result: Result) -> list[tuple[str, str]]:
     rows = [("Expected infidelity", _scientific(result.expected_infidelity))]
     if floor := result.estimate.calibration_infidelity:
-        rows.append(("Of that, from the calibration", _scientific(floor)))
+        rows.append((f"Of that, from {result.floor_source}", _scientific(floor)))
     if result.true_infidelity is not None:
         rows.append(("Infidelity to the simulated state", _scientific(result.true_infidelity)))
     if (fit := result.fit).dof:

@@ -77,6 +77,7 @@ def test_two_faults_at_once_are_both_named():
     assert (found.cause, found.also) == ("throughput", ["axes"])
 
 
+@pytest.mark.slow
 def test_errors_of_the_axes_that_leave_no_residual_are_covered_too():
     rng, narrow, wide = np.random.default_rng(7), [], []
     while len(wide) < 20:

@@ -50,7 +50,7 @@ class SweepRecord:
             self._model.gate(index, each) for each in self._sums if each[SWEPT_ARM] in (0, index + 1)
         )
         sweep = Sweep(
-            self.inputs[index] if self.inputs else None, gates, self._model.bench.counter.window_ns or 0.0
+            self.inputs[index] if self.inputs else None, gates, self._model.bench.window.effective_ns
         )
         return replace(arm, sweeps=(*arm.sweeps, sweep)) if gates else arm
 

@@ -137,7 +137,7 @@ def _unwired(bench: Bench, gates: Sequence[Reading]) -> list[str]:
 def _coincidences(
     bench: Bench, pairs: Sequence[Pair], gates: Sequence[Reading], turned: bool
 ) -> Iterator[Finding]:
-    window_ns, seconds = bench.counter.window_ns or 0.0, _seconds(gates)
+    window_ns, seconds = bench.window.effective_ns, _seconds(gates)
     counted, by_chance = {}, {}
     for a, b in pairs:
         counted[a, b] = sum(gate.coincidences[a, b] for gate in gates)
@@ -149,7 +149,7 @@ def _coincidences(
         if pair in real or (real and not turned):  # at one setting, the state can darken some pairs
             yield Finding("light", "ok", f"channels {seen}")
         else:
-            mend = "Check the source, the alignment, the cable delays and window_ns."
+            mend = "Check the source, the alignment, the cable delays, window_ns and pump_rate_hz."
             status: Status = "problem" if turned or len(counted) == 2 ** len(bench.arm) else "warning"
             yield Finding("light", status, f"No pairs. Channels {seen}. {mend} {_LONGER}")
 

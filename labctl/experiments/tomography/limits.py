@@ -61,11 +61,13 @@ class Limits:
         planner.goal_infidelity = max(target - floor, _SHARE_OF_FLOOR * floor)
         if estimate.expected_infidelity - floor > _SHARE_OF_FLOOR * floor:
             return None
+        source, remedy = "calibration's own", "Calibrate with more photons"
+        if self._precision.limited_by_window():
+            source, remedy = "coincidence window's", "Measure the window better and lower window_std_ns"
         return Outcome(
             "calibration_limited",
-            f"The target infidelity of {target:g} is out of reach: the calibration's own uncertainty gives "
-            f"{floor:.2g}, and counting longer does not lower that. Calibrate with more photons, or raise "
-            "the target.",
+            f"The target infidelity of {target:g} is out of reach: the {source} uncertainty gives "
+            f"{floor:.2g}, and counting longer does not lower that. {remedy}, or raise the target.",
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from labctl.analysis.accidentals import window_dominates
 from labctl.bench.model import BenchModel, Fields
 from labctl.inference.estimate import Estimate
 from labctl.inference.tracker import Tracker
@@ -17,7 +18,7 @@ class Precision:
 
     def __init__(self, tracker: Tracker, model: BenchModel) -> None:
         self._tracker, self._model = tracker, model
-        self.has_floor = model.calibration is not None
+        self.has_floor = model.uncertain
         """Whether something besides counting statistics limits the precision."""
         self._raw: dict[str, array[Any]] = {name: array("d") for name in model.raw_fields}
         self._latest: Estimate | None = None
@@ -36,6 +37,10 @@ class Precision:
         self._latest = self._model.estimate({name: np.array(values) for name, values in self._raw.items()})
         self._photons_then = self._tracker.photons
         return self._latest
+
+    def limited_by_window(self) -> bool:
+        """Return whether the coincidence window, and not the calibration, gives most of the floor."""
+        return window_dominates(self.recent_estimate(), self._model.window(self._raw))
 
     def recent_estimate(self) -> Estimate:
         """Return an estimate that leaves out the last few per cent of the photons at most."""

@@ -10,8 +10,8 @@ from labctl.inference.causes.search import Diagnosis
 from labctl.inference.posterior import draw_confined
 from labctl.inference.turning import turned_states
 
-_SCENARIOS, _DRAWS_EACH = 40, 45
-_SETTLING_DRAWS = 5
+_SCENARIOS = 40
+DRAWS_EACH, SETTLING_DRAWS = 45, 5
 
 
 def draw_allowing_for(diagnosis: Diagnosis, rng: np.random.Generator) -> Floats:
@@ -44,9 +44,7 @@ def _draw(fit: Fit, sizes: list[float], in_time: NDArray[np.intp], rng: np.rando
     )
     residuals, gradients = white[:, 0], white[:, 1:]
     slope, curvature = residuals @ gradients, gradients.T @ gradients
-    states = draw_confined(point.bloch, slope, curvature, rng, _SETTLING_DRAWS + _DRAWS_EACH)[
-        _SETTLING_DRAWS:
-    ]
+    states = draw_confined(point.bloch, slope, curvature, rng, SETTLING_DRAWS + DRAWS_EACH)[SETTLING_DRAWS:]
     # Turns are applied exactly, since a straight step from a nearly pure state would leave the sphere.
     for fault, amounts, size in zip(point.faults, point.amounts, sizes, strict=True):
         if fault.shared_turn:
