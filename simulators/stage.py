@@ -64,6 +64,11 @@ class Stage:
         self._begin((now_s, end_s, start_deg, reading_deg, plate_deg))
         return end_s
 
+    def place(self, reading_deg: float) -> None:
+        """Stand at a reading from now on, as if the stage had been left there."""
+        now_s = self.clock.now_s()
+        self._begin((now_s, now_s, reading_deg, reading_deg, reading_deg))
+
     def stop(self) -> None:
         """Halt where the motor is now."""
         now_s = self.clock.now_s()

@@ -46,6 +46,11 @@ def mounts_by_role(bench: Bench) -> dict[str, Mount]:
     return {placed.role: placed.mount for placed in bench.placed_mounts}
 
 
+def analyser_roles(bench: Bench) -> list[str]:
+    """Return the roles of the analysers' mounts, which leaves out any preparation and compensator."""
+    return [role(index, name) for index, arm in enumerate(bench.arm) for name in arm.mounts]
+
+
 def mount_settings(mount: Mount) -> DriverSettings:
     """Return the keys of a mount that belong to its driver."""
     return settings_of(mount, mount_driver_of(mount))
@@ -71,9 +76,9 @@ def open_counter(bench: Bench, connections: Connections) -> Counter:
 
 def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     """Open and home the mount in a role. It is stopped and closed with the connections."""
-    _, keys, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
+    _, _, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
     settings = mount_settings(mount).labelled(label)
-    if keys[0] == "preparation" or "compensator" in keys:  # they may have been set for the runs that follow
+    if name not in analyser_roles(bench):  # it may have been set for the runs that follow
         settings = settings.keeping_angle()
     rotator = mount_driver_of(mount).open(settings, connections)
     connections.on_close(lambda: _quietly(rotator.close))

@@ -7,7 +7,9 @@ import numpy as np
 from drivers.errors import TransientError
 from drivers.registry import Connections
 from labctl.base.pauli import rho_from_bloch
-from labctl.bench.instruments import Instruments, open_instruments
+from labctl.bench.description import Bench
+from labctl.bench.fields import mount_fields
+from labctl.bench.instruments import Instruments, analyser_roles, open_instruments
 from labctl.bench.simulation import simulated_bench, simulated_instruments
 from labctl.records.header import Header
 from labctl.records.reader import Columns, latest
@@ -53,13 +55,27 @@ class OpenBench:
             self.simulator = simulated_bench(
                 header.bench, bloch, seed, header.embedded_calibration(), run_seed=header.simulation_seed
             )
+            if past and len(past["trial"]):
+                _put_back(self.simulator, header.bench, past)
             self.simulator.clock.sleep(latest(past, "time_s"))
             self._instruments = simulated_instruments(self.simulator)
         rate_hz = header.bench.simulation.rate_hz
         self.simulator.light.change_source(rho_from_bloch(bloch), rate_hz, at_analysers=at_analysers)
         return self._instruments
 
+    def with_arriving_state(self, header: Header) -> Header:
+        """Return a new run's header, with the state that its result should be compared with."""
+        if self.simulator is None or header.bench.analysers_alone() is header.bench:
+            return header
+        return header.model_copy(update={"arriving_bloch": self.simulator.true_bloch().tolist()})
+
     def close(self) -> None:
         """Stop the mounts and close the ports."""
         self._instruments = self.simulator = None
         self._cleanup.close()
+
+
+def _put_back(simulator: SimulatedBench, bench: Bench, past: Columns) -> None:
+    """Put a simulated preparation and compensator where the run left them. Real ones stay there anyway."""
+    for name in simulator.stage_by_role.keys() - analyser_roles(bench):
+        simulator.stage_by_role[name].place(float(past[mount_fields(name, len(bench.arm))[1]][-1]))

@@ -50,7 +50,10 @@ def _fixed_parts(bench: Bench) -> dict[str, object]:
         "wavelength": bench.wavelength_nm,
         "channels": (bench.wiring.channels, bench.wiring.pairs, bench.wiring.window_ns),
         "pump": bench.pump_rate_hz,
-        "optics": [arm.analyser for arm in bench.arm],
+        "optics": (
+            [(arm.analyser, [mount.holding(mount.plate) for mount in arm.compensator]) for arm in bench.arm],
+            bench.preparation and bench.preparation.optics,
+        ),
         "drivers": [short_name(device.driver) for device in devices],
     }
 

@@ -55,7 +55,7 @@ def start(
     RunFolder.check_unused(out)
     session = _Session(experiment, header, watcher)
     with session.opened(bench) as instruments:
-        session.header = header = header.model_copy(
+        session.header = header = session.header.model_copy(
             update={"devices": instruments.identities, "software": software_versions()}
         )
         experiment.check_devices(session.options, header)
@@ -107,11 +107,11 @@ def in_memory(
             watcher.started(None, header)
             cleanup.callback(watcher.ended)
         else:
-            instruments = (bench or OpenBench()).instruments(header, None, experiment.light_at_analysers)
+            instruments = session.instruments_of(bench or OpenBench())
         outcome = session.measure(instruments, record, watcher.progress if watcher else None)
     if outcome is INTERRUPTED:
         raise KeyboardInterrupt
-    run = Run(header, to_columns(trials), outcome, calibration=session.model.calibration)
+    run = Run(session.header, to_columns(trials), outcome, calibration=session.model.calibration)
     return experiment.conclude(run, session.options)
 
 
@@ -136,8 +136,14 @@ class _Session:
             with self._stop.at_once():
                 if not isinstance(bench, OpenBench):
                     bench = cleanup.enter_context(closing(OpenBench(bench)))
-                instruments = bench.instruments(self.header, self._past, self._experiment.light_at_analysers)
+                instruments = self.instruments_of(bench)
             yield instruments
+
+    def instruments_of(self, bench: OpenBench) -> Instruments:
+        instruments = bench.instruments(self.header, self._past, self._experiment.light_at_analysers)
+        if self._past is None:
+            self.header = bench.with_arriving_state(self.header)
+        return instruments
 
     def measure(
         self,

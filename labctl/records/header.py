@@ -61,6 +61,8 @@ class Header(BaseModel):
     """Whether the counter is a power meter."""
     true_bloch: list[float] | None = None
     """In a dry run, the Bloch vector of the source."""
+    arriving_bloch: list[float] | None = None
+    """In a dry run with optics before the analysers, what they made of that state when the run began."""
     simulation_seed: int | None = None
     """In a dry run, the seed of what stays fixed on the bench. Runs of one `Lab` share it."""
     devices: dict[str, Identity] = Field(default_factory=dict)
@@ -69,8 +71,9 @@ class Header(BaseModel):
     @model_validator(mode="after")
     def _state_fits_bench(self) -> Self:
         size = 4 ** len(self.bench.arm) - 1
-        if self.true_bloch is not None and len(self.true_bloch) != size:
-            raise ValueError(f"true_bloch must have {size} components")
+        for name in ("true_bloch", "arriving_bloch"):
+            if (bloch := getattr(self, name)) is not None and len(bloch) != size:
+                raise ValueError(f"{name} must have {size} components")
         return self
 
     @property

@@ -32,7 +32,7 @@ class RunSummary:
     """Time on the bench; for a dry run, the time predicted."""
     settings: int
     true_bloch: Floats | None
-    """In a dry run, the state that was simulated."""
+    """In a dry run, the simulated state that reached the analysers when the run began."""
     experiment: str = "tomography"
     label: str | None = None
     note: str | None = None
@@ -86,7 +86,7 @@ class Run:
             *self.outcome,
             float(self.journalled["time_s"].max(initial=0.0)),
             len(np.unique(self.trials["setting"])),
-            None if header.true_bloch is None else np.array(header.true_bloch),
+            None if header.true_bloch is None else np.array(header.arriving_bloch or header.true_bloch),
             header.experiment,
             header.label,
             header.note,

@@ -15,6 +15,7 @@ from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
 from labctl.bench.fields import counts_field
 from labctl.bench.instruments import (
+    analyser_roles,
     device_names,
     device_ports,
     mounts_by_role,
@@ -59,9 +60,7 @@ class Checkup:
         self._bench, self._connections, self._gate_s = bench, connections, gate_s
         self._on_step, self._on_alarm = on_step, on_alarm
         self._ports = device_ports(bench)
-        self._analyser_roles = [
-            role(index, name) for index, arm in enumerate(bench.arm) for name in arm.mounts
-        ]
+        self._analyser_roles = analyser_roles(bench)
         self._findings: list[Finding] = []
         self._identities: dict[str, Identity] = {}
         self._silent: list[str] = []

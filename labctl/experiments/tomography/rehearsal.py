@@ -34,6 +34,6 @@ def rehearse_design(model: BenchModel, design_name: str) -> None:
         tracker.add(trial)
         tracker.settings += 1
     gain(outlook(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
-    estimate = Estimate(tracker.observations)
+    estimate = Estimate(tracker.observations, sight=tracker.sight)
     if estimate.expected_infidelity:
         draw_posterior(estimate.hedged_model, rng, draws=2)
