@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from drivers.errors import SettingsError, TransientError
 from drivers.protocols import Reading, Wiring
 from drivers.tags.engine import Bins, Correlator
-from drivers.tags.stream import DisorderError, Tagger
+from drivers.tags.stream import DisorderError, Tagger, Tags, Take
 
 # Nearer than this, a detector may still be dead from the partner that it saw in the true window.
 _NEAREST_DELAYED_PS = 100_000
@@ -24,22 +24,22 @@ class TagCounter:
         self._windows = windows(wiring, delays_ns, tick_ps)
         Correlator(self._channels, self._windows)
 
-    def count(self, tagger: Tagger, seconds: float) -> Reading:
-        """Take one gate."""
+    def count(self, tagger: Tagger, seconds: float, also: Take = lambda tags: None) -> Reading:
+        """Take one gate, whose tags are `also` handed on."""
         correlator = Correlator(self._channels, self._windows)
-        seconds = correlate_gate(tagger, seconds, correlator)
+
+        def take(tags: Tags) -> None:
+            correlator.add(tags)
+            also(tags)
+
+        try:
+            seconds = tagger.stream(seconds, take)
+        except DisorderError as error:
+            raise TransientError(f"{tagger}: {error}. Check the cable, and lower the count rate.") from error
         true, delayed = (
             {pair: int(counts[window]) for pair, counts in correlator.counts.items()} for window in (0, 1)
         )
         return Reading(seconds, correlator.singles, true, accidentals=delayed or None)
-
-
-def correlate_gate(tagger: Tagger, seconds: float, correlator: Correlator) -> float:
-    """Put one gate's tags through a correlator, and return the gate time really used."""
-    try:
-        return tagger.stream(seconds, correlator.add)
-    except DisorderError as error:
-        raise TransientError(f"{tagger}: {error}. Check the cable, and lower the count rate.") from error
 
 
 def windows(wiring: Wiring, delays_ns: Mapping[int, float], tick_ps: int) -> Bins:

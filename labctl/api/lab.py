@@ -12,6 +12,7 @@ from labctl.records.options import Options
 
 if TYPE_CHECKING:
     from drivers.protocols import Reading
+    from labctl.analysis.delays.result import Delays
     from labctl.analysis.optics.findings import Findings
     from labctl.analysis.result import Result
     from labctl.api.watching import ShowProgress
@@ -79,6 +80,17 @@ class Lab(Workbench):
             target=target,
             **keywords,
         )
+        return result
+
+    def delays(
+        self,
+        *,
+        range_ns: float | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> Delays:
+        """Find the coincidence peaks with a time tagger. They take effect once they are in the bench file."""
+        result: Delays = self.measure("delays", range_ns=range_ns, seconds=seconds, **keywords)
         return result
 
     def resume(

@@ -4,6 +4,7 @@ This module holds the slot, and the public package fills it when it is imported.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
 
@@ -15,6 +16,9 @@ class Presenter(Protocol):
 
     def result_figures(self, result: Any) -> dict[str, Any]:
         """Return matplotlib figures by name."""
+
+    def save_figure(self, result: Any, name: str, path: Path) -> None:
+        """Write one of those figures as an image file."""
 
 
 class Displayed:

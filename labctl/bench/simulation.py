@@ -15,7 +15,8 @@ from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount, PreparationTable
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
-from labctl.bench.instruments import Instruments, counter_settings, mount_settings
+from labctl.bench.instruments import Instruments, mount_settings
+from labctl.bench.tagging import added_delays_ns
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
 from simulators.settings import ArmFlaws
@@ -65,7 +66,7 @@ def simulated_bench(
         )
     counter = counter_driver_of(bench.counter)
     if counter.tick_ps and settings.cable_delay_ns is None:
-        added_ns = getattr(counter_settings(bench), "delay_ns", {})
+        added_ns = added_delays_ns(bench)
         settings = settings.model_copy(update={"cable_delay_ns": {c: -ns for c, ns in added_ns.items()}})
     if counter.sets_window and settings.delayed_window is None:
         settings = settings.model_copy(update={"delayed_window": bool(counter.tick_ps)})

@@ -20,6 +20,7 @@ COMMANDS = {
     "Set up a bench": {
         "init": "Write a bench file for your devices.",
         "check": "Test the instruments and the light.",
+        "delays": "Find the coincidence peaks, with a time tagger or in a file of tags.",
         "move": "Turn the plates to a setting, and leave them there.",
         "calibrate": "Measure the flaws of the analyser's optics.",
         "emulate": "Stand in for the instruments, to rehearse through the real drivers.",

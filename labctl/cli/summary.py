@@ -43,6 +43,11 @@ def print_result(result: Any, as_json: bool) -> None:
         return
     rows = _state_rows(result) if isinstance(result, Result) else result.rows
     stdout.print(grid([*rows, *_data_rows(result)]))
+    if lines := getattr(result, "bench_lines", ""):
+        stdout.print("\nPut these lines in the bench file, in place of any with the same keys:\n")
+        stdout.print(plain(lines, "bold"), soft_wrap=True)
+    if plot := getattr(result, "plot", None):
+        stdout.print(Text("\nPlot: ").append(plain(plot, "bold")), soft_wrap=True)
     if run and run.folder:
         stdout.print(Text("\nRun folder: ").append(plain(run.folder, "bold")), soft_wrap=True)
     print_remarks(result.warnings, result.notes)
@@ -106,7 +111,7 @@ def _data_rows(result: Any) -> list[tuple[str, str | Text]]:
     noun = getattr(result, "counted", "counts").removesuffix("s")
     data = f"{counted(result.photons, noun)} in {counted(result.trials, 'trial')}"
     if (run := result.run) is None:
-        return [("Data", data)]
+        return [("Data", data if result.trials else counted(result.photons, noun))]
     label = "Duration" if run.true_bloch is None else "Predicted duration"
     rows = [("Data", f"{data} at {counted(run.settings, 'setting')}"), (label, duration(run.seconds))]
     return [*rows, *([("Note", run.note)] if run.note else [])]

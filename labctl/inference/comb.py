@@ -19,15 +19,17 @@ _MOST_HISTOGRAMS = 4
 _HARMONIC_SHARE = 0.3
 
 
-def comb_period(histograms: Sequence[Integers]) -> float | None:
+def comb_period(histograms: Sequence[Integers], merged: int = 1) -> float | None:
     """Return the period, in bins, that the equally long histograms share; None if they show none.
 
     A comb shows in the spectrum of every quarter of a histogram, while a peak, however high, is in two at
-    most. So each line is judged by the quarter in which it is weakest.
+    most. So each line is judged by the quarter in which it is weakest. To save time, bins are `merged`
+    that many at a time.
     """
     fullest = [each for each in sorted(histograms, key=np.sum)[-_MOST_HISTOGRAMS:] if each.any()]
     if not fullest:
         return None
+    fullest = [each[: len(each) // merged * merged].reshape(-1, merged).sum(axis=1) for each in fullest]
     size = fft.next_fast_len(_PADDING * len(fullest[0]), real=True)
     weakest, whole = powers = np.zeros((2, size // 2 + 1))
     for counts in fullest:
@@ -46,7 +48,7 @@ def comb_period(histograms: Sequence[Integers]) -> float | None:
     # Each harmonic is found as precisely as the fundamental, which makes the high ones worth more.
     while harmonic * frequency < size / 4 and strong[round(harmonic * frequency)]:
         frequency, harmonic = _top_near(whole, round(harmonic * frequency)) / harmonic, 2 * harmonic
-    return float(size / frequency)
+    return float(merged * size / frequency)
 
 
 def _powers(counts: Integers, size: int) -> tuple[Floats, Floats]:

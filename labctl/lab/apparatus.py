@@ -7,9 +7,13 @@ from typing import TypeVar
 
 from drivers.errors import InstrumentError, TransientError
 from drivers.protocols import Instrument, Reading
+from drivers.tags.counting import TagCounter
+from drivers.tags.stream import Tagger, Tags, joined
 from labctl.base.errors import RunError
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments
+from labctl.bench.tagging import added_delays_ns
+from labctl.lab.experiment import GateTags
 from labctl.lab.interrupts import StopRequest
 from labctl.records.log import Log
 
@@ -31,6 +35,7 @@ class Apparatus:
         self.clock = instruments.clock
         self._mounts = instruments.mounts
         self._counter = instruments.counter
+        self._bench = bench
         self._wiring = bench.wiring
         self._max_rate_hz = bench.counter.max_rate_hz
         self._log = log
@@ -63,7 +68,23 @@ class Apparatus:
 
     def count(self, seconds: float) -> Reading:
         """Count for about that long. Raises `RunError` if a detector sees more light than it may."""
-        return self._retrying("count", lambda: self._count_once(seconds), [self._counter])
+        return self._retrying(
+            "count", lambda: self._count_once(self._counter.count, seconds), [self._counter]
+        )
+
+    def tag(self, seconds: float) -> tuple[Reading, GateTags]:
+        """Count likewise with a tagger, and keep the tags. They are held in memory."""
+        if not isinstance(tagger := self._counter, Tagger):
+            raise RunError(f"The counter ({tagger.identity.model}) gives no time tags.")
+        counter = TagCounter(self._wiring, added_delays_ns(self._bench), tagger.tick_ps)
+        chunks: list[Tags] = []
+
+        def count(seconds: float) -> Reading:
+            chunks[:] = [Tags.of([], [])]  # without those of an attempt that failed
+            return counter.count(tagger, seconds, lambda tags: chunks.append(joined(tags)))
+
+        reading = self._retrying("count", lambda: self._count_once(count, seconds), [self._counter])
+        return reading, GateTags(joined(*chunks), tagger.tick_ps)
 
     def _move_once(self) -> None:
         moving = [name for name in self._mounts if name in self._to_move]
@@ -83,12 +104,12 @@ class Apparatus:
         if len(moving) == len(self._mounts):
             self._all_read_s = self.clock.now_s()
 
-    def _count_once(self, seconds: float) -> Reading:
+    def _count_once(self, count: Callable[[float], Reading], seconds: float) -> Reading:
         if self._to_move:
             with self._stop.at_once():
                 self._recover(self._mounts.values())
                 self._move_once()
-        reading = self._counter.count(seconds)
+        reading = count(seconds)
         self._check_possible(reading)
         self._check_rate(reading)
         if self.clock.now_s() - self._all_read_s > _ANGLES_TRUSTED_S:

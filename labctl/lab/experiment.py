@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from drivers.tags.stream import Tags
 from labctl.base.formatting import counted, duration
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
@@ -34,6 +35,8 @@ class Step(NamedTuple):
     """For each arm, the Bloch axis to send to the transmitted port."""
     angles_deg: Mapping[str, float] | None = None
     """Mount readings by role, such as "arm1.hwp". They override `axes`, and other mounts stay."""
+    with_tags: bool = False
+    """Whether the gate should keep its time tags. Only a tagger can."""
 
     @property
     def moves(self) -> bool:
@@ -41,11 +44,20 @@ class Step(NamedTuple):
         return self.axes is not None or self.angles_deg is not None
 
 
+class GateTags(NamedTuple):
+    """The time tags of one gate, with no delays added, and the step of the tagger's clock."""
+
+    tags: Tags
+    tick_ps: int
+
+
 class Gate(NamedTuple):
     """One count: its line for the journal, and what it says about the state."""
 
     trial: Trial
     observations: Observations
+    tags: GateTags | None = None
+    """If the step asked for them. They are not in the journal, so a replayed gate has none."""
 
 
 class Readout(NamedTuple):

@@ -57,7 +57,7 @@ class Loop:
             move_s = recorder.move(step)
             gate_s = experiment.gate_s(step, move_s)
 
-        gate = recorder.count(min(gate_s, LONGEST_GATE_S))
+        gate = recorder.count(min(gate_s, LONGEST_GATE_S), step.with_tags)
         gate.trial.update(experiment.fields(), choose_s=round(choose_s, 7), move_s=round(move_s, 9))
         if experiment.waits_for_light and not self._guard.admits(gate):
             self._start_from(recorder.record.recall())

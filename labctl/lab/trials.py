@@ -65,10 +65,11 @@ class Recorder:
         """Put the mounts back where they were sent for an earlier trial."""
         self.apparatus.move({name: trial[commanded] for name, (commanded, _) in self._mount_fields.items()})
 
-    def count(self, seconds: float) -> Gate:
+    def count(self, seconds: float, with_tags: bool = False) -> Gate:
         """Count once, and return what would be the next trial."""
         began_s = self.elapsed_s()
-        self._reading = reading = self.apparatus.count(seconds)
+        reading, tags = self.apparatus.tag(seconds) if with_tags else (self.apparatus.count(seconds), None)
+        self._reading = reading
         time_s = self.elapsed_s()
         if self.apparatus.read_back_deg != self._read_back_deg:
             self._note_setting()
@@ -82,7 +83,7 @@ class Recorder:
             **reading_fields(reading),
             "count_s": round(time_s - began_s, 9),
         }
-        return Gate(trial, self.model.observations(trial))
+        return Gate(trial, self.model.observations(trial), tags)
 
     def append(self, trial: Trial) -> None:
         """Put a trial in the journal."""

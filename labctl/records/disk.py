@@ -54,11 +54,15 @@ def reserve(path: Path) -> None:
 
 def replace_json(path: Path, content: Mapping[str, Any]) -> None:
     """Write a JSON file whole or not at all."""
-    text = json.dumps(content, indent=2, allow_nan=False) + "\n"
+    replace_bytes(path, (json.dumps(content, indent=2, allow_nan=False) + "\n").encode())
+
+
+def replace_bytes(path: Path, content: bytes) -> None:
+    """Write a file whole or not at all."""
     partial = _partial(path)
     try:
         with partial.open("r+b" if partial.exists() else "wb") as file:
-            file.write(text.encode())
+            file.write(content)
             file.truncate()
             file.flush()
             sync(file.fileno())

@@ -1,5 +1,6 @@
 """How a result shows in Jupyter: as tables, so that plotting loads only for `figures()`."""
 
+from pathlib import Path
 from typing import Any
 
 from labctl.analysis.optics.findings import Findings
@@ -32,6 +33,15 @@ def result_figures(result: Any) -> dict[str, Any]:
     else:
         return {}
     return {plot.name: plot.figure for plot in page.plots}
+
+
+def save_figure(result: Any, name: str, path: Path) -> None:
+    """Write one figure of a result's report, in the format that the path's suffix names."""
+    from labctl.reports import style
+    from labctl.reports.contents import measurement_page
+
+    plots = {plot.name: plot for plot in measurement_page(result.measurement).plots}
+    style.save_figure(plots[name].figure, path)
 
 
 def _state_tables(result: Result) -> list[Table]:

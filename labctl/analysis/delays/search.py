@@ -17,6 +17,7 @@ Verdict = Literal["peak", "comb", "several", "none"]
 
 _WIDEST_PEAK_NS = 50.0
 _FEWEST_BINS_WIDE = 4
+_FINEST_COMB_NS = 0.08  # enough for a pump of 3 GHz
 
 
 @dataclass(frozen=True)
@@ -51,10 +52,15 @@ class Search:
     rivals_ns: dict[Pair, tuple[float, float]]
     """Where two of the peaks lie, for a pair that has several."""
 
+    @property
+    def accidentals(self) -> float:
+        """How many there are in all the histograms."""
+        return sum(float(floor.sum()) for floor in self.floors.values())
+
 
 def search(histograms: Histograms) -> Search:
     """Find the pump's rate, the peaks, and the delays and window that catch them."""
-    period = comb_period(list(histograms.counts.values()))
+    period = comb_period(list(histograms.counts.values()), max(int(_FINEST_COMB_NS / histograms.bin_ns), 1))
     widest = max(_WIDEST_PEAK_NS / histograms.bin_ns, _FEWEST_BINS_WIDE)
     found = {pair: find_peak(counts, period, widest) for pair, counts in histograms.counts.items()}
     floors = {pair: floor for pair, (_, floor) in found.items()}

@@ -1,0 +1,96 @@
+"""What a search for delays did not find, or found doubtful, in words."""
+
+from collections.abc import Iterable, Iterator
+
+from labctl.analysis.delays.search import PairFinding, Search
+from labctl.bench.description import Bench
+from labctl.inference.comb import FEWEST_TEETH
+from labctl.records.histograms import Histograms
+
+ENOUGH_ACCIDENTALS = 200
+"""With fewer in all the histograms, a comb may be there and not show."""
+
+_RATE_TOLERANCE = 1e-3  # moves the delayed window by a tenth of a nanosecond
+_CONTRADICTION_SIGMAS = 5.0
+
+
+def listed(channels: Iterable[int]) -> str:
+    """Write "channel 1", "channels 1 and 3" or "channels 1, 2 and 3"."""
+    *others, last = map(str, channels)
+    return f"channels {', '.join(others)} and {last}" if others else f"channel {last}"
+
+
+def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: bool) -> Iterator[str]:
+    """Say where a peak is missing or ambiguous. Two channels of a file need none if others tie them."""
+    silent = [channel for channel, count in histograms.singles.items() if not count]
+    if silent:
+        yield f"Nothing was counted on {listed(silent)}. Check the detector, its cable and its threshold."
+    for pair, places_ns in found.rivals_ns.items():
+        low, high = sorted(places_ns)
+        yield (
+            f"The histogram of {listed(pair)} has several peaks of like height, such as near {low:.1f} and "
+            f"{high:.1f} ns, so it gives no delay. Look for a reflection in a cable or fibre, or a threshold "
+            "that fires twice on one pulse."
+        )
+    for verdict in ("comb", "none"):
+        lacking = [
+            each
+            for each in found.pairs
+            if each.found == verdict
+            and not set(each.channels) & set(silent)
+            and (every_pair_counts or not set(each.channels) <= set(found.delays_ns))
+        ]
+        if lacking:
+            yield _no_peak(lacking, histograms)
+    if len(found.groups) > 1:
+        yield (
+            f"No peak ties {' to '.join(map(listed, found.groups))}, so the delays hold only within each of "
+            "those groups. Measure with the plates at a setting where every pair of detectors sees photons."
+        )
+    for each in found.pairs:
+        if each.position_ns is not None and each.fwhm_ns and each.position_std_ns:
+            first, second = each.channels
+            left_ns = each.position_ns + found.delays_ns[second] - found.delays_ns[first]
+            if abs(left_ns) > max(_CONTRADICTION_SIGMAS * each.position_std_ns, each.fwhm_ns / 2):
+                yield (
+                    f"With these delays, which follow the stronger peaks, that of {listed(each.channels)} is "
+                    f"{left_ns:+.2f} ns off. It may be crosstalk between the detectors, and not photon pairs."
+                )
+
+
+def _no_peak(lacking: list[PairFinding], histograms: Histograms) -> str:
+    pairs = ", ".join("&".join(map(str, each.channels)) for each in lacking)
+    where = f"within ±{histograms.range_ns:.4g} ns for channels {pairs}"
+    advice = "Check that pairs reach both detectors, count for longer, or widen --range-ns."
+    if lacking[0].found == "none":
+        return f"There is no peak {where}. {advice}"
+    return (
+        f"There is only a comb, and no peak, {where}: the light is pulsed, but no tooth stands above the "
+        f"others as photon pairs would make it. {advice}"
+    )
+
+
+def pump_warnings(found: Search, bench: Bench | None) -> Iterator[str]:
+    """Say where the bench file's pump is not the one that was seen."""
+    declared_hz, found_hz = bench.pump_rate_hz if bench else None, found.pump_rate_hz
+    if bench and found_hz and not (declared_hz and abs(declared_hz / found_hz - 1) < _RATE_TOLERANCE):
+        said = f"gives {declared_hz / 1e6:.6g} MHz" if declared_hz else "has no pump_rate_hz"
+        yield (
+            f"The pump is pulsed at {found_hz / 1e6:.6g} MHz, but the bench file {said}. Until that is "
+            "corrected, runs will take the wrong number of accidentals."
+        )
+    elif declared_hz and not found_hz and found.accidentals >= ENOUGH_ACCIDENTALS:
+        yield (
+            f"The bench file gives a pump of {declared_hz / 1e6:.6g} MHz, but the accidentals show no comb. "
+            "Check that the laser is pulsing. Dark counts or a slow detector can also hide a comb."
+        )
+
+
+def pump_words(found: Search, histograms: Histograms) -> str:
+    """Say what is known of the pump."""
+    if rate_hz := found.pump_rate_hz:
+        return f"Pulsed at {rate_hz / 1e6:.6g} MHz, or every {1e9 / rate_hz:.5g} ns"
+    if found.accidentals < ENOUGH_ACCIDENTALS:
+        return "Unknown: there are too few accidentals to show a comb"
+    slowest_mhz = 1e3 * FEWEST_TEETH / (2 * histograms.range_ns)
+    return f"Continuous, or pulsed at under {slowest_mhz:.2g} MHz"

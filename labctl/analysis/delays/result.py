@@ -1,0 +1,160 @@
+"""The result of `labctl delays`, for a run on a bench or for a file of time tags."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from labctl.analysis.delays.remarks import peak_warnings, pump_warnings, pump_words
+from labctl.analysis.delays.search import PairFinding, search
+from labctl.analysis.measurement import Measurement
+from labctl.analysis.runs import measurement_of
+from labctl.base.display import Displayed
+from labctl.base.errors import InputError
+from labctl.base.formatting import duration, with_error
+from labctl.bench.description import Bench
+from labctl.bench.toml_text import toml_value
+from labctl.inference.observations import observe
+from labctl.records.histograms import Histograms
+from labctl.records.progress import Row
+from labctl.records.run import Run, RunSummary
+
+PLOT_NAME = "delays.png"
+
+_VERDICTS = {"comb": "Only a comb", "several": "Several peaks", "none": "No peak"}
+
+
+class Delays(Displayed):
+    """The coincidence peaks, and the lines for the bench file that follow from them."""
+
+    kind = "delays"
+    counted = "tags"
+    origin = "a file of time tags"
+
+    def __init__(self, histograms: Histograms, bench: Bench | None = None) -> None:
+        self.histograms = histograms
+        self.search = found = search(histograms)
+        self.delays_ns = found.delays_ns
+        """The time to add to each channel's tags. A channel that has no peak with any other is absent."""
+        self.window_ns = found.window_ns
+        """The best full width of the coincidence window; None if there is no peak."""
+        self.pump_rate_hz = found.pump_rate_hz
+        """None if the accidentals show no comb."""
+        self.pairs = found.pairs
+        self.bench_lines = _bench_lines(self.delays_ns, self.window_ns, self.pump_rate_hz, bench)
+        self.warnings = [
+            *peak_warnings(found, histograms, every_pair_counts=bench is not None),
+            *pump_warnings(found, bench),
+        ]
+        self.notes: list[str] = []
+        self.photons, self.trials = sum(histograms.singles.values()), 0
+        self.run: RunSummary | None = None
+        self.file: Path | None = None
+        self.format: str | None = None
+        self.plot: Path | None = None
+        """The image of the histograms."""
+
+    @classmethod
+    def of_run(cls, run: Run, histograms: Histograms) -> Self:
+        """Return what a run's histograms show."""
+        bench = run.header.bench
+        result = cls(histograms, bench)
+        result.run, result.trials = run.summary, len(run.trials["trial"])
+        if not histograms.seconds:
+            result.warnings = [
+                "The run has no histograms: it ended before its first count, or their file is gone."
+            ]
+        elif run.folder:
+            result.plot = run.folder / PLOT_NAME
+        if result.window_ns and bench.counter.window_std_ns:
+            result.notes.append("With these lines the window is known exactly, so remove window_std_ns.")
+        if run.header.simulated:
+            result.notes.append(
+                "This is a dry run, so the delays are those of [simulation], not of your cables."
+            )
+        measurement_of(run, result)
+        return result
+
+    @classmethod
+    def of_file(cls, path: Path, form: str, histograms: Histograms, warnings: list[str]) -> Self:
+        """Return what the histograms of a file in that format show."""
+        result = cls(histograms)
+        result.file, result.format = path, form
+        result.warnings[:0] = warnings
+        result.notes.append("Channels are numbered as on the tagger's front panel, where a sync input is 0.")
+        Measurement(result, {}, observe(np.empty((0, 2)), np.empty((0, 2, 4))), np.empty((0, 1, 3)), (path,))
+        return result
+
+    def save_plot(self, path: Path | None) -> None:
+        """Draw the histograms in an image file. If it cannot be written, the findings still stand."""
+        self.plot = path
+        try:
+            if path:
+                Displayed.load_presenter().save_figure(self, "histograms", path)
+        except InputError as error:
+            self.plot = None
+            self.warnings.append(f"The histograms were not plotted. {error}")
+
+    @property
+    def rates_hz(self) -> dict[int, float]:
+        """Each channel's clicks per second."""
+        seconds = self.histograms.seconds
+        return {channel: count / seconds for channel, count in sorted(self.histograms.singles.items())}
+
+    @property
+    def rows(self) -> list[Row]:
+        """The findings in words."""
+        if not self.histograms.seconds:
+            return []
+        rows = [("File", f"{self.format}, {duration(self.histograms.seconds)} long")] if self.format else []
+        rows += [(f"Channel {channel}", f"{rate_hz:,.0f}/s") for channel, rate_hz in self.rates_hz.items()]
+        rows += [pair_row(each) for each in self.pairs]
+        rows += [("Best window", f"{self.window_ns:g} ns")] if self.window_ns else []
+        return [*rows, ("Pump", pump_words(self.search, self.histograms))]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
+        source = self.run.to_dict() if self.run else {"file": str(self.file), "format": self.format}
+        return source | {
+            "delays_ns": {str(channel): ns for channel, ns in self.delays_ns.items()},
+            "window_ns": self.window_ns,
+            "pump_rate_hz": self.pump_rate_hz,
+            "pairs": [asdict(each) | {"channels": list(each.channels)} for each in self.pairs],
+            "rates_hz": {str(channel): rate_hz for channel, rate_hz in self.rates_hz.items()},
+            "counted_s": self.histograms.seconds,
+            "tags": self.photons,
+            "bench_lines": self.bench_lines,
+            "plot": None if self.plot is None else str(self.plot),
+            "warnings": self.warnings,
+            "notes": self.notes,
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"Delays(delays_ns={self.delays_ns}, window_ns={self.window_ns}, "
+            f"pump_rate_hz={self.pump_rate_hz}, warnings={self.warnings!r})"
+        )
+
+
+def pair_row(pair: PairFinding) -> Row:
+    """Say what a pair's histogram shows."""
+    label = f"Channels {pair.channels[0]}&{pair.channels[1]}"
+    if pair.position_ns is None or pair.position_std_ns is None:
+        return label, _VERDICTS[pair.found]
+    return label, (
+        f"Peak at {with_error(pair.position_ns, pair.position_std_ns, '+')} ns, {pair.fwhm_ns:.2g} ns wide\n"
+        f"{pair.coincidences:,.0f} coincidences, {pair.accidentals:,.0f} of them by chance"
+    )
+
+
+def _bench_lines(
+    delays_ns: dict[int, float], window_ns: float | None, pump_rate_hz: float | None, bench: Bench | None
+) -> str:
+    lines = [f"pump_rate_hz = {pump_rate_hz / 1e6:.6g}e6  # at the top of the file"] if pump_rate_hz else []
+    if window_ns:
+        lines.append("[counter]")
+        if bench and bench.counter.driver == "tdc1":  # its own counters take no delays
+            lines.append("timestamps = true")
+        lines += [f"window_ns = {window_ns}", f"delay_ns = {toml_value(delays_ns)}"]
+    return "\n".join(lines)

@@ -1,0 +1,152 @@
+"""Find the coincidence peaks of a bench with a time tagger."""
+
+from pathlib import Path
+from typing import Annotated, ClassVar
+
+from pydantic import Field
+
+from drivers.tags.counting import peak_ps
+from drivers.tags.engine import Correlator
+from labctl.analysis.delays.remarks import ENOUGH_ACCIDENTALS
+from labctl.analysis.delays.result import Delays, pair_row
+from labctl.analysis.delays.search import Search, search
+from labctl.base.errors import InputError
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import linear_axis
+from labctl.bench.tagging import added_delays_ns, require_tagger
+from labctl.inference.comb import FEWEST_TEETH
+from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
+from labctl.records.folder import Outcome
+from labctl.records.histograms import (
+    DEFAULT_RANGE_NS,
+    LONGEST_RANGE_NS,
+    Histograms,
+    empty_histograms,
+    load_histograms,
+    save_histograms,
+)
+from labctl.records.options import Options
+from labctl.records.reader import Columns
+from labctl.records.run import Run
+
+_FILE_NAME = "histograms.npz"
+_FIRST_GATE_S = 0.1
+_MOST_TAGS_IN_GATE = 2e6
+_ENOUGH_COINCIDENCES = 500
+_FAINT_SHARE = 0.1
+# At the first, every pair of detectors sees the photons of any Bell state. The rest are for other states.
+_POLARIZATIONS_DEG = ((45.0, 0.0), (0.0, 45.0), (135.0, 90.0), (90.0, 135.0))
+
+
+class DelaysOptions(Options):
+    """The options of `labctl delays`."""
+
+    limits = ("seconds",)
+    default_limit: ClassVar[dict[str, float]] = {"seconds": 20.0}
+
+    range_ns: Annotated[float, Field(gt=0, le=LONGEST_RANGE_NS)] | None = None
+
+
+class FindDelays(Experiment[DelaysOptions]):
+    """Adds up histograms, turning the plates until every pair of detectors has a clear peak."""
+
+    name = "delays"
+    options_model = DelaysOptions
+    uses_calibration = False
+    waits_for_light = False  # until the delays are right, a lit bench has no coincidences
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._histograms: Histograms | None = None
+        self._found: Search | None = None
+        self._gates = 0
+
+    @classmethod
+    def planned(cls, options: DelaysOptions, model: BenchModel, dry_run: bool) -> DelaysOptions:
+        """Refuse a bench without tags or without pairs, and make room for the comb of a slow pump."""
+        bench = model.bench
+        require_tagger(bench)
+        if not bench.wiring.pairs:
+            raise InputError(
+                "This bench counts no coincidences, so it needs no delays. For heralded photons, add herald "
+                "and window_ns to [counter]."
+            )
+        comb_ns = 0.6 * FEWEST_TEETH * 1e9 / bench.pump_rate_hz if bench.pump_rate_hz else 0.0
+        range_ns = options.range_ns or min(max(DEFAULT_RANGE_NS, comb_ns), LONGEST_RANGE_NS)
+        return options.model_copy(update={"range_ns": range_ns})
+
+    def next_step(self) -> Step:
+        """Count for twice as long as so far. Move first, if a pair of detectors sees little."""
+        gate_s = _FIRST_GATE_S
+        if histograms := self._histograms:
+            rate_hz = max(sum(histograms.singles.values()), 1) / histograms.seconds
+            gate_s = min(2 * histograms.seconds, _MOST_TAGS_IN_GATE / rate_hz, LONGEST_GATE_S)
+        gate_s = min(gate_s, max((self.options.seconds or gate_s) - self.setup.elapsed_s(), _FIRST_GATE_S))
+        counts = self._coincidences()
+        moves = min(counts) <= _FAINT_SHARE * max(counts) if self._found else not self.setup.by_hand
+        angles_deg = _POLARIZATIONS_DEG[self._gates % len(_POLARIZATIONS_DEG)]
+        axes = [
+            linear_axis(angle_deg)
+            for angle_deg, _ in zip(angles_deg, self.setup.model.analysers, strict=False)
+        ]
+        return Step(gate_s, axes if moves else None, with_tags=True)
+
+    def learn(self, gate: Gate) -> None:
+        """Add the gate's tags to the histograms, and save those."""
+        assert gate.tags is not None
+        bench, (tags, tick_ps) = self.setup.model.bench, gate.tags
+        if self._histograms is None:
+            # Around the delays in use, so that a second search can look closely at a distant peak.
+            centres_ps = {pair: peak_ps(pair, added_delays_ns(bench)) for pair in bench.wiring.pairs}
+            range_ns = self.options.range_ns or DEFAULT_RANGE_NS
+            self._histograms = empty_histograms(bench.wiring.pairs, range_ns, tick_ps, centres_ps)
+        correlator = Correlator(bench.wiring.channels, self._histograms.bins)
+        correlator.add(tags)
+        self._histograms.add(correlator, gate.trial["seconds"])
+        if self.setup.folder:
+            save_histograms(self._histograms, self.setup.folder / _FILE_NAME)
+        self._gates += 1
+        self._found = search(self._histograms)
+
+    def replay(self, trials: Columns) -> None:
+        """Go on from the saved histograms, since the journal holds no tags."""
+        self._gates = len(trials["trial"])
+        self._histograms = _saved(self.setup.folder)
+        self._found = search(self._histograms) if self._histograms else None
+
+    def finished(self) -> Outcome | None:
+        """End early once every peak is clear, and there are enough accidentals to show a comb."""
+        clear = min(self._coincidences()) >= _ENOUGH_COINCIDENCES
+        if (
+            clear
+            and self._found
+            and (self._found.pump_rate_hz or self._found.accidentals >= ENOUGH_ACCIDENTALS)
+        ):
+            return Outcome("completed", "Found the peak of every pair of detectors.")
+        return super().finished()
+
+    def readout(self) -> Readout:
+        """Show each pair's peak so far."""
+        if not self._found:
+            return Readout({}, [])
+        delays_ns = {str(channel): ns for channel, ns in self._found.delays_ns.items()}
+        return Readout({"delays_ns": delays_ns}, [pair_row(each) for each in self._found.pairs])
+
+    @classmethod
+    def analyse(cls, run: Run, options: DelaysOptions) -> Delays:
+        """Search the saved histograms."""
+        return Delays.of_run(run, _saved(run.folder) or empty_histograms((), DEFAULT_RANGE_NS, 1, {}))
+
+    @classmethod
+    def conclude(cls, run: Run, options: DelaysOptions) -> Delays:
+        """Also plot them."""
+        result = cls.analyse(run, options)
+        result.save_plot(result.plot)
+        return result
+
+    def _coincidences(self) -> list[float]:
+        return [each.coincidences or 0.0 for each in self._found.pairs] if self._found else [0.0]
+
+
+def _saved(folder: Path | None) -> Histograms | None:
+    return load_histograms(folder / _FILE_NAME) if folder and (folder / _FILE_NAME).exists() else None
