@@ -57,7 +57,7 @@ class BeamGuard:
         """Return whether a gate is data. If not, any pause is over, and the journal may have void trials."""
         previous, is_repeat = self._previous, self._repeat
         self._previous, self._repeat = None, False
-        trial, observations = gate
+        trial, observations = gate.trial, gate.observations
         setting = trial["setting"]
         if setting != self._dark_setting and self._source.is_dark(
             observations, trial["seconds"], setting, self._dark_settings_in_a_row
