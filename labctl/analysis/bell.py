@@ -2,16 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from labctl.analysis.statements import FALSE_ALARM, chi_square_in_words, quantity_dict, whole_if_whole
+from labctl.analysis.statements import (
+    FALSE_ALARM,
+    chi_square_in_words,
+    quantity_dict,
+    whole_if_whole,
+    with_interval,
+)
 from labctl.base.arrays import Floats
+from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.formatting import with_error
 from labctl.inference.chsh import Cells, Choices, Chsh, chsh, consistency_test, gather_cells
 from labctl.inference.diagnostics import Test
 from labctl.inference.observations import Observations
+from labctl.records.run import RunSummary
 
 BASIS_PAIRS = ("a,b", "a,b'", "a',b", "a',b'")
 
@@ -21,7 +30,7 @@ _QUANTUM_LIMIT = 8**0.5
 
 
 @dataclass(kw_only=True, repr=False)
-class BellResult:
+class BellResult(Displayed):
     """The CHSH value S. `s`, `s_std`, `correlations` and `violates` are those of the raw counts."""
 
     raw: Chsh
@@ -35,6 +44,9 @@ class BellResult:
     trials: int
     warnings: list[str]
     notes: list[str]
+    run: RunSummary | None = None
+    kind: ClassVar[str] = "bell"
+    counted: ClassVar[str] = "pairs"
 
     @property
     def s(self) -> float:
@@ -78,6 +90,19 @@ class BellResult:
             f"{'+−'[sign < 0]} E({pair})" for sign, pair in zip(self.raw.signs, BASIS_PAIRS, strict=True)
         )
         return " ".join(terms).removeprefix("+ ")
+
+    @property
+    def rows(self) -> list[tuple[str, str]]:
+        """The figures as a summary lists them, each with its name."""
+        rows = [("S, raw", with_interval(self.raw.s)), ("", self.verdict)]
+        if self.corrected:
+            rows.append(("S, less accidentals", with_interval(self.corrected.s)))
+        rows += [("", ""), ("S is", self.formula)]
+        correlations = zip(BASIS_PAIRS, self.correlations, self.raw.correlations_std, strict=True)
+        rows += [(f"E({pair})", with_error(value, std, "+")) for pair, value, std in correlations]
+        names = iter(("a", "a'", "b", "b'"))
+        bases = [", ".join(f"{next(names)} = {_in_words(axis)}" for axis in arm) for arm in self.axes]
+        return [*rows, ("Polarizations", "\n".join(bases)), ("", "")]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
@@ -143,6 +168,14 @@ def _basis_axes(axes: Floats, choices: Choices) -> Floats:
     return np.asarray((sums / np.linalg.norm(sums, axis=2, keepdims=True)).round(12) + 0.0)
 
 
+def _in_words(axis: Floats) -> str:
+    """Give a linear polarization by its angle from H, and any other by its Bloch axis."""
+    x, y, z = axis.tolist()
+    if abs(y) < 0.05:
+        return f"linear at {np.degrees(np.arctan2(x, z)) / 2:z.1f}°"
+    return f"({x:z.2f}, {y:z.2f}, {z:z.2f})"
+
+
 def _chsh_dict(result: Chsh) -> dict[str, Any]:
     return quantity_dict("s", result.s) | {
         "correlations": result.correlations.tolist(),
@@ -155,12 +188,11 @@ def _chsh_dict(result: Chsh) -> dict[str, Any]:
 def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells, fit: Test, steady_source: bool) -> list[str]:
     warnings = []
     if fit.p_value < FALSE_ALARM:
-        flaw, causes = "One arm's outcomes depend on the other arm's basis", "unequal detectors"
-        if steady_source:
-            flaw, causes = "The totals of the counts change from basis to basis", "a drifting source"
+        cause = "a drifting source" if steady_source else "unequal detectors"
         warnings.append(
-            f"{flaw} by more than counting noise ({chi_square_in_words(fit)}). This can shift S by more than "
-            f"its error bar. Look for {causes}, or for a beam that moves as the optics turn."
+            "The counts in one arm depend on the other arm's basis by more than counting noise "
+            f"({chi_square_in_words(fit)}). This can shift S by more than its error bar. Look for {cause}, "
+            "or for a beam that moves as the optics turn."
         )
     if not cells.variance.any() and (fewest := cells.counts.sum(axis=1).min()) < _FEWEST_PAIRS:
         warnings.append(f"One correlation rests on only {fewest:g} pairs, so the error bar is rough.")

@@ -3,19 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from labctl.analysis.statements import FALSE_ALARM, chi_square_in_words, quantity_dict, whole_if_whole
+from calibration.elements import ElementName, fringe_period_deg, label
+from labctl.analysis.statements import (
+    FALSE_ALARM,
+    chi_square_in_words,
+    quantity_dict,
+    whole_if_whole,
+    with_interval,
+)
 from labctl.base.arrays import Floats
+from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.formatting import decimals
 from labctl.inference.diagnostics import Test
 from labctl.inference.fringe import FringeFit, Points, determines_fringe, fit_fringe
 from labctl.inference.observations import Observations
-
-PERIODS_DEG = {"hwp": 90.0, "qwp": 90.0, "polarizer": 180.0}
-"""By the element that turns. A QWP's fringe has this single period only in linearly polarized light."""
+from labctl.records.run import RunSummary
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,16 +80,35 @@ class Fringe:
 
 
 @dataclass(kw_only=True)
-class ScanResult:
+class ScanResult(Displayed):
     """The fringes of a scan."""
 
     fringes: list[Fringe]
-    element: str
-    """What turned: hwp, qwp or polarizer."""
+    element: ElementName
+    """What turned."""
     trials: int
     photons: float
     warnings: list[str]
     notes: list[str]
+    run: RunSummary | None = None
+    kind: ClassVar[str] = "scan"
+
+    @property
+    def rows(self) -> list[tuple[str, str]]:
+        """The figures as a summary lists them, each with its name."""
+        rows = []
+        for fringe in self.fringes:
+            raw, test, places = fringe.raw, fringe.fit, decimals(fringe.raw.maximum_std_deg)
+            rows += [("Fringe", fringe.name)] if fringe.name else []
+            rows.append(("Visibility, raw", with_interval(raw.visibility)))
+            rows += (
+                [("Less background", with_interval(fringe.corrected.visibility))] if fringe.corrected else []
+            )
+            maximum = f"{raw.maximum_deg:z.{places}f}° ± {raw.maximum_std_deg:.{places}f}°"
+            rows.append(("Maximum", f"{label(self.element)} at {maximum}, and every {raw.period_deg:g}°"))
+            rows += [("Fit", chi_square_in_words(test))] if test.dof else []
+            rows.append(("", ""))
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
@@ -99,7 +125,7 @@ class ScanResult:
 def analyse_scan(
     data: Observations,
     angles_deg: Floats,
-    element: str,
+    element: ElementName,
     *,
     fixed: Sequence[str] | None = None,
     ports: Sequence[str] = ("",),
@@ -110,7 +136,7 @@ def analyse_scan(
     warning, and `InputError` is raised if that leaves none.
     """
     groups = np.array([""] * len(angles_deg) if fixed is None else fixed)
-    period_deg, counted = PERIODS_DEG[element], np.flatnonzero(data.exposure.any(axis=0))
+    period_deg, counted = fringe_period_deg(element), np.flatnonzero(data.exposure.any(axis=0)).tolist()
     fringes, warnings = [], []
     for group in dict.fromkeys(groups.tolist()):
         for port in counted:

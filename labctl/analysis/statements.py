@@ -1,7 +1,8 @@
-"""Figures as results give them, in JSON and in warnings."""
+"""Figures as results give them, in JSON and in words."""
 
 from typing import Any
 
+from labctl.base.formatting import interval, with_error
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
 
@@ -16,6 +17,12 @@ def quantity_dict(name: str, quantity: Quantity) -> dict[str, Any]:
         f"{name}_std": quantity.std,
         f"{name}_interval": [quantity.low, quantity.high],
     }
+
+
+def with_interval(quantity: Quantity) -> str:
+    """Write a figure with its standard error and its 95 % interval."""
+    bounds = interval(quantity.low, quantity.high, quantity.std)
+    return f"{with_error(quantity.value, quantity.std):<19}  95 %: {bounds}"
 
 
 def whole_if_whole(count: float) -> float:

@@ -1,18 +1,26 @@
-"""Work out the result of a table of counts."""
+"""Work out the result of a table of counts: a state, a Bell test's S, or the fringes of a scan."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from labctl.analysis.bell import BellResult, analyse_bell_test
 from labctl.analysis.checks import assumptions_of, warnings_of
+from labctl.analysis.fringes import ScanResult, analyse_scan
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
+from labctl.inference.chsh import find_choices, gather_cells
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
-from labctl.tables.flat import flat_columns
+from labctl.tables.flat import trial_columns
 from labctl.tables.options import TableOptions
-from labctl.tables.table import Table
+from labctl.tables.table import PORTS, Table
+
+_HALF_A_BELL_TEST = 8  # pairs of outcomes: as many as two coarse fringes have
 
 
 def analyse_table(
@@ -21,33 +29,68 @@ def analyse_table(
     options: TableOptions,
     estimator: str | None = None,
     target: StateLike | None = None,
-) -> Measurement:
-    """Return the measurement that a table makes. If it determines no state, its result says why."""
-    trials, arms, _ = table.axes.shape
+) -> Measurement[Any]:
+    """Return the measurement that a table makes. If it gives no result, it has a `Result` that says why."""
     estimator = check_estimator(estimator or "mle")
-    if target is not None:
-        parse_state(target, arms)
-    estimate: Estimate | InputError
+    warnings = table.warnings + warnings_of(options.calibration)
+    notes = [*table.reading, *dict.fromkeys(table.notes), *assumptions_of(options.calibration)]
+    found: Estimate | BellResult | ScanResult | InputError
     try:
-        estimate = Estimate(table.observations, estimator, table.perturbed)
+        found = _bell_test(table) or _state_or_scan(table, estimator)
     except InputError as undetermined:
         # A wrong convention or a column that went unread is the usual cause.
-        estimate = InputError(" ".join([str(undetermined), *table.notes]))
-    result = Result(
-        estimate,
-        trials=trials,
-        photons=photons_seen(table.observations),
-        analysers=options.analysers(arms),
-        target=target,
-        warnings=table.warnings + warnings_of(options.calibration),
-        notes=[*dict.fromkeys(table.notes), *assumptions_of(options.calibration)],
-    )
+        found = InputError(" ".join([str(undetermined), *table.reading, *table.notes]))
+    trials, arms, _ = table.axes.shape
+    result: Any = found
+    if isinstance(found, BellResult | ScanResult):
+        found.warnings[:0], found.notes[:0] = warnings, notes
+        if target is not None:
+            found.notes.append("--target has no effect: these settings determine no state.")
+    else:
+        if target is not None:
+            parse_state(target, arms)
+        result = Result(
+            found,
+            trials=trials,
+            photons=photons_seen(table.observations),
+            analysers=options.analysers(arms),
+            target=target,
+            warnings=warnings,
+            notes=notes,
+        )
     return Measurement(
         result,
-        flat_columns(table),
+        trial_columns(table, as_scan=isinstance(found, ScanResult)),
         table.observations,
         table.axes,
         tuple(paths),
         table.labels,
         calibration=options.calibration,
+    )
+
+
+def _bell_test(table: Table) -> BellResult | None:
+    """Return the result of a table with two bases in each arm, if it is meant as a Bell test."""
+    choices = find_choices(table.axes) if table.axes.shape[1] == 2 else None
+    if choices is None:
+        return None
+    counted = np.count_nonzero(gather_cells(table.observations, table.axes, choices).exposure)
+    # Among H, V, D, A, R and L alone, such rows are more likely an unfinished tomography, or four fringes.
+    only_named_states = np.all(np.abs(table.axes).max(axis=2) > 0.99)
+    if counted <= _HALF_A_BELL_TEST or (only_named_states and counted < 16):
+        return None
+    result = analyse_bell_test(table.observations, table.axes, choices, perturbed=table.perturbed)
+    return None if only_named_states and not result.violates else result
+
+
+def _state_or_scan(table: Table, estimator: str) -> Estimate | ScanResult:
+    scan, data = table.scan, table.observations
+    if scan is None or not scan.is_linear:
+        try:
+            return Estimate(data, estimator, table.perturbed)
+        except InputError:
+            if scan is None:
+                raise
+    return analyse_scan(
+        data, scan.angles_deg, scan.element, fixed=scan.fixed, ports=PORTS[table.axes.shape[1]]
     )

@@ -1,9 +1,12 @@
 """`labctl.load`: a run folder or files of counts, with their result."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
@@ -16,13 +19,15 @@ from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.run import read_run
 from labctl.tables.options import TableOptions
-from labctl.tables.read import read_each, read_tables
+from labctl.tables.read import read_each, read_object, read_tables
 
 PathLike = str | os.PathLike[str]
 
+_KINDS = {dict: "dictionary", np.ndarray: "array"}
+
 
 def load(
-    path: PathLike | Iterable[PathLike],
+    path: PathLike | Iterable[PathLike] | Mapping[Any, Any] | ArrayLike,
     *,
     estimator: str | None = None,
     target: StateLike | None = None,
@@ -31,12 +36,21 @@ def load(
 ) -> Measurement:
     """Read and analyse a run folder, a file of counts, or several files that measure one state.
 
+    In place of a path it takes the counts themselves: a dictionary such as ``{"HH": 4356, "HV": 220, ...}``,
+    a DataFrame, or a list or array with ``order="HVDARL"``. Counts of a Bell test or a scan give its result.
+
     `estimator`, `target` and `calibration` replace a run's own. The other keywords are the options of
     `labctl analyze`, such as ``columns={"counts": "C4"}``, ``where={"sample": "a"}`` or ``r_sign=-1``.
     Files that determine no state raise `InputError`. A run that stopped too early loads, to show its trials.
     """
-    paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
     options = TableOptions(calibration=_calibration(calibration), **table_options)
+    source = list(path) if isinstance(path, Iterator) else path
+    paths = _as_paths(source)
+    if paths is None:
+        table = read_object(source, Path(f"the {_KINDS.get(type(source), type(source).__name__)}"), options)
+        measurement = analyse_table(table, [], options, estimator, target)
+        require_state(measurement)
+        return measurement
     if runs := [each for each in paths if is_run(each)]:
         if len(paths) > 1:
             raise InputError(
@@ -64,14 +78,21 @@ def load_each(
     ]
 
 
+def has_result(measurement: Measurement[Any]) -> bool:
+    """Say whether a measurement gives a state, or all else that its settings are able to give."""
+    result = measurement.result
+    return not isinstance(result, Result) or result.has_estimate or bool(result.blind_spot)
+
+
 def require_state(measurement: Measurement[Any]) -> None:
     """Refuse a measurement that determines no state, naming its paths and what is unmeasured."""
-    if not isinstance(measurement.result, Result) or measurement.result.blind_spot:  # it has all it can have
+    if has_result(measurement):
         return
     try:
         _ = measurement.result.estimate
     except InputError as undetermined:
-        raise InputError(f"{', '.join(map(str, measurement.paths))}: {undetermined}") from None
+        place = ", ".join(map(str, measurement.paths))
+        raise InputError(f"{place}: {undetermined}" if place else str(undetermined)) from None
 
 
 def is_run(path: Path) -> bool:
@@ -89,6 +110,16 @@ def _load_run(
     for_files = (name for name in vars(options) if name != "calibration")
     measurement.result.notes += options.idle(f"{path} is a run, which describes itself", *for_files)
     return measurement
+
+
+def _as_paths(source: Any) -> list[Path] | None:
+    """Return the paths that a source names, or None if it holds the counts itself."""
+    if isinstance(source, str | os.PathLike):
+        return [Path(source)]
+    is_table = isinstance(source, Mapping) or hasattr(source, "columns") or getattr(source, "ndim", 1) != 1
+    if is_table or not isinstance(source, Iterable):
+        return None
+    return list(map(Path, source)) if all(isinstance(each, str | os.PathLike) for each in source) else None
 
 
 def _calibration(source: PathLike | Calibration | None) -> Calibration | None:

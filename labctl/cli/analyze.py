@@ -22,8 +22,8 @@ def analyze(
     *,
     table: TableOptions,
 ) -> None:
-    """Estimate the state from a run or a file of counts. Several paths give one table of results."""
-    from labctl.api.loading import load, load_each, require_state
+    """Work out the state, Bell test or fringes of a run or a file of counts. Several paths give a table."""
+    from labctl.api.loading import has_result, load, load_each, require_state
     from labctl.cli.comparison import print_comparison
     from labctl.cli.summary import print_result
 
@@ -35,7 +35,7 @@ def analyze(
         require_state(measurements[0])
         print_result(measurements[0].result, as_json)
         return
-    determined = [each.result.has_estimate or bool(each.result.blind_spot) for each in measurements]
+    determined = list(map(has_result, measurements))
     if not any(determined):
         try:
             require_state(measurements[0])

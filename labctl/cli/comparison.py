@@ -2,21 +2,31 @@
 
 from collections.abc import Sequence
 from math import isnan
+from typing import Any
 
 from rich.measure import Measurement as Extent
 from rich.table import Table
 
+from labctl.analysis.bell import BellResult
+from labctl.analysis.fringes import ScanResult
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_errors
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, with_error, with_errors
 from labctl.cli.output import plain, print_json, stdout
 from labctl.cli.remarks import print_remarks
 
 _QUANTITIES = ("fidelity", "purity", "concurrence")
-_COLUMNS = (*BLOCH_NAMES, *map(QUANTITY_NAMES.__getitem__, _QUANTITIES), "Counts", "Chi-square (dof)")
+_COLUMNS = (
+    *BLOCH_NAMES,
+    *map(QUANTITY_NAMES.__getitem__, _QUANTITIES),
+    "S",
+    "Visibility",
+    "Counts",
+    "Chi-square (dof)",
+)
 
 
-def print_comparison(measurements: Sequence[Measurement], as_json: bool) -> None:
+def print_comparison(measurements: Sequence[Measurement[Any]], as_json: bool) -> None:
     """Print a row for each result and then their warnings, or a JSON object with the list of results."""
     results = [(str(each.paths[0]), each.result) for each in measurements]
     if as_json:
@@ -51,9 +61,16 @@ def _by_message(remarks: Sequence[tuple[str, list[str]]]) -> list[str]:
     ]
 
 
-def _cells(result: Result) -> dict[str, str]:
+def _cells(result: Any) -> dict[str, str]:
     cells = {"Counts": f"{result.photons:,.0f}"}
-    if not (result.has_estimate or result.blind_spot):
+    if isinstance(result, BellResult):
+        return cells | {"S": with_error(result.s, result.s_std)}
+    if isinstance(result, ScanResult):
+        lines = (
+            f"{each.name}  {with_error(each.visibility, each.visibility_std)}" for each in result.fringes
+        )
+        return cells | {"Visibility": "\n".join(lines)}
+    if not isinstance(result, Result) or not (result.has_estimate or result.blind_spot):
         return cells
     if result.arms == 1:
         components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)

@@ -27,41 +27,92 @@ _OPTIONS = {
     "calibration": Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="Read the plate angles through this calibration.", show_default=False
+            metavar="FILE",
+            help="Take the angles as readings of the mounts that this file calibrates.",
+            show_default=False,
         ),
     ],
     "columns": Annotated[
         list[str] | None,
-        _option("--column", "ROLE=NAME", "Give a column its role, by name or number. Repeatable."),
+        _option(
+            "--column",
+            "ROLE=NAME",
+            "Say what a column holds, as in counts=APD or setting=2. Give it once for each column.",
+        ),
     ],
     "where": Annotated[
-        list[str] | None, _option("--where", "NAME=VALUE", "Keep only the rows with this value. Repeatable.")
+        list[str] | None,
+        _option("--where", "NAME=VALUE", "Read only the rows that have this value in this column."),
     ],
-    "rates": Annotated[bool, _option("--rates", None, "The values are counts per second.")],
-    "seconds": Annotated[float | None, _option("--seconds", "T", "The counting time of every row.")],
+    "order": Annotated[
+        str | None,
+        _option(
+            "--order",
+            "SETTINGS",
+            "Name the settings of a bare list or grid: HVDARL, a list such as HH,HV,VV,..., or james.",
+        ),
+    ],
+    "transpose": Annotated[
+        bool, _option("--transpose", None, "Take a grid's columns, not its rows, as the first photon.")
+    ],
+    "aliases": Annotated[
+        list[str] | None,
+        _option(
+            "--alias", "NAME=STATE", "Say which of H, V, D, A, R and L a name in the file means, as in S=V."
+        ),
+    ],
+    "rates": Annotated[bool, _option("--rates", None, "Take the values as counts per second.")],
+    "seconds": Annotated[float | None, _option("--seconds", "T", "Give the counting time of every row.")],
     "noise": Annotated[
         float | None,
-        _option("--noise", "STD", "The standard error of a meter's readings."),
+        _option("--noise", "STD", "Take the values as a meter's readings, each with this standard error."),
     ],
     "window_ns": Annotated[
-        float | None, _option("--window-ns", "W", "Include the accidentals that a Kwiat file's singles give.")
+        float | None,
+        _option("--window-ns", "W", "Work out the accidentals from the singles and this coincidence window."),
     ],
-    "decimal": Annotated[str | None, _option("--decimal", "point|comma", "The decimal mark, if unclear.")],
-    "encoding": Annotated[str | None, _option("--encoding", "NAME", "A code page other than Windows-1252.")],
-    "sheet": Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")],
+    "decimal": Annotated[
+        str | None, _option("--decimal", "MARK", "Say whether the decimal mark is a point or a comma.")
+    ],
+    "encoding": Annotated[
+        str | None, _option("--encoding", "NAME", "Name the text encoding, if it is not recognised.")
+    ],
+    "sheet": Annotated[
+        str | None,
+        _option("--sheet", "NAME", "Choose a sheet of a workbook, or an entry of a JSON or .npz file."),
+    ],
     "plate_order": Annotated[
-        str | None, _option("--plate-order", "qwp,hwp|hwp,qwp", "As the light meets them.", _CONVENTIONS)
+        str | None,
+        _option(
+            "--plate-order", "ORDER", "Give hwp,qwp if the light meets the HWP before the QWP.", _CONVENTIONS
+        ),
     ],
-    "sense": Annotated[int | None, _option("--sense", "1|-1", "-1 negates the angles.", _CONVENTIONS)],
+    "sense": Annotated[
+        int | None, _option("--sense", "1|-1", "Give -1 if the angles run the other way round.", _CONVENTIONS)
+    ],
     "retardance_sign": Annotated[
-        int | None, _option("--retardance-sign", "1|-1", "-1 for a plate diag(1, exp(-iδ)).", _CONVENTIONS)
+        int | None,
+        _option(
+            "--retardance-sign",
+            "1|-1",
+            "Give -1 if a plate's Jones matrix is diag(1, exp(-iδ)).",
+            _CONVENTIONS,
+        ),
     ],
-    "r_sign": Annotated[int | None, _option("--r-sign", "1|-1", "-1 for R = (1, -i)/√2.", _CONVENTIONS)],
+    "r_sign": Annotated[
+        int | None, _option("--r-sign", "1|-1", "Give -1 if the file's R is (1, -i)/√2.", _CONVENTIONS)
+    ],
     "singles_order": Annotated[
         str | None,
-        _option("--singles-order", "abab|aabb", "The arms of a Kwiat file's singles.", _CONVENTIONS),
+        _option(
+            "--singles-order",
+            "abab|aabb",
+            "Give aabb if a Kwiat file lists both singles of the first arm first.",
+            _CONVENTIONS,
+        ),
     ],
 }
+_SWITCHES = ("rates", "transpose")
 
 
 def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -69,7 +120,10 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "table"]
     added = [
         inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=False if name == "rates" else None, annotation=kind
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=False if name in _SWITCHES else None,
+            annotation=kind,
         )
         for name, kind in _OPTIONS.items()
     ]
@@ -81,6 +135,7 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
         given = {name: arguments.pop(name) for name in _OPTIONS}
         given["columns"] = _pairs(given["columns"], "--column", "ROLE=NAME")
         given["where"] = _pairs(given["where"], "--where", "NAME=VALUE")
+        given["aliases"] = _pairs(given["aliases"], "--alias", "NAME=STATE")
         given["calibration"] = given["calibration"] and load_calibration(given["calibration"])
         for name in ("plate_order", "singles_order", "decimal"):
             given[name] = given[name] and given[name].lower().replace(" ", "")

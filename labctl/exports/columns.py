@@ -18,7 +18,7 @@ _COUNTED = ("trial", "setting", "counts", *PORTS[1], *PORTS[2])
 
 def port_names(measurement: Measurement) -> list[str]:
     """Name the observations' ports. A run has only those that are wired, such as tt and rt."""
-    names = PORTS[measurement.result.arms]
+    names = PORTS[measurement.axes.shape[1]]
     if measurement.header is None or len(names) == 2:
         return list(names[: measurement.observations.counts.shape[1]])
     wired = ("tr"[: len(arm.channels)] for arm in measurement.header.bench.arm)
@@ -29,20 +29,25 @@ def as_table(measurement: Measurement) -> Table:
     """Return a run or a table with its ports in the places that `PORTS` gives them."""
     data = measurement.observations
     if data.counts.shape[1] > 1:
-        outcomes = PORTS[measurement.result.arms]
+        outcomes = PORTS[measurement.axes.shape[1]]
         data = spread_ports(data, [outcomes.index(port) for port in port_names(measurement)], len(outcomes))
     return Table(data, measurement.axes, list(measurement.labels), measurement.trials.get("seconds"))
 
 
 def export_columns(measurement: Measurement) -> Columns:
     """Return the model's columns, and after them a run's journal or a table's labels."""
-    columns: Columns = flat_columns(as_table(measurement)) | measurement.trials
-    arms = measurement.result.arms
+    if measurement.header is None:  # A table's trials are its model already.
+        columns: Columns = dict(measurement.trials)
+    else:
+        columns = flat_columns(as_table(measurement)) | measurement.trials
+    arms = measurement.axes.shape[1]
     for name in (name for arm in range(arms) for name in arm_fields(arm, arms).measured):
         columns.pop(name, None)  # x, y and z hold them, under the calibration that is now in use
     for name, values in columns.items():
         if (name in _COUNTED or name.startswith("counts_")) and np.all(values % 1 == 0):
             columns[name] = values.astype(np.int64)
     if measurement.labels:
-        columns["label"] = np.array(measurement.labels, dtype=object)
+        columns["setting_name" if "label" in columns else "label"] = np.array(
+            measurement.labels, dtype=object
+        )
     return columns

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.result import Result
 from labctl.base.errors import InputError
 from labctl.exports import writers
 from labctl.exports.columns import as_table, export_columns
@@ -22,8 +23,13 @@ def format_of(path: Path) -> str:
 def write_export(measurement: Measurement, path: Path) -> list[str]:
     """Write the file whole or not at all, and return warnings about what its format cannot hold."""
     form, result = format_of(path), measurement.result
-    if not result.trials:
-        raise InputError(f"{measurement.paths[0]} has no trials, so there is nothing to export.")
+    if not len(measurement.observations.counts):
+        raise InputError(
+            f"{next(iter(measurement.paths), 'The run')} has no trials, so there is nothing to export."
+        )
+    is_state = isinstance(result, Result)
+    if form == "Kwiat JSON" and not is_state:
+        raise InputError("Kwiat JSON holds the counts of a tomography. Export this measurement as .csv.")
     warnings: list[str] = []
     with writers.whole_file(path) as partial:
         if form == "Kwiat JSON":
@@ -34,7 +40,8 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
         else:
             write = writers.write_parquet if form == "Parquet" else writers.write_netcdf
             write(partial, export_columns(measurement), result.to_dict())
-    if form in ("CSV", "Kwiat JSON") and result.has_estimate and result.estimate.calibration_infidelity:
+    has_estimate = is_state and result.has_estimate
+    if form in ("CSV", "Kwiat JSON") and has_estimate and result.estimate.calibration_infidelity:
         warnings.append(
             "The file does not hold the calibration's uncertainty, so error bars computed from it cover "
             "counting statistics alone."

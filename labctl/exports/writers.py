@@ -23,9 +23,10 @@ _FORMULA_START = re.compile(r"""(?:^|(?<=;))(?=[\s"]*[=+\-@＝＋－＠])""")
 
 @contextmanager
 def whole_file(path: Path) -> Iterator[Path]:
-    """Give a path to write to, and move the file into place only if all went well."""
+    """Give a path to write to, making its folder, and move the file into place only if all went well."""
     partial = path.with_name(f"{path.name}.{os.getpid()}.tmp")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         partial.replace(path)
     except OSError as error:
@@ -61,7 +62,7 @@ def write_netcdf(path: Path, columns: Columns, result: Mapping[str, Any]) -> Non
         name: ("trial", values.astype(float) if values.dtype.kind == "i" and name != "trial" else values)
         for name, values in columns.items()
     }
-    for part, matrix in (result["rho"] or {}).items():
+    for part, matrix in (result.get("rho") or {}).items():
         basis = ["H", "V"] if len(matrix) == 2 else ["HH", "HV", "VH", "VV"]
         variables |= {"row": basis, "column": basis, f"rho_{part}": (("row", "column"), np.array(matrix))}
     dataset = _extra("xarray", "netcdf").Dataset(variables, attrs={"labctl": json.dumps(result)})

@@ -82,7 +82,8 @@ def gather_cells(data: Observations, axes: Floats, choices: Choices) -> Cells:
     efficiency = 4 * np.linalg.norm(operators[..., 1:, 1:], axis=(2, 3))
     counted = data.exposure > 0
     parts = data.counts, data.exposure * efficiency, data.background, data.variance
-    return Cells(*(np.bincount(place[counted], part[counted], 16).reshape(4, 4) for part in parts))
+    sums = np.array([np.bincount(place[counted], part[counted], 16) for part in parts], dtype=float)
+    return Cells(*sums.reshape(4, 4, 4))
 
 
 def chsh(

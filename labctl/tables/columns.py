@@ -1,8 +1,6 @@
 """Turn a sheet with named columns into a table of counts."""
 
 import math
-import re
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -13,49 +11,67 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
+from labctl.tables.accidentals import with_accidentals
+from labctl.tables.angles import plate_axes
+from labctl.tables.arrangement import arrange
 from labctl.tables.counts import Counts, read_counts
-from labctl.tables.measurements import plate_axes, read_measurements
-from labctl.tables.names import parse_name
+from labctl.tables.guesses import repeat_blank_cells
+from labctl.tables.measurements import read_measurements
 from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
-from labctl.tables.roles import Roles
+from labctl.tables.reading import describe_reading, unused_column_notes
+from labctl.tables.scans import find_scan
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORT_SIGNS, Table, ideal_operators
-from labctl.tables.wide import stack_settings
-
-_BACKGROUND = re.compile("dark|accidental|bkg|bg$|acc$")
 
 
 def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     """Read a sheet's settings and counts, through the calibration if the options hold one."""
-    roles = _roles(sheet, options.columns)
-    notes = list(sheet.notes)
+    roles = arrange(sheet, options)
     measured = read_measurements(roles, options)
-    arms = measured.axes.shape[1]
-    counts = read_counts(roles, arms, options)
-    notes += roles.notes + measured.notes + counts.notes + _unused_notes(roles, measured.axes)
-    notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "window_ns", "singles_order")
-    if not options.calibration or measured.angles_deg is None:
+    scan = find_scan(roles, measured.angles_deg) if measured.angles_deg else None
+    counts = read_counts(roles, measured.axes.shape[1], options)
+    counts = with_accidentals(counts, roles, options, measured.axes, scan)
+    remarks = sheet.texts(roles.column("label")) if "label" in roles else []
+    notes = [*sheet.notes, *roles.notes, *measured.notes, *counts.notes]
+    notes += unused_column_notes(roles, measured.axes)
+    notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "singles_order")
+    warnings = measured.warnings + counts.warnings
+    if options.calibration and measured.angles_deg:
+        observations, *perturbed = (
+            _through(analysers, plate_axes(analysers, measured.angles_deg), counts, sheet)
+            for analysers in _analysers(options.calibration)
+        )
+        notes += _detector_notes(options.calibration, counts, sheet.path.name)
+        warnings += _calibration_warnings(options.calibration, counts)
+    else:
         ideal = ideal_operators(measured.axes)
         operators = ideal[:, : counts.counts.shape[1]] if counts.response is None else counts.response @ ideal
-        observations = _observe(counts, operators)
-        return Table(observations, measured.axes, measured.labels, counts.seconds, [], notes, counts.warnings)
-
-    observations, *perturbed = (
-        _through(analysers, measured.angles_deg, counts, sheet)
-        for analysers in _analysers(options.calibration)
+        observations, perturbed = _observe(counts, operators), []
+    reading = [describe_reading(roles, measured, is_scan=bool(scan and scan.is_linear))]
+    return Table(
+        observations,
+        measured.axes,
+        measured.labels,
+        counts.seconds,
+        perturbed,
+        notes,
+        warnings,
+        reading,
+        scan,
+        remarks,
     )
-    notes += _detector_notes(options.calibration, counts, sheet.path.name)
-    warnings = counts.warnings + _calibration_warnings(options.calibration, counts)
-    return Table(observations, measured.axes, measured.labels, counts.seconds, perturbed, notes, warnings)
 
 
 def select_rows(sheet: Sheet, options: TableOptions) -> None:
     """Drop the rows that ``--where`` does not ask for."""
-    for name, wanted in options.where.items():
-        column = sheet.column(name)
+    rows = len(sheet)
+    chosen = {sheet.column(name): wanted for name, wanted in options.where.items()}
+    for column in chosen:
+        repeat_blank_cells(sheet, column)
+    for column, wanted in chosen.items():
         number = parse_real(wanted, "point")
-        if number is not None and sheet.is_numeric(column):
+        if number is not None and sheet.is_numeric(column) and all(sheet.texts(column)):
             matches = [math.isclose(value, number) for value in sheet.numbers(column)]
         else:
             matches = [text.casefold() == wanted.casefold() for text in sheet.texts(column)]
@@ -66,32 +82,8 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
                 f"Choose among {values}."
             )
         sheet.keep(matches)
-
-
-def _roles(sheet: Sheet, declared: Mapping[str, str]) -> Roles:
-    if not declared and not any(sheet.names):
-        columns = sheet.filled_columns
-        if len(columns) == 2 and not sheet.is_numeric(columns[0]):
-            declared = {"setting": str(columns[0] + 1), "counts": str(columns[1] + 1)}
-    roles = Roles(sheet, declared)
-    # Stacking moves the columns, so those that were declared go by their names from there on.
-    named = {role: name and (sheet.names[sheet.column(name)] or name) for role, name in declared.items()}
-    return Roles(sheet, named) if stack_settings(roles) else roles
-
-
-def _unused_notes(roles: Roles, axes: Floats) -> list[str]:
-    """Point out columns that look as if they belong in the model, or tell several samples apart."""
-    sheet, notes = roles.sheet, []
-    repeated = len(np.unique(axes.round(2).reshape(len(axes), -1) + 0.0, axis=0)) <= len(axes) / 2
-    for column in (column for column in sheet.filled_columns if column not in roles.used):
-        place = f"{sheet.path.name}, column {sheet.title(column)}"
-        if sheet.is_numeric(column):
-            if _BACKGROUND.match(parse_name(sheet.names[column]).key) and "background" not in roles.declared:
-                option = roles.suggest("background", column)
-                notes.append(f"{place} was not used. To put it in the model, give {option}.")
-        elif repeated and 1 < len(set(sheet.texts(column))) <= len(sheet) / 3:
-            notes.append(f"{place} may tell different states apart, but all rows were pooled. See --where.")
-    return notes
+    if not sheet.is_whole:
+        sheet.notes.append(f"--where kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
 
 
 def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[str]:
@@ -130,8 +122,8 @@ def _analysers(calibration: Calibration) -> list[list[Analyser]]:
     ]
 
 
-def _through(analysers: list[Analyser], angles_deg: Floats, counts: Counts, sheet: Sheet) -> Observations:
-    axes, ports = plate_axes(analysers, angles_deg), counts.counts.shape[1]
+def _through(analysers: list[Analyser], axes: Floats, counts: Counts, sheet: Sheet) -> Observations:
+    ports = counts.counts.shape[1]
     first, *second = (port_operators(axes[:, index], arm.ports) for index, arm in enumerate(analysers))
     if second:
         return _observe(counts, pair_operators(first, second[0])[:, :ports])

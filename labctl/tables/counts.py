@@ -8,7 +8,6 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.tables.header import is_row_index
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, Roles, named_role
@@ -34,6 +33,8 @@ class Counts(NamedTuple):
     metered: bool
     """Whether the values are a meter's readings, which do not grow with the time taken."""
     from_rates: bool
+    scale: Floats | float
+    """Counts for each unit in the file: 1, or for rates the counting time."""
     notes: list[str]
     warnings: list[str]
 
@@ -48,7 +49,8 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     ports = outcomes if set(counted) - {outcomes[0]} else outcomes[:1]
     if "counts" not in counted.values() and len(counted) < len(outcomes):
         missing = " or ".join(port for port in outcomes if port not in counted)
-        notes.append(f"{sheet.path.name} has no column for {missing}, so that port was taken as not counted.")
+        ports_were = "that port was" if len(counted) + 1 == len(outcomes) else "those ports were"
+        notes.append(f"{sheet.path.name} has no column for {missing}, so {ports_were} taken as not counted.")
     seconds = _seconds(roles, options)
     if metered := _is_metered(roles, counted.values(), options):
         if seconds is not None and np.ptp(seconds):
@@ -71,18 +73,18 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         if role := detail(port, "variance"):
             if options.noise:
                 raise InputError(f"{sheet.path} has a column of variances. Leave out --noise.")
-            variance[:, index] = _amounts(roles, role)
+            variance[:, index] = amounts(roles, role)
         elif options.noise:
             variance[:, index] = options.noise**2
         scale = 1.0 if metered else _counts_per_value(roles, counted[port], seconds, options.rates)
-        counts[:, index] = _amounts(roles, counted[port], signed=variance[:, index] > 0) * scale
+        counts[:, index] = amounts(roles, counted[port], signed=variance[:, index] > 0) * scale
         variance[:, index] *= scale**2
         has_rates |= isinstance(scale, np.ndarray)
         if role := detail(port, "background"):
             if metered and roles.unit(role):
                 _require_one_unit(roles, [counted[port], role])
-            own_scale = scale if metered else _scale_beside(roles, role, seconds, scale)
-            background[:, index], has_background = _amounts(roles, role) * own_scale, True
+            own_scale = scale if metered else scale_beside(roles, role, seconds, scale)
+            background[:, index], has_background = amounts(roles, role) * own_scale, True
         exposure[:, index] = 1.0 if seconds is None else seconds
         if role := detail(port, "exposure"):
             exposure[:, index], has_exposure = _exposure(roles, role, seconds, scale), True
@@ -93,7 +95,7 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         )
         for source, outcome in enumerate(outcomes):
             if f"{port}_from_{outcome}" in roles:
-                response[:, index, source], has_response = _amounts(roles, f"{port}_from_{outcome}"), True
+                response[:, index, source], has_response = amounts(roles, f"{port}_from_{outcome}"), True
 
     if len(counted) < len(outcomes) and seconds is None and not (has_exposure or metered):
         notes += _check_equal_times(roles)
@@ -113,6 +115,7 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
         seconds,
         metered,
         has_rates,
+        scale,
         notes,
         warnings,
     )
@@ -153,13 +156,14 @@ def _count_roles(roles: Roles, arms: int) -> dict[str, str]:
     return {outcomes[0]: "counts"} if single else {port: port for port in ports}
 
 
-def _amounts(roles: Roles, role: str, signed: np.typing.NDArray[np.bool_] | bool = False) -> Floats:
+def amounts(roles: Roles, role: str, signed: np.typing.NDArray[np.bool_] | bool = False) -> Floats:
+    """Return a column of counts, times or the like, which cannot be negative unless `signed`."""
     column = roles.column(role)
     values = roles.sheet.numbers(column)
-    mend = (
+    fix = (
         "Give raw counts, and any background in a background column" if role in COUNT_ROLES else "Correct it"
     )
-    roles.sheet.require((values >= 0) | signed, column, f"is negative. {mend}.")
+    roles.sheet.require((values >= 0) | signed, column, f"is negative. {fix}.")
     roles.sheet.require(np.abs(values) <= LARGEST_VALUE, column, "is too large to be a reading. Correct it.")
     return values
 
@@ -167,17 +171,17 @@ def _amounts(roles: Roles, role: str, signed: np.typing.NDArray[np.bool_] | bool
 def _seconds(roles: Roles, options: TableOptions) -> Floats | None:
     sheet = roles.sheet
     if "seconds" in roles:
-        if options.seconds:
+        seconds = amounts(roles, "seconds") * roles.scale("seconds", SECONDS_PER_UNIT)
+        if options.seconds and not np.allclose(seconds, options.seconds, atol=0):
             title = sheet.title(roles.column("seconds"))
             raise InputError(f"{sheet.path} has its counting times in column {title}. Leave out --seconds.")
-        seconds = _amounts(roles, "seconds") * roles.scale("seconds", SECONDS_PER_UNIT)
     elif options.seconds:
         seconds = np.full(len(sheet), options.seconds)
     elif "repeats" in roles:
         raise InputError(f"{sheet.path} has repeats, but not how long one took. Give --seconds.")
     else:
         return None
-    return seconds * _amounts(roles, "repeats") if "repeats" in roles else seconds
+    return seconds * amounts(roles, "repeats") if "repeats" in roles else seconds
 
 
 def _is_metered(roles: Roles, counted: Collection[str], options: TableOptions) -> bool:
@@ -202,7 +206,7 @@ def _is_rate(roles: Roles, role: str) -> bool:
     return roles.unit(role) in _PER_SECOND or bool(_RATE_KEY.search(_key(roles, role)))
 
 
-def _scale_beside(roles: Roles, role: str, seconds: Floats | None, scale: Floats | float) -> Floats | float:
+def scale_beside(roles: Roles, role: str, seconds: Floats | None, scale: Floats | float) -> Floats | float:
     """Return the counts per value of a background: by its own unit, or else the `scale` of the counts."""
     if _is_rate(roles, role) and (roles.unit(role) or not isinstance(scale, np.ndarray)):
         return _counts_per_value(roles, role, seconds)
@@ -211,7 +215,7 @@ def _scale_beside(roles: Roles, role: str, seconds: Floats | None, scale: Floats
 
 def _exposure(roles: Roles, role: str, seconds: Floats | None, scale: Floats | float) -> Floats:
     """Return the light offered in each row. A rate or a power must be multiplied by the time."""
-    values, unit = _amounts(roles, role), roles.unit(role)
+    values, unit = amounts(roles, role), roles.unit(role)
     if seconds is None:
         return values
     if unit not in SECONDS_PER_UNIT and _is_rate(roles, role):
@@ -262,8 +266,9 @@ def _check_equal_times(roles: Roles) -> list[str]:
         if column not in roles.used
         and not named_role(sheet, column)
         and sheet.is_numeric(column)
-        and len(set(texts := sheet.texts(column))) > 1
-        and not (column == 0 and is_row_index(texts))
+        and len(set(sheet.texts(column))) > 1
+        and not sheet.is_index(column)
+        and all(sheet.texts(column))
     ]
     for column in varying:
         is_time = (
@@ -274,12 +279,17 @@ def _check_equal_times(roles: Roles) -> list[str]:
                 f"{sheet.path}, column {sheet.title(column)} may be the counting time. If so, give "
                 f"{roles.suggest('seconds', column)}; if not, --column seconds="
             )
+    varying = [column for column in varying if not _scatters_like_counts(sheet.texts(column))]
     if not varying:
         return []
     return [
         f"All rows of {sheet.path.name} were taken as counted for equally long. If one of the unused columns "
         f"({', '.join(map(sheet.title, varying[:8]))}) is the counting time, give --column seconds=NAME."
     ]
+
+
+def _scatters_like_counts(texts: list[str]) -> bool:
+    return all(map(str.isdecimal, texts)) and len(set(texts)) > max(0.8 * len(texts), 5)
 
 
 def _is_clock(times: Floats) -> bool:

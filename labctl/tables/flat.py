@@ -1,6 +1,9 @@
 """A table as flat columns, named so that they read back to the same model."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
 from labctl.tables.table import PORTS, Table, ideal_operators
@@ -11,6 +14,21 @@ def response_of(table: Table) -> Floats:
     ideal = ideal_operators(table.axes)
     response: Floats = table.observations.operators @ ideal.transpose(0, 2, 1) * ideal.shape[1]
     return response.round(12) + 0.0
+
+
+def trial_columns(table: Table, *, as_scan: bool) -> dict[str, NDArray[Any]]:
+    """Return `flat_columns` and the file's own labels. A scan has its angles in place of the axes."""
+    columns: dict[str, NDArray[Any]] = flat_columns(table)
+    if as_scan and table.scan:
+        rest = {name: values for name, values in columns.items() if name.rstrip("12") not in "xyz"}
+        angles = table.scan.columns or {f"{table.scan.element}_deg": table.scan.angles_deg}
+        columns = {
+            "trial": rest["trial"],
+            **angles,
+            "fringe": np.array(table.scan.fixed, dtype=object),
+            **rest,
+        }
+    return columns | ({"label": np.array(table.remarks, dtype=object)} if table.remarks else {})
 
 
 def flat_columns(table: Table) -> dict[str, Floats]:

@@ -6,14 +6,18 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from labctl.base.errors import InputError
-from labctl.tables.cells import Grid, Row
+from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
+from labctl.tables.formats.keyed import LOG_ADVICE
+from labctl.tables.header_search import SEARCHED_ROWS, find_header, is_damaged_data, is_label
 from labctl.tables.names import as_unit, parse_name
-from labctl.tables.numbers import Cell, is_number
+from labctl.tables.numbers import is_number
 
-_SEARCHED_ROWS = 500
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt):?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|all):?", re.IGNORECASE)
+_PANDAS_FOOTER = re.compile(r"(Name: .*)?dtype: \w+|\[\d+ rows x \d+ columns\]")
 _REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
 _SPACED_NAME = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
+_MOST_HEADER_ROWS = 3
+_MOST_NOTES = 5
 
 
 class Layout(NamedTuple):
@@ -21,6 +25,8 @@ class Layout(NamedTuple):
 
     names: list[str]
     """Empty strings where a column has no name."""
+    headings: list[list[str]]
+    """For each column, what every row of the header says above it."""
     units: list[str]
     data: list[Row]
     """All as wide as the names."""
@@ -29,45 +35,48 @@ class Layout(NamedTuple):
 
 def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     """Find the header, preferring the row with most of the expected names, and the data below it."""
-    if not grid.rows:
-        flaw = "holds only comments, which start with #, % or //" if grid.comments else "is empty"
-        raise InputError(f"{grid.path} {flaw}. Check how it was saved.")
-    widths = Counter(row.filled for row in grid.rows[:_SEARCHED_ROWS] if row.has_numbers)
-    if not widths:
-        raise InputError(f"{grid.path} has no rows with numbers. Check that it is the right file.")
-    width = max(widths, key=lambda filled: widths[filled] * filled)
-    header = _find_header(grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width)
-    if header is None:
-        first = next(row for row in grid.rows if row.has_numbers and row.filled >= width)
-        header = Row(first.number - 1, [""] * len(first.cells))
+    width = _usual_width(grid)
+    if grid.has_header is None:
+        header = find_header(grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width)
+    else:
+        header = grid.rows[0] if grid.has_header else None
+    header = header or _blank_header(grid, width)
     above = [row for row in grid.rows[: header.number] if row.number <= header.number and row is not header]
     below = [row for row in grid.rows if row.number > header.number]
     names = _names(header, below, grid)
-    units = [parse_name(name).unit for name in names]
     for row in grid.comments:
         if row.cells != header.cells and sorted(map(show, row.cells)) == sorted(names) and any(names):
             raise InputError(
                 f"{grid.path}, row {row.number} names the columns in another order. Keep one order."
             )
-
-    if below and not below[0].has_numbers:
-        declared = [as_unit(show(cell)) for cell in below[0].cells]
-        if None not in declared:
-            units = [new or old for old, new in zip(units, declared + [""] * len(units), strict=False)]
-            del below[0]
-    ignored = [row for row in above if row.has_numbers and row.filled >= width]
-    while below and _is_footer(below[-1]):
-        ignored.append(below.pop())
-    data = [row for row in below if row.cells != header.cells]  # Joined files repeat their header.
+    ignored = [row for row in above if row.has_numbers and (row.filled >= width or _has_label(row))]
+    units, header_rows = [""] * len(names), [header]
+    if grid.has_header is None:
+        if any(names) and len(names) == len(header.cells) and not grid.is_spaced:
+            header_rows = [*_upper_rows(header, above), header]
+        units = _take_lower_rows(below, header_rows, len(names), grid)
+        while below and _is_footer(below[-1]):
+            ignored.append(below.pop())
+    repeats = [row.cells for row in header_rows if not row.has_numbers or row.filled > 2]
+    data = [row for row in below if grid.has_header is not None or row.cells not in repeats]  # joined files
     if not data:
         raise InputError(f"{grid.path} has no data below its header in row {header.number}.")
     _even_out(data, names, grid)
-    return Layout(names, units, data, [_ignored_note(row, grid) for row in sorted(ignored)[:10]])
 
-
-def show(cell: Cell) -> str:
-    """Return a cell as text."""
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    headings = _headings(
+        [names if row is header else list(map(show, row.cells)) for row in header_rows], names
+    )
+    for column, own in enumerate(headings):
+        units[column] = units[column] or next(filter(None, (parse_name(each).unit for each in own)), "")
+    counts = Counter(names)
+    names = [
+        name if name and counts[name] == 1 else " ".join(own)
+        for name, own in zip(names, headings, strict=True)
+    ]
+    notes = [*grid.notes, *_left_out_notes(ignored, data, grid)]
+    if header.has_numbers and grid.has_header is None:
+        notes.append(f"{grid.path.name}, row {header.number} ({header.excerpt}) was taken as the header.")
+    return Layout(names, headings, units, data, notes)
 
 
 def is_row_index(texts: Sequence[str]) -> bool:
@@ -75,42 +84,90 @@ def is_row_index(texts: Sequence[str]) -> bool:
     return any(all(text == str(index) for index, text in enumerate(texts, first)) for first in (0, 1))
 
 
+def _usual_width(grid: Grid) -> int:
+    """Return how many cells the rows of data fill."""
+    if not grid.rows:
+        flaw = "holds only comments, which start with #, % or //" if grid.comments else "is empty"
+        raise InputError(f"{grid.path} {flaw}. Check how it was saved.")
+    widths = Counter(row.filled for row in grid.rows[:SEARCHED_ROWS] if row.has_numbers)
+    if not widths:
+        raise InputError(
+            f"{grid.path} has no rows with numbers. It starts with {grid.rows[0].excerpt}. {LOG_ADVICE}"
+        )
+    return max(widths, key=lambda filled: widths[filled] * filled)
+
+
+def _blank_header(grid: Grid, width: int) -> Row:
+    """Return a header without names, above the first row of data even if that is damaged."""
+    first = 0
+    if grid.has_header is None:
+        first = next(index for index, row in enumerate(grid.rows) if row.has_numbers and row.filled >= width)
+    model = grid.rows[first]
+    while first and is_damaged_data(grid.rows[first - 1], model):
+        first -= 1
+    return Row(grid.rows[first].number - 1, [""] * len(model.cells))
+
+
+def _has_label(row: Row) -> bool:
+    return any(map(is_label, row.cells))
+
+
+def _upper_rows(header: Row, above: list[Row]) -> list[Row]:
+    """Return the rows just above the header that name groups of its columns. A title fills only cell 1."""
+    rows: list[Row] = []
+    for distance, row in enumerate(reversed(above[-_MOST_HEADER_ROWS:]), 1):
+        is_title = row.filled == 1 and row.cells[0] != ""
+        is_metadata = row.cells[0] != "" and row.filled == 2 and row.cells[1] != "" and header.filled > 2
+        if row.number != header.number - distance or is_title or is_metadata or row.has_numbers:
+            break
+        rows.insert(0, row)
+    return rows
+
+
+def _take_lower_rows(below: list[Row], header_rows: list[Row], width: int, grid: Grid) -> list[str]:
+    """Move further rows of names from the top of the data to the header, and return any row of units."""
+    units = [""] * width
+    model = next((row for row in below if row.has_numbers), None)
+    for _ in range(_MOST_HEADER_ROWS):
+        if model is None or below[0].has_numbers:
+            break
+        declared = [as_unit(show(cell)) for cell in below[0].cells]
+        if None not in declared:
+            units = [unit or "" for unit in (declared + [""] * width)[:width]]
+        elif is_damaged_data(below[0], model) or (grid.is_spaced and below[0].filled > 1):
+            break
+        header_rows += [below[0]] if None in declared else []
+        del below[0]
+    return units
+
+
+def _headings(rows: list[list[str]], names: list[str]) -> list[list[str]]:
+    """Return each column's cells in the header. A group's name also covers the blank cells to its right."""
+    rows = [(row + [""] * len(names))[: len(names)] for row in rows]
+    for index, row in enumerate(rows[:-1]):
+        for column in range(1, len(names)):
+            starts_a_group = any(upper[column] != upper[column - 1] for upper in rows[:index])
+            if not row[column] and not starts_a_group and any(lower[column] for lower in rows[index + 1 :]):
+                row[column] = row[column - 1]
+    return [list(dict.fromkeys(filter(None, cells))) for cells in zip(*rows, strict=True)]
+
+
 def _is_footer(row: Row) -> bool:
     """Recognise a row of totals or a closing remark. A lone H or HV is a row that lost its counts."""
+    if _PANDAS_FOOTER.fullmatch(" ".join(map(show, row.cells[:9])).strip()):
+        return True
     words = [cell for cell in row.cells if isinstance(cell, str) and cell and not is_number(cell)]
     if len(words) != 1 or words[0] != next(cell for cell in row.cells if cell != ""):
         return False
-    return bool(_SUMMARY.fullmatch(words[0])) or (row.filled == 1 and len(words[0]) > 2)
-
-
-def _find_header(grid: Grid, keys: set[str], width: int) -> Row | None:
-    def known(row: Row) -> int:
-        return len(keys & {parse_name(cell).key for cell in row.cells if isinstance(cell, str) and cell})
-
-    top = grid.rows[:_SEARCHED_ROWS]
-    last = max(row.number for row in top if row.has_numbers)
-    # Channels may be named 1 and 2, but a known word beside a single number is metadata, as in "Counts: 500".
-    candidates = [
-        row for row in top if row.filled > 1 and (not row.has_numbers or (known(row) and row.filled > 2))
-    ]
-    named = [row for row in candidates if known(row)]
-    if named:
-        return max(named, key=lambda row: (row.filled >= width, known(row), row.filled))
-    # numpy.savetxt writes the header as a comment.
-    first = next(row for row in top if row.has_numbers)
-    candidates += [
-        row
-        for row in reversed(grid.comments)
-        if row.number < first.number and len(row.cells) == len(first.cells) and not row.has_numbers
-    ]
-    candidates = [row for row in candidates if row.number < last and row.filled >= width - 1]
-    return max(candidates, key=lambda row: (known(row), row.filled), default=None)
+    return bool(_SUMMARY.fullmatch(words[0])) or (
+        row.filled == 1 and not is_label(words[0]) and len(words[0]) > 2
+    )
 
 
 def _names(header: Row, below: list[Row], grid: Grid) -> list[str]:
     """Return the header's names, each above its own column."""
     names = [show(cell) for cell in header.cells]
-    data = [row for row in below[:_SEARCHED_ROWS] if row.has_numbers]
+    data = [row for row in below[:SEARCHED_ROWS] if row.has_numbers and not _is_footer(row)]
     width = max((len(row.cells) for row in data), default=len(names))
     if grid.is_spaced and len(names) > width:
         names = _SPACED_NAME.findall(" ".join(names))
@@ -120,10 +177,22 @@ def _names(header: Row, below: list[Row], grid: Grid) -> list[str]:
                 f"{grid.path}, row {header.number} has {len(names)} names for {width} columns. "
                 "Write each name without spaces, or put it in quotes."
             )
-    # R and pandas give the row numbers no name.
+    if not grid.separator:  # A workbook's rows end at their last value.
+        return names + [""] * (width - len(names))
     if len(names) == width - 1 and all(len(row.cells) == width and row.cells[-1] != "" for row in data):
-        return ["", *names] if is_row_index([show(row.cells[0]) for row in data]) else names
+        return ["", *names] if _has_unnamed_index(names, data) else names
     return names
+
+
+def _has_unnamed_index(names: list[str], data: list[Row]) -> bool:
+    """Say whether the name that is missing is the first, as R and pandas leave it out for the row labels."""
+    firsts = [show(row.cells[0]) for row in data]
+    if all(text.isdecimal() for text in firsts):
+        in_order = sorted(firsts, key=lambda text: (len(text), text))
+        if is_row_index(in_order) or all(is_label(row.cells[1]) for row in data):
+            return True
+    heads_a_grid = len(names) > 1 and all(is_label(name) or is_number(name) for name in names)
+    return heads_a_grid or (len(names) == 1 and all(map(is_label, firsts)))
 
 
 def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
@@ -132,23 +201,49 @@ def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
     uneven = [row for row in data if len(row.cells) != width]
     if not uneven:
         return
+    if width * len(data) > LIMIT_CELLS:
+        raise too_many_cells(grid.path)
     longest = max(data, key=lambda row: min(len(row.cells), width)).cells[:width]
     numeric_width = max((index + 1 for index, cell in enumerate(longest) if is_number(cell)), default=0)
     for row in uneven:
         too_long = any(cell != "" for cell in row.cells[width:])
         if grid.separator and (too_long or len(row.cells) < numeric_width):
-            mend = (
+            worded = [each for each in data if not each.has_numbers]
+            if 3 * len(worded) > len(data) > 5:
+                raise InputError(
+                    f"{grid.path} seems to be a log: its numbers stand between lines such as "
+                    f"{worded[0].excerpt} in row {worded[0].number}. {LOG_ADVICE}"
+                )
+            fix = (
                 "Put quotes around numbers and notes that contain the separator"
                 if too_long
                 else "Fill in the missing value"
             )
             raise InputError(
                 f"{grid.path}, row {row.number} has {len(row.cells)} cells in a table of {width} columns. "
-                f"{mend}, or start the row with # to leave it out."
+                f"{fix}, or start the row with # to leave it out."
             )
         row.cells[:] = (row.cells + [""] * width)[:width]
 
 
-def _ignored_note(row: Row, grid: Grid) -> str:
-    start = ", ".join(show(cell) for cell in row.cells if cell != "")[:40]
-    return f"{grid.path.name}, row {row.number} ({start!r}) was not taken as data."
+def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[str]:
+    """Name the rows that look like data but were not used, whether we or a comment mark left them out."""
+    name, ignored = grid.path.name, sorted(ignored, key=lambda row: row.number)
+    notes = [
+        f"{name}, row {row.number} ({row.excerpt}) was not taken as data." for row in ignored[:_MOST_NOTES]
+    ]
+    if len(ignored) > _MOST_NOTES:
+        notes.append(
+            f"Nor were {len(ignored) - _MOST_NOTES} more rows of {name}, up to row {ignored[-1].number}."
+        )
+    numeric = list(map(is_number, data[0].cells))
+    commented = [row.number for row in grid.comments if list(map(is_number, row.cells)) == numeric]
+    if commented:
+        notes.append(f"Left out of {name} as comments: {listed_rows(commented)}.")
+    return notes
+
+
+def listed_rows(numbers: Sequence[int]) -> str:
+    """Write row numbers, such as ``row 7`` or ``rows 7, 8, 12``."""
+    more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:10]))}{more}"

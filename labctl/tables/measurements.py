@@ -1,92 +1,88 @@
-"""What each row of a sheet measured: a named setting, plate angles, a Bloch axis or a ket."""
+"""What each row of a sheet measured: a named setting, angles, a Bloch axis or a ket."""
 
-import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from calibration.analyser import Analyser
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.states import NAMED_AXES
-from labctl.tables.header import is_row_index
-from labctl.tables.names import DEGREES_PER_UNIT
+from labctl.tables.angles import analysers, angle_groups, by_arm, plate_axes, read_angles_deg
+from labctl.tables.guesses import is_lettered
+from labctl.tables.named_settings import NamedSettings, could_be_named, read_named_settings
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
-from labctl.tables.roles import MEASUREMENT_ROLES, Roles, named_role
-from labctl.tables.settings import letters_of, letters_of_bases
-from labctl.tables.table import PORTS, axes_from_kets
+from labctl.tables.order import order_advice
+from labctl.tables.roles import COUNT_ROLES, MEASUREMENT_ROLES, Roles
+from labctl.tables.scans import sweeps_within
+from labctl.tables.table import axes_from_kets
 
 # On the sphere. Flawed plates miss their setting by a few degrees, and a wrong convention by 90 or more.
 _SAME_SETTING_DEG = 30.0
+_ELEMENT_NAMES = {"qwp": "a QWP", "hwp": "a HWP", "polarizer": "a polarizer"}
 
 
 class Measurements(NamedTuple):
     """The analysers' axes in every row."""
 
     axes: Floats
-    angles_deg: Floats | None
-    """(trials, arms, 2): QWP and HWP, if the axes came from them."""
+    angles_deg: dict[str, Floats]
+    """By their roles, if the axes came from them."""
     labels: list[str]
+    conventions: list[str]
+    """Sentences that say how the names or angles were understood."""
     notes: list[str]
+    warnings: list[str]
 
 
 def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
     """Read the most exact description that the sheet has, and check it against the settings' names."""
     sheet = roles.sheet
     kind, chosen = _choose(roles, options)
-    mirror = np.array([1.0, options.r_sign or 1, 1.0])
     names = _setting_roles(roles)
-    labels = _labels(roles, names)
-    angles_deg = None
+    angles_deg: dict[str, Floats] = {}
+    conventions: list[str] = []
+    notes = []
     if kind == "setting":
-        axes = _named_axes(roles, chosen) * mirror
+        axes, conventions = read_named_settings(roles, chosen, options)
     elif kind == "axis":
-        axes = _unit_axes(roles, chosen) * mirror
+        axes = _unit_axes(roles, chosen) * [1.0, options.r_sign or 1, 1.0]
+        conventions = [f"The axes are (D−A, R−L, H−V), with R = (1, {'+−'[options.r_sign == -1]}i)/√2."]
     elif kind == "ket":
         axes = _ket_axes(roles, chosen)
     else:
-        angles_deg = np.stack(read_angles_deg(roles, chosen), axis=1).reshape(len(sheet), -1, 2)
-        axes = plate_axes(analysers(options, angles_deg.shape[1], roles), angles_deg)
+        turning = [role for role in chosen if role.endswith("_deg")]
+        angles_deg = dict(zip(turning, read_angles_deg(roles, turning), strict=True))
+        axes, conventions = _axes_of_angles(roles, chosen, angles_deg, options)
 
+    is_scan = bool(angles_deg) and any(
+        sweeps_within(own, _labels(roles, names)) for own in angles_deg.values()
+    )
     named = (
-        kind != "setting" and names and all(len(letters_of(label)) == axes.shape[1] for label in set(labels))
+        kind != "setting" and names and not is_scan and could_be_named(roles, names, axes.shape[1], options)
     )
     if named:
-        _check_names(roles, names, _named_axes(roles, names) * mirror, axes, kind)
-    notes = []
+        _check_names(roles, names, read_named_settings(roles, names, options), axes, kind)
     if kind != "angles":
         notes += options.idle(f"no plate angles were read from {sheet.path.name}", *PLATE_CONVENTIONS)
-    elif not named and not options.declared("calibration", *PLATE_CONVENTIONS):
+    elif (
+        not named
+        and not options.declared("calibration", *PLATE_CONVENTIONS)
+        and any("qwp" in role for role in chosen)
+    ):
         notes.append(
-            "The angles were read for ideal plates, the QWP before the HWP. If your bench differs, give "
-            "--plate-order, --sense, --retardance-sign or --calibration."
+            "If your plates differ from these, give --plate-order, --sense, --retardance-sign or "
+            "--calibration."
         )
     if kind in ("ket", "angles") and not named:
         notes += options.idle(f"{sheet.path.name} does not name R or L", "r_sign")
-    return Measurements(axes, angles_deg, labels, notes)
-
-
-def analysers(options: TableOptions, arms: int, roles: Roles) -> list[Analyser]:
-    """Return the analyser of each arm that the sheet has angles for."""
-    if options.calibration and len(options.calibration.arms) != arms:
-        raise InputError(
-            f"{roles.sheet.path} has angles for {arms} arm(s), but the calibration has "
-            f"{len(options.calibration.arms)}. Give the calibration of this bench."
-        )
-    return options.analysers(arms)
-
-
-def plate_axes(arms: list[Analyser], angles_deg: Floats) -> Floats:
-    """Return the (trials, arms, 3) axes that the angles select."""
-    return np.stack([arm.axes(*angles_deg[:, index].T) for index, arm in enumerate(arms)], axis=1)
+    warnings = _idle_elements(roles, chosen) if angles_deg else []
+    return Measurements(axes, angles_deg, _labels(roles, names), conventions, notes, warnings)
 
 
 def _choose(roles: Roles, options: TableOptions) -> tuple[str, tuple[str, ...]]:
     sheet = roles.sheet
     found = [
         (kind, group)
-        for kind, groups in MEASUREMENT_ROLES.items()
+        for kind, groups in (MEASUREMENT_ROLES | {"angles": angle_groups(roles, options)}).items()
         for group in groups
         if any(role in roles for role in group) and (kind == "angles" or not options.calibration)
     ]
@@ -97,39 +93,52 @@ def _choose(roles: Roles, options: TableOptions) -> tuple[str, tuple[str, ...]]:
             + sheet.describe_columns()
         )
     if not found:
-        return "setting", _find_settings(roles)
-    found = [entry for entry in found if roles.is_declared(*entry[1])] or found
+        raise _no_settings(roles, options)
     whole = [(kind, group) for kind, group in found if all(role in roles for role in group)]
+    if names := _setting_roles(roles):
+        # Names say more than the angles of only some of an analyser's elements, unless these make a scan.
+        labels = _labels(roles, names)
+        for kind, group in whole:
+            if kind == "angles" and group not in MEASUREMENT_ROLES[kind] and not options.calibration:
+                turning = [roles.candidates(role)[0] for role in group if role.endswith("_deg")]
+                if any(sweeps_within(sheet.numbers(column), labels) for column in turning):
+                    return kind, group
+                if not roles.is_declared(*group):
+                    found.remove((kind, group))
+    found = [entry for entry in found if roles.is_declared(*entry[1])] or found
+    whole = [entry for entry in whole if entry in found]
     kind, group = (whole or found)[0]
+    if "qwp_deg" in group and "hwp_deg" in group and "hwp_deg" not in roles:
+        raise InputError(
+            f"{sheet.path} has a column for qwp_deg but none for hwp_deg or polarizer_deg. Name one with "
+            "--column. If a fixed splitter or polarizer follows the QWP, add a column polarizer_deg with the "
+            f"angle that it passes. {sheet.describe_columns()}"
+        )
     roles.complete(group)
-    if sum(other == kind for other, _ in whole) > 1 and kind != "setting":
+    rivals = [other for own, other in whole if own == kind and len(other) > 1]
+    if len(rivals) > 1 and kind != "setting":
         raise InputError(
             f"{sheet.path} describes both one analyser and two. Say which to read with "
-            f"--column {group[0]}=NAME or --column {MEASUREMENT_ROLES[kind][1][0]}=NAME."
+            f"--column {rivals[0][0]}=NAME or --column {rivals[1][0]}=NAME."
         )
-    return kind, group
+    return kind, rivals[0] if rivals and kind == "angles" else group
 
 
-def _find_settings(roles: Roles) -> tuple[str, ...]:
-    """Take a column of H, V, D and so on for the setting whatever its name, if nothing else could be."""
-    sheet = roles.sheet
-    taken = [column for column in roles.declared.values() if column is not None]
-    unknown = {
-        column: texts
-        for column in sheet.filled_columns
-        if column not in taken and named_role(sheet, column) in (None, "label")
-        if len(set(texts := sheet.texts(column))) > 1 and not is_row_index(texts)
-    }
-    lettered = [column for column, texts in unknown.items() if all(map(letters_of, set(texts)))]
-    if len(lettered) == len(unknown) == 1 and "setting" not in roles.declared:
-        roles.declared["setting"] = lettered[0]
-        return ("setting",)
-    option = roles.suggest("setting", lettered[0]) if lettered else "--column setting=NAME"
-    if len(lettered) > 1:
-        option += f", or for pairs {' '.join(map(roles.suggest, ('setting1', 'setting2'), lettered))}"
-    raise InputError(
-        f"{sheet.path} does not say what each row measured. It needs setting, or qwp_deg and hwp_deg, or "
-        f"x, y and z: name a column with {option}. {sheet.describe_columns()}"
+def _no_settings(roles: Roles, options: TableOptions) -> InputError:
+    sheet, free = roles.sheet, roles.free_columns
+    lettered = [column for column in free if is_lettered(sheet, column, options)]
+    option = roles.suggest("setting", lettered[0]) if len(lettered) == 1 else "--column setting=NAME"
+    counted = any(role in roles for role in COUNT_ROLES)
+    is_bare = all(map(sheet.is_numeric, free)) and not (counted and free)
+    return InputError(
+        f"{sheet.path} does not say what each row measured. "
+        + (
+            advice + " Otherwise it"
+            if is_bare and (advice := order_advice(sheet, len(free) + counted))
+            else "It"
+        )
+        + " needs a column with the role setting, or angles such as qwp_deg, hwp_deg or polarizer_deg, or "
+        f"x, y and z. Give a column its role as in {option}. {sheet.describe_columns()}"
     )
 
 
@@ -145,36 +154,40 @@ def _labels(roles: Roles, names: tuple[str, ...]) -> list[str]:
     return ["".join(parts) for parts in zip(*map(roles.sheet.texts, columns), strict=True)]
 
 
-def _named_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
-    sheet, parts = roles.sheet, []
-    for role in group:
-        column = roles.column(role)
-        texts = sheet.texts(column)
-        letters = _bases(roles, set(texts), len(group)) or {text: letters_of(text) for text in set(texts)}
-        lengths = np.array([len(letters[text]) for text in texts])
-        sheet.require(
-            (lengths > 0) & (lengths <= 2 // len(group)),
-            column,
-            "is not a setting. Write H, V, D, A, R or L for each photon, "
-            "or start the row with # to leave it out.",
-        )
-        sheet.require(lengths == lengths[0], column, f"is not for as many photons as {texts[0]!r} above it.")
-        parts.append(
-            np.array([[NAMED_AXES[letter] for letter in letters[text]] for text in texts], dtype=float)
-        )
-    return np.concatenate(parts, axis=1)
-
-
-def _bases(roles: Roles, names: set[str], columns: int) -> dict[str, str] | None:
-    """Read whole bases, which say enough where every port is counted."""
-    for arms, ports in PORTS.items():
-        if all(port in roles for port in ports) and (letters := letters_of_bases(names, arms // columns)):
-            examples = ", ".join(f"{name!r} as {letters[name]}" for name in sorted(names)[:3])
-            roles.notes.append(
-                f"The bases in {roles.sheet.path.name} were read for the transmitted ports: {examples}."
+def _axes_of_angles(
+    roles: Roles, group: tuple[str, ...], angles_deg: dict[str, Floats], options: TableOptions
+) -> tuple[Floats, list[str]]:
+    arms = analysers(options, by_arm(angles_deg), roles)
+    axes = plate_axes(arms, angles_deg)
+    kinds = dict.fromkeys(" and then ".join(map(_ELEMENT_NAMES.__getitem__, arm.order)) for arm in arms)
+    optics = "as calibrated" if options.calibration else "ideal, with 0° horizontal"
+    optics += ", and the angles negated" * (options.sense == -1)
+    if not options.calibration and any(arm.qwp for arm in arms):
+        optics += f", and a plate diag(1, exp({'+−'[options.retardance_sign == -1]}iδ))"
+    conventions = [f"The light meets {', or in the second arm '.join(kinds)}: {optics}."]
+    for place, role in enumerate(("setting1", "setting2")):
+        if role in group:
+            named = read_named_settings(roles, (role,), options, photons=1)
+            axes, conventions = (
+                np.insert(axes, place, named.axes[:, 0], axis=1),
+                conventions + named.conventions,
             )
-            return letters
-    return None
+    return axes, conventions
+
+
+def _idle_elements(roles: Roles, group: tuple[str, ...]) -> list[str]:
+    """Warn of a HWP or a polarizer that is not at 0°, in an arm that was read without it."""
+    sheet, warnings = roles.sheet, []
+    for role in group:
+        other = role.replace("hwp", "polarizer") if "hwp" in role else role.replace("polarizer", "hwp")
+        for column in roles.candidates(other) if other not in group else []:
+            if np.abs((sheet.numbers(column) + 90) % 180 - 90).max() > 0.5:
+                warnings.append(
+                    f"{sheet.path.name}, column {sheet.title(column)} was not used, since an analyser has a "
+                    "HWP or a polarizer, but not both. If this element prepares the light, give "
+                    f"--column {other}= to say so. If it is part of the analyser, the result is wrong."
+                )
+    return warnings
 
 
 def _unit_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
@@ -200,27 +213,8 @@ def _ket_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
     return axes_from_kets(kets)
 
 
-def read_angles_deg(roles: Roles, group: Sequence[str]) -> list[Floats]:
-    """Return the angles of each of these roles, unless they may be radians that do not say so."""
-    sheet, angles = roles.sheet, []
-    for role in group:
-        column = roles.column(role)
-        values = sheet.numbers(column)
-        sheet.require(
-            np.abs(values) < 1e6, column, "is too large for an angle. Check the column and its unit."
-        )
-        angles.append(values * roles.scale(role, DEGREES_PER_UNIT))
-    if 0.3 < np.abs(angles).max(initial=0.0) < math.tau + 0.01 and not all(map(roles.unit, group)):
-        option = " ".join(roles.suggest(role.replace("deg", "rad"), roles.column(role)) for role in group)
-        raise InputError(
-            f"{sheet.path}, column {sheet.title(roles.column(group[0]))}: no angle exceeds 2π, so they "
-            f"may be radians. If so, give {option}; if not, the same with deg."
-        )
-    return angles
-
-
-def _check_names(roles: Roles, names: tuple[str, ...], named: Floats, axes: Floats, kind: str) -> None:
-    apart_deg = np.degrees(np.arccos(np.sum(named * axes, axis=2).clip(-1, 1))).max(axis=1)
+def _check_names(roles: Roles, names: tuple[str, ...], named: NamedSettings, axes: Floats, kind: str) -> None:
+    apart_deg = np.degrees(np.arccos(np.sum(named.axes * axes, axis=2).clip(-1, 1))).max(axis=1)
     column = roles.column(names[0])
     declare = "--plate-order, --sense, --retardance-sign or --r-sign" if kind == "angles" else "--r-sign"
     only_names = " ".join(roles.suggest(role, roles.column(role)) for role in names)

@@ -1,7 +1,7 @@
 """What a user can declare about a file of counts."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, get_args
 
@@ -26,6 +26,12 @@ class TableOptions:
     """A column's name or number for each role. An empty name says that no column has the role."""
     where: Mapping[str, str] = field(default_factory=dict)
     """Keep only the rows that hold these values in these columns."""
+    order: str | None = None
+    """The settings of counts that stand in a bare list or grid, such as HVDARL or james."""
+    transpose: bool = False
+    """Whether a grid has the first photon's setting along its columns."""
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    """For each of the file's own names for a state, one of H, V, D, A, R and L."""
     rates: bool = False
     """Whether the count columns hold counts per second."""
     seconds: float | None = None
@@ -42,7 +48,7 @@ class TableOptions:
     """-1 if the file's R is (1, −i)/√2."""
     calibration: "Calibration | None" = None
     window_ns: float | None = None
-    """The coincidence window, from which a Kwiat file's singles give its accidentals."""
+    """The coincidence window, from which the singles give the accidentals."""
     singles_order: SinglesOrder | None = None
     """The arms to which the four singles of a Kwiat text file belong, the transmitted ports first."""
     decimal: DecimalMark | None = None
@@ -50,12 +56,22 @@ class TableOptions:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("columns", "where"):  # A script may well give a column's number or a value as a number.
+        for name in ("columns", "where", "aliases"):  # A script may well give a number for a name.
             pairs = getattr(self, name)
             if not isinstance(pairs, Mapping):
                 raise InputError(f"{name} must be a dictionary, not {pairs!r}.")
             texts = {str(key): "" if value is None else str(value) for key, value in pairs.items()}
             object.__setattr__(self, name, texts)
+        for name, state in self.aliases.items():
+            if not name.strip() or state.upper() not in set("HVDARL"):
+                raise InputError(f"--alias takes NAME=STATE, with H, V, D, A, R or L, not {name}={state}.")
+        object.__setattr__(self, "aliases", {name: state.upper() for name, state in self.aliases.items()})
+        if isinstance(self.order, list | tuple):
+            object.__setattr__(self, "order", ",".join(map(str, self.order)))
+        if not isinstance(self.order, str | None):
+            raise InputError(
+                f"order must be text such as 'HVDARL', or a list of settings, not {self.order!r}."
+            )
         choices = dict.fromkeys(("sense", "retardance_sign", "r_sign"), (1, -1)) | {
             "plate_order": get_args(PlateOrder),
             "singles_order": get_args(SinglesOrder),
@@ -72,19 +88,20 @@ class TableOptions:
         if self.calibration and (clash := self.declared(*PLATE_CONVENTIONS)):
             raise InputError(f"The calibration already describes the plates. Leave out {clash[0]}.")
 
-    def analysers(self, arms: int) -> "list[Analyser]":
-        """Return the calibrated analysers, or for each arm an ideal one with the declared conventions."""
-        from calibration.analyser import Analyser, Plate
+    def analyser(self, elements: Collection[str] = ("qwp", "hwp")) -> "Analyser":
+        """Return the ideal analyser with these elements, in the declared conventions."""
+        from calibration.analyser import Analyser
 
-        if self.calibration:
-            return [arm.analyser for arm in self.calibration.arms]
-        sense, sign = self.sense or 1, self.retardance_sign or 1
-        ideal = Analyser(
-            ("hwp", "qwp") if self.plate_order == "hwp,qwp" else ("qwp", "hwp"),
-            qwp=Plate(retardance_deg=90.0 * sign, sense=sense),
-            hwp=Plate(retardance_deg=180.0 * sign, sense=sense),
+        order = [
+            name for name in (*(self.plate_order or "qwp,hwp").split(","), "polarizer") if name in elements
+        ]
+        return Analyser.of(order, sense=self.sense or 1, retardance_sign=self.retardance_sign or 1)
+
+    def analysers(self, arms: int) -> "list[Analyser]":
+        """Return the calibrated analysers, or for each arm an ideal QWP and HWP."""
+        return (
+            [arm.analyser for arm in self.calibration.arms] if self.calibration else [self.analyser()] * arms
         )
-        return [ideal] * arms
 
     def declared(self, *names: str) -> list[str]:
         """Return the flags of those of the named options that were given."""
@@ -97,7 +114,7 @@ class TableOptions:
 
 def flag(name: str) -> str:
     """Return the command-line spelling of an option."""
-    return "--column" if name == "columns" else "--" + name.replace("_", "-")
+    return "--" + {"columns": "column", "aliases": "alias"}.get(name, name).replace("_", "-")
 
 
 _DEFAULTS = TableOptions()

@@ -1,12 +1,15 @@
 """Recognise files of counts by their contents, and read them as one table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from labctl.base.errors import InputError
-from labctl.tables.cells import Grid, read_source, split_text
+from labctl.tables.cells import Grid
 from labctl.tables.columns import select_rows, table_from_columns
-from labctl.tables.kwiat.json_form import is_json, parse_toml, table_from_json
+from labctl.tables.formats.literals import parse_literal
+from labctl.tables.formats.objects import grid_from_object
+from labctl.tables.kwiat.json_form import is_json_form, parse_toml, table_from_json
 from labctl.tables.kwiat.text_form import (
     Setting,
     is_text_form,
@@ -17,6 +20,7 @@ from labctl.tables.kwiat.text_form import (
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import ROLE_BY_KEY
 from labctl.tables.sheet import Sheet
+from labctl.tables.sources import grid_from_lines, read_source
 from labctl.tables.table import Table, join_tables
 
 
@@ -35,32 +39,35 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
         if resolved.count(place) > 1:
             raise InputError(f"{path} is given twice, which would count its photons twice. Give it once.")
     tables: dict[Path, Table] = {}
-    texts: dict[Path, str] = {}
+    documents: dict[Path, object] = {}
     assignments: dict[Path, dict[str, Setting]] = {}
     confs: dict[Path, dict[str, Setting]] = {}
     for path in files:
         source = read_source(path, encoding=options.encoding, sheet=options.sheet)
         if isinstance(source, Grid):
             tables[path] = _from_grid(source, options)
-        elif is_json(source):
-            texts[path] = source
-        elif is_text_form(source):
+        elif is_text_form(source) and not source.lstrip().startswith("{"):
             settings = parse_assignments(source, path)
             (assignments if "tomoinput" in settings else confs)[path] = settings
-        elif path.suffix.lower() == ".toml":
-            confs[path] = parse_toml(source, path)
+        elif (content := parse_literal(source, path)) is None:
+            if path.suffix.lower() == ".toml":
+                confs[path] = parse_toml(source, path)
+            else:
+                tables[path] = _from_grid(grid_from_lines(source, path), options)
+        elif is_json_form(content):
+            documents[path] = content
         else:
-            tables[path] = _from_grid(split_text(source, path), options)
+            tables[path] = _from_grid(grid_from_object(content, path, options.sheet), options)
 
-    conf = _only_conf(confs, has_data=bool(texts or assignments))
-    if options.where and (kwiat := [*texts, *assignments]):
+    conf = _only_conf(confs, has_data=bool(documents or assignments))
+    if options.where and (kwiat := [*documents, *assignments]):
         raise InputError(f"{kwiat[0]} is a Kwiat file, which has no named columns. Leave out --where.")
-    for path, text in texts.items():
-        tables[path] = table_from_json(text, conf, path, options)
+    for path, document in documents.items():
+        tables[path] = table_from_json(document, conf, path, options)
     bare = [path for path, settings in assignments.items() if settings.keys() <= {"tomoinput", "intensity"}]
     for path, settings in assignments.items():
         # An eval file has its own settings, and must not inherit those of a data file beside it.
-        borrows = path in bare or not (bare or texts)
+        borrows = path in bare or not (bare or documents)
         tables[path] = table_from_assignments(conf | settings if borrows else settings, path, options)
         if not confs and path in bare:
             tables[path].notes.append(
@@ -69,7 +76,24 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
             )
     if not tables:
         raise InputError("Give the path of at least one file of counts.")
-    return {path: tables[path] for path in files if path in tables}
+    return {path: _with_reading(tables[path], options) for path in files if path in tables}
+
+
+def read_object(content: object, name: Path, options: TableOptions) -> Table:
+    """Read a dictionary, a list, an array or a DataFrame. Messages call it by `name`."""
+    if is_json_form(content):
+        return _with_reading(table_from_json(content, {}, name, options), options)
+    return _with_reading(_from_grid(grid_from_object(content, name, options.sheet), options), options)
+
+
+def _with_reading(table: Table, options: TableOptions) -> Table:
+    """Say how a Kwiat file was read. Other tables say so already."""
+    if table.reading:
+        return table
+    photons = "one photon" if table.axes.shape[1] == 1 else "pairs of photons"
+    reading = f"Read as {photons} in the Kwiat layout, in which kets give the settings."
+    idle = options.idle("a Kwiat file gives its own settings", "order", "transpose", "aliases")
+    return replace(table, reading=[reading], notes=table.notes + idle)
 
 
 def _from_grid(grid: Grid, options: TableOptions) -> Table:
@@ -77,7 +101,9 @@ def _from_grid(grid: Grid, options: TableOptions) -> Table:
         grid, [*ROLE_BY_KEY, *filter(None, options.columns.values()), *options.where], options.decimal
     )
     select_rows(sheet, options)
-    return table_from_bare_rows(sheet, options) or table_from_columns(sheet, options)
+    return (None if options.order else table_from_bare_rows(sheet, options)) or table_from_columns(
+        sheet, options
+    )
 
 
 def _only_conf(confs: dict[Path, dict[str, Setting]], *, has_data: bool) -> dict[str, Setting]:

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 
 from labctl.base.errors import InputError
-from labctl.tables.names import SECONDS_PER_UNIT, parse_name
+from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
 
@@ -19,9 +19,20 @@ MEASUREMENT_ROLES = {
 }
 """The ways to say what was measured, the most exact first, each with its complete sets of roles."""
 
-_MAIN_ROLES = [
+POLARIZER_ROLES = ("polarizer_deg", "polarizer1_deg", "polarizer2_deg")
+SINGLES_ROLES = ("singles1", "singles2")
+DESCRIBING_ROLES = (
     *(role for sets in MEASUREMENT_ROLES.values() for roles in sets for role in roles),
+    *POLARIZER_ROLES,
+)
+
+_AMPLITUDE_ROLES = {role for kind in ("axis", "ket") for roles in MEASUREMENT_ROLES[kind] for role in roles}
+_POLARIZER_NAMES = ("polarizer", "polariser", "pol", "polarizer angle", "polariser angle", "pol angle")
+_ARM_NAMES = {1: ("1", "a", "alice", "signal", "arm1"), 2: ("2", "b", "bob", "idler", "arm2")}
+_MAIN_ROLES = [
+    *DESCRIBING_ROLES,
     *COUNT_ROLES,
+    *SINGLES_ROLES,
     *("seconds", "repeats", "label", *PORT_DETAILS),
 ]
 _PORT_ROLES = [
@@ -52,10 +63,22 @@ _SYNONYMS = {
     ),
     "qwp_deg": ("qwp angle", "λ/4", "lambda/4"),
     "hwp_deg": ("hwp angle", "λ/2", "lambda/2"),
+    "polarizer_deg": _POLARIZER_NAMES,
 } | {
-    f"{part}{number}{unit}": (f"{part} {letter}", f"{letter} {part}", f"arm{number} {part}")
-    for part, unit in (("setting", ""), ("qwp", "_deg"), ("hwp", "_deg"))
-    for number, letter in ((1, "a"), (2, "b"))
+    f"{part}{number}{unit}": tuple(
+        name
+        for word in words
+        for arm in arms
+        for name in (f"{word} {arm}", f"{arm} {word}", f"{word} {arm} angle")
+    )
+    for part, unit, words in (
+        ("setting", "", ["setting", "basis", "projection"]),
+        ("qwp", "_deg", ["qwp"]),
+        ("hwp", "_deg", ["hwp"]),
+        ("polarizer", "_deg", [*_POLARIZER_NAMES, "lp"]),
+        ("singles", "", ["singles", "single"]),
+    )
+    for number, arms in _ARM_NAMES.items()
 }
 ROLE_BY_KEY = {
     parse_name(name).key: role
@@ -70,7 +93,8 @@ class Roles:
     def __init__(self, sheet: Sheet, declared: Mapping[str, str]) -> None:
         self.sheet = sheet
         self.declared: dict[str, int | None] = {}
-        self.used: set[int] = set()
+        self.used: dict[int, str] = {}
+        """The role of each column that was read."""
         self.notes: list[str] = []
         self._units: dict[str, str] = {}
         for spelling, name in declared.items():
@@ -93,6 +117,35 @@ class Roles:
     def __contains__(self, role: str) -> bool:
         return self.is_declared(role) or role in self._named
 
+    def assume(self, role: str, column: int) -> None:
+        """Give a column the role that its contents suggest, in place of any that its name did."""
+        for own, columns in list(self._named.items()):
+            if columns == [column]:
+                del self._named[own]
+        self._named[role] = [column]
+
+    def candidates(self, role: str) -> list[int]:
+        """Return the columns that could have a role, without choosing or using one."""
+        declared = self.declared.get(role)
+        return self._named.get(role, []) if declared is None else [declared]
+
+    def ignore(self, role: str) -> None:
+        """Let no column have a role."""
+        self._named.pop(role, None)
+        self.declared[role] = None
+        self.used = {column: own for column, own in self.used.items() if own != role}
+
+    @property
+    def free_columns(self) -> list[int]:
+        """The columns with values that have no role yet, and do not just number the rows."""
+        taken = {*self.declared.values(), *(column for own in self._named.values() for column in own)}
+        taken -= set(self._named.get("label", ()))
+        return [
+            column
+            for column in self.sheet.filled_columns
+            if column not in taken and not self.sheet.is_index(column)
+        ]
+
     def is_declared(self, *roles: str) -> bool:
         """Say whether ``--column`` names a column for any of these roles."""
         return any(self.declared.get(role) is not None for role in roles)
@@ -108,7 +161,7 @@ class Roles:
                 f"{self.sheet.path}: columns {self.sheet.title(first)} and {self.sheet.title(others[0])} "
                 f"could both be {role}. Choose one, as in {self.suggest(role, first)}."
             )
-        self.used.add(first)
+        self.used[first] = role
         return first
 
     def _likeliest(self, role: str) -> list[int]:
@@ -156,7 +209,12 @@ def named_role(sheet: Sheet, column: int) -> str | None:
     key = parse_name(sheet.names[column]).key
     if sheet.units[column] in SECONDS_PER_UNIT and key in ("exposure", "count"):
         return "seconds" if key == "exposure" else None  # a journal's count_s is how long counting took
-    return ROLE_BY_KEY.get(key)
+    headings = sheet.headings[column]
+    names = [" ".join(headings), sheet.names[column], *headings[::-1]]
+    role = next(filter(None, (ROLE_BY_KEY.get(parse_name(name).key) for name in names)), None)
+    if role in _AMPLITUDE_ROLES and sheet.units[column] in DEGREES_PER_UNIT:
+        return None
+    return None if role in (*POLARIZER_ROLES, *SINGLES_ROLES) and not sheet.is_numeric(column) else role
 
 
 def _role(spelling: str) -> str:

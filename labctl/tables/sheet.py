@@ -1,7 +1,7 @@
 """A table file as named columns of numbers or text, whose errors name the row and the column."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -10,12 +10,14 @@ import numpy as np
 
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
-from labctl.tables.cells import Grid, Row, read_source, split_text
-from labctl.tables.header import lay_out, show
+from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
+from labctl.tables.header import is_row_index, lay_out, listed_rows
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, DecimalMark, is_number, parse_complex
+from labctl.tables.sources import read_grid
 
 _MARKS: tuple[DecimalMark, DecimalMark] = ("point", "comma")
+_INDEX_NAME = re.compile(r"|unnamed\d*|index|idx|level\d|no|nr|row|trial")
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+.\n-]*")
 
 
@@ -27,9 +29,8 @@ def read_sheet(
     decimal: DecimalMark | None = None,
     sheet: str | None = None,
 ) -> "Sheet":
-    """Read a CSV, TSV, whitespace or xlsx table. The ``expected`` column names help to find its header."""
-    source = read_source(Path(path), encoding=encoding, sheet=sheet)
-    return Sheet(split_text(source, Path(path)) if isinstance(source, str) else source, expected, decimal)
+    """Read a table in any format. The ``expected`` column names help to find its header."""
+    return Sheet(read_grid(Path(path), encoding=encoding, sheet=sheet), expected, decimal)
 
 
 class Sheet:
@@ -39,7 +40,14 @@ class Sheet:
         self, grid: Grid, expected: Collection[str] = (), decimal: DecimalMark | None = None
     ) -> None:
         self.path = grid.path
-        self.names, self.units, self._rows, self.notes = lay_out(grid, expected)
+        self.names, self.headings, self.units, self._rows, self.notes = lay_out(grid, expected)
+        self.has_header = any(self.names)
+        self.shape = ""
+        """If the cells were rearranged into a row for each count, how they stood in the file."""
+        self.made: set[int] = set()
+        """The columns that such rearranging made."""
+        self.is_whole = True
+        """Whether it still has all its rows."""
         self._separator = grid.separator
         self._decimal = decimal
 
@@ -55,6 +63,12 @@ class Sheet:
         """Find a column by its name, in any case and with or without its unit, or by its number from 1."""
         for form in (str, str.casefold, parse_name, lambda text: parse_name(text).key):
             found = [index for index, own in enumerate(self.names) if own and form(own) == form(name.strip())]
+            if not found and not name.isdecimal():
+                found = [
+                    index
+                    for index, own in enumerate(self.headings)
+                    if form(name.strip()) in map(form, [" ".join(own), *own])
+                ]
             if len(found) == 1:
                 return found[0]
             if found:
@@ -68,7 +82,9 @@ class Sheet:
 
     def describe_columns(self) -> str:
         """List the columns in a sentence."""
-        if not any(self.names):
+        if not self.has_header:
+            if len(self.names) == 1:
+                return "It has one column, without a name."
             return f"It has no header, so its columns go by the numbers 1 to {len(self.names)}."
         return f"Its columns are {', '.join(map(self.title, range(min(len(self.names), 40))))}."
 
@@ -92,19 +108,56 @@ class Sheet:
 
     def keep(self, wanted: Sequence[bool]) -> None:
         """Drop the data rows that are not wanted."""
+        self.is_whole &= all(wanted)
         self._rows = [row for row, kept in zip(self._rows, wanted, strict=True) if kept]
 
-    def stack(self, columns: Sequence[int], kept: Sequence[int]) -> None:
-        """Turn each cell of these columns into a row: its column's name, its number and the kept cells."""
-        values = np.stack([self.numbers(column) for column in columns], axis=1).tolist()
-        settings = [parse_name(self.names[column]).key.upper() for column in columns]
+    def rename(self, column: int, name: str) -> None:
+        """Give a column the name of the role that it turned out to have."""
+        self.names[column], self.headings[column] = name, [name]
+
+    def add_column(self, name: str, cells: Iterable[Cell]) -> None:
+        """Append a column that the file does not have."""
         self._rows = [
-            Row(row.number, [setting, value, *(row.cells[column] for column in kept)])
-            for row, own in zip(self._rows, values, strict=True)
-            for setting, value in zip(settings, own, strict=True)
+            Row(row.number, [*row.cells, cell]) for row, cell in zip(self._rows, cells, strict=True)
         ]
-        self.names = ["setting", "counts", *(self.names[column] or str(column + 1) for column in kept)]
+        self.made.add(len(self.names))
+        self.names, self.headings, self.units = (
+            [*self.names, name],
+            [*self.headings, [name]],
+            [*self.units, ""],
+        )
+
+    def fill_down(self, column: int) -> None:
+        """Let each empty cell repeat the one above it."""
+        for above, row in zip(self._rows, self._rows[1:], strict=False):
+            if row.cells[column] == "":
+                row.cells[column] = above.cells[column]
+
+    def stack(self, columns: Sequence[int], kept: Sequence[int], name: str, heads: Sequence[Cell]) -> None:
+        """Give each count in these columns a row, with its column's head under `name`, and the kept cells."""
+        if len(self) * len(columns) * (len(kept) + 2) > LIMIT_CELLS:
+            raise too_many_cells(self.path)
+        rows, values = self._rows, []
+        for column in columns:
+            self._rows = [row for row in rows if row.cells[column] != ""]
+            values.append(dict(zip(map(id, self._rows), self.numbers(column).tolist(), strict=True)))
+        self._rows = [
+            Row(row.number, [head, own[id(row)], *(row.cells[column] for column in kept)])
+            for row in rows
+            for head, own in zip(heads, values, strict=True)
+            if id(row) in own
+        ]
+        if not self._rows:
+            raise InputError(f"{self.path} has no counts below the names of its settings.")
+        if gaps := [row.number for row in rows if not all(id(row) in own for own in values)]:
+            self.notes.append(
+                f"The empty cells in {listed_rows(gaps)} of {self.path.name} were taken as settings that "
+                "were not measured. Write 0 where nothing was counted."
+            )
+        self.names = [name, "counts", *(self.names[column] or str(column + 1) for column in kept)]
+        self.headings = [[name], ["counts"], *(self.headings[column] for column in kept)]
         self.units = ["", self.units[columns[0]], *(self.units[column] for column in kept)]
+        self.made = {0, 1}
 
     @property
     def filled_columns(self) -> list[int]:
@@ -116,8 +169,16 @@ class Sheet:
         return [show(cell) for cell in self._cells(column)]
 
     def is_numeric(self, column: int) -> bool:
-        """Say whether a column starts with nothing but numbers."""
-        return all(is_number(row.cells[column]) for row in self._rows[:100])
+        """Say whether a column starts with numbers, and nothing else but empty cells."""
+        cells = [row.cells[column] for row in self._rows[:100] if row.cells[column] != ""]
+        return bool(cells) and all(map(is_number, cells))
+
+    def is_index(self, column: int) -> bool:
+        """Say whether a column only numbers the rows. After sorting, pandas leaves its index in any order."""
+        texts = self.texts(column)
+        if self.has_header and column < 3 and _INDEX_NAME.fullmatch(parse_name(self.names[column]).key):
+            return all(text.isdecimal() for text in texts) and (column == 0 or bool(self.names[column]))
+        return column == 0 and len(texts) > 2 and is_row_index(texts)
 
     def is_empty(self, column: int) -> bool:
         """Say whether a column has no values at all."""

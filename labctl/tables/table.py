@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from calibration.elements import ElementName
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
@@ -19,6 +21,19 @@ PORT_SIGNS = {1: np.array([[1], [-1]]), 2: np.array([[1, 1], [1, -1], [-1, 1], [
 
 LARGEST_VALUE = 1e15
 """Above any count, duration or exposure, and far below what would overflow a fit."""
+
+
+class Scan(NamedTuple):
+    """The rows of a table in which one element turns through many angles while all else stands still."""
+
+    element: ElementName
+    angles_deg: Floats
+    fixed: list[str]
+    """For each row, what stood still. Rows with the same text make one fringe."""
+    is_linear: bool
+    """Whether an arm has no QWP, so that the rows cannot determine a state."""
+    columns: dict[str, Floats] | None = None
+    """The angles of all elements, by their roles, if the rows come from one file."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,11 @@ class Table:
     """What was assumed or ignored."""
     warnings: list[str] = field(default_factory=list)
     """What casts doubt on the result."""
+    reading: list[str] = field(default_factory=list)
+    """How each file was understood: how many photons, which columns, which conventions."""
+    scan: Scan | None = None
+    remarks: list[str] = field(default_factory=list)
+    """The file's own column `label`, if it has one."""
 
 
 def ideal_operators(axes: Floats) -> Floats:
@@ -91,7 +111,22 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
         ],
         list(dict.fromkeys(notes)),
         [warning for table in tables for warning in table.warnings],
+        list(dict.fromkeys(each for table in tables for each in table.reading)),
+        _join_scans(tables, paths),
+        [remark for table in tables for remark in table.remarks or [""] * len(table.axes)]
+        if any(table.remarks for table in tables)
+        else [],
     )
+
+
+def _join_scans(tables: Sequence[Table], paths: Sequence[Path]) -> Scan | None:
+    """Join scans of one element. A file that does not say what stood still keeps its fringe to itself."""
+    scans = [table.scan for table in tables if table.scan]
+    if len(scans) < len(tables) or len({scan.element for scan in scans}) > 1:
+        return None
+    fixed = [own or str(path) for scan, path in zip(scans, paths, strict=True) for own in scan.fixed]
+    angles_deg = np.concatenate([scan.angles_deg for scan in scans])
+    return Scan(scans[0].element, angles_deg, fixed, all(scan.is_linear for scan in scans))
 
 
 def spread_ports(data: Observations, places: Sequence[int], ports: int) -> Observations:

@@ -12,7 +12,7 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from calibration.known_input import fit_sweeps
 from calibration.probes import fit_probes
-from calibration.single_plate import calibrate_zero, fit_fringe
+from calibration.single_plate import Fringe, calibrate_zero, fit_fringe
 from calibration.sweep import Gate, Sweep
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import arm_inputs
@@ -21,9 +21,10 @@ from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
 from labctl.records.header import software_versions, timestamp
+from labctl.tables.angles import analysers, read_angles_deg
 from labctl.tables.columns import select_rows
 from labctl.tables.counts import Counts, read_counts
-from labctl.tables.measurements import analysers, read_angles_deg
+from labctl.tables.guesses import guess_counts
 from labctl.tables.names import parse_name
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
 from labctl.tables.roles import ROLE_BY_KEY, Roles
@@ -45,15 +46,18 @@ def calibrate_from_table(
     )
     select_rows(sheet, options)
     roles = Roles(sheet, columns)
+    guess_counts(roles)
+    if not any(f"{name}_deg" in roles for name in ELEMENTS):
+        _take_one_arm(roles)
     angles_deg = _angles_deg(roles)
     turning = [plate for plate, angles in angles_deg.items() if _turns(angles)]
     if not turning:
         raise InputError(
-            f"{path} has no column of changing plate angles. Name it with --column hwp_deg=NAME or "
-            f"--column qwp_deg=NAME. {sheet.describe_columns()}"
+            f"{path} has no column of changing plate angles. Name it with --column hwp_deg=NAME, or likewise "
+            f"as qwp_deg or polarizer_deg. {sheet.describe_columns()}"
         )
     counts = read_counts(roles, 1, options)
-    declared = _declared(options, bench, roles)
+    declared = _declared(options, bench, roles, angles_deg)
     if foreign := [name for name in angles_deg if name not in declared.mounts]:
         raise InputError(
             f"{path} has angles of a {label(foreign[0])}, but the analyser has none. Give its bench file."
@@ -77,7 +81,7 @@ def calibrate_from_table(
 
     try:
         if len(turning) == 1:
-            fringe = fit_fringe(turning[0], gates)
+            fringe = _fringe(turning[0], gates, roles, sets_zero=known is not None)
             fringe = replace(
                 fringe, warnings=(*fringe.warnings, *_off_zero(declared, angles_deg, turning[0]))
             )
@@ -93,6 +97,44 @@ def calibrate_from_table(
         return replace(findings(arm), probes=dict(zip(probes, states.tolist(), strict=True)))
     except CalibrationError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _take_one_arm(roles: Roles) -> None:
+    """Read a column such as pol2_deg as the arm's own, if it is the only one whose angles change."""
+    sheet = roles.sheet
+    turning = [
+        (name, column)
+        for name in ELEMENTS
+        for arm in "12"
+        for column in roles.candidates(f"{name}{arm}_deg")
+        if sheet.is_numeric(column) and _turns(sheet.numbers(column))
+    ]
+    if len(turning) == 1:
+        roles.assume(f"{turning[0][0]}_deg", turning[0][1])
+
+
+def _fringe(element: ElementName, gates: list[Gate], roles: Roles, *, sets_zero: bool) -> Fringe:
+    """Fit an element's fringe, and recognise that of a polarizer taken for a plate, or the reverse."""
+    try:
+        return fit_fringe(element, gates)
+    except CalibrationError as no_fringe:
+        other: ElementName = "hwp" if element == "polarizer" else "polarizer"
+        renamed = [
+            Gate.at({other: gate.angles_deg[element]}, gate.seconds, gate.singles, std_w=gate.std_w)
+            for gate in gates
+        ]
+        try:
+            fringe = fit_fringe(other, renamed)
+        except CalibrationError:
+            raise no_fringe from None
+    option = roles.suggest(f"{other}_deg", roles.column(f"{element}_deg"))
+    finding = (
+        f"The counts repeat every {fringe.period_deg:g}°, as behind a turning {label(other)}, not a "
+        f"{label(element)}. If that is what turned, name its angles with {option} instead."
+    )
+    if sets_zero:
+        raise CalibrationError(finding)
+    return replace(fringe, warnings=(finding, *fringe.warnings))
 
 
 def _calibration(arm: ArmCalibration, earlier: Calibration | None, bench: Bench | None) -> Calibration:
@@ -162,9 +204,14 @@ def _whole_if_photons(counts: Counts) -> Floats:
     return values.round() if nearly_whole or rounded_rates else values
 
 
-def _declared(options: TableOptions, bench: Bench | None, roles: Roles) -> Analyser:
+def _declared(
+    options: TableOptions, bench: Bench | None, roles: Roles, angles_deg: dict[ElementName, Floats]
+) -> Analyser:
     if bench is None:
-        return analysers(options, 1, roles)[0]
+        elements = (
+            angles_deg.keys() if "polarizer" in angles_deg and "hwp" not in angles_deg else ("qwp", "hwp")
+        )
+        return analysers(options, [elements], roles)[0]
     if clash := options.declared("calibration", *PLATE_CONVENTIONS):
         raise InputError(f"The bench file already describes the plates. Leave out the file or {clash[0]}.")
     if len(bench.arm) > 1:

@@ -1,7 +1,5 @@
 """The JSON form, with one record for each outcome, and its TOML settings."""
 
-import json
-import re
 import tomllib
 from collections import Counter
 from collections.abc import Mapping
@@ -33,9 +31,6 @@ _FILE_KEYS = {
 }
 _RECORD_KEYS = {"basis", "counts", "integration_time", "relative_intensity", "detectors_used"}
 
-_COMMENT_LINE = re.compile(r"^[ \t]*(?://|#|```).*", re.MULTILINE)
-_TRAILING_COMMA = re.compile(r'("(?:[^"\\\n]|\\.)*")|,(?=\s*[\]}])')
-
 
 class _Record(NamedTuple):
     names: list[str]
@@ -45,9 +40,11 @@ class _Record(NamedTuple):
     port: int | None
 
 
-def is_json(text: str) -> bool:
-    """Say whether a text starts as a JSON object or a list of them."""
-    return bool(re.match(r"[\s\[]*\{", _COMMENT_LINE.sub("", text[:10_000])))
+def is_json_form(content: object) -> bool:
+    """Say whether parsed JSON is meant as a Kwiat file."""
+    return isinstance(content, dict) and (
+        "measurement_states" in content or ("n_qubits" in content and "n_detectors_per_qubit" in content)
+    )
 
 
 def parse_toml(text: str, path: Path) -> dict[str, Setting]:
@@ -65,9 +62,10 @@ def parse_toml(text: str, path: Path) -> dict[str, Setting]:
     return settings
 
 
-def table_from_json(text: str, settings: Mapping[str, Setting], path: Path, options: TableOptions) -> Table:
+def table_from_json(
+    content: Any, settings: Mapping[str, Setting], path: Path, options: TableOptions
+) -> Table:
     """Read the records, and with two detectors in an arm gather those that were counted together."""
-    content = _parse(text, path)
     states = _states(_entry(content, "measurement_states", dict, str(path)), path)
     arms = one_or_two(_entry(content, "n_qubits", object, str(path)), f"{path}, n_qubits")
     detectors = one_or_two(content.get("n_detectors_per_qubit", 1), f"{path}, n_detectors_per_qubit")
@@ -108,28 +106,9 @@ def table_from_json(text: str, settings: Mapping[str, Setting], path: Path, opti
     return table
 
 
-def _parse(text: str, path: Path) -> Any:
-    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        content: dict[str, Any] = {}
-        for key, value in pairs:
-            if content.setdefault(key, value) is not value and content[key] != value:
-                raise InputError(f"{path} gives {key!r} twice. Keep one of the two.")
-        return content
-
-    text = _TRAILING_COMMA.sub(lambda found: found[1] or "", _COMMENT_LINE.sub("", text))
-    try:
-        return json.loads(text, object_pairs_hook=unique, parse_int=float)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Correct it.") from None
-    except RecursionError:
-        raise InputError(f"{path} is nested too deeply to be a Kwiat file.") from None
-
-
 def _entry(content: object, key: str, kind: type, place: str) -> Any:
     if not isinstance(content, dict) or key not in content:
-        raise InputError(
-            f"{place} has no {key!r}. labctl reads JSON in the form of the Kwiat group's package."
-        )
+        raise InputError(f"{place} has no {key!r}. A JSON file of the Kwiat group's package needs it.")
     if not isinstance(content[key], kind) or content[key] in ([], {}):
         raise InputError(f"{place}, {key} must be {'a list' if kind is list else 'an object'} with entries.")
     return content[key]

@@ -38,7 +38,8 @@ def test_the_counts_of_james_et_al():
     assert figures == pytest.approx([0.9321, 0.9209, 0.9597], abs=1e-4)
     assert result["fit"]["dof"] == 0
     assert "Poor fit" in result["warnings"][0]
-    assert result["notes"] == []
+    (reading,) = result["notes"]
+    assert reading.startswith("Read as pairs of photons, from the columns 'setting' and 'counts'.")
 
 
 def test_the_estimator_decides_how_pure_a_zero_count_looks(tmp_path):

@@ -47,10 +47,18 @@ def test_a_run_that_determines_no_state_still_gives_its_trials(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("out.xls", ".parquet (Parquet)"), ("absent/out.nc", "Check the folder")]
+    ("name", "message"), [("out.xls", ".parquet (Parquet)"), (SAMPLE / "out.nc", "Check the folder")]
 )
 def test_a_place_that_will_not_do_is_refused(tmp_path, name, message):
     refused = invoke("export", SAMPLE, "--out", tmp_path / name)
     assert refused.exit_code == 2
     assert message in refused.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_tables_own_labels_survive_and_the_folder_is_made(tmp_path):
+    source, out = tmp_path / "counts.csv", tmp_path / "new" / "folder" / "out.csv"
+    source.write_text("setting,counts,label\nH,80,dim\nV,20,\nD,50,redone\nR,30,last\n")
+    assert invoke("export", source, "--out", out).exit_code == 0
+    rows = [line.split(",")[-2:] for line in out.read_text("utf-8-sig").splitlines()]
+    assert rows == [["label", "setting_name"], ["dim", "H"], ["", "V"], ["redone", "D"], ["last", "R"]]

@@ -122,7 +122,7 @@ def test_what_a_format_cannot_hold_is_said(tmp_path):
     run = labctl.load(simulate(tmp_path, "calibrated"))
     assert "calibration's uncertainty" in write_export(run, tmp_path / "run.csv")[0]
     assert "not the raw counts" in write_export(run, tmp_path / "run.json")[0]
-    assert "not the raw counts" in labctl.load(tmp_path / "run.json").result.notes[0]
+    assert "not the raw counts" in labctl.load(tmp_path / "run.json").result.notes[1]
 
 
 @pytest.mark.parametrize(

@@ -62,3 +62,21 @@ def outcomes(setting):
 
 def as_csv(header, rows):
     return "\n".join([header, *(",".join(map(str, row)) for row in rows)]) + "\n"
+
+
+def counts_by_setting(table):
+    """Return the count of each port under the name of the states that it projects on."""
+    names = {
+        (0, 0, 1): "H",
+        (0, 0, -1): "V",
+        (1, 0, 0): "D",
+        (-1, 0, 0): "A",
+        (0, 1, 0): "R",
+        (0, -1, 0): "L",
+    }
+    found = {}
+    for axes, counts in zip(table.axes.round(9), table.observations.counts, strict=True):
+        setting = "".join(names[tuple(axis)] for axis in axes)
+        for outcome, count in zip(outcomes(setting), counts, strict=False):
+            found[outcome] = found.get(outcome, 0) + count
+    return found

@@ -301,10 +301,10 @@ def test_files_with_no_header(tmp_path):
         ("setting,transmitted\nHH,1\n", {}, "for two photons.*--column counts=transmitted"),
         ("setting,counts,reflected\nH,1,2\n", {}, "both counts and reflected"),
         ("setting,counts,coincidences\nH,1,2\n", {}, "could both be counts.*--column counts=counts"),
-        ("setting,APD\nH,1\n", {}, "no column of counts.*--column counts=NAME.*'APD'"),
-        ("state,counts\nH,1\n", {}, "--column setting=NAME"),
+        ("setting,APD,PMT\nH,1,2\n", {}, "no column of counts.*--column counts=NAME.*'APD'"),
+        ("state,counts\nH,1\n", {}, "--column setting=state"),
         ("state,theta,counts\nH,10,1\nV,20,1\n", {}, "--column setting=state"),
-        ("Alice,Bob,counts\nH,H,1\nV,D,1\n", {}, "--column setting1=Alice --column setting2=Bob"),
+        ("in,out,counts\nH,H,1\nV,D,1\n", {}, "--column setting1=in --column setting2=out"),
         ("input,H,V,D,R\nH,9,1,5,5\nV,1,9,5,5\n", {}, "tells its rows apart.*--where 1=VALUE"),
         ("H (Hz),V (kHz),D,R\n9,1,5,5\n", {}, "different units"),
         ("setting,transmitted (mW),reflected (uW)\nH,1,2\n", {"noise": 1}, "differ in unit"),
@@ -329,7 +329,7 @@ def test_files_with_no_header(tmp_path):
         (COUNTS, {"sense": 1, "calibration": Calibration(())}, "Leave out --sense"),
     ],
 )
-def test_what_is_unclear_is_refused_with_the_mend(tmp_path, text, options, message):
+def test_what_is_unclear_is_refused_with_the_fix(tmp_path, text, options, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text, **options)
 

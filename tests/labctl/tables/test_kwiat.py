@@ -212,7 +212,7 @@ def test_nothing_is_executed(tmp_path):
         (JSON.replace('"V": [', '"W": ['), r"record 2: the basis \['V'\]"),
         (JSON.replace('"V": [', '"H": ['), "gives 'H' twice"),
         (JSON.replace('"counts"', '"integration_time": 2, "counts"', 1), "record 2 has no integration_time"),
-        ('{"bloch": [0, 0, 1]}', "has no 'measurement_states'"),
+        ('{"n_qubits": 1, "n_detectors_per_qubit": 1}', "has no 'measurement_states'"),
     ],
 )
 def test_damage_is_refused_with_its_place(tmp_path, text, message):

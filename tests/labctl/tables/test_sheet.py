@@ -180,7 +180,7 @@ def test_a_formula_that_was_never_calculated_is_not_a_zero(tmp_path):
 
 def test_oversized_tables_are_refused_before_they_are_split(tmp_path, monkeypatch):
     monkeypatch.setattr(cells, "LIMIT_CELLS", 1000)
-    monkeypatch.setattr(cells, "LIMIT_BYTES", 10_000)
+    monkeypatch.setattr("labctl.tables.formats.workbook.LIMIT_BYTES", 10_000)
     for text in (CLEAN + BODY * 200, (CLEAN + BODY * 120).replace(",", " ")):
         with pytest.raises(InputError, match="limit of 1,000 cells"):
             contents(save(tmp_path, text))

@@ -1,0 +1,72 @@
+"""The accidental coincidences of a table that has no column `background`."""
+
+import re
+
+import numpy as np
+
+from calibration.detectors import accidentals
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.inference.chsh import find_choices
+from labctl.tables.counts import Counts, amounts, scale_beside
+from labctl.tables.names import parse_name
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import SINGLES_ROLES, Roles
+from labctl.tables.table import Scan
+
+BACKGROUND_NAME = re.compile("dark|accidental|bkg|bg$|acc$")
+_CORRECTED_NAME = re.compile("(coincidences?|counts?)?corr(ected)?(coincidences?|counts?)?")
+
+
+def with_accidentals(
+    counts: Counts, roles: Roles, options: TableOptions, axes: Floats, scan: Scan | None
+) -> Counts:
+    """Add the accidentals that the singles give with ``--window-ns``.
+
+    A Bell test or a scan reports its raw result first, so there a column of accidentals or of corrected
+    counts is used without being asked for. In a state it would change the only result.
+    """
+    one_port = counts.counts.shape[1] == 1
+    if options.window_ns is not None:
+        if counts.background is None and one_port and all(role in roles for role in SINGLES_ROLES):
+            return counts._replace(background=_from_singles(counts, roles, options.window_ns)[:, None])
+        roles.notes += options.idle(
+            "it needs one column of coincidences, the columns singles1 and singles2, and no background",
+            "window_ns",
+        )
+    shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and find_choices(axes) is not None)
+    if not (shows_raw and one_port) or counts.background is not None or "background" in roles.declared:
+        return counts
+    sheet = roles.sheet
+    keys = {
+        column: parse_name(sheet.names[column]).key
+        for column in roles.free_columns
+        if sheet.is_numeric(column) and not re.search("err|std|sem$|sigma", sheet.names[column].lower())
+    }
+    given = [column for column, key in keys.items() if BACKGROUND_NAME.match(key)]
+    corrected = [column for column, key in keys.items() if _CORRECTED_NAME.fullmatch(key)]
+    if len(given) == 1:
+        roles.assume("background", given[0])
+        background = amounts(roles, "background") * scale_beside(
+            roles, "background", counts.seconds, counts.scale
+        )
+    elif len(corrected) == 1:
+        background = counts.counts[:, 0] - sheet.numbers(corrected[0]) * counts.scale
+        if not np.all((background >= 0) & (background < 1e15)):
+            return counts
+        roles.used[corrected[0]] = "counts less accidentals"
+    else:
+        return counts
+    return counts._replace(background=background[:, None])
+
+
+def _from_singles(counts: Counts, roles: Roles, window_ns: float) -> Floats:
+    if counts.seconds is None or not counts.seconds.all():
+        raise InputError(
+            f"{roles.sheet.path} has no counting times, which --window-ns needs. Give --seconds."
+        )
+    first, second = (
+        amounts(roles, role) * scale_beside(roles, role, counts.seconds, counts.scale)
+        for role in SINGLES_ROLES
+    )
+    return np.asarray(accidentals(first, second, counts.seconds, window_ns))

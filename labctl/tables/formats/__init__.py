@@ -1,0 +1,1 @@
+"""The formats that counts come in, each turned into rows of cells."""
