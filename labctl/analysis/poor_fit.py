@@ -114,7 +114,8 @@ def _described(fault: Fault, amounts: Floats, size: float, trials: Trials) -> st
         trial, port = np.unravel_index(np.abs(gains).argmax(), gains.shape)
         setting = "".join(map(_letter, trials.directions[trial, port]))
         place = f"trial {trial + 1}" + f", {setting}," * (len(setting) == trials.directions.shape[2])
-        return f"{name} (that of {place} is {_factor(gains[trial, port])} times what the others imply)"
+        how = f"{_factor(gains[trial, port])} times" if gains[trial, port] > -5 else "far below"
+        return f"{name} (that of {place} is {how} what the others imply)"
     if fault.cause == Cause.THROUGHPUT and fault.patterns == 1 and (basis := _basis(fault.gains, trials)):
         return f"{name} ({basis} passes {_factor(amounts[0])} times as much light as the others)"
     return f"{name} (by up to {_rounded(-100 * np.expm1(-np.ptp(gains[trials.data.exposure > 0])))} %)"

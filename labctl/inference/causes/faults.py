@@ -44,6 +44,8 @@ class Fault:
     """(trials, arms, 3, patterns): turns of the analysers, for a fault that has no gains."""
     shared_turn: float = 0.0
     """The standard deviation of a further turn that all of an arm's settings share, in units of the size."""
+    shared_turns: Floats | None = None
+    """(arms, 3, patterns): the part of each pattern that all of an arm's settings share."""
     least_size: float = 1e-3
     """Below this, too, sizes become rare."""
     scales_background: bool = False
@@ -129,7 +131,10 @@ def _axes(trials: Trials, plate_errors: Sequence[Floats]) -> Iterator[Fault]:
     least = 1e-3 if calibrated else _USUAL_PLATE_ERROR
     for turns in plate_errors:
         sideways = np.sqrt((turns**2).sum(axis=(2, 3)).mean() / 2)  # so that sizes mean the same as below
-        yield Fault(Cause.AXES, 0.2 / len(plate_errors), 0.04, turns=turns / sideways, least_size=least)
+        shared, chance = _shared(turns / sideways, trials), 0.2 / len(plate_errors)
+        yield Fault(
+            Cause.AXES, chance, 0.04, turns=turns / sideways - shared, shared_turns=shared, least_size=least
+        )
     axes = _arms_axes(trials)
     for chance, hidden, least_size in ((0.15, 1.0, 1e-3), (0.08, 4.0, least / 4)):
         repeating = []
@@ -194,6 +199,13 @@ def _patterns(covariance: Floats) -> Floats:
 
 def _centred(patterns: Floats) -> Floats:
     return np.asarray(patterns - patterns.mean(axis=0))
+
+
+def _shared(turns: Floats, trials: Trials) -> Floats:
+    """Return for each arm the one turn that moves its axes most nearly as these turns do."""
+    axes = trials.directions[:, 0]
+    across = np.eye(3) - axes[..., None] * axes[..., None, :]
+    return np.asarray(np.linalg.pinv(across.sum(axis=0)) @ (across @ turns).sum(axis=0))
 
 
 def _about_any_axis(arms_patterns: Sequence[Floats]) -> Floats:

@@ -48,6 +48,16 @@ class Point:
         amounts = sum(each @ each / size**2 for each, size in zip(self.amounts, sizes, strict=True))
         return self.deviance + self._hedge + float(amounts)
 
+    @property
+    def log_prior_ratio(self) -> float:
+        """Compare the prior that weighs the evidence with the hedge, for which pure states are a miracle.
+
+        Labs make nearly pure states on purpose, so each smaller eigenvalue has a density of λ^(−¾).
+        """
+        smaller = np.linalg.eigvalsh(rho_from_bloch(self.bloch))[:-1].clip(min=1e-300)
+        volumes = 2 * np.arange(len(smaller))  # the powers of each in the volume of the state space
+        return float(-(volumes + HEDGE + 0.75) @ np.log(smaller))
+
     def response(self, fault: Fault) -> Floats:
         """Return the change of the counts per unit of each of a fault's amounts."""
         model = self.model
@@ -165,7 +175,9 @@ def fit_faults(data: Observations, start: Fit, added: Sequence[Fault], rival: fl
             fault.prior[1][each.argmax()] - np.log(each.max())
             for fault, each in zip(faults, chances, strict=True)
         )
-        log_evidence = float(log_chance + over_sizes - (point.cost(sizes) + occam) / 2)
+        log_evidence = float(
+            log_chance + over_sizes + point.log_prior_ratio - (point.cost(sizes) + occam) / 2
+        )
         if gain < 0.2 or log_evidence + 3 * gain + 10 < rival:
             break
     return Fit(point, tuple(sizes), tuple(chances), log_evidence)

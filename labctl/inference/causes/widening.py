@@ -39,19 +39,28 @@ def _spread_of_sizes(fit: Fit, scenarios: int, rng: np.random.Generator) -> Floa
 
 def _draw(fit: Fit, sizes: list[float], in_time: NDArray[np.intp], rng: np.random.Generator) -> Floats:
     point = fit.point
-    white = whitened(
-        covariance_root(point.spreads(sizes)), np.column_stack([point.residuals, point.gradients])
-    )
-    residuals, gradients = white[:, 0], white[:, 1:]
+    root = covariance_root(point.spreads(sizes))
+    residuals, gradients = whitened(root, point.residuals), whitened(root, point.gradients)
     slope, curvature = residuals @ gradients, gradients.T @ gradients
     states = draw_confined(point.bloch, slope, curvature, rng, SETTLING_DRAWS + DRAWS_EACH)[SETTLING_DRAWS:]
+    left = residuals - (states - point.bloch) @ gradients.T
     # Turns are applied exactly, since a straight step from a nearly pure state would leave the sphere.
     for fault, amounts, size in zip(point.faults, point.amounts, sizes, strict=True):
         if fault.shared_turn:
             shape = len(states), *fault.columns.shape[1:3]
             states = turned_states(states, rng.normal(0, fault.shared_turn * size, shape))
+        elif fault.shared_turns is not None:
+            drawn = size * _standard_amounts(size * whitened(root, point.response(fault)), left, rng)
+            states = turned_states(states, np.einsum("aik,dk->dai", fault.shared_turns, drawn))
         elif fault.cause == Cause.STATE_DRIFT:
             # The intervals should hold every state that it passed through, the first and the last included.
             moments = np.interp(rng.uniform(-1, 2, len(states)), (0, 1), (0, len(fault.columns) - 1))
             states = turned_states(states, -(fault.columns @ amounts)[in_time[moments.round().astype(int)]])
     return states
+
+
+def _standard_amounts(response: Floats, left: Floats, rng: np.random.Generator) -> Floats:
+    """Draw a fault's amounts, in units of its size, given each state's whitened residuals."""
+    explained, directions = np.linalg.eigh(response.T @ response)
+    noise = rng.standard_normal((len(left), len(explained))) * np.sqrt((1 - explained).clip(min=0))
+    return np.asarray(left @ response + noise @ directions.T)
