@@ -74,6 +74,6 @@ class Limits:
 def never_complete(tracker: Tracker) -> RunError:
     """Return the error for a design, or plates, that never look in some direction."""
     return RunError(
-        f"{incompleteness(tracker.observations)} None of {tracker.settings} settings has changed that. "
-        "Check the plates' retardances, and the design if it is your own."
+        f"{incompleteness(tracker.observations, tracker.sight)} None of {tracker.settings} settings has "
+        "changed that. Check the plates' retardances, and the design if it is your own."
     )
