@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from labctl.api.commands import move as move
     from labctl.api.commands import resume as resume
     from labctl.api.commands import run as run
+    from labctl.api.daily import monitor as monitor
     from labctl.api.delays import delays as delays
     from labctl.api.lab import Lab as Lab
     from labctl.api.loading import load as load
@@ -57,6 +58,7 @@ _HOMES = {
     "labctl.designs.protocol": ("Design",),
     "labctl.api.commands": ("run", "resume", "move"),
     "labctl.api.delays": ("delays",),
+    "labctl.api.daily": ("monitor",),
     "labctl.api.lab": ("Lab",),
     "labctl.api.checking": ("check",),
     "labctl.api.presenting": ("report", "export"),

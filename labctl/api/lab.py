@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from drivers.protocols import Reading
     from labctl.analysis.delays.result import Delays
     from labctl.analysis.optics.findings import Findings
+    from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
     from labctl.api.watching import ShowProgress
     from labctl.base.states import StateLike
@@ -51,6 +52,28 @@ class Lab(Workbench):
         gate_s = Options.checked(seconds=seconds).seconds or 1.0
         with self._apparatus() as apparatus:
             return count_for(apparatus, gate_s)
+
+    def monitor(
+        self,
+        setting: Setting | None = None,
+        *,
+        dwell: float | str | None = None,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> RatesResult:
+        """Show live rates until a limit or Ctrl-C, and return their means. Each reading takes `dwell`."""
+        result: RatesResult = self.measure(
+            "monitor",
+            setting=setting,
+            dwell=dwell,
+            photons=photons,
+            trials=trials,
+            seconds=seconds,
+            **keywords,
+        )
+        return result
 
     def run(
         self,

@@ -24,6 +24,7 @@ class Entry(NamedTuple):
 EXPERIMENTS = {
     "tomography": Entry("labctl.experiments.tomography.experiment:Tomography"),
     "calibration": Entry("labctl.experiments.calibration_sweep.experiment:CalibrationSweep"),
+    "monitor": Entry("labctl.experiments.monitor:Monitor", "Show live count rates, for aligning."),
     "delays": Entry("labctl.experiments.delays:FindDelays"),
 }
 

@@ -19,7 +19,7 @@ from labctl.lab.source import SourceMonitor
 from labctl.records.folder import Outcome
 from labctl.records.header import Header, OwnOptions
 from labctl.records.journal import Trial
-from labctl.records.progress import Row
+from labctl.records.progress import Gauge, Row
 from labctl.records.reader import Columns, rows_of
 from labctl.records.run import Run, RunSummary
 
@@ -65,6 +65,8 @@ class Readout(NamedTuple):
 
     values: dict[str, Any]
     rows: list[Row]
+    gauges: Sequence[Gauge] = ()
+    """Figures for the live views to show in large digits, in place of all else."""
 
 
 class AnyResult(Protocol):

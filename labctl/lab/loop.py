@@ -79,6 +79,7 @@ class Loop:
         self._guard.follow(experiment, source)
 
     def _progress(self, remaining_s: float | None) -> Progress:
+        readout = self._experiment.readout()
         return Progress(
             self._experiment.name,
             self._recorder.elapsed_s(),
@@ -86,6 +87,8 @@ class Loop:
             self._source.trials,
             self._source.detected,
             self._recorder.rates_hz(),
-            *self._experiment.readout(),
+            readout.values,
+            readout.rows,
             time.time(),
+            list(readout.gauges),
         )

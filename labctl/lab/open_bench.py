@@ -14,6 +14,7 @@ from labctl.bench.simulation import simulated_bench, simulated_instruments
 from labctl.records.header import Header
 from labctl.records.reader import Columns, latest
 from simulators.bench import SimulatedBench
+from simulators.clock import VirtualClock
 
 
 def seeds_of(header: Header, past: Columns | None) -> list[np.random.SeedSequence]:
@@ -28,16 +29,18 @@ class OpenBench:
         self._connections = connections
         self._instruments: Instruments | None = None
         self._cleanup = ExitStack()
+        self._clock = VirtualClock()
         self.simulator: SimulatedBench | None = None
         self.out_of_step = False
         """Set it when an exchange may have been cut short, so that a late reply is not taken for data."""
 
     def instruments(
-        self, header: Header, past: Columns | None = None, at_analysers: bool = False
+        self, header: Header, past: Columns | None = None, at_analysers: bool = False, paced: bool = False
     ) -> Instruments:
         """Return the instruments for a run. In a dry run, the source sends that run's state from now on.
 
-        With `at_analysers`, that state skips any preparation, channel and compensator.
+        With `at_analysers`, that state skips any preparation, channel and compensator. If it is `paced`,
+        a dry run takes as long as the real one would, so that it can be watched.
         """
         if header.true_bloch is None:
             if self._instruments is None:
@@ -52,13 +55,20 @@ class OpenBench:
         bloch = np.array(header.true_bloch)
         if self.simulator is None or self._instruments is None:
             seed = seeds_of(header, past)[1]
+            self._clock = VirtualClock()
             self.simulator = simulated_bench(
-                header.bench, bloch, seed, header.embedded_calibration(), run_seed=header.simulation_seed
+                header.bench,
+                bloch,
+                seed,
+                header.embedded_calibration(),
+                self._clock,
+                run_seed=header.simulation_seed,
             )
             if past and len(past["trial"]):
                 _put_back(self.simulator, header.bench, past)
             self.simulator.clock.sleep(latest(past, "time_s"))
             self._instruments = simulated_instruments(self.simulator)
+        self._clock.paced = paced
         rate_hz = header.bench.simulation.rate_hz
         self.simulator.light.change_source(rho_from_bloch(bloch), rate_hz, at_analysers=at_analysers)
         return self._instruments

@@ -28,7 +28,7 @@ from labctl.lab.resuming import amended, check_same_devices
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Record, Recorder
 from labctl.lab.watcher import Watcher
-from labctl.records.folder import INTERRUPTED, Outcome, RunFolder
+from labctl.records.folder import INTERRUPTED, STOPPED, Outcome, RunFolder
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial
 from labctl.records.log import driver_events, make_log
@@ -140,7 +140,9 @@ class _Session:
             yield instruments
 
     def instruments_of(self, bench: OpenBench) -> Instruments:
-        instruments = bench.instruments(self.header, self._past, self._experiment.light_at_analysers)
+        instruments = bench.instruments(
+            self.header, self._past, self._experiment.light_at_analysers, paced=self.options.open_ended
+        )
         if self._past is None:
             self.header = bench.with_arriving_state(self.header)
         return instruments
@@ -205,6 +207,8 @@ class _Session:
             except Exception as error:
                 failure, outcome = error, Outcome("failed", _reason(error))
                 log.exception("failure")
+        if outcome is INTERRUPTED and self.options.open_ended:
+            outcome = STOPPED
         log.info("ended", status=outcome.status, reason=outcome.reason)
         try:
             return self._conclude(folder, outcome, failure)
@@ -221,7 +225,7 @@ class _Session:
         except _EXPLAINED as error:
             if failure is None:
                 reason, failure = str(error), error
-        if failure is None and outcome is not INTERRUPTED and not self._stop.requested:
+        if failure is None and outcome not in (INTERRUPTED, STOPPED) and not self._stop.requested:
             return result
         ended = RunError(reason) if failure else Interrupted(reason)
         ended.result = result

@@ -24,7 +24,7 @@ _LOCK_POLL_S = 0.005
 
 
 class Outcome(NamedTuple):
-    """How a run ended: completed, calibration_limited, interrupted, failed, killed, or still running."""
+    """A run is running, or else completed, calibration_limited, stopped, interrupted, failed or killed."""
 
     status: str
     reason: str
@@ -36,6 +36,8 @@ class Outcome(NamedTuple):
 
 
 INTERRUPTED = Outcome("interrupted", "Stopped on request. Continue with labctl resume.")
+STOPPED = Outcome("stopped", "Stopped on request.")
+"""The normal end of a run that has no end of its own."""
 _RUNNING = Outcome("running", "The run is still going on.")
 _KILLED = Outcome("killed", "The run ended without writing a result. Continue it with labctl resume.")
 

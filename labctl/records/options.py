@@ -1,7 +1,9 @@
 """What a user asks of a run, as `run.json` keeps it. Each experiment adds options of its own."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Self
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from labctl.base.durations import parse_seconds
@@ -10,6 +12,15 @@ from labctl.base.validation import problems
 
 Seconds = Annotated[float, BeforeValidator(parse_seconds), Field(gt=0)]
 """A time, which may be given as text such as "5min"."""
+
+
+def as_plain(value: Any) -> Any:
+    """Return an option's value with lists and floats in place of NumPy's types, so that JSON can keep it."""
+    if isinstance(value, Mapping):
+        return {name: as_plain(each) for name, each in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [as_plain(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def flag(option: str) -> str:
@@ -34,6 +45,16 @@ class Options(BaseModel):
     trials: Annotated[int, Field(gt=0)] | None = None
     seconds: Seconds | None = None
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+
+    @property
+    def limited(self) -> bool:
+        """Whether any limit is given."""
+        return any(getattr(self, name) is not None for name in self.limits)
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the run goes on until Ctrl-C, which is then its normal end. A dry run is in real time."""
+        return False
 
     @classmethod
     def checked(cls, **values: Any) -> Self:

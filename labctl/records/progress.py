@@ -1,7 +1,7 @@
 """A run at one moment, for displays. A running experiment keeps the latest in `progress.json`."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,18 @@ from labctl.base.formatting import counted, duration
 
 Row = tuple[str, str]
 """A label and its value, as a person reads them."""
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """A figure to be shown in large digits."""
+
+    label: str
+    digits: str
+    unit: str
+    trend: list[float]
+    """Its latest values, oldest first."""
+    remark: str = ""
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,8 @@ class Progress:
     """The same figures in words."""
     unix_s: float
     """The computer's clock at this moment."""
+    gauges: list[Gauge] = field(default_factory=list)
+    """If there are any, the live views show them in place of all else."""
 
     @property
     def fraction(self) -> float | None:
@@ -52,8 +66,13 @@ class Progress:
             ]
             rows += [(label, ",  ".join(rates))] if rates else []
         rows.append(("Data", f"{counted(self.photons, 'count')} in {counted(self.trials, 'trial')}"))
+        return [*rows, self.time_row]
+
+    @property
+    def time_row(self) -> Row:
+        """The time so far, and that still to go."""
         left = f", about {duration(round(self.remaining_s))} left" if self.remaining_s else ""
-        return [*rows, ("Time", duration(round(self.elapsed_s, 1)) + left)]
+        return "Time", duration(round(self.elapsed_s, 1)) + left
 
     def save(self, path: Path) -> None:
         """Replace the file whole. A display is not worth a wait or an error, so a failure is ignored."""
@@ -66,7 +85,8 @@ class Progress:
 def read_progress(path: Path) -> Progress | None:
     """Return what a run last saved, if that can be read."""
     with suppress(OSError, ValueError, TypeError):
-        return Progress(**orjson.loads(path.read_bytes()))
+        progress = Progress(**(content := orjson.loads(path.read_bytes())))
+        return replace(progress, gauges=[Gauge(**each) for each in content.get("gauges", ())])
     return None
 
 

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
 from labctl.records.progress import read_progress
+from labctl.reports.gauges import trend_heights
 from labctl.reports.templating import render
 
 if TYPE_CHECKING:
@@ -51,9 +52,8 @@ class LiveServer(ThreadingTCPServer):
         progress = read_progress(self.folder.progress_path)
         if progress is None or self.folder.outcome().status != "running":
             return ""
-        return render(
-            "progress.html", progress=progress, at=time.strftime("%H:%M:%S", time.localtime(progress.unix_s))
-        )
+        at = time.strftime("%H:%M:%S", time.localtime(progress.unix_s))
+        return render("progress.html", progress=progress, at=at, trend_heights=trend_heights)
 
     def view(self) -> View:
         """Return the run's newest view. The numerical libraries load only once somebody is looking."""

@@ -1,5 +1,6 @@
 """The live display of any experiment, in a terminal, a log file or a notebook."""
 
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from rich.console import RenderableType
+from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
@@ -19,6 +20,7 @@ from labctl.lab.watcher import Watcher
 from labctl.records.header import Header
 from labctl.records.progress import Progress
 from labctl.reports.console import grid, print_notice, stderr
+from labctl.reports.gauges import GaugeBoard
 
 _LINE_PERIOD_S = 10.0
 
@@ -37,10 +39,8 @@ class Display(Watcher):
         drivers = [mount.driver for mount in mounts_by_role(header.bench).values()]
         if stderr.is_jupyter:
             self._draw = self._notebook_cell()
-        elif sys.stderr.isatty() and (header.simulated or "manual" not in drivers):
-            live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
-            self._cleanup.enter_context(live)
-            self._draw = lambda progress: live.update(progress_panel(progress), refresh=True)
+        elif sys.stderr.isatty():
+            self._draw = self._panel(prompts=not header.simulated and "manual" in drivers)
 
     def progress(self, progress: Progress) -> None:
         """Draw."""
@@ -55,6 +55,22 @@ class Display(Watcher):
         """Clear the panel away."""
         with suppress(OSError):
             self._cleanup.close()
+
+    def _panel(self, prompts: bool) -> Callable[[Progress], None]:
+        """A panel would overwrite the prompts of mounts that are turned by hand. Gauges come after those."""
+        live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
+        self._cleanup.callback(live.stop)
+        lines, trials_before = self._draw, math.inf
+
+        def draw(progress: Progress) -> None:
+            nonlocal trials_before
+            trials_before = min(trials_before, progress.trials)
+            if prompts and not (progress.gauges and progress.trials > trials_before):
+                return lines(progress)
+            live.start()
+            return live.update(progress_panel(progress), refresh=True)
+
+        return draw
 
     def _notebook_cell(self) -> Callable[[Progress], None]:
         def text(lines: list[str]) -> dict[str, str]:
@@ -93,6 +109,10 @@ def progress_panel(progress: Progress) -> RenderableType:
         bar = Table.grid(padding=(0, 1))
         bar.add_row(ProgressBar(1.0, progress.fraction, width=36), f"{progress.fraction:.0%}")
         rows.append(("Progress", bar))
+    if progress.gauges:
+        label, text = progress.time_row
+        rows.append((label, Text(text).append("   Ctrl-C stops.", style="dim")))
+        return Group(GaugeBoard(progress.gauges, spare_lines=len(rows) + 1), grid(rows))
     hint = Text("Ctrl-C stops after this trial. A second Ctrl-C stops at once.", style="dim")
     return grid([*rows, *progress.all_rows, ("", hint)])
 

@@ -1,11 +1,15 @@
-// Asks for the view and for the progress twice a second, and swaps each in when it has changed.
+// Asks for the view and for the progress, and swaps each in when it has changed.
 const PERIOD_MS = 500;
+const GAUGES_PERIOD_MS = 150;
 const main = document.querySelector("main");
 const connection = document.querySelector("#connection");
 const progress = document.querySelector("#progress");
 let shownTag = "";
 
+const showsGauges = () => progress.querySelector(".gauges") !== null;
+
 async function refresh() {
+  if (showsGauges()) return; // they fill the page, and need no analysis of a journal that grows all day
   const response = await fetch("view", { cache: "no-store", headers: { "If-None-Match": shownTag } });
   if (response.status === 304) return;
   if (!response.ok) throw new Error(response.statusText);
@@ -38,7 +42,8 @@ async function followProgress() {
   } catch {
     progress.replaceChildren();
   }
-  setTimeout(followProgress, PERIOD_MS);
+  main.hidden = showsGauges();
+  setTimeout(followProgress, showsGauges() ? GAUGES_PERIOD_MS : PERIOD_MS);
 }
 
 followProgress().then(follow);

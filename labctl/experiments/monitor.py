@@ -1,0 +1,99 @@
+"""Live count rates, for aligning."""
+
+from collections import deque
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from labctl.analysis.rates import RatesResult, Series, as_values, in_digits, rate_series
+from labctl.bench.instruments import mounts_by_role
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import setting_angles
+from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
+from labctl.records.options import Options, Seconds, as_plain
+from labctl.records.progress import Gauge
+from labctl.records.reader import Columns
+from labctl.records.run import Run
+
+_TREND_GATES = 150
+
+
+class MonitorOptions(Options):
+    """What `labctl monitor` takes."""
+
+    setting: Annotated[Any, BeforeValidator(as_plain)] = Field(
+        None, title="SETTING", description="Move here first, as labctl move does: HD, 0,45 or hwp=22.5."
+    )
+    dwell: Annotated[Seconds, Field(le=LONGEST_GATE_S)] = Field(
+        0.2, title="T", description="The time that each reading counts for: 0.2 s by default, 5 s at most."
+    )
+
+    @property
+    def open_ended(self) -> bool:
+        """Without a limit it goes on until Ctrl-C."""
+        return not self.limited
+
+
+class Monitor(Experiment[MonitorOptions]):
+    """Show singles, coincidences, accidentals and heralding efficiency, until Ctrl-C or a limit.
+
+    The plates stay where they are, unless you give a setting.
+    """
+
+    name = "monitor"
+    options_model = MonitorOptions
+    waits_for_light = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._in_place = self.options.setting is None
+        self._latest = rate_series(setup.model, dict.fromkeys(setup.model.raw_fields, np.empty(0)))
+        self._trends: list[deque[float | None]] = [deque(maxlen=_TREND_GATES) for _ in self._latest]
+
+    @classmethod
+    def planned(cls, options: MonitorOptions, model: BenchModel, dry_run: bool) -> MonitorOptions:
+        """Refuse a setting that the bench cannot take."""
+        if options.setting is not None:
+            setting_angles(options.setting, model.analysers, dict.fromkeys(mounts_by_role(model.bench), 0.0))
+        return options
+
+    def next_step(self) -> Step:
+        """Count again, after one move at the start."""
+        options, setup = self.options, self.setup
+        if self._in_place:
+            return Step(options.dwell)
+        self._in_place = True
+        angles_deg = setting_angles(options.setting, setup.model.analysers, setup.angles_deg)
+        return Step(options.dwell, angles_deg=angles_deg)
+
+    def learn(self, gate: Gate) -> None:
+        """Keep this gate's figures, and a trend of fixed length."""
+        self._latest = rate_series(self.setup.model, gate.trial)
+        for trend, series in zip(self._trends, self._latest, strict=True):
+            trend.append(series.mean)
+
+    def replay(self, trials: Columns) -> None:
+        """Take in only the trials that the trend still shows."""
+        super().replay({name: values[-_TREND_GATES:] for name, values in trials.items()})
+
+    def readout(self) -> Readout:
+        """Give the latest gate's figures."""
+        gauges = [_gauge(series, trend) for series, trend in zip(self._latest, self._trends, strict=True)]
+        rows = [
+            (gauge.label, f"{gauge.digits} {gauge.unit}")
+            for gauge, series in zip(gauges, self._latest, strict=True)
+            if series.key not in ("rates_hz", "coincidences_hz")  # every run shows those
+        ]
+        return Readout(as_values(self._latest) if self._trends[0] else {}, rows, gauges)
+
+    @classmethod
+    def analyse(cls, run: Run, options: MonitorOptions) -> RatesResult:
+        """Average each figure over the run."""
+        return RatesResult(run)
+
+
+def _gauge(series: Series, trend: deque[float | None]) -> Gauge:
+    known, one = [value for value in trend if value is not None], np.ones(1)
+    peak = " ".join(in_digits(series._replace(amount=max(known) * one, per=one))) if known else ""
+    return Gauge(series.label, *in_digits(series), known, peak and f"peak {peak}")
