@@ -12,6 +12,13 @@ def added_delays_ns(bench: Bench) -> dict[int, float]:
     return {int(channel): ns for channel, ns in delays_ns.items()} if isinstance(delays_ns, dict) else {}
 
 
+def counts_from_tags(bench: Bench) -> bool:
+    """Return whether labctl itself counts the tags, which gives an exact window and a delayed one."""
+    return bool(
+        counter_driver_of(bench.counter).tick_ps and getattr(counter_settings(bench), "timestamps", True)
+    )
+
+
 def require_tagger(bench: Bench) -> None:
     """Refuse a bench whose counter cannot say when each click came."""
     if not (driver := counter_driver_of(bench.counter)).tick_ps:

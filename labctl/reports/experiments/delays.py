@@ -64,8 +64,8 @@ def _draw_overview(axes: Axes, result: Delays, pair: PairFinding) -> None:
         step = period * math.ceil(step / period)  # or the steps would beat against the comb
     edges = np.rint(np.arange(0, histograms.bins.count + 0.5, step)).astype(int)
     heights = _draw_counts(axes, result, pair, edges)
-    axes.set_yscale("symlog", linthresh=1.0, linscale=0.3)
-    axes.set_ylim(0, max(3.0 * heights.max(), 10.0))
+    axes.set_ylim(0.5, max(3.0 * heights.max(), 20.0))
+    axes.set_yscale("log")
     verdict = {"peak": "", "comb": ": only a comb", "several": ": several peaks", "none": ": no peak"}[
         pair.found
     ]
@@ -111,7 +111,7 @@ def _draw_counts(axes: Axes, result: Delays, pair: PairFinding, edges: Integers)
 
 
 def _summed(counts: Integers | Floats, edges: Integers) -> Floats:
-    return np.add.reduceat(counts[: edges[-1]], edges[:-1]).astype(float)
+    return np.asarray(np.add.reduceat(counts[: edges[-1]], edges[:-1]), dtype=float)
 
 
 def _edges_ns(result: Delays, pair: PairFinding, edges: Integers) -> Floats:

@@ -1,0 +1,184 @@
+"""`labctl delays` on benches and files, and from its lines through a tagger's driver to a state."""
+
+import json
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import labctl
+from labctl.base.pauli import rho_from_bloch
+from labctl.base.states import parse_state
+from labctl.bench.emulation import EmulatedLab
+from labctl.bench.file import load_bench
+from labctl.experiments import find_experiment
+from labctl.lab import session
+from labctl.lab.planning import plan
+from tests.commands import invoke, invoke_json
+from tests.drivers.tags import writers
+from tests.labctl.bench.labs import assert_recovers, bench_keys, connect
+
+CABLES_NS = {1: 0.0, 2: 3.3, 3: 37.4, 4: 260.5}
+PULSED = {"rate_hz": 50_000.0, "pump_rate_hz": 76.03e6, "cable_delay_ns": CABLES_NS}
+NEAR = {"range_ns": 400}
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def unplotted(monkeypatch):
+    monkeypatch.setattr("labctl.reports.notebook.save_figure", lambda *_: None)
+
+
+@pytest.fixture
+def on_drivers(monkeypatch, unplotted):
+    def measure(experiment, keys, bloch, seed=0, meddle=lambda lab: None, **options):
+        bench = load_bench(keys)
+        lab = EmulatedLab(bench, bloch, seed)
+        connections = connect(lab, monkeypatch)
+        meddle(lab)
+        header = plan(find_experiment(experiment), bench, dry_run=False, seed=seed, **options)
+        return session.start(find_experiment(experiment), header, bench=connections)
+
+    return measure
+
+
+def pasted(keys, lines):
+    given = tomllib.loads(lines)
+    return keys | given | {"counter": keys["counter"] | given["counter"]}
+
+
+def from_delays_to_a_state(on_drivers, counter, bloch, seed, photons):
+    keys = bench_keys("elliptec", counter, 2, **PULSED)
+    found = on_drivers("delays", keys, bloch, seed, **NEAR)
+    assert found.delays_ns == pytest.approx({key: 260.5 - ns for key, ns in CABLES_NS.items()}, abs=0.1)
+    assert found.pump_rate_hz == pytest.approx(76.03e6, rel=2e-4)
+    return on_drivers("tomography", pasted(keys, found.bench_lines), bloch, seed, photons=photons)
+
+
+@pytest.mark.parametrize(
+    "counter",
+    [
+        "multiharp",
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("hydraharp", "qutag", "tdc1", "swabian")),
+    ],
+)
+def test_a_pulsed_source_with_unknown_cables_goes_from_delays_to_its_true_state(on_drivers, counter):
+    bloch = parse_state("phi+:0.9", 2)
+    result = from_delays_to_a_state(on_drivers, counter, bloch, 3, 50_000)
+    assert_recovers(result, rho_from_bloch(bloch), 0.01)
+    assert counter == "swabian" or result.measurement.trials["accidentals_1_3"].sum() > 0
+
+
+@pytest.mark.slow
+def test_the_intervals_of_such_states_hold_the_truth(on_drivers):
+    bloch, scores, held = parse_state("phi+:0.9", 2), [], 0
+    for seed in range(20):
+        result = from_delays_to_a_state(on_drivers, "multiharp", bloch, seed, 50_000)
+        scores += list((result.bloch - bloch) / result.bloch_std)
+        held += result.quantities["concurrence"].low <= 0.85 <= result.quantities["concurrence"].high
+    assert np.mean(np.abs(scores) < 1.96) == pytest.approx(0.95, abs=0.04)
+    assert held >= 17
+
+
+def test_an_overrun_is_taken_again_and_leaves_nothing_in_the_histograms(on_drivers):
+    keys = bench_keys("elliptec", "hydraharp", heralded=True, rate_hz=20_000.0)
+    result = on_drivers(
+        "delays", keys, parse_state("H", 1), meddle=lambda lab: lab.stand_in.plan("overrun"), **NEAR
+    )
+    trials = result.measurement.trials
+    assert "overrun" in (result.run.folder / "log.jsonl").read_text("utf-8")
+    assert result.histograms.singles == {each: trials[f"counts_{each}"].sum() for each in (1, 2, 3)}
+    assert result.rates_hz[3] == pytest.approx(100_000, rel=0.04)
+
+
+@pytest.mark.usefixtures("unplotted")
+def test_the_plates_turn_until_every_pair_has_seen_photons():
+    keys = bench_keys("elliptec", "qutag", 2, rate_hz=10_000.0, cable_delay_ns=CABLES_NS)
+    result = labctl.delays(keys, dry_run=True, state="DH", seed=1, **NEAR)  # at first, only 1&3 is lit
+    assert result.run.settings > 1
+    assert result.delays_ns == pytest.approx({key: 260.5 - ns for key, ns in CABLES_NS.items()}, abs=0.05)
+    assert (result.pump_rate_hz, result.warnings) == (None, [])
+
+
+@pytest.mark.usefixtures("unplotted")
+def test_a_peak_out_of_range_is_missed_in_so_many_words_and_found_around_the_given_delays():
+    keys = bench_keys("manual", "swabian", heralded=True, rate_hz=5000.0, cable_delay_ns={3: 49_000.4})
+    with labctl.Lab(keys, dry_run=True, seed=1, state="D", progress=False) as lab:
+        missed = lab.delays(seconds=0.2, **NEAR)
+    assert (missed.delays_ns, missed.window_ns, missed.bench_lines) == ({}, None, "")
+    assert "no peak within ±400 ns for channels 1&3, 2&3" in missed.warnings[0]
+    keys["counter"]["delay_ns"] = {1: 49_100, 2: 49_100}
+    found = labctl.delays(keys, dry_run=True, seed=1, state="D", **NEAR)
+    assert found.delays_ns == pytest.approx({1: 49_000.4, 2: 49_000.4, 3: 0}, abs=0.05)
+
+
+def test_the_command_on_a_bench_and_the_run_that_it_leaves():
+    bench = Path(__file__).parents[3] / "examples" / "tagger.toml"
+    first = invoke_json(
+        "delays", bench, "--dry-run", "--seed", 1, "--out", "run", "--range-ns", 400, "--seconds", 0.1
+    )
+    assert first == json.loads(Path("run/result.json").read_text("utf-8")) == invoke_json("analyze", "run")
+    assert Path(first["plot"]).read_bytes().startswith(b"\x89PNG")
+    assert "bench file has no pump_rate_hz" in first["warnings"][0]
+    more = invoke_json("resume", "run", "--seconds", 20)
+    assert more["reason"] == "Found the peak of every pair of detectors."
+    assert more["counted_s"] > first["counted_s"]
+    assert more["delays_ns"]["1"] - more["delays_ns"]["3"] == pytest.approx(37.4, abs=0.05)
+    assert f"\n{more['bench_lines']}\n" in invoke("analyze", "run").stdout
+    Path("run/histograms.npz").write_bytes(b"PK\x03\x04")
+    assert "histograms.npz is damaged" in invoke("analyze", "run").stderr
+
+
+def test_the_command_on_a_file():
+    Path("sample 1.ptu").write_bytes(writers.multiharp_t2(writers.paired_tags(channels=(0, 2)))[:-6])
+    found = invoke_json("delays", "sample 1.ptu", "--range-ns", 100)
+    assert found["delays_ns"] == {"0": pytest.approx(37.4, abs=0.05), "2": 0}
+    assert 0.8 < found["window_ns"] < 1.6
+    assert found["pump_rate_hz"] is None
+    assert "is cut off" in found["warnings"][0]
+    assert Path("sample 1-delays.png").exists()
+
+
+@pytest.mark.usefixtures("unplotted")
+def test_a_file_whose_clock_is_coarser_than_its_unit_shows_no_false_comb():
+    tags = writers.paired_tags(lone=20_000, seconds=0.002)
+    Path("tags.txt").write_bytes(writers.qutag_text(tags._replace(times_ps=tags.times_ps // 81 * 81)))
+    found = labctl.delays("tags.txt", range_ns=100, channels=[2, 1])
+    assert (found.pump_rate_hz, found.histograms.tick_ps) == (None, 81)
+    assert found.delays_ns[1] == pytest.approx(37.4, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["abacus.toml"], "gives no time tags"),
+        (["abacus.toml", "--dry-run"], "gives no time tags"),
+        (["singles.txt"], "counts no coincidences"),
+        (["singles.txt", "--channels", "1,2"], "--channels is for a file"),
+        (["tags.bin", "--dry-run"], "--dry-run is for a bench"),
+        (["tags.bin", "--channels", "1"], "two or more"),
+        (["tags.bin", "--channels", "1,7"], "no tags on channel 7. Its channels are: 1, 2"),
+        (["tags.bin", "--range-ns", "-5"], "--range-ns"),
+        (["one.bin"], "between two channels"),
+        (["twice.bin"], "run backwards"),
+        (["counts.csv"], "not a file of time tags"),
+        (["absent.ptu"], "Cannot read absent.ptu"),
+        (["."], "is a folder"),
+    ],
+)
+def test_what_cannot_be_searched_is_refused_with_the_reason(arguments, words):
+    invoke("init", "abacus.toml", "--counter", "abacus", "--arms", 2)
+    invoke("init", "singles.txt", "--counter", "qutag")
+    tags = writers.paired_tags(pairs=100, lone=200)
+    Path("tags.bin").write_bytes(writers.qutag_raw(tags))
+    Path("one.bin").write_bytes(writers.qutag_raw(tags.where(tags.channels == 1)))
+    Path("twice.bin").write_bytes(2 * writers.qutag_raw(tags))
+    Path("counts.csv").write_text("setting,counts\nH,5\n", "utf-8")
+    outcome = invoke("delays", *arguments)
+    assert (outcome.exit_code, words in outcome.stderr) == (2, True), outcome.stderr
+    assert not Path("runs").exists()
