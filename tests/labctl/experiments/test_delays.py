@@ -117,6 +117,7 @@ def test_a_peak_out_of_range_is_missed_in_so_many_words_and_found_around_the_giv
     assert found.delays_ns == pytest.approx({1: 49_000.4, 2: 49_000.4, 3: 0}, abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_command_on_a_bench_and_the_run_that_it_leaves():
     bench = Path(__file__).parents[3] / "examples" / "tagger.toml"
     first = invoke_json(
