@@ -16,7 +16,7 @@ from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount, PreparationTable
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.instruments import Instruments, mount_settings
-from labctl.bench.tagging import added_delays_ns
+from labctl.bench.tagging import added_delays_ns, counts_from_tags
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
 from simulators.settings import ArmFlaws
@@ -68,8 +68,8 @@ def simulated_bench(
     if counter.tick_ps and settings.cable_delay_ns is None:
         added_ns = added_delays_ns(bench)
         settings = settings.model_copy(update={"cable_delay_ns": {c: -ns for c, ns in added_ns.items()}})
-    if counter.sets_window and settings.delayed_window is None:
-        settings = settings.model_copy(update={"delayed_window": bool(counter.tick_ps)})
+    if counter.tick_ps and settings.delayed_window is None:
+        settings = settings.model_copy(update={"delayed_window": counts_from_tags(bench)})
     return SimulatedBench(
         settings.model_copy(update={"arm": (*flaws, *settings.arm[len(flaws) :])}),
         [_arm_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],

@@ -35,7 +35,7 @@ def measurement_page(measurement: Measurement[Any]) -> Page:
     else:
         kind, sections = _experiment_sections(measurement)
     if header is None:
-        kind += ", from a file of counts"
+        kind += ", from " + getattr(result, "origin", "a file of counts")
     elif header.true_bloch is not None:
         kind += ", simulated"
     if isinstance(result, PartialResult):

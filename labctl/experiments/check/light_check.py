@@ -149,7 +149,10 @@ def _coincidences(
         if pair in real or (real and not turned):  # at one setting, the state can darken some pairs
             yield Finding("light", "ok", f"channels {seen}")
         else:
-            mend = "Check the source, the alignment, the cable delays, window_ns and pump_rate_hz."
+            mend = (
+                "Check the source, the alignment, the cable delays, window_ns and pump_rate_hz. "
+                "With a time tagger, labctl delays finds the last three."
+            )
             status: Status = "problem" if turned or len(counted) == 2 ** len(bench.arm) else "warning"
             yield Finding("light", status, f"No pairs. Channels {seen}. {mend} {_LONGER}")
 
