@@ -1,6 +1,7 @@
 """How often a run of pairs holds the true fidelity or warns, when its pump and window are right or wrong.
 
-Each run is simulated, and then analysed as a real one is: with no knowledge of what was simulated.
+Each run measures the nine standard settings. It is simulated, and then analysed as a real one is: with no
+knowledge of what was simulated.
 """
 
 import argparse
@@ -37,10 +38,18 @@ CELLS = {  # the declared pump, window and its uncertainty, and the [simulation]
 def one_run(pump_rate_hz, window_ns, window_std_ns, simulation, rng):
     if window_std_ns:  # the true width is as far from the declared one as its uncertainty says
         simulation = {"window_ns": rng.normal(window_ns, window_std_ns)} | simulation
-    keys = ideal_bench(2, move_seconds=10.0, speed_deg_s=1e12, **simulation).model_dump(exclude_none=True)
+    keys = ideal_bench(2, **simulation).model_dump(exclude_none=True)
     keys["counter"] |= {"window_ns": window_ns, "window_std_ns": window_std_ns}
     bench = Bench.model_validate(keys | {"pump_rate_hz": pump_rate_hz})
-    dry = simulate(bench, state=STATE, target=TARGET, photons=PAIRS, seed=int(rng.integers(2**31)))
+    dry = simulate(
+        bench,
+        state=STATE,
+        target=TARGET,
+        design="xyz",
+        trials=9,
+        per_trial=PAIRS // 9,
+        seed=int(rng.integers(2**31)),
+    )
     header = dry.header.model_copy(update={"true_bloch": None})
     result = analyse_state(Run(header, dry.trials, Outcome("completed", "")), target=TARGET)
     truth = 1 - infidelity(parse_state(STATE, 2), parse_state(TARGET, 2))
