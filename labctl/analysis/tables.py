@@ -1,6 +1,7 @@
 """Work out the result of a table of counts: a state, a Bell test's S, or the fringes of a scan."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,9 @@ def analyse_table(
 ) -> Measurement[Any]:
     """Return the measurement that a table makes. If it gives no result, it has a `Result` that says why."""
     estimator = check_estimator(estimator or "mle")
+    if table.window and table.window.relative_std:
+        wider = table.observations.with_background_times(1 + table.window.relative_std)
+        table = replace(table, perturbed=[*table.perturbed, wider])
     warnings = table.warnings + warnings_of(options.calibration)
     notes = [*table.reading, *dict.fromkeys(table.notes), *assumptions_of(options.calibration)]
     found: Estimate | BellResult | ScanResult | InputError
@@ -55,6 +59,7 @@ def analyse_table(
             photons=photons_seen(table.observations),
             analysers=options.analysers(arms),
             target=target,
+            window=table.window,
             warnings=warnings,
             notes=notes,
         )

@@ -71,6 +71,15 @@ _OPTIONS = {
         float | None,
         _option("--window-ns", "W", "Work out the accidentals from the singles and this coincidence window."),
     ],
+    "window_std_ns": Annotated[
+        float | None, _option("--window-std-ns", "STD", "Say how well the window's width is known.")
+    ],
+    "pump_rate_hz": Annotated[
+        float | None,
+        _option(
+            "--pump-rate-hz", "F", "Give the rate of a pulsed pump, such as 80e6, or 0 for a continuous one."
+        ),
+    ],
     "decimal": Annotated[
         str | None, _option("--decimal", "MARK", "Say whether the decimal mark is a point or a comma.")
     ],

@@ -10,7 +10,7 @@ from labctl.base.errors import InputError
 from labctl.inference.chsh import find_choices
 from labctl.tables.counts import Counts, amounts, scale_beside
 from labctl.tables.names import parse_name
-from labctl.tables.options import TableOptions
+from labctl.tables.options import WINDOW_OPTIONS, TableOptions
 from labctl.tables.roles import SINGLES_ROLES, Roles
 from labctl.tables.table import Scan
 
@@ -29,11 +29,15 @@ def with_accidentals(
     one_port = counts.counts.shape[1] == 1
     if options.window_ns is not None:
         if counts.background is None and one_port and all(role in roles for role in SINGLES_ROLES):
-            return counts._replace(background=_from_singles(counts, roles, options.window_ns)[:, None])
+            window = options.window(options.window_ns)
+            background = _from_singles(counts, roles, window.effective_ns)
+            return counts._replace(background=background[:, None], window=window)
         roles.notes += options.idle(
             "it needs one column of coincidences, the columns singles1 and singles2, and no background",
-            "window_ns",
+            *WINDOW_OPTIONS,
         )
+    else:
+        roles.notes += options.idle("it needs --window-ns", *WINDOW_OPTIONS)
     shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and find_choices(axes) is not None)
     if not (shows_raw and one_port) or counts.background is not None or "background" in roles.declared:
         return counts

@@ -60,6 +60,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         reading,
         scan,
         remarks,
+        counts.window,
     )
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.window import Window
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
@@ -37,6 +38,8 @@ class Counts(NamedTuple):
     """Counts for each unit in the file: 1, or for rates the counting time."""
     notes: list[str]
     warnings: list[str]
+    window: Window | None = None
+    """What gave the background, if that was worked out from the singles."""
 
 
 def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:

@@ -11,11 +11,13 @@ from labctl.tables.numbers import DecimalMark
 if TYPE_CHECKING:  # Every command imports this module, and must start fast.
     from calibration.analyser import Analyser
     from calibration.file import Calibration
+    from calibration.window import Window
 
 PlateOrder = Literal["qwp,hwp", "hwp,qwp"]
 SinglesOrder = Literal["abab", "aabb"]
 
 PLATE_CONVENTIONS = ("plate_order", "sense", "retardance_sign")
+WINDOW_OPTIONS = ("window_ns", "window_std_ns", "pump_rate_hz")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +51,10 @@ class TableOptions:
     calibration: "Calibration | None" = None
     window_ns: float | None = None
     """The coincidence window, from which the singles give the accidentals."""
+    window_std_ns: float | None = None
+    """How well the window's width is known."""
+    pump_rate_hz: float | None = None
+    """The repetition rate of a pulsed pump, or 0 for a continuous one."""
     singles_order: SinglesOrder | None = None
     """The arms to which the four singles of a Kwiat text file belong, the transmitted ports first."""
     decimal: DecimalMark | None = None
@@ -83,8 +89,13 @@ class TableOptions:
         for name in ("seconds", "noise"):
             if (value := getattr(self, name)) is not None and not 1e-30 < value < 1e15:
                 raise InputError(f"{flag(name)} must be a positive number of a usual size, not {value}.")
-        if self.window_ns is not None and not 0 <= self.window_ns < math.inf:
-            raise InputError(f"--window-ns must be 0 or more, not {self.window_ns}.")
+        for name in WINDOW_OPTIONS:
+            if (value := getattr(self, name)) is not None and not 0 <= value < math.inf:
+                raise InputError(f"{flag(name)} must be 0 or more, not {value}.")
+        if self.pump_rate_hz and self.pump_rate_hz < 1000:
+            raise InputError(
+                f"--pump-rate-hz is in hertz, such as 80e6 for 80 MHz, not {self.pump_rate_hz:g}."
+            )
         if self.calibration and (clash := self.declared(*PLATE_CONVENTIONS)):
             raise InputError(f"The calibration already describes the plates. Leave out {clash[0]}.")
 
@@ -102,6 +113,12 @@ class TableOptions:
         return (
             [arm.analyser for arm in self.calibration.arms] if self.calibration else [self.analyser()] * arms
         )
+
+    def window(self, width_ns: float) -> "Window":
+        """Return a coincidence window of this width, with the declared uncertainty and pump."""
+        from calibration.window import Window
+
+        return Window(width_ns, self.window_std_ns, self.pump_rate_hz)
 
     def declared(self, *names: str) -> list[str]:
         """Return the flags of those of the named options that were given."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.elements import ElementName
+from calibration.window import Window
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
@@ -57,6 +58,8 @@ class Table:
     scan: Scan | None = None
     remarks: list[str] = field(default_factory=list)
     """The file's own column `label`, if it has one."""
+    window: Window | None = None
+    """What gave the background, if that was worked out from the singles."""
 
 
 def ideal_operators(axes: Floats) -> Floats:
@@ -116,6 +119,7 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
         [remark for table in tables for remark in table.remarks or [""] * len(table.axes)]
         if any(table.remarks for table in tables)
         else [],
+        next((table.window for table in tables if table.window), None),
     )
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import labctl
 from calibration.window import Window
 from drivers.protocols import Wiring
 from labctl.analysis.runs import analyse_state
@@ -14,6 +15,7 @@ from labctl.records.run import Run
 from simulators.detection import Detectors
 from simulators.optics import Port
 from simulators.settings import SimulationSettings
+from tests.commands import invoke_json
 
 TRUE_FIDELITY = (1 + 3 * 0.97) / 4
 BRIGHT = {"rate_hz": 20_000, "heralding_efficiency": 0.1, "move_seconds": 2.0}
@@ -143,3 +145,22 @@ def test_a_target_that_the_window_puts_out_of_reach():
 def test_a_pump_rate_in_megahertz_is_refused():
     with pytest.raises(InputError, match="80e6 for 80 MHz or 0 for a continuous pump"):
         bench_with(80)
+
+
+def test_a_table_takes_the_pump_and_the_windows_uncertainty(tmp_path):
+    axes = dict(zip("DRHALV", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
+    rows = [
+        f"{a}{b},{round(5000 * (1 + 0.97 * axes[a] * [1, -1, 1] @ axes[b])) + 125},100000,100000,1"
+        for a in axes
+        for b in axes
+    ]
+    path = tmp_path / "pulsed.csv"
+    path.write_text("\n".join(["setting,counts,singles1,singles2,seconds", *rows]))
+    declared = invoke_json("analyze", path, "--target", "phi+", "--window-ns", 2, "--pump-rate-hz", 80e6)
+    assert (declared["fidelity"], declared["warnings"]) == (pytest.approx(TRUE_FIDELITY, abs=1e-4), [])
+    undeclared = labctl.load(path, target="phi+", window_ns=2).result
+    assert f"would be {TRUE_FIDELITY:.4f}" in undeclared.warnings[0]
+    loose = labctl.load(path, window_ns=12.5, window_std_ns=2, pump_rate_hz=0).result
+    added = np.sqrt(loose.bloch_std[-1] ** 2 - undeclared.bloch_std[-1] ** 2)
+    assert added == pytest.approx(0.97 * 2 / 12.5 * 125 / 5000, rel=0.05)
+    assert "--pump-rate-hz has no effect" in " ".join(labctl.load(path, pump_rate_hz=0).result.notes)

@@ -26,7 +26,7 @@ from labctl.tables.columns import select_rows
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.guesses import guess_counts
 from labctl.tables.names import parse_name
-from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
+from labctl.tables.options import PLATE_CONVENTIONS, WINDOW_OPTIONS, TableOptions
 from labctl.tables.roles import ROLE_BY_KEY, Roles
 from labctl.tables.sheet import Sheet, read_sheet
 
@@ -69,7 +69,7 @@ def calibrate_from_table(
     known = None if state is None else _mirrored(arm_inputs(state, 1, first=True)[0], options)
     # The remarks on counts take them for photons, while a calibration accepts any unit.
     notes = [*sheet.notes, *roles.notes, *((*counts.warnings, *counts.notes) if counted else ())]
-    notes += options.idle("it does not apply to a calibration", "window_ns", "singles_order")
+    notes += options.idle("it does not apply to a calibration", *WINDOW_OPTIONS, "singles_order")
     if (len(turning) == 2 or known) and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
         notes.append(
             "No plates were declared, so the calibration has the QWP first, and 0° for any zero that was not "

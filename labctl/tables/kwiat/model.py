@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.detectors import accidentals
+from calibration.window import Window
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.inference.observations import observe
 from labctl.tables.numbers import parse_complex
-from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
+from labctl.tables.options import PLATE_CONVENTIONS, WINDOW_OPTIONS, TableOptions
 from labctl.tables.table import LARGEST_VALUE, Table, ideal_operators
 
 DETECTORS: dict[int, list[tuple[int, ...]]] = {1: [(0,), (1,)], 2: [(0, 1), (0, 3), (2, 1), (2, 3)]}
@@ -50,19 +51,21 @@ def table_from_experiment(experiment: Experiment, path: Path, options: TableOpti
     ports = experiment.counts.shape[1]
     ideal = ideal_operators(experiment.axes)
     response = _response(experiment.crosstalk, ideal.shape[1], path)[:ports] * experiment.efficiency[:, None]
-    observations = observe(
-        experiment.counts,
-        response @ ideal,
-        exposure=_exposure(experiment, path, notes),
-        background=_accidentals(experiment, path, options, notes),
-    )
+    exposure = _exposure(experiment, path, notes)
+    background, window = _accidentals(experiment, path, options, notes)
+    observations = observe(experiment.counts, response @ ideal, exposure=exposure, background=background)
     if np.any(experiment.counts % 1):
         notes.append(
             f"The counts in {path.name} are not whole numbers. "
             "The error bars hold only if they are numbers of photons."
         )
     return Table(
-        observations, experiment.axes, experiment.labels, experiment.seconds.max(axis=1), notes=notes
+        observations,
+        experiment.axes,
+        experiment.labels,
+        experiment.seconds.max(axis=1),
+        notes=notes,
+        window=window,
     )
 
 
@@ -148,20 +151,22 @@ def _exposure(experiment: Experiment, path: Path, notes: list[str]) -> Floats:
 
 def _accidentals(
     experiment: Experiment, path: Path, options: TableOptions, notes: list[str]
-) -> Floats | float:
+) -> tuple[Floats | float, Window | None]:
+    """Return the accidentals, and the window that stands for those of all ports."""
     if experiment.axes.shape[1] == 1:
-        notes += options.idle(f"{path.name} is for one photon", "window_ns", "singles_order")
-        return 0.0
+        notes += options.idle(f"{path.name} is for one photon", *WINDOW_OPTIONS, "singles_order")
+        return 0.0, None
     seconds = np.where(experiment.seconds > 0, experiment.seconds, np.inf)
     per_ns = accidentals(experiment.singles[..., 0], experiment.singles[..., 1], seconds, window_ns=1.0)
-    expected = per_ns * (experiment.window_ns if options.window_ns is None else options.window_ns)
-    if options.window_ns is None and not experiment.corrects_accidentals:
+    widths_ns = np.atleast_1d(experiment.window_ns if options.window_ns is None else options.window_ns)
+    expected = per_ns * [options.window(float(each)).effective_ns for each in widths_ns]
+    if not (options.declared(*WINDOW_OPTIONS) or experiment.corrects_accidentals):
         if expected.any():
             notes.append(
                 f"{path.name} has singles and a window, but its accidental correction is off, so accidentals "
                 "were left out. Give --window-ns to include them."
             )
-        return 0.0
+        return 0.0, None
     if not expected.any() and options.window_ns != 0:
         notes.append(f"{path.name} lacks the singles or the window that accidentals are computed from.")
-    return expected
+    return expected, options.window(float(widths_ns.mean())) if expected.any() else None
