@@ -58,7 +58,10 @@ def guess_angles(roles: Roles) -> None:
     columns.sort(key=lambda column: arm_of(sheet.names[column]) == 2)
     for column in columns:
         repeat_blank_cells(sheet, column)
-    angles = [sheet.numbers(column) * DEGREES_PER_UNIT.get(sheet.units[column], 1.0) for column in columns]
+    angles = [
+        sheet.numbers(column).clip(-1e6, 1e6) * DEGREES_PER_UNIT.get(sheet.units[column], 1.0)
+        for column in columns
+    ]
     others = [column for column in sheet.filled_columns if column not in (*columns, counted)]
     labels = [sheet.texts(column) for column in others]
     element = _by_pattern(angles, len(sheet)) or _by_period(angles, labels, sheet.numbers(counted))

@@ -15,7 +15,7 @@ _FEWEST_ANGLES = 4
 
 def distinct_angles(angles_deg: Floats) -> int:
     """Count the angles that differ by more than a mount's reading wavers."""
-    return len(np.unique(np.round(angles_deg / _SAME_ANGLE_DEG) % (360 / _SAME_ANGLE_DEG)))
+    return len(np.unique(np.round(angles_deg % 360 / _SAME_ANGLE_DEG) % (360 / _SAME_ANGLE_DEG)))
 
 
 def same_angles(angles_deg: Floats) -> Floats:

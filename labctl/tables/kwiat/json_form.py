@@ -51,7 +51,7 @@ def parse_toml(text: str, path: Path) -> dict[str, Setting]:
     """Return those of a TOML file's settings that bear on the model."""
     try:
         content = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     settings = {key_of(key): Setting(value, f"{path}, {key}") for key, value in content.items()}
     for key in sorted(settings.keys() - IGNORED_KEYS - {"doaccidentalcorrection", "minimizerkwargs"})[:1]:
