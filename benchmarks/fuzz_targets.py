@@ -54,7 +54,7 @@ def _in_a_run(name):
         shutil.copy(path, run / name)
         return _analyse(run)
 
-    return Target(parse, _contents(FROZEN / "run" / name))
+    return Target(parse, _contents(FROZEN / "run" / name), (InputError, CalibrationError))
 
 
 def _frames(take, data):

@@ -54,7 +54,7 @@ def load_bench(source: BenchSource) -> Bench:
     text = re.sub(r"(?m)^[ \t]*```.*", "", text)  # and from Markdown, their code fence
     try:
         content = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except (ValueError, RecursionError) as error:  # also a number too long, or nesting too deep, for Python
         raise InputError(
             f"{source} is not valid TOML: {error}. Text goes in straight quotes (single ones for a Windows "
             "path), numbers have a decimal point, and a { } table stays on one line."

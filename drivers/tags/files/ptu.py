@@ -22,6 +22,7 @@ _PICOHARP_T2 = 0x00010203
 # A click at time 0 on an input that every device has, by record type: the PicoHarp's T3 inputs start at 1.
 _CLICK_AT_ZERO = {0x00010303: 1 << 28}
 _STOPPED_BY_OVERRUN = (-2, -9)
+_COARSEST_S = 1.0
 
 
 def open_ptu(path: Path, head: bytes) -> TagFile:
@@ -37,7 +38,10 @@ def open_ptu(path: Path, head: bytes) -> TagFile:
             tick_ps = round(1e12 * (ptu.tcspc_resolution if t3 else ptu.global_resolution))
             if ptu.record_type and min(tick_ps, ptu.global_resolution) <= 0:
                 raise ValueError("no resolution")
-    except (ValueError, KeyError, NameError) as error:  # ptufile gives the last if there is no first field
+            if not max(tick_ps * 1e-12, ptu.global_resolution) <= _COARSEST_S:
+                raise ValueError("an impossible resolution")
+    # ptufile gives a NameError if there is no first field.
+    except (ValueError, KeyError, NameError, OverflowError, TypeError) as error:
         raise TagFileError(f"{path} is a PTU file, but its header is cut off or damaged.") from error
     stated, found = int(header.get("TTResult_NumberOfRecords", 0)), whole_records(path, start, _RECORD_BYTES)
     if not found:
