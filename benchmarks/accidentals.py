@@ -46,8 +46,8 @@ def one_run(pump_rate_hz, window_ns, window_std_ns, simulation, rng):
         state=STATE,
         target=TARGET,
         design="xyz",
-        trials=9,
-        per_trial=PAIRS // 9,
+        photons=PAIRS,
+        per_trial=PAIRS // 18,
         seed=int(rng.integers(2**31)),
     )
     header = dry.header.model_copy(update={"true_bloch": None})
