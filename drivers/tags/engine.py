@@ -9,9 +9,7 @@ from drivers.protocols import Pair
 from drivers.tags.stream import MOST_DISORDER_PS, DisorderError, Tags, Times, joined
 
 _PIECE = 1 << 17  # tags; a piece stays in the processor's cache from one loop to the next
-_LONG_AGO_PS = -(1 << 62)
-_FENCE = Tags.of([_LONG_AGO_PS], [0])
-"""Ends every search backwards."""
+_NOWHERE_PS = -(1 << 62)
 _NONE = Tags.of([], [])
 
 
@@ -47,14 +45,15 @@ class Correlator:
         span_ps = bins.spacing_ps * (bins.count - 1) + bins.width_ps
         self._reach_ps = max((max(-start, start + span_ps) for start in starts_ps), default=0)
         # Channels that are no pair share one more row, whose bins nothing can reach.
-        self._starts_ps = np.array([*starts_ps, _LONG_AGO_PS], dtype=np.int64)
+        self._starts_ps = np.array([*starts_ps, _NOWHERE_PS], dtype=np.int64)
         size = max((second for _, second in bins.starts_ps), default=0) + 2
         self._rows = np.full((size, size), len(starts_ps), dtype=np.uint16)
         for row, (first, second) in enumerate(bins.starts_ps):
             self._rows[first, second] = self._rows[second, first] = row
         self._singles = np.zeros(len(channels), dtype=np.int64)
         self._counts = np.zeros((len(starts_ps), bins.count), dtype=np.int64)
-        self._latest_ps, self._disorder_ps = _LONG_AGO_PS, 0
+        self._latest_ps: int | None = None
+        self._disorder_ps = 0
         self._recent = _NONE
 
     @property
@@ -74,7 +73,8 @@ class Correlator:
 
     def _add_piece(self, tags: Tags) -> None:
         times = tags.times_ps
-        disorder_ps, self._latest_ps = self._kernel.disorder_of(times, self._latest_ps)
+        latest_ps = int(times[0]) if self._latest_ps is None else self._latest_ps
+        disorder_ps, self._latest_ps = self._kernel.disorder_of(times, latest_ps)
         if disorder_ps > MOST_DISORDER_PS:
             raise DisorderError(f"the times of the tags run backwards by {disorder_ps / 1e12:.3g} s")
         self._disorder_ps = max(self._disorder_ps, disorder_ps)
@@ -86,7 +86,9 @@ class Correlator:
         # Even in disorder, bisection ends between a tag below its value and a tag that is not. So no tag
         # from `clear` on can reach the first, and no tag to come can reach one before `kept`.
         clear = int(times.searchsorted(times[0] + reach_ps + self._disorder_ps + 1))
-        seam = joined(_FENCE, self._recent, tags.where(slice(clear)))
+        earliest_ps = int(self._recent.times_ps.min(initial=times[0])) - self._disorder_ps
+        fence = Tags.of([earliest_ps - reach_ps - 1], [0])  # ends every search backwards
+        seam = joined(fence, self._recent, tags.where(slice(clear)))
         self._bin(seam, len(seam.times_ps) - clear, reach_ps)
         self._bin(tags, clear, reach_ps)
         oldest_ps = self._latest_ps - MOST_DISORDER_PS - reach_ps

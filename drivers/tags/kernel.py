@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from drivers.tags.stream import Times
 
 _BLOCK = 2048
+_MARGIN = 1 << 56
+_LARGEST = (1 << 63) - 1
 
 
 @numba.njit("void(u2[::1], u2[::1], i8[::1])", cache=True, nogil=True)
@@ -26,14 +28,20 @@ def count_singles(channels: NDArray[np.uint16], wanted: NDArray[np.uint16], sing
 
 @numba.njit("UniTuple(i8, 2)(i8[::1], i8)", cache=True, nogil=True)
 def disorder_of(times: Times, latest: int) -> tuple[int, int]:
-    """Return the most by which a time is earlier than one before it or than `latest`, and the new latest."""
-    steps = times[0] - latest
+    """Return the most by which a time is earlier than one before it or than `latest`, and the new latest.
+
+    Times so extreme that their differences could overflow, as in a damaged file, count as endless disorder.
+    """
+    signs = (times[0] - latest) | (times[0] + _MARGIN) | (times[0] + 2 * _MARGIN)
     for index in range(len(times) - 1):
-        steps |= times[uint64(index + 1)] - times[uint64(index)]
-    if steps >= 0:  # no step has its sign bit set
+        time = times[uint64(index + 1)]
+        signs |= (time - times[uint64(index)]) | (time + _MARGIN) | (time + 2 * _MARGIN)
+    if signs >= 0:  # none of those has its sign bit set
         return 0, times[-1]
     disorder = 0
     for time in times:
+        if not -_MARGIN <= time <= _LARGEST - 2 * _MARGIN:
+            return _LARGEST, latest
         latest = max(latest, time)
         disorder = max(disorder, latest - time)
     return disorder, latest

@@ -31,7 +31,7 @@ def in_random_chunks(rng, size):
 def test_agrees_exactly_with_brute_force_under_random_chunking(seed):
     rng = np.random.default_rng(seed)
     scale = int(rng.choice([1, 7, 1000, 300_000]))  # from many ties to a stream far longer than its memory
-    times = int(rng.choice([0, -50 * scale, 2**58])) + np.cumsum(rng.integers(0, 8 * scale, 600))
+    times = int(rng.choice([0, -50 * scale, 2**58, 8 * 10**18])) + np.cumsum(rng.integers(0, 8 * scale, 600))
     times -= rng.integers(0, 30 * scale, 600) * (rng.random(600) < rng.choice([0, 0.01, 0.5]))
     tags = Tags.of(times, rng.choice([0, 1, 2, 5, 6, 900], 600))
     width = int(rng.integers(1, 10 * scale))
@@ -52,6 +52,12 @@ def test_a_long_stream_in_one_chunk_agrees_with_a_search():
     first, second = (tags.times_ps[tags.channels == each] for each in (1, 2))
     below = [second.searchsorted(first + edge).sum() for edge in range(-4000, 5001, 1000)]
     assert list(correlator.counts[1, 2]) == list(np.diff(below))
+
+
+@pytest.mark.parametrize("times", [[0, 2**63 - 1], [8 * 10**18, -8 * 10**18], [-(2**63), 5], [2**63 - 1]])
+def test_times_whose_differences_would_overflow_are_refused(times):
+    with pytest.raises(DisorderError):
+        Correlator((1, 2), Bins({(1, 2): 0}, 6, 6, 1)).add(Tags.of(times, [1] * len(times)))
 
 
 def test_a_tag_as_late_as_is_allowed_finds_its_partner_and_a_later_one_is_refused():
