@@ -100,7 +100,9 @@ class SerialLink:
         try:
             data = bytearray(port.read(1) if timeout_s > 0 else b"")
             while len(data) < _LARGEST_READ and (waiting := port.in_waiting):
-                data += port.read(waiting)
+                # Of a socket, pyserial only says that one byte waits, which is too slow for time tags.
+                connection = _socket_of(port)
+                data += (connection and connection.recv(_LARGEST_READ)) or port.read(waiting)
         except OSError as error:
             raise self._lost(error) from error
         return bytes(data)
