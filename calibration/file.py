@@ -13,14 +13,16 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from calibration.analyser import Analyser
-from calibration.arrays import Floats
 from calibration.errors import CalibrationError
+from calibration.preparation_record import PreparationCalibration
 from calibration.storage import read_json, write_json
 from calibration.sweep import Sweep
+from calibration.uncertainty import FitQuality as FitQuality
+from calibration.uncertainty import covariance_fault, principal_steps
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 2
-"""Version 2 added arms other than two plates. A calibration that needs nothing new is written as 1."""
+"""Version 2 added the preparation, and arms other than two plates. A file without them is written as 1."""
 DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
@@ -28,19 +30,6 @@ DRY_RUN_WARNING = (
 _SINCE_VERSION_2 = ("polarizer", "polarizer_deg")
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
-
-
-@dataclass(frozen=True)
-class FitQuality:
-    """How well the model describes the measurements."""
-
-    chi_square: float | None
-    """None for readings in arbitrary units, whose errors are judged by their scatter alone."""
-    dof: int
-    error_scale: float = 1.0
-    """The factor by which the measurements' errors were widened to cover the misfit."""
-    residuals: tuple[float, ...] = ()
-    """For each gate in turn, the transmitted port's excess over the fit, in unwidened standard errors."""
 
 
 @dataclass(frozen=True)
@@ -71,15 +60,10 @@ class ArmCalibration:
 
         Squares of the changes that they cause add up to a variance. Nothing is clipped to its range.
         """
-        if not self.parameters:
-            return []
-        std, correlation = self._correlation()
-        variances, directions = np.linalg.eigh(correlation)
-        steps = (directions * np.sqrt(variances.clip(min=0))).T * std
         centre = np.array([self.analyser.parameters[name] for name in self.parameters])
         return [
             self.analyser.with_parameters(dict(zip(self.parameters, centre + step, strict=True)))
-            for step in steps
+            for step in principal_steps(self.covariance)
         ]
 
     def built_on(self, earlier: "ArmCalibration") -> "ArmCalibration":
@@ -96,28 +80,12 @@ class ArmCalibration:
             channels=earlier.channels,
         )
 
-    def _correlation(self) -> tuple[Floats, Floats]:
-        """Divide out the parameters' units, which span many orders of magnitude."""
-        covariance = np.array(self.covariance)
-        std = np.sqrt(np.abs(covariance.diagonal()))
-        scale = np.where(std > 0, std, 1.0)
-        return std, covariance / np.outer(scale, scale)
-
     def _fault(self) -> str | None:
         """Say what makes this entry unusable, if anything."""
-        size = len(self.parameters)
         if fault := self.analyser.fault() or (self.declared and self.declared.fault()):
             return fault
-        if len(set(self.parameters)) < size:
-            return "a parameter is listed twice"
-        if unknown := set(self.parameters) - set(self.analyser.parameters):
-            return f"there is no parameter {min(unknown)!r}"
-        if [len(row) for row in self.covariance] != [size] * size:
-            return f"the covariance must have {size} rows of {size} numbers, one for each parameter"
-        if size:
-            correlation = self._correlation()[1]
-            if not np.allclose(correlation, correlation.T) or np.linalg.eigvalsh(correlation)[0] < -1e-6:
-                return "the covariance must be symmetric and positive"
+        if fault := covariance_fault(self.parameters, self.covariance, self.analyser.parameters):
+            return fault
         return next((fault for sweep in self.sweeps if (fault := sweep.fault())), None)
 
 
@@ -136,6 +104,7 @@ class Calibration:
     """Whether the sweeps come from a dry run."""
     software: dict[str, str] = field(default_factory=dict)
     """The versions that made the fit."""
+    preparation: PreparationCalibration | None = None
 
     def mismatches(
         self, wavelength_nm: float | None, devices: Mapping[str, str], channels: Sequence[Sequence[int]] = ()
@@ -206,8 +175,11 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
         two_plates = all(arm.analyser.mounts == ("qwp", "hwp") for arm in self.arms)
-        content = {"format": FORMAT, "format_version": 1 if two_plates else FORMAT_VERSION, **vars(self)}
-        content["arms"] = content.pop("arms")  # after the short entries, where a reader looks first
+        version = 1 if two_plates and not self.preparation else FORMAT_VERSION
+        content = {"format": FORMAT, "format_version": version, **vars(self)}
+        for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
+            if (entry := content.pop(name)) is not None:
+                content[name] = entry
         plain: dict[str, Any] = json.loads(json.dumps(content, default=_fields_of, allow_nan=False))
         return plain
 
@@ -239,6 +211,8 @@ class Calibration:
         for number, arm in enumerate(calibration.arms, 1):
             if fault := arm._fault():
                 raise CalibrationError(f"{place}: arm {number}: {fault}. {remedy}")
+        if calibration.preparation and (fault := calibration.preparation.fault()):
+            raise CalibrationError(f"{place}: preparation: {fault}. {remedy}")
         return calibration
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -252,7 +226,8 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
     A file that holds sweeps but no fit is refused, unless `unfitted` allows it.
     """
     calibration = Calibration.from_dict(read_json(Path(path)), str(path))
-    if not unfitted and any(arm.sweeps and arm.fit is None for arm in calibration.arms):
+    waiting = [arm.sweeps and arm.fit is None for arm in calibration.arms]
+    if not unfitted and (any(waiting) or (calibration.preparation and calibration.preparation.unfitted)):
         raise CalibrationError(
             f"{path} holds a sweep that was never fitted, since the calibration was cut short or failed. "
             f"Fit it with `labctl calibrate --from {path} --out NEW`, or calibrate again."

@@ -1,7 +1,7 @@
 """Plates that turn known light into a chosen state."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,24 @@ class Preparation(Optics):
         gives the nearest that they can; `state` tells which that is.
         """
         return angles_between(self, self.input_bloch, state, near)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Every number that can be fitted: those of the plates, and the input's ellipse and purity."""
+        x, y, z = self.input_bloch
+        return super().parameters | {
+            "input_azimuth_deg": math.degrees(math.atan2(x, z)) / 2,
+            "input_ellipticity_deg": math.degrees(math.atan2(y, math.hypot(x, z))) / 2,
+            "input_polarization": math.hypot(x, y, z),
+        }
+
+    def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
+        values = {**self.parameters, **changes}
+        length = float(values["input_polarization"])
+        around, up = (math.radians(2 * values[f"input_{name}_deg"]) for name in ("azimuth", "ellipticity"))
+        linear = length * math.cos(up)
+        bloch = linear * math.sin(around), length * math.sin(up), linear * math.cos(around)
+        return super()._changed_fields(changes) | {"input_bloch": bloch}
 
     def _trace(self, angles_deg: tuple[Any, ...]) -> tuple[Any, Any]:
         self._check_count(angles_deg)

@@ -159,7 +159,7 @@ class SimulatedBench:
         analysers = [Analyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]
         light_seed, own_channel_seed = next(seeds), next(seeds)
         channel_seed = own_channel_seed if channel_seed is None else channel_seed
-        channels = [Channel(each, (channel_seed, 2, arm)) for arm, each in enumerate(settings.channel)]
+        channels = [Channel.of_arm(each, channel_seed, arm) for arm, each in enumerate(settings.channel)]
         preparing = self._preparation(preparation, seeds) if preparation else []
         paths = [
             Path(

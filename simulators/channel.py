@@ -56,6 +56,11 @@ class Channel:
             jump = turn(math.radians(settings.jump_deg) * unit(rng.standard_normal(3)))
             self._after_jumps.append(jump @ self._after_jumps[-1])
 
+    @classmethod
+    def of_arm(cls, settings: ChannelSettings, seed: int, arm: int) -> "Channel":
+        """Return the channel that a bench with this seed has before an arm, counted from 0."""
+        return cls(settings, (seed, 2, arm))
+
     def transfer(self, from_s: float, to_s: float) -> Matrix:
         """Return the mean transfer matrix over a time without a jump, or at one moment."""
         jumps = self._after_jumps[bisect_right(self.jump_times_s, (from_s + to_s) / 2)]

@@ -34,12 +34,16 @@ class Path:
         self.empty = not (self.stages or channel or drift_deg_s)
         self.steady = not (drift_deg_s or (channel and (channel.jump_times_s or channel.walk_deg_per_root_s)))
         """Whether it changes only when a mount moves."""
+        self.without_channel = False
+        """Whether all behind the preparation is taken out of the beam."""
 
     def transfer(self, from_s: float, to_s: float) -> Matrix:
         """Return the Pauli transfer matrix of the whole path, during a time in which it hardly changes."""
         middle_s = (from_s + to_s) / 2
-        prepared = self.channel_transfer(from_s, to_s) @ self._preparation.transfer(middle_s)
-        return self._compensator.transfer(middle_s) @ prepared
+        prepared = self._preparation.transfer(middle_s)
+        if self.without_channel:
+            return prepared
+        return self._compensator.transfer(middle_s) @ (self.channel_transfer(from_s, to_s) @ prepared)
 
     def channel_transfer(self, from_s: float, to_s: float) -> Matrix:
         """Return the same for what lies between the preparation and the compensator."""

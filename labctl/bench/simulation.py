@@ -8,17 +8,19 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.elements import Element, Plate
 from calibration.file import Calibration
+from calibration.preparation import Preparation
 from drivers.protocols import Clock
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
-from labctl.bench.description import Arm, Bench, Mount, PreparationTable
+from labctl.bench.description import Arm, Bench, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.instruments import Instruments, mount_settings
 from labctl.bench.tagging import added_delays_ns, counts_from_tags
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.channel import Channel
 from simulators.settings import ArmFlaws
 
 _DEFAULT_VISIBILITY = 0.98
@@ -74,15 +76,31 @@ def simulated_bench(
         settings.model_copy(update={"arm": (*flaws, *settings.arm[len(flaws) :])}),
         [_arm_layout(arm, analyser) for arm, analyser in zip(bench.arm, optics, strict=True)],
         bench.wiring,
-        rho_from_bloch(bloch),
+        rho_from_bloch(simulated_input(bench, calibration, bloch)),
         bench.counter.herald,
         seed,
         clock,
         counter.analogue,
-        preparation=_preparation_layout(bench.preparation) if bench.preparation else None,
+        preparation=_preparation_layout(bench, calibration),
         channel_seed=seed if run_seed is None and isinstance(seed, int) else run_seed,
         tick_ps=counter.tick_ps,
     )
+
+
+def simulated_input(bench: Bench, calibration: Calibration | None, bloch: Floats) -> Floats:
+    """Return the source's state. Plates that are simulated as calibrated need their input as calibrated."""
+    optics, table = _calibrated_preparation(bench, calibration), bench.preparation
+    as_declared = table and np.array_equal(bloch, table.optics.input_bloch)
+    return np.array(optics.input_bloch) if optics and as_declared else bloch
+
+
+def simulated_channel(bench: Bench, seed: int) -> Floats | None:
+    """Return the Pauli transfer matrix of a dry run's channel, unless it changes or has a compensator."""
+    settings = bench.simulation
+    changing = any(each.walk_deg_per_root_s or each.jump_times_s for each in settings.channel)
+    if changing or settings.state_drift_deg_s or bench.arm[0].compensator:
+        return None
+    return Channel.of_arm(settings.channel[0], seed, 0).transfer(0, 0) if settings.channel else np.eye(4)
 
 
 def simulated_instruments(simulator: SimulatedBench) -> Instruments:
@@ -101,8 +119,19 @@ def _arm_layout(arm: Arm, analyser: Analyser) -> ArmLayout:
     )
 
 
-def _preparation_layout(table: PreparationTable) -> Layout:
-    return Layout(**_layout(table.order, table.optics.elements, table.mounts))
+def _calibrated_preparation(bench: Bench, calibration: Calibration | None) -> Preparation | None:
+    """Return the preparation as calibrated, unless the bench file states the flaws to simulate."""
+    if not (bench.preparation and calibration and calibration.preparation):
+        return None
+    optics, stated = calibration.preparation.optics, bench.simulation.arm or bench.simulation.preparation
+    return None if stated or optics.mounts != bench.preparation.optics.mounts else optics
+
+
+def _preparation_layout(bench: Bench, calibration: Calibration | None) -> Layout | None:
+    if (table := bench.preparation) is None:
+        return None
+    optics = _calibrated_preparation(bench, calibration) or table.optics
+    return Layout(**_layout(optics.order, optics.elements, table.mounts))
 
 
 def _layout(

@@ -24,13 +24,23 @@ class Test:
 
 
 def misfit_test(estimate: Estimate) -> Test:
-    """Test whether one state explains all counts. The statistic reported is Pearson's.
+    """Test whether one state explains all counts, allowing for the calibration's uncertainty."""
+    model, size, changes = (
+        estimate.likeliest_model,
+        int(estimate.sight.seen.sum()),
+        estimate.calibration_changes,
+    )
+    by_calibration = estimate.hedged_model.regress(changes).by_calibration if changes.size else 0.0
+    return counts_test(model, size, min(free_parameters(model.bloch), size), by_calibration)
+
+
+def counts_test(model: Linearised, size: int, free: int, by_calibration: float) -> Test:
+    """Test a fit of `size` parameters, of which `free` could move. The statistic reported is Pearson's.
 
     The p-value rests on the deviance with its exact mean and variance, which stays valid for the small
-    counts of dark ports, and it allows for the calibration's uncertainty.
+    counts of dark ports. `by_calibration` is the part of it that the calibration's errors explain.
     """
-    model = estimate.likeliest_model
-    data, size = model.data, int(estimate.sight.seen.sum())
+    data = model.data
     counts, expected, variance = _cells(model)
     counted = np.isfinite(variance)
     brightnesses = 1 if data.steady_source else len(counts)
@@ -42,9 +52,7 @@ def misfit_test(estimate: Estimate) -> Test:
         deviance = float(poisson_deviance(counts, expected).sum())
         mean, spread = _deviance_moments(expected)
 
-    fitted = brightnesses + min(_free_parameters(model.bloch), size)
-    if estimate.calibration_changes.size:
-        deviance -= estimate.hedged_model.regress(estimate.calibration_changes).by_calibration
+    fitted, deviance = brightnesses + free, deviance - by_calibration
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.
     mean, spread = max(mean - fitted, 1.0), max(spread - 2 * fitted, 2.0)
     scale = max(spread / (2 * mean), 1.0)
@@ -99,8 +107,8 @@ def _deviance_moments(expected: Floats) -> tuple[float, float]:
     return float(mean.sum()), float(variance.sum())
 
 
-def _free_parameters(bloch: Floats) -> int:
+def free_parameters(bloch: Floats, zero: float = 1e-9) -> int:
     """Count the directions in which the fit could move: fewer at the edge of the state space."""
     weights = np.linalg.eigvalsh(rho_from_bloch(bloch))
-    rank = int((weights > 1e-9).sum())
+    rank = int((weights > zero).sum())
     return 2 * len(weights) * rank - rank**2 - 1

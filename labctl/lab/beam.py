@@ -45,6 +45,7 @@ class BeamGuard:
         self._source = source
         self._end_s = experiment.deadline_s or math.inf
         self._dark_settings_in_a_row = experiment.dark_settings_in_a_row
+        self._settings_may_be_dark = experiment.settings_may_be_dark
         self._earlier_s = source.counted_s  # a resumed run gets its own time to find the light
 
     def repeat_s(self) -> float:
@@ -104,12 +105,12 @@ class BeamGuard:
 
     def _waited_out_darkness(self, dark: Gate) -> bool:
         """Deal with a gate that is darker than it can be. Returns False if the setting is simply dark."""
-        lone = dark.observations.steady_source
-        if lone or self._recorder.apparatus.counts_in_turn:
+        doubtful = dark.observations.steady_source or self._settings_may_be_dark
+        if doubtful or self._recorder.apparatus.counts_in_turn:
             trials, blocked = self._trials(), True
             try:
                 with self._stop.at_once():
-                    blocked = not lone or self._is_blocked(dark, trials)
+                    blocked = not doubtful or self._is_blocked(dark, trials)
             finally:
                 if blocked:
                     self._void(dark, trials, self._source.trials)

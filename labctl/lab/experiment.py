@@ -117,9 +117,13 @@ class Experiment(ABC, Generic[OwnOptions]):
     uses_calibration: ClassVar[bool] = True
     light_at_analysers: ClassVar[bool] = False
     """Whether the user sends the light straight into the analysers, past any fibre."""
+    without_channel: ClassVar[bool] = False
+    """Whether the user takes out all that lies between the preparation and the analyser."""
 
     waits_for_light = True
     """Whether darkness means a blocked beam, so that the loop pauses."""
+    settings_may_be_dark = False
+    """Whether a setting can darken all detectors at once, so that the loop looks at a bright one first."""
     dark_settings_in_a_row = 3
     """With one detector, how many dark settings it takes for the loop to suspect the beam."""
 

@@ -4,13 +4,14 @@ from contextlib import ExitStack, suppress
 
 import numpy as np
 
+from calibration.file import Calibration
 from drivers.errors import TransientError
 from drivers.registry import Connections
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.description import Bench
 from labctl.bench.fields import mount_fields
 from labctl.bench.instruments import Instruments, analyser_roles, open_instruments
-from labctl.bench.simulation import simulated_bench, simulated_instruments
+from labctl.bench.simulation import simulated_bench, simulated_input, simulated_instruments
 from labctl.records.header import Header
 from labctl.records.reader import Columns, latest
 from simulators.bench import SimulatedBench
@@ -31,16 +32,22 @@ class OpenBench:
         self._cleanup = ExitStack()
         self._clock = VirtualClock()
         self.simulator: SimulatedBench | None = None
+        self._simulated_as: Calibration | None = None
         self.out_of_step = False
         """Set it when an exchange may have been cut short, so that a late reply is not taken for data."""
 
     def instruments(
-        self, header: Header, past: Columns | None = None, at_analysers: bool = False, paced: bool = False
+        self,
+        header: Header,
+        past: Columns | None = None,
+        at_analysers: bool = False,
+        paced: bool = False,
+        without_channel: bool = False,
     ) -> Instruments:
         """Return the instruments for a run. In a dry run, the source sends that run's state from now on.
 
-        With `at_analysers`, that state skips any preparation, channel and compensator. If it is `paced`,
-        a dry run takes as long as the real one would, so that it can be watched.
+        With `at_analysers`, that state skips any preparation, channel and compensator; `without_channel`,
+        only the last two. If it is `paced`, a dry run takes as long as the real one would, to be watched.
         """
         if header.true_bloch is None:
             if self._instruments is None:
@@ -55,12 +62,12 @@ class OpenBench:
         bloch = np.array(header.true_bloch)
         if self.simulator is None or self._instruments is None:
             seed = seeds_of(header, past)[1]
-            self._clock = VirtualClock()
+            self._clock, self._simulated_as = VirtualClock(), header.embedded_calibration()
             self.simulator = simulated_bench(
                 header.bench,
                 bloch,
                 seed,
-                header.embedded_calibration(),
+                self._simulated_as,
                 self._clock,
                 run_seed=header.simulation_seed,
             )
@@ -70,6 +77,8 @@ class OpenBench:
             self._instruments = simulated_instruments(self.simulator)
         self._clock.paced = paced
         rate_hz = header.bench.simulation.rate_hz
+        bloch = bloch if at_analysers else simulated_input(header.bench, self._simulated_as, bloch)
+        self.simulator.light.paths[0].without_channel = without_channel
         self.simulator.light.change_source(rho_from_bloch(bloch), rate_hz, at_analysers=at_analysers)
         return self._instruments
 

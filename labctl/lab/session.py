@@ -141,7 +141,11 @@ class _Session:
 
     def instruments_of(self, bench: OpenBench) -> Instruments:
         instruments = bench.instruments(
-            self.header, self._past, self._experiment.light_at_analysers, paced=self.options.open_ended
+            self.header,
+            self._past,
+            self._experiment.light_at_analysers,
+            paced=self.options.open_ended,
+            without_channel=self._experiment.without_channel,
         )
         if self._past is None:
             self.header = bench.with_arriving_state(self.header)

@@ -1,0 +1,84 @@
+"""What a calibration file keeps of the preparation."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.preparation import Preparation
+from calibration.sweep import Gate, Sweep
+from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
+
+
+@dataclass(frozen=True)
+class PreparationCalibration:
+    """A preparation's fitted plates and input light, and the sweep behind them."""
+
+    optics: Preparation
+    parameters: tuple[str, ...] = ()
+    """The fitted ones of its parameters, in the order of the covariance."""
+    covariance: tuple[tuple[float, ...], ...] = ()
+    """From the noise of this sweep alone."""
+    response: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    """For each fitted parameter of the analyser, the derivative of `parameters` in it."""
+    fit: FitQuality | None = None
+    assumptions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    declared: Preparation | None = None
+    """What was believed beforehand, from which a refit starts."""
+    gates: tuple[Gate, ...] = ()
+    """What the analyser saw."""
+    angles_deg: tuple[tuple[float, ...], ...] = ()
+    """For each gate, the readings of the preparation's mounts."""
+    window_ns: float = 0.0
+
+    @property
+    def unfitted(self) -> bool:
+        """Whether it holds a sweep that has not been fitted."""
+        return bool(self.gates) and self.fit is None
+
+    def std(self, analyser_steps: list[Preparation]) -> dict[str, float]:
+        """Return each fitted parameter's standard error, given where `following` takes the optics."""
+        own = self.optics.parameters
+        return {
+            name: math.hypot(
+                math.sqrt(self.covariance[i][i]),
+                *(each.parameters[name] - own[name] for each in analyser_steps),
+            )
+            for i, name in enumerate(self.parameters)
+        }
+
+    def perturbed(self) -> list[Preparation]:
+        """Return the optics displaced by one sigma along each principal direction of the covariance."""
+        return [self._shifted(step.tolist()) for step in principal_steps(self.covariance)]
+
+    def following(self, fitted: Analyser, other: Analyser) -> Preparation:
+        """Return the optics that the sweep would have given through a slightly different analyser."""
+        before, after, shifts = fitted.parameters, other.parameters, np.zeros(len(self.parameters))
+        for name in self.response.keys() & before.keys():
+            shifts += np.multiply(self.response[name], after[name] - before[name])
+        return self._shifted(shifts.tolist())
+
+    def fault(self) -> str | None:
+        """Say what makes this entry unusable, if anything."""
+        for optics in filter(None, (self.optics, self.declared)):
+            if optics.order not in (("hwp", "qwp"), ("qwp", "hwp"), ("hwp",), ("qwp",)):
+                return "the order must name a hwp, a qwp or both"
+            if not {plate.sense for plate in optics.plates.values()} <= {1, -1}:
+                return "a plate's sense must be 1 or -1"
+            if not 0 < math.hypot(*optics.input_bloch) <= 1.001:
+                return "input_bloch must have a length above 0, and at most 1"
+        if fault := covariance_fault(self.parameters, self.covariance, self.optics.parameters):
+            return fault
+        if any(len(row) != len(self.parameters) for row in self.response.values()):
+            return "each response must have one number for each parameter"
+        if [len(row) for row in self.angles_deg] != [len(self.optics.mounts)] * len(self.gates):
+            return "angles_deg must have a reading of each mount for each gate"
+        return Sweep(None, self.gates).fault()
+
+    def _shifted(self, shifts: list[float]) -> Preparation:
+        own = self.optics.parameters
+        return self.optics.with_parameters(
+            {name: own[name] + shift for name, shift in zip(self.parameters, shifts, strict=True)}
+        )
