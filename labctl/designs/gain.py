@@ -13,8 +13,8 @@ from labctl.inference.tracker import BRIGHTNESS, Tracker
 _UNKNOWN_BRIGHTNESS = 1e4  # variance of a trial's own brightness, in units of its shot noise
 
 
-class Outlook(NamedTuple):
-    """What the gain depends on. Vectors and matrices are over (log brightness, *bloch)."""
+class DesignProblem(NamedTuple):
+    """What a setting's gain depends on. Vectors and matrices are over (log brightness, *bloch)."""
 
     state: Floats
     """(1, *bloch)."""
@@ -30,13 +30,13 @@ class Outlook(NamedTuple):
     steady_source: bool
 
 
-def outlook(tracker: Tracker, loss: Floats) -> Outlook:
+def design_problem(tracker: Tracker, loss: Floats) -> DesignProblem:
     """Gather what the tracker knows, for the loss matrix H."""
     store, bloch, information, tally = tracker.track
     covariance = confined_covariance(bloch, information)
     last = max(tracker.trials - 1, 0)
     offered = tally[BRIGHTNESS] * store.exposure[last].max()
-    return Outlook(
+    return DesignProblem(
         np.append(1.0, bloch),
         covariance,
         covariance[:, 1:] @ tracker.sight.loss(loss) @ covariance[1:],
@@ -49,15 +49,15 @@ def outlook(tracker: Tracker, loss: Floats) -> Outlook:
 
 
 @kernel
-def gain(view: Outlook, axes: Floats, photons: float) -> float:
+def gain(problem: DesignProblem, axes: Floats, photons: float) -> float:
     """Return the fall in tr(H F̃⁻¹) from offering that many photons to the (arms, 3) axes.
 
     With the gradients of the ports' shares in the rows of G and their noise in V, Woodbury's identity
     gives tr[(V + G C Gᵀ)⁻¹ G C H C Gᵀ].
     """
-    gradients = _gradients(view, axes)
+    gradients = _gradients(problem, axes)
     ports, size = gradients.shape
-    covariance, leverage = view.covariance, view.leverage
+    covariance, leverage = problem.covariance, problem.leverage
     noise, benefit = np.zeros((ports, ports)), np.zeros((ports, ports))
     for port in range(ports):
         for i in range(size):
@@ -65,13 +65,15 @@ def gain(view: Outlook, axes: Floats, photons: float) -> float:
             for j in range(size):
                 spread += covariance[i, j] * gradients[port, j]
                 lever += leverage[i, j] * gradients[port, j]
-            if i == 0 and not view.steady_source:
+            if i == 0 and not problem.steady_source:
                 spread = gradients[port, 0] * _UNKNOWN_BRIGHTNESS / photons
             for other in range(ports):
                 noise[other, port] += gradients[other, i] * spread
                 benefit[other, port] += gradients[other, i] * lever
         # A power meter's noise is taken not to depend on the setting: that of half the light.
-        noise[port, port] += (0.5 if view.analogue else gradients[port, 0] + view.background[port]) / photons
+        noise[port, port] += (
+            0.5 if problem.analogue else gradients[port, 0] + problem.background[port]
+        ) / photons
     if not factorise(noise):
         return 0.0
     total = 0.0
@@ -82,9 +84,9 @@ def gain(view: Outlook, axes: Floats, photons: float) -> float:
 
 
 @kernel
-def _gradients(view: Outlook, axes: Floats) -> Floats:
+def _gradients(problem: DesignProblem, axes: Floats) -> Floats:
     """Return each port's share of the light, followed by its derivatives in the Bloch components."""
-    first, second, state = view.first_ports, view.second_ports, view.state
+    first, second, state = problem.first_ports, problem.second_ports, problem.state
     width = len(state) // 4
     gradients = np.empty((len(first) * len(second), len(state)))
     for port in range(len(gradients)):

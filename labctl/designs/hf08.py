@@ -39,12 +39,14 @@ def _hf08_axis(track: Track, turn: int, frame: Floats, rng: np.random.Generator)
 def _fidelity_gain(known: tuple[Vector, Floats], axis: Vector) -> float:
     """Return the part of the sum that depends on the axis, as differences that keep their digits."""
     bloch, covariance = known
-    pull, expected = apply(covariance, axis), inner(axis, bloch)
-    variance, mixedness = inner(axis, pull), 1.0 - inner(bloch, bloch)
+    kalman_gain, expected = apply(covariance, axis), inner(axis, bloch)
+    variance, mixedness = inner(axis, kalman_gain), 1.0 - inner(bloch, bloch)
     gain = 0.0
     for outcome in (1.0, -1.0):
-        step = (outcome - expected) / (1.0 - expected**2 + variance)  # s± = s + step × pull
-        change = max(-step * (2 * inner(bloch, pull) + step * inner(pull, pull)), -mixedness)
+        step = (outcome - expected) / (1.0 - expected**2 + variance)  # s± = s + step × kalman_gain
+        change = max(
+            -step * (2 * inner(bloch, kalman_gain) + step * inner(kalman_gain, kalman_gain)), -mixedness
+        )
         rise = change / (math.sqrt(mixedness + change) + math.sqrt(mixedness))
         gain += _MEAN_HEIGHT * rise + outcome * step * variance / 4
     return gain

@@ -9,7 +9,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel
-from labctl.designs.gain import Outlook, gain
+from labctl.designs.gain import DesignProblem, gain
 from labctl.designs.reach import bring_within_reach, flatten
 from labctl.designs.urs import reachable_axes
 from labctl.inference.sight import Sight, full_sight
@@ -21,14 +21,16 @@ _SWEEPS = 40
 
 
 def best_setting(
-    view: Outlook, photons: float, rng: np.random.Generator, sight: Sight | None = None
+    problem: DesignProblem, photons: float, rng: np.random.Generator, sight: Sight | None = None
 ) -> Floats:
     """Return the (arms, 3) axes of the largest gain found, among those that the arms can reach."""
-    sight = sight or full_sight(1 if len(view.state) == 4 else 2)
-    candidates = _candidates(view.state, rng, sight)
-    gains = _score(view, candidates, photons)
+    sight = sight or full_sight(1 if len(problem.state) == 4 else 2)
+    candidates = _candidates(problem.state, rng, sight)
+    gains = _score(problem, candidates, photons)
     finalists = candidates[np.argsort(gains)[-_REFINED:]]
-    return np.array(finalists[np.argmax([_refine(view, axes, photons, sight.reach) for axes in finalists])])
+    return np.array(
+        finalists[np.argmax([_refine(problem, axes, photons, sight.reach) for axes in finalists])]
+    )
 
 
 def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats:
@@ -49,17 +51,17 @@ def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats
 
 
 @kernel
-def _score(view: Outlook, candidates: Floats, photons: float) -> Floats:
+def _score(problem: DesignProblem, candidates: Floats, photons: float) -> Floats:
     gains = np.empty(len(candidates))
     for index in range(len(candidates)):
-        gains[index] = gain(view, candidates[index], photons)
+        gains[index] = gain(problem, candidates[index], photons)
     return gains
 
 
 @kernel
-def _refine(view: Outlook, axes: Floats, photons: float, reach: Floats) -> float:
+def _refine(problem: DesignProblem, axes: Floats, photons: float, reach: Floats) -> float:
     """Improve the axes in place by compass search, and return their gain."""
-    best, step = gain(view, axes, photons), _FIRST_STEP
+    best, step = gain(problem, axes, photons), _FIRST_STEP
     for _ in range(_SWEEPS):
         before = best
         for arm in range(len(axes)):
@@ -71,7 +73,7 @@ def _refine(view: Outlook, axes: Floats, photons: float, reach: Floats) -> float
                     axes[arm, i] /= length
                 if reach[arm] < math.inf:
                     flatten(axes[arm], reach[arm])
-                tried = gain(view, axes, photons)
+                tried = gain(problem, axes, photons)
                 if tried > best:
                     best = tried
                 else:

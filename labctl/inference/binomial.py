@@ -24,12 +24,12 @@ def is_binomial(data: Observations, first: int, end: int) -> bool:
 
 @kernel
 def binomial_derivatives(
-    data: Observations, bloch: Floats, slope: Floats, curvature: Floats, relief: Floats
+    data: Observations, bloch: Floats, slope: Floats, curvature: Floats, profiling: Floats
 ) -> None:
     """Do the work of `likelihood_derivatives`."""
     counts, operators, exposure = data.counts, data.operators, data.exposure
     state = (bloch[0], bloch[1], bloch[2])
-    pull, bend, ease = ORIGIN, ZERO, ZERO
+    score, bend, profiled = ORIGIN, ZERO, ZERO
     for trial in range(len(counts)):
         plus, plus_gradient = _light(operators, exposure, trial, 0, state)
         minus, minus_gradient = _light(operators, exposure, trial, 1, state)
@@ -37,18 +37,18 @@ def binomial_derivatives(
         per_plus, per_minus = _reciprocal(plus), _reciprocal(minus)
         up, down = counts[trial, 0] * per_plus, counts[trial, 1] * per_minus
         if both[0] == 0.0 and both[1] == 0.0 and both[2] == 0.0:  # equal detectors: Q is constant
-            pull = added(pull, up - down, plus_gradient)
+            score = added(score, up - down, plus_gradient)
             bend = with_outer(bend, up * per_plus + down * per_minus, plus_gradient)
             continue
         per_both = _reciprocal(plus + minus)
         brightness = (up * plus + down * minus) * per_both
-        pull = added(added(added(pull, up, plus_gradient), down, minus_gradient), -brightness, both)
+        score = added(added(added(score, up, plus_gradient), down, minus_gradient), -brightness, both)
         bend = with_outer(with_outer(bend, up * per_plus, plus_gradient), down * per_minus, minus_gradient)
-        ease = with_outer(ease, brightness * per_both, both)
-    slope[0], slope[1], slope[2] = pull
+        profiled = with_outer(profiled, brightness * per_both, both)
+    slope[0], slope[1], slope[2] = score
     for i in range(3):
         for j in range(i + 1):
-            curvature[i, j], relief[i, j] = bend[i][j], ease[i][j]
+            curvature[i, j], profiling[i, j] = bend[i][j], profiled[i][j]
 
 
 @inlined

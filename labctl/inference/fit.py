@@ -23,7 +23,7 @@ _DOMINANCE = 10.0
 _NEWTON_STEPS = 60
 _STARTS = 10
 # Far from the top the true Hessian can be indefinite. Damping it more than is needed would stall the climb.
-_RELIEFS = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.9, 0.0)
+_PROFILED_SHARES = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.9, 0.0)
 _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken after it squares the error
 
 
@@ -57,7 +57,7 @@ def remove_hedge(data: Observations, bloch: Floats) -> bool:
 def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: float) -> bool:
     """Climb by Newton's method, and lower the barrier's weight each time the top is reached."""
     size = len(bloch)
-    # Index 0 is the likelihood, 1 the barrier, and 2 the likelihood's relief.
+    # Index 0 is the likelihood, 1 the barrier, and 2 what profiling out the brightness takes away.
     slopes, curvatures = np.empty((2, size)), np.empty((3, size, size))
     step, moved, factor = np.empty(size), np.empty(size), np.empty((size, size))
     margin = _derivatives(data, bloch, slopes, curvatures)
@@ -93,8 +93,8 @@ def _newton_step(
     slopes: Floats, curvatures: Floats, weight: float, curvature_weight: float, factor: Floats, step: Floats
 ) -> float:
     """Write the Newton step, and return the decrement: twice the gain that it promises."""
-    for relief in _RELIEFS:
-        if _factorise_hessian(curvatures, curvature_weight, relief, factor):
+    for profiled_share in _PROFILED_SHARES:
+        if _factorise_hessian(curvatures, curvature_weight, profiled_share, factor):
             for i in range(len(step)):
                 step[i] = slopes[0, i] + weight * slopes[1, i]
             solve(factor, step)
@@ -103,11 +103,13 @@ def _newton_step(
 
 
 @kernel
-def _factorise_hessian(curvatures: Floats, weight: float, relief: float, factor: Floats) -> bool:
+def _factorise_hessian(curvatures: Floats, weight: float, profiled_share: float, factor: Floats) -> bool:
     """Write the Cholesky factor of the negated Hessian; return whether that is positive definite."""
     for i in range(len(factor)):
         for j in range(i + 1):
-            factor[i, j] = curvatures[0, i, j] + weight * curvatures[1, i, j] - relief * curvatures[2, i, j]
+            factor[i, j] = (
+                curvatures[0, i, j] + weight * curvatures[1, i, j] - profiled_share * curvatures[2, i, j]
+            )
     return factorise(factor)
 
 

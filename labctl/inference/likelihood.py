@@ -118,14 +118,14 @@ def fitted_brightness(data: Observations, bloch: Floats) -> Floats:
 
 @kernel
 def likelihood_derivatives(
-    data: Observations, bloch: Floats, slope: Floats, curvature: Floats, relief: Floats
+    data: Observations, bloch: Floats, slope: Floats, curvature: Floats, profiling: Floats
 ) -> None:
-    """Write the gradient of the log-likelihood, and its negated Hessian as `curvature` − `relief`.
+    """Write the gradient of the log-likelihood, and its negated Hessian as `curvature` − `profiling`.
 
-    `curvature` holds at fixed brightness and is never negative; `relief` is what refitting it gives back.
+    `curvature` holds at fixed brightness and is never negative; `profiling` is what refitting it takes away.
     """
     if is_binomial(data, 0, len(data.counts)):
-        binomial_derivatives(data, bloch, slope, curvature, relief)
+        binomial_derivatives(data, bloch, slope, curvature, profiling)
         return
     counts, operators, exposure, background, variance, steady_source = data
     size = len(bloch)
@@ -133,7 +133,7 @@ def likelihood_derivatives(
     brightness = _fit_brightness(data, light)
     slope.fill(0.0)
     curvature.fill(0.0)
-    relief.fill(0.0)
+    profiling.fill(0.0)
     coupling = np.empty(size)  # between the state and the logarithm of the brightness
     first = 0
     while first < len(counts):
@@ -145,15 +145,15 @@ def likelihood_derivatives(
                 signal = brightness[trial] * light[trial, port]
                 if not signal > 0.0:
                     continue
-                pull, weight = _pull_and_weight(
+                score, weight = _score_and_weight(
                     counts[trial, port], signal + background[trial, port], variance[trial, port]
                 )
                 scale = brightness[trial] * exposure[trial, port]
-                stiffness += (weight * signal - pull) * signal
+                stiffness += (weight * signal - score) * signal
                 for i in range(size):
                     gradient = scale * operators[trial, port, i + 1]
-                    slope[i] += pull * gradient
-                    coupling[i] += (weight * signal - pull) * gradient
+                    slope[i] += score * gradient
+                    coupling[i] += (weight * signal - score) * gradient
                     if weight > 0.0:
                         for j in range(i + 1):
                             curvature[i, j] += weight * scale * gradient * operators[trial, port, j + 1]
@@ -161,12 +161,12 @@ def likelihood_derivatives(
             for i in range(size):
                 share = coupling[i] / stiffness
                 for j in range(i + 1):
-                    relief[i, j] += share * coupling[j]
+                    profiling[i, j] += share * coupling[j]
         first = end
 
 
 @inlined
-def _pull_and_weight(count: float, mean: float, variance: float) -> tuple[float, float]:
+def _score_and_weight(count: float, mean: float, variance: float) -> tuple[float, float]:
     """Return the first and the negated second derivative of one count's log-likelihood in its mean."""
     if variance > 0.0:
         return (count - mean) / variance, 1.0 / variance

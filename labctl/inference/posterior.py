@@ -26,9 +26,9 @@ _SERIES_BELOW = 0.1  # up to there, four terms give the remainder to a part in 1
 def draw_posterior(hedged: Linearised, rng: np.random.Generator, draws: int = DRAWS) -> Floats:
     """Return (draws, 3 or 15) Bloch vectors, given the model at the hedged estimate."""
     centre, size = hedged.bloch, len(hedged.bloch)
-    slope, curvature, relief = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
-    likelihood_derivatives(hedged.data, centre, slope, curvature, relief)
-    curvature = _symmetric(curvature - relief)
+    slope, curvature, profiling = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
+    likelihood_derivatives(hedged.data, centre, slope, curvature, profiling)
+    curvature = _symmetric(curvature - profiling)
     spread = _spread(centre, curvature)
     counts, sensitivities = _sharp_counts(hedged, spread)
     seed = int(rng.integers(2**32))
@@ -102,7 +102,7 @@ def _walk(
     np.random.seed(seed)  # numba's own per-thread generator; NumPy's is untouched
     size = len(centre)
     samples = np.empty((draws, size))
-    here, there, pull = centre.copy(), np.empty(size), slope.copy()
+    here, there, slope_here = centre.copy(), np.empty(size), slope.copy()
     amounts, direction, bend = np.empty(size), np.empty(size), np.empty(size)
     changes, rates = np.zeros(len(counts)), np.empty(len(counts))
     height = log_bures_density(here)  # leaves out the parabola, which is measured from `here`
@@ -112,7 +112,7 @@ def _walk(
         _combine(amounts, spread, direction)
         _combine(direction, curvature, bend)
         _combine(direction, sensitivities, rates)
-        rise, fall = dot(pull, direction), dot(bend, direction) / 2
+        rise, fall = dot(slope_here, direction), dot(bend, direction) / 2
         level = height - np.random.exponential(1.0)
         low = -8.0 * np.random.random()
         high = low + 8.0
@@ -125,7 +125,7 @@ def _walk(
                 reached += _beyond_parabola(counts, changes, rates, distance)
             if reached + distance * (rise - distance * fall) > level:
                 here, there, height = there, here, reached
-                _advance(pull, -distance, bend)
+                _advance(slope_here, -distance, bend)
                 _advance(changes, distance, rates)
                 break
             low, high = (distance, high) if distance < 0.0 else (low, distance)

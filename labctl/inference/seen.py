@@ -110,13 +110,13 @@ class SeenPart:
         return min(limits)
 
 
-def _climb(bloch: Floats, pull: Floats, sight: Sight) -> Floats:
-    """Move the unseen components to the top of pull · bloch + log det ρ. Return the slope of log det ρ."""
+def _climb(bloch: Floats, tilt: Floats, sight: Sight) -> Floats:
+    """Move the unseen components to the top of tilt · bloch + log det ρ. Return the slope of log det ρ."""
     unseen, size = ~sight.seen, len(bloch)
     slope, curvature = np.zeros(size), np.zeros((size, size))
     barrier_derivatives(bloch, slope, curvature)
     for _ in range(_NEWTON_STEPS):
-        gradient = (pull + slope)[unseen]
+        gradient = (tilt + slope)[unseen]
         hessian = (curvature + np.tril(curvature, -1).T)[np.ix_(unseen, unseen)]
         step = np.linalg.lstsq(hessian, gradient, rcond=None)[0]
         decrement = math.sqrt(max(float(step @ gradient), 0.0))

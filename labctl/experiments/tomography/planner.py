@@ -15,7 +15,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.pauli import setting_operators
 from labctl.designs.fixed import PAULI, Fixed
-from labctl.designs.gain import Outlook, gain, outlook
+from labctl.designs.gain import DesignProblem, design_problem, gain
 from labctl.designs.protocol import Design
 from labctl.experiments.tomography.options import TomographyOptions
 from labctl.inference.losses import infidelity_metric
@@ -124,7 +124,7 @@ class Planner:
         if self._share_seen < 1 and not tracker.complete:  # the settings so far may all have been dark
             left_s = min(left_s, max(10 * self._spent_s, block_s * rate_hz / FIRST_GUESS_HZ))
         if self.goal_infidelity and tracker.complete and self._axes is not None:
-            enough = self._photons_to_goal(self._outlook(), self._axes)
+            enough = self._photons_to_goal(self._design_problem(), self._axes)
             # Having paid for a move, a little more counting is nearly free.
             left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self.move_s, block_s)))
         return self._within_limits(left_s / math.ceil(left_s / LONGEST_GATE_S), elapsed_s)
@@ -138,7 +138,7 @@ class Planner:
                 min(self.goal_infidelity / tracker.expected_infidelity, 1.0) if tracker.complete else 0.0
             )
             # The best possible rate of learning at first, and this run's own as it nears the goal.
-            left = min(left, (1 - reached) * ((1 - reached) * self._target_photons() + offered))
+            left = min(left, max(self._target_photons() - offered, (1 - reached) * offered))
         left = min(max(left, 0.0), _ENDLESS)
         block = self._options.per_trial or self._efficient_block(elapsed_s, tracker.settings)
         growth = 0.0 if self._options.per_trial or self._cycle else self._tuning.growth
@@ -276,28 +276,28 @@ class Planner:
             return self._within_limits(math.inf, elapsed_s)
         if not (options.seconds or self.goal_infidelity):
             return 0.0
-        view, move = self._outlook(), rate_hz * self.move_s
+        problem, move = self._design_problem(), rate_hz * self.move_s
         left = rate_hz * ((options.seconds or math.inf) - elapsed_s)
         if left <= move or (
-            left < 2 * move + block and gain(view, self._axes, left) >= gain(view, axes, left - move)
+            left < 2 * move + block and gain(problem, self._axes, left) >= gain(problem, axes, left - move)
         ):
             return self._within_limits(math.inf, elapsed_s)
         if self.goal_infidelity and tracker.complete:
-            here, there = (self._photons_to_goal(view, each) for each in (self._axes, axes))
+            here, there = (self._photons_to_goal(problem, each) for each in (self._axes, axes))
             if here <= move + min(there, move + 2 * block):
                 return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz, elapsed_s)
         return 0.0
 
-    def _outlook(self) -> Outlook:
-        return outlook(self._tracker, infidelity_metric(self._tracker.bloch))
+    def _design_problem(self) -> DesignProblem:
+        return design_problem(self._tracker, infidelity_metric(self._tracker.bloch))
 
-    def _photons_to_goal(self, view: Outlook, axes: Floats) -> float:
+    def _photons_to_goal(self, problem: DesignProblem, axes: Floats) -> float:
         """Return the photons that would reach the goal at one setting: infinite if no number would."""
         excess = self._tracker.expected_infidelity - (self.goal_infidelity or 0.0) / _MARGIN
         low, high = 1.0, 1e3 * max(self._offered_before, self._target_photons())
-        if gain(view, axes, high) < excess:
+        if gain(problem, axes, high) < excess:
             return math.inf
         while high > 1.02 * low:
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if gain(view, axes, middle) < excess else (low, middle)
+            low, high = (middle, high) if gain(problem, axes, middle) < excess else (low, middle)
         return high

@@ -5,7 +5,7 @@ import numpy as np
 from labctl.base.pauli import setting_operators
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
-from labctl.designs.gain import gain, outlook
+from labctl.designs.gain import design_problem, gain
 from labctl.experiments.tomography.limits import never_complete
 from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
@@ -33,7 +33,7 @@ def rehearse_design(model: BenchModel, design_name: str) -> None:
         photons_seen(trial)
         tracker.add(trial)
         tracker.settings += 1
-    gain(outlook(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
+    gain(design_problem(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
     estimate = Estimate(tracker.observations, sight=tracker.sight)
     if estimate.expected_infidelity:
         draw_posterior(estimate.hedged_model, rng, draws=2)
