@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from labctl import InputError, Tomograph, hilbert_schmidt, infidelity
+from benchmarks.common import ideal_bench
+from labctl import InputError, Tomograph, calibrate, hilbert_schmidt, infidelity
 from tests.labctl.physics import bloch_of, born, projectors, random_axes, random_rho
 
 
@@ -115,3 +116,57 @@ def test_a_figure_of_ones_own_sees_one_state_at_a_time():
 def test_odd_arguments_are_refused(misuse):
     with pytest.raises(InputError):
         misuse()
+
+
+def transmitted_share(angles_deg, ket, qwp_error_deg=0.0, hwp_error_deg=0.0):
+    """Jones calculus of a QWP, a HWP and a splitter, written out here to be independent."""
+    for angle_deg, retardance in (
+        (angles_deg["qwp"] - qwp_error_deg, 1j),
+        (angles_deg["hwp"] - hwp_error_deg, -1),
+    ):
+        cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
+        turn = np.array([[cos, -sin], [sin, cos]])
+        ket = turn @ np.diag([1, retardance]) @ turn.T @ ket
+    return min(abs(ket[0]) ** 2, 1.0)
+
+
+def measured_by_angles(tomograph, detectors=2, **errors):
+    rng = np.random.default_rng(1)
+    for _ in range(30):
+        axis = tomograph.ask(5000)
+        share = 0.01 + 0.98 * transmitted_share(tomograph.angles_deg(axis), np.array([0.6, 0.8j]), **errors)
+        tomograph.tell(axis, *rng.poisson([5000 * share, 5000 * (1 - share)])[:detectors], seconds=0.1)
+    return tomograph.result(target=[0.6, 0.8j])
+
+
+@pytest.mark.parametrize("detectors", [1, 2])
+def test_the_angles_select_the_axis_with_one_detector_or_two(detectors):
+    result = measured_by_angles(Tomograph(seed=1, detectors=detectors), detectors)
+    assert (np.abs(result.bloch - [0, 0.98 * 0.96, -0.98 * 0.28]) < 3.5 * result.bloch_std).all()
+    assert result.warnings == []
+
+
+def test_flawed_plates_fail_the_test_of_fit_unless_they_are_calibrated():
+    errors = {"qwp_error_deg": 4.0, "hwp_error_deg": -2.0}
+    assert "Poor fit" in measured_by_angles(Tomograph(seed=1), **errors).warnings[0]
+    flaws = {plate: {"zero_error_deg": errors[f"{plate}_error_deg"]} for plate in ("qwp", "hwp")}
+    findings = calibrate(ideal_bench(arm=[flaws]), "H", dry_run=True, seed=1)
+    result = measured_by_angles(Tomograph(seed=1, calibration=findings), **errors)
+    assert (result.warnings, result.fidelity) == ([], pytest.approx(0.99, abs=1e-3))
+
+
+def test_one_detector_needs_the_time_and_takes_no_second_count():
+    tomograph = Tomograph(detectors=1)
+    with pytest.raises(InputError, match="seconds="):
+        tomograph.tell([0, 0, 1], 5)
+    with pytest.raises(InputError, match="nothing counts minus"):
+        tomograph.tell([0, 0, 1], 5, 0.1)
+
+
+def test_pairs_on_one_detector_each_have_a_concurrence():
+    tomograph, rng = Tomograph(seed=1, arms=2, detectors=1), np.random.default_rng(1)
+    for _ in range(40):
+        first, second = axes = tomograph.ask(4000)
+        assert set(tomograph.angles_deg(axes)) == {"arm1.qwp", "arm1.hwp", "arm2.qwp", "arm2.hwp"}
+        tomograph.tell_pair(axes, rng.poisson(1000 * (1 - 0.9 * first @ second)), seconds=1.0)
+    assert tomograph.estimate().concurrence == pytest.approx((3 * 0.9 - 1) / 2, abs=0.03)
