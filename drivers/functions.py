@@ -10,6 +10,7 @@ from pydantic import Field
 
 from drivers.errors import InstrumentError, TransientError
 from drivers.own_calls import Caller
+from drivers.own_code import AngleMemory
 from drivers.protocols import Identity, Pair, Reading, Wiring
 from drivers.registry import DriverSettings
 
@@ -48,16 +49,25 @@ class _OwnInstrument:
 
 
 class FunctionMount(_OwnInstrument):
-    """The function returns when the plate is at rest. A number that it returns is the angle read back."""
+    """The function returns when the plate is at rest. A number that it returns is the angle read back.
+
+    A function cannot be asked where its plate stands, so the mount starts at 0°, or where its `memory` says.
+    """
 
     step_deg = 0.0
 
     def __init__(
-        self, name: str, turn: Callable[[float], Any], caller: Caller, settings: TurnSettings
+        self,
+        name: str,
+        turn: Callable[[float], Any],
+        caller: Caller,
+        settings: TurnSettings,
+        memory: AngleMemory | None = None,
     ) -> None:
         super().__init__(name, turn, caller)
         self.tolerance_deg, self._timeout_s = settings.tolerance_deg, settings.timeout_s
-        self._target_deg = 0.0
+        self._memory = memory
+        self._target_deg = memory.recall() if memory else 0.0
         self._angle_deg: float | None = None
         self.finish_move()  # in place of homing, so that the angle is known
 
@@ -81,6 +91,8 @@ class FunctionMount(_OwnInstrument):
                 "It must return the angle read back, in degrees, or else None. If it does, check the mount."
             )
         self._angle_deg = angle_deg % 360
+        if self._memory:
+            self._memory.keep(self._target_deg)
         return self._angle_deg
 
     def stop(self) -> None:

@@ -5,6 +5,7 @@ really opened: not by a dry run, and not by anything that looks at a stored run.
 """
 
 import ast
+import json
 import re
 import sys
 from collections.abc import Iterator
@@ -21,6 +22,7 @@ _OBJECT_PREFIX = "python:"
 _OUR_PACKAGES = ("calibration", "drivers", "simulators")
 
 _modules: dict[Path, tuple[bytes, ModuleType]] = {}
+_objects_angles_deg: dict[str, Any] = {}
 
 
 class GivenObject(str):
@@ -108,6 +110,38 @@ def load_target(driver: str) -> Any:
     if path not in _modules or _modules[path][0] != source:
         _modules[path] = source, _import_file(path, source)
     return getattr(_modules[path][1], name)
+
+
+class AngleMemory:
+    """Where a function last sent a plate that must stay put between commands, such as a compensator's.
+
+    For a file, that is kept beside it, in NAME-angles.json. For an object it lasts as long as the process.
+    """
+
+    def __init__(self, driver: str, role: str) -> None:
+        found = _IN_FILE.fullmatch(driver)
+        self._path = Path(found[1]).with_name(f"{Path(found[1]).stem}-angles.json") if found else None
+        self._key = found[2] if found else f"{driver} as {role}"
+
+    def recall(self) -> float:
+        """Return the angle, or 0 if none is known."""
+        angle_deg = self._angles_deg().get(self._key)
+        return float(angle_deg) if isinstance(angle_deg, int | float) and 0 <= angle_deg < 360 else 0.0
+
+    def keep(self, angle_deg: float) -> None:
+        """Note an angle. A folder that cannot be written must not stop a move."""
+        angles_deg = self._angles_deg()
+        angles_deg[self._key] = angle_deg
+        if self._path:
+            with suppress(OSError):
+                self._path.write_text(json.dumps(angles_deg, indent=2), encoding="utf-8")
+
+    def _angles_deg(self) -> dict[str, Any]:
+        if self._path is None:
+            return _objects_angles_deg
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads(self._path.read_bytes()))
+        return {}
 
 
 def _bound(tree: ast.AST) -> set[str]:

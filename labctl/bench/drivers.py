@@ -9,7 +9,7 @@ from pydantic import ConfigDict, ValidationError
 from drivers.errors import InstrumentError, SettingsError
 from drivers.functions import CountSettings, FunctionCounter, FunctionMount, TurnSettings
 from drivers.own_calls import Caller
-from drivers.own_code import is_own, load_target, read_definition, short_name
+from drivers.own_code import AngleMemory, is_own, load_target, read_definition, short_name
 from drivers.protocols import Counter, Rotator, Wiring
 from drivers.registry import (
     Connections,
@@ -35,7 +35,7 @@ class _UncheckedSettings(DriverSettings):
     model_config = ConfigDict(extra="allow")
 
 
-def mount_driver_of(mount: Device) -> MountDriver:
+def mount_driver_of(mount: Device, role: str = "") -> MountDriver:
     """Return a mount's driver. A lab's own code is not run until the driver opens."""
     name = mount.driver
     if not is_own(name):
@@ -46,7 +46,7 @@ def mount_driver_of(mount: Device) -> MountDriver:
     return MountDriver(
         title=short_name(name),
         settings=TurnSettings if is_function else _UncheckedSettings,
-        open=partial(_open_mount, name),
+        open=partial(_open_mount, name, role),
         speed_deg_s=keywords.get("speed_deg_s", _SPEED_DEG_S),
         overhead_s=keywords.get("overhead_s", _OVERHEAD_S),
     )
@@ -75,11 +75,13 @@ def is_analogue(bench: Bench) -> bool:
     return counter_driver_of(bench.counter).analogue
 
 
-def _open_mount(name: str, keys: DriverSettings, connections: Connections) -> Rotator:
+def _open_mount(name: str, role: str, keys: DriverSettings, connections: Connections) -> Rotator:
     target, caller = _loaded(name, MountDriver, connections)
     if isinstance(target, MountDriver):
-        return target.open(_settings(name, target.settings, keys), connections)
-    return FunctionMount(short_name(name), target, caller, _settings(name, TurnSettings, keys))
+        settings = _settings(name, target.settings, keys)
+        return target.open(settings.keeping_angle() if keys.keep_angle else settings, connections)
+    memory = AngleMemory(name, role) if keys.keep_angle else None
+    return FunctionMount(short_name(name), target, caller, _settings(name, TurnSettings, keys), memory)
 
 
 def _open_counter(

@@ -80,7 +80,7 @@ def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     settings = mount_settings(mount).labelled(label)
     if name not in analyser_roles(bench):  # it may have been set for the runs that follow
         settings = settings.keeping_angle()
-    rotator = mount_driver_of(mount).open(settings, connections)
+    rotator = mount_driver_of(mount, name).open(settings, connections)
     connections.on_close(lambda: _quietly(rotator.close))
     connections.on_close(lambda: _quietly(rotator.stop))
     return rotator
