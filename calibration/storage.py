@@ -9,16 +9,25 @@ from pathlib import Path
 from calibration.elements import ELEMENTS
 from calibration.errors import CalibrationError
 
+LIMIT_BYTES = 20_000_000  # a sweep takes some 20 kB
+
 
 def read_json(path: Path) -> object:
     """Return the content of a file in UTF-8, UTF-16 or Windows' own encoding."""
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            # A pipe reports no size, so the read is bounded too.
+            raw = file.read(LIMIT_BYTES + 1) if path.stat().st_size <= LIMIT_BYTES else None
     except OSError as error:
         raise CalibrationError(
             f"Cannot read the calibration {path}: {error.strerror}. "
             "Check the path, or make the file with `labctl calibrate`."
         ) from None
+    if raw is None or len(raw) > LIMIT_BYTES:
+        raise CalibrationError(
+            f"{path} is larger than {LIMIT_BYTES / 1e6:g} MB, the limit for a calibration. Check that it is "
+            "the right file."
+        )
     try:
         text = raw.decode(json.detect_encoding(raw))
     except UnicodeDecodeError:

@@ -10,6 +10,8 @@ from labctl.lab.watcher import Watcher
 from labctl.records.header import Header
 from labctl.records.progress import Progress
 
+_CALLBACK_PERIOD_S = 0.1
+
 ShowProgress = bool | Callable[[Progress], object] | Watcher
 """True for a live display, False for none, or a function that is called with each `Progress`."""
 
@@ -36,7 +38,7 @@ class _Script(Watcher):
     def __init__(self, callback: Callable[[Progress], object] | None) -> None:
         self._callback = callback
         if callback:
-            self.period_s = 0.1
+            self.period_s = _CALLBACK_PERIOD_S
 
     def progress(self, progress: Progress) -> None:
         if self._callback:

@@ -18,6 +18,7 @@ from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
+from labctl.bench.remounting import remounting_warnings
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations, observe
 from labctl.inference.sight import Sight
@@ -32,6 +33,7 @@ def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mappi
     return [
         *calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm]),
         *calibration.overrides([arm.analyser for arm in bench.arm]),
+        *remounting_warnings(calibration, bench),
     ]
 
 

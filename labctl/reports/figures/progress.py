@@ -79,7 +79,7 @@ def rate_figure(measurement: Measurement) -> Figure:
         label = f"Power ({name})"
     else:
         variance, unit = np.maximum(counts, 1.0), 1.0
-        label = f"{'Counts' if result.arms == 1 else 'Coincidences'} per second"
+        label = f"{'Counts' if measurement.axes.shape[1] == 1 else 'Coincidences'} per second"
     time_name, time_unit = _unit(float(trials["time_s"].max()) / 3, _TIME_UNITS)
     times = pools.means(trials["time_s"] - trials["seconds"] / 2) / time_unit
 
@@ -91,7 +91,7 @@ def rate_figure(measurement: Measurement) -> Figure:
     mean = counts.sum() / seconds.sum() / unit
     if not data.steady_source:
         axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
-    elif result.has_estimate:  # a lone detector's rate depends on the setting
+    elif getattr(result, "has_estimate", False):  # a lone detector's rate depends on the setting
         fitted = pools.sums(result.estimate.likeliest_model.expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
     low, high = axes.get_ylim()

@@ -119,9 +119,9 @@ def test_the_closed_form_is_the_general_likelihood():
     plain = plain._replace(exposure=rng.uniform(0.5, 1, (9, 2)))
     found = []
     for data in (plain, plain._replace(background=np.full((9, 2), 1e-12))):
-        slope, curvature, relief = np.zeros(3), np.zeros((3, 3)), np.zeros((3, 3))
-        likelihood_derivatives(data, np.array([0.1, 0.5, -0.3]), slope, curvature, relief)
-        found.append(np.vstack([slope, curvature, relief]))
+        slope, curvature, profiling = np.zeros(3), np.zeros((3, 3)), np.zeros((3, 3))
+        likelihood_derivatives(data, np.array([0.1, 0.5, -0.3]), slope, curvature, profiling)
+        found.append(np.vstack([slope, curvature, profiling]))
     np.testing.assert_allclose(*found, rtol=1e-7)
 
 

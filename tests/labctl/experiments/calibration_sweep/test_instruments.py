@@ -159,3 +159,48 @@ def test_useless_light_ends_the_sweep_with_the_cause(tmp_path, plug_in, state, r
     assert outcome.exit_code == 1
     assert message in json.loads(outcome.stdout)["error"]
     assert kept_gates("c.json") == gates
+
+
+@pytest.mark.parametrize("count", [2, 30, 68])
+def test_a_sweep_cut_short_resumes_where_it_was(bench, plug_in, monkeypatch, count):
+    plug_in(bench)
+    before_count(monkeypatch, count, interrupt)
+    assert "labctl resume cut.json" in invoke("calibrate", bench, "--input", "H", "--out", "cut.json").stderr
+    before = Path("cut-run", "trials.jsonl").read_bytes()
+    found = invoke_json("resume", "cut.json")
+    assert_plates_found(found["arms"][0])
+    assert Path("cut-run", "trials.jsonl").read_bytes().startswith(before)
+    assert load_calibration("cut.json").arms[0].fit
+    assert (found["calibration"], kept_gates("cut.json")) == ("cut.json", pytest.approx(found["settings"]))
+
+
+def test_a_killed_calibration_resumes(bench):
+    journal = Path("killed-run", "trials.jsonl")
+    with spawn(
+        "calibrate", bench, "--input", "H", "--dry-run", "--photons", 3e9, "--out", "killed.json"
+    ) as process:
+        while process.poll() is None and not (journal.exists() and journal.stat().st_size > 100_000):
+            time.sleep(0.01)
+        process.kill()
+    assert invoke_json("analyze", "killed-run")["status"] == "killed"
+    assert_plates_found(invoke_json("resume", "killed-run")["arms"][0])
+    assert load_calibration("killed.json").arms[0].fit
+
+
+def test_resuming_never_overwrites_another_calibration(bench, plug_in, monkeypatch):
+    plug_in(bench)
+    before_count(monkeypatch, 30, interrupt)
+    invoke("calibrate", bench, "--input", "H", "--out", "c.json")
+    Path("c.json").write_text("another")
+    assert invoke_json("resume", "c-run")["calibration"] == "c-2.json"
+    assert Path("c.json").read_text() == "another"
+
+
+@pytest.mark.parametrize("detectors", [(2,), (1,)])
+def test_a_blocked_beam_only_delays_a_sweep(tmp_path, detectors):
+    bench = bench_file(tmp_path / "bench.toml", detectors=detectors, beam_blocked_s=[40.0, 100.0])
+    outcome = invoke("calibrate", bench, "--input", "H", "--dry-run", "--seed", 1, "--json")
+    assert "The light is back" in outcome.stderr
+    found = json.loads(outcome.stdout)
+    assert_plates_found(found["arms"][0])
+    assert found["warnings"] == []

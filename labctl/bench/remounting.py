@@ -1,0 +1,40 @@
+"""Notice a bench file that was edited after its calibration, since the calibration overrides the edit."""
+
+from calibration.elements import label
+from calibration.file import Calibration
+from labctl.bench.description import Bench
+
+_COPIED_DEG = 0.25  # a fitted zero may have been rounded and copied into the bench file
+
+
+def remounting_warnings(calibration: Calibration, bench: Bench) -> list[str]:
+    """Return a warning for each arm whose optics are declared otherwise than when it was calibrated."""
+    warnings = []
+    for number, (calibrated, arm) in enumerate(zip(calibration.arms, bench.arm, strict=False), 1):
+        then, fitted, now = calibrated.declared, calibrated.analyser, arm.analyser
+        if then is None or not calibrated.sweeps or then.mounts != now.mounts:
+            continue
+        changes = ["the order of the plates"] if now.order not in (then.order, fitted.order) else []
+        for name, element in now.elements.items():
+            old, found = then.elements[name], fitted.elements[name]
+            if (
+                _apart_deg(element.zero_deg, old.zero_deg) > 1e-6
+                and _apart_deg(element.zero_deg, found.zero_deg) > _COPIED_DEG
+            ):
+                changes.append(
+                    f"the zero_deg of the {label(name)} ({old.zero_deg:g} then, {element.zero_deg:g} now)"
+                )
+            if element.sense not in (old.sense, found.sense):
+                changes.append(f"the sense of the {label(name)}")
+        if changes:
+            where = f" of arm {number}" if len(bench.arm) > 1 else ""
+            warnings.append(
+                f"A plate{where} seems to have been remounted: the bench file has changed "
+                f"{' and '.join(changes)} since the calibration. labctl uses the calibration's values. If "
+                "the plate was moved, calibrate again; if not, undo the change."
+            )
+    return warnings
+
+
+def _apart_deg(first_deg: float, second_deg: float) -> float:
+    return abs((first_deg - second_deg + 90) % 180 - 90)
