@@ -35,7 +35,9 @@ if TYPE_CHECKING:
     from labctl.api.commands import move as move
     from labctl.api.commands import resume as resume
     from labctl.api.commands import run as run
+    from labctl.api.daily import bell as bell
     from labctl.api.daily import monitor as monitor
+    from labctl.api.daily import scan as scan
     from labctl.api.delays import delays as delays
     from labctl.api.lab import Lab as Lab
     from labctl.api.loading import load as load
@@ -58,7 +60,7 @@ _HOMES = {
     "labctl.designs.protocol": ("Design",),
     "labctl.api.commands": ("run", "resume", "move"),
     "labctl.api.delays": ("delays",),
-    "labctl.api.daily": ("monitor",),
+    "labctl.api.daily": ("monitor", "scan", "bell"),
     "labctl.api.lab": ("Lab",),
     "labctl.api.checking": ("check",),
     "labctl.api.presenting": ("report", "export"),

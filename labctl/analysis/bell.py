@@ -101,12 +101,13 @@ class BellResult(Displayed):
         correlations = zip(BASIS_PAIRS, self.correlations, self.raw.correlations_std, strict=True)
         rows += [(f"E({pair})", with_error(value, std, "+")) for pair, value, std in correlations]
         names = iter(("a", "a'", "b", "b'"))
-        bases = [", ".join(f"{next(names)} = {_in_words(axis)}" for axis in arm) for arm in self.axes]
+        bases = [", ".join(f"{next(names)} = {axis_in_words(axis)}" for axis in arm) for arm in self.axes]
         return [*rows, ("Polarizations", "\n".join(bases)), ("", "")]
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
-        return _chsh_dict(self.raw) | {
+        head = (self.run.to_dict() if self.run else {}) | _chsh_dict(self.raw)
+        return head | {
             "violates": self.violates,
             "signs": list(self.raw.signs),
             "corrected": self.corrected and _chsh_dict(self.corrected),
@@ -168,7 +169,7 @@ def _basis_axes(axes: Floats, choices: Choices) -> Floats:
     return np.asarray((sums / np.linalg.norm(sums, axis=2, keepdims=True)).round(12) + 0.0)
 
 
-def _in_words(axis: Floats) -> str:
+def axis_in_words(axis: Floats) -> str:
     """Give a linear polarization by its angle from H, and any other by its Bloch axis."""
     x, y, z = axis.tolist()
     if abs(y) < 0.05:

@@ -94,6 +94,11 @@ class ScanResult(Displayed):
     kind: ClassVar[str] = "scan"
 
     @property
+    def turned(self) -> str:
+        """What the angles are of, in words."""
+        return label(self.element)
+
+    @property
     def rows(self) -> list[tuple[str, str]]:
         """The figures as a summary lists them, each with its name."""
         rows = []
@@ -105,14 +110,14 @@ class ScanResult(Displayed):
                 [("Less background", with_interval(fringe.corrected.visibility))] if fringe.corrected else []
             )
             maximum = f"{raw.maximum_deg:z.{places}f}° ± {raw.maximum_std_deg:.{places}f}°"
-            rows.append(("Maximum", f"{label(self.element)} at {maximum}, and every {raw.period_deg:g}°"))
+            rows.append(("Maximum", f"{self.turned} at {maximum}, and every {raw.period_deg:g}°"))
             rows += [("Fit", chi_square_in_words(test))] if test.dof else []
             rows.append(("", ""))
         return rows
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
-        return {
+        return (self.run.to_dict() if self.run else {}) | {
             "fringes": [fringe.to_dict() for fringe in self.fringes],
             "element": self.element,
             "photons": whole_if_whole(self.photons),

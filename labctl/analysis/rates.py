@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from labctl.analysis.runs import RunResult
+from labctl.analysis.runs import RunResult, record_notes
 from labctl.base.arrays import Floats
 from labctl.base.formatting import with_error
 from labctl.bench.fields import counts_field, power_fields
@@ -169,4 +169,4 @@ def _notes(run: Run) -> list[str]:
         notes.append(
             "The heralding efficiency of an arm with one detector includes what its analyser blocks."
         )
-    return notes
+    return notes + record_notes(run)

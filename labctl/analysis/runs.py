@@ -113,13 +113,18 @@ def run_warnings(run: Run) -> list[str]:
 def run_notes(run: Run) -> list[str]:
     """Return what was left out of a run's data, and what was assumed of its bench."""
     header, calibration = run.header, run.model.calibration
-    void = len(run.journalled["trial"]) - len(run.trials["trial"])
-    notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
+    notes = record_notes(run)
     if calibration is None and (not header.simulated or header.bench.simulation.arm):
         notes.append(_UNCALIBRATED)
     bench = header.bench
     lone = bench.counter.herald is None and any(arm.reflected is None for arm in bench.arm)
     if lone and (not header.simulated or bench.simulation.brightness_drift):
         notes.append(_STEADY)
-    notes += assumptions_of(calibration)
+    return notes + assumptions_of(calibration)
+
+
+def record_notes(run: Run) -> list[str]:
+    """Return what was left out of a run's data."""
+    void = len(run.journalled["trial"]) - len(run.trials["trial"])
+    notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
     return notes + ["The journal's last line is incomplete, and was left out."] * run.torn

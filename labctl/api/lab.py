@@ -11,11 +11,15 @@ from labctl.lab.single_steps import Position, count_for, position_of
 from labctl.records.options import Options
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from drivers.protocols import Reading
+    from labctl.analysis.bell import BellResult
     from labctl.analysis.delays.result import Delays
     from labctl.analysis.optics.findings import Findings
     from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
+    from labctl.analysis.scan_run import ScanRunResult
     from labctl.api.watching import ShowProgress
     from labctl.base.states import StateLike
     from labctl.bench.pointing import Setting
@@ -70,6 +74,66 @@ class Lab(Workbench):
             dwell=dwell,
             photons=photons,
             trials=trials,
+            seconds=seconds,
+            **keywords,
+        )
+        return result
+
+    def scan(
+        self,
+        *,
+        fixed: str | float | Sequence[str | float] | None = None,
+        arm: int | None = None,
+        start_deg: float = 0.0,
+        stop_deg: float = 180.0,
+        step_deg: float = 10.0,
+        dwell: float | str | None = None,
+        all_ports: bool = False,
+        photons: int | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> ScanRunResult:
+        """Turn an arm through linear polarizations. Fit a fringe at each `fixed` setting of the other."""
+        result: ScanRunResult = self.measure(
+            "scan",
+            fixed=fixed,
+            arm=arm,
+            start_deg=start_deg,
+            stop_deg=stop_deg,
+            step_deg=step_deg,
+            dwell=dwell,
+            all_ports=all_ports,
+            photons=photons,
+            seconds=seconds,
+            **keywords,
+        )
+        return result
+
+    def bell(
+        self,
+        *,
+        target: StateLike | None = None,
+        from_: Any = None,
+        dwell: float | str | None = None,
+        no_swap: bool = False,
+        photons: int | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> BellResult:
+        """Measure the CHSH value S from fresh counts, at the best settings for a state.
+
+        That is `target`, by default phi+, or the state in `from_`: a result, or anything that `load` reads.
+        """
+        from labctl.api.earlier import earlier_result
+
+        earlier = None if from_ is None else earlier_result(from_)
+        result: BellResult = self.measure(
+            "bell",
+            target=target,
+            from_=earlier,
+            dwell=dwell,
+            no_swap=no_swap,
+            photons=photons,
             seconds=seconds,
             **keywords,
         )

@@ -15,6 +15,7 @@ from labctl.experiments import EXPERIMENTS
 COMMANDS = {
     "Measure": {
         "run": "Measure a polarization state by adaptive tomography.",
+        "bell": "Test the CHSH inequality on photon pairs.",
         "resume": "Continue a run that was stopped or killed.",
     },
     "Set up a bench": {

@@ -25,6 +25,8 @@ EXPERIMENTS = {
     "tomography": Entry("labctl.experiments.tomography.experiment:Tomography"),
     "calibration": Entry("labctl.experiments.calibration_sweep.experiment:CalibrationSweep"),
     "monitor": Entry("labctl.experiments.monitor:Monitor", "Show live count rates, for aligning."),
+    "scan": Entry("labctl.experiments.scan:Scan", "Take fringes, and fit their visibility."),
+    "bell": Entry("labctl.experiments.bell:BellTest"),
     "delays": Entry("labctl.experiments.delays:FindDelays"),
 }
 

@@ -1,0 +1,108 @@
+"""The fringes of a scan that labctl ran, against the angle of the linear polarization that was analysed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from calibration.angles import plate_angles
+from labctl.analysis.fringes import ScanResult, analyse_scan
+from labctl.analysis.settings import (
+    UNSTEADY,
+    BySetting,
+    Unfinished,
+    attach_run,
+    brightness_note,
+    with_brightness,
+)
+from labctl.base.errors import InputError
+from labctl.bench.description import Bench
+from labctl.bench.instruments import role
+from labctl.bench.pointing import linear_axis
+from labctl.inference.brightness import relative_brightness, steadiness_test
+from labctl.inference.likelihood import photons_seen
+from labctl.records.run import Run
+
+FIXED, POLARIZATION = "fixed", "polarization_deg"
+"""The journal fields of the other arm's setting, counted from 0, and of the angle that was asked for."""
+
+_UNCALIBRATED = "No calibration was used, so the visibility includes the flaws of the analyser's optics."
+_THERE_AND_BACK = (
+    "Nothing on this bench shows the source's brightness, so the scan went there and back. That cancels a "
+    "steady drift, but not flicker."
+)
+
+
+@dataclass(kw_only=True)
+class ScanRunResult(ScanResult):
+    """Fringes whose angles are those of linear polarization, from H towards D, whatever turned."""
+
+    arm: int
+    """The arm that turned, counted from 1."""
+    maxima_deg: list[dict[str, float]]
+    """For each fringe, the readings of that arm's mounts at its maximum."""
+
+    @property
+    def turned(self) -> str:
+        """What the angles are of, in words."""
+        return "Polarization"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
+        content = super().to_dict() | {"element": "polarization", "arm": self.arm}
+        for fringe, angles_deg in zip(content["fringes"], self.maxima_deg, strict=True):
+            fringe["maximum_angles_deg"] = angles_deg
+        return content
+
+
+def reference_channels(bench: Bench, arm: int) -> Sequence[int]:
+    """Return the channels that follow the source alone while an arm, counted from 0, turns."""
+    if len(bench.arm) == 2:
+        return bench.arm[1 - arm].channels
+    return () if bench.counter.herald is None else (bench.counter.herald,)
+
+
+def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) -> ScanRunResult | Unfinished:
+    """Return the fringes of an arm, counted from 0, or why the trials give none yet."""
+    if not len(run.trials["trial"]):
+        return Unfinished(run, {"fringes": []}, "Nothing was counted, so there is no fringe.")
+    bench, settings = run.model.bench, BySetting(run, (FIXED, POLARIZATION))
+    data, (groups, wanted_deg) = settings.observations(run.observations), settings.keys.T
+    x, _, z = settings.means(run.model.axes(run.trials)[:, arm]).T
+    angles_deg = wanted_deg + (np.degrees(np.arctan2(x, z)) / 2 - wanted_deg + 90) % 180 - 90
+
+    notes = ["Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D."]
+    if not (references := reference_channels(bench, arm)):
+        notes.append(_THERE_AND_BACK)
+    elif len(bench.arm) == 2 or not data.steady_source:  # a lone detector's exposure is its heralds already
+        singles = settings.singles(dict.fromkeys(references, groups))
+        if steadiness_test(singles).p_value < UNSTEADY:
+            brightness = relative_brightness(singles)
+            data = with_brightness(data, brightness)
+            notes.append(brightness_note(brightness))
+
+    ports = _port_names(bench)
+    shown = data if all_ports else data._replace(exposure=data.exposure * (np.arange(len(ports)) == 0))
+    names = [fixed[int(group)] for group in groups] if fixed else None
+    try:
+        found = analyse_scan(shown, angles_deg, "polarizer", fixed=names, ports=ports)
+    except InputError as undetermined:
+        return Unfinished(run, {"fringes": []}, str(undetermined))
+    analyser = run.model.analysers[arm]
+    roles = [role(arm, name) for name in analyser.mounts]
+    maxima_deg = [
+        dict(zip(roles, plate_angles(analyser, linear_axis(fringe.maximum_deg)), strict=True))
+        for fringe in found.fringes
+    ]
+    own = {"notes": notes, "photons": photons_seen(run.observations)}
+    result = ScanRunResult(**vars(found) | own, arm=arm + 1, maxima_deg=maxima_deg)
+    attach_run(result, run, _UNCALIBRATED)
+    return result
+
+
+def _port_names(bench: Bench) -> list[str]:
+    """Name each column of the counts by its channels."""
+    if len(bench.arm) == 1:
+        return [f"channel {channel}" for channel in bench.arm[0].channels]
+    return [f"channels {a}&{b}" for a, b in bench.wiring.pairs]

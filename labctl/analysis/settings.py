@@ -1,0 +1,97 @@
+"""A run's trials added up by setting, and what a Bell test and a scan both do with them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from calibration.detectors import live_fraction
+from labctl.analysis.runs import RunResult, measurement_of, record_notes, run_warnings
+from labctl.base.arrays import Floats
+from labctl.bench.fields import counts_field
+from labctl.inference.brightness import Singles
+from labctl.inference.observations import Observations
+from labctl.records.run import Run
+
+UNSTEADY = 0.01
+"""The singles are taken to show a changing source below this p-value."""
+
+
+class BySetting:
+    """Adds up the trials that agree in some journal fields."""
+
+    def __init__(self, run: Run, fields: Sequence[str]) -> None:
+        self._run = run
+        keys = np.column_stack([run.trials[name] for name in fields])
+        self.keys, self._setting_of = np.unique(keys, axis=0, return_inverse=True)
+        """(settings, fields): what those fields are."""
+        self.seconds = self.sums(run.trials["seconds"])
+
+    def sums(self, values: Floats) -> Floats:
+        """Add along the first axis, which runs over the trials."""
+        sums = np.zeros((len(self.keys), *values.shape[1:]))
+        np.add.at(sums, self._setting_of.ravel(), values)
+        return sums
+
+    def means(self, values: Floats) -> Floats:
+        """Average likewise, weighting each trial by its time."""
+        return np.asarray((self.sums((values.T * self._run.trials["seconds"]).T).T / self.seconds).T)
+
+    def observations(self, data: Observations) -> Observations:
+        """Return one row for each setting."""
+        parts = {
+            name: self.sums(getattr(data, name)) for name in ("counts", "exposure", "background", "variance")
+        }
+        return data._replace(operators=self.means(data.operators), **parts)
+
+    def singles(self, groups: Mapping[int, Floats]) -> Singles:
+        """Return the singles of some channels, given the setting of each one's own arm."""
+        model, seconds = self._run.model, self._run.trials["seconds"]
+        known = {
+            channel: flaws
+            for arm, own in zip(model.bench.arm, model.analysers, strict=True)
+            for channel, *flaws in zip(arm.channels, own.dark_hz, own.dead_time_ns, strict=False)
+        }
+        columns = []
+        for index, (channel, group) in enumerate(groups.items()):
+            counts, (dark_hz, dead_time_ns) = (
+                self._run.trials[counts_field(channel)],
+                known.get(channel, (0, 0)),
+            )
+            live_s = self.sums(seconds * live_fraction(counts, seconds, dead_time_ns))
+            signal = (self.sums(counts) - dark_hz * live_s).clip(min=0.0)
+            columns.append((signal, live_s, group.astype(int) * len(groups) + index))
+        return Singles(*(np.column_stack(part) for part in zip(*columns, strict=True)))
+
+
+def with_brightness(data: Observations, brightness: Floats) -> Observations:
+    """Return the observations with each row's exposure scaled by the source's brightness."""
+    return data._replace(exposure=data.exposure * brightness[:, None])
+
+
+def brightness_note(brightness: Floats) -> str:
+    """Say that the counts were normalised."""
+    return (
+        f"The singles show that the source's brightness changed by {brightness.std() * 100:.2g} % rms from "
+        "setting to setting. The counts were corrected for that."
+    )
+
+
+def attach_run(result: Any, run: Run, uncalibrated: str) -> None:
+    """Tell a result which run it is of, and add what casts doubt on that run."""
+    header = run.header
+    result.run, result.trials = run.summary, len(run.trials["trial"])
+    result.warnings[:0] = run_warnings(run)
+    if run.model.calibration is None and (not header.simulated or header.bench.simulation.arm):
+        result.notes.append(uncalibrated)
+    result.notes += record_notes(run)
+    measurement_of(run, result)
+
+
+class Unfinished(RunResult):
+    """The result of a run whose trials give no figures yet. `empty` are its attributes and JSON keys."""
+
+    def __init__(self, run: Run, empty: dict[str, Any], why: str) -> None:
+        super().__init__(run, empty, [], [] if run.outcome.status == "running" else [why])
+        self.notes = record_notes(run)
+        vars(self).update(empty)

@@ -1,0 +1,62 @@
+"""`labctl bell`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from labctl.cli import options
+
+
+def bell(
+    bench: options.Bench,
+    target: Annotated[
+        str | None,
+        typer.Option(metavar="STATE", help="Use the best settings for this state; phi+ by default."),
+    ] = None,
+    from_: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="RUN", help="Use those for the state in a run or a file of counts."),
+    ] = None,
+    dwell: Annotated[
+        float | None, options.time_option("The time to count at each setting: 1 s, or what a limit leaves.")
+    ] = None,
+    no_swap: Annotated[
+        bool,
+        typer.Option("--no-swap", help="Take fewer settings, trusting an arm's two detectors to be equal."),
+    ] = False,
+    photons: options.Photons = None,
+    seconds: options.Seconds = None,
+    dry_run: options.DryRun = False,
+    state: options.State = None,
+    seed: options.Seed = None,
+    out: options.Out = None,
+    label: options.Label = None,
+    note: options.Note = None,
+    watch: options.Watch = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Test the CHSH inequality with fresh counts, at the best settings that the arms can reach."""
+    from labctl.api import daily
+    from labctl.cli.measuring import print_outcome
+
+    print_outcome(
+        lambda: daily.bell(
+            bench,
+            target=target,
+            from_=from_,
+            dwell=dwell,
+            no_swap=no_swap,
+            photons=photons,
+            seconds=seconds,
+            dry_run=dry_run,
+            state=state,
+            seed=seed,
+            out=out,
+            label=label,
+            note=note,
+            progress=True,
+            watch=watch,
+        ),
+        as_json,
+    )

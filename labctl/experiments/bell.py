@@ -1,0 +1,128 @@
+"""A CHSH Bell test, at settings that are fixed before anything is counted."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from labctl.analysis.bell import BellResult
+from labctl.analysis.bell_run import CHOICES, analyse_bell_run
+from labctl.analysis.result import Result
+from labctl.analysis.settings import Unfinished
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.formatting import state_name, with_error
+from labctl.base.states import parse_state, storable_state
+from labctl.bench.model import BenchModel
+from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
+from labctl.inference.quantities import chsh_at, chsh_axes
+from labctl.lab.experiment import Readout
+from labctl.records.options import as_plain
+from labctl.records.run import Run
+
+_NAMES = ("a", "a'", "not a", "not a'"), ("b", "b'", "not b", "not b'")
+_Axis = Annotated[list[float], Field(min_length=3, max_length=3)]
+
+
+class BellOptions(LapOptions):
+    """What `labctl bell` takes, and the settings that follow from it."""
+
+    target: Annotated[Any, BeforeValidator(as_plain)] = None
+    from_: Any = None
+    """An earlier `Result` and its name. Only the name is stored."""
+    no_swap: bool = False
+    """Whether to trust the efficiencies of an arm's two detectors, even without a calibration."""
+    axes: Annotated[list[_Axis], Field(min_length=4, max_length=4)] | None = None
+    """The Bloch axes of a, a′, b and b′."""
+    expected_s: float | None = None
+    """What the state that they were chosen for would give."""
+
+
+class BellTest(Laps[BellOptions]):
+    """Measure S. An arm also takes the opposite of each setting, unless it has two calibrated detectors."""
+
+    name = "bell"
+    options_model = BellOptions
+    dark_settings_in_a_row = 1  # no outcome of a Bell test is that rare, so each gets a second look
+
+    @classmethod
+    def planned(cls, options: BellOptions, model: BenchModel, dry_run: bool) -> BellOptions:
+        """Choose the best settings within the arms' reach."""
+        if len(model.analysers) != 2:
+            raise InputError("A Bell test needs photon pairs: a bench with two [[arm]] tables.")
+        if options.from_ is not None and options.target is not None:
+            raise InputError("Give either --target or --from, but not both.")
+        linear_only = [analyser.linear_only for analyser in model.analysers]
+        if options.from_ is None:
+            target = storable_state("phi+" if options.target is None else options.target, 2)
+            bloch, std, stored = parse_state(target, 2), 0.0, {"target": target}  # type: ignore[arg-type]
+        else:
+            earlier, name = options.from_
+            bloch, std, stored = *_known_state(earlier, name), {"from_": name}
+        axes = chsh_axes(bloch, linear_only, std)
+        chosen = {"axes": axes.reshape(4, 3).tolist(), "expected_s": chsh_at(bloch, axes)}
+        return options.model_copy(update=stored | chosen)
+
+    @classmethod
+    def rehearse(cls, options: BellOptions, model: BenchModel) -> list[str]:
+        """Say so if no violation can be expected."""
+        if options.expected_s is None or options.expected_s > 2 + 1e-9:
+            return []
+        limited = any(analyser.linear_only for analyser in model.analysers)
+        reach = " An arm without a quarter-wave plate reaches only linear polarization." * limited
+        return [f"Even at its best settings, that state gives only S = {options.expected_s:.2f}.{reach}"]
+
+    def lap(self) -> list[Stop]:
+        """Go through the second arm's settings for each of the first's, with one arm moving at a time."""
+        model, axes = self.setup.model, np.reshape(self.options.axes or [], (2, 2, 3))
+        first, second = (
+            list(
+                enumerate(
+                    readings_along(arm, model.analysers[arm], [*own, *-own] if self._swaps(arm) else own)
+                )
+            )
+            for arm, own in enumerate(axes)
+        )
+        return [
+            Stop(one | other, dict(zip(CHOICES, (i, j), strict=True)), f"{_NAMES[0][i]}, {_NAMES[1][j]}")
+            for i, one in first
+            for j, other in (second[::-1] if i % 2 else second)
+        ]
+
+    def _swaps(self, arm: int) -> bool:
+        """Return whether an arm must also transmit the opposite of each of its settings."""
+        model = self.setup.model
+        calibrated = model.calibration and "efficiency_ratio" in model.calibration.arms[arm].parameters
+        return len(model.bench.arm[arm].channels) == 1 or not (calibrated or self.options.no_swap)
+
+    def figures(self, result: BellResult | Unfinished) -> Readout:
+        """Give the raw S, once every outcome has been counted."""
+        if isinstance(result, Unfinished):
+            return Readout({}, [])
+        values = {"s": result.s, "s_std": result.s_std, "correlations": result.correlations.tolist()}
+        return Readout(values, [("S, raw", with_error(result.s, result.s_std))])
+
+    @classmethod
+    def analyse(cls, run: Run, options: BellOptions) -> BellResult | Unfinished:
+        """Work out S, and compare it with what the settings were chosen for."""
+        result = analyse_bell_run(run)
+        if isinstance(result, Unfinished) or (expected := options.expected_s) is None:
+            return result
+        source = f"the state in {options.from_}" if options.from_ else state_name(options.target)
+        result.notes.insert(1, f"The settings were chosen for {source}, which would give S = {expected:.3f}.")
+        if (result.corrected or result.raw).s.high < 0.7 * expected:
+            result.warnings.append(
+                f"S is far below what {source} would give, so the source is probably in another state. "
+                "Measure it with labctl run, and give that run with --from."
+            )
+        return result
+
+
+def _known_state(earlier: Any, name: str) -> tuple[Floats, float]:
+    """Return an earlier result's Bloch vector, with 0 for what it did not see, and its largest error."""
+    if not (
+        isinstance(earlier, Result) and earlier.arms == 2 and (earlier.has_estimate or earlier.blind_spot)
+    ):
+        raise InputError(f"{name} gives no state of a photon pair. Give --from a tomography of pairs.")
+    bloch = np.nan_to_num(earlier.bloch)
+    return bloch, float(np.nanmax(earlier.bloch_std))

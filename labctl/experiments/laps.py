@@ -1,0 +1,178 @@
+"""Experiments that go round a list of settings: once, or as often as a limit asks for."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from calibration.analyser import Analyser
+from calibration.angles import plate_angles
+from labctl.base.arrays import Floats
+from labctl.base.formatting import counted, duration
+from labctl.bench.instruments import role
+from labctl.experiments.schedule import POINT, Schedule
+from labctl.inference.likelihood import photons_seen
+from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.records.folder import Outcome
+from labctl.records.journal import Trial
+from labctl.records.options import Options, Seconds
+from labctl.records.reader import to_columns
+from labctl.records.run import Run
+
+DWELL = "dwell_s"
+"""The journal field that holds the time to count at each stop of the trial's lap."""
+
+_USUAL_DWELL_S = 1.0
+_SHORTEST_DWELL_S = 1e-3
+_LONGEST_PILOT_S = 0.2
+_BRIGHT_HZ = 2e5  # a guess for the first lap: high, so that the lap is too short rather than too long
+_MOST_GROWTH = 300.0  # of the dwell from one lap to the next, in case the first saw next to nothing
+
+
+class LapOptions(Options):
+    """Without a limit there is one lap. With one but no `dwell`, a quick first lap finds the dwell."""
+
+    limits = ("photons", "seconds")
+
+    dwell: Seconds | None = None
+
+
+OwnLapOptions = TypeVar("OwnLapOptions", bound=LapOptions)
+
+
+class Stop(NamedTuple):
+    """One entry of a lap."""
+
+    angles_deg: dict[str, float]
+    fields: Trial
+    """What the journal says of it."""
+    name: str
+
+
+class Laps(Schedule[OwnLapOptions]):
+    """Ends only with a whole lap, in which every stop has the same dwell. Every other lap goes backwards."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._stops = self.lap()
+        self._taken: list[Trial] = []
+        self._photons = self._counted_s = 0.0
+        self._laps, self._dwell_s = 1, self._first_dwell_s()
+        self._shown: tuple[int, Readout] | None = None
+
+    @abstractmethod
+    def lap(self) -> list[Stop]:
+        """Return the stops in order. A setting may come up more than once, and its visits share `dwell`."""
+
+    @abstractmethod
+    def figures(self, result: Any) -> Readout:
+        """Return what the live view shows of the result so far."""
+
+    @property
+    def points(self) -> int:
+        """The number of stops in the laps that have been begun."""
+        return self._laps * len(self._stops)
+
+    def point(self, index: int) -> Step:
+        """Return a stop's angles, with this lap's dwell."""
+        return Step(self._dwell_s, angles_deg=self._stop(index).angles_deg)
+
+    def fields(self) -> Trial:
+        """Note the stop and its dwell in the journal."""
+        return super().fields() | self._stop(self.index).fields | {DWELL: self._dwell_s}
+
+    def learn(self, gate: Gate) -> None:
+        """Take in a trial, and at the end of a lap decide on another."""
+        trial = gate.trial
+        self._laps, self._dwell_s = int(trial[POINT]) // len(self._stops) + 1, trial[DWELL]
+        super().learn(gate)
+        self._taken.append(trial)
+        self._photons += photons_seen(gate.observations)
+        self._counted_s += trial["seconds"]
+        if self.index == self.points and (dwell_s := self._next_dwell_s()):
+            self._laps, self._dwell_s = self._laps + 1, dwell_s
+
+    def finished(self) -> Outcome | None:
+        """End with the last lap."""
+        options = self.options
+        if self.index < self.points:
+            return None
+        if options.photons and self._photons >= options.photons:
+            return Outcome("completed", f"Counted the {counted(options.photons, 'photon')} asked for.")
+        if options.seconds and self._taken[-1]["time_s"] > 1.1 * options.seconds:
+            return Outcome(
+                "completed", f"Measuring every setting took over the {duration(options.seconds)} allowed."
+            )
+        if options.seconds:
+            return Outcome("completed", f"No further lap fits in the {duration(options.seconds)} allowed.")
+        return Outcome("completed", f"Measured all {counted(self._settings, 'setting')}.")
+
+    def remaining_s(self) -> float | None:
+        """Go by the limits if there are any, and otherwise by the list."""
+        return super(Schedule, self).remaining_s() if self.options.limited else super().remaining_s()
+
+    def readout(self) -> Readout:
+        """Name the stop, and give the result of those before it."""
+        if self._shown is None or self._shown[0] != self.index:
+            run = Run(self.setup.header, to_columns(self._taken), Outcome("running", ""))
+            self._shown = self.index, self.figures(self.analyse(run, self.options))
+        index, figures = min(self.index, self.points - 1), self._shown[1]
+        lap, place = divmod(index, len(self._stops))
+        where = f"{place + 1} of {len(self._stops)}" + f" in lap {lap + 1}" * self.options.limited
+        return figures._replace(rows=[*figures.rows, ("Setting", f"{self._stop(index).name} ({where})")])
+
+    @property
+    def _settings(self) -> int:
+        return len({stop.name for stop in self._stops})
+
+    def _stop(self, index: int) -> Stop:
+        lap, place = divmod(index, len(self._stops))
+        return self._stops[-1 - place if lap % 2 else place]
+
+    def _first_dwell_s(self) -> float:
+        options, stops = self.options, len(self._stops)
+        if options.dwell or not options.limited:
+            return (options.dwell or _USUAL_DWELL_S) * self._settings / stops
+        lap_s = min((options.photons or math.inf) / _BRIGHT_HZ, (options.seconds or math.inf) / 10)
+        return min(max(lap_s / stops, _SHORTEST_DWELL_S), _LONGEST_PILOT_S)
+
+    def _next_dwell_s(self) -> float | None:
+        """Return the dwell of a further lap, or None if the limits leave no room for one."""
+        options, stops, elapsed_s = self.options, len(self._stops), self._taken[-1]["time_s"]
+        missing = (options.photons or math.inf) - self._photons
+        if missing <= 0 or not options.limited:
+            return None
+        overhead_s = (elapsed_s - self._counted_s) / self._laps
+        room_s = (options.seconds or math.inf) - elapsed_s - overhead_s
+        if room_s < max(0.05 * self._counted_s, _SHORTEST_DWELL_S * stops):
+            return None
+        if options.dwell:
+            return min(self._first_dwell_s(), room_s / stops)
+        # The margin allows for the noise of the rate and of the counts, so that one more lap is enough.
+        margin = 1.01 + 2 * math.sqrt(1 / (self._photons + 1) + 1 / missing)
+        needed_s = margin * missing * self._counted_s / (self._photons + 1)
+        longest_s = _MOST_GROWTH * self._dwell_s if self._photons < 100 and options.photons else math.inf
+        return max(min(min(needed_s, room_s) / stops, longest_s), _SHORTEST_DWELL_S)
+
+
+def readings_along(arm: int, analyser: Analyser, axes: Sequence[Floats]) -> list[dict[str, float]]:
+    """Return an arm's mount readings for each of these axes, with the least travel from one to the next.
+
+    They do not depend on where the mounts stand. Flawed plates select slightly different states at readings
+    that ought to be equivalent, so a setting must always be given the same ones.
+    """
+
+    def path_from(start_deg: float) -> list[tuple[float, ...]]:
+        path = [(start_deg,) * len(analyser.mounts)]
+        for axis in axes:
+            path.append(plate_angles(analyser, axis, path[-1]))
+        return path[1:]
+
+    def travel_deg(path: list[tuple[float, ...]]) -> float:
+        return float(np.abs(np.diff(path, axis=0)).max(axis=1).sum() + 0.01 * max(path[0]))
+
+    roles = [role(arm, name) for name in analyser.mounts]
+    path = min(map(path_from, (0.0, 90.0, 180.0, 270.0)), key=travel_deg)
+    return [dict(zip(roles, angles_deg, strict=True)) for angles_deg in path]

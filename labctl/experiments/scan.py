@@ -1,0 +1,147 @@
+"""Fringes: turn one arm through linear polarizations, while any other stays."""
+
+import math
+import re
+from importlib import import_module
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from labctl.analysis.scan_run import FIXED, POLARIZATION, ScanRunResult, analyse_scan_run, reference_channels
+from labctl.analysis.settings import Unfinished
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.formatting import with_error
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import linear_axis, setting_angles, setting_axes
+from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
+from labctl.inference.fringe import determines_fringe
+from labctl.lab.experiment import Readout, Setup
+from labctl.records.options import Seconds, as_plain
+from labctl.records.run import Run
+
+_MOST_ANGLES = 1000
+_DARK_RANGE_DEG = 30.0  # about a perfect fringe's minimum, where it looks like a blocked beam
+
+
+def _names(fixed: Any) -> list[str]:
+    """Read "H,D", "HD", 45 or a list of states and angles."""
+    if isinstance(fixed, str):
+        text = fixed.strip()
+        fixed = list(text) if re.fullmatch("[HVDARL]+", text.upper()) else re.split(r"\s*,\s*|\s+", text)
+    parts = as_plain(fixed)
+    names = [str(part).strip() for part in (parts if isinstance(parts, list) else [parts])]
+    return list(dict.fromkeys(name.upper() if len(name) == 1 else name for name in names))
+
+
+class ScanOptions(LapOptions):
+    """What `labctl scan` takes. Angles are of linear polarization, from H towards D."""
+
+    fixed: Annotated[list[str], BeforeValidator(_names)] = Field(
+        [], title="STATES", description="For pairs, the other arm's settings: H,D (the default) or 0,45."
+    )
+    arm: Annotated[int, Field(ge=1, le=2)] | None = Field(
+        None, title="N", description="The arm that turns; for pairs, 2 by default."
+    )
+    start_deg: float = Field(0.0, title="ANGLE", description="The first polarization; 0 (H) by default.")
+    stop_deg: float = Field(180.0, title="ANGLE", description="The last polarization; 180 by default.")
+    step_deg: float = Field(10.0, gt=0, title="ANGLE", description="The step between them; 10 by default.")
+    dwell: Seconds | None = Field(
+        None, title="T", description="The time to count at each angle: 1 s, or what a limit leaves."
+    )
+    all_ports: bool = Field(False, description="Fit the reflected ports too, and not just the transmitted.")
+
+    @property
+    def angles_deg(self) -> Floats:
+        """The polarizations, in order."""
+        span_deg = self.stop_deg - self.start_deg
+        steps = np.arange(math.floor(abs(span_deg) / self.step_deg + 1e-9) + 1)
+        return np.asarray(self.start_deg + math.copysign(self.step_deg, span_deg) * steps).round(9)
+
+    @model_validator(mode="after")
+    def _gives_a_fringe(self) -> Self:
+        if abs(self.stop_deg - self.start_deg) > _MOST_ANGLES * self.step_deg:
+            raise ValueError(f"That is over {_MOST_ANGLES:,} angles. Give a larger --step-deg")
+        if not determines_fringe(self.angles_deg, 180.0):
+            raise ValueError(
+                "A fringe needs three angles that differ clearly within its period of 180°. Change "
+                "--start-deg, --stop-deg or --step-deg"
+            )
+        return self
+
+
+class Scan(Laps[ScanOptions]):
+    """Turn one arm through linear polarizations, and fit the visibility and the phase of each fringe.
+
+    Angles are those of the polarization that the arm transmits, so a half-wave plate turns half as far.
+    """
+
+    name = "scan"
+    options_model = ScanOptions
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self.dark_settings_in_a_row = max(math.ceil(_DARK_RANGE_DEG / self.options.step_deg) + 1, 3)
+
+    @classmethod
+    def planned(cls, options: ScanOptions, model: BenchModel, dry_run: bool) -> ScanOptions:
+        """Fill in the arm and the fixed settings, and refuse those that the bench cannot take."""
+        if len(model.analysers) == 1:
+            if options.fixed or options.arm == 2:
+                raise InputError(
+                    f"{'--fixed' if options.fixed else '--arm 2'} needs a second arm. Leave it out."
+                )
+            return options.model_copy(update={"arm": 1})
+        arm, fixed = options.arm or 2, options.fixed or ["H", "D"]
+        for name in fixed:
+            _fixed_axis(name)
+            setting_angles(f"{name},_" if arm == 2 else f"_,{name}", model.analysers, {})
+        return options.model_copy(update={"arm": arm, "fixed": fixed})
+
+    @classmethod
+    def rehearse(cls, options: ScanOptions, model: BenchModel) -> list[str]:
+        """Load the optimiser that the live view's fits need."""
+        import_module("scipy.optimize")
+        return []
+
+    def lap(self) -> list[Stop]:
+        """Take each fringe in the direction opposite to the last, so that the arm never has to go back."""
+        options, model = self.options, self.setup.model
+        arm, angles_deg = (options.arm or 1) - 1, options.angles_deg.tolist()
+        readings = readings_along(arm, model.analysers[arm], [linear_axis(each) for each in angles_deg])
+        sweep = list(zip(angles_deg, readings, strict=True))
+        if not options.fixed:
+            stops = [Stop(own, {FIXED: 0, POLARIZATION: angle}, f"{angle}°") for angle, own in sweep]
+            return stops if reference_channels(model.bench, arm) else stops + stops[::-1]
+        others = readings_along(1 - arm, model.analysers[1 - arm], list(map(_fixed_axis, options.fixed)))
+        return [
+            Stop(own | other, {FIXED: index, POLARIZATION: angle}, f"{name}, {angle}°")
+            for index, (name, other) in enumerate(zip(options.fixed, others, strict=True))
+            for angle, own in (sweep[::-1] if index % 2 else sweep)
+        ]
+
+    def figures(self, result: ScanRunResult | Unfinished) -> Readout:
+        """Give the raw visibility of each fringe so far."""
+        if isinstance(result, Unfinished):
+            return Readout({}, [])
+        rows = [
+            (f"Visibility {each.name}".strip(), with_error(each.visibility, each.visibility_std))
+            for each in result.fringes
+        ]
+        return Readout({"fringes": [each.to_dict() for each in result.fringes]}, rows)
+
+    @classmethod
+    def analyse(cls, run: Run, options: ScanOptions) -> ScanRunResult | Unfinished:
+        """Fit the fringes."""
+        return analyse_scan_run(run, (options.arm or 1) - 1, options.fixed, options.all_ports)
+
+
+def _fixed_axis(name: str) -> Floats:
+    try:
+        (axis,) = setting_axes(name, 1)
+    except InputError:
+        axis = None
+    if axis is None or " " in name:
+        raise InputError(f"--fixed: {name!r} is not one of H, V, D, A, R and L, or an angle such as 22.5.")
+    return axis
