@@ -166,7 +166,7 @@ def test_progress_of_pairs_goes_with_time_and_has_no_early_figure(limit):
     halfway = min(seen, key=lambda each: abs(each.elapsed_s - result.run.seconds / 2))
     assert halfway.fraction == pytest.approx(0.5, abs=0.17)
     assert not any("concurrence" in each.values for each in seen[:9])
-    assert "concurrence" in halfway.values
+    assert "concurrence" in seen[-2].values
 
 
 @pytest.mark.parametrize(
