@@ -11,7 +11,10 @@ from drivers.tags.stream import Tags, Take
 from drivers.tags.tdc1 import WORD_BYTES, Tdc1Decoder
 
 _MARGIN_S = 0.1  # as the vendor's S15lib waits
+_SILENCE_S = 0.5
 _PATIENCE_S = 4.0
+_GATE_TOLERANCE_S = 0.002
+_LONGEST_SHARE_OF_GATE = 1.01
 _LONGEST_GAPS = 4
 _GAP_CHANCE = 1e-9
 
@@ -24,7 +27,7 @@ def receive_gate(port: Port, tell: Callable[[str], None], name: str, gate_s: flo
     def pass_on(size: int) -> None:
         tags = decode(take_exactly(waiting, size) or b"")
         gaps.add(tags)
-        if gaps.span_s > 1.001 * gate_s:
+        if gaps.span_s > _LONGEST_SHARE_OF_GATE * gate_s:
             raise TransientError(f"{port}: its tags cover more time than the gate. Check the cable.")
         take(tags)
 
@@ -36,8 +39,9 @@ def receive_gate(port: Port, tell: Callable[[str], None], name: str, gate_s: flo
         return data is not None
 
     closed_s = clock.now_s() + gate_s + _MARGIN_S
-    while clock.now_s() < closed_s:
-        receive(closed_s)
+    # Silence may mean that the gate opened late, and an early abort would then pass for darkness.
+    while clock.now_s() < (until_s := closed_s + (0.0 if gaps.span_s else _SILENCE_S)):
+        receive(until_s)
     # Replies keep their order, so the name shows that every tag has come.
     tell("abort")
     tell("*IDN?")
@@ -48,7 +52,7 @@ def receive_gate(port: Port, tell: Callable[[str], None], name: str, gate_s: flo
     if (size := waiting.rindex(end_mark)) % WORD_BYTES:
         raise TransientError(f"{port}: bytes of its tags were lost. Lower the count rate.")
     pass_on(size)
-    if gaps.has_a_hole:
+    if gaps.has_a_hole(gate_s):
         raise TransientError(
             f"{port}: its tags stop for a while, as if some were lost. Lower the count rate, and check that "
             "nothing crosses the beam."
@@ -77,11 +81,13 @@ class _Gaps:
     def span_s(self) -> float:
         return (self._last_ps - self._first_ps) / 1e12
 
-    @property
-    def has_a_hole(self) -> bool:
+    def has_a_hole(self, gate_s: float) -> bool:
         """A chopped or slowly pulsed beam also leaves gaps, but many of one length."""
         if self._count < 100:
             return False
         # Pairs can halve the number of independent times.
         by_chance_ps = 2e12 * self.span_s / self._count * math.log(self._count / _GAP_CHANCE)
-        return bool(self._longest_ps.max() > max(by_chance_ps, 3 * self._longest_ps.min()))
+        at_each_end_ps = 1e12 * (gate_s / _LONGEST_SHARE_OF_GATE - _GATE_TOLERANCE_S - self.span_s) / 2
+        return bool(
+            max(self._longest_ps.max(), at_each_end_ps) > max(by_chance_ps, 3 * self._longest_ps.min())
+        )

@@ -68,9 +68,9 @@ class Tdc1Emulator(GatedEmulator):
     def _start_counting(self) -> None:
         if self._mode == _MODES["timestamp"]:
             self._stream = stream = object()
-            self._light.tags.restart(self.now_s(), _TICK_PS)
+            self._light.tags.restart(start_s := self.now_s(), _TICK_PS)
             self._next_filler_tick = _FIRST_FILLER_TICK
-            self._plan_packet(stream, self.now_s() + (self._gate_ms / 1000 or math.inf))
+            self._plan_packet(stream, start_s + (self._gate_ms / 1000 or math.inf))
         elif self._gate_ms:
             self.measure(self._gate_ms / 1000, self._report)
 
@@ -86,8 +86,8 @@ class Tdc1Emulator(GatedEmulator):
         return (self._threshold_v < 0) == self._negative_pulses
 
     def _plan_packet(self, stream: object, end_s: float) -> None:
-        if self.now_s() < end_s:
-            self.at(min(self.now_s() + _PACKET_S, end_s), lambda: self._send_packet(stream, end_s))
+        if (sent_s := self._light.tags.drawn_s) < end_s:
+            self.at(min(sent_s + _PACKET_S, end_s), lambda: self._send_packet(stream, end_s))
 
     def _send_packet(self, stream: object, end_s: float) -> None:
         if stream is not self._stream:

@@ -34,4 +34,7 @@ def open_tag_file(path: Path) -> TagFile:
         raise TagFileError(
             f"{path} begins like a quTAG file, but is cut off or damaged before its first tags."
         )
-    raise TagFileError(f"{path} is not a file of time tags that labctl knows. It reads {_FORMATS}.")
+    raise TagFileError(
+        f"{path} is not a file of time tags that labctl knows. It reads {_FORMATS}. "
+        "A text file needs two columns of whole numbers: the time in picoseconds, and then the channel."
+    )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,8 @@ _COMPRESSED_BYTES = 5
 _COMPRESSED_TIME_BITS = 37
 _INPUTS = 32
 _FIRST_MARKER, _LAST_MARKER = 100, 255
-_LINE = re.compile(r"""[\s"']*(\d{1,19})["']?\s*[,;\s]\s*["']?(\d{1,3})[\s"',;]*""")
+_NUMBER = r"(\d{1,19}(?:\.\d*)?(?:[eE]\+?\d\d?)?)"
+_LINE = re.compile(rf"""[\s"',;]*{_NUMBER}["']?\s*[,;\s][,;\s]*["']?{_NUMBER}[\s"',;]*""")
 _BLANK = re.compile(r"""[\s"',;\x00\x1a]*(#.*)?""", re.DOTALL)
 _MOST_HEADING_LINES = 50
 
@@ -61,8 +63,8 @@ def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
         rows = []
         for line in some:
             number += 1
-            if found := _LINE.fullmatch(line):
-                rows.append((min(int(found[1]), np.iinfo(np.int64).max), int(found[2])))
+            if row := _row(line):
+                rows.append(row)
                 started = True
             elif not line.endswith("\n") or _BLANK.fullmatch(line):  # a last line may have been cut short
                 continue
@@ -72,6 +74,20 @@ def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
                     "a channel. Use the file as the tagger wrote it."
                 )
         yield _clicks(path, Tags.of(*np.array(rows, dtype=np.int64).reshape(-1, 2).T), first_input=1)
+
+
+def _row(line: str) -> tuple[int, int] | None:
+    """Read a time and a channel. They may be written as 12.0 or 1.2e+01, if no digit was rounded away."""
+    if not (found := _LINE.fullmatch(line)):
+        return None
+    if found[1].isdecimal() and found[2].isdecimal():
+        time_ps, channel = int(found[1]), int(found[2])
+    else:
+        numbers = Decimal(found[1]), Decimal(found[2])
+        if any(each != int(each) or int(each.as_tuple().exponent) > 0 for each in numbers):
+            return None
+        time_ps, channel = map(int, numbers)
+    return (time_ps, channel) if time_ps < 1 << 63 and channel <= _LAST_MARKER else None
 
 
 def _clicks(path: Path, tags: Tags, first_input: int) -> Tags:

@@ -1,5 +1,7 @@
 """What every time tagger does with delays, accidentals and lost tags; then each library's own troubles."""
 
+from contextlib import suppress
+
 import pytest
 
 from drivers.errors import InstrumentError, SettingsError, TransientError
@@ -242,17 +244,26 @@ class TestQutag:
 
 class TestTdc1:
     @pytest.mark.parametrize("fault", ["late", "split", "stall", "disconnect", "missing", "truncated"])
-    @pytest.mark.parametrize("spared", [0, 1, 3, 6])
+    @pytest.mark.parametrize("spared", [0, 1, 3, 5, 6])
     def test_a_fault_on_the_cable_gives_a_true_count_or_an_error(self, fault, spared):
         rig = Rig(TDC1, **SPARSE)
-        # The loss of a gate's very first tags leaves no trace.
-        rig.cable.plan(*[None] * (2 if (fault, spared) == ("missing", 1) else spared), fault)
+        rig.cable.plan(*[None] * spared, fault)
         try:
             assert rig.count_is_true(0.1)
         except TransientError:
             rig.counter.recover()
         assert rig.cable.injected[fault]
         assert rig.count_is_true(0.1)
+
+    @pytest.mark.parametrize("late_s", [0.05, 0.15, 0.4])
+    def test_a_gate_that_opens_late_is_whole_or_an_error(self, late_s):
+        rig = Rig(TDC1, **SPARSE)
+        obey = rig.device.obey
+        rig.device.obey = lambda command: rig.device.after(
+            late_s * (command == "counts?"), lambda: obey(command)
+        )
+        with suppress(TransientError):
+            assert rig.count_is_true(0.1)
 
     def test_it_counts_in_hardware_again_after_a_stream(self):
         rig = Rig(Case("tdc1", PORT, 3, 4, herald=1), **SPARSE)

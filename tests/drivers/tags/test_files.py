@@ -1,5 +1,6 @@
 """Tag files of every format: whole, cut off, foreign, and as measured by others."""
 
+import re
 import zipfile
 
 import numpy as np
@@ -85,6 +86,7 @@ def test_a_ptu_file_whose_writer_was_stopped_or_overran(opened):
         lambda text: text.replace(", ", "\t").encode("utf-16"),
         lambda text: text.replace(", ", ";").replace("\n", "\r").replace("# time", "Zeit é").encode("cp1252"),
         lambda text: text.rstrip().encode(),
+        lambda text: re.sub(r"\d+", lambda number: f"{int(number[0]):.18e}", text).encode(),  # numpy.savetxt
         lambda text: (text + "\n,\n\n").encode(),
     ],
 )
