@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from labctl.base.errors import InputError, RunError
 from labctl.base.version import __version__
@@ -27,8 +28,8 @@ COMMANDS = {
         "emulate": "Stand in for the instruments, to rehearse through the real drivers.",
     },
     "Look at results": {
-        "analyze": "Work out the result of a run or a file of counts.",
-        "report": "Write a result as one HTML page, with figures for a paper.",
+        "analyze": "Work out the result of a run or a file of counts, or compare several.",
+        "report": "Write a result or a comparison as one HTML page, with figures.",
         "watch": "Follow a run in the browser.",
         "export": "Write a run or a file of counts for other programs.",
     },
@@ -36,16 +37,35 @@ COMMANDS = {
 }
 
 
+class _BareFlags:
+    """Keeps the help from showing <bool> after each flag, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        parameters = super().get_params(ctx)  # type: ignore[misc]
+        for each in parameters:
+            if getattr(each, "is_flag", False):
+                each.metavar = ""
+        return parameters
+
+
+class _Command(_BareFlags, TyperCommand):
+    pass
+
+
+class _Group(_BareFlags, TyperGroup):
+    pass
+
+
 def make_app(needed: Collection[str] | None = None) -> typer.Typer:
     """Return the command line. Commands that are not `needed` are only listed, and so not imported."""
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_labctl)
     own = {name: entry.summary for name, entry in EXPERIMENTS.items() if entry.summary}
     measuring = {"run": "", **own, **COMMANDS["Measure"]}
     for panel, summaries in (COMMANDS | {"Measure": measuring}).items():
         for name, summary in summaries.items():
             command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
-            app.command(name, short_help=summary, rich_help_panel=panel)(command)
+            app.command(name, cls=_Command, short_help=summary, rich_help_panel=panel)(command)
     return app
 
 
