@@ -1,6 +1,7 @@
 """`labctl.load`: a run folder or files of counts, with their result."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.analysis.tables import analyse_table
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.base.states import StateLike
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
@@ -23,6 +25,7 @@ from labctl.tables.read import read_each, read_object, read_tables
 
 PathLike = str | os.PathLike[str]
 
+_DEEPEST = 3  # as in runs/sample/day/run. A search of a whole disk would seem to hang.
 _KINDS = {dict: "dictionary", np.ndarray: "array"}
 
 
@@ -43,7 +46,7 @@ def load(
     `labctl analyze`, such as ``columns={"counts": "C4"}``, ``where={"sample": "a"}`` or ``r_sign=-1``.
     Files that determine no state raise `InputError`. A run that stopped too early loads, to show its trials.
     """
-    options = TableOptions(calibration=_calibration(calibration), **table_options)
+    options = TableOptions(calibration=as_calibration(calibration), **table_options)
     source = list(path) if isinstance(path, Iterator) else path
     paths = _as_paths(source)
     if paths is None:
@@ -102,9 +105,27 @@ def is_run(path: Path) -> bool:
     return path.is_dir() or (path in own and folder.journal_path.is_file())
 
 
+def runs_in(path: Path) -> list[Path]:
+    """Return the runs in a folder that is no run itself, and in the folders below it, by name."""
+    if not path.is_dir() or RunFolder(path).header_path.exists():
+        return []
+    headers = (each for depth in range(1, _DEEPEST + 1) for each in path.glob("*/" * depth + "run.json"))
+    return sorted((header.parent for header in headers), key=_with_numbers_in_order)
+
+
+def _with_numbers_in_order(path: Path) -> str:
+    """Put sample2 before sample10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), path.as_posix())
+
+
 def _load_run(
     path: Path, options: TableOptions, estimator: str | None, target: StateLike | None
 ) -> Measurement:
+    if runs := runs_in(path):
+        raise InputError(
+            f"{path} is a folder of {counted(len(runs), 'run')}. Give one run, such as {runs[0]}. To compare "
+            "them, use labctl analyze or labctl report, or labctl.compare in Python."
+        )
     run = read_run(RunFolder.existing(path), calibration=options.calibration)
     measurement = analyse_run(run, estimator=estimator, target=target)
     for_files = (name for name in vars(options) if name != "calibration")
@@ -122,7 +143,8 @@ def _as_paths(source: Any) -> list[Path] | None:
     return list(map(Path, source)) if all(isinstance(each, str | os.PathLike) for each in source) else None
 
 
-def _calibration(source: PathLike | Calibration | None) -> Calibration | None:
+def as_calibration(source: PathLike | Calibration | None) -> Calibration | None:
+    """Return a calibration that is given as such, or by its file."""
     if source is None or isinstance(source, Calibration):
         return source
     try:
