@@ -26,14 +26,14 @@ _CLEARLY_BETTER = 10.0  # in the sum of squared residuals
 
 def looks_like_angles(sheet: Sheet, column: int, *, unnamed: bool = False) -> bool:
     """Say whether a column's unit or name suggests angles, or with `unnamed` just its values."""
-    if not sheet.is_numeric(column):
+    if not sheet.is_meant_numeric(column):
         return False
     name = sheet.names[column]
     if sheet.units[column] in DEGREES_PER_UNIT or _ANGLE_NAME.search(parse_name(name).key):
         return True
     values = [parse_real(text.replace(",", "."), "point") for text in filter(None, sheet.texts(column))]
     angles = sorted(value for value in values if value is not None)
-    if not (unnamed or arm_of(name)) or len(angles) < len(values):
+    if not (unnamed or arm_of(name)) or not angles:
         return False
     counts_rows = angles == [angles[0] + step for step in range(len(angles))]
     return not counts_rows and 10 < max(map(abs, angles)) <= 360

@@ -19,7 +19,7 @@ _SEPARATORS = ("\t", ";", "|", ",", "  ", " ")
 _GAPS = {
     separator: re.compile(f'("[^"]*")|{gap}') for separator, gap in (("  ", r"[ \t]{2,}"), (" ", r"[ \t]+"))
 }
-_RULE = re.compile(r"[-=:+*_]{2,}|")
+_RULE = re.compile(r"[-=:+*_]{2,}|[,;]*")
 # Cells such as "H," before a tab, or a projector that has lost its bars.
 _CUT_WRONGLY = re.compile(r"[,;]$|^[^|>⟩]*[>⟩] ?[<⟨][^|]*$")
 _SAMPLE_LINES = 200

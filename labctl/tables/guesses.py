@@ -9,7 +9,6 @@ from itertools import pairwise, product
 from labctl.base.errors import InputError
 from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
-from labctl.tables.numbers import is_number
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles
 from labctl.tables.settings import is_basis, is_setting, spell
@@ -45,7 +44,7 @@ def arm_of(name: str) -> int | None:
 def is_lettered(sheet: Sheet, column: int, options: TableOptions) -> bool:
     """Say whether most of a column names settings. The rest is refused when the column is read."""
     names = list(dict.fromkeys(filter(None, sheet.texts(column))))[:300]
-    if not names or sheet.is_numeric(column):
+    if not names or sheet.is_numeric(column) or sheet.units[column] in DEGREES_PER_UNIT:
         return False
     return 3 * sum(map(bool, spell(names, options.aliases).letters.values())) > 2 * len(names)
 
@@ -55,7 +54,7 @@ def guess_counts(roles: Roles) -> None:
     sheet = roles.sheet
     if any(role in roles or role in roles.declared for role in COUNT_ROLES):
         return
-    numeric = [column for column in roles.free_columns if _is_mostly_numeric(sheet.texts(column)[:100])]
+    numeric = [column for column in roles.free_columns if sheet.is_meant_numeric(column)]
     keys = {column: parse_name(sheet.names[column]).key for column in numeric}
     if ports := _ports(sheet, numeric):
         for role, column in zip(PORTS[len(ports) // 2], ports, strict=True):
@@ -77,7 +76,7 @@ def guess_counts(roles: Roles) -> None:
         if not _NO_COUNTS.search(keys[column])
         and sheet.units[column] not in DEGREES_PER_UNIT | SECONDS_PER_UNIT
     ]
-    symbols = [column for column in possible if keys[column] in ("n", "c", "nc", "nab")]
+    symbols = [column for column in possible if re.fullmatch("c|n_?(c|ab)?", sheet.names[column].lower())]
     if len(symbols) == 1 and not is_row_index(sheet.texts(symbols[0])):
         possible = symbols
     if found or (len(possible) == 1 and not is_setting(keys[possible[0]].lstrip("0"))):
@@ -104,7 +103,9 @@ def guess_settings(roles: Roles, options: TableOptions) -> None:
     elif len(lettered) == 1 and not any(_could_be_angles(sheet, column) for column in varying):
         roles.assume("setting", lettered[0])
     elif len(lettered) == 2:
-        arms = [arm_of(sheet.names[column]) for column in lettered]
+        arms = [
+            arm_of(sheet.names[column]) or arm_of("".join(sheet.headings[column][-1:])) for column in lettered
+        ]
         if set(arms) == {1, 2} or not any(
             parse_name(sheet.names[column]).key.strip("01") for column in lettered
         ):
@@ -132,11 +133,6 @@ def repeat_blank_cells(sheet: Sheet, column: int) -> None:
             f"An empty cell in column {sheet.title(column)} of {sheet.path.name} was taken to repeat the one "
             "above it."
         )
-
-
-def _is_mostly_numeric(texts: list[str]) -> bool:
-    """Allow for damaged cells, which are then refused with their place."""
-    return 2 * sum(map(is_number, texts)) > len(list(filter(None, texts)))
 
 
 def _ports(sheet: Sheet, columns: list[int]) -> list[int]:

@@ -74,6 +74,8 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
         for name, own in zip(names, headings, strict=True)
     ]
     notes = [*grid.notes, *_left_out_notes(ignored, data, grid)]
+    if header_rows[-1] is not header:
+        notes.append(f"The header of {grid.path.name} was taken to end in row {header_rows[-1].number}.")
     if header.has_numbers and grid.has_header is None:
         notes.append(f"{grid.path.name}, row {header.number} ({header.excerpt}) was taken as the header.")
     return Layout(names, headings, units, data, notes)

@@ -57,11 +57,15 @@ def is_label(cell: Cell) -> bool:
 
 
 def is_damaged_data(row: Row, model: Row) -> bool:
-    """Recognise a row that has its setting where the model has, but nothing usable in place of a number."""
-    pairs = list(zip(row.cells, model.cells, strict=False))
-    return any(_are_alike(show(own), show(usual)) for own, usual in pairs if not is_number(usual)) and all(
-        _NO_VALUE.fullmatch(show(own)) for own, usual in pairs if is_number(usual)
-    )
+    """Recognise a row that has its settings where the model has, but no usable numbers."""
+    pairs = list(zip(map(show, row.cells), map(show, model.cells), strict=False))
+    names = [(own, usual) for own, usual in pairs if not is_number(usual) and _are_alike(usual, usual)]
+    values = [own for own, usual in pairs if is_number(usual)]
+    if all(map(_NO_VALUE.fullmatch, values)):
+        return any(_are_alike(*pair) for pair in names) or (not names and len(values) > 1 and all(values))
+    if any(map(is_label, values)) or not {own for own, _ in names} - set("APMI"):
+        return False  # Alone, these letters are as likely to name a column.
+    return all(_are_alike(own, usual) and abs(len(own) - len(usual)) < 3 for own, usual in names)
 
 
 def _are_alike(name: str, other: str) -> bool:

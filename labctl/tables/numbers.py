@@ -28,6 +28,7 @@ def parse_real(cell: Cell, decimal: DecimalMark) -> float | None:
     """Return the finite number in a cell that uses this decimal mark, or None if there is none."""
     if isinstance(cell, str):
         text = cell if cell.isascii() else cell.translate(_PLAIN_FORMS).removesuffix("°").rstrip()
+        text = text.removesuffix("deg").rstrip()
         if not _SPELLINGS[decimal].fullmatch(text):
             return None
         cell = float(text.translate(_TO_PYTHON[decimal]))

@@ -214,7 +214,7 @@ def named_role(sheet: Sheet, column: int) -> str | None:
     role = next(filter(None, (ROLE_BY_KEY.get(parse_name(name).key) for name in names)), None)
     if role in _AMPLITUDE_ROLES and sheet.units[column] in DEGREES_PER_UNIT:
         return None
-    return None if role in (*POLARIZER_ROLES, *SINGLES_ROLES) and not sheet.is_numeric(column) else role
+    return None if role in (*POLARIZER_ROLES, *SINGLES_ROLES) and not sheet.is_meant_numeric(column) else role
 
 
 def _role(spelling: str) -> str:

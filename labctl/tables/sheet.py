@@ -17,7 +17,8 @@ from labctl.tables.numbers import Cell, DecimalMark, is_number, parse_complex
 from labctl.tables.sources import read_grid
 
 _MARKS: tuple[DecimalMark, DecimalMark] = ("point", "comma")
-_INDEX_NAME = re.compile(r"|unnamed\d*|index|idx|level\d|no|nr|row|trial")
+_INDEX_NAME = re.compile(r"|#|unnamed: ?\d*(\.\d)?|index|idx|level_\d|n[or]\.?|row|trial", re.IGNORECASE)
+_STARTS_AS_A_NUMBER = re.compile(r"[-+−(~<> ]*[.,]?\d+(?![\d.]*[-/:_]\d)")  # but no date or time
 _PLAIN_NUMBERS = re.compile(r"[0-9eE+.\n-]*")
 
 
@@ -173,10 +174,15 @@ class Sheet:
         cells = [row.cells[column] for row in self._rows[:100] if row.cells[column] != ""]
         return bool(cells) and all(map(is_number, cells))
 
+    def is_meant_numeric(self, column: int) -> bool:
+        """Like `is_numeric`, but allow for damaged cells, so that they are refused and not passed over."""
+        texts = [text for row in self._rows[:100] if (text := show(row.cells[column]))]
+        return 2 * sum(bool(_STARTS_AS_A_NUMBER.match(text)) for text in texts) > len(texts)
+
     def is_index(self, column: int) -> bool:
         """Say whether a column only numbers the rows. After sorting, pandas leaves its index in any order."""
         texts = self.texts(column)
-        if self.has_header and column < 3 and _INDEX_NAME.fullmatch(parse_name(self.names[column]).key):
+        if self.has_header and column < 3 and _INDEX_NAME.fullmatch(self.names[column]):
             return all(text.isdecimal() for text in texts) and (column == 0 or bool(self.names[column]))
         return column == 0 and len(texts) > 2 and is_row_index(texts)
 

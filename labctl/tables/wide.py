@@ -76,7 +76,7 @@ def stack_fringes(roles: Roles, options: TableOptions) -> bool:
         return False
     free = roles.free_columns
     side = roles.candidates(described[0])[0] if described else 0
-    columns = [column for column in free if column != side and sheet.is_numeric(column)]
+    columns = [column for column in free if column != side and sheet.is_meant_numeric(column)]
     found = [_NUMBER.findall(sheet.names[column]) for column in columns]
     numbers = _head_angles(sheet, columns)
     is_turning = bool(described) and described[0] in _TURNING_ROLES

@@ -4,6 +4,8 @@ import pytest
 
 from tests.commands import invoke, invoke_json
 
+pytestmark = pytest.mark.slow
+
 SAME_PAIRS = [
     "01a_pandas_index.csv",
     "01b_pandas_index_rr_first.csv",

@@ -57,7 +57,7 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
     for number, line in enumerate(text.split("\n"), 1):
         is_comment = bool(COMMENT.match(line))
         record = _record(line.lstrip(" \t#%/") if is_comment else line)
-        if record and record.names == names:
+        if record and str(record.names).casefold() == str(names).casefold():
             (comments if is_comment else rows).append(Row(number, record.values))
         elif is_comment or not any(map(str.isalnum, line)):
             continue
@@ -65,6 +65,11 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
             raise InputError(
                 f"{path}, row {number} gives {', '.join(record.names)}, where other rows give "
                 f"{', '.join(names)}. Correct it, or start the row with # to leave it out."
+            )
+        elif line.count("=") > 1 and names[0].split()[0] in line:
+            raise InputError(
+                f"{path}, row {number} does not give one value for each of {', '.join(names)}. Correct it, or "
+                "start the row with # to leave it out."
             )
         else:
             others.append(Row(number, [line.strip()]))
@@ -88,7 +93,7 @@ def _has_digits(line: str) -> bool:
 
 def _record(line: str) -> _Record | None:
     """Read a line of two or more named values, which may follow the name of a setting."""
-    line = line.rstrip(" \t,;|")
+    line = line.replace("\xa0", " ").rstrip(" \t,;|")
     if len(line) > _LONGEST_LINE:
         return None
     names: list[str] = []

@@ -33,11 +33,21 @@ def read_array(data: bytes, path: Path) -> NDArray[Any]:
                 raise too_many_cells(path)
             if math.prod(shape) * kind.itemsize > len(data):
                 raise ValueError("it was cut short")
-            return np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+            array = np.asarray(np.load(io.BytesIO(data), allow_pickle=False))
+            _check_text(array)
+            return array
     except InputError:
         raise
     except Exception as error:  # The header is Python source, and fails to parse in many ways.
         raise InputError(f"{path} is not a readable NumPy file ({error}). Save it again.") from None
+
+
+def _check_text(array: NDArray[Any]) -> None:
+    """Refuse damaged text, of which NumPy would make strings that Python cannot handle."""
+    for name in array.dtype.names or ():
+        _check_text(array[name])
+    if array.dtype.kind == "U":
+        array.astype(array.dtype.newbyteorder("<")).tobytes().decode("utf-32-le")
 
 
 def read_arrays(archive: zipfile.ZipFile, path: Path) -> dict[str, NDArray[Any]]:

@@ -33,6 +33,7 @@ BELL_TESTS = {
     "named polarizers": as_csv("Polariser A (°),Polariser B (°),Coinc", ROWS),
     "alpha and beta": as_csv("alpha,beta,coincidences", ROWS),
     "Greek": as_csv("α,β,N_A,N_B,N_c,CC", [(a, b, 9e5 + n, 8e5 + n, 7, n) for a, b, n in ROWS]),
+    "units in the cells": as_csv("Alice,Bob,counts", [(f"{a} deg", f"{b}°", n) for a, b, n in ROWS]),
     "x and y": as_csv("x,y,counts", ROWS),
     "shuffled, with an index": BELL.sample(frac=1, random_state=1).to_csv(),
     "radians": as_csv("theta1 (rad),theta2 (rad),counts", [(*np.radians([a, b]), n) for a, b, n in ROWS]),
@@ -84,6 +85,13 @@ def test_the_raw_s_comes_first_and_the_corrected_one_beside_it(tmp_path, header,
 def test_a_bell_test_with_a_row_missing_is_not_taken_for_fringes(tmp_path):
     with pytest.raises(InputError, match="needs 16 pairs of outcomes, and only 15"):
         labctl.load(save(tmp_path, as_csv("pol1,pol2,counts", ROWS[1:])))
+
+
+@pytest.mark.parametrize("form", ["roles", "alpha and beta", "x and y", "named values"])
+@pytest.mark.parametrize("damage", ["n/a", "67.5?", ""])
+def test_a_damaged_angle_is_refused(tmp_path, form, damage):
+    with pytest.raises(InputError):
+        labctl.load(save(tmp_path, BELL_TESTS[form].replace("67.5", damage, 1)))
 
 
 def test_an_unfinished_tomography_is_not_taken_for_a_bell_test():

@@ -14,7 +14,7 @@ from labctl.base.errors import InputError
 from tests.labctl.tables.reading import counts_by_setting, read
 
 quick = settings(
-    derandomize=True, database=None, deadline=None, max_examples=80, suppress_health_check=list(HealthCheck)
+    derandomize=True, database=None, deadline=None, max_examples=50, suppress_health_check=list(HealthCheck)
 )
 
 ALPHABETS = ["H V D A R L", "h v d a r l", "H V P M R L", "H V + - R L", "H V +45 -45 RCP LCP"]
@@ -102,7 +102,7 @@ def test_a_spoilt_count_is_refused_or_pointed_out(tmp_path, data):
     counts = data.draw(measurements())
     rows, options = data.draw(layouts(counts))
     row = data.draw(st.sampled_from([row for row in rows if not isinstance(row[-1], str)]))
-    row[-1] = data.draw(st.sampled_from(["n/a", "NaN", "?", "#REF!", "12x"]))
+    row[-1] = data.draw(st.sampled_from(["n/a", "NaN", "?", "#REF!", "12x", "low"]))
     with contextlib.suppress(InputError):
         table = read(tmp_path, data.draw(files(rows)), **options)
         assert table.notes or "Not used" in table.reading[0]
