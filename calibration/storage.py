@@ -48,6 +48,12 @@ def read_json(path: Path) -> object:
             f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Name a file that `labctl calibrate` "
             "wrote. If you edited it: JSON allows no comments, and no comma before a closing bracket."
         ) from None
+    except CalibrationError:
+        raise
+    except (ValueError, RecursionError):
+        raise CalibrationError(
+            f"{path} is damaged: it has an endless number or list. Calibrate again."
+        ) from None
 
 
 def write_json(path: Path, content: object) -> None:
