@@ -42,8 +42,10 @@ def covariance_fault(parameters: Sequence[str], covariance: Covariance, known: C
     if [len(row) for row in covariance] != [size] * size:
         return f"the covariance must have {size} rows of {size} numbers, one for each parameter"
     if size:
-        correlation = _correlation(covariance)[1]
-        if not np.allclose(correlation, correlation.T) or np.linalg.eigvalsh(correlation)[0] < -1e-6:
+        with np.errstate(all="ignore"):  # A damaged entry can overflow.
+            correlation = _correlation(covariance)[1]
+        is_symmetric = np.abs(correlation).max() < 2 and np.allclose(correlation, correlation.T)
+        if not is_symmetric or np.linalg.eigvalsh(correlation)[0] < -1e-6:
             return "the covariance must be symmetric and positive"
     return None
 

@@ -12,6 +12,8 @@ from labctl.tables.header_search import SEARCHED_ROWS, find_header, is_damaged_d
 from labctl.tables.names import as_unit, parse_name
 from labctl.tables.numbers import is_number
 
+LIMIT_COLUMNS = 2000
+
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|all):?", re.IGNORECASE)
 _PANDAS_FOOTER = re.compile(r"(Name: .*)?dtype: \w+|\[\d+ rows x \d+ columns\]")
 _REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
@@ -35,6 +37,7 @@ class Layout(NamedTuple):
 
 def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     """Find the header, preferring the row with most of the expected names, and the data below it."""
+    _limit_columns(grid)
     width = _usual_width(grid)
     if grid.has_header is None:
         header = find_header(grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width)
@@ -84,6 +87,17 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
 def is_row_index(texts: Sequence[str]) -> bool:
     """Say whether a column counts the rows, from 0 or from 1."""
     return any(all(text == str(index) for index, text in enumerate(texts, first)) for first in (0, 1))
+
+
+def _limit_columns(grid: Grid) -> None:
+    """Refuse an endless row, but drop the thousands of empty cells that a spreadsheet can add to each."""
+    for row in grid.rows:
+        if any(cell != "" for cell in row.cells[LIMIT_COLUMNS:]):
+            raise InputError(
+                f"{grid.path}, row {row.number} has more than the limit of {LIMIT_COLUMNS:,} columns. Remove "
+                "those that are not needed."
+            )
+        del row.cells[LIMIT_COLUMNS:]
 
 
 def _usual_width(grid: Grid) -> int:

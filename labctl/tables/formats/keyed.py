@@ -68,8 +68,8 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
             )
         elif line.count("=") > 1 and names[0].split()[0] in line:
             raise InputError(
-                f"{path}, row {number} does not give one value for each of {', '.join(names)}. Correct it, or "
-                "start the row with # to leave it out."
+                f"{path}, row {number} does not give one value for each of {', '.join(names)}. Correct "
+                "it, or start the row with # to leave it out."
             )
         else:
             others.append(Row(number, [line.strip()]))
