@@ -237,6 +237,7 @@ class TestQutag:
         with pytest.raises(TransientError, match="held up"):
             rig.counter.stream(1.0, lambda tags: setattr(rig.device, "latency_s", 0.01))
 
+    @pytest.mark.slow
     def test_faint_light_is_counted_without_bias(self):
         rig = LibraryRig(LIBRARY_CASES["qutag"], rate_hz=10.0, heralding_efficiency=1.0)
         assert sum(rig.counter.count(0.05).singles[1] for _ in range(100)) == pytest.approx(50, abs=14)

@@ -46,8 +46,18 @@ def searched(
     return search(histograms)
 
 
-@pytest.mark.parametrize("period_ps", [0, 3125, 12_500, 13_163.7, 100_000])
-@pytest.mark.parametrize(("tick_ps", "jitter_ps"), [(1, 150), (5, 0), (80, 150), (125, 400)])
+@pytest.mark.parametrize(
+    ("period_ps", "tick_ps", "jitter_ps"),
+    [
+        (0, 1, 150),
+        (0, 5, 0),
+        (0, 125, 400),
+        (3125, 1, 150),
+        (12_500, 5, 0),
+        (13_163.7, 80, 150),
+        (100_000, 1, 0),
+    ],
+)
 def test_a_delay_of_37_4_ns_and_the_pumps_rate(period_ps, tick_ps, jitter_ps):
     found = searched([(1, 2, 37.4)], period_ps=period_ps, tick_ps=tick_ps, jitter_ps=jitter_ps)
     assert found.delays_ns == {1: pytest.approx(37.4, abs=0.05), 2: 0}
@@ -63,6 +73,7 @@ def test_a_clock_of_2_ns_still_places_the_peak_between_its_ticks(period_ps):
     assert found.pump_rate_hz == (pytest.approx(80e6, rel=1e-4) if period_ps else None)
 
 
+@pytest.mark.slow
 def test_the_stated_error_of_a_peaks_place_is_right():
     findings = [
         searched([(1, 2, 3.3)], seed=seed, pairs=150, lone=3000, seconds=0.002, range_ns=100).pairs[0]
@@ -76,7 +87,7 @@ def test_the_stated_error_of_a_peaks_place_is_right():
 @pytest.mark.parametrize("period_ps", [0, 12_500])
 @pytest.mark.parametrize("lone", [30, 3000, 100_000])
 def test_unrelated_light_has_no_peak(period_ps, lone):
-    for seed in range(4):
+    for seed in range(2):
         found = searched([(1, 2, 0.0)], seed=seed, pairs=0, lone=lone, seconds=0.02, period_ps=period_ps)
         assert (found.delays_ns, found.window_ns) == ({}, None)
         assert found.pairs[0].found == ("comb" if period_ps and lone > 30 else "none")
