@@ -135,6 +135,7 @@ def test_the_command_on_a_bench_and_the_run_that_it_leaves():
     assert "histograms.npz is damaged" in invoke("analyze", "run").stderr
 
 
+@pytest.mark.usefixtures("unplotted")
 def test_the_command_on_a_file():
     Path("sample 1.ptu").write_bytes(writers.multiharp_t2(writers.paired_tags(channels=(0, 2)))[:-6])
     found = invoke_json("delays", "sample 1.ptu", "--range-ns", 100)
@@ -142,7 +143,16 @@ def test_the_command_on_a_file():
     assert 0.8 < found["window_ns"] < 1.6
     assert found["pump_rate_hz"] is None
     assert "is cut off" in found["warnings"][0]
-    assert Path("sample 1-delays.png").exists()
+    assert found["plot"] == "sample 1-delays.png"
+
+
+@pytest.mark.slow
+def test_a_files_plot_goes_where_it_is_asked_for_and_its_failure_loses_nothing():
+    Path("tags.bin").write_bytes(writers.sfifteen(writers.paired_tags(pairs=0)))
+    assert labctl.delays("tags.bin", out="plots/flat.pdf").plot.read_bytes().startswith(b"%PDF")
+    found = labctl.delays("tags.bin", out="tags.bin/flat.png")
+    assert (found.plot, found.pairs[0].found) == (None, "none")
+    assert "were not plotted" in found.warnings[-1]
 
 
 @pytest.mark.usefixtures("unplotted")
