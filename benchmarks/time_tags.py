@@ -118,7 +118,7 @@ def memory_rows(rng, folder, misses):
     peaks_mb = []
     for seconds in (SHORT_FILE_S, SHORT_FILE_S, 10 * SHORT_FILE_S):
         write_ptu(file := folder / "tags.ptu", rng, seconds)
-        processor_s, peak_mb = labctl("delays", file, "--json")
+        processor_s, peak_mb = labctl("delays", file, "--out", folder, "--json")
         peaks_mb.append(peak_mb)
         if len(peaks_mb) > 1:  # the first may have compiled the engine
             tags = f"{2 * SOURCES[0][0] * seconds:,.0f}"

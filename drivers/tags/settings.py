@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError, ValidatorFunctionWrapHandler, WrapV
 
 from drivers.errors import SettingsError
 
-_LONGEST_DELAY_NS = 1e6
+_LONGEST_DELAY_NS = 1e12  # keeps sums of picoseconds far from overflowing
 
 Delays = Annotated[
     dict[int, Annotated[float, Field(ge=-_LONGEST_DELAY_NS, le=_LONGEST_DELAY_NS)]],

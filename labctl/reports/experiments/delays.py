@@ -115,4 +115,6 @@ def _summed(counts: Integers | Floats, edges: Integers) -> Floats:
 
 
 def _edges_ns(result: Delays, pair: PairFinding, edges: Integers) -> Floats:
-    return result.histograms.place_ns(pair.channels, -0.5) + result.histograms.bin_ns * edges.astype(float)
+    return result.histograms.place_ns(pair.channels, -0.5) + result.histograms.bin_ns * edges.astype(
+        np.float64
+    )
