@@ -77,9 +77,8 @@ def open_counter(bench: Bench, connections: Connections) -> Counter:
 def open_mount(bench: Bench, name: str, connections: Connections) -> Rotator:
     """Open and home the mount in a role. It is stopped and closed with the connections."""
     _, _, label, mount = next(placed for placed in bench.placed_mounts if placed.role == name)
-    settings = mount_settings(mount).labelled(label)
-    if name not in analyser_roles(bench):  # it may have been set for the runs that follow
-        settings = settings.keeping_angle()
+    # An earlier command, such as move or compensate, may have set it for those that follow.
+    settings = mount_settings(mount).labelled(label).keeping_angle()
     rotator = mount_driver_of(mount, name).open(settings, connections)
     connections.on_close(lambda: _quietly(rotator.close))
     connections.on_close(lambda: _quietly(rotator.stop))

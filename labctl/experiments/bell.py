@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BaseModel, BeforeValidator, Field
 
 from labctl.analysis.bell import BellResult
 from labctl.analysis.bell_run import CHOICES, analyse_bell_run
@@ -24,6 +24,15 @@ _NAMES = ("a", "a'", "not a", "not a'"), ("b", "b'", "not b", "not b'")
 _Axis = Annotated[list[float], Field(min_length=3, max_length=3)]
 
 
+class Chosen(BaseModel):
+    """The settings of a test. The run keeps them, so resuming it needs no earlier run."""
+
+    axes: Annotated[list[_Axis], Field(min_length=4, max_length=4)]
+    """The Bloch axes of a, a′, b and b′."""
+    expected_s: float
+    """What the state that they were chosen for would give."""
+
+
 class BellOptions(LapOptions):
     """What `labctl bell` takes, and the settings that follow from it."""
 
@@ -32,10 +41,8 @@ class BellOptions(LapOptions):
     """An earlier `Result` and its name. Only the name is stored."""
     no_swap: bool = False
     """Whether to trust the efficiencies of an arm's two detectors, even without a calibration."""
-    axes: Annotated[list[_Axis], Field(min_length=4, max_length=4)] | None = None
-    """The Bloch axes of a, a′, b and b′."""
-    expected_s: float | None = None
-    """What the state that they were chosen for would give."""
+    chosen: Chosen = Chosen(axes=[[0.0, 0.0, 1.0]] * 4, expected_s=0.0)
+    """Filled in when the run is planned."""
 
 
 class BellTest(Laps[BellOptions]):
@@ -60,21 +67,21 @@ class BellTest(Laps[BellOptions]):
             earlier, name = options.from_
             bloch, std, stored = *_known_state(earlier, name), {"from_": name}
         axes = chsh_axes(bloch, linear_only, std)
-        chosen = {"axes": axes.reshape(4, 3).tolist(), "expected_s": chsh_at(bloch, axes)}
-        return options.model_copy(update=stored | chosen)
+        chosen = Chosen(axes=axes.reshape(4, 3).tolist(), expected_s=chsh_at(bloch, axes))
+        return options.model_copy(update=stored | {"chosen": chosen})
 
     @classmethod
     def rehearse(cls, options: BellOptions, model: BenchModel) -> list[str]:
         """Say so if no violation can be expected."""
-        if options.expected_s is None or options.expected_s > 2 + 1e-9:
+        if (expected := options.chosen.expected_s) > 2 + 1e-9:
             return []
         limited = any(analyser.linear_only for analyser in model.analysers)
         reach = " An arm without a quarter-wave plate reaches only linear polarization." * limited
-        return [f"Even at its best settings, that state gives only S = {options.expected_s:.2f}.{reach}"]
+        return [f"Even at its best settings, that state gives only S = {expected:.2f}.{reach}"]
 
     def lap(self) -> list[Stop]:
         """Go through the second arm's settings for each of the first's, with one arm moving at a time."""
-        model, axes = self.setup.model, np.reshape(self.options.axes or [], (2, 2, 3))
+        model, axes = self.setup.model, np.reshape(self.options.chosen.axes, (2, 2, 3))
         first, second = (
             list(
                 enumerate(
@@ -106,8 +113,9 @@ class BellTest(Laps[BellOptions]):
     def analyse(cls, run: Run, options: BellOptions) -> BellResult | Unfinished:
         """Work out S, and compare it with what the settings were chosen for."""
         result = analyse_bell_run(run)
-        if isinstance(result, Unfinished) or (expected := options.expected_s) is None:
+        if isinstance(result, Unfinished):
             return result
+        expected = options.chosen.expected_s
         source = f"the state in {options.from_}" if options.from_ else state_name(options.target)
         result.notes.insert(1, f"The settings were chosen for {source}, which would give S = {expected:.3f}.")
         if (result.corrected or result.raw).s.high < 0.7 * expected:

@@ -48,12 +48,12 @@ def _course_figure(title: str, times_s: Floats, series: Sequence[Series]) -> Fig
     for each in series:
         per = pools.sums(each.per)
         values = pools.sums(each.amount) / np.where(per > 0, per, np.nan) / size
-        label = each.label.removeprefix("Coincidences ").replace("Coincidences", "All")
+        label = "All" if each.key == "coincidences_hz" else each.label.removeprefix(f"{title} ")
         axes.plot(pools.means(times_s) / time_unit, values, marker="." * (len(per) < 30), label=label)
     low, high = axes.dataLim.intervaly
     if 0 < high < np.inf:
         axes.set_ylim(min(low, 0.0), 1.08 * high)
     axes.set(xlabel=f"Time ({time_name})", ylabel=f"{title} ({unit.replace('/s', 'per second')})")
     axes.set_xlim(left=0)
-    legend_above(figure, columns=3)
+    legend_above(figure, columns=3 if len(series) > 4 else 4)
     return figure

@@ -67,7 +67,7 @@ def test_the_simulator_prepares_the_state_that_the_model_aims_at():
 
 
 @pytest.mark.parametrize("mount", sorted(set(mount_names()) - {"manual"}))
-def test_opening_the_bench_leaves_a_compensator_where_it_stood(mount, monkeypatch):
+def test_opening_the_bench_leaves_every_mount_where_it_stood(mount, monkeypatch):
     keys, spare = (tomllib.loads(bench_template(mount, "tdc1")) for _ in range(2))
     keys["arm"][0]["compensator"] = [spare["arm"][0]["qwp"] | {"plate": "qwp", "port": "COM9"}]
     lab = EmulatedLab(bench := load_bench(keys), H, 0)
@@ -76,8 +76,9 @@ def test_opening_the_bench_leaves_a_compensator_where_it_stood(mount, monkeypatc
             rotator.start_move(123.0)
             rotator.finish_move()
     with open_instruments(bench, connect(lab, monkeypatch)) as instruments:
-        assert instruments.mounts["arm1.compensator1"].position_deg() == pytest.approx(123, abs=0.05)
-        assert lab.simulator.stage_by_role["arm1.compensator1"].true_deg() == pytest.approx(123, abs=0.05)
+        for name in "arm1.compensator1", "arm1.hwp":
+            assert instruments.mounts[name].position_deg() == pytest.approx(123, abs=0.05)
+            assert lab.simulator.stage_by_role[name].true_deg() == pytest.approx(123, abs=0.05)
 
 
 def test_check_tries_every_mount_and_puts_back_those_before_the_analyser(monkeypatch):

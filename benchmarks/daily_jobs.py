@@ -1,0 +1,95 @@
+"""Whole dry runs of bell and scan: how often intervals hold the truth, and S falsely violates."""
+
+import argparse
+import time
+
+import numpy as np
+
+from benchmarks.common import ideal_bench, print_table
+from labctl.base.states import parse_state
+from labctl.designs.urs import random_axes
+from labctl.experiments.bell import BellTest
+from labctl.experiments.scan import Scan
+from labctl.experiments.tomography import simulate
+from labctl.lab import session
+from labctl.lab.planning import plan
+
+SOURCE = {"rate_hz": 20_000, "heralding_efficiency": 0.2, "move_seconds": 0.4}
+UNEQUAL = {"arm": [{"efficiency_ratio": 0.7}, {"efficiency_ratio": 0.6}]}
+SWINGING = {"brightness_drift": 0.1, "brightness_period_s": 7.3}
+
+
+def with_window(bench, window_ns):
+    return bench.model_copy(update={"counter": bench.counter.model_copy(update={"window_ns": window_ns})})
+
+
+def measure(experiment, bench, seed, **options):
+    return session.in_memory(experiment, plan(experiment, bench, dry_run=True, seed=seed, **options))
+
+
+def s_covered(bench, seed, **options):
+    found = measure(BellTest, bench, seed, state="phi+:0.95", **options).corrected.s
+    return [found.low <= 0.95 * 8**0.5 <= found.high]
+
+
+def visibility_covered(bench, seed, **options):
+    state = "phi+:0.95" if len(bench.arm) == 2 else 0.95 * parse_state("D", 1)
+    fringes = measure(Scan, bench, seed, state=state, step_deg=20, **options).fringes
+    found = [(fringe.corrected or fringe.raw).visibility for fringe in fringes]
+    return [each.low <= 0.95 <= each.high for each in found]
+
+
+def product_violates(bench, seed):
+    """Pure product states lie right on the bound, S = 2, at their best settings."""
+    rng = np.random.default_rng(seed)
+    state = np.kron(*(np.append(1.0, random_axes(rng)) for _ in range(2)))[1:]
+    earlier = simulate(bench, state=state, photons=2000, seed=seed).result
+    result = measure(BellTest, bench, seed + 10**6, state=state, from_=(earlier, "tomography"), dwell=0.1)
+    return [result.violates]
+
+
+FOUR, TWO = ideal_bench(2, **SOURCE, **UNEQUAL), ideal_bench(2, 1, **SOURCE)
+TWO_SWINGING = ideal_bench(2, 1, **SOURCE, **SWINGING)
+CASES = {
+    "s": [
+        ("Four unequal detectors", s_covered, FOUR, {"dwell": 0.2}),
+        ("Two detectors, 5 % accidentals", s_covered, with_window(TWO, 100.0), {"dwell": 0.2}),
+        ("Two detectors, brightness swinging by ±10 %", s_covered, TWO_SWINGING, {}),
+    ],
+    "visibility": [
+        (
+            "Pairs, two detectors, 5 % accidentals",
+            visibility_covered,
+            with_window(TWO, 100.0),
+            {"dwell": 0.2},
+        ),
+        ("Pairs, brightness swinging by ±10 %", visibility_covered, TWO_SWINGING, {}),
+        ("One photon, one detector", visibility_covered, ideal_bench(1, 1, **SOURCE), {"dwell": 0.1}),
+    ],
+    "products": [("Product states, four unequal detectors", product_violates, FOUR, {})],
+}
+
+
+def rows(kind, runs):
+    for name, outcomes, bench, options in CASES[kind]:
+        began_s, found = time.process_time(), []
+        while len(found) < runs:
+            found += outcomes(bench, len(found), **options)
+        share = np.mean(found)
+        error = np.sqrt(share * (1 - share) / len(found))
+        yield (
+            name,
+            len(found),
+            f"{100 * share:.1f} ± {100 * error:.1f}",
+            f"{time.process_time() - began_s:.0f}",
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=CASES)
+    parser.add_argument("--runs", type=int, default=1000)
+    arguments = parser.parse_args()
+    headings = {"s": "S covered", "visibility": "Visibility covered", "products": "Reported to violate"}
+    for kind in [arguments.only] if arguments.only else CASES:
+        print_table(("Bench", "Results", f"{headings[kind]} (%)", "CPU (s)"), rows(kind, arguments.runs))
