@@ -38,9 +38,9 @@ class PreparationCalibration:
         """Whether it holds a sweep that has not been fitted."""
         return bool(self.gates) and self.fit is None
 
-    def std(self, analyser_steps: list[Preparation]) -> dict[str, float]:
-        """Return each fitted parameter's standard error, given where `following` takes the optics."""
-        own = self.optics.parameters
+    def std(self, fitted: Analyser, perturbed: list[Analyser]) -> dict[str, float]:
+        """Return each fitted parameter's standard error, with the share of the analyser's errors."""
+        own, analyser_steps = self.optics.parameters, [self.following(fitted, each) for each in perturbed]
         return {
             name: math.hypot(
                 math.sqrt(self.covariance[i][i]),

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from labctl.api.loading import load as load
     from labctl.api.presenting import export as export
     from labctl.api.presenting import report as report
+    from labctl.api.process import process as process
     from labctl.api.tomograph import Tomograph as Tomograph
     from labctl.designs.protocol import Design as Design
     from labctl.inference.estimate import Estimate as Estimate
@@ -61,6 +62,7 @@ _HOMES = {
     "labctl.api.commands": ("run", "resume", "move"),
     "labctl.api.delays": ("delays",),
     "labctl.api.daily": ("monitor", "scan", "bell"),
+    "labctl.api.process": ("process",),
     "labctl.api.lab": ("Lab",),
     "labctl.api.checking": ("check",),
     "labctl.api.presenting": ("report", "export"),

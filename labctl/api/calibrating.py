@@ -22,12 +22,17 @@ from labctl.reports.terminal import ProgressLines
 from labctl.tables.options import TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
+_PREPARATION_LEFT_OUT = (
+    "The earlier calibration's preparation is left out, since it was measured through the analyser as that "
+    "was then. Calibrate it again with --preparation."
+)
 
 
 def calibrate(
     bench: BenchSource | None = None,
     input: StateLike | None = None,
     *,
+    preparation: bool = False,
     source: str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     photons: int | None = None,
@@ -45,6 +50,7 @@ def calibrate(
     `source` is the command's ``--from``: a calibration to add that sweep to, or without `input` to refit,
     or else a table to fit, which takes the options of `labctl.load`. `out` must be a new file; a real sweep
     is always saved, by default as calibration.json. `notify` hears of progress and faults, as `print` would.
+    With `preparation`, the preparation's plates are swept instead, as in `Lab.calibrate`.
     """
     if (
         source is None
@@ -60,19 +66,23 @@ def calibrate(
         options = TableOptions(**table_options)
         if table is None and (idle := options.declared(*vars(options))):
             raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
-        only_fitting = table or (source is not None and input is None)
+        if preparation and (table or described is None):
+            raise InputError("--preparation needs a bench file, and --from can then only name a calibration.")
+        only_fitting = table or (source is not None and input is None and not preparation)
         if only_fitting and (dry_run or photons is not None):
             raise InputError("Fitting a file measures nothing. Leave out --dry-run and --photons.")
         if source is not None and only_fitting:
             with reserved(out) as path:
                 if table:
                     findings = calibrate_from_table(table, options, described, input)
+                    if options.calibration and options.calibration.preparation:
+                        findings.notes.append(_PREPARATION_LEFT_OUT)
                 else:
                     findings = Findings(refit(load_calibration(source, unfitted=True), described))
                 return findings if path is None else _saved(findings, path)
     except CalibrationError as error:
         raise InputError(str(error)) from None
-    if described is None or input is None:
+    if described is None or (input is None and not preparation):
         raise InputError(
             "Give a bench file and the state of the light, as in: labctl calibrate bench.toml "
             "--input H --out calibration.json. To fit a file, give --from FILE."
@@ -81,6 +91,7 @@ def calibrate(
     with one_job(described, dry_run, seed) as lab:
         return lab.calibrate(
             input,
+            preparation=preparation,
             source=source,
             out=out,
             photons=photons,

@@ -105,7 +105,13 @@ def resume(
         return stopped.result
 
 
-def move(bench: BenchSource, setting: Setting, *, dry_run: bool = False) -> Position:
-    """Turn the mounts to a setting and leave them there, as `Lab.move` does."""
+def move(
+    bench: BenchSource,
+    setting: Setting | None = None,
+    *,
+    prepare: StateLike | float | None = None,
+    dry_run: bool = False,
+) -> Position:
+    """Turn the mounts to a setting, or prepare a state, and leave them there, as `Lab.move` does."""
     with one_job(bench, dry_run) as lab:
-        return lab.move(setting)
+        return lab.move(setting, prepare=prepare)

@@ -5,18 +5,23 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, Unpack
 
 from labctl.api.workbench import PathLike, RunKeywords, Workbench
+from labctl.base.errors import InputError
 from labctl.bench.instruments import mounts_by_role
 from labctl.bench.pointing import setting_angles
+from labctl.bench.preparation import PreparationModel
 from labctl.lab.single_steps import Position, count_for, position_of
 from labctl.records.options import Options
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Mapping, Sequence
+
+    from numpy.typing import ArrayLike
 
     from drivers.protocols import Reading
     from labctl.analysis.bell import BellResult
     from labctl.analysis.delays.result import Delays
     from labctl.analysis.optics.findings import Findings
+    from labctl.analysis.process import ProcessResult
     from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
     from labctl.analysis.scan_run import ScanRunResult
@@ -43,13 +48,29 @@ class Lab(Workbench):
         with self._apparatus() as apparatus:
             return dict(apparatus.read_back_deg)
 
-    def move(self, setting: Setting) -> Position:
-        """Turn the mounts to a setting, such as "HD", 22.5 or {"arm1.hwp": 10.0}, and leave them there."""
-        analysers = self._model(calibrated=True).analysers
-        setting_angles(setting, analysers, dict.fromkeys(mounts_by_role(self.bench), 0.0))  # before opening
+    def move(self, setting: Setting | None = None, *, prepare: StateLike | float | None = None) -> Position:
+        """Turn the mounts to a setting, such as "HD", 22.5 or {"arm1.hwp": 10.0}, and leave them there.
+
+        `prepare` does what the method of that name does, in the same move.
+        """
+        model = self._model(calibrated=True)
+        if setting is None and prepare is None:
+            raise InputError("Give a setting such as H, or a state to prepare, as in --prepare D.")
+
+        def angles_deg(standing_deg: Mapping[str, float]) -> dict[str, float]:
+            preparing = {} if prepare is None else PreparationModel(model).angles_for(prepare, standing_deg)
+            return preparing | (
+                {} if setting is None else setting_angles(setting, model.analysers, standing_deg)
+            )
+
+        angles_deg(dict.fromkeys(mounts_by_role(self.bench), 0.0))  # any refusal comes before opening
         with self._apparatus() as apparatus:
-            apparatus.move(setting_angles(setting, analysers, apparatus.commanded_deg))
-            return position_of(apparatus, analysers, self.dry_run)
+            apparatus.move(angles_deg(apparatus.commanded_deg))
+            return position_of(apparatus, model, self.dry_run)
+
+    def prepare(self, state: StateLike | float) -> Position:
+        """Turn the preparation's plates to make a state, such as "D". They stay there for later calls."""
+        return self.move(prepare=state)
 
     def count(self, seconds: float | str = 1.0) -> Reading:
         """Count where the mounts stand. Nothing is recorded."""
@@ -180,6 +201,34 @@ class Lab(Workbench):
         result: Delays = self.measure("delays", range_ns=range_ns, seconds=seconds, **keywords)
         return result
 
+    def process(
+        self,
+        *,
+        target: ArrayLike | None = None,
+        design: str | None = None,
+        loss: str | None = None,
+        dwell: float | str | None = None,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        target_infidelity: float | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> ProcessResult:
+        """Measure the channel between preparation and analyser. With no limit, count 1,000,000 photons."""
+        result: ProcessResult = self.measure(
+            "process",
+            target=target,
+            design=design,
+            loss=loss,
+            dwell=dwell,
+            photons=photons,
+            trials=trials,
+            seconds=seconds,
+            target_infidelity=target_infidelity,
+            **keywords,
+        )
+        return result
+
     def resume(
         self,
         run: PathLike,
@@ -200,8 +249,9 @@ class Lab(Workbench):
 
     def calibrate(
         self,
-        input: StateLike,
+        input: StateLike | None = None,
         *,
+        preparation: bool = False,
         source: PathLike | None = None,
         photons: int | None = None,
         **keywords: Unpack[RunKeywords],
@@ -209,10 +259,13 @@ class Lab(Workbench):
         """Sweep the plates in light of the known state `input`. Later calls use the new calibration.
 
         `source` is a calibration to add the sweep to. `out` is the new file, by default calibration.json; a
-        dry run saves nothing without it.
+        dry run saves nothing without it. With `preparation` in place of `input`, the preparation's plates are
+        swept, with the channel taken out, and added to `source` or else to the calibration in use.
         """
         from labctl.api.sweeping import sweep
 
+        if preparation == (input is not None):
+            raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
         findings = sweep(self, input, source, photons, **keywords)
         self._calibration = findings.calibration
         return findings

@@ -16,22 +16,27 @@ from labctl.experiments.calibration_sweep.output import new_run_folder, reserved
 
 def sweep(
     lab: Workbench,
-    light: StateLike,
+    light: StateLike | None,
     source: PathLike | None,
     photons: int | None,
     *,
     out: PathLike | None = None,
     **keywords: Any,
 ) -> Findings:
-    """Take a sweep, and fit it along with those of the calibration `source`."""
+    """Take a sweep, and fit it along with those of the calibration `source`.
+
+    With no `light` it is a sweep of the preparation, and `source` is by default the calibration in use.
+    """
     try:
         earlier = None if source is None else load_calibration(source, unfitted=True).to_dict()
+        if light is None and earlier is None and lab.calibration:
+            earlier = lab.calibration.to_dict()
         with (
             reserved(unused_name() if out is None and not lab.dry_run else out) as path,
             _saying_what_is_kept(path),
         ):
             findings: Findings = lab.measure(
-                "calibration",
+                "preparation" if light is None else "calibration",
                 input=light,
                 earlier=earlier,
                 photons=photons,

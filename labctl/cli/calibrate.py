@@ -22,6 +22,13 @@ def calibrate(
             "--input", metavar="STATE", help="The known light: H, or HH for pairs. Later D, R or dark."
         ),
     ] = None,
+    preparation: Annotated[
+        bool,
+        typer.Option(
+            "--preparation",
+            help="Calibrate the preparation, with the channel taken out, through the calibrated analyser.",
+        ),
+    ] = False,
     source: Annotated[
         Path | None,
         typer.Option("--from", metavar="FILE", help="A calibration to add to or refit, or a table to fit."),
@@ -39,7 +46,7 @@ def calibrate(
     *,
     table: "TableOptions",
 ) -> None:
-    """Measure and fit the analyser: plate zeros and retardances, leakage and detectors."""
+    """Measure and fit the analyser or the preparation: plate zeros and retardances, leakage and detectors."""
     from labctl.api import calibrating as api
     from labctl.cli.calibration_summary import print_findings
 
@@ -47,6 +54,7 @@ def calibrate(
         findings = api.calibrate(
             bench,
             state,
+            preparation=preparation,
             source=source,
             out=out,
             photons=photons,

@@ -11,6 +11,7 @@ from calibration import elements
 from calibration.file import ArmCalibration, FitQuality
 from calibration.single_plate import Fringe
 from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.preparation_wording import preparation_rows
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.base.formatting import duration, with_error
 from labctl.cli.output import plain, stdout
@@ -42,15 +43,24 @@ def _summary_blocks(findings: Findings) -> Iterator[RenderableType]:
             for name, bloch in findings.probes.items()
         ]
         yield grid([("Probe", "     x       y       z  length"), *rows])
-    for number, arm in enumerate(findings.arms, 1):
+    for number, arm in enumerate(() if _swept_preparation(findings) else findings.arms, 1):
         if len(findings.arms) > 1:
             yield Text(f"Arm {number}", style="bold")
         yield from _arm_blocks(arm)
+    if (preparation := findings.preparation) and preparation.fit:
+        yield Text("Preparation", style="bold")
+        yield grid([*preparation_rows(preparation, findings.arms[0]), _fit_row(preparation.fit)])
+        yield _residual_plot(preparation.fit.residuals)
+        yield from (plain(f"Note: {each}", "dim") for each in preparation.assumptions)
     if findings.seconds is not None and findings.calibration:
         label = "Predicted duration" if findings.calibration.simulated else "Duration"
         yield grid([(label, duration(findings.seconds))])
     yield from (plain(f"Warning: {warning}", "yellow") for warning in findings.warnings)
     yield from (plain(f"Note: {note}", "dim") for note in findings.notes)
+
+
+def _swept_preparation(findings: Findings) -> bool:
+    return findings.run is not None and findings.run.experiment == "preparation"
 
 
 def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
@@ -118,7 +128,13 @@ def _next_steps(findings: Findings, bench: Path | None) -> list[str]:
         f"Saved {path}. To use it{purpose}, put this at the top of the bench file:",
         f'    calibration = "{_as_seen_from(bench, path).as_posix()}"',
     ]
-    if findings.seconds is not None:
+    header = findings.measurement and findings.measurement.header
+    if header and header.bench.preparation and not findings.preparation:
+        lines += [
+            "To calibrate the preparation too, take the polarizer and the channel out, and run:",
+            f"    labctl calibrate {bench or 'BENCH'} --preparation --from {path} --out NEW{flag}",
+        ]
+    if findings.seconds is not None and not _swept_preparation(findings):
         lines += [
             "To settle an assumption, send in other known light and add a sweep:",
             f"    labctl calibrate {bench or 'BENCH'} --input STATE --from {path} --out NEW{flag}",

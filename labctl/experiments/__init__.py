@@ -24,6 +24,10 @@ class Entry(NamedTuple):
 EXPERIMENTS = {
     "tomography": Entry("labctl.experiments.tomography.experiment:Tomography"),
     "calibration": Entry("labctl.experiments.calibration_sweep.experiment:CalibrationSweep"),
+    "preparation": Entry("labctl.experiments.preparation_sweep:PreparationSweep"),
+    "process": Entry(
+        "labctl.experiments.process.experiment:Process", "Measure a channel by process tomography."
+    ),
     "monitor": Entry("labctl.experiments.monitor:Monitor", "Show live count rates, for aligning."),
     "scan": Entry("labctl.experiments.scan:Scan", "Take fringes, and fit their visibility."),
     "bell": Entry("labctl.experiments.bell:BellTest"),

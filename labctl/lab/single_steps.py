@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
-from calibration.analyser import Analyser
 from drivers.protocols import Reading
 from labctl.bench.instruments import role
+from labctl.bench.model import BenchModel
+from labctl.bench.preparation import PreparationModel
 from labctl.lab.apparatus import Apparatus
 from labctl.lab.experiment import LONGEST_GATE_S
 
@@ -23,20 +24,23 @@ class Position:
     axes: list[list[float]]
     """The Bloch axis that each arm sends to its transmitted port."""
     simulated: bool
+    prepared: list[float] | None = None
+    """The Bloch vector that leaves the preparation, if the bench has one."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the position as `--json` prints it."""
         return asdict(self)
 
 
-def position_of(apparatus: Apparatus, analysers: Sequence[Analyser], simulated: bool) -> Position:
+def position_of(apparatus: Apparatus, model: BenchModel, simulated: bool) -> Position:
     """Return the angles that were last read back, and what they select."""
     angles_deg = {name: float(angle_deg) for name, angle_deg in apparatus.read_back_deg.items()}
     axes = [
         list(analyser.axis(*[angles_deg[role(arm, name)] for name in analyser.mounts]))
-        for arm, analyser in enumerate(analysers)
+        for arm, analyser in enumerate(model.analysers)
     ]
-    return Position(angles_deg, axes, simulated)
+    prepared = PreparationModel(model).state(angles_deg) if model.bench.preparation else None
+    return Position(angles_deg, axes, simulated, prepared)
 
 
 def count_for(apparatus: Apparatus, seconds: float) -> Reading:

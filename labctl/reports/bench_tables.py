@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from calibration.elements import ElementName, label
 from calibration.file import Calibration
 from drivers.own_code import short_name
+from labctl.analysis.optics.preparation_wording import preparation_rows
 from labctl.analysis.optics.wording import capitalised, parameter_rows
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
@@ -80,6 +81,23 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
             if arm.fit.error_scale >= 1.005:
                 rows.append(("Errors widened", f"{arm.fit.error_scale:.2f} times"))
         yield Table("Calibrated analyser" + f", arm {number}" * (len(calibration.arms) > 1), rows)
+
+
+def preparation_tables(calibration: Calibration) -> Iterator[Table]:
+    """List the same for the preparation, if it was calibrated."""
+    if preparation := calibration.preparation:
+        rows = [
+            (name, text.replace("-", "−"))
+            for name, text in preparation_rows(preparation, calibration.arms[0])
+        ]
+        rows.append(("Elements", ", then ".join(map(label, preparation.optics.order))))
+        if (fit := preparation.fit) and fit.chi_square is not None:
+            rows.append(("χ² / degrees of freedom", f"{fit.chi_square:,.1f} / {fit.dof:,}"))
+        remark = (
+            "A turn of the input does almost the same as a shift of the HWP's zero. The prepared states are "
+            "known far better than either."
+        )
+        yield Table("Calibrated preparation", rows, remark=remark * ("hwp" in preparation.optics.mounts))
 
 
 def readable_time(iso: str) -> str:

@@ -11,9 +11,16 @@ from labctl.analysis.measurement import Measurement
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
-from labctl.reports.bench_tables import analyser_tables, bench_table, origin_table, run_table
+from labctl.reports.bench_tables import (
+    analyser_tables,
+    bench_table,
+    origin_table,
+    preparation_tables,
+    run_table,
+)
 from labctl.reports.figures.density import density_figure, entanglement_figure
 from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
+from labctl.reports.figures.preparation import preparation_residuals_figure
 from labctl.reports.figures.progress import limit_numerator, precision_figure, rate_figure, time_figure
 from labctl.reports.figures.region import region_figure
 from labctl.reports.figures.residuals import counts_figure, residuals_figure
@@ -154,7 +161,7 @@ def _records(measurement: Measurement) -> Iterator[list[Table]]:
     elif calibration:
         yield [origin_table(calibration)]
     if calibration:
-        yield list(analyser_tables(calibration))
+        yield [*analyser_tables(calibration), *preparation_tables(calibration)]
     elif header:
         yield [
             Table(
@@ -177,6 +184,14 @@ def calibration_page(calibration: Calibration, title: str) -> Page:
         sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
         warnings += [f"{name}: " * several + warning for warning in arm.warnings]
         notes += [f"{name}: " * several + assumption for assumption in arm.assumptions]
+    if (preparation := calibration.preparation) and preparation.fit:
+        caption = "A pattern means that something was left in the beam, or that the model lacks something."
+        plot = Plot(
+            "preparation-residuals", "Residuals", caption, partial(preparation_residuals_figure, preparation)
+        )
+        sections.append(Section("Preparation", [list(preparation_tables(calibration)), [plot]]))
+        warnings += [f"Preparation: {warning}" for warning in preparation.warnings]
+        notes += preparation.assumptions
     return Page(title, "Calibration", sections, warnings, notes)
 
 

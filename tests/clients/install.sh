@@ -16,7 +16,7 @@ if ! cmp -s "$script" "$venv/installed-by.sh"; then
         elliptec==0.1.0 thorlabs-elliptec==1.3.0 \
         thorlabs-apt-protocol==29.0.0 thorlabs-apt-device==0.3.8 \
         instrumentkit==1.0.0b2 PyMeasure==0.16.0 \
-        S15lib==0.3.0 pyAbacus==1.2.1 ThorlabsPM100==1.2.2 \
+        S15lib==0.3.0 pyAbacus==1.2.1 ThorlabsPM100==1.2.2 qutip==5.3.1 \
         numba numpy pandas pyserial pyvisa pyvisa-py scipy
     # Their other dependencies, Qt among them, serve parts that the tests do not use.
     install --no-deps pylablib==1.4.5 pymodaq-plugins-newport==5.3.0

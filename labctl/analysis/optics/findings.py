@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from calibration.file import ArmCalibration, Calibration
+from calibration.preparation_record import PreparationCalibration
 from calibration.single_plate import Fringe
 from labctl.base.display import Displayed
 from labctl.records.run import RunSummary
@@ -33,14 +34,22 @@ class Findings(Displayed):
         return self.calibration.arms if self.calibration else ()
 
     @property
+    def preparation(self) -> PreparationCalibration | None:
+        """The calibration of the preparation."""
+        return self.calibration.preparation if self.calibration else None
+
+    @property
     def warnings(self) -> list[str]:
         """Everything that casts doubt on the findings."""
         if self.fringe and not self.arms:
             return list(self.fringe.warnings)
-        return [
+        of_arms = [
             f"Arm {number}: {warning}" if len(self.arms) > 1 else warning
             for number, arm in enumerate(self.arms, 1)
             for warning in arm.warnings
+        ]
+        return of_arms + [
+            f"Preparation: {each}" for each in (self.preparation.warnings if self.preparation else ())
         ]
 
     def to_dict(self) -> dict[str, Any]:
@@ -52,6 +61,8 @@ class Findings(Displayed):
             "seconds": self.seconds,
             "arms": list(map(_arm_dict, self.arms)),
         }
+        if preparation := self.preparation:
+            content["preparation"] = _preparation_dict(preparation, self.arms[0])
         if fringe := self.fringe:
             names = "plate", "minimum_deg", "maximum_deg", "std_deg", "visibility"
             content["fringe"] = {name: getattr(fringe, name) for name in names} | {"fit": asdict(fringe.fit)}
@@ -67,6 +78,17 @@ class Findings(Displayed):
 
 def _fitted(arm: ArmCalibration) -> dict[str, float]:
     return {name: arm.analyser.parameters[name] for name in arm.parameters}
+
+
+def _preparation_dict(preparation: PreparationCalibration, arm: ArmCalibration) -> dict[str, Any]:
+    return {
+        "optics": asdict(preparation.optics),
+        "fitted": {name: preparation.optics.parameters[name] for name in preparation.parameters},
+        "fitted_std": preparation.std(arm.analyser, arm.perturbed()),
+        "retardance_error_deg": preparation.optics.retardance_error_deg,
+        "fit": preparation.fit and asdict(preparation.fit),
+        "assumptions": list(preparation.assumptions),
+    }
 
 
 def _arm_dict(arm: ArmCalibration) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from calibration.known_input import fit_sweeps
+from calibration.preparation_fit import fit_preparation
 from calibration.sweep import Sweep
 from labctl.base.errors import InputError
 from labctl.bench.description import Arm, Bench
@@ -12,11 +13,16 @@ from labctl.records.header import software_versions
 
 
 def refit(calibration: Calibration, bench: Bench | None = None) -> Calibration:
-    """Fit every arm afresh, starting from a bench file's declarations if one is given."""
-    fitted = []
-    for number, arm in enumerate(unfitted_arms(calibration, bench), 1):
-        fitted.append(fit_arm(arm, number if len(calibration.arms) > 1 else None))
-    return replace(calibration, arms=tuple(fitted), software=software_versions())
+    """Fit every arm afresh, and then the preparation, starting from a bench file's declarations if given."""
+    arms, preparation = calibration.arms, calibration.preparation
+    if any(arm.sweeps for arm in arms) or not (preparation and preparation.gates):
+        unfitted = enumerate(unfitted_arms(calibration, bench), 1)
+        arms = tuple(fit_arm(arm, number if len(arms) > 1 else None) for number, arm in unfitted)
+    if preparation and preparation.gates:
+        if bench and bench.preparation and bench.preparation.optics.mounts == preparation.optics.mounts:
+            preparation = replace(preparation, declared=bench.preparation.optics)
+        preparation = fit_preparation(preparation, arms[0])
+    return replace(calibration, arms=arms, preparation=preparation, software=software_versions())
 
 
 def fit_arm(arm: ArmCalibration, number: int | None) -> ArmCalibration:

@@ -17,18 +17,23 @@ _FEWEST_PHOTONS = 10_000
 def check_sweep(options: SweepOptions, model: BenchModel, dry_run: bool) -> None:
     """Raise `InputError` unless the options suit the bench and any earlier calibration."""
     bench, earlier = model.bench, options.earlier_calibration
-    if options.photons is not None and options.photons < _FEWEST_PHOTONS:
-        raise InputError(f"--photons must be from {_FEWEST_PHOTONS:,} to 1e15, not {options.photons}.")
-    if options.photons is not None and model.analogue:
-        raise InputError(
-            "A power meter counts no photons. Leave out --photons; to average, add a sweep with --from."
-        )
+    check_photons(options, model)
     if is_dark(options.input):
         _check_dark(bench, earlier)
     else:
         arm_inputs(options.input, len(bench.arm), first=earlier is None)
     if earlier:
         _check_same_kind(replace(earlier, arms=tuple(unfitted_arms(earlier, bench))), bench, dry_run)
+
+
+def check_photons(options: SweepOptions, model: BenchModel) -> None:
+    """Refuse a number of photons that is too small, or that the bench cannot count."""
+    if options.photons is not None and options.photons < _FEWEST_PHOTONS:
+        raise InputError(f"--photons must be from {_FEWEST_PHOTONS:,} to 1e15, not {options.photons}.")
+    if options.photons is not None and model.analogue:
+        raise InputError(
+            "A power meter counts no photons. Leave out --photons; to average, add a sweep with --from."
+        )
 
 
 def _check_dark(bench: Bench, earlier: Calibration | None) -> None:

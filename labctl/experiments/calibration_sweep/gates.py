@@ -17,6 +17,16 @@ SWEPT_ARM = "swept_arm"
 """The journal field that names the arm whose plates turn, counted from 1; 0 if all of them do."""
 
 
+def pool_into(sums: list[Trial], trial: Trial, apart: bool) -> None:
+    """Add a trial to the last one if that is at the same setting. A power meter's means are kept `apart`."""
+    if apart or not sums or (last := sums[-1])["setting"] != trial["setting"]:
+        sums.append(dict(trial))
+        return
+    for name in last.keys() & trial.keys():
+        if name == "seconds" or name.startswith(("counts_", "accidentals_")):
+            last[name] += trial[name]
+
+
 class SweepRecord:
     """The sweeps so far. Trials at one setting are added up into one gate."""
 
@@ -27,6 +37,7 @@ class SweepRecord:
         """Each arm as the bench file declares it, with any earlier sweeps."""
         if earlier:
             self.declared = unfitted_arms(earlier, bench)
+        self._preparation = earlier.preparation if earlier else None
         self.inputs: list[Vector] = []
         """The light that enters each arm; empty with the beam blocked."""
         if not is_dark(options.input):
@@ -34,14 +45,8 @@ class SweepRecord:
         self._sums: list[Trial] = []
 
     def add(self, trial: Trial) -> None:
-        """Take in a trial. A power meter's readings are means, so they are kept apart."""
-        last = self._sums[-1] if self._sums else None
-        if last is None or last["setting"] != trial["setting"] or self._model.analogue or not self.inputs:
-            self._sums.append(dict(trial))
-            return
-        for name in last.keys() & trial.keys():
-            if name == "seconds" or name.startswith(("counts_", "accidentals_")):
-                last[name] += trial[name]
+        """Take in a trial."""
+        pool_into(self._sums, trial, apart=self._model.analogue or not self.inputs)
 
     def arm(self, index: int) -> ArmCalibration:
         """Return an arm with this sweep added to its earlier ones, not yet fitted."""
@@ -59,4 +64,11 @@ class SweepRecord:
         header = self._header
         devices = {} if header.simulated else device_names(header.devices)
         arms = tuple(map(self.arm, range(len(self.declared))))
-        return Calibration(arms, header.bench.wavelength_nm, devices, header.started, header.simulated)
+        return Calibration(
+            arms,
+            header.bench.wavelength_nm,
+            devices,
+            header.started,
+            header.simulated,
+            preparation=self._preparation,
+        )

@@ -11,6 +11,8 @@ from labctl.analysis.measurement import Measurement
 from labctl.base.arrays import Floats
 from labctl.exports.columns import port_names
 from labctl.inference.estimate import Estimate
+from labctl.inference.likelihood import photons_seen
+from labctl.inference.linearised import Linearised
 from labctl.reports.figures.pooling import Pools
 from labctl.reports.style import BLUE, COLOURS, GREY, PALE, Look, legend_above, literal, new_figure
 
@@ -29,8 +31,13 @@ class Residuals(NamedTuple):
 
 
 def residuals(estimate: Estimate) -> Residuals:
-    """Return Pearson's residuals at the most likely state, pooling consecutive trials if they are many."""
-    model, data = estimate.likeliest_model, estimate.observations
+    """Return the residuals at the most likely state."""
+    return fit_residuals(estimate.likeliest_model)
+
+
+def fit_residuals(model: Linearised) -> Residuals:
+    """Return Pearson's residuals, pooling consecutive trials if they are many."""
+    data = model.data
     expected, variance = model.expected, np.where(data.exposure > 0, model.variance, 0.0)
     if not data.steady_source:  # each trial's own total is given, which leaves its ports less freedom
         if not data.variance.any():
@@ -38,7 +45,7 @@ def residuals(estimate: Estimate) -> Residuals:
             expected = variance = expected * scale
         weights = expected**2 / _safe(variance)
         variance = variance * (1 - weights / _safe(weights.sum(axis=1, keepdims=True)))
-    pools = Pools(len(expected), estimate.photons)
+    pools = Pools(len(expected), photons_seen(data))
     excess, variance = pools.sums(data.counts - expected), pools.sums(variance)
     return Residuals(pools, np.where(variance > 0, excess / np.sqrt(_safe(variance)), np.nan), variance)
 

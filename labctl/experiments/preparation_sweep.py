@@ -1,0 +1,174 @@
+"""Turn the preparation's plates with the channel taken out, and fit them through the calibrated analyser."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from calibration.file import Calibration
+from calibration.plan import survey
+from calibration.preparation_fit import FEWEST_GATES, fit_preparation
+from calibration.preparation_record import PreparationCalibration
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.runs import measurement_of
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
+from labctl.bench.instruments import device_names, role
+from labctl.bench.model import BenchModel, check_same_elements
+from labctl.bench.pointing import mount_angles
+from labctl.bench.preparation import PreparationModel, preparation_roles
+from labctl.experiments.calibration_sweep.budget import PhotonBudget
+from labctl.experiments.calibration_sweep.checks import check_photons
+from labctl.experiments.calibration_sweep.experiment import CalibrationSweep
+from labctl.experiments.calibration_sweep.gates import pool_into
+from labctl.experiments.calibration_sweep.options import SweepOptions
+from labctl.experiments.calibration_sweep.output import own_file
+from labctl.experiments.schedule import POINT, Schedule
+from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.records.header import Header, software_versions
+from labctl.records.journal import Trial
+from labctl.records.reader import rows_of, to_columns
+from labctl.records.run import Run
+
+_SURVEY_SETTINGS = 64
+_SURVEY_SETTINGS_BY_HAND = 24
+_PASSES_AGAINST_DRIFT = 8
+_ANALYSER_FIRST = (
+    "The preparation is measured through the analyser, so calibrate that first. Put a polarizer for H "
+    "directly before the analyser, and run labctl calibrate BENCH --input H --out analyser.json. Then take "
+    "the polarizer and the channel out, and add --from analyser.json to this command."
+)
+
+
+class PreparationOptions(SweepOptions):
+    """The options of `labctl calibrate --preparation`. The light is the one that the bench file names."""
+
+    input: Any = None
+
+
+class PreparationSweep(Schedule[PreparationOptions]):
+    """All plates go over a survey. Then the analyser is crossed with six states, to see how pure they are."""
+
+    name = "preparation"
+    options_model = PreparationOptions
+    uses_calibration = False  # it travels in the options, as for any sweep that adds to a calibration
+    without_channel = True
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        bench, earlier = setup.model.bench, _earlier(self.options)
+        self._arm, self._trials = earlier.arms[0], list[Trial]()
+        self._surveyed = _SURVEY_SETTINGS_BY_HAND if setup.by_hand else _SURVEY_SETTINGS
+        self._budget = PhotonBudget(self.options.photons, self.points, setup.model.analogue)
+        roles = PreparationModel(setup.model).roles + [role(0, name) for name in self._arm.analyser.mounts]
+        passes = 1 if bench.arm[0].reflected is not None or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
+        tour = survey(self._surveyed, (0.0,) * len(roles), passes)
+        self._path = [dict(zip(roles, angles, strict=True)) for angles in tour]
+
+    @classmethod
+    def planned(cls, options: PreparationOptions, model: BenchModel, dry_run: bool) -> PreparationOptions:
+        """Refuse a bench without a preparation, or without a calibration of its analyser."""
+        PreparationModel(model)
+        check_photons(options, model)
+        earlier, bench = _earlier(options), model.bench
+        check_same_elements(earlier, bench)
+        differences = earlier.mismatches(bench.wavelength_nm, {}, [bench.arm[0].channels])
+        if earlier.simulated != dry_run:
+            differences.append(
+                "Simulated and measured sweeps do not mix: give --dry-run to both or to neither."
+            )
+        if differences:
+            raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
+        return options
+
+    @classmethod
+    def check_devices(cls, options: PreparationOptions, header: Header) -> None:
+        """Refuse another analyser than was calibrated. The preparation's mounts may be new."""
+        others = {name: each for name, each in header.devices.items() if not name.startswith("preparation.")}
+        CalibrationSweep.check_devices(options, header.model_copy(update={"devices": others}))
+
+    @property
+    def points(self) -> int:
+        """The survey, and a crossed setting for each named state."""
+        return self._surveyed + len(NAMED_AXES)
+
+    def point(self, index: int) -> Step:
+        """Return a setting and its share of the photons."""
+        if index >= len(self._path):
+            self._add_crossed_settings()
+        return Step(self._budget.seconds_at(index), angles_deg=self._path[index])
+
+    def learn(self, gate: Gate) -> None:
+        """Keep a trial."""
+        self._budget.spend(int(gate.trial[POINT]), self.setup.model.gate(0, gate.trial))
+        self._trials.append(gate.trial)
+        super().learn(gate)
+
+    def readout(self) -> Readout:
+        """Show the place in the sweep."""
+        done = min(self.index, self.points)
+        return Readout({"settings": done}, [("Settings", f"{done} of {self.points}")])
+
+    @classmethod
+    def analyse(cls, run: Run, options: PreparationOptions) -> Findings:
+        """Fit a finished sweep. One that was cut short is fitted only on request."""
+        calibration, notes = None, ["The sweep is not finished, so it has not been fitted."]
+        if run.outcome.finished:
+            swept = _calibration_of(run, options)
+            assert swept.preparation
+            fitted = fit_preparation(swept.preparation, swept.arms[0])
+            calibration, notes = replace(swept, preparation=fitted, software=software_versions()), []
+        path = own_file(run.folder, run.header, options)
+        findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
+        measurement_of(run, findings)
+        return findings
+
+    @classmethod
+    def conclude(cls, run: Run, options: PreparationOptions) -> Findings:
+        """Save the gates, if there are enough to fit, and then their fit."""
+        path = own_file(run.folder, run.header, options)
+        if path and run.summary.settings >= FEWEST_GATES:
+            _calibration_of(run, options).save(path)
+        findings = cls.analyse(run, options)
+        if path and findings.calibration:
+            findings.calibration.save(path)
+        return findings
+
+    def _add_crossed_settings(self) -> None:
+        optics = fit_preparation(_record_of(self.setup.model, self._trials), self._arm).optics
+        roles = preparation_roles(optics)
+        for state in "HDRVAL":
+            standing = self._path[-1]
+            angles = optics.angles(NAMED_AXES[state], tuple(standing[name] for name in roles))
+            crossed = mount_angles([self._arm.analyser], [-np.array(optics.state(*angles))], standing)
+            self._path.append(dict(zip(roles, angles, strict=True)) | crossed)
+
+
+def _earlier(options: PreparationOptions) -> Calibration:
+    if (earlier := options.earlier_calibration) is None or any(
+        arm.sweeps and not arm.fit for arm in earlier.arms
+    ):
+        raise InputError(_ANALYSER_FIRST)
+    return earlier
+
+
+def _record_of(model: BenchModel, trials: list[Trial]) -> PreparationCalibration:
+    """Return trials as a sweep that is not yet fitted."""
+    preparation, pooled = PreparationModel(model), list[Trial]()
+    for trial in trials:
+        pool_into(pooled, trial, apart=model.analogue)
+    angles_deg = tuple(tuple(float(each[0]) for each in preparation.readings_deg(trial)) for trial in pooled)
+    window = model.window(to_columns(trials))
+    return PreparationCalibration(
+        preparation.optics,
+        gates=tuple(model.gate(0, trial) for trial in pooled),
+        angles_deg=angles_deg,
+        window_ns=window.effective_ns if window else 0.0,
+    )
+
+
+def _calibration_of(run: Run, options: PreparationOptions) -> Calibration:
+    header, earlier = run.header, _earlier(options)
+    devices = earlier.devices | ({} if header.simulated else device_names(header.devices))
+    record = _record_of(run.model, list(rows_of(run.trials)))
+    return replace(earlier, preparation=record, devices=devices, created=header.started)

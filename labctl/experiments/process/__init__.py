@@ -1,0 +1,1 @@
+"""Process tomography of what lies between the preparation and the analyser."""

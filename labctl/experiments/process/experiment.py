@@ -1,0 +1,227 @@
+"""Process tomography: prepare a state, send it through the channel, and analyse what comes out."""
+
+import math
+
+import numpy as np
+
+from labctl.analysis.channel_targets import storable_target
+from labctl.analysis.process import ProcessResult, channel_rows, figures_of
+from labctl.base.errors import InputError
+from labctl.base.states import NAMED_AXES
+from labctl.bench.model import BenchModel
+from labctl.bench.preparation import PreparationModel
+from labctl.designs.channel import ChannelSetting, best_setting, standard_settings
+from labctl.experiments.process.options import ProcessOptions
+from labctl.experiments.process.pace import SHORTEST_GATE_S, Pace
+from labctl.experiments.tomography.experiment import check_target_infidelity
+from labctl.inference.channels.estimate import ChannelEstimate
+from labctl.inference.likelihood import photons_seen
+from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
+from labctl.records.folder import Outcome
+from labctl.records.journal import Trial
+from labctl.records.reader import Columns, to_columns
+from labctl.records.run import Run
+
+_FEWEST_SETTINGS = 18
+_BRIGHT_EVERY = 3
+"""A lone detector learns most in the dark, but only light shows a source that drifts or a blocked beam."""
+_MOST_PROBING_GATES = 3
+_FLATTEST_INPUTS = 0.1  # their standard deviation in any direction; a plate's flaws alone give less
+_OVERSHOOT = 0.002  # of the photons asked for
+_CLOSE_ENOUGH = 0.15  # of a count
+_COUNTING_SHARE_AT_THE_FLOOR = 0.2
+
+
+class Process(Experiment[ProcessOptions]):
+    """Measure the channel between the preparation and the analyser, by adaptive process tomography.
+
+    With no limit given, count 1,000,000 photons.
+    """
+
+    name = "process"
+    options_model = ProcessOptions
+    settings_may_be_dark = True
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._preparation = PreparationModel(setup.model)
+        self._pace = Pace(self.options, setup.source)
+        self._standard = standard_settings(len(setup.model.ports[0]))
+        self._trials: list[Trial] = []
+        self._latest: ChannelEstimate | None = None
+        self._dwell_s = self._spent_s = self._brightest_hz = 0.0
+        self._gates_here = 0
+
+    @classmethod
+    def planned(cls, options: ProcessOptions, model: BenchModel, dry_run: bool) -> ProcessOptions:
+        """Refuse a bench that cannot prepare or see enough states to determine a channel."""
+        preparation = PreparationModel(model)
+        if model.analysers[0].linear_only:
+            raise InputError(
+                "The analyser has no quarter-wave plate, so it cannot see what the channel turns into "
+                "circular light. Process tomography needs a qwp in the [[arm]]."
+            )
+        angles_deg = np.random.default_rng(0).uniform(0, 180, (len(preparation.roles), 200))
+        if np.linalg.eigvalsh(np.cov(preparation.optics.states(*angles_deg).T))[0] < _FLATTEST_INPUTS**2:
+            raise InputError(
+                "The states that the preparation can make all lie in one plane of the Bloch sphere, which "
+                "does not determine a channel. It needs linear light as its input, and a qwp."
+            )
+        named = (np.array(axis) for axis in NAMED_AXES.values())
+        if options.design == "standard" and not all(map(preparation.reaches, named)):
+            raise InputError("The preparation cannot make all six standard inputs. Leave out --design.")
+        check_target_infidelity(options.target_infidelity)
+        return options.model_copy(update={"target": storable_target(options.target)})
+
+    @classmethod
+    def rehearse(cls, options: ProcessOptions, model: BenchModel) -> list[str]:
+        """Load the kernels, by choosing a first setting."""
+        preparation, nothing = PreparationModel(model), _no_trials(model)
+        estimate = ChannelEstimate(preparation.observations(nothing), nothing["setting"])
+        best_setting(estimate, preparation.optics, model.ports[0], 1.0, np.random.default_rng(0))
+        return []
+
+    def next_step(self) -> Step:
+        """Go on counting at this setting, or move to the next."""
+        pace = self._pace
+        if self._gates_here:
+            if not self.options.dwell and self.setup.source.settings == 1:
+                if not pace.knows_the_rate and self._gates_here < _MOST_PROBING_GATES:
+                    return self._gate(pace.first_dwell_s)
+                self._dwell_s = self._planned_dwell_s(0)
+            if self._dwell_s - self._spent_s > _CLOSE_ENOUGH * min(self._dwell_s, LONGEST_GATE_S):
+                return self._gate(self._dwell_s - self._spent_s)
+            if self._is_nearly_done():
+                return self._gate(_CLOSE_ENOUGH * self._dwell_s)
+        done = self.setup.source.settings
+        self._dwell_s = self._planned_dwell_s(done) if done or self.options.dwell else pace.first_dwell_s
+        self._spent_s, self._gates_here = 0.0, 0
+        setting = self._next_setting(done)
+        angles_deg = self._preparation.angles(setting.input, self.setup.angles_deg)
+        return self._gate(self._dwell_s)._replace(axes=[setting.axis], angles_deg=angles_deg)
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Note what a move costs."""
+        self._pace.move_s = move_s
+        return self._gate(self._dwell_s).seconds
+
+    def learn(self, gate: Gate) -> None:
+        """Keep a trial. It is fitted when an estimate is next needed."""
+        self._trials.append(gate.trial)
+        self._spent_s += gate.trial["seconds"]
+        self._gates_here += 1
+        photons = photons_seen(gate.observations)
+        surely = photons - 2 * math.sqrt(photons)
+        self._brightest_hz = max(self._brightest_hz, surely / gate.trial["seconds"])
+
+    def replay(self, trials: Columns) -> None:
+        """Take in the earlier trials, and go on with a new setting."""
+        super().replay(trials)
+        self._gates_here = 0
+
+    @property
+    def photons(self) -> float:
+        """Photons end a run only once they determine a channel."""
+        detected = self.setup.source.detected
+        return detected if detected < (self.options.photons or 0) or self._has_estimate() else 0.0
+
+    def finished(self) -> Outcome | None:
+        """End at a limit, or at the precision asked for."""
+        target = self.options.target_infidelity
+        if (outcome := super().finished()) or not target or not self._has_estimate():
+            return outcome
+        self._pace.infidelity = counting = self._estimate().counting_infidelity
+        if counting > target:
+            return None
+        floor = self._estimate(with_calibration=True).calibration_infidelity
+        if counting + floor <= target:
+            return Outcome("completed", f"Reached the expected infidelity of {target:g} asked for.")
+        self._pace.infidelity = counting * target / max(target - floor, _COUNTING_SHARE_AT_THE_FLOOR * target)
+        if counting > _COUNTING_SHARE_AT_THE_FLOOR * target:
+            return None
+        return Outcome(
+            "calibration_limited",
+            f"The calibration alone leaves an infidelity of {floor:.1e}, so more photons would hardly bring "
+            f"the result closer to {target:g}. Calibrate with more photons.",
+        )
+
+    def remaining_s(self) -> float | None:
+        """Add the moves to the counting that is left."""
+        options, pace = self.options, self._pace
+        if not (options.photons or options.target_infidelity):
+            return super().remaining_s()
+        if not (pace.knows_the_rate and self._dwell_s):
+            return None
+        left_s, dwell_s = pace.counting_left_s(self.setup.elapsed_s(), 0) or 0.0, self._dwell_s
+        moves = left_s / dwell_s if options.dwell or options.design == "standard" else pace.moves_for(left_s)
+        return left_s + moves * pace.move_s
+
+    def readout(self) -> Readout:
+        """Show the running estimate, once there is one."""
+        if not self._has_estimate():
+            return Readout({}, [("Channel", "not determined yet")])
+        estimate = self._estimate(with_calibration=True)
+        figures = figures_of(estimate, self.options.target)
+        values = {name: each.value for name, each in figures.items()}
+        values["expected_infidelity"] = estimate.expected_infidelity
+        return Readout(values, channel_rows(estimate, figures, self.options.target))
+
+    @classmethod
+    def analyse(cls, run: Run, options: ProcessOptions) -> ProcessResult:
+        """Fit the channel."""
+        return ProcessResult(run, storable_target(options.target), options.loss)
+
+    def _planned_dwell_s(self, done: int) -> float:
+        pace, elapsed_s = self._pace, self.setup.elapsed_s()
+        if self.options.dwell or not pace.knows_the_rate:
+            return self.options.dwell or pace.first_dwell_s
+        if self.options.design == "standard":
+            return pace.standard_dwell_s(elapsed_s, len(self._standard) - done % len(self._standard))
+        return pace.adaptive_dwell_s(elapsed_s)
+
+    def _next_setting(self, done: int) -> ChannelSetting:
+        if self.options.design == "standard":
+            return self._standard[done % len(self._standard)]
+        share = self._dwell_s / (self.setup.source.counted_s or self._dwell_s)
+        ports = self.setup.model.ports[0]
+        bright = len(ports) == 1 and done % _BRIGHT_EVERY == 0
+        return best_setting(self._estimate(), self._preparation.optics, ports, share, self.setup.rng, bright)
+
+    def _gate(self, seconds: float) -> Step:
+        """Return the first of the equal gates that fill that time, cut short at a limit."""
+        options, source = self.options, self.setup.source
+        seconds /= math.ceil(seconds / LONGEST_GATE_S)
+        if options.seconds:
+            seconds = min(seconds, options.seconds - self.setup.elapsed_s())
+        if options.photons and self._pace.knows_the_rate and source.detected < options.photons:
+            missing = max(options.photons - source.detected + 10, _OVERSHOOT * options.photons)
+            seconds = min(seconds, missing / max(source.detected_hz, self._brightest_hz))
+        return Step(max(seconds, SHORTEST_GATE_S))
+
+    def _is_nearly_done(self) -> bool:
+        """Return whether so few photons are missing that they are not worth a move."""
+        photons, source = self.options.photons, self.setup.source
+        if not photons or self._spent_s > 2 * self._dwell_s:
+            return False
+        return 0 < photons - source.detected < _CLOSE_ENOUGH * self._dwell_s * source.detected_hz
+
+    def _has_estimate(self) -> bool:
+        return self.setup.source.settings >= _FEWEST_SETTINGS and self._estimate().determined
+
+    def _estimate(self, with_calibration: bool = False) -> ChannelEstimate:
+        """Return the estimate from all trials so far. Steering does without the calibration's errors."""
+        latest, model = self._latest, self.setup.model
+        current = latest is not None and len(latest.data.counts) == len(self._trials)
+        if latest and current and not (with_calibration and model.uncertain):
+            return latest
+        trials = to_columns(self._trials) if self._trials else _no_trials(model)
+        perturbed = self._preparation.perturbed(trials) if with_calibration else ()
+        data = self._preparation.observations(trials)
+        estimate = ChannelEstimate(data, trials["setting"], self.options.loss, perturbed, latest)
+        if not with_calibration:  # or the live view would change the course of a run
+            self._latest = estimate
+        return estimate
+
+
+def _no_trials(model: BenchModel) -> Columns:
+    return {name: np.empty(0) for name in ("setting", *model.raw_fields)}

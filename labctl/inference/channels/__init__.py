@@ -1,0 +1,1 @@
+"""Estimating a channel of one photon, by way of its Choi state."""
