@@ -91,7 +91,7 @@ def row(name, runs, photons):
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--photons", type=int, default=100_000)
     parser.add_argument("--only", default="", help="part of the name of the cases to run")
     arguments = parser.parse_args()

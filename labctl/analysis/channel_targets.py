@@ -70,7 +70,7 @@ def _matrix(target: Any) -> Complexes:
         else:
             target = [complex(each) for each in re.findall(r"[^\s,;()\[\]]+", name.replace("i", "j"))]
     values = np.asarray(target, dtype=complex)
-    size = {(4,): 2, (2, 2): 2, (16,): 4, (4, 4): 4}[values.shape]  # type: ignore[index]
+    size = {(4,): 2, (2, 2): 2, (16,): 4, (4, 4): 4}[values.shape]
     matrix = values.reshape(size, size)
     possible = matrix.any() if size == 2 else matrix[0, 0].real > 0 and not matrix.imag.any()
     if not (possible and np.isfinite(matrix).all()):

@@ -208,8 +208,8 @@ def _warnings(estimate: ChannelEstimate) -> Iterator[str]:
     if (fit := estimate.fit).p_value < SIGNIFICANT:
         lone = ", or a source that is not steady" if estimate.data.steady_source else ""
         yield (
-            f"No one channel explains all counts (chi-square {fit.chi_square:,.0f} for {fit.dof:,} degrees of "
-            f"freedom). The error bars were widened {estimate.error_scale:.1f} times, which may not "
+            f"No one channel explains all counts (chi-square {fit.chi_square:,.0f} for {fit.dof:,} degrees "
+            f"of freedom). The error bars were widened {estimate.error_scale:.1f} times, which may not "
             f"be enough. Likely causes: plates that are not calibrated, a channel that drifts{lone}."
         )
 

@@ -36,7 +36,7 @@ def channel_operators(inputs: Floats, ports: Floats) -> Floats:
     """Return what (..., 3) input states and (..., ports, 4) operators measure of the Choi state."""
     first = np.concatenate([np.ones_like(inputs[..., :1]), inputs], axis=-1) * _TRANSPOSED
     products = first[..., None, :, None] * ports[..., :, None, :]
-    return products.reshape(*products.shape[:-2], 16)
+    return np.asarray(products.reshape(*products.shape[:-2], 16))
 
 
 def pauli_transfer(choi: Floats) -> Floats:
