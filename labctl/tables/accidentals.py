@@ -14,7 +14,7 @@ from labctl.tables.options import WINDOW_OPTIONS, TableOptions
 from labctl.tables.roles import SINGLES_ROLES, Roles
 from labctl.tables.table import Scan
 
-BACKGROUND_NAME = re.compile("dark|accidental|bkg|bg$|acc$")
+BACKGROUND_NAME = re.compile("dark|accidental|bkg|bg$|acc$|nacc?$")
 _CORRECTED_NAME = re.compile("(coincidences?|counts?)?corr(ected)?(coincidences?|counts?)?")
 
 

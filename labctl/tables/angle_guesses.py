@@ -47,13 +47,16 @@ def guess_angles(roles: Roles) -> None:
     if has_pairs or set(named) - {"alpha", "beta", "x", "y"} or roles.is_declared(*named):
         return
     free = sorted([*roles.free_columns, *(roles.candidates(role)[0] for role in named)])
-    is_bare = not any(sheet.names) and len(free) in (2, 3)
-    if is_bare and not any(role in roles for role in COUNT_ROLES):
+    counted = next((roles.candidates(role)[0] for role in COUNT_ROLES if role in roles), -1)
+    is_bare = not sheet.has_header
+    if is_bare and counted < 0 and len(free) in (2, 3):
         *free, counted = free
-    else:
-        counted = next((roles.candidates(role)[0] for role in COUNT_ROLES if role in roles), -1)
     columns = [column for column in free if looks_like_angles(sheet, column, unnamed=is_bare)]
-    if len(columns) not in (1, 2) or counted < 0 or (is_bare and (columns != free or len(sheet) < 6)):
+    if (
+        len(columns) not in (1, 2)
+        or counted < 0
+        or (is_bare and (columns != free[: len(columns)] or len(sheet) < 6))
+    ):
         return
     columns.sort(key=lambda column: arm_of(sheet.names[column]) == 2)
     for column in columns:

@@ -7,7 +7,8 @@ from labctl.tables.options import TableOptions
 from labctl.tables.order import label_by_order
 from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles, named_role
 from labctl.tables.sheet import Sheet
-from labctl.tables.wide import stack_fringes, stack_settings
+from labctl.tables.wide import stack_settings
+from labctl.tables.wide_angles import stack_fringes
 
 _WRITTEN_ONCE = [role for role in DESCRIBING_ROLES if role.endswith(("_deg", "setting1", "setting2"))]
 
@@ -23,7 +24,7 @@ def arrange(sheet: Sheet, options: TableOptions) -> Roles:
     if stack_settings(roles, options) or stack_fringes(roles, options) or label_by_order(roles, options):
         roles = Roles(sheet, {role: name for role, name in named.items() if name in ("", *sheet.names)})
         guess_counts(roles)
-    if "--order" not in sheet.shape:
+    if not sheet.uses_order:
         roles.notes += options.idle(f"{sheet.path.name} gives its own settings", "order")
     if "grid" not in sheet.shape:
         roles.notes += options.idle(f"{sheet.path.name} is not a grid", "transpose")

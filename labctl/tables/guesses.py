@@ -17,15 +17,17 @@ from labctl.tables.table import PORTS
 
 _COINCIDENCES = re.compile(
     r"(raw|n|measured)?(coin[cs]?|coincs|coincidences?|cc|koinzidenz(en)?)(counts?|rate)?"
+    r"|ab|(c|n|cc)12|ch\d+ch\d+"
 )
-_NO_COUNTS = re.compile("dark|acc|bkg|bg$|background|time|^d?t$|err|std|sigma|angle|theta|corrected")
+NO_COUNTS = re.compile("dark|acc|bkg|bg$|background|time|^d?t$|err|std|sigma|angle|theta|corrected")
 _COUNT_PREFIXES = ("", "n", "c", "cc", "counts", "coinc", "coincidences")
 _OUTCOMES = [
     *(("++", "+-", "-+", "--"), ("pp", "pm", "mp", "mm"), ("00", "01", "10", "11"), ("hh", "hv", "vh", "vv")),
-    *(PORTS[2], ("+", "-"), ("h", "v"), ("t", "r"), ("0", "1")),
+    *(PORTS[2], ("ab", "ab'", "a'b", "a'b'"), ("+", "-"), ("h", "v"), ("t", "r"), ("0", "1")),
 ]
 _PART = (
-    "photon|qubit|arm|pol|polari[sz](?:ation|er)|analy[sz]er|basis|setting|proj|projection|angle|theta|θ|hwp"
+    "photon|qubit|mode|arm|basis|setting|proj|projection|"
+    "pol|polari[sz](?:ation|er)|analy[sz]er|angle|theta|θ|hwp"
 )
 _ARM_NAMES = {
     arm: re.compile(f"(?:{_PART}|[pq])?(?:{words})(?:{_PART})?|{alone}")
@@ -56,7 +58,7 @@ def guess_counts(roles: Roles) -> None:
         return
     numeric = [column for column in roles.free_columns if sheet.is_meant_numeric(column)]
     keys = {column: parse_name(sheet.names[column]).key for column in numeric}
-    if ports := _ports(sheet, numeric):
+    if ports := _ports(sheet, numeric, has_settings="setting" in roles):
         for role, column in zip(PORTS[len(ports) // 2], ports, strict=True):
             roles.assume(role, column)
         return
@@ -73,7 +75,7 @@ def guess_counts(roles: Roles) -> None:
     possible = [
         column
         for column in numeric
-        if not _NO_COUNTS.search(keys[column])
+        if not NO_COUNTS.search(keys[column])
         and sheet.units[column] not in DEGREES_PER_UNIT | SECONDS_PER_UNIT
     ]
     symbols = [column for column in possible if re.fullmatch("c|n_?(c|ab)?", sheet.names[column].lower())]
@@ -106,9 +108,8 @@ def guess_settings(roles: Roles, options: TableOptions) -> None:
         arms = [
             arm_of(sheet.names[column]) or arm_of("".join(sheet.headings[column][-1:])) for column in lettered
         ]
-        if set(arms) == {1, 2} or not any(
-            parse_name(sheet.names[column]).key.strip("01") for column in lettered
-        ):
+        stems = {parse_name(sheet.names[column]).key.rstrip("0123456789") for column in lettered}
+        if set(arms) == {1, 2} or len(stems) == 1:
             for role, column in zip(
                 ("setting1", "setting2"), lettered[:: -1 if arms[0] == 2 else 1], strict=True
             ):
@@ -135,12 +136,12 @@ def repeat_blank_cells(sheet: Sheet, column: int) -> None:
         )
 
 
-def _ports(sheet: Sheet, columns: list[int]) -> list[int]:
+def _ports(sheet: Sheet, columns: list[int], *, has_settings: bool) -> list[int]:
     """Return the columns of all ports, if they have names such as N++, N+-, N-+ and N--."""
     names = [re.sub(r"[\s_,()]", "", sheet.names[column].casefold().replace("−", "-")) for column in columns]
     for prefix, outcomes in product(_COUNT_PREFIXES, _OUTCOMES):
         own = [prefix + outcome for outcome in outcomes]
-        if set(own) <= set(names) and own != ["0", "1"]:
+        if set(own) <= set(names) and (has_settings or own != ["0", "1"]):  # pandas numbers its columns
             # Beside more columns of their kind, H and V are settings.
             more = [name for name in names if name not in own and is_setting(name.removeprefix(prefix))]
             return [columns[names.index(name)] for name in own] if len(more) < 2 else []

@@ -230,6 +230,12 @@ def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
                     f"{grid.path} seems to be a log: its numbers stand between lines such as "
                     f"{worded[0].excerpt} in row {worded[0].number}. {LOG_ADVICE}"
                 )
+            if row.filled == 1 and not row.has_numbers and not _has_label(row):
+                raise InputError(
+                    f"{grid.path}, row {row.number} ({row.excerpt}) is text among the data. If another "
+                    "measurement starts there, save each in a file of its own. If it is a remark, start the "
+                    "row with #."
+                )
             fix = (
                 "Put quotes around numbers and notes that contain the separator"
                 if too_long

@@ -41,7 +41,9 @@ def find_header(grid: Grid, keys: set[str], width: int) -> Row | None:
     candidates += [
         row
         for row in reversed(grid.comments)
-        if row.number < numeric[0].number and len(row.cells) == len(numeric[0].cells) and not row.has_numbers
+        if row.number < numeric[0].number and not row.has_numbers
+        if len(numeric[0].cells) - len(row.cells)
+        in (0, _names_settings(row))  # A grid's corner may be left out.
     ]
     wide = [row for row in candidates if row.filled >= width - 1]
     best = max(wide, key=lambda row: (known(row), row.filled, width == 1 and row.number), default=None)

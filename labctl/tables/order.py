@@ -41,9 +41,19 @@ def label_by_order(roles: Roles, options: TableOptions) -> bool:
         sheet.stack(columns, [], "", columns)
     settings = _settings(first, second, shape, sheet, options)
     sheet.add_column("setting", settings)
+    sheet.uses_order = True
     roles.assume("setting", len(sheet.names) - 1)
     sheet.shape += f", with the settings of --order: {', '.join(settings[:4])} and so on"
     return 0 in sheet.made
+
+
+def states_along_a_side(sheet: Sheet, length: int, options: TableOptions) -> list[str]:
+    """Return the declared states of the one side of a grid that has no labels."""
+    states, second = _parse(options.order or "", options)
+    if second or len(states) != length or len(states[0]) > 1:
+        raise InputError(f"{sheet.path} lacks the {length} labels of one side. Give just those with --order.")
+    sheet.uses_order = True
+    return states
 
 
 def order_advice(sheet: Sheet, columns: int) -> str:
@@ -55,11 +65,15 @@ def order_advice(sheet: Sheet, columns: int) -> str:
         16: "HH, HV, VV, VH, RH and so on, as in James et al., give --order james",
         36: "HH, HV, HD, HA, HR, HL, VH and so on, give --order HVDARL",
     }
+    if columns == 4 == len(sheet):
+        examples[16] = "HH, HV, HD, HR, VH and so on, give --order HVDR"
     if size not in examples:
         return ""
     return (
         f"If its {size} numbers are all counts, declare the order in which you measured them. For example, "
         f"if row by row they are {examples[size]}; or list every setting, with commas."
+        + " A Bell test needs its angles written beside the counts."
+        * (size == 16)
     )
 
 

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 
 from labctl.base.errors import InputError
+from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
@@ -212,6 +213,8 @@ def named_role(sheet: Sheet, column: int) -> str | None:
     headings = sheet.headings[column]
     names = [" ".join(headings), sheet.names[column], *headings[::-1]]
     role = next(filter(None, (ROLE_BY_KEY.get(parse_name(name).key) for name in names)), None)
+    if role == "setting" != key and len(sheet) > 2 and is_row_index(sheet.texts(column)):
+        return None  # "Measurement" over 1, 2, 3
     if role in _AMPLITUDE_ROLES and sheet.units[column] in DEGREES_PER_UNIT:
         return None
     return None if role in (*POLARIZER_ROLES, *SINGLES_ROLES) and not sheet.is_meant_numeric(column) else role

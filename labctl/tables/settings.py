@@ -66,7 +66,7 @@ def spell(names: Collection[str], aliases: Mapping[str, str] | None = None, phot
 def is_setting(name: str) -> bool:
     """Say whether a name, taken alone, could be a setting of any number of photons."""
     tokens = _tokens(_tidy(name), _pattern(tuple(_LETTERS)))
-    if len(tokens) > 2 and not (name.isupper() or "-" in name):  # a word such as "val" or "arr_0"
+    if len(tokens) > 3 or (len(tokens) == 3 and not (name.isupper() or "-" in name)):  # "val", "phi-"
         return False
     return bool(tokens) and not any(len(token) == 1 and token not in _LETTERS for token in tokens)
 

@@ -47,6 +47,8 @@ class Sheet:
         """If the cells were rearranged into a row for each count, how they stood in the file."""
         self.made: set[int] = set()
         """The columns that such rearranging made."""
+        self.uses_order = False
+        """Whether ``--order`` gave it labels."""
         self.is_whole = True
         """Whether it still has all its rows."""
         self._separator = grid.separator

@@ -1,29 +1,32 @@
-"""Tables with a column for each setting or each fringe, in place of a row for each count."""
+"""Tables with a column for each setting, in place of a row for each count."""
 
+import os
 import re
 from collections import Counter, defaultdict
+
+import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.tables.angle_guesses import looks_like_angles
 from labctl.tables.guesses import arm_of, is_lettered
 from labctl.tables.names import parse_name
-from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
+from labctl.tables.order import states_along_a_side
 from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles
 from labctl.tables.settings import is_setting, spell
 from labctl.tables.sheet import Sheet
+from labctl.tables.table import LARGEST_VALUE
+from labctl.tables.wide_angles import NUMBER
 
 _FEWEST_SETTINGS = 4
-_MOST_UNNAMED_FRINGES = 4
 _CORNER = re.compile(r"\d*|unnamed\d*|index|settings?|bas[ie]s|projection|(coincidence)?counts|coincidences")
-_NUMBER = re.compile(r"[-+−]?\d+(?:[.,]\d+)?")
-_TURNING_ROLES = [role for role in DESCRIBING_ROLES if role.startswith(("hwp", "polarizer"))]
 _NOT_BY_NAME = [role for role in DESCRIBING_ROLES if not role.startswith("setting")]
 
 
 def stack_settings(roles: Roles, options: TableOptions) -> bool:
     """Give each count a row of its own, if the columns are named H, V, D and so on. Say whether they are."""
     sheet = roles.sheet
+    _label_columns(roles, options)
     heads, photons = _setting_columns(sheet, options)
     counted = [role for role in COUNT_ROLES if role in roles and role != "rr"]  # RR is also a setting
     if len(heads) < _FEWEST_SETTINGS or any(role in roles for role in _NOT_BY_NAME):
@@ -38,7 +41,11 @@ def stack_settings(roles: Roles, options: TableOptions) -> bool:
     if len({sheet.units[column] for column in heads}) > 1:
         raise InputError(f"{sheet.path} has a column for each setting, but in different units. Use one.")
     others = [column for column in sheet.filled_columns if column not in heads]
+    if any(looks_like_angles(sheet, column) and len(set(sheet.texts(column))) > 3 for column in others):
+        return False  # Each column is a fringe.
     side = _side_of_grid(roles, others, options) if photons == 1 else None
+    if side is None and photons == 1 and len(heads) == len(sheet) and all(map(sheet.is_index, others)):
+        side = _label_rows(sheet, list(heads), options)
     for column in others:
         if (
             column != side
@@ -59,63 +66,13 @@ def stack_settings(roles: Roles, options: TableOptions) -> bool:
         sheet.stack(list(heads), kept, "setting", list(heads.values()))
         sheet.shape = "a column of counts for each setting"
         return True
-    is_second = roles.candidates("setting2") == [side] or arm_of(sheet.names[side]) == 2
+    is_second = roles.candidates("setting2") == [side] or _arm_of_rows(sheet, side) == 2
     rows, columns = ("setting2", "setting1") if is_second != options.transpose else ("setting1", "setting2")
     sheet.rename(side, rows)
     sheet.stack(list(heads), [side, *kept], columns, list(heads.values()))
     sheet.made.add(2)
     sheet.shape = f"a grid whose {'rows' if rows == 'setting1' else 'columns'} are the first photon"
     return True
-
-
-def stack_fringes(roles: Roles, options: TableOptions) -> bool:
-    """Give each count a row, if angles run down the side or along the top of a grid. Say whether they do."""
-    sheet = roles.sheet
-    described = [role for role in DESCRIBING_ROLES if role in roles]
-    if any(role in roles for role in COUNT_ROLES) or len(described) > 1 or not any(sheet.names):
-        return False
-    free = roles.free_columns
-    side = roles.candidates(described[0])[0] if described else 0
-    columns = [column for column in free if column != side and sheet.is_meant_numeric(column)]
-    found = [_NUMBER.findall(sheet.names[column]) for column in columns]
-    numbers = _head_angles(sheet, columns)
-    is_turning = bool(described) and described[0] in _TURNING_ROLES
-    side_is_angles = is_turning or (not described and looks_like_angles(sheet, side, unnamed=bool(numbers)))
-    if len(columns) < 2 or sheet.is_empty(side) or (options.order and not side_is_angles):
-        return False
-    kept = [column for column in sheet.filled_columns if column not in free and column != side]
-    if numbers and len(columns) >= len(sheet) and (side_is_angles or is_lettered(sheet, side, options)):
-        units = [sheet.units[column] for column in columns]
-        element = parse_name(described[0]).key.rstrip("12") if is_turning else "angle"
-        is_second = (arm_of(sheet.names[side]) == 2) != options.transpose
-        sheet.rename(side, f"{element if side_is_angles else 'setting'}{1 + is_second}")
-        sheet.stack(columns, [side, *kept], f"{element}{2 - is_second}", numbers)
-        sheet.units[:2] = ["deg" if units[0] != "rad" else "rad", ""]
-        sheet.made.add(2)
-        sheet.shape = f"a grid whose {'columns' if is_second else 'rows'} are the first photon"
-        return True
-    named = all(own or is_setting(sheet.names[column]) for own, column in zip(found, columns, strict=True))
-    if any(looks_like_angles(sheet, column) for column in columns) and not numbers:
-        return False
-    if not side_is_angles or len(sheet) < 4 or not (named or len(columns) <= _MOST_UNNAMED_FRINGES):
-        return False
-    sheet.rename(side, sheet.names[side] or "angle")
-    sheet.stack(
-        columns, [side, *kept], "fringe", [sheet.names[column] or sheet.title(column) for column in columns]
-    )
-    sheet.units[1] = "" if sheet.units[1] in ("deg", "°") else sheet.units[1]
-    sheet.shape = "a column of counts for each fringe"
-    return True
-
-
-def _head_angles(sheet: Sheet, columns: list[int]) -> list[float]:
-    """Return the angle in each column's name, such as 22.5 or b=22.5°, unless the numbers only count."""
-    parts = [_NUMBER.split(sheet.names[column]) for column in columns]
-    if any(len(own) != 2 or own != parts[0] for own in parts):
-        return []
-    texts = (_NUMBER.findall(sheet.names[column])[0].replace(",", ".") for column in columns)
-    angles = [parse_real(text, "point") or 0.0 for text in texts]
-    return [] if not angles or max(angles) - min(angles) == len(angles) - 1 else angles
 
 
 def _setting_columns(sheet: Sheet, options: TableOptions) -> tuple[dict[int, str], int]:
@@ -133,12 +90,12 @@ def _setting_columns(sheet: Sheet, options: TableOptions) -> tuple[dict[int, str
             or is_setting(name)
         ):
             groups[""][column] = name
-        elif len(words := re.split(r"[_ (\[:=]", name)) > 1:
+        elif len(words := re.split(r"[_ (\[:=]|(?<=\D)(?=\d$)", name)) > 1:
             groups[words[0] + "_"][column] = groups["_" + words[-1]][column] = name
     found = []
     for shared, group in groups.items():
         if len(group) < _FEWEST_SETTINGS or all(
-            _NUMBER.fullmatch(name.rstrip("°")) for name in group.values()
+            NUMBER.fullmatch(name.rstrip("°")) for name in group.values()
         ):
             continue
         letters = spell(set(group.values()), options.aliases).letters
@@ -159,7 +116,7 @@ def _side_of_grid(roles: Roles, others: list[int], options: TableOptions) -> int
     lettered = [column for column in others if is_lettered(sheet, column, options)]
     if len(lettered) != 1 or (len(sheet) == 1 and sheet.is_whole):
         return None
-    name = sheet.names[lettered[0]]
+    name = "".join(sheet.headings[lettered[0]][-1:])
     if not (_CORNER.fullmatch(parse_name(name).key) or arm_of(name) or re.search(r"[\\/]", name)):
         return None
     if re.search("prep|input|^in\\b", name, re.IGNORECASE):
@@ -170,6 +127,51 @@ def _side_of_grid(roles: Roles, others: list[int], options: TableOptions) -> int
             "--where. Only if each row is a separate state of one photon, keep it and add --column setting1="
         )
     return lettered[0]
+
+
+def _arm_of_rows(sheet: Sheet, side: int) -> int | None:
+    """Return the arm that the corner names, as in Bob\\\\Alice, or that the labels do, as in Bob H or H2."""
+    corner = re.split(r"[\\/]", "".join(sheet.headings[side][-1:]))[0]
+    shared = os.path.commonprefix(sheet.texts(side))  # noqa: RUF071 (these are not paths)
+    return (
+        arm_of(corner)
+        or arm_of(shared)
+        or (2 if all(text.endswith("2") for text in sheet.texts(side)) else None)
+    )
+
+
+def _label_columns(roles: Roles, options: TableOptions) -> None:
+    """Name the columns of a square grid that has labels only down its side."""
+    sheet, columns = roles.sheet, roles.sheet.filled_columns
+    if sheet.has_header or roles.declared or not _FEWEST_SETTINGS <= len(sheet) == len(columns) - 1:
+        return
+    letters = spell(set(sheet.texts(columns[0])), options.aliases).letters
+    if sheet.is_numeric(columns[0]) or set(map(len, letters.values())) != {1}:
+        return
+    if not options.order:
+        raise InputError(
+            f"{sheet.path} has settings down the side but none along the top. If it is a grid of pairs, "
+            "name the second photon's states from left to right with --order. If it is for one photon, say "
+            "with --column what each column holds."
+        )
+    for column, name in zip(columns[1:], states_along_a_side(sheet, len(sheet), options), strict=True):
+        sheet.rename(column, name)
+
+
+def _label_rows(sheet: Sheet, columns: list[int], options: TableOptions) -> int | None:
+    """Add the column of labels that a square grid lacks, and return it; or None if its rows are repeats."""
+    if options.order:
+        sheet.add_column("", states_along_a_side(sheet, len(sheet), options))
+        return len(sheet.names) - 1
+    counts = np.abs([sheet.numbers(column) for column in columns]).clip(max=LARGEST_VALUE)
+    shares = counts / np.maximum(counts.sum(axis=0), 1e-300)
+    if np.ptp(shares, axis=1).max() > 0.1 + 2 / np.sqrt(1 + counts.sum(axis=0).min()):
+        raise InputError(
+            f"{sheet.path} has settings along the top but none down the side, and its rows differ too much "
+            "to be repeats. If it is a grid of pairs, name the first photon's states from top to bottom with "
+            "--order. If the rows are different states, name them in a first column called sample."
+        )
+    return None
 
 
 def _rows_differ(roles: Roles, column: int, *, could_be_pairs: bool) -> InputError:

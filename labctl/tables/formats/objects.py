@@ -1,6 +1,7 @@
 """Dictionaries, lists, arrays and DataFrames: from Python itself, or out of JSON and NumPy files."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -152,6 +153,11 @@ def _by_setting(content: dict[Any, Any], keys: list[Any], path: Path) -> Grid:
     else:
         names, rows = ["counts"], [[value] for value in values]
     grid = _grid(path, [*heads, *names], (label + row for label, row in zip(labels, rows, strict=True)))
+    if {str(name).upper() for name in names} >= {"H", "V", "R"}:
+        note = (
+            "The outer keys were taken as the rows. If pandas wrote them, they are columns: see --transpose."
+        )
+        grid = grid._replace(notes=[note])
     return _with_constants(grid, content, keys)
 
 
@@ -170,16 +176,24 @@ def _from_records(records: list[dict[Any, Any]], path: Path) -> Grid:
 
 
 def _labelled_grid(content: dict[Any, Any], path: Path) -> Grid | None:
-    """Read a grid that comes with one list of settings, which names both its rows and its columns."""
-    if len(content) != 2 or not all(isinstance(value, list) for value in content.values()):
+    """Read a grid that comes with a list of settings for each side, or with one for both."""
+    if not all(isinstance(value, list) and value for value in content.values()):
         return None
-    for labels, rows in (content.values(), reversed(content.values())):
-        square = all(isinstance(row, list) and len(row) == len(labels) == len(rows) for row in rows)
-        if rows and square and all(isinstance(label, str) and is_setting(label) for label in labels):
-            return _grid(
-                path, ["", *labels], ([label, *row] for label, row in zip(labels, rows, strict=True))
-            )
-    return None
+    grids = [value for value in content.values() if all(isinstance(row, list) for row in value)]
+    sides = [
+        key
+        for key, value in content.items()
+        if all(isinstance(each, str) and is_setting(each) for each in value)
+    ]
+    if len(grids) != 1 or not 0 < len(sides) == len(content) - 1 <= 2:
+        return None
+    sides.sort(key=lambda key: bool(re.search("col|second|bob|idler|[2b]$", str(key).lower())))
+    down, along = content[sides[0]], content[sides[-1]]
+    if len(down) != len(grids[0]):
+        raise InputError(
+            f"{path} has {len(down)} labels in {sides[0]!r}, but {len(grids[0])} rows of counts."
+        )
+    return _grid(path, ["", *along], ([label, *row] for label, row in zip(down, grids[0], strict=True)))
 
 
 def _from_split_frame(content: dict[Any, Any], path: Path) -> Grid:

@@ -49,6 +49,7 @@ BELL_TESTS = {
     "a plate and a polarizer": as_csv("hwp1,pol2,counts", [(a / 2, b, n) for a, b, n in ROWS]),
     "names and a polarizer": as_csv("setting1,pol2,counts", [(NAMES[a], b, n) for a, b, n in ROWS]),
     "four ports": as_csv("a,b,N++,N+-,N-+,N--", FOUR_PORTS),
+    "four ports with primes": as_csv("pol A,pol B,AB,AB',A'B,A'B'", FOUR_PORTS),
     "grid": BELL.pivot(index="a", columns="b", values="N").to_csv(),
     "grid, blank corner": BELL.pivot(index="a", columns="b", values="N").to_csv(index_label=""),
     "grid, named columns": BELL.pivot(index="a", columns="b", values="N")
@@ -114,6 +115,7 @@ SCANS = {
     "fixed by any number": (SCAN.to_csv(), 180),
     "a column each": (WIDE.to_csv(), 180),
     "a named column each": (WIDE.rename(columns=NAMES).to_csv(index_label="Polarizer"), 180),
+    "among other columns": (WIDE.rename(columns=NAMES).assign(H_err=7, time=5).reset_index().to_csv(), 180),
     "a row each": (WIDE.T.to_csv(index_label="pol1"), 180),
     "plates": (as_csv("hwp1,hwp2,counts", [(a / 2, b / 2, n) for a, b, n in POINTS]), 90),
     "unnamed plate": (WIDE.rename(index=lambda angle: angle / 2).to_csv(), 90),

@@ -90,6 +90,8 @@ LABELLED = {
     "two columns": SPLIT.to_csv(index=False),
     "two columns, Bob first": SPLIT[["Bob", "Alice", "N"]].to_csv(index=False),
     "two columns, no header": lines("{2} {3} {1}"),
+    "two numbered columns": SPLIT.to_csv(header=["q0", "q1", "ch1&ch2"]),
+    "measurement numbers": LONG.to_csv(index_label="Measurement", header=["State", "Counts"]),
     "written once": as_csv("photon 1,photon 2,counts", WRITTEN_ONCE),
     "written once, no header": excel(WRITTEN_ONCE),
     "merged": excel([("A", "B", "Coinc."), *WRITTEN_ONCE], *(f"A{k}:A{k + 5}" for k in range(2, 38, 6))),
@@ -106,6 +108,14 @@ LABELLED = {
     "grid, other letters and order": SQUARE.rename(index={"D": "+", "A": "-"}, columns={"D": "P", "A": "M"})
     .iloc[::-1]
     .to_csv(),
+    "grid, Bob named in the corner": SQUARE.T.to_csv(index_label="Bob\\Alice"),
+    "grid, Bob named in the labels": SQUARE.T.rename(
+        index="Bob {}".format, columns="Alice {}".format
+    ).to_csv(),
+    "grid, numbered labels": SQUARE.T.rename(index="{}2".format, columns="{}1".format).to_csv(),
+    "grid, commented header": "# " + SQUARE.to_string(),
+    "grid, pandas pivot": SPLIT.pivot(index="Alice", columns="Bob").to_csv(),
+    "grid, pandas pivot printed": SPLIT.pivot(index="Bob", columns="Alice", values="N").to_string(),
     "grid, totals": SQUARE.assign(Total=GRID.sum(axis=1)).to_csv() + "Total,1,2,3,4,5,6,21\n",
     "grid, workbook with captions": excel(
         [[], [None, None, "second photon"], [None, None, *STATES]]
@@ -130,6 +140,9 @@ LABELLED = {
         {"data": [{"basis": [*name], "counts": n} for name, n in COUNTS.items()]}
     ),
     "JSON grid with labels": json.dumps({"states": list(STATES), "counts": GRID.tolist()}),
+    "JSON grid with labels for each side": json.dumps(
+        {"columns": list(STATES[::-1]), "rows": list(STATES), "counts": GRID[:, ::-1].tolist()}
+    ),
     "JSON lines": LONG.to_json(orient="records", lines=True),
     **{
         f"JSON by {how}": LONG.to_json(orient=how)
@@ -217,6 +230,14 @@ def test_text_that_all_names_share_is_no_second_photon(tmp_path, template):
     assert counts_by_setting(read(tmp_path, text)) == SINGLE
 
 
+@pytest.mark.parametrize("text", [SQUARE.to_csv(index=False), SQUARE.to_csv(header=False)])
+def test_a_grid_with_labels_on_one_side_needs_the_order_of_the_other(tmp_path, text):
+    with pytest.raises(InputError, match=r"If it is a grid of pairs.*--order"):
+        read(tmp_path, text)
+    table = read(tmp_path, text, order="HVDARL")
+    assert (counts_by_setting(table), table.notes) == (COUNTS, [])
+
+
 def test_a_grid_may_have_gaps_and_says_so(tmp_path):
     table = read(tmp_path, SQUARE.to_csv().replace(f",{COUNTS['VD']},", ",,"))
     assert counts_by_setting(table) == {name: n for name, n in COUNTS.items() if name != "VD"}
@@ -268,6 +289,7 @@ def test_a_row_that_looks_like_data_is_never_left_out_in_silence(tmp_path, text,
         (lines("Setting {0}\n{1} 90000 80000"), {}, "seems to be a log.*labctl.load"),
         (lines("Setting {0}:\ncoinc={1}, s1=9"), {}, "seems to be a log.*labctl.load"),
         (lines("a={0}, n={1}") + "\na=HH, t=1", {}, "row 37 gives a, t, where other rows give a, n"),
+        (f"phi+\n{SQUARE.to_csv()}\nphi-\n{SQUARE.to_csv()}", {}, "row 10 .* save each in a file of its own"),
         (SQUARE.to_csv(), {"where": {1: "H"}}, "is a grid of counts of pairs"),
         (SQUARE.to_csv().replace("\nD,", "\nQ,"), {}, "row 4.*'Q' is not a setting"),
         (SPLIT.to_csv(), {"columns": {"setting": "Bob"}}, "settings in both column 'Alice' and column 'Bob'"),
