@@ -46,7 +46,7 @@ class ScanRunResult(ScanResult):
     @property
     def turned(self) -> str:
         """What the angles are of, in words."""
-        return "Polarization"
+        return "polarization"
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""

@@ -73,6 +73,7 @@ class BellTest(Laps[BellOptions]):
     @classmethod
     def rehearse(cls, options: BellOptions, model: BenchModel) -> list[str]:
         """Say so if no violation can be expected."""
+        super().rehearse(options, model)
         if (expected := options.chosen.expected_s) > 2 + 1e-9:
             return []
         limited = any(analyser.linear_only for analyser in model.analysers)
@@ -85,7 +86,7 @@ class BellTest(Laps[BellOptions]):
         first, second = (
             list(
                 enumerate(
-                    readings_along(arm, model.analysers[arm], [*own, *-own] if self._swaps(arm) else own)
+                    readings_along(arm, model.analysers[arm], [*own, *-own] if self._swaps(arm) else [*own])
                 )
             )
             for arm, own in enumerate(axes)

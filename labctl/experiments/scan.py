@@ -103,7 +103,7 @@ class Scan(Laps[ScanOptions]):
     def rehearse(cls, options: ScanOptions, model: BenchModel) -> list[str]:
         """Load the optimiser that the live view's fits need."""
         import_module("scipy.optimize")
-        return []
+        return super().rehearse(options, model)
 
     def lap(self) -> list[Stop]:
         """Take each fringe in the direction opposite to the last, so that the arm never has to go back."""

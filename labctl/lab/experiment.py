@@ -14,6 +14,7 @@ from labctl.base.formatting import counted, duration
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
 from labctl.bench.model import BenchModel
+from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
 from labctl.lab.source import SourceMonitor
 from labctl.records.folder import Outcome
@@ -144,6 +145,9 @@ class Experiment(ABC, Generic[OwnOptions]):
     @classmethod
     def rehearse(cls, options: OwnOptions, model: BenchModel) -> list[str]:
         """Load what is slow to load, before a start or a resume. Returns what the user should know first."""
+        photons_seen(
+            model.observations(dict.fromkeys(model.raw_fields, np.empty(0)))
+        )  # the loop's one kernel
         return []
 
     @classmethod

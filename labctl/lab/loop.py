@@ -14,6 +14,7 @@ from labctl.records.progress import Progress
 from labctl.records.reader import Columns, without_void
 
 _DISPLAY_SHARE = 0.05  # of the run's time
+_LONGEST_STILL_S = 3.0  # or one slow drawing would freeze the display
 
 
 class Loop:
@@ -38,7 +39,8 @@ class Loop:
                 return INTERRUPTED
             if show and (began_s := time.perf_counter()) >= due_s:
                 show(self._progress(self._experiment.remaining_s()))
-                due_s = began_s + max(period_s, (time.perf_counter() - began_s) / _DISPLAY_SHARE)
+                took_s = time.perf_counter() - began_s
+                due_s = began_s + max(period_s, min(took_s / _DISPLAY_SHARE, took_s + _LONGEST_STILL_S))
             self._take_trial()
         if show:
             show(self._progress(0.0))

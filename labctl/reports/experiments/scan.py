@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.fringes import Fringe, ScanResult
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.optics.wording import capitalised
 from labctl.base.formatting import interval, with_error
 from labctl.inference.intervals import Quantity
 from labctl.reports.page import Plot, Section
@@ -55,8 +56,10 @@ def _table(result: ScanResult) -> Table:
         )
     headings = ("", "Raw", "95 % interval", *["Less background"] * corrected, "Maximum (°)", "χ² / dof")
     remark = (
-        f"{result.turned} angles; the maximum recurs every {result.fringes[0].raw.period_deg:g}°. The "
-        "background is accidental coincidences or dark counts, and dof means degrees of freedom."
+        f"The maximum is an angle of the {result.turned}, and recurs every "
+        f"{result.fringes[0].raw.period_deg:g}°. dof means degrees of freedom."
+        + " The background is accidental coincidences or dark counts."
+        * corrected
     )
     return Table("Visibility", rows, headings, remark, wide=True)
 
@@ -83,7 +86,7 @@ def _fringes_figure(fringes: Sequence[Fringe], turned: str) -> Figure:
     above.ticklabel_format(axis="y", scilimits=(-2, 6))
     below.axhspan(-2, 2, color=PALE, zorder=0)
     reach = max(3.5, *np.abs(below.get_ylim()))
-    below.set(xlabel=f"{turned} angle (°)", ylabel="Residual", ylim=(-reach, reach))
+    below.set(xlabel=f"{capitalised(turned)} angle (°)", ylabel="Residual", ylim=(-reach, reach))
     below.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 1.5, 3, 4.5, 9, 10]))
     legend_above(figure, columns=2 if any(len(each.name) > 8 for each in fringes) else 4)
     return figure
