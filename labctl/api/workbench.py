@@ -22,7 +22,7 @@ from labctl.lab.interrupts import deferred_interrupts
 from labctl.lab.open_bench import OpenBench
 from labctl.lab.planning import bench_header, new_seed, plan
 from labctl.records.header import Header
-from labctl.records.log import make_log
+from labctl.records.log import Log
 from labctl.records.options import Options
 
 PathLike = str | os.PathLike[str]
@@ -143,7 +143,7 @@ class Workbench:
     @contextmanager
     def _apparatus(self) -> Iterator[Apparatus]:
         """Yield the instruments for a single move or count. Ctrl-C ends it at once, and stops the mounts."""
-        log = make_log(notify=make_watcher(self._progress, watch=False).notice)
+        log = Log(notify=make_watcher(self._progress, watch=False).notice)
         with self._in_use() as bench, deferred_interrupts() as stop, stop.at_once():
             instruments = bench.instruments(self._header())
             try:

@@ -1,35 +1,81 @@
-"""The decorator for compiled kernels, with a disk cache that cannot go stale."""
+"""The decorators for compiled code, with a disk cache that cannot go stale.
+
+numba optimises the code of a function again in each function that calls it, so compiling takes longest for
+deep chains of calls. A function that only passes work on should therefore be a `subroutine`, not a `kernel`.
+"""
 
 import functools
+import gc
 import hashlib
 import logging
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Branch = bool | None
+"""numba leaves out the code behind `if argument is not None` when that is None, and so compiles less."""
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep the machine code on disk."""
-    return _compile(function, inline="never")
-
-
-def inlined(function: Function) -> Function:
-    """Compile a small function into its callers: passing arrays costs more than an inner loop does."""
-    return _compile(function, inline="always")
-
-
-def _compile(function: Function, inline: Literal["never", "always"]) -> Function:
     # numba notices edits to a kernel's own file, but not to the kernels that it calls. It names the
     # cache file after the function, so a fingerprint in the name keeps old code from outliving an upgrade.
     function.__qualname__ += "_" + _fingerprint(function.__module__)
-    compiler = numba.njit(cache=True, nogil=True, error_model="numpy", inline=inline)
-    return cast(Function, compiler(function))
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the installation nor the user's own cache folder can be written
+        _WhileCompiling.advice = (
+            "To keep it for next time, set NUMBA_CACHE_DIR to a folder that you can write."
+        )
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    if cache := getattr(compiled, "_cache", None):
+        cache.load_overload = functools.partial(_load_without_compiler, cache.load_overload)
+    return cast(Function, compiled)
+
+
+def subroutine(function: Function) -> Function:
+    """Let kernels call a function, which is then compiled with them. Called from Python, it stays Python."""
+    return _callable_from_kernels(function, forceinline=False)
+
+
+def inlined(function: Function) -> Function:
+    """Make a subroutine that is copied into its callers: passing arrays costs more than an inner loop."""
+    return _callable_from_kernels(function, forceinline=True)
+
+
+def _callable_from_kernels(function: Function, forceinline: bool) -> Function:
+    # numba's `register_jitable` does this too, but compiles the function again for each kind of caller.
+    compiled = numba.njit(no_cpython_wrapper=True, forceinline=forceinline, **_OPTIONS)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        vars(function).update(_compiled=compiled, _numba_type_=numba.typeof(compiled))
+    return function
+
+
+@subroutine
+def branch(needed: bool) -> Branch:
+    """Return the argument that says whether a kernel needs one of its branches."""
+    return True if needed else None
+
+
+def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+    """Load machine code from the cache.
+
+    numba would first `refresh` its context, which imports the whole compiler and SciPy's linear algebra. That
+    is a quarter of a command's time, and machine code needs only the runtime.
+    """
+    context.refresh = lambda: rtsys.initialize(context)
+    try:
+        return load(signature, context)
+    finally:
+        del context.refresh
 
 
 @functools.cache
@@ -44,20 +90,37 @@ def _fingerprint(module_name: str) -> str:
     return digest.hexdigest()[:8]
 
 
-class _CompileNotice(event.Listener):
-    """Explains the wait, once, when a kernel is not in the cache."""
+class _WhileCompiling(event.Listener):
+    """Explains the wait, once, and shortens it: collecting garbage would take a tenth of the time."""
 
-    given = False
+    advice = "It is kept for next time."
+
+    def __init__(self) -> None:
+        self._explained = self._collecting = False
+        self._depth = 0
 
     def on_start(self, compilation: Any) -> None:
-        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith("labctl."):
-            self.given = True
+        if not (self._depth or _is_ours(compilation)):
+            return
+        if not self._explained:
+            self._explained = True
             logging.getLogger("labctl").warning(
-                "Compiling numerical kernels. This can take a minute; they are kept for next time."
+                f"Compiling numerical code for this computer, which takes some seconds. {self.advice}"
             )
+        if not self._depth:
+            self._collecting = gc.isenabled()
+            gc.disable()
+        self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        """Do nothing."""
+        if self._depth:
+            self._depth -= 1
+            if not self._depth and self._collecting:
+                gc.enable()
 
 
-event.register("numba:compile", _CompileNotice())  # type: ignore[no-untyped-call]
+def _is_ours(compilation: Any) -> bool:
+    return str(compilation.data["dispatcher"].py_func.__module__).startswith(("labctl.", "drivers."))
+
+
+event.register("numba:compile", _WhileCompiling())  # type: ignore[no-untyped-call]

@@ -1,13 +1,24 @@
 """The command line. Its modules import the rest of labctl only when a command runs, to start fast."""
 
+import gc
 import sys
 
-from labctl.cli.output import spell_out_missing_symbols
+from labctl.cli.encoding import spell_out_missing_symbols
+from labctl.cli.overview import overview
 
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit: 0 done, 1 failure, 2 bad input, 130 interrupted."""
+    # Importing makes many objects, and all of them last. Searching them for garbage, then and again on
+    # exit, would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
     spell_out_missing_symbols()
+    if sys.argv[1:] == ["--help"]:
+        print(overview())
+        sys.exit(0)
     from labctl.cli.app import make_app
 
-    make_app(sys.argv[1:3])(prog_name="labctl")
+    try:
+        make_app(sys.argv[1:3])(prog_name="labctl")
+    finally:
+        gc.freeze()

@@ -1,4 +1,4 @@
-"""The commands, and the one place where errors become messages and exit codes."""
+"""The parser of the commands, and the one place where errors become messages and exit codes."""
 
 import functools
 import importlib
@@ -10,31 +10,8 @@ from typer.core import TyperCommand, TyperGroup
 
 from labctl.base.errors import InputError, RunError
 from labctl.base.version import __version__
+from labctl.cli.overview import SUMMARY, commands
 from labctl.experiments import EXPERIMENTS
-
-# Each is the function of that name in the module of that name. The experiments' own commands follow run.
-COMMANDS = {
-    "Measure": {
-        "run": "Measure a polarization state by adaptive tomography.",
-        "bell": "Test the CHSH inequality on photon pairs.",
-        "resume": "Continue a run that was stopped or killed.",
-    },
-    "Set up a bench": {
-        "init": "Write a bench file for your devices.",
-        "check": "Test the instruments and the light.",
-        "delays": "Find the coincidence peaks, with a time tagger or in a file of tags.",
-        "move": "Turn the plates to a setting, and leave them there.",
-        "calibrate": "Measure the flaws of the analyser's optics.",
-        "emulate": "Stand in for the instruments, to rehearse through the real drivers.",
-    },
-    "Look at results": {
-        "analyze": "Work out the result of a run or a file of counts, or compare several.",
-        "report": "Write a result or a comparison as one HTML page, with figures.",
-        "watch": "Follow a run in the browser.",
-        "export": "Write a run or a file of counts for other programs.",
-    },
-    "Plan": {"study": "Simulate which design needs how many photons, and how long."},
-}
 
 
 class _BareFlags:
@@ -59,10 +36,8 @@ class _Group(_BareFlags, TyperGroup):
 def make_app(needed: Collection[str] | None = None) -> typer.Typer:
     """Return the command line. Commands that are not `needed` are only listed, and so not imported."""
     app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback()(_labctl)
-    own = {name: entry.summary for name, entry in EXPERIMENTS.items() if entry.summary}
-    measuring = {"run": "", **own, **COMMANDS["Measure"]}
-    for panel, summaries in (COMMANDS | {"Measure": measuring}).items():
+    app.callback(help=SUMMARY)(_labctl)
+    for panel, summaries in commands().items():
         for name, summary in summaries.items():
             command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
             app.command(name, cls=_Command, short_help=summary, rich_help_panel=panel)(command)
@@ -89,7 +64,7 @@ def _labctl(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Control photon-polarization experiments. Try `labctl run`, which needs no hardware."""
+    """Take the options that come before a command."""
 
 
 def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:

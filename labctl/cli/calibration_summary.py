@@ -1,21 +1,26 @@
 """What a calibration found, in the terminal."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich.console import Group, RenderableType
 from rich.text import Text
 
 from calibration import elements
 from calibration.file import ArmCalibration, FitQuality
-from calibration.single_plate import Fringe
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.preparation_wording import preparation_rows
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.base.formatting import duration, with_error
 from labctl.cli.output import plain, stdout
 from labctl.reports.console import grid
+
+if TYPE_CHECKING:  # it imports SciPy
+    from calibration.single_plate import Fringe
 
 Row = tuple[str, str]
 

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
+from labctl.base.kernel import kernel, subroutine
 from labctl.inference.vectors import (
     IDENTITY,
     ORIGIN,
@@ -48,7 +48,7 @@ def a_optimal_axis(bloch: Floats, information: Floats, photons: float, for_infid
     return axis
 
 
-@kernel
+@subroutine
 def _top_eigenvector(matrix: Matrix) -> Vector:
     """Square a matrix with positive eigenvalues until only its top eigenvector is left in its columns."""
     for _ in range(_SQUARINGS):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.kernel import inlined, kernel
+from labctl.base.kernel import Branch, inlined, kernel, subroutine
 from labctl.base.pauli import PAULI_PAIRS
 from labctl.inference.linalg import dot, invert
 
@@ -15,10 +15,10 @@ _ENTRIES = PAULI_PAIRS.sum(axis=2) / 4
 _CONFINEMENT = 0.08  # matches the expected infidelity to the true one in simulations of pure states
 
 
-@kernel
-def log_bures_density(bloch: Floats) -> float:
+@subroutine
+def log_bures_density(bloch: Floats, pair: Branch) -> float:
     """Return the logarithm of det(ρ)^(−½) / Π(λᵢ + λⱼ), or −∞ unless ρ is positive definite."""
-    if len(bloch) == 3:
+    if pair is None:
         mixedness = 1.0 - dot(bloch, bloch)
         return -0.5 * math.log(mixedness) if mixedness > 0.0 else -math.inf
     inverse = _pair_rho(bloch)
@@ -29,14 +29,17 @@ def log_bures_density(bloch: Floats) -> float:
     return -0.5 * math.log(determinant) - math.log(sums) if determinant > 0.0 and sums > 0.0 else -math.inf
 
 
-@kernel
 def barrier_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> float:
     """Write the gradient and the negated Hessian of log det ρ.
 
     Returns 1 / Tr ρ⁻¹, which is about the smallest eigenvalue, or 0 unless ρ is positive definite.
     """
-    if len(bloch) != 3:
-        return _pair_derivatives(bloch, slope, curvature)
+    return (photon_barrier if len(bloch) == 3 else pair_barrier)(bloch, slope, curvature)
+
+
+@kernel
+def photon_barrier(bloch: Floats, slope: Floats, curvature: Floats) -> float:
+    """Do the work of `barrier_derivatives` for one photon."""
     mixedness = 1.0 - dot(bloch, bloch)
     if not mixedness > 0.0:
         return 0.0
@@ -48,7 +51,6 @@ def barrier_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> floa
     return mixedness / 4
 
 
-@kernel
 def confined_covariance(hedged: Floats, information: Floats) -> Floats:
     """Invert the information about (log brightness, *bloch), adding that the state must be physical.
 
@@ -58,15 +60,13 @@ def confined_covariance(hedged: Floats, information: Floats) -> Floats:
     size = len(hedged)
     curvature, total = np.zeros((size, size)), information.copy()
     barrier_derivatives(hedged, np.empty(size), curvature)
-    for i in range(size):
-        for j in range(i + 1):
-            total[i + 1, j + 1] += _CONFINEMENT * curvature[i, j]
+    total[1:, 1:] += _CONFINEMENT * curvature
     return invert(total)
 
 
 @kernel
-def _pair_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> float:
-    """With Wₖ = ρ⁻¹ ∂ₖρ, the gradient is Tr Wₖ and the negated Hessian Tr Wₖ Wₗ."""
+def pair_barrier(bloch: Floats, slope: Floats, curvature: Floats) -> float:
+    """Do it for a pair. With Wₖ = ρ⁻¹ ∂ₖρ, the gradient is Tr Wₖ and the negated Hessian Tr Wₖ Wₗ."""
     inverse = _pair_rho(bloch)
     if _invert_pair(inverse) == 0.0:
         return 0.0
@@ -91,7 +91,7 @@ def _trace(matrix: Complexes) -> float:
     return float((matrix[0, 0] + matrix[1, 1] + matrix[2, 2] + matrix[3, 3]).real)
 
 
-@kernel
+@subroutine
 def _pair_rho(bloch: Floats) -> Complexes:
     rho = np.zeros((4, 4), dtype=np.complex128)
     for i in range(4):
@@ -101,7 +101,7 @@ def _pair_rho(bloch: Floats) -> Complexes:
     return rho
 
 
-@kernel
+@subroutine
 def _invert_pair(rho: Complexes) -> float:
     """Invert ρ in place by Gauss-Jordan and return det ρ; positive pivots prove it positive definite."""
     product = 1.0

@@ -5,19 +5,19 @@ log L = n₊ log q₊ + n₋ log q₋ − n log Q. A pass over the trials is sev
 """
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import inlined, kernel
+from labctl.base.kernel import inlined, kernel, subroutine
 from labctl.inference.observations import Observations
 from labctl.inference.vectors import ORIGIN, ZERO, Vector, added, times, with_outer
 
 
-@inlined
-def is_binomial(data: Observations, first: int, end: int) -> bool:
-    """Return whether the trials from `first` to `end` are all of this kind."""
+@kernel
+def is_binomial(data: Observations) -> bool:
+    """Return whether the trials are all of this kind."""
     background, variance = data.background, data.variance
     if data.steady_source or background.shape[1] != 2:
         return False
     noisy = False
-    for trial in range(max(first, 0), end):  # an index known not to be negative needs no check
+    for trial in range(len(background)):
         noisy |= background[trial, 0] + background[trial, 1] + variance[trial, 0] + variance[trial, 1] > 0.0
     return not noisy
 
@@ -51,7 +51,7 @@ def binomial_derivatives(
             curvature[i, j], profiling[i, j] = bend[i][j], profiled[i][j]
 
 
-@inlined
+@kernel
 def add_binomial_information(
     data: Observations, first: int, end: int, bloch: Floats, information: Floats
 ) -> None:
@@ -78,6 +78,6 @@ def _light(operators: Floats, exposure: Floats, trial: int, port: int, state: Ve
     return scale * share, (scale * x, scale * y, scale * z)
 
 
-@kernel
+@subroutine
 def _reciprocal(light: float) -> float:
     return 1.0 / light if light > 0.0 else 0.0

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
 
 from labctl.base.arrays import Floats
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 
 _SWEEPS = 25
@@ -47,7 +47,7 @@ def steadiness_test(singles: Singles, dispersion: float = 1.0) -> Test:
     known = sizes > 1e-9 * max(expected.sum(), 1.0)
     statistic = float(((score @ directions[:, known]) ** 2 / sizes[known]).sum() / dispersion)
     dof = int(known.sum())
-    return Test(statistic, dof, float(chdtrc(dof, statistic)) if dof else 1.0)
+    return Test(statistic, dof, chi_square_tail(dof, statistic) if dof else 1.0)
 
 
 def _expected(singles: Singles, brightness: Floats) -> Floats:

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from labctl.base.arrays import Floats
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
 from labctl.inference.observations import Observations
@@ -140,7 +141,7 @@ def consistency_test(cells: Cells, steady_source: bool) -> Test:
         solution = np.linalg.lstsq(design / std[:, None], signal.ravel() / std, rcond=None)[0]
         expected = design @ solution + cells.background.ravel()
     statistic, dof = float((((cells.counts.ravel() - expected) / std) ** 2).sum()), 7 if steady_source else 4
-    return Test(statistic, dof, float(chdtrc(dof, statistic)))
+    return Test(statistic, dof, chi_square_tail(dof, statistic))
 
 
 def _correlations(cells: Cells, corrected: bool, added: float = 0.0) -> tuple[Floats, Floats]:

@@ -4,7 +4,6 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.kernel import kernel
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
 from labctl.inference.sight import Sight
@@ -53,25 +52,15 @@ def _coverage_in_sight(data: Observations, sight: Sight | None) -> Floats:
     return np.asarray(coverage * np.outer(wanted, wanted) + np.diag(~wanted))
 
 
-@kernel
 def _coverage(data: Observations) -> Floats:
     """Return the Gram matrix of the operators that tell something, each scaled to unit trace."""
-    counts, operators, exposure = data.counts, data.operators, data.exposure
-    size = operators.shape[2]
-    coverage = np.zeros((size, size))
-    for trial in range(counts.shape[0]):
-        total = 0.0
-        for port in range(counts.shape[1]):
-            total += counts[trial, port]
-        if total == 0.0 and not data.steady_source:
-            continue  # an empty gate says nothing when its brightness is free
-        for port in range(counts.shape[1]):
-            trace = operators[trial, port, 0]
-            if exposure[trial, port] > 0.0 and trace > 0.0:
-                for i in range(size):
-                    for j in range(i + 1):
-                        coverage[i, j] += operators[trial, port, i] * operators[trial, port, j] / trace**2
-    return coverage
+    traces = data.operators[..., 0]
+    telling = (data.exposure > 0.0) & (traces > 0.0)
+    if not data.steady_source:  # an empty gate says nothing when its brightness is free
+        telling &= (data.counts.sum(axis=1) != 0.0)[:, None]
+    scaled = data.operators[telling]
+    scaled /= scaled[:, :1].copy()
+    return scaled.T @ scaled
 
 
 def _component_name(index: int, pairs: bool) -> str:

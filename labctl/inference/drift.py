@@ -5,10 +5,10 @@ counts of a dark port go with the square of the angle.
 """
 
 import numpy as np
-from scipy.special import chdtrc
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import PAULI, PAULI_PAIRS, bloch_from_rho, rho_from_bloch
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
 from labctl.inference.fit import refit_hedged, remove_hedge
@@ -44,7 +44,7 @@ def drift_test(estimate: Estimate, times_s: Floats) -> Test:
             _turned(estimate.observations, rates, elapsed_s), hedged, calibration, elapsed_s
         )
         statistic = max(statistic, fixed - (deviance - found.by_calibration))
-    return Test(statistic, dof, float(chdtrc(dof, statistic)))
+    return Test(statistic, dof, chi_square_tail(dof, statistic))
 
 
 def _refit(

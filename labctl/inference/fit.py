@@ -9,9 +9,10 @@ weight × dimension of its maximum; `converged` reports that this condition was 
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
-from labctl.inference.barrier import barrier_derivatives
-from labctl.inference.likelihood import likelihood_derivatives, photons_seen
+from labctl.base.kernel import Branch, branch, kernel, subroutine
+from labctl.inference.barrier import pair_barrier, photon_barrier
+from labctl.inference.binomial import binomial_derivatives, is_binomial
+from labctl.inference.likelihood import general_derivatives, photons_seen
 from labctl.inference.linalg import dot, factorise, solve
 from labctl.inference.observations import Observations
 
@@ -27,7 +28,7 @@ _PROFILED_SHARES = (1.0, 1 - 1e-8, 1 - 1e-6, 1 - 1e-5, 1 - 1e-4, 0.999, 0.99, 0.
 _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken after it squares the error
 
 
-@kernel
+@subroutine
 def fit_hedged(data: Observations, bloch: Floats) -> bool:
     """Write the hedged estimate into `bloch`, from a cold start; return whether it converged."""
     bloch.fill(0.0)
@@ -41,54 +42,75 @@ def fit_hedged(data: Observations, bloch: Floats) -> bool:
     return False
 
 
-@kernel
+@subroutine
 def refit_hedged(data: Observations, bloch: Floats) -> bool:
     """Update a hedged estimate after more data has arrived; return whether it converged."""
     return _follow_path(data, bloch, HEDGE, HEDGE) or fit_hedged(data, bloch)
 
 
-@kernel
+@subroutine
 def remove_hedge(data: Observations, bloch: Floats) -> bool:
     """Turn the hedged estimate into the exact maximum-likelihood one; return whether it converged."""
     return _follow_path(data, bloch, HEDGE, _VANISHING_WEIGHT)
 
 
-@kernel
+@subroutine
 def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: float) -> bool:
-    """Climb by Newton's method, and lower the barrier's weight each time the top is reached."""
+    return _climb(data, bloch, weight, last_weight, branch(len(bloch) > 3), branch(not is_binomial(data)))
+
+
+@kernel
+def _climb(
+    data: Observations, bloch: Floats, weight: float, last_weight: float, pair: Branch, general: Branch
+) -> bool:
+    """Climb by Newton's method, and lower the barrier's weight each time the top is reached.
+
+    Each step goes as far as stays physical and does not overshoot much. Overshoot is judged by the slope,
+    since at 10⁹ counts rounding hides changes in log L itself.
+    """
     size = len(bloch)
     # Index 0 is the likelihood, 1 the barrier, and 2 what profiling out the brightness takes away.
     slopes, curvatures = np.empty((2, size)), np.empty((3, size, size))
-    step, moved, factor = np.empty(size), np.empty(size), np.empty((size, size))
-    margin = _derivatives(data, bloch, slopes, curvatures)
-    steps_left = _NEWTON_STEPS
-    while margin > 0.0 and steps_left > 0:
+    step, moved, factor = np.zeros(size), np.empty(size), np.empty((size, size))
+    steps_left, decrement, converged = _NEWTON_STEPS + 1, 0.0, False
+    length, shrink = 2e-12, 0.5  # the first step has no length, and only looks at the start
+    while length > 1e-12 and steps_left > 0:
+        for i in range(size):
+            moved[i] = bloch[i] + length * step[i]
+        if pair is None:
+            margin = photon_barrier(moved, slopes[1], curvatures[1])
+        else:
+            margin = pair_barrier(moved, slopes[1], curvatures[1])
+        if converged:  # its last, small step needs no further look at the data
+            for i in range(size if margin > 0.0 else 0):
+                bloch[i] = moved[i]
+            return True
+        if margin > 0.0:
+            if general is None:
+                binomial_derivatives(data, moved, slopes[0], curvatures[0], curvatures[2])
+            else:
+                general_derivatives(data, moved, slopes[0], curvatures[0], curvatures[2])
+        if not (margin > 0.0 and dot(step, slopes[0]) + weight * dot(step, slopes[1]) >= -0.5 * decrement):
+            length, shrink = length * shrink, max(shrink**2, 0.5)
+            continue
+        for i in range(size):
+            bloch[i] = moved[i]
+        length, shrink, steps_left = 1.0, 0.9, steps_left - 1
         decrement = _newton_step(slopes, curvatures, weight, weight, factor, step)
         if decrement <= _TOLERANCE * weight + _rounding_floor(curvatures, weight):
             if weight <= last_weight or (weight < HEDGE and margin < _VANISHING_EIGENVALUE):
-                _polish(bloch, step, moved, slopes, curvatures)
-                return True
+                converged, steps_left = True, 1
+                continue
             # With the old weight's curvature, the step follows the path of maxima to the new weight.
             old_weight, weight = weight, max(weight / _WEIGHT_STEP, last_weight)
             if _factorise_hessian(curvatures, -_DOMINANCE * old_weight, 1.0, factor):
                 weight = last_weight  # the data outweigh the barrier in every direction, so it can go at once
             decrement = _newton_step(slopes, curvatures, weight, old_weight, factor, step)
             steps_left = _NEWTON_STEPS
-        margin = _advance(data, bloch, step, decrement, weight, moved, slopes, curvatures)
-        steps_left -= 1
     return False
 
 
-@kernel
-def _derivatives(data: Observations, bloch: Floats, slopes: Floats, curvatures: Floats) -> float:
-    """Fill in the derivatives, and return the margin to the edge of the state space: 0 if outside."""
-    margin = barrier_derivatives(bloch, slopes[1], curvatures[1])
-    if margin > 0.0:
-        likelihood_derivatives(data, bloch, slopes[0], curvatures[0], curvatures[2])
-    return margin
-
-
-@kernel
+@subroutine
 def _newton_step(
     slopes: Floats, curvatures: Floats, weight: float, curvature_weight: float, factor: Floats, step: Floats
 ) -> float:
@@ -102,7 +124,7 @@ def _newton_step(
     return np.nan
 
 
-@kernel
+@subroutine
 def _factorise_hessian(curvatures: Floats, weight: float, profiled_share: float, factor: Floats) -> bool:
     """Write the Cholesky factor of the negated Hessian; return whether that is positive definite."""
     for i in range(len(factor)):
@@ -113,49 +135,10 @@ def _factorise_hessian(curvatures: Floats, weight: float, profiled_share: float,
     return factorise(factor)
 
 
-@kernel
+@subroutine
 def _rounding_floor(curvatures: Floats, weight: float) -> float:
     """Return the decrement that is left when the state is right to its last digit."""
     trace = 0.0
     for i in range(curvatures.shape[1]):
         trace += curvatures[0, i, i] + weight * curvatures[1, i, i]
     return 1e-30 * trace
-
-
-@kernel
-def _advance(
-    data: Observations,
-    bloch: Floats,
-    step: Floats,
-    decrement: float,
-    weight: float,
-    moved: Floats,
-    slopes: Floats,
-    curvatures: Floats,
-) -> float:
-    """Go as far along the step as stays physical and does not overshoot much; return the new margin.
-
-    Overshoot is judged by the slope, since at 10⁹ counts rounding hides changes in log L itself.
-    """
-    length, shrink = 1.0, 0.9
-    while length > 1e-12:
-        for i in range(len(step)):
-            moved[i] = bloch[i] + length * step[i]
-        margin = _derivatives(data, moved, slopes, curvatures)
-        if margin > 0.0 and dot(step, slopes[0]) + weight * dot(step, slopes[1]) >= -0.5 * decrement:
-            for i in range(len(step)):
-                bloch[i] = moved[i]
-            return margin
-        length *= shrink
-        shrink = max(shrink**2, 0.5)
-    return 0.0
-
-
-@kernel
-def _polish(bloch: Floats, step: Floats, moved: Floats, slopes: Floats, curvatures: Floats) -> None:
-    """Take the last, small Newton step, which needs no further look at the data."""
-    for i in range(len(step)):
-        moved[i] = bloch[i] + step[i]
-    if barrier_derivatives(moved, slopes[1], curvatures[1]) > 0.0:
-        for i in range(len(step)):
-            bloch[i] = moved[i]

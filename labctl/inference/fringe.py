@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, chndtr, kl_div, ndtr
+from scipy.special import chndtr, kl_div, ndtr
 
 from labctl.base.arrays import Floats
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
 
@@ -139,7 +140,7 @@ class _Likelihood:
         variance = self._points.variance if self._analogue else np.maximum(expected, 1.0)
         statistic, dof = float(((self._points.counts - expected) ** 2 / variance).sum()), len(expected) - 3
         scale = 1.0 if self._analogue else 1 + float(np.mean(0.5 / variance))
-        return Test(statistic, dof, float(chdtrc(dof / scale, statistic / scale)) if dof else 1.0)
+        return Test(statistic, dof, chi_square_tail(dof / scale, statistic / scale) if dof else 1.0)
 
     def _shape(self, visibility: float, phase: float) -> Floats:
         return np.asarray(self._points.exposure * (1 + visibility * np.cos(self._phases - phase)))

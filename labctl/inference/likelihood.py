@@ -5,15 +5,18 @@ brightness, which makes the counts multinomial and the fit immune to a drifting 
 trials share one. Symmetric matrices are filled in their lower triangle only.
 """
 
+from typing import Any
+
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import inlined, kernel
+from labctl.base.kernel import inlined, kernel, subroutine
 from labctl.inference.binomial import binomial_derivatives, is_binomial
 from labctl.inference.observations import Observations
 
 FAINT_COUNTS = 100.0
 """Fewer counts cannot tell brightness from background, so faint neighbours share a brightness."""
+_ZERO: Any = np.int64(0)  # a literal 0 is a type of its own, for which each callee would be compiled again
 
 
 @inlined
@@ -44,7 +47,7 @@ def _group_end(counts: Floats, background: Floats, steady_source: bool, first: i
     return len(counts)
 
 
-@kernel
+@subroutine
 def _light_offered(data: Observations, bloch: Floats) -> Floats:
     """Return each port's expected signal at unit brightness."""
     operators, exposure = data.operators, data.exposure
@@ -55,7 +58,7 @@ def _light_offered(data: Observations, bloch: Floats) -> Floats:
     return light
 
 
-@kernel
+@subroutine
 def _brightness_over_background(
     data: Observations, light: Floats, first: int, end: int, limit: float
 ) -> float:
@@ -83,11 +86,11 @@ def _brightness_over_background(
     return brightness
 
 
-@kernel
+@subroutine
 def _fit_brightness(data: Observations, light: Floats) -> Floats:
     counts, background, variance = data.counts, data.background, data.variance
-    brightness = np.zeros(len(counts))
-    first = 0
+    brightness = np.empty(len(counts))
+    first = _ZERO
     while first < len(counts):
         end = _group_end(counts, background, data.steady_source, first)
         seen = offered = dark = 0.0
@@ -116,7 +119,6 @@ def fitted_brightness(data: Observations, bloch: Floats) -> Floats:
     return _fit_brightness(data, _light_offered(data, bloch))
 
 
-@kernel
 def likelihood_derivatives(
     data: Observations, bloch: Floats, slope: Floats, curvature: Floats, profiling: Floats
 ) -> None:
@@ -124,9 +126,15 @@ def likelihood_derivatives(
 
     `curvature` holds at fixed brightness and is never negative; `profiling` is what refitting it takes away.
     """
-    if is_binomial(data, 0, len(data.counts)):
-        binomial_derivatives(data, bloch, slope, curvature, profiling)
-        return
+    derivatives = binomial_derivatives if is_binomial(data) else general_derivatives
+    derivatives(data, bloch, slope, curvature, profiling)
+
+
+@kernel
+def general_derivatives(
+    data: Observations, bloch: Floats, slope: Floats, curvature: Floats, profiling: Floats
+) -> None:
+    """Do the work of `likelihood_derivatives` for any trials."""
     counts, operators, exposure, background, variance, steady_source = data
     size = len(bloch)
     light = _light_offered(data, bloch)
@@ -135,7 +143,7 @@ def likelihood_derivatives(
     curvature.fill(0.0)
     profiling.fill(0.0)
     coupling = np.empty(size)  # between the state and the logarithm of the brightness
-    first = 0
+    first = _ZERO
     while first < len(counts):
         end = _group_end(counts, background, steady_source, first)
         coupling.fill(0.0)
@@ -174,7 +182,7 @@ def _score_and_weight(count: float, mean: float, variance: float) -> tuple[float
     return ratio - 1.0, ratio / mean
 
 
-@kernel
+@subroutine
 def prior_information(size: int) -> Floats:
     """Return what is known before any count: no component is less certain than ±1."""
     information = np.zeros((size + 1, size + 1))

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
+from labctl.base.kernel import kernel, subroutine
 
 
-@kernel
+@subroutine
 def dot(first: Floats, second: Floats) -> float:
     """Return the scalar product of two vectors."""
     total = 0.0
@@ -17,7 +17,7 @@ def dot(first: Floats, second: Floats) -> float:
     return total
 
 
-@kernel
+@subroutine
 def factorise(matrix: Floats) -> bool:
     """Overwrite the lower triangle with its Cholesky factor; return whether it was positive definite."""
     for i in range(len(matrix)):
@@ -34,7 +34,7 @@ def factorise(matrix: Floats) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def solve(factor: Floats, vector: Floats) -> None:
     """Overwrite b with the solution of A x = b, given the Cholesky factor of A."""
     size = len(vector)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
+from labctl.base.kernel import Branch, branch, kernel, subroutine
 from labctl.inference.barrier import barrier_derivatives, log_bures_density
 from labctl.inference.likelihood import likelihood_derivatives
 from labctl.inference.linalg import dot
@@ -32,7 +32,18 @@ def draw_posterior(hedged: Linearised, rng: np.random.Generator, draws: int = DR
     spread = _spread(centre, curvature)
     counts, sensitivities = _sharp_counts(hedged, spread)
     seed = int(rng.integers(2**32))
-    return _walk(centre, slope, curvature, counts, sensitivities, spread, draws, _STEPS_PER_DRAW[size], seed)
+    return _walk(
+        centre,
+        slope,
+        curvature,
+        counts,
+        sensitivities,
+        spread,
+        draws,
+        _STEPS_PER_DRAW[size],
+        seed,
+        branch(size > 3),
+    )
 
 
 def draw_confined(
@@ -41,7 +52,17 @@ def draw_confined(
     """Return Bloch vectors for a log-likelihood that is a parabola around a state of full rank."""
     size, spread, seed = len(centre), _spread(centre, curvature), int(rng.integers(2**32))
     no_sharp_counts = np.empty(0), np.empty((size, 0))
-    return _walk(centre, slope, curvature, *no_sharp_counts, spread, draws, _STEPS_PER_DRAW[size], seed)
+    return _walk(
+        centre,
+        slope,
+        curvature,
+        *no_sharp_counts,
+        spread,
+        draws,
+        _STEPS_PER_DRAW[size],
+        seed,
+        branch(size > 3),
+    )
 
 
 def _spread(centre: Floats, curvature: Floats) -> Floats:
@@ -71,7 +92,7 @@ def _sharp_counts(hedged: Linearised, spread: Floats) -> tuple[Floats, Floats]:
     return counts[sharpest], np.ascontiguousarray(sensitivities[sharpest].T)
 
 
-@kernel
+@subroutine
 def _beyond_parabola(counts: Floats, changes: Floats, rates: Floats, distance: float) -> float:
     """Return the sharp counts' exact remainder, at a distance along a line of their relative changes."""
     total = 0.0
@@ -97,6 +118,7 @@ def _walk(
     draws: int,
     steps_per_draw: int,
     seed: int,
+    pair: Branch,
 ) -> Floats:
     """Slice-sample along random lines (Neal, Ann. Statist. 31, 705), scaled to the posterior's spread."""
     np.random.seed(seed)  # numba's own per-thread generator; NumPy's is untouched
@@ -105,7 +127,7 @@ def _walk(
     here, there, slope_here = centre.copy(), np.empty(size), slope.copy()
     amounts, direction, bend = np.empty(size), np.empty(size), np.empty(size)
     changes, rates = np.zeros(len(counts)), np.empty(len(counts))
-    height = log_bures_density(here)  # leaves out the parabola, which is measured from `here`
+    height = log_bures_density(here, pair)  # leaves out the parabola, which is measured from `here`
     for step in range(-draws * steps_per_draw // 20, draws * steps_per_draw):
         for k in range(size):
             amounts[k] = np.random.standard_normal() / math.sqrt(size)
@@ -120,7 +142,7 @@ def _walk(
             distance = low + (high - low) * np.random.random()
             for i in range(size):
                 there[i] = here[i] + distance * direction[i]
-            reached = log_bures_density(there)
+            reached = log_bures_density(there, pair)
             if reached > -math.inf:
                 reached += _beyond_parabola(counts, changes, rates, distance)
             if reached + distance * (rise - distance * fall) > level:
@@ -135,7 +157,7 @@ def _walk(
     return samples
 
 
-@kernel
+@subroutine
 def _combine(amounts: Floats, rows: Floats, total: Floats) -> None:
     total.fill(0.0)
     for k in range(len(amounts)):
@@ -143,7 +165,7 @@ def _combine(amounts: Floats, rows: Floats, total: Floats) -> None:
             total[i] += amounts[k] * rows[k, i]
 
 
-@kernel
+@subroutine
 def _advance(vector: Floats, distance: float, rate: Floats) -> None:
     for i in range(len(vector)):
         vector[i] += distance * rate[i]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
+from labctl.base.kernel import kernel, subroutine
 from labctl.base.pauli import IDEAL_PORTS
 from labctl.inference.binomial import add_binomial_information, is_binomial
 from labctl.inference.completeness import is_complete
@@ -43,7 +43,7 @@ def new_track(capacity: int, ports: int = 2, size: int = 3) -> Track:
     return Track(store, np.zeros(size), prior_information(size), np.zeros(4))
 
 
-@kernel
+@subroutine
 def trials_between(store: Observations, first: int, end: int) -> Observations:
     """Return a view of some consecutive trials."""
     return Observations(
@@ -56,7 +56,6 @@ def trials_between(store: Observations, first: int, end: int) -> Observations:
     )
 
 
-@kernel
 def absorb(track: Track, trials: int) -> None:
     """Take in that many trials, which have just been written to the store."""
     store, bloch, information, tally = track
@@ -74,7 +73,7 @@ def absorb(track: Track, trials: int) -> None:
         add_information(fresh, bloch, brightness, information)
 
 
-@kernel
+@subroutine
 def refit(track: Track) -> None:
     """Bring the estimate and its information up to date with all trials."""
     store, bloch, information, tally = track
@@ -85,7 +84,7 @@ def refit(track: Track) -> None:
         for j in range(i + 1):
             information[i, j] = prior[i, j]
     tally[PHOTONS_AT_REFIT] = tally[PHOTONS]
-    if is_binomial(data, 0, len(data.counts)):
+    if is_binomial(data):
         add_binomial_information(data, 0, len(data.counts), bloch, information)
         last = trials_between(data, len(data.counts) - 1, len(data.counts))
         tally[BRIGHTNESS] = fitted_brightness(last, bloch)[0]
@@ -95,7 +94,7 @@ def refit(track: Track) -> None:
         tally[BRIGHTNESS] = brightness[-1]
 
 
-@kernel
+@subroutine
 def absorb_ideal(track: Track, x: float, y: float, z: float, plus: float, minus: float) -> None:
     """Store and take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""
     store, trial = track.store, int(track.tally[TRIALS])

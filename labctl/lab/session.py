@@ -31,7 +31,7 @@ from labctl.lab.watcher import Watcher
 from labctl.records.folder import INTERRUPTED, STOPPED, Outcome, RunFolder
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial
-from labctl.records.log import driver_events, make_log
+from labctl.records.log import Log, driver_events
 from labctl.records.options import Options
 from labctl.records.progress import Progress, remove_progress
 from labctl.records.reader import Columns, to_columns
@@ -100,7 +100,7 @@ def in_memory(
     """Carry out a dry run that leaves no folder. Without a `watcher` it is also spared the rehearsal."""
     session = _Session(experiment, header, watcher)
     trials: list[Trial] = []
-    record = Record(trials, make_log(notify=session.watcher.notice), lambda: to_columns(trials))
+    record = Record(trials, Log(notify=session.watcher.notice), lambda: to_columns(trials))
     with ExitStack() as cleanup:
         if watcher:
             instruments = cleanup.enter_context(session.opened(bench))
@@ -181,7 +181,7 @@ class _Session:
     def record(self, folder: RunFolder, instruments: Instruments) -> Any:
         """Run the loop into a locked folder, and leave a result there however it ends."""
         header, watcher = self.header, self.watcher
-        log = make_log(folder.log_path, watcher.notice)
+        log = Log(folder.log_path, watcher.notice)
         options = header.options.model_dump(exclude_none=True)
         log.info(
             "started" if self._past is None else "resumed", options=options, software=software_versions()

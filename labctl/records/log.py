@@ -1,40 +1,45 @@
-"""`log.jsonl`: what happened in a run besides its trials, as structlog events."""
+"""`log.jsonl`: what happened in a run besides its trials."""
 
+import json
 import logging
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import cast
-
-import structlog
-from structlog.typing import EventDict, FilteringBoundLogger, Processor, WrappedLogger
 
 from drivers.errors import TransientError
 
-Log = FilteringBoundLogger
 
+class Log:
+    """Appends events to a file, if it has one, and passes each event's `message` on to `notify`."""
 
-def make_log(path: Path | None = None, notify: Callable[[str], None] | None = None) -> Log:
-    """Return a logger that appends to a file, and passes each event's `message` on to `notify`."""
-    render = structlog.processors.JSONRenderer()
+    def __init__(self, path: Path | None = None, notify: Callable[[str], None] | None = None) -> None:
+        self._path, self._notify = path, notify
 
-    def deliver(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
-        if notify and "message" in event:
-            notify(event["message"])
-        if path:
+    def info(self, event: str, **details: object) -> None:
+        """Note something that is as it should be."""
+        self._write("info", event, details)
+
+    def warning(self, event: str, **details: object) -> None:
+        """Note a fault or a doubt."""
+        self._write("warning", event, details)
+
+    def exception(self, event: str) -> None:
+        """Note the error that is being handled, with its traceback."""
+        self._write("error", event, {"exception": traceback.format_exc().rstrip()})
+
+    def _write(self, level: str, event: str, details: dict[str, object]) -> None:
+        if self._notify and "message" in details:
+            self._notify(str(details["message"]))
+        if self._path:
+            timestamp = datetime.now(UTC).isoformat().replace("+00:00", "Z")
+            line = json.dumps(
+                details | {"event": event, "level": level, "timestamp": timestamp}, default=repr
+            )
             # Only the journal is worth stopping a run for.
-            with suppress(OSError), path.open("a", encoding="utf-8", newline="\n") as file:
-                print(render(logger, method, event), file=file)
-        raise structlog.DropEvent
-
-    processors: list[Processor] = [
-        structlog.processors.add_log_level,
-        structlog.processors.TimeStamper(fmt="iso"),
-        structlog.processors.format_exc_info,
-        deliver,
-    ]
-    level = structlog.make_filtering_bound_logger(0)
-    return cast(Log, structlog.wrap_logger(structlog.ReturnLogger(), processors, level).bind())
+            with suppress(OSError), self._path.open("a", encoding="utf-8", newline="\n") as file:
+                print(line, file=file)
 
 
 @contextmanager

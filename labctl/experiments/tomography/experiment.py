@@ -72,7 +72,11 @@ class Tomography(Experiment[TomographyOptions]):
         if cls.own_design is not None:
             make_design(cls.own_design, np.random.default_rng())  # refuses what is no design
         # A user's object may keep count of its calls, so another design stands in for it.
-        rehearse_design(model, "aif" if options.design == CUSTOM_DESIGN else options.design)
+        rehearse_design(
+            model,
+            "aif" if options.design == CUSTOM_DESIGN else options.design,
+            bool(options.seconds or options.target_infidelity),
+        )
         return [model.blind_spot] if model.blind_spot else []
 
     def next_step(self) -> Step:

@@ -17,8 +17,13 @@ _MOST_OPENINGS = 10
 _FIRST_BLOCK, _LARGEST_BLOCK = 100.0, 1e12
 
 
-def rehearse_design(model: BenchModel, design_name: str) -> None:
-    """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench."""
+def rehearse_design(model: BenchModel, design_name: str, plans_ahead: bool) -> None:
+    """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench.
+
+    Only a run that `plans_ahead`, for a time or a precision, asks what a setting would gain.
+    """
+    # Trials with a background or a meter's noise take another kernel.
+    noisy = model.analogue or model.bench.wiring.pairs or any(model.analysers[0].dark_hz)
     rng = np.random.default_rng(0)
     design = make_design(design_name, rng)
     tracker = model.new_tracker()
@@ -29,11 +34,12 @@ def rehearse_design(model: BenchModel, design_name: str) -> None:
         block = min(_FIRST_BLOCK * 2.0 ** max(tracker.settings - tracker.fewest_settings, 0), _LARGEST_BLOCK)
         axes = design.choose(tracker, block)
         operators = setting_operators(np.reshape(axes, (1, -1, 3)), model.ports)
-        trial = observe(np.rint(block * operators[..., 0]), operators)
+        trial = observe(np.rint(block * operators[..., 0]), operators, background=1e-6 if noisy else 0.0)
         photons_seen(trial)
         tracker.add(trial)
         tracker.settings += 1
-    gain(design_problem(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
+    if plans_ahead:
+        gain(design_problem(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
     estimate = Estimate(tracker.observations, sight=tracker.sight)
     if estimate.expected_infidelity:
         draw_posterior(estimate.hedged_model, rng, draws=2)

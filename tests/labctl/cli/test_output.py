@@ -2,7 +2,8 @@ import io
 
 import pytest
 
-from labctl.cli.output import print_notice, spell_out_missing_symbols
+from labctl.cli.encoding import spell_out_missing_symbols
+from labctl.cli.output import print_notice
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from labctl import Estimate, InputError, infidelity
+from labctl.base.kernel import branch
 from labctl.inference import quantities
 from labctl.inference.barrier import log_bures_density
 from labctl.inference.merits import reported_merits
@@ -65,7 +66,10 @@ def test_the_prior_of_pairs_is_the_bures_density():
     for _ in range(5):
         rho = random_rho(rng, 4)
         weights = np.linalg.eigvalsh(rho)
-        offsets.append(log_bures_density(bloch_of(rho)) + np.log(weights[:, None] + weights).sum() / 2)
+        offsets.append(
+            log_bures_density(bloch_of(rho), branch(len(rho) > 2))
+            + np.log(weights[:, None] + weights).sum() / 2
+        )
     np.testing.assert_allclose(offsets, offsets[0], rtol=1e-8)
 
 
