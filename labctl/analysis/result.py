@@ -111,7 +111,7 @@ class Result(Displayed):
     @property
     def rho_std(self) -> Complexes:
         """The standard errors of the density matrix's real and imaginary parts, as one complex matrix."""
-        return _matrix_std(self.estimate.covariance)
+        return matrix_std(self.estimate.covariance)
 
     @property
     def purity(self) -> float:
@@ -161,7 +161,7 @@ class Result(Displayed):
     @property
     def rho_wide_std(self) -> Complexes:
         """`rho_std`, allowing for the cause of a poor fit."""
-        return _matrix_std(self._wide_covariance)
+        return matrix_std(self._wide_covariance)
 
     @property
     def _wide_covariance(self) -> Floats:
@@ -289,7 +289,8 @@ class Result(Displayed):
         return f"Result({self._estimate!r}, warnings={self.warnings!r})"
 
 
-def _matrix_std(covariance: Floats) -> Complexes:
+def matrix_std(covariance: Floats) -> Complexes:
+    """Return the standard errors of the real and imaginary parts of ρ, from the Bloch vector's covariance."""
     size = len(covariance)
     changes = rho_from_bloch(np.eye(size)) - rho_from_bloch(np.zeros(size))
     real, imag = (
