@@ -1,0 +1,1 @@
+"""Learn what a compensator's plates do, and find the angles at which they give a target."""
