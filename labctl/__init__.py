@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from labctl.api.daily import monitor as monitor
     from labctl.api.daily import scan as scan
     from labctl.api.delays import delays as delays
+    from labctl.api.drifting import compensate as compensate
+    from labctl.api.drifting import track as track
     from labctl.api.lab import Lab as Lab
     from labctl.api.loading import load as load
     from labctl.api.presenting import export as export
@@ -63,6 +65,7 @@ _HOMES = {
     "labctl.api.delays": ("delays",),
     "labctl.api.daily": ("monitor", "scan", "bell"),
     "labctl.api.process": ("process",),
+    "labctl.api.drifting": ("track", "compensate"),
     "labctl.api.lab": ("Lab",),
     "labctl.api.checking": ("check",),
     "labctl.api.presenting": ("report", "export"),

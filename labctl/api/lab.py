@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from labctl.base.states import StateLike
     from labctl.bench.pointing import Setting
     from labctl.designs.protocol import Design
+    from labctl.experiments.compensate.result import CompensateResult
+    from labctl.experiments.track.result import TrackResult
 
 
 class Lab(Workbench):
@@ -225,6 +227,51 @@ class Lab(Workbench):
             trials=trials,
             seconds=seconds,
             target_infidelity=target_infidelity,
+            **keywords,
+        )
+        return result
+
+    def track(
+        self,
+        *,
+        target: StateLike | None = None,
+        dwell: float | str | None = None,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> TrackResult:
+        """Follow a changing state until a limit or Ctrl-C, and return the latest estimate and the history."""
+        result: TrackResult = self.measure(
+            "track", target=target, dwell=dwell, photons=photons, trials=trials, seconds=seconds, **keywords
+        )
+        return result
+
+    def compensate(
+        self,
+        target: StateLike,
+        *,
+        hold: bool = False,
+        tolerance: float | None = None,
+        dwell: float | str | None = None,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        **keywords: Unpack[RunKeywords],
+    ) -> CompensateResult:
+        """Turn the compensator until the state is the target, and leave it there for the calls that follow.
+
+        With `hold`, go on correcting until a limit or Ctrl-C.
+        """
+        result: CompensateResult = self.measure(
+            "compensate",
+            target=target,
+            hold=hold,
+            tolerance=tolerance,
+            dwell=dwell,
+            photons=photons,
+            trials=trials,
+            seconds=seconds,
             **keywords,
         )
         return result

@@ -31,6 +31,10 @@ EXPERIMENTS = {
     "monitor": Entry("labctl.experiments.monitor:Monitor", "Show live count rates, for aligning."),
     "scan": Entry("labctl.experiments.scan:Scan", "Take fringes, and fit their visibility."),
     "bell": Entry("labctl.experiments.bell:BellTest"),
+    "track": Entry("labctl.experiments.track.experiment:Track", "Follow a changing state."),
+    "compensate": Entry(
+        "labctl.experiments.compensate.experiment:Compensate", "Undo a fibre with a compensator's plates."
+    ),
     "delays": Entry("labctl.experiments.delays:FindDelays"),
 }
 

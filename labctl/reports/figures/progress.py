@@ -80,8 +80,8 @@ def rate_figure(measurement: Measurement) -> Figure:
     else:
         variance, unit = np.maximum(counts, 1.0), 1.0
         label = f"{'Counts' if measurement.axes.shape[1] == 1 else 'Coincidences'} per second"
-    time_name, time_unit = _unit(float(trials["time_s"].max()) / 3, _TIME_UNITS)
-    times = pools.means(trials["time_s"] - trials["seconds"] / 2) / time_unit
+    time_name, unit_s = time_unit(float(trials["time_s"].max()))
+    times = pools.means(trials["time_s"] - trials["seconds"] / 2) / unit_s
 
     figure = new_figure(2.3)
     axes = figure.subplots()
@@ -102,6 +102,11 @@ def rate_figure(measurement: Measurement) -> Figure:
     axes.ticklabel_format(axis="y", scilimits=(-3, 6))
     legend_above(figure, columns=2)
     return figure
+
+
+def time_unit(duration_s: float) -> tuple[str, float]:
+    """Return the name and the seconds of the unit that suits a time axis of that length."""
+    return _unit(duration_s / 3, _TIME_UNITS)
 
 
 def _unit(value: float, units: tuple[tuple[str, float], ...]) -> tuple[str, float]:

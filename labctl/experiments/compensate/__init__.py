@@ -1,0 +1,1 @@
+"""Turn a compensator until the state is a target, and keep it there."""

@@ -1,0 +1,191 @@
+"""Compensation: turn the plates before the analysers until they undo what a fibre does."""
+
+import numpy as np
+
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.base.formatting import duration
+from labctl.base.states import parse_state, storable_state
+from labctl.bench.model import BenchModel
+from labctl.designs.following import complete_settings
+from labctl.experiments.compensate import result
+from labctl.experiments.compensate.compensator import Compensator, compensated_arms, turned_arms
+from labctl.experiments.compensate.options import CompensateOptions
+from labctl.experiments.compensate.result import CompensateResult, Stage
+from labctl.experiments.compensate.stages import CHECK_PHOTONS, Hold, Job, Search, Survey
+from labctl.experiments.track import history
+from labctl.experiments.track.steering import Steering, check_sees_everything
+from labctl.inference.compensation.plates import Plates
+from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
+from labctl.records.folder import Outcome
+from labctl.records.journal import Trial
+from labctl.records.reader import Columns, latest
+from labctl.records.run import Run
+
+_MOST_CHECKS = 4
+_PASSING = 0.7  # of the tolerance, which leaves room for the check's own noise
+_LOOSEST_FIT = 4.0
+_RESUMED_STD_RAD = 0.05
+_LEAST_POLARIZED = 0.1
+
+
+class Compensate(Experiment[CompensateOptions]):
+    """Turn the compensator's plates until the state is the target, and leave them there.
+
+    Their zeros and retardances need not be known. The final fidelity comes from fresh counts.
+    """
+
+    name = "compensate"
+    options_model = CompensateOptions
+    dark_settings_in_a_row = 7  # a check of HH has as many with a V
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        bench = setup.model.bench
+        target = parse_state(self.options.target, len(bench.arm))
+        self._job = Job(setup, self.options, target, Compensator(bench, turned_arms(bench, target)))
+        self._search: Search | None = None
+        self._steering = self._new_steering()
+        self._stage: Survey | Search | Hold = self._survey(self._job.here, is_check=False)
+        self._number, self._checks, self._gap = 1, 0, 0.0
+        self._closing = False
+        self._outcome: Outcome | None = None
+
+    @classmethod
+    def planned(cls, options: CompensateOptions, model: BenchModel, dry_run: bool) -> CompensateOptions:
+        """Check the bench and the target."""
+        arms = len(model.analysers)
+        if not compensated_arms(model.bench):
+            raise InputError(
+                "This bench has no compensator. List its plates under [[arm]], as the light meets them: "
+                'compensator = [{ plate = "qwp", driver = ... }, { plate = "hwp", ... }, ...].'
+            )
+        if options.target is None:
+            raise InputError(f"Say which state you want, such as --target {'H' if arms == 1 else 'phi+'}.")
+        if np.linalg.norm(parse_state(options.target, arms)) < _LEAST_POLARIZED:
+            raise InputError("Plates cannot turn light towards an unpolarized target. Give a purer --target.")
+        check_sees_everything(model, cls.name)
+        return options.model_copy(update={"target": storable_state(options.target, arms)})
+
+    def next_step(self) -> Step:
+        """Ask the present stage, unless only the time for a last check is left."""
+        stage, job = self._stage, self._job
+        if self.options.seconds and not isinstance(stage, Survey):
+            each_s = job.gate_s(CHECK_PHOTONS) + job.pace.move_s + job.pace.wait_s
+            check_s = len(complete_settings(self.setup.model.ports)) * each_s
+            if self.setup.elapsed_s() + check_s >= self.options.seconds:
+                best = stage.aim.readings if isinstance(stage, Search) else stage.better_readings()
+                self._closing = True
+                self._enter(self._survey(job.here if best is None else best, is_check=True))
+        return self._stage.next_step()
+
+    def fields(self) -> Trial:
+        """Journal the stage, and in a hold the estimates that steered this trial."""
+        stage = self._stage
+        fields: Trial = {
+            result.STAGE: int(self._kind),
+            result.STAGE_NUMBER: self._number,
+            result.GAP: self._gap,
+        }
+        if isinstance(stage, Hold):
+            return fields | self._steering.fields() | self._job.compensator.fields_of(stage.plates)
+        return fields
+
+    def learn(self, gate: Gate) -> None:
+        """Hand the gate to the present stage, and go on to the next when that is done."""
+        stage = self._stage
+        self._job.pace.note(gate)
+        stage.learn(gate)
+        if isinstance(stage, Hold):
+            if stage.lost:
+                self.setup.notify("The plates no longer do what was learnt of them. Searching again.")
+                self._checks = 0
+                self._enter(self._survey(self._job.here, is_check=False))
+        elif stage.done:
+            if isinstance(stage, Search):
+                self._follow(stage)
+            elif stage.is_check:
+                self._judge(stage)
+            else:
+                self._follow(Search(self._job, stage))
+
+    def replay(self, trials: Columns) -> None:
+        """Begin again, since the fibre has had time to change. A hold keeps what it knew of the plates."""
+        compensator = self._job.compensator
+        self._number = int(latest(trials, result.STAGE_NUMBER)) + 1
+        self._steering.carry_on_from(trials)
+        if len(held := np.flatnonzero(trials[result.STAGE] == Stage.HOLD)):
+            trial = {name: float(values[held[-1]]) for name, values in trials.items()}
+            plates = compensator.plates_in(trial)
+            self._begin_hold(
+                plates, _RESUMED_STD_RAD**2 * np.eye(len(plates.constants)), compensator.readings(trial)
+            )
+
+    def finished(self) -> Outcome | None:
+        """End after a check, or at a limit. A last check that has begun is completed."""
+        return self._outcome or (None if self._closing else super().finished())
+
+    def readout(self) -> Readout:
+        """Show the stage, and in a hold the fidelity."""
+        kind, follower = self._kind, self._steering.follower
+        values, rows = {"stage": kind.name.lower()}, [("Stage", result.STAGE_WORDS[kind])]
+        if kind == Stage.HOLD and (estimate := self._steering.estimate):
+            moment = history.moment_values(estimate, len(self.setup.model.analysers))
+            rows += [*history.figure_rows(moment, self.options.target), history.drift_row(moment)]
+            values |= moment
+        angles_deg = {name: self.setup.angles_deg[name] for name in self._job.compensator.roles}
+        rows += [result.angles_row(angles_deg), *history.jumps_row(follower.jumps, follower.jump_s)]
+        return Readout(values | {"angles_deg": angles_deg}, rows)
+
+    @classmethod
+    def analyse(cls, run: Run, options: CompensateOptions) -> CompensateResult:
+        """Return the angles, and the fidelity that they give."""
+        return CompensateResult(run, options)
+
+    @property
+    def _kind(self) -> Stage:
+        if isinstance(self._stage, Survey):
+            return Stage.CHECK if self._stage.is_check else Stage.LOOK
+        return Stage.SEARCH if isinstance(self._stage, Search) else Stage.HOLD
+
+    def _enter(self, stage: Survey | Search | Hold) -> None:
+        self._stage, self._number = stage, self._number + 1
+
+    def _survey(self, readings: Floats, is_check: bool) -> Survey:
+        centred = self.options.hold and is_check and not self._closing
+        return Survey(self._job, self._job.compensator.angles_deg(readings, centred), is_check)
+
+    def _follow(self, search: Search) -> None:
+        """Go on with a search, or check what it has found."""
+        self._search, self._gap = search, search.aim.gap
+        self._enter(self._survey(search.aim.readings, is_check=True) if search.done else search)
+
+    def _judge(self, check: Survey) -> None:
+        """After a check, end, hold or search on."""
+        job, search, tolerance = self._job, self._search, self.options.tolerance
+        self._checks += 1
+        shortfall = job.shortfall(check.seen()[0][:-1])
+        # Far from the target, an error of the angle changes the fidelity to first order.
+        passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(max(self._gap, 0.0) * tolerance)
+        if self._closing or search is None:
+            self._outcome = Outcome("completed", f"Used the {duration(self.options.seconds or 0)} allowed.")
+        elif not passed and self._checks < _MOST_CHECKS:
+            search.go_on_after(check)
+            if search.guesses.looseness < _LOOSEST_FIT:
+                self._follow(search)
+            else:
+                self._enter(self._survey(job.here, is_check=False))
+        elif self.options.hold:
+            self._begin_hold(*search.guesses.best_plates(), job.compensator.readings(check.gates[-1].trial))
+            for gate in check.gates:
+                self._steering.learn(gate)
+        else:
+            self._outcome = Outcome("completed", "The plates stand at the best angles that were found.")
+
+    def _new_steering(self) -> Steering:
+        merits = result.merits_of(self.setup.model.bench, self._job.target)
+        return Steering(self.setup.model, self.setup.rng, self.options.dwell, merits)
+
+    def _begin_hold(self, plates: Plates, covariance: Floats, readings: Floats) -> None:
+        self._steering.follower.reopen()
+        self._enter(Hold(self._job, self._steering, plates, covariance, readings))

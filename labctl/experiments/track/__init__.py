@@ -1,0 +1,1 @@
+"""Follow a state that changes."""

@@ -1,0 +1,112 @@
+"""The result of tracking: the latest state, and its history."""
+
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.runs import RunResult
+from labctl.base.arrays import Complexes, Floats
+from labctl.base.formatting import duration
+from labctl.base.states import parse_state
+from labctl.experiments.track import history
+from labctl.experiments.track.options import TrackOptions
+from labctl.experiments.track.steering import new_follower
+from labctl.inference.following.residuals import selected, stacked
+from labctl.inference.merits import Merit, fidelity_to
+from labctl.records.journal import Trial
+from labctl.records.run import Run
+
+_MOST_FILTERED_AGAIN = 1000  # trials; a day's would keep the user waiting for minutes
+_NOTABLE_SCATTER = 0.005
+_NO_STATE = "The trials do not determine a state yet. Track for longer, and check the light."
+
+
+def merits_of(options: TrackOptions, arms: int) -> dict[str, Merit]:
+    """Return the figures that a run follows."""
+    target = {} if options.target is None else {"fidelity": fidelity_to(parse_state(options.target, arms))}
+    return target | history.state_merits(arms)
+
+
+class TrackResult(RunResult):
+    """The latest state and the `history`. The attributes are the JSON keys, and None without an estimate."""
+
+    def __init__(self, run: Run, options: TrackOptions) -> None:
+        arms = len(run.model.analysers)
+        moments, jumps_s = _moments_and_jumps(run, options)
+        self.history = [history.moment_values(each, arms) for each in moments]
+        self.jump_times_s = jumps_s[-history.MOST_POINTS :]
+        self.jumps, self.target = len(jumps_s), options.target
+        latest: dict[str, Any] = dict.fromkeys(("bloch", "bloch_std") * (arms == 1) + ("rho", "rho_std"))
+        rows, warnings = [], [_NO_STATE]
+        if moments:
+            latest = history.moment_values(moments[-1], arms, with_rho=True)
+            rows = history.moment_rows(latest, options.target)
+            rows += history.jumps_row(self.jumps, max(jumps_s, default=0.0))
+            warnings = _doubts(moments[-1], jumps_s)
+        self.time_s: float | None = latest.get("time_s")
+        self.bloch, self.bloch_std = _vector(latest.get("bloch")), _vector(latest.get("bloch_std"))
+        self.rho, self.rho_std = _matrix(latest["rho"]), _matrix(latest["rho_std"])
+        self.purity: float | None = latest.get("purity")
+        self.purity_std: float | None = latest.get("purity_std")
+        self.concurrence: float | None = latest.get("concurrence")
+        self.concurrence_std: float | None = latest.get("concurrence_std")
+        self.fidelity: float | None = latest.get("fidelity")
+        self.fidelity_std: float | None = latest.get("fidelity_std")
+        self.expected_infidelity: float | None = latest.get("expected_infidelity")
+        self.walk_deg_per_root_s: float | None = latest.get("walk_deg_per_root_s")
+        self.walk_interval: list[float] | None = latest.get("walk_interval")
+        self.turn_deg_s: float | None = latest.get("turn_deg_s")
+        course = {"jumps": self.jumps, "jump_times_s": self.jump_times_s, "history": self.history}
+        super().__init__(run, latest | course, rows, warnings)
+
+
+def _moments_and_jumps(run: Run, options: TrackOptions) -> tuple[list[Trial], list[float]]:
+    """Filter the raw counts again. A long run's own estimates serve, unless something has been changed."""
+    header, trials = run.header, run.trials
+    unchanged = (
+        options == header.options_as(TrackOptions) and run.model.calibration == header.embedded_calibration()
+    )
+    if unchanged and len(trials["trial"]) > _MOST_FILTERED_AGAIN:
+        return history.journalled_moments(trials), history.jump_times_s(trials)
+    follower, merits = new_follower(run.model), merits_of(options, len(run.model.analysers))
+    count = len(trials["trial"])
+    versions = stacked([run.observations, *run.model.perturbed(trials)])
+    kept, openings = (
+        set(history.thinned(np.arange(count)).tolist()),
+        trials.get(history.OPENING, np.zeros(count)),
+    )
+    moments, jumps_s = [], []
+    for row, (seconds, end_s) in enumerate(zip(trials["seconds"], trials["time_s"], strict=True)):
+        if openings[row] == history.AFRESH:
+            follower = new_follower(run.model)
+        elif openings[row] == 1:
+            follower.reopen()
+        follower.add(selected(versions, slice(row, None, count)), float(seconds), float(end_s))
+        if follower.jump_s == end_s:
+            jumps_s.append(follower.jump_s)
+        if row in kept and (fields := history.moment_fields(follower, merits)):
+            moments.append(fields)
+    return moments, jumps_s
+
+
+def _doubts(latest: Trial, jumps_s: list[float]) -> list[str]:
+    doubts = []
+    if jumps_s and jumps_s[-1] > latest[history.TIME]:
+        doubts.append(
+            f"The state jumped at {duration(jumps_s[-1])}, and the run ended before it was found again. "
+            "The result is the state before that jump."
+        )
+    if latest["scatter"] > _NOTABLE_SCATTER:
+        doubts.append(
+            f"The settings disagree by about {latest['scatter']:.2g} in the Bloch vector, which no drift "
+            "explains. The state may be wrong by as much. labctl calibrate measures the optics' flaws."
+        )
+    return doubts
+
+
+def _vector(numbers: list[float] | None) -> Floats | None:
+    return None if numbers is None else np.array(numbers)
+
+
+def _matrix(parts: dict[str, Any] | None) -> Complexes | None:
+    return None if parts is None else np.array(parts["real"]) + 1j * np.array(parts["imag"])

@@ -1,0 +1,60 @@
+"""The page of a tracked state: the latest estimate, and its course in time."""
+
+from functools import partial
+
+import numpy as np
+
+from labctl.analysis.measurement import Measurement
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES
+from labctl.experiments.track.result import TrackResult
+from labctl.reports.figures.history import Curve, History, banded, column, history_figure, merit_curve
+from labctl.reports.page import Plot, Section
+from labctl.reports.state_tables import BASES, Table
+
+KIND = "Tracking"
+
+_ELEMENTS_SHOWN = 4
+
+
+def sections(measurement: Measurement[TrackResult]) -> list[Section]:
+    """Return the latest figures, and the history of the state and of its precision."""
+    result = measurement.result
+    if not (history := result.history):
+        return []
+
+    def plot(name: str, title: str, caption: str, curves: list[Curve]) -> Plot:
+        return Plot(name, title, caption, partial(history_figure, history, curves, result.jump_times_s))
+
+    bands = "Each point uses only the counts up to its time, and the band is its 95 % interval."
+    bands += " Dotted lines mark jumps." * bool(result.jumps)
+    if "bloch" in history[0]:
+        components = zip(BLOCH_NAMES, column(history, "bloch").T, column(history, "bloch_std").T, strict=True)
+        state = plot("history", "Bloch vector", bands, [banded(*each) for each in components])
+    else:
+        caption = f"The elements that changed most. {bands}"
+        state = plot("history", "Density matrix", caption, _changing_elements(history))
+    merits = [
+        merit_curve(history, name, label) for name, label in QUANTITY_NAMES.items() if name in history[0]
+    ]
+    expected, walk = column(history, "expected_infidelity"), column(history, "walk_deg_per_root_s")
+    precision = [
+        Curve("Expected\ninfidelity", expected, expected, expected, logarithmic=True),
+        Curve("Walk\n(° per √s)", walk, *column(history, "walk_interval").T, logarithmic=True),
+    ]
+    caption = "How far the estimate should lie from the state, and the speed of the drift as it was learnt."
+    columns: list[list[Table | Plot]] = [
+        [Table("Latest state", result.rows, prose=True), plot("precision", "Precision", caption, precision)],
+        [state],
+        [plot("merits", "Figures of merit", "With their 95 % intervals.", merits)],
+    ]
+    return [Section("Result", columns)]
+
+
+def _changing_elements(history: History) -> list[Curve]:
+    curves = []
+    for part, sign in (("real", "Re"), ("imag", "Im")):
+        values, stds = (np.array([moment[name][part] for moment in history]) for name in ("rho", "rho_std"))
+        for row, place in zip(*np.triu_indices(4, part == "imag"), strict=True):
+            label = f"{sign} ρ({BASES[2][row]},{BASES[2][place]})"
+            curves.append(banded(label, values[:, row, place], stds[:, row, place]))
+    return sorted(curves, key=lambda curve: -curve.values.std())[:_ELEMENTS_SHOWN]

@@ -1,0 +1,49 @@
+"""Simulated benches with a fibre, and runs on them whose truth can be looked up."""
+
+from pathlib import Path
+
+import numpy as np
+
+from labctl.bench.description import Bench
+from labctl.experiments import find_experiment
+from labctl.lab import session
+from labctl.lab.open_bench import OpenBench
+from labctl.lab.planning import plan
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
+
+
+def fibre_bench(arms=1, detectors=2, channel=None, plates=(), compensator_flaws=(), **simulation):
+    """`plates` lists each arm's compensator, such as ["qhq", ""]."""
+
+    def mount(name):
+        return {"driver": "elliptec", "port": name}
+
+    tables = [
+        {"qwp": mount(f"qwp{arm}"), "hwp": mount(f"hwp{arm}")}
+        | dict(zip(("transmitted", "reflected")[:detectors], (2 * arm + 1, 2 * arm + 2), strict=False))
+        for arm in range(arms)
+    ]
+    for arm, letters in enumerate(plates):
+        tables[arm]["compensator"] = [
+            mount(f"plate{arm}{place}") | {"plate": f"{letter}wp"} for place, letter in enumerate(letters)
+        ]
+    flaws = [
+        {"compensator": [{"zero_error_deg": zero, "retardance_error_deg": error} for zero, error in own]}
+        for own in compensator_flaws
+    ]
+    channels = [{"rotation_deg": "random", **(channel or {})}, {"rotation_deg": "random"}][:arms]
+    usual = {"rate_hz": 20_000, "move_seconds": 0.4, "speed_deg_s": 1e9, "channel": channels, "arm": flaws}
+    counter = {"driver": "tdc1", "port": "counter", "window_ns": 2.0}
+    return {"arm": tables, "counter": counter, "simulation": usual | simulation}
+
+
+def simulated(name, bench, seed=1, **options):
+    """Return the result of a dry run, and its simulator."""
+    experiment, open_bench = find_experiment(name), OpenBench()
+    header = plan(experiment, Bench.model_validate(bench), dry_run=True, seed=seed, **options)
+    return session.in_memory(experiment, header, bench=open_bench), open_bench.simulator
+
+
+def column(history, name):
+    return np.array([moment[name] for moment in history])
