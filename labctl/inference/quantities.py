@@ -10,6 +10,7 @@ from labctl.base.pauli import PAULI_PAIRS, bloch_from_rho, rho_from_bloch
 from labctl.inference.losses import matrix_root
 
 _SPIN_FLIP = PAULI_PAIRS[10]  # Y ⊗ Y
+_USUAL_STD = 0.007  # of a pair's Bloch components, from some 100,000 pairs
 
 
 def purity(bloch: Floats) -> Floats:
@@ -52,12 +53,12 @@ def chsh_at(bloch: Floats, axes: Floats) -> float:
     return float((axes[0] @ correlations(bloch) @ axes[1].T * [[1, 1], [1, -1]]).sum())
 
 
-def chsh_axes(bloch: Floats, linear_only: Sequence[bool] = (False, False), std: float = 0.0) -> Floats:
+def chsh_axes(bloch: Floats, linear_only: Sequence[bool] = (False, False), std: float = _USUAL_STD) -> Floats:
     """Return the (arm, setting, 3) axes that maximise `chsh_at`: the plainest, if several are as good.
 
     An arm that is `linear_only` gets axes without a circular part, and its y components are not looked at.
     For an estimate whose components have the error `std`, "as good" allows for that error, but never gives
-    up more than a tenth of the margin above 2.
+    up more than a tenth of the margin above 2. Give 0 for a state that is known exactly.
     """
     reach = [np.array([True, not linear, True]) for linear in linear_only]
     seen = np.where(np.outer(*reach), correlations(bloch), 0.0)

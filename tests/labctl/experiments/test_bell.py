@@ -37,10 +37,10 @@ def test_plain_settings_never_cost_an_exact_state_anything_and_survive_noise():
     rng = np.random.default_rng(0)
     for state in "phi-", "psi+", "psi-", "HH", "RD", "mixed", "0.8,0,0,0.6", "1,0,0,1+0.1j":
         bloch = parse_state(state, 2)
-        assert chsh_at(bloch, chsh_axes(bloch)) == pytest.approx(largest_chsh(bloch), abs=1e-8)
+        assert chsh_at(bloch, chsh_axes(bloch, std=0.0)) == pytest.approx(largest_chsh(bloch), abs=1e-8)
     for _ in range(20):
         estimate = parse_state("phi+:0.97", 2) + 0.005 * rng.standard_normal(15)
-        assert degrees(chsh_axes(estimate, std=0.006)) == pytest.approx([45, 0, 22.5, 67.5])
+        assert degrees(chsh_axes(estimate)) == pytest.approx([45, 0, 22.5, 67.5])
 
 
 def test_unequal_detectors_fake_a_violation_only_if_they_are_trusted():
