@@ -16,18 +16,18 @@ from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.preparation_record import PreparationCalibration
 from calibration.storage import read_json, write_json
-from calibration.sweep import Sweep
+from calibration.sweep import Gate, Sweep
 from calibration.uncertainty import FitQuality as FitQuality
 from calibration.uncertainty import covariance_fault, principal_steps
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 2
-"""Version 2 added the preparation, and arms other than two plates. A file without them is written as 1."""
+"""Version 2 added the preparation, other kinds of arm and fringes. A file without them is written as 1."""
 DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
 
-_SINCE_VERSION_2 = ("polarizer", "polarizer_deg")
+_SINCE_VERSION_2 = ("polarizer", "polarizer_deg", "fringe_gates")
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
 
@@ -49,6 +49,8 @@ class ArmCalibration:
     channels: tuple[int, ...] = ()
     """The counter channels of the detectors that were calibrated, the transmitted one first."""
     sweeps: tuple[Sweep, ...] = ()
+    fringe_gates: tuple[Gate, ...] = ()
+    """If one element's fringe gave its zero, the gates of that fringe. Only reports use them."""
 
     @property
     def std(self) -> dict[str, float]:
@@ -175,7 +177,8 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
         two_plates = all(arm.analyser.mounts == ("qwp", "hwp") for arm in self.arms)
-        version = 1 if two_plates and not self.preparation else FORMAT_VERSION
+        has_more = self.preparation or any(arm.fringe_gates for arm in self.arms)
+        version = 1 if two_plates and not has_more else FORMAT_VERSION
         content = {"format": FORMAT, "format_version": version, **vars(self)}
         for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
             if (entry := content.pop(name)) is not None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -31,6 +31,19 @@ class Fringe:
     visibility: float
     fit: FitQuality
     warnings: tuple[str, ...]
+    visibility_std: float = 0.0
+    gates: tuple[Gate, ...] = field(default=(), repr=False)
+    mean: float = 1.0
+    """The mean of the fringe, as `Readings.signal` gives it; with two ports, as a share of the light."""
+    efficiency_ratio: float | None = None
+    """With two ports, the reflected detector's efficiency over the transmitted one's."""
+
+    def signal(self, angles_deg: Floats) -> Floats:
+        """Return what the fit predicts for `Readings.signal` at these readings."""
+        phase = 2 * np.pi * (angles_deg - self.minimum_deg) / self.period_deg
+        light: Floats = self.mean * (1 - self.visibility * np.cos(phase))
+        ratio = self.efficiency_ratio
+        return light if ratio is None else light / (light + ratio * (1 - light))
 
     @property
     def period_deg(self) -> float:
@@ -64,8 +77,12 @@ def fit_fringe(plate: ElementName, gates: Sequence[Gate]) -> Fringe:
     if readings.ports == 2:
         unknowns |= {"mean": Unknown(mean, 10.0), "efficiency_ratio": Unknown(1.0, 0.2, 1e-3)}
 
+    def shape(values: dict[str, float]) -> Floats:
+        turned = phase - math.radians(fringes * values["minimum_deg"])
+        return np.asarray(1 - values["visibility"] * np.cos(turned))
+
     def predict(values: dict[str, float], variance: Floats) -> Floats:
-        fringe = 1 - values["visibility"] * np.cos(phase - math.radians(fringes * values["minimum_deg"]))
+        fringe = shape(values)
         if readings.ports == 1:
             return readings.best_fit(fringe[:, None], variance)
         share = values["mean"] * fringe
@@ -82,6 +99,10 @@ def fit_fringe(plate: ElementName, gates: Sequence[Gate]) -> Fringe:
         visibility,
         solution.fit,
         tuple(solution.misfit("a source that drifts, a beam that walks, or light that is not linear")),
+        solution.std("visibility"),
+        tuple(gates),
+        solution.values.get("mean", float(readings.signal().sum() / shape(solution.values).sum())),
+        solution.values.get("efficiency_ratio"),
     )
 
 
@@ -110,6 +131,7 @@ def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> A
         ),
         warnings=(*fringe.warnings, *_wrong_depth(declared, fringe, input_bloch[2] > 0)),
         declared=declared,
+        fringe_gates=fringe.gates,
     )
 
 

@@ -53,3 +53,8 @@ def state_name(state: object) -> str:
 def counted(number: float, noun: str) -> str:
     """Write a number of things, such as "1 trial" or "1,200 trials"."""
     return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"
+
+
+def fit_words(chi_square: float, dof: int) -> str:
+    """Write how well a model fits."""
+    return f"chi-square {chi_square:,.1f} for {counted(dof, 'degree')} of freedom"

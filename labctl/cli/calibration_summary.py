@@ -13,9 +13,10 @@ from rich.text import Text
 from calibration import elements
 from calibration.file import ArmCalibration, FitQuality
 from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.fringe_words import fringe_rows
 from labctl.analysis.optics.preparation_wording import preparation_rows
 from labctl.analysis.optics.wording import parameter_rows
-from labctl.base.formatting import duration, with_error
+from labctl.base.formatting import counted, duration, fit_words
 from labctl.cli.output import plain, stdout
 from labctl.reports.console import grid
 
@@ -70,11 +71,7 @@ def _swept_preparation(findings: Findings) -> bool:
 
 def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
     element = elements.label(fringe.plate)
-    rows = [
-        (title, f"{element} at {with_error(angle_deg, fringe.std_deg)}°, and every {fringe.period_deg:g}°")
-        for title, angle_deg in (("Least light", fringe.minimum_deg), ("Most light", fringe.maximum_deg))
-    ]
-    rows.append(("Visibility", f"{fringe.visibility:.3f}"))
+    rows = fringe_rows(fringe)
     if not alone:
         yield grid(rows)
         return
@@ -97,9 +94,9 @@ def _data_rows(arm: ArmCalibration) -> list[Row]:
     gates = [gate for sweep in arm.sweeps if sweep.input_bloch for gate in sweep.gates]
     if not gates:
         return []
-    text = f"{len(gates)} settings" + (f" in {len(arm.sweeps)} sweeps" if len(arm.sweeps) > 1 else "")
+    text = counted(len(gates), "setting") + (f" in {len(arm.sweeps)} sweeps" if len(arm.sweeps) > 1 else "")
     if arm.fit and arm.fit.chi_square is not None and gates[0].std_w is None:
-        text = f"{sum(gate.photons for gate in gates):,.0f} photons at {text}"
+        text = f"{counted(sum(gate.photons for gate in gates), 'photon')} at {text}"
     return [("Data", text)]
 
 
@@ -107,7 +104,7 @@ def _fit_row(fit: FitQuality) -> Row:
     if fit.chi_square is None:
         return "Fit", "not photon counts, so the errors come from the scatter"
     widened = f"; errors widened {fit.error_scale:.1f} times" if fit.error_scale >= 1.05 else ""
-    return "Fit", f"chi-square {fit.chi_square:,.1f} for {fit.dof} degrees of freedom{widened}"
+    return "Fit", fit_words(fit.chi_square, fit.dof) + widened
 
 
 def _residual_plot(residuals: Sequence[float]) -> Text:

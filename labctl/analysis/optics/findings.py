@@ -64,7 +64,7 @@ class Findings(Displayed):
         if preparation := self.preparation:
             content["preparation"] = _preparation_dict(preparation, self.arms[0])
         if fringe := self.fringe:
-            names = "plate", "minimum_deg", "maximum_deg", "std_deg", "visibility"
+            names = "plate", "minimum_deg", "maximum_deg", "std_deg", "visibility", "visibility_std"
             content["fringe"] = {name: getattr(fringe, name) for name in names} | {"fit": asdict(fringe.fit)}
         if self.probes:
             content["probes"] = self.probes
