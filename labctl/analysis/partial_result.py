@@ -9,13 +9,14 @@ import numpy as np
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_error, with_errors
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, fit_words, state_name, with_error, with_errors
 from labctl.base.states import parse_state
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.merits import reported_merits
 from labctl.inference.seen import SeenPart
+from labctl.inference.wide_errors import WideErrors
 
 if TYPE_CHECKING:
     from labctl.analysis.poor_fit import PoorFit
@@ -114,9 +115,7 @@ class PartialResult(Result):
             rows.append(("Largest CHSH within reach", with_error(chsh.value, chsh.std)))
         rows.append(("Expected infidelity", f"{self.seen.expected_infidelity:.1e}, of the part that is seen"))
         if self.fit.dof:
-            rows.append(
-                ("Fit", f"chi-square {self.fit.chi_square:,.1f} for {self.fit.dof:,} degrees of freedom")
-            )
+            rows.append(("Fit", fit_words(self.fit.chi_square, self.fit.dof)))
         return rows
 
     def to_dict(self) -> dict[str, Any]:
@@ -162,6 +161,12 @@ def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
     if isinstance(estimate, Estimate) and not estimate.sight.whole:
         return PartialResult(estimate, **known)
     return Result(estimate, **known)
+
+
+def fit_of(result: Result) -> tuple[Estimate, WideErrors | None]:
+    """Return a result's fit and, if it is poor, its wide errors. Unseen components must never be shown."""
+    whole = result._tested if isinstance(result, PartialResult) else result
+    return whole.estimate, whole.poor_fit.errors if whole.poor_fit else None
 
 
 def seen_rows(seen: SeenPart, wide_std: Floats | None = None) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ from rich.text import Text
 from calibration import elements
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
+from labctl.analysis.polarization_rows import WIDE, polarization_rows
 from labctl.analysis.result import Result
 from labctl.base.formatting import (
     BLOCH_NAMES,
@@ -14,6 +15,7 @@ from labctl.base.formatting import (
     counted,
     decimals,
     duration,
+    fit_words,
     interval,
     state_name,
     with_error,
@@ -24,8 +26,6 @@ from labctl.cli.remarks import print_remarks
 from labctl.inference.intervals import Quantity
 from labctl.records.run import RunSummary
 from labctl.reports.console import grid
-
-_WIDE = "  wide error bar"
 
 
 def print_result(result: Any, as_json: bool) -> None:
@@ -55,7 +55,7 @@ def print_result(result: Any, as_json: bool) -> None:
 
 def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
     if isinstance(result, PartialResult):
-        return [*result.rows, *_chsh_rows(result), ("", "")]
+        return [*result.rows, *_chsh_rows(result), *_polarization_rows(result), ("", "")]
     if not result.has_estimate:
         return []
     rows: list[tuple[str, str | Text]] = []
@@ -63,7 +63,7 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
         for name, value, std, wide_std in components:
             rows.append((f"Bloch {name}", with_error(value, std, "+")))
-            rows += [(_WIDE, with_error(value, wide_std, "+"))] if result.poor_fit else []
+            rows += [(WIDE, with_error(value, wide_std, "+"))] if result.poor_fit else []
     else:
         places = min(decimals(float(result.rho_std.real.max())), 4)
         for name, part in (("Re ρ", result.rho.real), ("Im ρ", result.rho.imag)):
@@ -77,19 +77,17 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
             f" to {state_name(result.target)}" if name == "fidelity" and result.target is not None else ""
         )
         rows.append((QUANTITY_NAMES[name] + to_target, _with_interval(each)))
-        rows += [(_WIDE, _with_interval(result.wide_quantities[name]))] if result.poor_fit else []
+        rows += [(WIDE, _with_interval(result.wide_quantities[name]))] if result.poor_fit else []
         if result.uncorrected:
             rows.append(("  uncorrected", f"{result.uncorrected[name]:z.{decimals(each.std)}f}"))
-    rows += _chsh_rows(result)
+    rows += [*_chsh_rows(result), *_polarization_rows(result)]
     floor = result.estimate.calibration_infidelity
     share = f", of which {floor:.1e} from {result.floor_source}" if floor else ""
     rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
     if result.true_infidelity is not None:
         rows.append(("True infidelity", f"{result.true_infidelity:.1e}, to the simulated state"))
     if result.fit.dof:
-        rows.append(
-            ("Fit", f"chi-square {result.fit.chi_square:,.1f} for {result.fit.dof:,} degrees of freedom")
-        )
+        rows.append(("Fit", fit_words(result.fit.chi_square, result.fit.dof)))
     return rows
 
 
@@ -102,9 +100,18 @@ def _chsh_rows(result: Result) -> list[tuple[str, str | Text]]:
     return [("CHSH settings", "\n".join(lines))] if lines else []
 
 
+def _polarization_rows(result: Result) -> list[tuple[str, str | Text]]:
+    if result.arms == 2:
+        return []
+    return [("", ""), *((name, _beside(value, ends)) for name, value, ends in polarization_rows(result))]
+
+
 def _with_interval(figure: Quantity) -> Text:
-    bounds = Text(f"  95 %: {interval(figure.low, figure.high, figure.std)}", style="dim")
-    return Text(with_error(figure.value, figure.std).ljust(19)) + bounds
+    return _beside(with_error(figure.value, figure.std), interval(figure.low, figure.high, figure.std))
+
+
+def _beside(value: str, ends: str) -> Text:
+    return Text(value.ljust(19)) + Text(f"  95 %: {ends}", style="dim") if ends else Text(value)
 
 
 def _data_rows(result: Any) -> list[tuple[str, str | Text]]:

@@ -1,0 +1,171 @@
+"""One photon's state as a polarimeter gives it: Stokes parameters, degree of polarization and ellipse."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from labctl.base import stokes
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.inference.estimate import Estimate
+from labctl.inference.intervals import Bound, Quantity
+from labctl.inference.merits import Merit, reported_merits
+from labctl.inference.wide_errors import WideErrors
+
+TITLES = {
+    "degree_of_polarization": "Degree of polarization",
+    "azimuth_deg": "Azimuth",
+    "ellipticity_deg": "Ellipticity angle",
+}
+NOT_SEEN = "not seen by this bench"
+_LINEAR, _ALL = [0, 2], [0, 1, 2]
+# The chi-square that noise alone exceeds as rarely as three standard errors, by the number of components.
+_CLEARLY_NOT_ZERO = {2: 11.83, 3: 14.16}
+
+Evaluate = Callable[[Merit], Quantity]
+
+
+class Polarization:
+    """The figures of `TITLES`. One that the bench cannot see, or that the state does not have, is None."""
+
+    def __init__(self, estimate: Estimate, wide_errors: WideErrors | None) -> None:
+        self._estimate, self._wide_errors = estimate, wide_errors
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity | None]:
+        """Each figure with its error and interval. The azimuth's interval can run on past ±90°."""
+        return self._figures(self._estimate.merit)
+
+    @cached_property
+    def wide_quantities(self) -> dict[str, Quantity | None]:
+        """`quantities`, allowing for the cause of a poor fit."""
+        if not (errors := self._wide_errors):
+            return self.quantities
+        return self._figures(lambda merit: errors.widen(merit, self._estimate.merit(merit)))
+
+    def why_missing(self, name: str) -> str:
+        """Say in a few words why a figure is None."""
+        if name == "azimuth_deg":
+            return "none: no linear part"
+        return "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
+
+    def _figures(self, evaluate: Evaluate) -> dict[str, Quantity | None]:
+        whole, has_azimuth = self._estimate.sight.whole, self._stands_out(_LINEAR)
+        has_ellipse = whole and (has_azimuth or self._stands_out(_ALL))
+        return {
+            "degree_of_polarization": _degree(evaluate) if whole else None,
+            "azimuth_deg": _azimuth(evaluate, self._estimate.bloch) if has_azimuth else None,
+            "ellipticity_deg": _ellipticity(evaluate) if has_ellipse else None,
+        }
+
+    def _stands_out(self, components: list[int]) -> bool:
+        """Say whether these Bloch components differ from zero. If not, their direction is mere noise."""
+        covariance = (self._wide_errors or self._estimate).covariance[np.ix_(components, components)]
+        values = self._estimate.bloch[components]
+        return bool(values @ np.linalg.solve(covariance, values) > _CLEARLY_NOT_ZERO[len(components)])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures as JSON gives them."""
+        content: dict[str, Any] = {}
+        for name, narrow in self.quantities.items():
+            stem, unit = name.removesuffix("_deg"), "_deg" * name.endswith("_deg")
+            content[name] = narrow and narrow.value
+            for kind, each in (("", narrow), ("_wide", self.wide_quantities[name])):
+                content[f"{stem}{kind}_std{unit}"] = each and each.std
+                content[f"{stem}{kind}_interval{unit}"] = each and [each.low, each.high]
+        return content
+
+
+class PolarimeterFigures:
+    """Gives a result of one photon an attribute for each of these figures."""
+
+    @property
+    def bloch(self) -> Floats:
+        """The Bloch vector."""
+        raise NotImplementedError
+
+    @property
+    def bloch_std(self) -> Floats:
+        """The standard error of each Bloch component."""
+        raise NotImplementedError
+
+    def fitted(self) -> tuple[Estimate, WideErrors | None]:
+        """Return the estimate, and the errors that allow for its poor fit if it has one."""
+        raise NotImplementedError
+
+    @cached_property
+    def polarization(self) -> Polarization:
+        """The degree of polarization, azimuth and ellipticity, with their errors and intervals."""
+        _one_photon(self.bloch)
+        return Polarization(*self.fitted())
+
+    @property
+    def stokes(self) -> Floats:
+        """(S0, S1, S2, S3) = (1, H−V, D−A, R−L), on which a Mueller matrix acts."""
+        return stokes.stokes_order(_one_photon(self.bloch), 1.0)
+
+    @property
+    def stokes_std(self) -> Floats:
+        """The standard errors of `stokes`."""
+        return stokes.stokes_order(_one_photon(self.bloch_std), 0.0)
+
+    @property
+    def degree_of_polarization(self) -> float | None:
+        """The length of the Bloch vector; None if the bench has no QWP."""
+        return self._value("degree_of_polarization")
+
+    @property
+    def azimuth_deg(self) -> float | None:
+        """The angle of the ellipse's long axis, from H towards D; None for circular or unpolarized light."""
+        return self._value("azimuth_deg")
+
+    @property
+    def ellipticity_deg(self) -> float | None:
+        """The ellipticity angle, 45° for R; None for unpolarized light, or if the bench has no QWP."""
+        return self._value("ellipticity_deg")
+
+    def _value(self, name: str) -> float | None:
+        quantity = self.polarization.quantities[name]
+        return quantity.value if quantity else None
+
+    def _polarization_dict(self) -> dict[str, Any]:
+        vectors = {
+            name: [None if math.isnan(value) else value for value in getattr(self, name).tolist()]
+            for name in ("stokes", "stokes_std")
+        }
+        return vectors | self.polarization.to_dict()
+
+
+def _one_photon(components: Floats) -> Floats:
+    if len(components) != 3:
+        raise InputError("Stokes parameters and the ellipse describe one photon, and this is a pair.")
+    return components
+
+
+def _degree(evaluate: Evaluate) -> Quantity:
+    """Take the interval from the purity, (1 + degree²)/2, whose own can reach both ends of its range."""
+    degree, purity = evaluate(Merit(_length)), evaluate(reported_merits(1)["purity"])
+    low, high = (math.sqrt(max(2 * end - 1, 0.0)) for end in (purity.low, purity.high))
+    return Quantity(min(degree.value, 1.0), degree.std, low, high)
+
+
+def _azimuth(evaluate: Evaluate, estimate: Floats) -> Quantity:
+    """Measure each sample's angle from the estimate, so that V does not jump between −90° and 90°."""
+    centre = float(stokes.azimuth_deg(estimate))
+    return evaluate(Merit(lambda bloch: centre + (stokes.azimuth_deg(bloch) - centre + 90) % 180 - 90))
+
+
+def _ellipticity(evaluate: Evaluate) -> Quantity:
+    """Take the interval from the height on the sphere, so that it can reach R and L."""
+    poles = Bound.fixing(-1.0, 2), Bound.fixing(1.0, 2)
+    angle = evaluate(Merit(stokes.ellipticity_deg))
+    height = evaluate(Merit(lambda bloch: bloch[..., 1] / _length(bloch), *poles))
+    low, high = (math.degrees(math.asin(end)) / 2 for end in (height.low, height.high))
+    return Quantity(angle.value, angle.std, low, high)
+
+
+def _length(bloch: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(bloch, axis=-1))
