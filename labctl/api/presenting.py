@@ -1,15 +1,17 @@
 """`labctl.report` and `labctl.export`: the commands of the same names, for scripts."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from calibration.errors import CalibrationError
 from calibration.file import FORMAT, load_calibration
+from labctl.analysis.comparison import Comparison
 from labctl.analysis.measurement import Measurement
-from labctl.api.loading import PathLike, is_run, load
+from labctl.api import comparing
+from labctl.api.loading import PathLike, is_run, load, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
@@ -50,22 +52,30 @@ class Export:
 
 
 def report(
-    source: Source,
+    source: Source | Iterable[comparing.Compared],
     *,
     out: PathLike | None = None,
+    compare: bool = False,
     figures: str | Sequence[str] = (),
     estimator: str | None = None,
     target: StateLike | None = None,
     **table_options: Any,
 ) -> Report:
-    """Write one HTML page of a run, a calibration or files of counts. `figures` are "pdf", "svg" or "png"."""
-    from labctl.reports.contents import calibration_page, measurement_page
-    from labctl.reports.files import page_path, write_report
+    """Write one HTML page of a run, a calibration or files of counts. `figures` are "pdf", "svg" or "png".
+
+    Several runs or results, or a folder of runs, give a page that compares them. Several files of counts
+    are pooled as one measurement, unless `compare` is true.
+    """
+    from labctl.reports.calibration_page import calibration_page
+    from labctl.reports.comparison_page import comparison_page
+    from labctl.reports.contents import measurement_page
+    from labctl.reports.files import comparison_path, page_path, write_report
     from labctl.reports.style import figure_format
 
     names = ",".join([figures] if isinstance(figures, str) else figures).split(",")
     formats = list(dict.fromkeys(figure_format(name.strip()) for name in names if name))
-    paths = _paths(source)
+    source = list(source) if isinstance(source, Iterator) else source
+    paths, out = _paths(source), None if out is None else Path(out)
     if calibrations := [path for path in paths if _is_calibration(path)]:
         origin, table = calibrations[0], TableOptions(**table_options)
         if len(paths) > 1 or estimator or target is not None or table.declared(*vars(table)):
@@ -77,10 +87,14 @@ def report(
             page = calibration_page(load_calibration(origin), origin.name)
         except CalibrationError as error:
             raise InputError(str(error)) from None
+        path = page_path(origin, out)
+    elif compare or _is_comparison(source, paths):
+        comparison = _comparison(paths or source, estimator=estimator, target=target, **table_options)
+        page, path = comparison_page(comparison), comparison_path(paths, out)
     else:
         measurement = _measurement(paths or source, estimator=estimator, target=target, **table_options)
-        origin, page = next(iter(measurement.paths), Path("measurement")), measurement_page(measurement)
-    path = page_path(origin, None if out is None else Path(out))
+        origin = next(iter(measurement.paths), Path("measurement"))
+        page, path = measurement_page(measurement), page_path(origin, out)
     return Report(path, write_report(page, path, formats), list(page.warnings))
 
 
@@ -113,13 +127,32 @@ def _paths(source: object) -> list[Path]:
     return list(map(Path, parts)) if all(isinstance(part, str | os.PathLike) for part in parts) else []
 
 
+def _is_comparison(source: object, paths: Sequence[Path]) -> bool:
+    """Say whether a source holds several things that cannot be pooled."""
+    if paths:
+        return any(map(is_run, paths)) if len(paths) > 1 else bool(runs_in(paths[0]))
+    parts = source if isinstance(source, list | tuple) else ()
+    return isinstance(source, Comparison) or any(isinstance(each, Displayed | Measurement) for each in parts)
+
+
+def _comparison(source: Any, **options: Any) -> Comparison:
+    if not isinstance(source, Comparison):
+        return comparing.compare(source if isinstance(source, list | tuple) else [source], **options)
+    _refuse_changes(options)
+    return source
+
+
 def _measurement(source: Any, **options: Any) -> Measurement[Any]:
     at_hand = source.measurement if isinstance(source, Displayed) else source
     if not isinstance(at_hand, Measurement):
         return load(source, **options)
+    _refuse_changes(options)
+    return at_hand
+
+
+def _refuse_changes(options: dict[str, Any]) -> None:
     if given := [name for name, value in options.items() if value is not None]:
         raise InputError(f"This result is already worked out, so {given[0]} cannot change it. Give its path.")
-    return at_hand
 
 
 def _is_calibration(path: Path) -> bool:

@@ -22,25 +22,31 @@ def analyze(
     *,
     table: TableOptions,
 ) -> None:
-    """Work out the state, Bell test or fringes of a run or a file of counts. Several paths give a table."""
-    from labctl.api.loading import has_result, load, load_each, require_state
+    """Work out the result of a run or a file of counts. Several, or a folder of runs, are compared."""
+    from labctl.api.comparing import compare
+    from labctl.api.loading import has_result, load, require_state, runs_in
     from labctl.cli.comparison import print_comparison
     from labctl.cli.summary import print_result
 
     if pool:
-        measurements = [load(paths, estimator=estimator, target=target, **vars(table))]
-    else:
-        measurements = load_each(paths, table, estimator, target)
-    if len(measurements) == 1:
+        pooled = load(paths, estimator=estimator, target=target, **vars(table))
+        require_state(pooled)
+        print_result(pooled.result, as_json)
+        return
+    comparison = compare(paths, estimator=estimator, target=target, **vars(table))
+    measurements = [entry.measurement for entry in comparison.entries]
+    in_folders = {run for path in paths for run in runs_in(path)}
+    if len(measurements) == 1 and not in_folders:
         require_state(measurements[0])
         print_result(measurements[0].result, as_json)
         return
-    determined = list(map(has_result, measurements))
-    if not any(determined):
+    # Any folder holds runs that were cut short. Only what was asked for by name can be bad input.
+    failed = [each for each in measurements if not (has_result(each) or each.paths[0] in in_folders)]
+    if len(failed) == len(measurements):
         try:
-            require_state(measurements[0])
+            require_state(failed[0])
         except InputError as error:
             raise InputError(f"{error} If the files are parts of one measurement, give --pool.") from None
-    print_comparison(measurements, as_json)
-    if not all(determined):
+    print_comparison(comparison, as_json)
+    if failed:
         raise typer.Exit(2)

@@ -17,7 +17,9 @@ def report(
     paths: Annotated[
         list[Path],
         typer.Argument(
-            metavar="PATH...", help="A run folder, a calibration, or files of counts of one state."
+            metavar="PATH",
+            help="A run, a calibration, or files of counts of one state. "
+            "Several runs, or a folder of runs, are compared.",
         ),
     ],
     out: Annotated[
@@ -26,6 +28,9 @@ def report(
     figures: Annotated[
         list[str] | None, typer.Option(metavar="pdf|svg|png", help="Also save each figure. Repeatable.")
     ] = None,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Compare several files of counts, and do not pool them.")
+    ] = False,
     browser: Annotated[bool, typer.Option("--open", help="Open the page in the browser.")] = False,
     estimator: options.Estimator = None,
     target: options.Target = None,
@@ -33,13 +38,19 @@ def report(
     *,
     table: TableOptions,
 ) -> None:
-    """Write one self-contained HTML page, and its figures for a paper."""
+    """Write one HTML page about a measurement, or one that compares several, with figures for a paper."""
     import webbrowser
 
     from labctl.api import presenting
 
     written = presenting.report(
-        paths, out=out, figures=figures or (), estimator=estimator, target=target, **vars(table)
+        paths,
+        out=out,
+        compare=compare,
+        figures=figures or (),
+        estimator=estimator,
+        target=target,
+        **vars(table),
     )
     if as_json:
         print_json(written.to_dict())

@@ -1,16 +1,18 @@
 """What a result was measured with, as tables: the run's options, the bench and the calibration."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 from calibration.elements import ElementName, label
 from calibration.file import Calibration
 from drivers.own_code import short_name
 from labctl.analysis.optics.preparation_wording import preparation_rows
-from labctl.analysis.optics.wording import capitalised, parameter_rows
+from labctl.analysis.optics.wording import LABELS, capitalised, parameter_rows
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
+from labctl.inference.sight import full_sight
 from labctl.records.header import Header
 from labctl.records.options import flag
+from labctl.reports.settings_words import in_words, unit_of, value_words
 from labctl.reports.state_tables import Table
 
 
@@ -18,8 +20,11 @@ def run_table(header: Header) -> Table:
     """List what was asked of a run, and the software that carried it out."""
     options = header.options.model_dump(exclude_none=True, exclude={"estimator", "target"})
     rows = [("Started", readable_time(header.started))]
-    rows += [("Note", header.note)] if header.note else []
-    rows += [(flag(name), _plain(value)) for name, value in options.items() if not isinstance(value, dict)]
+    rows += [
+        (flag(name), ("yes" if value else "no") if isinstance(value, bool) else value_words(value))
+        for name, value in options.items()
+        if not isinstance(value, dict)
+    ]
     rows.append(("Software", ", ".join(f"{name} {version}" for name, version in header.software.items())))
     return Table("Run", rows, prose=True)
 
@@ -31,14 +36,15 @@ def bench_table(header: Header) -> Table:
     def described(device: Device, name: str) -> str:
         settings = device.model_dump(exclude_defaults=True, exclude={"driver"})
         read_back = header.devices[name].settings if name in header.devices else None
-        reported = f"it reported {_pairs(read_back)}" if read_back else ""
-        return "; ".join(
-            filter(None, (short_name(device.driver), _pairs(settings), identities.get(name), reported))
-        )
+        reported = f"It reported {in_words(read_back)}" if read_back else ""
+        driven = ", ".join(filter(None, (f"Driver {short_name(device.driver)}", in_words(settings))))
+        return capitalised(". ".join(filter(None, (identities.get(name), driven, reported))))
 
     rows = [("Wavelength", f"{bench.wavelength_nm:g} nm")] if bench.wavelength_nm else []
+    if (pump_hz := bench.pump_rate_hz) is not None:
+        rows.append(("Pump", f"Pulsed at {pump_hz / 1e6:g} MHz" if pump_hz else "Continuous"))
     if preparation := bench.preparation:
-        rows.append(("Preparation input", _plain(preparation.input)))
+        rows.append(("Preparation input", value_words(preparation.input)))
         for name, words in _in_turn(preparation.order):
             rows.append((f"Preparation {words}", described(preparation.mounts[name], f"preparation.{name}")))
     for index, arm in enumerate(bench.arm):
@@ -48,13 +54,29 @@ def bench_table(header: Header) -> Table:
         for name, words in _in_turn(arm.order):
             rows.append((capitalised(prefix + words), described(arm.mounts[name], role(index, name))))
         detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "compensator", *arm.mounts})
-        rows.append((f"{prefix}detectors" if prefix else "Detectors", _pairs(detectors)))
+        rows.append((f"{prefix}detectors" if prefix else "Detectors", capitalised(in_words(detectors))))
     rows.append(("Counter", described(bench.counter, "counter")))
-    if header.true_bloch:  # --state may have replaced the bench file's
-        state = {"state": [round(each, 6) + 0.0 for each in header.true_bloch]}
-        others = bench.simulation.model_dump(exclude_defaults=True, exclude={"state"})
-        rows.append(("Simulation", _pairs(state | others)))
     return Table("Bench", rows, prose=True)
+
+
+def simulation_table(header: Header) -> Table:
+    """List the light and the flaws of a dry run."""
+    settings = header.bench.simulation.model_dump(exclude_defaults=True, exclude={"state"})
+    bloch = [round(each, 6) + 0.0 for each in header.true_bloch or ()]  # --state replaces the bench file's
+    if len(bloch) == 3:
+        rows = [("State", f"Bloch vector {value_words(bloch)}")]
+    else:
+        named = zip(full_sight(2).names, bloch, strict=True)
+        parts = [f"⟨{name.upper()}⟩ {value_words(each)}" for name, each in named if each]
+        rows = [("State", ", ".join(parts) or "Fully mixed")]
+    for key, title in (("channel", "Channel"), ("arm", "Flaws")):
+        tables = settings.pop(key, ())
+        for number, table in enumerate(tables, 1):
+            rows.append(
+                (title + f", arm {number}" * (len(tables) > 1), capitalised(in_words(table)) or "None")
+            )
+    rows += [("Source and mounts", capitalised(in_words(settings)))] if settings else []
+    return Table("Simulation", rows, prose=True)
 
 
 def origin_table(calibration: Calibration) -> Table:
@@ -72,7 +94,10 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
     for number, arm in enumerate(calibration.arms, 1):
         rows = [(name, text.replace("-", "−")) for name, text in parameter_rows(arm)]
         if not rows:  # written by hand
-            rows = [(name, _plain(value)) for name, value in arm.analyser.parameters.items()]
+            rows = [
+                (LABELS.get(name, name), value_words(value, unit_of(name)))
+                for name, value in arm.analyser.parameters.items()
+            ]
         rows.append(("Elements", ", then ".join(map(label, arm.analyser.order))))
         senses = ", ".join(f"{element.sense:+d}" for element in arm.analyser.elements.values())
         rows.append((f"Sense of {', '.join(map(label, arm.analyser.mounts))}", senses.replace("-", "−")))
@@ -80,7 +105,7 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
             rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
             if arm.fit.error_scale >= 1.005:
                 rows.append(("Errors widened", f"{arm.fit.error_scale:.2f} times"))
-        yield Table("Calibrated analyser" + f", arm {number}" * (len(calibration.arms) > 1), rows)
+        yield Table("Calibrated analyser" + f", arm {number}" * (len(calibration.arms) > 1), rows, prose=True)
 
 
 def preparation_tables(calibration: Calibration) -> Iterator[Table]:
@@ -97,7 +122,9 @@ def preparation_tables(calibration: Calibration) -> Iterator[Table]:
             "A turn of the input does almost the same as a shift of the HWP's zero. The prepared states are "
             "known far better than either."
         )
-        yield Table("Calibrated preparation", rows, remark=remark * ("hwp" in preparation.optics.mounts))
+        yield Table(
+            "Calibrated preparation", rows, remark=remark * ("hwp" in preparation.optics.mounts), prose=True
+        )
 
 
 def readable_time(iso: str) -> str:
@@ -109,16 +136,3 @@ def _in_turn(order: Sequence[ElementName]) -> Iterator[tuple[ElementName, str]]:
     """Yield each element with words that say, if there are several, when the light meets it."""
     for name, place in zip(order, ("first", "second"), strict=False):
         yield name, f"{label(name)}, {place}" if len(order) > 1 else label(name)
-
-
-def _pairs(settings: Mapping[str, object]) -> str:
-    return ", ".join(f"{key} = {_plain(value)}" for key, value in settings.items())
-
-
-def _plain(value: object) -> str:
-    """Write a value much as a bench file does."""
-    if isinstance(value, Mapping):
-        return f"{{{_pairs(value)}}}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_plain, value))}]"
-    return f"{value:.10g}" if isinstance(value, float) else str(value)

@@ -14,8 +14,19 @@ _MARK = b'<meta name="generator" content="labctl'
 def page_path(source: Path, out: Path | None) -> Path:
     """Return where the report of a run folder or a file goes, if it may be written there."""
     name = "report.html" if source.is_dir() else f"{source.stem}-report.html"
-    folder = out or (source if source.is_dir() else source.parent)
-    path = folder / name if folder.is_dir() else folder
+    return _writable(out or (source if source.is_dir() else source.parent), name)
+
+
+def comparison_path(sources: Sequence[Path], out: Path | None) -> Path:
+    """Return where a comparison goes. That of a folder lies beside it, so the folder holds only runs."""
+    if len(sources) == 1 and sources[0].is_dir() and sources[0].name not in ("", ".."):
+        return _writable(out or sources[0].parent, f"{sources[0].name}-report.html")
+    return _writable(out or Path(), "comparison.html")
+
+
+def _writable(place: Path, name: str) -> Path:
+    """Return a file, or the file of this name in a folder."""
+    path = place / name if place.is_dir() else place
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(
             f"--out {path}: a report is an HTML page. End the name with .html, or give a folder that exists. "

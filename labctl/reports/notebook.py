@@ -3,11 +3,22 @@
 from pathlib import Path
 from typing import Any
 
+from labctl.analysis.comparison import Comparison
 from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.fringe_words import fringe_rows
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.reports.bench_tables import analyser_tables
-from labctl.reports.state_tables import Table, chsh_table, data_table, density_table, seen_tables, state_table
+from labctl.reports.comparison_tables import comparison_tables
+from labctl.reports.state_tables import (
+    Table,
+    chsh_table,
+    data_table,
+    density_table,
+    polarization_table,
+    seen_tables,
+    state_table,
+)
 from labctl.reports.templating import render
 
 
@@ -15,8 +26,11 @@ def result_html(result: Any) -> str:
     """Return a fragment of HTML that takes its fonts and colours from the notebook."""
     if isinstance(result, Result):
         tables = _state_tables(result)
+    elif isinstance(result, Comparison):
+        tables = comparison_tables(result)
     elif isinstance(result, Findings):
         tables = list(analyser_tables(result.calibration)) if result.calibration else []
+        tables += [Table("Fringe", fringe_rows(result.fringe))] if result.fringe else []
     else:
         tables = [Table("Result", result.rows)]
     return render("notebook.html", result=result, tables=tables)
@@ -24,12 +38,18 @@ def result_html(result: Any) -> str:
 
 def result_figures(result: Any) -> dict[str, Any]:
     """Return the figures of a result's report by name, ready to be shown, changed or saved."""
-    from labctl.reports.contents import calibration_page, measurement_page
+    from labctl.reports.calibration_page import calibration_page, fringe_page
+    from labctl.reports.comparison_page import comparison_page
+    from labctl.reports.contents import measurement_page
 
-    if result.measurement:
+    if isinstance(result, Comparison):
+        page = comparison_page(result)
+    elif result.measurement:
         page = measurement_page(result.measurement)
     elif isinstance(result, Findings) and result.calibration:
         page = calibration_page(result.calibration, "Calibration")
+    elif isinstance(result, Findings) and result.fringe:
+        page = fringe_page(result.fringe)
     else:
         return {}
     return {plot.name: plot.figure for plot in page.plots}
@@ -49,6 +69,6 @@ def _state_tables(result: Result) -> list[Table]:
     if isinstance(result, PartialResult):
         tables = [*seen_tables(result), *tables]
     elif result.has_estimate:
-        tables = [state_table(result), *tables, density_table(result)]
-        tables += [chsh_table(result)] if result.arms == 2 else []
+        own = chsh_table(result) if result.arms == 2 else polarization_table(result)
+        tables = [state_table(result), *tables, density_table(result), own]
     return tables

@@ -53,6 +53,8 @@ class Page:
     notes: Sequence[str]
     status: str = ""
     reason: str = ""
+    note: str = ""
+    """What the user wrote about the run."""
 
     @property
     def plots(self) -> Iterator[Plot]:

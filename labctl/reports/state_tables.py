@@ -1,11 +1,13 @@
 """A result's numbers as tables, for pages and notebooks alike."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from calibration import elements
 from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
+from labctl.analysis.polarization_rows import WIDE, polarization_rows
 from labctl.analysis.result import Result
 from labctl.base.formatting import (
     BLOCH_NAMES,
@@ -19,7 +21,9 @@ from labctl.base.formatting import (
 )
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
+_HEADINGS = ("", "Value ± error", "95 % interval")
 _LONGEST_NAME = 8
+_MOST_DIGITS = 34
 _WIDE, _UNCORRECTED = "\N{EM SPACE}wide", "\N{EM SPACE}uncorrected"
 
 
@@ -32,9 +36,17 @@ class Table:
     headings: Sequence[str] = ()
     remark: str = ""
     wide: bool = False
+    """Whether it needs two of the page's columns."""
+    full: bool = False
     """Whether it needs the whole width of the page."""
     prose: bool = False
     """Whether the cells are words that may wrap, and not numbers to line up."""
+
+    @property
+    def crowded(self) -> bool:
+        """Whether its numbers have so many digits that one column of the page needs smaller type."""
+        narrow = not (self.prose or self.wide or self.full)
+        return narrow and any(sum(map(len, row[1:])) > _MOST_DIGITS for row in self.rows)
 
 
 def state_table(result: Result) -> Table:
@@ -61,13 +73,25 @@ def state_table(result: Result) -> Table:
         remark = f"{remark} Uncorrected values take the accidental coincidences for true ones.".strip()
     if result.poor_fit:
         remark = f"{remark} The wide error bars allow for the cause of the poor fit.".strip()
-    return Table("State", _with_minus_signs(rows), ("", "Value ± error", "95 % interval"), remark)
+    return Table("State", with_minus_signs(rows), _HEADINGS, remark)
+
+
+def polarization_table(result: Result) -> Table:
+    """List one photon's Stokes parameters, its degree of polarization and its ellipse."""
+    remark = (
+        "(S1, S2, S3) is the Bloch vector's (z, x, y). The azimuth runs from H towards D, and the "
+        "ellipticity angle is +45° for R."
+    )
+    rows = [(_WIDE if name == WIDE else name, *cells) for name, *cells in polarization_rows(result)]
+    return Table("Polarization", with_minus_signs(rows), _HEADINGS, remark)
 
 
 def seen_tables(result: PartialResult) -> list[Table]:
     """List what a bench with a blind spot has measured."""
-    seen = Table("Measured part of the state", result.rows, remark=str(result.blind_spot), prose=True)
-    return [seen, chsh_table(result)] if result.arms == 2 else [seen]
+    seen = Table(
+        "Measured part of the state", with_minus_signs(result.rows), remark=str(result.blind_spot), prose=True
+    )
+    return [seen, chsh_table(result) if result.arms == 2 else polarization_table(result)]
 
 
 def density_table(result: Result) -> Table:
@@ -81,7 +105,7 @@ def density_table(result: Result) -> Table:
         )
         for name, *row in zip(basis, *parts, strict=True)
     ]
-    return Table("Elements of ρ", _with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
+    return Table("Elements of ρ", with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
 
 
 def chsh_table(result: Result) -> Table:
@@ -99,7 +123,7 @@ def chsh_table(result: Result) -> Table:
         for each in settings
     ]
     remark = "Mount readings that maximise S = E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′) for this state."
-    return Table("CHSH settings", _with_minus_signs(rows), headings, remark)
+    return Table("CHSH settings", with_minus_signs(rows), headings, remark)
 
 
 def data_table(result: Result) -> Table:
@@ -133,6 +157,6 @@ def _scientific(value: float) -> str:
     return f"{digits} × 10" + str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
-def _with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+def with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
     """Swap hyphens for minus signs, which are as wide as plus signs and so keep the digits in line."""
-    return [(name, *(cell.replace("-", "−") for cell in cells)) for name, *cells in rows]
+    return [(name, *(re.sub(r"-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]

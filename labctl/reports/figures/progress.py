@@ -3,41 +3,58 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.partial_result import fit_of
+from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.formatting import duration
 from labctl.bench.fields import estimate_fields
 from labctl.inference.losses import infidelity
+from labctl.inference.product_limit import product_limit
 from labctl.reports.figures.pooling import Pools
 from labctl.reports.figures.region import ESTIMATE
 from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
 
 _MOST_POINTS = 150
+_SHORTEST_HISTORY = 2.0  # as a ratio of photons
+_GILL_MASSAR = 9 / 4  # N × the least mean infidelity of one photon
 _TIME_UNITS = (("h", 3600.0), ("min", 60.0), ("s", 1.0))
 _POWER_UNITS = (("W", 1.0), ("mW", 1e-3), ("µW", 1e-6), ("nW", 1e-9))
 
 
-def limit_numerator(arms: int) -> int:
-    """Return 4N times the Gill-Massar bound on the mean infidelity: (d + 1)²(d − 1) in d dimensions."""
-    return int((2**arms + 1) ** 2 * (2**arms - 1))
-
-
 def precision_figure(measurement: Measurement) -> Figure:
-    """Plot the infidelity that the run expected as it went, beside the quantum limit."""
+    """Plot the infidelity that the run expected as it went, or else would at other N, beside the limit."""
     result = measurement.result
+    floor = result.estimate.calibration_infidelity
     figure = new_figure(2.6)
     axes = figure.subplots()
     axes.plot(result.photons, result.expected_infidelity, **ESTIMATE, markersize=6, label="Result", zorder=4)
-    first = _draw_history(axes, measurement) or result.photons
-    two_decades_back = max(result.photons / 40, 1.0)
-    span = np.array([min(first, two_decades_back) / 1.5, result.photons * 1.7])
-    numerator = limit_numerator(result.arms)
-    limit: Look = {"color": INK, "linestyle": "--", "linewidth": 0.8, "label": f"Limit {numerator}/(4N)"}
-    axes.plot(span, numerator / (4 * span), **limit)
-    if floor := result.estimate.calibration_infidelity:
-        axes.axhline(floor, color=GREEN, linestyle=":", label="Calibration")
+    if first := _draw_history(axes, measurement):
+        margin = (result.photons / first) ** 0.05
+        span = np.array([first / margin, result.photons * margin])
+    else:
+        photons = result.photons * np.geomspace(0.1, 10, 41)
+        scaled = floor + (result.expected_infidelity - floor) * result.photons / photons
+        axes.plot(photons, scaled, color=BLUE, linewidth=0.8, label="Extrapolated")
+        span = photons[[0, -1]]
+    if result.arms == 1:
+        limit, label = _GILL_MASSAR, "Limit 9/(4N)"
+    else:
+        limit = product_limit(result.estimate.hedged_model.bloch)
+        label = f"Limit {limit:.0f}/N"
+    # A nearly pure product state comes near its limit only at a far larger N.
+    if result.arms == 1 or limit < 3 * result.photons * result.expected_infidelity:
+        axes.plot(span, limit / span, color=INK, linestyle="--", linewidth=0.8, label=label)
+    if floor > result.expected_infidelity / 30:  # a lower one would only squeeze the curves
+        label = result.floor_source.replace("the ", "").capitalize()
+        axes.axhline(floor, color=GREEN, linestyle=":", label=label)
     axes.set(xscale="log", yscale="log", xlim=span, ylabel="Infidelity")
+    if span[1] / span[0] < 30:
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter(LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf)))
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_xlabel(f"{'Photons' if result.arms == 1 else 'Pairs'} counted, N")
     axes.grid()
     legend_above(figure, columns=3)
@@ -54,7 +71,7 @@ def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
     # Until the opening settings are done, some component of the state is unmeasured.
     opening_settings = (4 if measurement.observations.steady_source else 3) ** result.arms
     known = np.flatnonzero((photons > 0) & (trials["setting"] > opening_settings))
-    if not known.size:
+    if not known.size or photons[known[0]] * _SHORTEST_HISTORY > result.photons:
         return None
     rows = known[np.unique(np.geomspace(1, len(known), _MOST_POINTS).round().astype(int)) - 1]
     floor = result.estimate.calibration_infidelity
@@ -91,8 +108,9 @@ def rate_figure(measurement: Measurement) -> Figure:
     mean = counts.sum() / seconds.sum() / unit
     if not data.steady_source:
         axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
-    elif getattr(result, "has_estimate", False):  # a lone detector's rate depends on the setting
-        fitted = pools.sums(result.estimate.likeliest_model.expected).sum(axis=1) / seconds / unit
+    elif isinstance(result, Result) and (result.has_estimate or result.blind_spot):
+        # A lone detector's rate depends on the setting.
+        fitted = pools.sums(fit_of(result)[0].likeliest_model.expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
     low, high = axes.get_ylim()
     high = max(high, 1.1 * mean)

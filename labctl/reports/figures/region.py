@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
-from labctl.base.states import parse_state
+from labctl.base.states import NAMED_AXES, parse_state
 from labctl.reports.style import GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
 
 NORTH = np.array([0.0, 1.0, 0.0])  # R
@@ -64,18 +64,23 @@ def landmarks(result: Result) -> Iterator[tuple[Floats, Look]]:
 def region_figure(result: Result) -> Figure:
     """Show the region from outside the sphere and from the side, with the estimate at the origin."""
     frame = local_frame(result.bloch)
+    names = [f"Shift towards {_nearest_name(direction)}" for direction in frame[:2]]
     figure = new_figure(3.4)
     face, side = figure.subplots(2, sharex=True, height_ratios=(3, 2))
     borders = [outline(result.estimate.samples @ frame[[0, row]].T) for row in (1, 2)]
     across = 1.3 * float(np.abs(borders[0]).max())
-    _draw_plane(face, result, frame[[0, 1]], borders[0], (_WIDTH * across, across), "Northwards")
+    _draw_plane(face, result, frame[[0, 1]], borders[0], (_WIDTH * across, across), names[1])
     depth = 1.5 * float(np.abs(borders[1][:, 1] - np.linalg.norm(result.bloch)).max())
-    _draw_plane(side, result, frame[[0, 2]], borders[1], (_WIDTH * across, depth), "Outwards")
-    side.set_xlabel(_scaled_label("Eastwards", across))
+    _draw_plane(side, result, frame[[0, 2]], borders[1], (_WIDTH * across, depth), "Change in length")
+    side.set_xlabel(_scaled_label(names[0], across))
     side.locator_params("x", nbins=6, steps=(1, 2, 5, 10))
     figure.align_ylabels()
     legend_above(figure, columns=4)
     return figure
+
+
+def _nearest_name(direction: Floats) -> str:
+    return max(NAMED_AXES, key=lambda name: direction @ NAMED_AXES[name])
 
 
 def _draw_plane(

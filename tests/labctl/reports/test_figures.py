@@ -62,8 +62,7 @@ def test_the_sphere_points_to_the_label_of_the_state_and_magnifies_a_tiny_region
 def test_the_close_up_is_to_scale():
     result = simulate(state="0,0,0.5", photons=10**6).result
     face, side = drawn(region_figure, result).axes
-    assert side.get_xlabel() == "Eastwards ($10^{-3}$)"
-    # At H, east is towards D and north towards R.
+    assert side.get_xlabel() == "Shift towards D ($10^{-3}$)"
     half_widths = 1e-3 * np.ptp(face.patches[0].get_xy(), axis=0) / 2
     assert half_widths == pytest.approx(2.45 * result.bloch_std[:2], rel=0.08)
     offset = (result.run.true_bloch - result.bloch)[:2]
@@ -93,14 +92,14 @@ def test_single_photons_are_pooled_into_residuals_of_unit_spread():
     assert sigmas[:, 0].std() == pytest.approx(1, abs=0.25)
 
 
-@pytest.mark.parametrize(("arms", "limit"), [(1, 2.25), (2, 18.75)])
+@pytest.mark.parametrize(("arms", "limit"), [(1, 2.25), (2, 24.75)])
 def test_precision_ends_at_the_result_beside_the_limit(arms, limit):
     measurement = simulate(bench(arms), state="mixed", photons=10**5)
     axes = drawn(precision_figure, measurement).axes[0]
-    assert line(axes, "Limit").prod(axis=1) == pytest.approx(limit)
+    assert line(axes, "Limit").prod(axis=1) == pytest.approx(limit, rel=0.01)
     photons, expected = line(axes, "Expected").T
     assert (photons[-1], expected[-1]) == (measurement.result.photons, measurement.result.expected_infidelity)
-    assert photons[-3:] * expected[-3:] == pytest.approx(limit, rel=0.9 if arms == 2 else 0.15)
+    assert photons[-3:] * expected[-3:] == pytest.approx(limit, rel=0.2)
 
 
 def test_a_journal_of_raw_fields_alone_still_has_its_figures():

@@ -37,7 +37,8 @@ def test_a_run_gives_a_self_contained_page_with_the_numbers_of_its_result(finish
     # ρ_HV = (x − iy)/2, and the state has y = −0.3.
     assert value_and_error(page.rows["Im H"][1])[0] == pytest.approx(0.15, abs=0.02)
     assert page.rows["Photons"] == [f"{result['photons']:,}"]
-    assert "elliptec" in page.rows["QWP, first"][0]
+    assert "Driver elliptec, port" in page.rows["QWP, first"][0]
+    assert " = " not in page.rows["Detectors"][0]
 
     assert page.figures == ["sphere", "region", "density", "precision", "residuals", "rate", "time"]
     links = [each[key] for _, each in page.elements for key in ("src", "href") if key in each]
@@ -72,7 +73,7 @@ def test_a_calibration_has_a_page_and_appears_on_the_page_of_a_run(tmp_path, req
     page, _ = reported(file, tmp_path)
     zero = page.rows["QWP zero"][0]
     assert agrees(zero.rstrip("°"), fitted.analyser.qwp.zero_deg, fitted.std["qwp_zero_deg"])
-    assert page.figures == ["residuals", "correction", "correlation"]
+    assert page.figures == ["counts", "correction", "residuals", "correlation"]
     assert all(assumption in page.text for assumption in fitted.assumptions)
 
     request.getfixturevalue("undrawn")
@@ -91,7 +92,7 @@ def test_a_calibration_written_by_hand_lists_its_numbers(tmp_path):
     content = {"arms": arms, "format": "labctl-calibration", "format_version": 1}
     (tmp_path / "hand.json").write_text(json.dumps(content), "utf-8")
     page, _ = reported(tmp_path / "hand.json", tmp_path)
-    assert page.rows["leak_h"] == ["0.02"]
+    assert page.rows["H reflected"] == ["0.02"]
     assert "Arm 2" in page.text
 
 

@@ -1,0 +1,39 @@
+"""Whether two independent estimates differ by more than their errors, and the fidelity between them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from labctl.base.arrays import Floats
+from labctl.inference.losses import infidelity
+
+_DRAWS = 300
+
+
+class Difference(NamedTuple):
+    """Wald's test of the hypothesis that two Bloch vectors are the same."""
+
+    chi_square: float
+    dof: int
+    p_value: float
+
+
+def difference(change: Floats, covariance: Floats) -> Difference:
+    """Test the change from one estimate to another, whose covariance is the sum of theirs."""
+    from scipy.special import chdtrc  # slow to import
+
+    chi_square = float(change @ np.linalg.solve(covariance, change))
+    return Difference(chi_square, len(change), float(chdtrc(len(change), chi_square)))
+
+
+def mutual_fidelity(first: Floats, second: Floats, samples: tuple[Floats, Floats]) -> tuple[float, float]:
+    """Return the fidelity between two Bloch vectors and its error, given samples of both posteriors.
+
+    Noise lowers the fidelity between estimates, and lowers that between samples as much again. The error
+    is therefore taken about the value and not about the samples' mean, which makes it include that bias.
+    """
+    random = np.random.default_rng(0)  # both posteriors came from the same random numbers, so shuffle
+    drawn = infidelity(*(each[random.integers(len(each), size=_DRAWS)] for each in samples))
+    loss = float(infidelity(first, second))
+    return 1 - loss, math.sqrt(float(np.mean((drawn - loss) ** 2)))

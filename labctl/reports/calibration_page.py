@@ -1,0 +1,83 @@
+"""What goes on the page of a calibration, and the captions."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from calibration.elements import ELEMENTS
+from calibration.file import ArmCalibration, Calibration
+from calibration.single_plate import Fringe, fit_fringe
+from labctl.analysis.optics.fringe_words import fringe_rows
+from labctl.reports.bench_tables import analyser_tables, origin_table, preparation_tables
+from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
+from labctl.reports.figures.preparation import preparation_residuals_figure
+from labctl.reports.figures.sweeps import fringe_figure, sweep_figure
+from labctl.reports.page import Page, Plot, Section
+from labctl.reports.state_tables import Table, with_minus_signs
+
+
+def calibration_page(calibration: Calibration, title: str) -> Page:
+    """Return the page of a calibration file."""
+    sections, warnings, notes = [], [], []
+    several = len(calibration.arms) > 1
+    for index, table in enumerate(analyser_tables(calibration)):
+        arm, name = calibration.arms[index], f"Arm {index + 1}"
+        fringe = _stored_fringe(arm)
+        tables = [table, *([fringe_table(fringe)] if fringe else [])]
+        tables += [] if index else [origin_table(calibration)]
+        plots = [*([_fringe_plot(fringe)] if fringe else []), *_arm_plots(arm)]
+        for plot in plots:
+            plot.name = f"arm{index + 1}-" * several + plot.name
+        columns: list[Sequence[Table | Plot]] = [tables, plots[0::2], plots[1::2]]
+        sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
+        warnings += [f"{name}: " * several + warning for warning in arm.warnings]
+        notes += [f"{name}: " * several + assumption for assumption in arm.assumptions]
+    if (preparation := calibration.preparation) and preparation.fit:
+        caption = "A pattern means that something was left in the beam, or that the model lacks something."
+        draw = partial(preparation_residuals_figure, preparation)
+        plot = Plot("preparation-residuals", "Residuals", caption, draw)
+        sections.append(Section("Preparation", [list(preparation_tables(calibration)), [plot]]))
+        warnings += [f"Preparation: {warning}" for warning in preparation.warnings]
+        notes += preparation.assumptions
+    return Page(title, "Calibration", sections, warnings, notes)
+
+
+def fringe_page(fringe: Fringe) -> Page:
+    """Return the page of one element's fringe in light that was not named, which calibrates nothing."""
+    section = Section("Result", [[fringe_table(fringe)], [_fringe_plot(fringe)]])
+    return Page("Fringe", "Calibration", [section], fringe.warnings, ())
+
+
+def fringe_table(fringe: Fringe) -> Table:
+    """List where a fringe has its extremes, and its visibility."""
+    return Table("Fringe", with_minus_signs(fringe_rows(fringe)), prose=True)
+
+
+def _stored_fringe(arm: ArmCalibration) -> Fringe | None:
+    """Fit again the gates from which one element's zero was found. That zero is the first parameter."""
+    turned = [name for name in ELEMENTS if arm.parameters[:1] == (f"{name}_zero_deg",)]
+    return fit_fringe(turned[0], arm.fringe_gates) if turned and arm.fringe_gates else None
+
+
+def _fringe_plot(fringe: Fringe) -> Plot:
+    caption = "The light at each angle, and the sinusoid that was fitted to it."
+    return Plot("fringe", "Counts and fit", caption, partial(fringe_figure, fringe))
+
+
+def _arm_plots(arm: ArmCalibration) -> Iterator[Plot]:
+    if arm.sweeps and arm.fit:
+        caption = "Each dot is one setting of the mounts, and belongs in the middle of its ring."
+        caption += " Lines divide the sweeps." * (len(arm.sweeps) > 1)
+        yield Plot("counts", "Counts and fit", caption, partial(sweep_figure, arm))
+    if arm.fit and arm.fit.residuals:
+        caption = (
+            "The transmitted port's excess over the fit. A pattern means that the model lacks something."
+        )
+        yield Plot("residuals", "Residuals", caption, partial(fit_residuals_figure, arm))
+    if len(arm.parameters) < 2:  # one zero shifts every axis alike, which makes a blank map
+        return
+    if arm.declared:
+        caption = "How far the measured axis lies from the one that the bench file implies."
+        caption += " Dots are the sweep." * bool(arm.sweeps)
+        yield Plot("correction", "What it corrects", caption, partial(correction_figure, arm))
+    caption = "Results carry the whole covariance into their error bars."
+    yield Plot("correlation", "Correlations", caption, partial(correlation_figure, arm))

@@ -1,0 +1,52 @@
+"""What goes on the page that compares several runs or files."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+
+from labctl.analysis.comparison import Comparison, Group
+from labctl.reports.comparison_tables import figures_table, mutual_table, sources_table
+from labctl.reports.figures.comparison import headline_figure, mutual_figure
+from labctl.reports.page import Page, Plot, Section
+from labctl.reports.state_tables import Table
+
+_MOST_IN_TITLE = 3
+
+
+def comparison_page(comparison: Comparison) -> Page:
+    """Return a page with a section for each kind of measurement."""
+    sections, stems = [], set[str]()
+    for group in comparison.groups:
+        cards: list[Table | Plot] = [figures_table(group), *([mutual_table(group)] if group.mutual else [])]
+        for plot in _plots(group):
+            plot.name = _unused(f"{group.kind} " * (len(comparison.groups) > 1) + plot.name, stems)
+            cards.append(plot)
+        sections.append(Section(group.kind, [[card] for card in cards]))
+    sections.append(Section("Sources", [[sources_table(comparison)]]))
+    names = [entry.name for entry in comparison.entries]
+    title = " · ".join(names) if len(names) <= _MOST_IN_TITLE else f"{len(names):,} measurements"
+    return Page(title, "Comparison", sections, comparison.warnings, comparison.notes)
+
+
+def _plots(group: Group) -> Iterator[Plot]:
+    for title in group.titles:
+        entries = [entry for entry in group.entries if title in entry.headlines]
+        if len(entries) > 1:
+            caption = "Bars are one standard error."
+            if any(entry.headlines[title].wide_std > entry.headlines[title].std for entry in entries):
+                caption += " Pale ones allow for the cause of a poor fit."
+            caption += " No local theory gives more than the dashed line." * (title == "S")
+            yield Plot(title.partition(" (")[0], title, caption, partial(headline_figure, entries, title))
+    states = sum(entry.has_state for entry in group.entries)
+    has_all_pairs = len(group.mutual) == states * (states - 1) // 2
+    if has_all_pairs and sum(each.fidelity is not None for each in group.mutual) > 3:
+        caption = "Darker squares are states further apart. A dot marks a difference beyond the error bars."
+        yield Plot("mutual", "Mutual fidelity", caption, partial(mutual_figure, group))
+
+
+def _unused(words: str, taken: set[str]) -> str:
+    """Return a file name for a figure, and add it to those that are taken."""
+    stem = re.sub(r"[^a-z0-9]+", "-", words.lower()).strip("-")[:60]
+    name = stem if stem not in taken else f"{stem}-{len(taken) + 1}"
+    taken.add(name)
+    return name

@@ -1,0 +1,48 @@
+"""A comparison's numbers as tables, for pages and notebooks alike."""
+
+import re
+from dataclasses import replace
+
+from labctl.analysis.comparison import FALSE_ALARMS, Comparison, Group
+from labctl.reports.bench_tables import readable_time
+from labctl.reports.state_tables import Table
+
+
+def figures_table(group: Group) -> Table:
+    """List the main figures of each measurement of one kind."""
+    (_, *headings), rows = group.table()
+    signed = [(name, *(re.sub(r"^-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]
+    return Table("Results", signed, ("", *headings), full=True, prose=not group.titles)
+
+
+def mutual_table(group: Group) -> Table:
+    """List the fidelity between states, and whether they differ."""
+    remark = (
+        f"{group.verdict} p is the chance that two measurements of one state would lie this far apart. If "
+        f"all the states are the same, {100 * FALSE_ALARMS:g} % of such tables show a difference. Noise "
+        "alone keeps a mutual fidelity below 1, and its error bar allows for that."
+    )
+    rows = [
+        (f"{first} vs. {second}", *figures)
+        for first, second, *figures in (each.cells() for each in group.listed)
+    ]
+    return Table("Do the states differ?", rows, ("", "Mutual fidelity", "The states"), remark, full=True)
+
+
+def sources_table(comparison: Comparison) -> Table:
+    """List where each result came from, with the notes that were made on it."""
+    rows = []
+    for entry in comparison.entries:
+        header = entry.measurement.header
+        started = readable_time(header.started) + ", simulated" * header.simulated if header else ""
+        rows.append((entry.name, entry.path or "", started, (header and header.note) or ""))
+    return Table("Runs and files", rows, ("", "Path", "Started", "Note"), full=True, prose=True)
+
+
+def comparison_tables(comparison: Comparison) -> list[Table]:
+    """Return the tables of every kind of measurement, for a notebook."""
+    tables = []
+    for group in comparison.groups:
+        tables.append(replace(figures_table(group), title=group.kind))
+        tables += [mutual_table(group)] if group.mutual else []
+    return tables

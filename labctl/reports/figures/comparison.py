@@ -1,0 +1,73 @@
+"""Several results in one figure."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from labctl.analysis.comparison import Entry, Group
+from labctl.reports.style import BLUE, INK, SKY, literal, new_figure
+
+_LONGEST_NAME = 24
+_MOST_NAMED = 40
+
+
+def headline_figure(entries: Sequence[Entry], title: str) -> Figure:
+    """Plot one figure of each entry with its error bar, in the order of the table."""
+    _, values, errors, wide = zip(*(entry.headlines[title] for entry in entries), strict=True)
+    places = np.arange(1, len(entries) + 1)
+    figure = new_figure(0.7 + 0.18 * min(len(entries), _MOST_NAMED))
+    axes = figure.subplots()
+    axes.errorbar(values, places, xerr=wide, fmt="none", color=SKY, elinewidth=0.8)
+    axes.errorbar(values, places, xerr=errors, fmt="o", color=BLUE, elinewidth=1.1, capsize=2)
+    if len(entries) <= _MOST_NAMED:
+        axes.set_yticks(places, _short_names(entries))
+    else:
+        axes.set_ylabel("Run, in the order of the table")
+    if title == "S":
+        axes.axvline(2, color=INK, linestyle="--", linewidth=0.8)
+    axes.set(xlabel=literal(title.replace("-V", "−V").replace("-A", "−A").replace("-L", "−L")))
+    axes.set_ylim(len(entries) + 0.6, 0.4)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
+    axes.grid(axis="y")
+    return figure
+
+
+def mutual_figure(group: Group) -> Figure:
+    """Shade each pair of states by their infidelity, and mark those that differ."""
+    states = [entry for entry in group.entries if entry.has_state]
+    place = {entry.index: row for row, entry in enumerate(states)}
+    losses, differ = np.full((2, len(states), len(states)), np.nan)
+    for each in group.mutual:
+        cell = place[each.second.index], place[each.first.index]
+        losses[cell] = np.nan if each.fidelity is None else max(1 - each.fidelity, 1e-9)
+        differ[cell] = each.differ
+    figure = new_figure(3.0)
+    axes = figure.subplots()
+    low, high = np.log10(np.nanmin(losses)), np.log10(np.nanmax(losses))
+    scale = LogNorm(10 ** np.floor(low - 0.01), 10 ** np.ceil(high))
+    steps = np.arange(len(states) - 1)
+    cells = axes.pcolormesh(steps, steps, losses[1:, :-1], norm=scale, cmap="Blues", edgecolors="white")
+    cells.set_linewidth(0.4)
+    figure.colorbar(cells, label="1 − mutual fidelity")
+    rows, columns = np.nonzero(differ[1:, :-1] == 1)
+    size = min(4.5, 60 / len(states))
+    axes.plot(columns, rows, "o", color=INK, markeredgecolor="white", markersize=size)
+    names, points = _short_names(states), min(7.0, 110 / len(states))
+    axes.set_xticks(steps, names[:-1], rotation=50, ha="right", rotation_mode="anchor", fontsize=points)
+    axes.set_yticks(steps, names[1:], fontsize=points)
+    axes.invert_yaxis()
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    return figure
+
+
+def _short_names(entries: Sequence[Entry]) -> list[str]:
+    """Cut long names in the middle, since paths differ at their ends and labels at either."""
+    half = _LONGEST_NAME // 2
+    names = (entry.name for entry in entries)
+    return [
+        literal(f"{name[: half - 3]}…{name[-half - 2 :]}" if len(name) > 2 * half else name) for name in names
+    ]
