@@ -26,8 +26,8 @@ _NAMES = {
     Cause.UNEXPLAINED: "scatter of unknown origin",
 }
 _ADVICE = {
-    Cause.DETECTORS: "labctl calibrate measures their ratio.",
-    Cause.AXES: "labctl calibrate measures the plates that set them.",
+    Cause.DETECTORS: "labctl calibrate measures that, and flaws that leave no trace in the fit.",
+    Cause.AXES: "labctl calibrate measures them, and flaws that leave no trace in the fit.",
     Cause.BRIGHTNESS_DRIFT: "Steady the source, or count both ports.",
     Cause.STATE_DRIFT: "The estimate is an average over that time.",
     Cause.OUTLIER: "Check it, or leave it out.",
