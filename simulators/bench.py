@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from simulators.clock import VirtualClock
 from simulators.light import Light
 from simulators.optics import ELEMENTS, Analyser, ArmLayout, Layout, Plate
 from simulators.path import Path
-from simulators.settings import ArmFlaws, PlateFlaws, PreparationFlaws, SimulationSettings
+from simulators.settings import ArmFlaws, MountFlaws, PlateFlaws, PreparationFlaws, SimulationSettings
 from simulators.stage import Stage
 
 __all__ = ["ArmLayout", "Layout", "SimulatedBench"]
@@ -151,11 +151,11 @@ class SimulatedBench:
         """Every stage, under a name such as "arm1.hwp" or "preparation.qwp"."""
         self.rotator_by_role: dict[str, Rotator] = {}
         seeds = _seeds(seed)
-        self.stages = [
-            self._mount(f"arm{number}", arm, _in_fixed_order(arm), seeds)
-            for number, arm in enumerate(arms, 1)
-        ]
         flaws = [*settings.arm, *[ArmFlaws()] * (len(arms) - len(settings.arm))]
+        self.stages = [
+            self._mount(f"arm{index + 1}", arm, _in_fixed_order(arm, flaws[index]), seeds)
+            for index, arm in enumerate(arms)
+        ]
         analysers = [Analyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]
         light_seed, own_channel_seed = next(seeds), next(seeds)
         channel_seed = own_channel_seed if channel_seed is None else channel_seed
@@ -197,31 +197,33 @@ class SimulatedBench:
         return self.light.paths[arm].channel_transfer(time_s, time_s)
 
     def _preparation(self, layout: Layout, seeds: Iterator[int]) -> list[Plate]:
-        stages = self._mount("preparation", layout, _in_fixed_order(layout), seeds)
         flaws = self._settings.preparation or PreparationFlaws()
+        stages = self._mount("preparation", layout, _in_fixed_order(layout, flaws), seeds)
         return [Plate(layout, name, stages[name], getattr(flaws, name)) for name in layout.order]
 
     def _compensator(
         self, arm: int, layout: Layout, flaws: Sequence[PlateFlaws], seeds: Iterator[int]
     ) -> list[Plate]:
-        stages = self._mount(f"arm{arm + 1}", layout, layout.order, seeds)
+        plates = {name: own or PlateFlaws() for name, own in itertools.zip_longest(layout.order, flaws)}
+        stages = self._mount(f"arm{arm + 1}", layout, plates, seeds)
         self.stages[arm] |= stages
-        plates = itertools.zip_longest(stages, flaws)
-        return [Plate(layout, name, stages[name], own or PlateFlaws()) for name, own in plates]
+        return [Plate(layout, name, stages[name], own) for name, own in plates.items()]
 
     def _mount(
-        self, part: str, layout: Layout, names: Iterable[str], seeds: Iterator[int]
+        self, part: str, layout: Layout, flaws: Mapping[str, MountFlaws], seeds: Iterator[int]
     ) -> dict[str, Stage]:
         """Make a stage and a rotator for each name, in one part of the bench."""
         settings, stages = self._settings, {}
-        for name in names:
+        for name, own in flaws.items():
+            scatter_deg = own.landing_scatter_deg
             overhead_s = settings.move_seconds
             stages[name] = self.stage_by_role[f"{part}.{name}"] = Stage(
                 self.clock,
                 speed_deg_s=settings.speed_deg_s or layout.speed_deg_s.get(name, math.inf),
                 overhead_s=layout.overhead_s.get(name, 0.0) if overhead_s is None else overhead_s,
-                backlash_deg=settings.backlash_deg,
+                backlash_deg=settings.backlash_deg if own.backlash_deg is None else own.backlash_deg,
                 landing_error_deg=settings.landing_error_deg,
+                landing_scatter_deg=settings.landing_scatter_deg if scatter_deg is None else scatter_deg,
                 seed=next(seeds),
             )
             self.rotator_by_role[f"{part}.{name}"] = SimulatedRotator(
@@ -230,8 +232,8 @@ class SimulatedBench:
         return stages
 
 
-def _in_fixed_order(layout: Layout) -> list[str]:
-    return [name for name in ELEMENTS if name in layout.order]
+def _in_fixed_order(layout: Layout, flaws: ArmFlaws | PreparationFlaws) -> dict[str, MountFlaws]:
+    return {name: getattr(flaws, name) for name in ELEMENTS if name in layout.order}
 
 
 def _seeds(seed: int | np.random.SeedSequence) -> Iterator[int]:
@@ -260,6 +262,13 @@ def _refuse_surplus(
                 f"[[simulation.arm]] gives flaws for {len(flaws.compensator)} compensator plates, but arm "
                 f"{number} has {len(arm.compensator.order)}: remove the surplus ones."
             )
+    before = [plate for arm in settings.arm for plate in arm.compensator]
+    before += [settings.preparation.qwp, settings.preparation.hwp] if settings.preparation else []
+    if any(plate.transmitted_coupling or plate.reflected_coupling for plate in before):
+        raise SettingsError(
+            "[simulation] gives a coupling for a plate of a compensator or of the preparation, but only an "
+            "analyser's elements steer the simulated beam: remove it."
+        )
     for part, stated, layout in parts:
         for name in set(ELEMENTS) - set(layout.order):
             if (own := getattr(stated, name, None)) and own.model_dump(exclude_defaults=True):

@@ -12,6 +12,7 @@ from drivers.errors import SettingsError
 from drivers.protocols import Clock, Pair, Reading, Wiring
 from simulators.channel import Matrix
 from simulators.detection import Detectors
+from simulators.flicker import Flicker
 from simulators.optics import PAULI, Analyser, Port, Vector
 from simulators.path import Path
 from simulators.settings import SimulationSettings
@@ -74,8 +75,11 @@ class Light:
         """The same light as a time tagger sees it."""
         paired = herald is not None or len(analysers) == 2
         self._singles_per_pair = 1.0 / settings.heralding_efficiency if paired else 1.0
+        self._flicker = (
+            Flicker(settings.flicker, settings.flicker_time_s, self._rng) if settings.flicker else None
+        )
         self._steady = all(path.steady for path in paths) and not (
-            settings.brightness_drift or settings.beam_blocked_s
+            settings.brightness_drift or settings.beam_blocked_s or settings.flicker
         )
         self.change_source(rho, settings.rate_hz)
 
@@ -113,7 +117,7 @@ class Light:
                 if stage.rest_at_s > start_s:
                     break
             else:
-                return self._born_rule(start_s, start_s, flux * (end_s - start_s))
+                return self._born_rule(start_s, end_s, flux * (end_s - start_s))
         photons: dict[int, float] = {}
         pairs: dict[Pair, float] = {}
         for from_s, to_s in self._slices(start_s, end_s):
@@ -141,7 +145,8 @@ class Light:
             return 0.0
         omega = math.tau / settings.brightness_period_s
         swing_s = (math.cos(omega * from_s) - math.cos(omega * to_s)) / omega
-        return to_s - from_s + settings.brightness_drift * swing_s
+        lit_s = to_s - from_s + settings.brightness_drift * swing_s
+        return lit_s * self._flicker.mean(from_s, to_s) if self._flicker else lit_s
 
     def _beam(self, from_s: float, to_s: float) -> _Beam:
         return self._direct_beam or _beam(self._source, [path.transfer(from_s, to_s) for path in self.paths])
@@ -150,21 +155,27 @@ class Light:
         """Share out the emitted photons or pairs, over a time in which the optics hardly change."""
         photons = {}
         axes: list[Vector] = []
+        ports: list[tuple[Port, ...]] = []
         beam = self._beam(from_s, to_s)
         for analyser, (intensity, sx, sy, sz) in zip(self._analysers, beam.singles, strict=True):
             axes.append(axis := analyser.axis((from_s + to_s) / 2))
             projection = axis[0] * sx + axis[1] * sy + axis[2] * sz
-            for port in analyser.ports:
+            ports.append(analyser.ports_at((from_s + to_s) / 2))
+            for port in ports[-1]:
                 share = port.mean * intensity + port.contrast * projection
                 photons[port.channel] = emitted * self._singles_per_pair * share
         if self._herald is not None:
             pairs = {_pair(self._herald, c): mean / self._singles_per_pair for c, mean in photons.items()}
             photons[self._herald] = emitted * self._singles_per_pair
             return photons, pairs
-        return photons, self._pair_means(beam.pairs, axes, emitted) if len(axes) == 2 else {}
+        return photons, self._pair_means(beam.pairs, axes, ports, emitted) if len(axes) == 2 else {}
 
     def _pair_means(
-        self, table: list[list[float]], axes: Sequence[Vector], emitted: float
+        self,
+        table: list[list[float]],
+        axes: Sequence[Vector],
+        ports: Sequence[Sequence[Port]],
+        emitted: float,
     ) -> dict[Pair, float]:
         x, y, z = axes[1]
         total, *with_first = (row[0] for row in table)
@@ -175,8 +186,7 @@ class Light:
             unanalysed = b.mean * total + b.contrast * second
             return a.mean * unanalysed + a.contrast * (b.mean * first + b.contrast * both)
 
-        ports_a, ports_b = (analyser.ports for analyser in self._analysers)
-        return {_pair(a.channel, b.channel): emitted * share(a, b) for a in ports_a for b in ports_b}
+        return {_pair(a.channel, b.channel): emitted * share(a, b) for a in ports[0] for b in ports[1]}
 
 
 def _pauli_expectations(rho: ArrayLike, arms: int) -> Matrix:

@@ -7,7 +7,8 @@ scalars are several times faster than arrays at this size.
 import cmath
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -68,12 +69,32 @@ class Element:
         self.stage = stage
         self._zero_deg = layout.zero_deg.get(name, 0.0) + flaws.zero_error_deg
         self._radians_per_deg = math.radians(layout.sense.get(name, 1))
+        self._flaws = flaws
+        self._origin_s = stage.clock.now_s()
+        self._rough = bool(flaws.angle_error or flaws.zero_creep_deg_s)
 
     def angle_rad(self, time_s: float) -> float:
         """Return the angle of the fast or the transmitting axis from the horizontal."""
         stage = self.stage
         mount_deg = stage.rest_true_deg if time_s >= stage.rest_at_s else stage.true_deg(time_s)
+        if self._rough:
+            waves = self._flaws.angle_error
+            mount_deg += sum(w.amplitude_deg * _cos_deg(w.per_turn * mount_deg - w.phase_deg) for w in waves)
+            mount_deg -= self._flaws.zero_creep_deg_s * (time_s - self._origin_s)
         return self._radians_per_deg * (mount_deg - self._zero_deg)
+
+    def coupling(self, reflected: bool, time_s: float) -> float:
+        """Return the share of a port's light that still reaches its detector as the element steers it."""
+        waves = self._flaws.reflected_coupling if reflected else self._flaws.transmitted_coupling
+        mount_deg = self.stage.true_deg(time_s)
+        swing = sum(w.amplitude * _cos_deg(w.per_turn * mount_deg - w.phase_deg) for w in waves)
+        return max(1.0 + swing, 0.0) / self._best_coupling
+
+    @cached_property
+    def _best_coupling(self) -> float:
+        """One scale for both ports, so that steering can only lose photons and leaves their mean ratio."""
+        ports = self._flaws.transmitted_coupling, self._flaws.reflected_coupling
+        return 1.0 + max(sum(wave.amplitude for wave in waves) for waves in ports)
 
 
 class Plate(Element):
@@ -103,6 +124,23 @@ class Analyser:
         self._polarizer = None
         if "polarizer" in layout.order:
             self._polarizer = Element(layout, "polarizer", stages["polarizer"], flaws.polarizer)
+        elements = [*self._backwards, *filter(None, [self._polarizer])]
+        own: list[MountFlaws] = [getattr(flaws, name) for name in layout.order]
+        steers = any(each.transmitted_coupling or each.reflected_coupling for each in own)
+        self._steering = elements if steers else []
+        self._reflected = layout.reflected
+
+    def ports_at(self, time_s: float) -> tuple[Port, ...]:
+        """Return the detectors with the coupling that they have at that moment."""
+        if not self._steering:
+            return self.ports
+        ports = []
+        for port in self.ports:
+            kept = math.prod(
+                each.coupling(port.channel == self._reflected, time_s) for each in self._steering
+            )
+            ports.append(replace(port, mean=kept * port.mean, contrast=kept * port.contrast))
+        return tuple(ports)
 
     def axis(self, time_s: float) -> Vector:
         """Return the Bloch vector of the light that is transmitted at that moment."""
@@ -113,6 +151,10 @@ class Analyser:
             h, v = plate.apply(h, v, time_s)
         coherence = 2.0 * h * v.conjugate()
         return coherence.real, coherence.imag, 2.0 * abs(h) ** 2 - 1.0
+
+
+def _cos_deg(angle_deg: float) -> float:
+    return math.cos(math.radians(angle_deg))
 
 
 def _ports(layout: ArmLayout, flaws: ArmFlaws) -> tuple[Port, ...]:

@@ -23,10 +23,38 @@ class _Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+class _Wave(_Table):
+    """Something that goes as ``amplitude × cos(per_turn × mount angle − phase)``."""
+
+    per_turn: Annotated[int, Field(strict=True, ge=1)] = 1
+    phase_deg: _Number = 0.0
+
+
+class AngleWave(_Wave):
+    """One harmonic of the difference between a mount's true angle and its reading."""
+
+    amplitude_deg: _Number
+
+
+class CouplingWave(_Wave):
+    """One harmonic of the relative change in the light that reaches a detector as a mount turns."""
+
+    amplitude: _Share
+
+
 class MountFlaws(_Table):
     """How an element in its mount differs from what the bench file declares: true minus declared."""
 
     zero_error_deg: _Number = 0.0
+    zero_creep_deg_s: _Number = 0.0
+    angle_error: tuple[AngleWave, ...] = ()
+    transmitted_coupling: tuple[CouplingWave, ...] = ()
+    """Only an analyser's elements steer the beam."""
+    reflected_coupling: tuple[CouplingWave, ...] = ()
+    backlash_deg: _NotNegative | None = None
+    """By default that of `[simulation]`."""
+    landing_scatter_deg: _NotNegative | None = None
+    """By default that of `[simulation]`."""
 
 
 class PlateFlaws(MountFlaws):
@@ -108,6 +136,10 @@ class SimulationSettings(_Table):
     brightness_drift: _Share = 0.0
     """Relative amplitude of a sinusoidal swing in brightness."""
     brightness_period_s: _Positive = 60.0
+    flicker: Annotated[float, Field(strict=True, ge=0, le=0.3)] = 0.0
+    """Relative standard deviation of random changes in brightness."""
+    flicker_time_s: _Positive = 5.0
+    """The time in which their correlation falls to 1/e."""
     state_drift_deg_s: _Number = 0.0
     """Right-handed rotation of the first photon on the Bloch sphere."""
     state_drift_axis: _Axis = (0.0, 1.0, 0.0)
@@ -128,6 +160,9 @@ class SimulationSettings(_Table):
     speed_deg_s: _Positive | None = None
     backlash_deg: _NotNegative = 0.0
     landing_error_deg: _NotNegative = 0.0
+    """Standard deviation of where a move ends, which the reading shows."""
+    landing_scatter_deg: _NotNegative = 0.0
+    """The same for an error that the reading does not show."""
     power_w: _NotNegative = 1e-3
     """What a power meter sees in place of `rate_hz`."""
     power_noise_w: _Positive = 1e-6
