@@ -1,8 +1,10 @@
 """A polarization analyser: a list of turning elements, a splitter or polarizer, and the detectors."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -11,6 +13,7 @@ from numpy.typing import ArrayLike
 from calibration.arrays import Floats
 from calibration.elements import (
     ELEMENTS,
+    SERIES,
     ElementName,
     Optics,
     Plate,
@@ -20,6 +23,7 @@ from calibration.elements import (
     ideal_element,
     retard,
 )
+from calibration.harmonics import evaluate, series_fault
 
 __all__ = ["KINDS", "Analyser", "ElementName", "Plate", "PlateName", "Polarizer", "Vector"]
 
@@ -104,6 +108,19 @@ class Analyser(Optics):
         ratio = self.efficiency_ratio
         return np.array([[transmitted, contrast], [ratio * (1 - transmitted), -ratio * contrast]])
 
+    @cached_property
+    def steers_beam(self) -> bool:
+        """Whether the coupling into a detector changes as an element turns."""
+        return any(each.transmitted_coupling or each.reflected_coupling for each in self.elements.values())
+
+    def couplings(self, *angles_deg: Any) -> tuple[Any, Any]:
+        """Return the factors on the transmitted and the reflected light, at readings or arrays of them."""
+        transmitted = reflected = 1.0 + 0.0 * angles_deg[0]
+        for element, angle_deg in zip(self.elements.values(), angles_deg, strict=True):
+            transmitted = transmitted * (1 + evaluate(element.transmitted_coupling, angle_deg))
+            reflected = reflected * (1 + evaluate(element.reflected_coupling, angle_deg))
+        return transmitted, reflected
+
     @property
     def parameters(self) -> dict[str, float]:
         """Every number that can be fitted: those of the elements, the splitter and the detectors."""
@@ -123,6 +140,11 @@ class Analyser(Optics):
             return f"there is a {unused[0]}, but the order does not name it"
         if not {element.sense for element in self.elements.values()} <= {1, -1}:
             return "an element's sense must be 1 or -1"
+        for element, name in itertools.product(self.elements.values(), SERIES):
+            if fault := series_fault(getattr(element, name), 10.0 if name.endswith("_deg") else 1.0):
+                return f"{name} {fault}"
+        if any(abs(element.backlash_deg or 0.0) > 10.0 for element in self.elements.values()):
+            return "backlash_deg must be below 10"
         of_elements = super().parameters
         for name, value in self.parameters.items():
             if value < 0 and name not in of_elements:

@@ -8,12 +8,14 @@ linear polarization is simply e^(2iθ).
 
 import cmath
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
+
+from calibration.harmonics import Series, changed_series, evaluate, series_parameters
 
 Vector = tuple[float, float, float]
 PlateName = Literal["qwp", "hwp"]
@@ -24,6 +26,12 @@ Angles = tuple[float, ...]
 ELEMENTS: tuple[ElementName, ...] = ("qwp", "hwp", "polarizer")
 """The order in which mounts and their angles are always listed, whichever the light meets first."""
 NOMINAL_RETARDANCE_DEG = {"qwp": 90.0, "hwp": 180.0}
+SERIES = {
+    "angle_error_deg": "angle_{}_deg",
+    "transmitted_coupling": "transmitted_{}",
+    "reflected_coupling": "reflected_{}",
+}
+"""An element's periodic terms, and the names of their parameters, in which {} is such as cos1 or sin2."""
 
 
 def label(name: str) -> str:
@@ -48,19 +56,54 @@ def retard(linear: Any, circular: Any, plate_axis: Any, retardance_rad: float) -
 class Element:
     """Something in a mount, whose axis stands at ``sense × (mount reading − zero_deg)``.
 
-    Every field that is annotated as a float is a parameter that a calibration can fit.
+    Every field that is annotated as a float is a parameter that a calibration can fit. So are the terms
+    of a rough mount, where it has them.
     """
 
     zero_deg: float = 0.0
     sense: int = 1
+    angle_error_deg: Series = ()
+    """The mount's true angle minus its reading."""
+    backlash_deg: float | None = None
+    """The full width of the play, by half of which the element lags behind a move."""
+    transmitted_coupling: Series = ()
+    """The relative change in the light that reaches that detector, as the element steers the beam."""
+    reflected_coupling: Series = ()
 
-    @property
+    @cached_property
     def parameters(self) -> dict[str, float]:
         """The numbers that can be fitted."""
-        return {each.name: getattr(self, each.name) for each in fields(self) if each.type is float}
+        found = {name: getattr(self, name) for name in self._numbers}
+        for name, pattern in SERIES.items():
+            found |= series_parameters(getattr(self, name), pattern)
+        return found
+
+    def with_parameters(self, changes: Mapping[str, float]) -> Self:
+        """Return a copy with some of its `parameters` changed."""
+        changed: dict[str, Any] = {name: float(changes[name]) for name in self._numbers if name in changes}
+        for name, pattern in SERIES.items():
+            changed[name] = changed_series(getattr(self, name), pattern, changes)
+        return replace(self, **changed)
+
+    @cached_property
+    def _numbers(self) -> list[str]:
+        always = [each.name for each in fields(self) if each.type is float]
+        return always + ["backlash_deg"] * (self.backlash_deg is not None)
+
+    def lag_deg(self, travel_deg: Any) -> Any:
+        """Return by how much backlash leaves the element behind its reading.
+
+        `travel_deg` is how far the mount has turned since it last reversed, with its sign; 0 if unknown.
+        """
+        if not self.backlash_deg:
+            return 0.0
+        crossed = np.minimum(np.abs(travel_deg) / abs(self.backlash_deg), 1.0)
+        return np.sign(travel_deg) * self.backlash_deg * (crossed - 0.5)
 
     def axis_at(self, reading_deg: Any) -> Any:
-        """Return the element's axis e^(2iθ) at a mount reading, or at an array of them."""
+        """Return the element's axis e^(2iθ) at a mount reading, or at an array of them, without backlash."""
+        if self.angle_error_deg:
+            reading_deg = reading_deg + evaluate(self.angle_error_deg, reading_deg)
         phase = 1j * math.pi / 90 * self.sense * (reading_deg - self.zero_deg)
         return np.exp(phase) if isinstance(phase, np.ndarray) else cmath.exp(phase)
 
@@ -68,7 +111,23 @@ class Element:
         """Return the nearer of the two readings in [0, 360), half a turn apart, that give this axis."""
         # The offset keeps a rounding error below 0 from costing half a turn.
         low = (self.zero_deg + self.sense * 90 / math.pi * cmath.phase(axis) + 1e-9) % 180 - 1e-9
-        return low + 180 if near_deg - low > 90 else max(low, 0.0)
+        if not (self.angle_error_deg or self.backlash_deg):
+            return low + 180 if near_deg - low > 90 else max(low, 0.0)
+        angles_deg = sorted(
+            (low + 180 * turns for turns in range(-1, 3)), key=lambda deg: abs(deg - near_deg)
+        )
+        readings_deg = (self._reading_at(each, near_deg) for each in angles_deg)
+        return next(max(each, 0.0) for each in readings_deg if -1e-9 <= each < 360)
+
+    def _reading_at(self, angle_deg: float, near_deg: float) -> float:
+        """Return where to send a mount that stands at `near_deg`, for it to turn truly to an angle."""
+        reading_deg = angle_deg
+        for _ in range(4):
+            reading_deg = angle_deg - evaluate(self.angle_error_deg, reading_deg)
+        half_play_deg = (self.backlash_deg or 0.0) / 2
+        if abs(reading_deg - near_deg) <= abs(half_play_deg) + 1e-9:
+            return near_deg
+        return reading_deg + (half_play_deg if reading_deg > near_deg else -half_play_deg)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +188,23 @@ class Optics:
         plates = self.plates.items()
         return {name: abs(plate.retardance_deg) - NOMINAL_RETARDANCE_DEG[name] for name, plate in plates}
 
+    @cached_property
+    def has_backlash(self) -> bool:
+        """Whether the direction from which a mount came matters."""
+        return any(element.backlash_deg for element in self.elements.values())
+
+    def smooth(self) -> Self:
+        """Return a copy without the terms of rough mounts."""
+        optics = self
+        for name in self.mounts:
+            optics = optics.with_element(name, backlash_deg=None, **dict.fromkeys(SERIES, ()))
+        return optics
+
+    def without_lag(self, readings_deg: Sequence[Any], travels_deg: Sequence[Any]) -> list[Any]:
+        """Return the readings at which mounts without backlash would hold the elements as they stand."""
+        mounts = zip(self.elements.values(), readings_deg, travels_deg, strict=True)
+        return [reading_deg - each.lag_deg(travel_deg) for each, reading_deg, travel_deg in mounts]
+
     def with_parameters(self, changes: Mapping[str, float]) -> Self:
         """Return a copy with some of its `parameters` changed. Other names are ignored."""
         return replace(self, **self._changed_fields(changes))
@@ -141,10 +217,8 @@ class Optics:
     def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
         changed: dict[str, Any] = {}
         for name, element in self.elements.items():
-            own: dict[str, Any] = {
-                key: float(changes.get(f"{name}_{key}", value)) for key, value in element.parameters.items()
-            }
-            changed[name] = replace(element, **own)
+            own = {key: changes.get(f"{name}_{key}", value) for key, value in element.parameters.items()}
+            changed[name] = element if own == element.parameters else element.with_parameters(own)
         return changed
 
     @cached_property

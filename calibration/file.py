@@ -13,8 +13,10 @@ import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from calibration.analyser import Analyser
+from calibration.elements import SERIES
 from calibration.errors import CalibrationError
 from calibration.preparation_record import PreparationCalibration
+from calibration.scatter import Scatter
 from calibration.storage import read_json, write_json
 from calibration.sweep import Gate, Sweep
 from calibration.uncertainty import FitQuality as FitQuality
@@ -22,12 +24,21 @@ from calibration.uncertainty import covariance_fault, principal_steps
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 2
-"""Version 2 added the preparation, other kinds of arm and fringes. A file without them is written as 1."""
+"""Version 2 added the preparation, more kinds of arm, fringes and rough mounts. Others are written as 1."""
 DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
 
-_SINCE_VERSION_2 = ("polarizer", "polarizer_deg", "fringe_gates")
+_SINCE_VERSION_2 = (
+    "polarizer",
+    "polarizer_deg",
+    "backlash_deg",
+    *SERIES,
+    "scatter",
+    "travel_deg",
+    "time_s",
+    "fringe_gates",
+)
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
 
@@ -51,11 +62,21 @@ class ArmCalibration:
     sweeps: tuple[Sweep, ...] = ()
     fringe_gates: tuple[Gate, ...] = ()
     """If one element's fringe gave its zero, the gates of that fringe. Only reports use them."""
+    scatter: Scatter | None = None
+    """What does not repeat, if the sweeps showed any."""
 
     @property
     def std(self) -> dict[str, float]:
         """The standard error of each fitted parameter."""
         return {name: math.sqrt(self.covariance[i][i]) for i, name in enumerate(self.parameters)}
+
+    @property
+    def rough(self) -> bool:
+        """Whether its sweeps needed more than smooth optics and shot noise to explain them."""
+        scatter = self.scatter or Scatter()
+        heralded = any(gate.heralds is not None for sweep in self.sweeps for gate in sweep.gates[:1])
+        scatters = any((*scatter.landing_deg, scatter.throughput, scatter.flicker and not heralded))
+        return scatters or self.analyser != self.analyser.smooth()
 
     def perturbed(self) -> list[Analyser]:
         """Return the analyser displaced by one sigma along each principal direction of the covariance.
@@ -80,6 +101,7 @@ class ArmCalibration:
             assumptions=tuple(dict.fromkeys(earlier.assumptions + self.assumptions)),
             warnings=earlier.warnings + self.warnings,
             channels=earlier.channels,
+            scatter=self.scatter or earlier.scatter,
         )
 
     def _fault(self) -> str | None:
@@ -87,6 +109,8 @@ class ArmCalibration:
         if fault := self.analyser.fault() or (self.declared and self.declared.fault()):
             return fault
         if fault := covariance_fault(self.parameters, self.covariance, self.analyser.parameters):
+            return fault
+        if self.scatter and (fault := self.scatter.fault(len(self.analyser.mounts))):
             return fault
         return next((fault for sweep in self.sweeps if (fault := sweep.fault())), None)
 
@@ -177,13 +201,14 @@ class Calibration:
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
         two_plates = all(arm.analyser.mounts == ("qwp", "hwp") for arm in self.arms)
-        has_more = self.preparation or any(arm.fringe_gates for arm in self.arms)
-        version = 1 if two_plates and not has_more else FORMAT_VERSION
-        content = {"format": FORMAT, "format_version": version, **vars(self)}
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
         for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
             if (entry := content.pop(name)) is not None:
                 content[name] = entry
-        plain: dict[str, Any] = json.loads(json.dumps(content, default=_fields_of, allow_nan=False))
+        text = json.dumps(content, default=_fields_of, allow_nan=False)
+        plain: dict[str, Any] = json.loads(text)
+        if two_plates and not any(f'"{name}": ' in text for name in (*_SINCE_VERSION_2, "preparation")):
+            plain["format_version"] = 1
         return plain
 
     @staticmethod

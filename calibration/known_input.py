@@ -1,7 +1,7 @@
 """Fit a whole analyser to sweeps of known light."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,9 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.orientation import orient
 from calibration.readings import Readings
-from calibration.regression import Solution, Unknown, regress
+from calibration.regression import Solution, Unknown
+from calibration.roughness import fit_rough, fit_unknowns
+from calibration.scatter import Scatter
 from calibration.sweep import Sweep
 
 _PORT_NAMES = "transmitted", "reflected"
@@ -29,11 +31,12 @@ _LONE_HWP_TOLERANCE_DEG = 2.0
 """Waveplates are sold as true to between λ/300 and λ/100, which is 1.2° to 3.6°."""
 
 
-def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
+def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = False) -> ArmCalibration:
     """Fit the elements, the splitter and the detectors of one arm.
 
     The first linear input defines the frame and is taken as exact. Other inputs need be right only to a
-    few degrees, since their errors are fitted too. `declared` settles what the light cannot.
+    few degrees, since their errors are fitted too. `declared` settles what the light cannot. A `smooth`
+    fit, which is quicker, does not look for the flaws of a rough bench.
     """
     readings = Readings(sweeps)
     if readings.lit.sum() < _FEWEST_GATES:
@@ -48,7 +51,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         )
     nominal = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
     orientation = orient(declared, readings, nominal)
-    start = orientation.analyser
+    start = orientation.analyser.smooth()
     if not (readings.counted or readings.power_meter):
         # Arbitrary units make dark counts pass for leakage, and they must not be allowed for twice.
         start = replace(start, dark_hz=(0.0, 0.0), dead_time_ns=(0.0, 0.0))
@@ -56,24 +59,26 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
     further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 
     unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
-    parameters = tuple(name for name in start.parameters if name in unknowns)
     for index in further:
         for axis in "xyz":
             unknowns[f"{axis}{index}"] = Unknown(0.0, _FURTHER_INPUT_STD)
 
-    def predict(values: dict[str, float], variance: Floats) -> Floats:
-        inputs = nominal.copy()
+    def inputs(values: Mapping[str, float]) -> Floats:
+        states = nominal.copy()
         for index in further:
-            inputs[index] += [values[f"{axis}{index}"] for axis in "xyz"]
-        return readings.expected(start.with_parameters(values), inputs, variance)
+            states[index] += [values[f"{axis}{index}"] for axis in "xyz"]
+        return states
 
-    solution = regress(readings, unknowns, predict)
+    analyser, solution, scatter, doubts = (fit_unknowns if smooth else fit_rough)(
+        readings, start, unknowns, inputs
+    )
     _require_determined(start, solution)
-    analyser = start.with_parameters(solution.values)
+    parameters = tuple(name for name in analyser.parameters if name in solution.values)
     causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, "
     normalised = readings.ports == 2 or readings.heralded
     causes += "or a state that drifts" if normalised else "or light that drifts or was blocked for a while"
-    warnings = [*orientation.warnings, *solution.misfit(causes), *_surprises(analyser, solution, further)]
+    warnings = [*orientation.warnings, *(doubts or solution.misfit(causes))]
+    warnings += _surprises(analyser, solution, further)
     return ArmCalibration(
         analyser,
         parameters,
@@ -82,11 +87,12 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep]) -> ArmCalibration:
         assumptions=(
             *orientation.assumptions,
             *_unmeasured_retardance(start, solution),
-            *_assumptions(declared, readings, exact if further else None),
+            *_assumptions(declared, readings, exact if further else None, scatter),
         ),
         warnings=tuple(warnings),
         declared=declared,
         sweeps=tuple(sweeps),
+        scatter=scatter,
     )
 
 
@@ -118,7 +124,7 @@ def _detectors(declared: Analyser, readings: Readings) -> dict[str, Unknown]:
         if dead_time_ns > longest_ns:
             raise CalibrationError(
                 f"The {name} detector counted {peak_hz:.3g} /s, which saturates it if its "
-                f"dead time is {dead_time_ns:g} ns. Dim the light, or mend dead_time_ns in the bench file."
+                f"dead time is {dead_time_ns:g} ns. Dim the light, or fix dead_time_ns in the bench file."
             )
         std_ns = _DECLARED_TOLERANCE * dead_time_ns or _UNKNOWN_DEAD_TIME_NS
         unknowns[f"{name}_dead_time_ns"] = Unknown(dead_time_ns, std_ns, 0.0, longest_ns)
@@ -182,13 +188,15 @@ def _unmeasured_retardance(start: Analyser, solution: Solution) -> list[str]:
     ]
 
 
-def _assumptions(declared: Analyser, readings: Readings, exact_sweep: int | None) -> list[str]:
+def _assumptions(
+    declared: Analyser, readings: Readings, exact_sweep: int | None, scatter: Scatter | None
+) -> list[str]:
     which = "" if exact_sweep is None else f" of sweep {exact_sweep + 1}"
     assumptions = [
         f"The input{which} was exactly the state named. Its azimuth defines the frame, and any impurity is "
         "taken for leakage."
     ]
-    if readings.ports == 1 and not readings.heralded:
+    if readings.ports == 1 and not readings.heralded and not (scatter and scatter.flicker):
         assumptions.append("The source was steady during each sweep, which one detector cannot check.")
     if not readings.counted:
         return [*assumptions, "The detectors are linear, and read zero in the dark."]

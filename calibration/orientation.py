@@ -6,6 +6,7 @@ the one nearest to what was declared is taken.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -24,6 +25,7 @@ _RULED_OUT = 25.0
 """An alternative is ruled out if it is worse than the best by this much χ²: five standard deviations."""
 _LEAST_CORRELATION = 0.75
 _LEAST_LINEAR = 0.3
+_DOUBTFUL_SHIFT_DEG = 30.0
 
 
 class _Changes(NamedTuple):
@@ -58,9 +60,10 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
     chosen = min(rivals, key=lambda changes: (changes.order, sum(changes.slips), changes))
     analyser = found[chosen][1]
     unseen = "DA" if np.abs(inputs[:, 2]).max() >= np.abs(inputs[:, 0]).max() else "HV"
-    return Orientation(
-        analyser, _assumptions(analyser, chosen, rivals, unseen), _warnings(declared, analyser, chosen)
-    )
+    warnings = _warnings(declared, analyser, chosen)
+    if chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
+        warnings += _handedness_in_doubt(declared, analyser)
+    return Orientation(analyser, _assumptions(analyser, chosen, rivals, unseen), warnings)
 
 
 def _fringing(declared: Analyser, readings: Readings, inputs: Floats) -> NDArray[np.bool_]:
@@ -171,6 +174,22 @@ def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes], u
             "reverse would exchange R and L. A further sweep with R light settles this."
         )
     return assumptions
+
+
+def _handedness_in_doubt(declared: Analyser, analyser: Analyser) -> list[str]:
+    """Warn if the declared zero, which alone names the QWP's fast axis, lies nearly between its two axes."""
+    if not (declared.qwp and analyser.qwp):
+        return []
+    zero_deg = analyser.qwp.zero_deg
+    shift_deg = (zero_deg - declared.qwp.zero_deg + 45) % 90 - 45
+    if abs(shift_deg) < _DOUBTFUL_SHIFT_DEG:
+        return []
+    return [
+        f"R and L may be exchanged. The QWP's zero is {abs(shift_deg):.0f}° from the declared one, so its "
+        f"fast axis could as well be horizontal at {zero_deg - math.copysign(90, shift_deg):.1f}° as at "
+        f"{zero_deg:.1f}°, and linear light cannot tell which. Add a sweep of R light (--input R "
+        "--from FILE), or read the mark on the plate, put the right zero in the bench file and refit."
+    ]
 
 
 def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[str]:

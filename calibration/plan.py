@@ -8,7 +8,7 @@ from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.elements import Angles, Vector
 
-__all__ = ["EXTINCTIONS", "Angles", "extinctions", "survey"]
+__all__ = ["EXTINCTIONS", "Angles", "extinctions", "further_survey", "survey"]
 
 EXTINCTIONS = 8
 """How many settings `extinctions` gives."""
@@ -22,13 +22,38 @@ def survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
     In several `passes`, each over the whole range, a slow drift of the light no longer follows the angles.
     It then shows as scatter, where in one pass the fit would take much of it for a flaw of the optics.
     """
+    return _in_passes(_lattice(settings, _half_turn_around(start), 0), start, passes)
+
+
+def further_survey(settings: int, start: Angles, passes: int = 1, *, rough: bool = False) -> list[Angles]:
+    """Return angles that complete each mount's turn, after a survey that ended at `start`.
+
+    The other half turn of every mount is enough to check that nothing differs there. To learn the errors of
+    `rough` mounts, the other pairings of half turns are visited too, with as many `settings` in each.
+    """
+    path = [start]
     lows = _half_turn_around(start)
+    for number, halves in enumerate([(0, 1), (1, 1), (1, 0)] if rough else [(1, 1)], 1):
+        cell = tuple((low + 180 * half) % 360 for low, half in zip(lows, halves, strict=False))
+        path += _in_passes(_lattice(settings, cell, number), path[-1], passes)
+    return path[1:]
+
+
+def _lattice(settings: int, lows: Angles, number: int) -> list[Angles]:
+    """Spread points over half a turn of each mount. Lattices of different numbers share no point."""
     # The first mount takes even steps, and the others irrational ones, so that no two move in step.
-    strides = [_GOLDEN_RATIO ** (1 / root) for root in range(1, len(start))]
+    strides = [_GOLDEN_RATIO ** (1 / root) for root in range(1, len(lows))]
     shares = [
-        ((index + 0.5) / settings, *(index * stride % 1 for stride in strides)) for index in range(settings)
+        (
+            (index + (0.5 + number * _GOLDEN_RATIO) % 1) / settings,
+            *((index * stride + number * math.sqrt(2)) % 1 for stride in strides),
+        )
+        for index in range(settings)
     ]
-    lattice = [tuple(low + 180 * part for low, part in zip(lows, share, strict=True)) for share in shares]
+    return [tuple(low + 180 * part for low, part in zip(lows, share, strict=True)) for share in shares]
+
+
+def _in_passes(lattice: list[Angles], start: Angles, passes: int) -> list[Angles]:
     path = [start]
     for first in range(passes):
         path += _tour(lattice[first::passes], path[-1])
@@ -50,8 +75,8 @@ def extinctions(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[
 
 
 def _half_turn_around(start: Angles) -> Angles:
-    """Return where the half turns begin that are centred on the mounts, as far as [0, 360) allows."""
-    return tuple(min(max(angle - 90, 0.0), 180.0) for angle in start)
+    """Return where the half turns begin in which the mounts stand: at 0° or at 180°."""
+    return tuple(0.0 if angle < 180 else 180.0 for angle in start)
 
 
 def _tour(settings: Iterable[Angles], start: Angles) -> list[Angles]:

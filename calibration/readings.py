@@ -36,6 +36,9 @@ class Readings:
         angles = [gate.angles_deg for gate in gates]
         self.angles_deg = {name: np.array([each[name] for each in angles], float) for name in angles[0]}
         """The readings of each mount, by the name of its element."""
+        self.travels_deg = np.array([gate.travel_deg or [0.0] * len(angles[0]) for gate in gates], float).T
+        times_s = [gate.time_s for gate in gates]
+        self.times_s = None if None in times_s else np.array(times_s, float)
         self.seconds = np.array([[gate.seconds] for gate in gates], float)
         self.singles = np.array([gate.singles for gate in gates], float)
         self.values = np.array([gate.coincidences or gate.singles for gate in gates], float)
@@ -48,8 +51,9 @@ class Readings:
         self._meter_variance: Floats = np.square([gate.std_w or (0.0,) for gate in gates])
         self._offered = np.ones_like(self.seconds) if self.power_meter else self.seconds
         self._accidentals = np.zeros_like(self.values)
+        self.heralds: Floats | None = None
         if self.heralded:
-            self._offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
+            self.heralds = self._offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
             for index, sweep in enumerate(sweeps):
                 own = self.sweep_index == index
                 self._accidentals[own] = accidentals(
@@ -96,22 +100,33 @@ class Readings:
 
     def expected(self, analyser: Analyser, inputs: Floats, variance: Floats) -> Floats:
         """Return the readings expected for the (sweeps, 3) inputs, at the brightness that fits best."""
-        overlap = (analyser.axes(*self.angles_of(analyser)) * inputs[self.sweep_index]).sum(axis=1)
+        shares, dark = self.shares_and_dark(analyser, inputs)
+        return self.best_fit(shares, variance, dark)
+
+    def shares_and_dark(self, analyser: Analyser, inputs: Floats) -> tuple[Floats, Floats | float]:
+        """Return the share of the light that each port counts, and its dark counts."""
+        angles_deg = self.angles_of(analyser)
+        axes = analyser.axes(*analyser.without_lag(list(angles_deg), list(self.travels_deg)))
         offset, slope = analyser.ports[: self.ports].T
-        shares = offset + slope * overlap[:, None]
+        shares = offset + slope * (axes * inputs[self.sweep_index]).sum(axis=1)[:, None]
+        if analyser.steers_beam:
+            shares *= np.transpose(analyser.couplings(*angles_deg)[: self.ports])
         if not self.counted:
-            return self.best_fit(shares, variance)
+            return shares, 0.0
         live = live_fraction(self.singles, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
         # Dark counts reach coincidences only as accidentals, which the singles already tell.
-        dark = 0.0 if self.heralded else live * self.seconds * analyser.dark_hz[: self.ports]
-        return self.best_fit(shares * live, variance, dark)
+        return shares * live, 0.0 if self.heralded else live * self.seconds * analyser.dark_hz[: self.ports]
 
     def best_fit(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
         """Return the readings expected if the ports count these shares of the brightness that fits best."""
-        light, background = shares * self._offered * self.lit[:, None], self._accidentals + dark
+        return shares * self.light(shares, variance, dark) + self._accidentals + dark
+
+    def light(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
+        """Return in a column what a port with a share of 1 would count, at the brightness that fits best."""
+        lit = self._offered * self.lit[:, None]
+        light, background = shares * lit, self._accidentals + dark
         weights = light / variance
         seen = np.bincount(self._brightness_index, (weights * (self.values - background)).sum(axis=1))
         offered = np.bincount(self._brightness_index, (weights * light).sum(axis=1))
         brightness = seen / np.where(offered > 0, offered, np.inf)
-        expected: Floats = brightness[self._brightness_index, None] * light + background
-        return expected
+        return np.asarray(brightness[self._brightness_index, None] * lit)

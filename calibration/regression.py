@@ -64,9 +64,13 @@ def regress(
     unknowns: Mapping[str, Unknown],
     predict: Callable[[dict[str, float], Floats], Floats],
     constraints: Callable[[dict[str, float]], Sequence[float]] = lambda values: (),
+    *,
+    whitening: Floats | None = None,
+    start: Mapping[str, float] | None = None,
 ) -> Solution:
     """Fit ``predict(values, variance)`` to the readings. Each constraint should be 0 ± 1.
 
+    If the readings scatter, the matrix `whitening` makes their standardised misses independent again.
     The covariance ignores bounds, so a parameter that ends on one keeps its full uncertainty.
     """
     prior, prior_std, low, high = np.array(list(unknowns.values())).T
@@ -78,12 +82,16 @@ def regress(
     def residuals(offsets: Floats, variance: Floats) -> Floats:
         values = values_at(offsets)
         misses = (readings.values - predict(values, variance)) / np.sqrt(variance)
-        return np.concatenate([misses.ravel(), offsets, constraints(values)])
+        flat = misses.ravel() if whitening is None else whitening @ misses.ravel()
+        return np.concatenate([flat, offsets, constraints(values)])
 
     errors_known = readings.counted or readings.power_meter
     lowest, highest = (low - prior) / prior_std, (high - prior) / prior_std
-    offsets = np.zeros(len(unknowns)).clip(lowest, highest)
+    first = np.array([(start or {}).get(name, each.prior) for name, each in unknowns.items()])
+    offsets = ((first - prior) / prior_std).clip(lowest, highest)
     expected = readings.values
+    if start:
+        expected = predict(values_at(offsets), readings.variance(expected))
     widening = 1.0 if errors_known else 1e-4 * float(readings.values.max())
     for steps in range(_MAX_STEPS):
         variance = readings.variance(expected, widening)

@@ -27,6 +27,10 @@ class Gate:
     coincidences: tuple[float, ...] | None = None
     """Each port's coincidences with those heralds."""
     polarizer_deg: float | None = None
+    travel_deg: tuple[float, ...] | None = None
+    """For each mount, how far it had turned since it last reversed, with its sign; 0 if unknown."""
+    time_s: float | None = None
+    """The middle of the gate, counted from the start of its sweep."""
 
     @classmethod
     def at(
@@ -71,6 +75,8 @@ class Sweep:
                 return f"gate {number} of a sweep has no duration"
             if not gate.angles_deg or gate.angles_deg.keys() != self.gates[0].angles_deg.keys():
                 return f"gate {number} of a sweep does not have one angle for each mount"
+            if gate.travel_deg is not None and len(gate.travel_deg) != len(gate.angles_deg):
+                return f"gate {number} of a sweep does not have one travel_deg for each mount"
             if gate.layout != self.gates[0].layout or set(gate.layout[:3]) - {0} not in ({1}, {2}):
                 return f"gate {number} of a sweep does not have one number for each detector"
             if gate.std_w and min(gate.std_w) <= 0:

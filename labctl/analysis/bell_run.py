@@ -46,9 +46,8 @@ def analyse_bell_run(run: Run) -> BellResult | Unfinished:
     dispersion = 1 + 2 * float(data.counts.sum()) / max(float(singles.counts.sum()), 1.0)
     unsteady = steadiness_test(singles, dispersion).p_value < UNSTEADY
     brightness = relative_brightness(singles) if unsteady else np.ones(len(choices))
-    perturbed = [
-        with_brightness(settings.observations(each), brightness) for each in run.model.perturbed(run.trials)
-    ]
+    errors = *run.model.perturbed(run.trials), *run.model.scattered(run.trials, flicker=not unsteady)
+    perturbed = [with_brightness(settings.observations(each), brightness) for each in errors]
     try:
         result = analyse_bell_test(
             with_brightness(data, brightness), axes, choices, signs=TEXTBOOK_SIGNS, perturbed=perturbed

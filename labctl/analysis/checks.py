@@ -4,8 +4,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from calibration.file import Calibration
-from calibration.window import Window
 from labctl.analysis.accidentals import window_dominates
+from labctl.analysis.advice import calibration_remedy, scatter_advice
 from labctl.analysis.setup import Setup
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
@@ -63,7 +63,7 @@ class FitChecks:
             warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
         if self.poor_fit:
             warnings.append(f"{self._symptom(self.poor_fit)} {self.poor_fit.explanation}")
-        return warnings + _precision_warnings(self._estimate, self._setup.window)
+        return warnings + _precision_warnings(self._estimate, self._setup)
 
     def _symptom(self, poor_fit: "PoorFit") -> str:
         if self.unsteadiness:
@@ -87,16 +87,17 @@ def _failed(test: Test, level: float) -> Test | None:
     return test if test.p_value < level else None
 
 
-def _precision_warnings(estimate: Estimate, window: Window | None) -> list[str]:
-    warnings = []
+def _precision_warnings(estimate: Estimate, setup: Setup) -> list[str]:
+    warnings, window = [], setup.window
+    if estimate.scatter_infidelity > estimate.expected_infidelity / 2:
+        warnings.append(scatter_advice(estimate))
     if (floor := estimate.calibration_infidelity) > estimate.expected_infidelity / 2:
         share = f"which gives {floor:.2g} of the expected infidelity of {estimate.expected_infidelity:.2g}"
         if not window_dominates(estimate, window):
             # Linear light cannot calibrate a lone HWP's retardance, however many photons there are.
-            remedy = "" if estimate.sight.whole else ", and for a HWP alone add a sweep with R light"
-            warnings.append(
-                f"The precision is limited by the calibration, {share}. Calibrate with more photons{remedy}."
-            )
+            remedy = calibration_remedy(setup.calibration)
+            remedy += "" if estimate.sight.whole else ", and for a HWP alone add a sweep with R light"
+            warnings.append(f"The precision is limited by the calibration, {share}. {remedy}.")
         elif window and not window.guessed:  # a guess has its own warning
             remedy = "Its edges may lie on pulses of the pump: change its width, or measure it better."
             warnings.append(

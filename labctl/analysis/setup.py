@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from calibration.analyser import Analyser
+from calibration.file import Calibration
 from calibration.window import Window
 from labctl.base.arrays import Floats
 
@@ -17,3 +18,4 @@ class Setup(NamedTuple):
     """For each arm, the readings of each of its mounts."""
     window: Window | None = None
     """What gave the background, if that is accidental coincidences worked out from the singles."""
+    calibration: Calibration | None = None

@@ -16,6 +16,8 @@ class ArmFields(NamedTuple):
     commanded: tuple[str, ...]
     read_back: tuple[str, ...]
     measured: tuple[str, ...]
+    travel: tuple[str, ...]
+    """How far each mount has turned since it last reversed. Runs of format 1 lack these."""
 
 
 @cache
@@ -38,6 +40,7 @@ def arm_fields(arm: int, arms: int, mounts: tuple[str, ...] = ("qwp", "hwp")) ->
         commanded,
         read_back,
         tuple(f"{prefix}measured_{name}" for name in "xyz"),
+        tuple(f"{prefix}{name}_travel_deg" for name in mounts),
     )
 
 

@@ -1,7 +1,9 @@
 """What a bench really measured: from raw angles and counts to observations."""
 
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
+from calibration.scatter import Scatter
 from calibration.sweep import Gate
 from calibration.window import Window
 from drivers.protocols import Pair
@@ -19,8 +22,10 @@ from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
 from labctl.bench.remounting import remounting_warnings
+from labctl.bench.scatter import BenchScatter, completed_travels
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations, observe
+from labctl.inference.scatter import Disturbance, alternatives
 from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
 
@@ -74,6 +79,20 @@ class BenchModel:
         )
         self.ports = self._ports(self.analysers)
         """For each arm, an (offset, slope) row per detector."""
+        self._scatter = (
+            BenchScatter(
+                self.analysers,
+                [arm.scatter or Scatter() for arm in calibration.arms],
+                [len(each) for each in self._channels],
+                heralded=bench.counter.herald is not None,
+            )
+            if calibration
+            else None
+        )
+        self.scatter_level = self._scatter.level if self._scatter else None
+        """The typical size of what does not repeat, or None if the calibration found nothing of the kind."""
+        self._steered = any(each.steers_beam for each in self.analysers)
+        self._backlash = any(each.has_backlash for each in self.analysers)
 
     @property
     def blind_spot(self) -> str | None:
@@ -88,10 +107,16 @@ class BenchModel:
             return ["seconds", *angles, *(name for port in self._channels[0] for name in power_fields(port))]
         return ["seconds", *angles, *map(counts_field, (*self._wiring.channels, *self._wiring.pairs))]
 
+    @property
+    def rough_fields(self) -> list[str]:
+        """The further fields that backlash and scatter are worked out from. Older journals lack some."""
+        travels = [name for fields in self.fields for name in fields.travel]
+        return ["time_s", *travels] if self._backlash or self.scatter_level else []
+
     def new_tracker(self) -> Tracker:
         """Return an empty tracker for this bench."""
-        tracker = Tracker(self.ports, self.sight)
-        tracker.ideal &= not any(self.analysers[0].dark_hz)
+        tracker = Tracker(self.ports, self.sight, self.scatter_level)
+        tracker.ideal &= not (any(self.analysers[0].dark_hz) or self.scatter_level)
         return tracker
 
     def axes(self, trials: Fields) -> Floats:
@@ -104,12 +129,27 @@ class BenchModel:
 
     def perturbed(self, trials: Fields) -> Iterator[Observations]:
         """Yield the observations again for each one-sigma error of the calibration, and of the window."""
-        for index, arm in enumerate(self.calibration.arms if self.calibration else ()):
-            for analyser in arm.perturbed():
-                analysers = (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
-                yield self._observe(trials, analysers, self._ports(analysers))
+        for analysers in self._perturbed_analysers:
+            yield self._observe(trials, analysers, self._ports(analysers))
         if (window := self.window(trials)) and window.relative_std:
             yield self.observations(trials).with_background_times(1 + window.relative_std)
+
+    def disturbances(self, trials: Fields) -> list[Disturbance]:
+        """Return the scatter of many trials, in the order in which they were measured."""
+        if not (self._scatter and self.rough_fields and np.size(seconds := trials["seconds"])):
+            return []
+        angles_deg = [np.array([trials[name] for name in fields.read_back]) for fields in self.fields]
+        travels_deg = [np.array(self._travels(trials, arm)) for arm in range(len(self.fields))]
+        ends_s = trials["time_s"] if "time_s" in trials else np.cumsum(seconds)
+        return self._scatter.disturbances(angles_deg, travels_deg, ends_s - seconds / 2, seconds)
+
+    def scattered(self, trials: Fields, *, flicker: bool = True) -> Iterator[Observations]:
+        """Yield the observations again for the errors of the scatter, to be used as those of `perturbed`.
+
+        An analysis that follows the source's brightness by itself can leave out the `flicker`.
+        """
+        scatter = [each for each in self.disturbances(trials) if flicker or each.kind != "flicker"]
+        return alternatives(self.observations(trials), scatter)
 
     @property
     def uncertain(self) -> bool:
@@ -133,17 +173,20 @@ class BenchModel:
         return self._window.with_delayed(np.array(delayed), np.array(per_ns))
 
     def estimate(self, trials: Fields, estimator: str = "mle") -> Estimate:
-        """Return the estimate of what this bench can see, with the calibration's uncertainty."""
-        return Estimate(self.observations(trials), estimator, self.perturbed(trials), self.sight)
+        """Return the estimate of what this bench can see, with the calibration's uncertainty and scatter."""
+        observations, scatter = self.observations(trials), self.disturbances(trials)
+        return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter)
 
     def gate(self, arm: int, fields: Fields) -> Gate:
         """Return what one arm saw in one trial. All other detectors are its herald."""
         angles = zip(self.analysers[arm].mounts, self.fields[arm].read_back, strict=True)
         angles_deg, seconds = {mount: float(fields[name]) for mount, name in angles}, float(fields["seconds"])
         own = self._channels[arm]
+        more: dict[str, Any] = {"travel_deg": tuple(map(float, self._travels(fields, arm)))}
+        more["time_s"] = round(float(fields["time_s"]) - seconds / 2, 6) if "time_s" in fields else None
         if self.analogue:
             watts, std_w = zip(*([float(fields[name]) for name in power_fields(c)] for c in own), strict=True)
-            return Gate.at(angles_deg, seconds, watts, std_w=std_w)
+            return Gate.at(angles_deg, seconds, watts, std_w=std_w, **more)
 
         def total(sources: Iterable[int | Pair]) -> float:
             counts = float(sum(fields[counts_field(source)] for source in sources))
@@ -151,15 +194,46 @@ class BenchModel:
 
         singles = tuple(total([channel]) for channel in own)
         if not (heralds := [channel for channel in self._wiring.channels if channel not in own]):
-            return Gate.at(angles_deg, seconds, singles)
+            return Gate.at(angles_deg, seconds, singles, **more)
         coincidences = tuple(total((min(a, b), max(a, b)) for b in heralds) for a in own)
-        return Gate.at(angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences)
+        return Gate.at(
+            angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences, **more
+        )
+
+    @cached_property
+    def _perturbed_analysers(self) -> list[tuple[Analyser, ...]]:
+        return [
+            (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
+            for index, arm in enumerate(self.calibration.arms if self.calibration else ())
+            for analyser in arm.perturbed()
+        ]
+
+    def _travels(self, trials: Fields, arm: int) -> list[Any]:
+        """Return how far each of an arm's mounts had come since it last reversed: 0 where nothing says."""
+        fields = self.fields[arm]
+        if not isinstance(trials[fields.read_back[0]], np.ndarray):
+            return [trials.get(name, 0.0) for name in fields.travel]
+        names = zip(fields.travel, fields.read_back, strict=True)
+        return [completed_travels(trials.get(travel, np.nan), trials[reading]) for travel, reading in names]
+
+    def _couplings(self, trials: Fields, analysers: Sequence[Analyser]) -> Floats:
+        """Return the (trials, ports) factors on the light, as the elements steer the beam."""
+        arms = [
+            analyser.couplings(*[trials[name] for name in fields.read_back])[: len(used)]
+            for analyser, fields, used in zip(analysers, self.fields, self._channels, strict=True)
+        ]
+        return np.column_stack([math.prod(factors) for factors in itertools.product(*arms)])
 
     def _ports(self, analysers: Sequence[Analyser]) -> tuple[Floats, ...]:
         return tuple(each.ports[: len(used)] for each, used in zip(analysers, self._channels, strict=True))
 
     def _axes(self, trials: Fields, analysers: Sequence[Analyser]) -> list[Floats]:
         angles = [[trials[name] for name in fields.read_back] for fields in self.fields]
+        if self._backlash:
+            angles = [
+                each.without_lag(angles[arm], self._travels(trials, arm))
+                for arm, each in enumerate(analysers)
+            ]
         return [
             analyser.axes(*own) if isinstance(own[0], np.ndarray) else np.array([analyser.axis(*own)])
             for analyser, own in zip(analysers, angles, strict=True)
@@ -176,6 +250,8 @@ class BenchModel:
         )
         if exposure.min(initial=0.0) < 0:
             raise InputError("A detector counted faster than its dead time allows. Check dead_time_ns.")
+        if self._steered:
+            exposure = exposure * self._couplings(trials, analysers)
         return observe(counts, operators, exposure=exposure, background=background, variance=variance)
 
     def _powers(self, trials: Fields) -> list[tuple[Any, ...]]:

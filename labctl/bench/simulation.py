@@ -17,6 +17,7 @@ from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.instruments import Instruments, mount_settings
+from labctl.bench.simulated_roughness import as_rough_as
 from labctl.bench.tagging import added_delays_ns, counts_from_tags
 from labctl.designs.urs import random_axes
 from simulators.bench import ArmLayout, Layout, SimulatedBench
@@ -62,6 +63,8 @@ def simulated_bench(
     settings = bench.simulation
     optics = declared if settings.arm else believed
     flaws = [_flaws(analyser) for analyser in optics]
+    if calibration and not settings.arm:
+        settings, flaws = as_rough_as(calibration, settings, flaws)
     for index, stated in enumerate(settings.arm[: len(flaws)]):
         flaws[index] = flaws[index].model_copy(
             update={key: getattr(stated, key) for key in stated.model_fields_set}

@@ -83,6 +83,8 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
     rows += [*_chsh_rows(result), *_polarization_rows(result)]
     floor = result.estimate.calibration_infidelity
     share = f", of which {floor:.1e} from {result.floor_source}" if floor else ""
+    if scatter := result.estimate.scatter_infidelity:
+        share += f" and {scatter:.1e} from scatter" if floor else f", of which {scatter:.1e} from scatter"
     rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
     if result.true_infidelity is not None:
         rows.append(("True infidelity", f"{result.true_infidelity:.1e}, to the simulated state"))

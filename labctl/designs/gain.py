@@ -28,6 +28,9 @@ class DesignProblem(NamedTuple):
     """Per port, for each photon offered."""
     analogue: bool
     steady_source: bool
+    turn_variance: float = 0.0
+    gain_variance: float = 0.0
+    """The scatter of one setting, as in `ScatterLevel`."""
 
 
 def design_problem(tracker: Tracker, loss: Floats) -> DesignProblem:
@@ -45,6 +48,7 @@ def design_problem(tracker: Tracker, loss: Floats) -> DesignProblem:
         store.background[last] / offered if offered > 0 else np.zeros(store.counts.shape[1]),
         bool(store.variance[last].any()),
         store.steady_source,
+        *(tracker.scatter or (0.0, 0.0)),
     )
 
 
@@ -74,6 +78,8 @@ def gain(problem: DesignProblem, axes: Floats, photons: float) -> float:
         noise[port, port] += (
             0.5 if problem.analogue else gradients[port, 0] + problem.background[port]
         ) / photons
+        share = gradients[port, 0]
+        noise[port, port] += share * (problem.turn_variance + problem.gain_variance * share)
     if not factorise(noise):
         return 0.0
     total = 0.0

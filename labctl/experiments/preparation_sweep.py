@@ -59,7 +59,8 @@ class PreparationSweep(Schedule[PreparationOptions]):
         bench, earlier = setup.model.bench, _earlier(self.options)
         self._arm, self._trials = earlier.arms[0], list[Trial]()
         self._surveyed = _SURVEY_SETTINGS_BY_HAND if setup.by_hand else _SURVEY_SETTINGS
-        self._budget = PhotonBudget(self.options.photons, self.points, setup.model.analogue)
+        self._budget = PhotonBudget(self.options.photons, setup.model.analogue)
+        self._budget.plan(self.points, share=1.0)
         roles = PreparationModel(setup.model).roles + [role(0, name) for name in self._arm.analyser.mounts]
         passes = 1 if bench.arm[0].reflected is not None or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
         tour = survey(self._surveyed, (0.0,) * len(roles), passes)

@@ -52,7 +52,8 @@ def counts_test(model: Linearised, size: int, free: int, by_calibration: float) 
         deviance = float(poisson_deviance(counts, expected).sum())
         mean, spread = _deviance_moments(expected)
 
-    fitted, deviance = brightnesses + free, deviance - by_calibration
+    pearson += model.penalty
+    fitted, deviance = brightnesses + free, deviance + model.penalty - by_calibration
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.
     mean, spread = max(mean - fitted, 1.0), max(spread - 2 * fitted, 2.0)
     scale = max(spread / (2 * mean), 1.0)

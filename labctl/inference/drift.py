@@ -32,6 +32,10 @@ def drift_test(estimate: Estimate, times_s: Floats) -> Test:
     del turning
     if not (dof := testable.shape[1]):
         return Test(0.0, 0, 1.0)
+    if estimate.scatter:  # each turn would need its amounts refitted, so the slope has to do
+        slope = testable.T @ found.score
+        statistic = float(slope @ np.linalg.solve(testable.T @ found.information @ testable, slope))
+        return Test(statistic, dof, chi_square_tail(dof, statistic))
 
     fixed = estimate.likeliest_model.deviance() - found.by_calibration
     rates, statistic, hedged = np.zeros(len(testable)), 0.0, model.bloch.copy()

@@ -1,6 +1,6 @@
 """A state estimate with its uncertainty."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,7 @@ from labctl.inference.losses import expected_infidelity, infidelity, infidelity_
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.observations import Observations
 from labctl.inference.posterior import draw_posterior
+from labctl.inference.scatter import Disturbance
 from labctl.inference.sight import Sight, full_sight
 
 ESTIMATORS = ("mle", "hedged", "bayes")
@@ -39,6 +40,7 @@ class Estimate:
 
     `perturbed` gives the same observations under calibrations that are one standard deviation off, one
     for each independent direction. Raises `InputError` if the settings do not determine the state.
+    With `scatter`, the attribute `observations` holds them as corrected for its likeliest amounts.
 
     If `sight` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
     depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
@@ -50,6 +52,7 @@ class Estimate:
         estimator: str = "mle",
         perturbed: Iterable[Observations] = (),
         sight: Sight | None = None,
+        scatter: Sequence[Disturbance] = (),
     ) -> None:
         self.estimator = check_estimator(estimator)
         self.sight = sight or full_sight(1 if observations.operators.shape[2] == 4 else 2)
@@ -60,8 +63,24 @@ class Estimate:
         self._hedged = np.empty(observations.operators.shape[2] - 1)
         self.converged = fit_hedged(observations, self._hedged)
         """Whether the fit met its optimality conditions."""
+        self.scatter: Sequence[Disturbance] = ()
+        """The disturbances that were large enough to allow for."""
+        if scatter:
+            self._allow_for(scatter)
         self._likeliest = self._hedged.copy()
-        self.converged &= remove_hedge(observations, self._likeliest)
+        self.converged &= remove_hedge(self.observations, self._likeliest)
+
+    def _allow_for(self, scatter: Sequence[Disturbance]) -> None:
+        from labctl.inference.scattered import fit_scatter  # sparse matrices are slow to import
+
+        if (model := fit_scatter(self.hedged_model, scatter)) is None:
+            return
+        self._hedged = model.bloch
+        self.hedged_model = Linearised(self.observations, model.bloch)  # what `perturbed` differs from
+        model = self.hedged_model = model.rescaled(self.calibration_changes)
+        self.observations, self.scatter = model.data, model.disturbances
+        self._hedged, self.converged = model.bloch, model.converged
+        vars(self).pop("_information", None)
 
     @cached_property
     def bloch(self) -> Floats:
@@ -99,8 +118,8 @@ class Estimate:
 
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance of `bloch`, from counting statistics and the calibration together."""
-        return self._counting_covariance + self._calibration_shifts @ self._calibration_shifts.T
+        """The covariance of `bloch`, from counting statistics, scatter and the calibration together."""
+        return self._counting_covariance + self._shifts @ self._shifts.T
 
     @property
     def bloch_std(self) -> Floats:
@@ -111,26 +130,33 @@ class Estimate:
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
         counting = expected_infidelity(self._hedged, self._information, self.sight)
-        return min(counting + self.calibration_infidelity, 1.0)
+        return min(counting + self.scatter_infidelity + self.calibration_infidelity, 1.0)
 
     @cached_property
     def calibration_infidelity(self) -> float:
         """The calibration's part of `expected_infidelity`, which more photons do not lower."""
-        if not self._calibration_shifts.size:
+        return self._infidelity_of(self._calibration_shifts)
+
+    @cached_property
+    def scatter_infidelity(self) -> float:
+        """The scatter's part of `expected_infidelity`, which more settings lower."""
+        return self._infidelity_of(self._scatter_shifts)
+
+    def _infidelity_of(self, shifts: Floats) -> float:
+        if not shifts.size:
             return 0.0
         if not self.sight.whole:
-            shifts = self._calibration_shifts
             return float(np.vdot(self.sight.loss(infidelity_metric(self._hedged)), shifts @ shifts.T))
         # Averaged over draws, since near a pure state infidelity is far from quadratic in the shifts.
-        shifted = quantities.nearest_physical(self._hedged + self._calibration_draws(400))
+        shifted = quantities.nearest_physical(self._hedged + _draws(shifts, 400))
         return float(infidelity(shifted, self._hedged).mean())
 
     @cached_property
     def samples(self) -> Floats:
-        """Bloch vectors drawn from the posterior, blurred by the calibration's uncertainty. Repeatable."""
-        if not self._calibration_shifts.size:
+        """Bloch vectors drawn from the posterior, blurred by scatter and the calibration. Repeatable."""
+        if not self._shifts.size:
             return self._posterior
-        return quantities.nearest_physical(self._posterior + self._calibration_draws(len(self._posterior)))
+        return quantities.nearest_physical(self._posterior + _draws(self._shifts, len(self._posterior)))
 
     def quantity(self, function: Callable[[Floats], ArrayLike]) -> Quantity:
         """Evaluate a function of the Bloch vector, with its error and interval."""
@@ -159,7 +185,10 @@ class Estimate:
     @cached_property
     def likeliest_model(self) -> Linearised:
         """The model at the maximum of the likelihood, against which the fit is tested."""
-        return Linearised(self.observations, self._likeliest)
+        model = Linearised(self.observations, self._likeliest)
+        if self.scatter:
+            model.penalty = self.hedged_model.penalty
+        return model
 
     @cached_property
     def calibration_changes(self) -> Floats:
@@ -195,12 +224,22 @@ class Estimate:
             return np.empty((len(self._hedged), 0))
         size = len(self._hedged)
         overlap = self.hedged_model.overlaps(self.calibration_changes)[:size, size:]
-        return self._counting_covariance @ overlap
+        return (self._counting_covariance + self._scatter_shifts @ self._scatter_shifts.T) @ overlap
 
-    def _calibration_draws(self, draws: int) -> Floats:
-        normal = np.random.default_rng(1).standard_normal((draws // 2, self._calibration_shifts.shape[1]))
-        normal /= np.sqrt((normal**2).mean(axis=0))
-        return np.vstack([normal, -normal]) @ self._calibration_shifts.T
+    @cached_property
+    def _scatter_shifts(self) -> Floats:
+        """Columns whose squares add up to the covariance that the scatter adds."""
+        size = len(self._hedged)
+        if not self.scatter:
+            return np.empty((size, 0))
+        models = self.hedged_model, Linearised(self.observations, self._hedged)
+        wide, narrow = (np.linalg.inv(each.overlaps() + np.eye(size)) for each in models)
+        variances, directions = np.linalg.eigh(wide - narrow)
+        return np.asarray(directions * np.sqrt(variances.clip(min=0)))
+
+    @cached_property
+    def _shifts(self) -> Floats:
+        return np.hstack([self._calibration_shifts, self._scatter_shifts])
 
     @cached_property
     def _posterior(self) -> Floats:
@@ -211,6 +250,13 @@ class Estimate:
             f"Estimate(bloch={np.round(self.bloch, 4).tolist()}, photons={self.photons:g}, "
             f"expected_infidelity={self.expected_infidelity:.2g})"
         )
+
+
+def _draws(shifts: Floats, draws: int) -> Floats:
+    """Return random sums of the columns, in opposite pairs."""
+    normal = np.random.default_rng(1).standard_normal((draws // 2, shifts.shape[1]))
+    normal /= np.sqrt((normal**2).mean(axis=0))
+    return np.vstack([normal, -normal]) @ shifts.T
 
 
 def _least_infidelity(samples: Floats) -> Floats:

@@ -38,6 +38,9 @@ def poisson_deviance(counts: Floats, expected: Floats) -> Floats:
 class Linearised:
     """Expected counts at a state, and how they respond to the state. Arrays are (trials, ports, ...)."""
 
+    penalty = 0.0
+    """The chi-square of any scatter for which the data have been corrected."""
+
     def __init__(self, data: Observations, bloch: Floats) -> None:
         self.data = data
         self.bloch = bloch
@@ -46,6 +49,11 @@ class Linearised:
         self.expected: Floats = np.where(data.exposure > 0, self.signal + data.background, data.counts)
         analogue = data.variance > 0
         self.variance = np.where(analogue, data.variance, self.expected) if analogue.any() else self.expected
+
+    @property
+    def residuals(self) -> Floats:
+        """The excess of the counts over the model."""
+        return self.data.counts - self.expected
 
     def gradients(self, part: slice = slice(None)) -> Floats:
         """Return the derivatives of the expected counts in the Bloch components, at fixed brightness."""
@@ -74,24 +82,33 @@ class Linearised:
 
         They are taken in standard deviations, less what refitting the brightness absorbs.
         """
-        size = 1 + len(self.bloch) + sum(change.shape[-1] for change in changes)
-        gram = np.zeros((size, size))
-        for part in in_parts(len(self.signal)):
-            signal, variance = self.signal[part], self.variance[part]
-            columns = signal[..., None], self.gradients(part), *(change[part] for change in changes)
-            white = np.concatenate(columns, axis=-1)
-            white /= np.sqrt(np.where((signal > 0) & (variance > 0), variance, np.inf))[..., None]
-            if not self.data.steady_source:
-                along = (white[..., :1] * white).sum(axis=1, keepdims=True)
-                white[..., 1:] -= white[..., :1] * (along[..., 1:] / np.maximum(along[..., :1], 1e-300))
-            gram += white.reshape(-1, size).T @ white.reshape(-1, size)
+        gram = self.gram(*changes)
         if self.data.steady_source:
             gram -= np.outer(gram[0], gram[0] / max(gram[0, 0], 1e-300))
         return gram[1:, 1:]
 
+    def gram(self, *changes: Floats) -> Floats:
+        """Return the same with the signal first, before a brightness that all trials share is refitted."""
+        size = 1 + len(self.bloch) + sum(change.shape[-1] for change in changes)
+        gram = np.zeros((size, size))
+        for part in in_parts(len(self.signal)):
+            white = self.whitened(part, self.gradients(part), *(change[part] for change in changes))
+            gram += white.reshape(-1, size).T @ white.reshape(-1, size)
+        return gram
+
+    def whitened(self, part: slice, *changes: Floats) -> Floats:
+        """Return the signal and changes in standard deviations, less what a trial's brightness absorbs."""
+        signal, variance = self.signal[part], self.variance[part]
+        white = np.concatenate([signal[..., None], *changes], axis=-1)
+        white /= np.sqrt(np.where((signal > 0) & (variance > 0), variance, np.inf))[..., None]
+        if not self.data.steady_source:
+            along = (white[..., :1] * white).sum(axis=1, keepdims=True)
+            white[..., 1:] -= white[..., :1] * (along[..., 1:] / np.maximum(along[..., :1], 1e-300))
+        return white
+
     def regress(self, calibration: Floats, further: Floats | None = None) -> Regression:
         """Regress the residuals on the state, then on changes by the calibration, then on further changes."""
-        residuals = (self.data.counts - self.expected)[..., None]
+        residuals = self.residuals[..., None]
         further = residuals[..., :0] if further is None else further
         gram = self.overlaps(calibration, further, residuals)
         state, calibrated = len(self.bloch), len(self.bloch) + calibration.shape[-1]
@@ -108,8 +125,10 @@ class Linearised:
         """Return twice the log-likelihood that this model loses against a perfect fit."""
         counts, variance = self.data.counts, self.data.variance
         if variance.any():
-            return float(((counts - self.expected) ** 2 / np.where(variance > 0, variance, np.inf)).sum())
-        return float(poisson_deviance(counts, self.expected).sum())
+            losses = (counts - self.expected) ** 2 / np.where(variance > 0, variance, np.inf)
+        else:
+            losses = poisson_deviance(counts, self.expected)
+        return float(losses.sum()) + self.penalty
 
     def _signal(self, data: Observations) -> Floats:
         shares = data.operators[..., 0] + data.operators[..., 1:] @ self.bloch

@@ -7,6 +7,7 @@ Fisher information. The cost of a trial therefore stays flat however long the ru
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel, subroutine
@@ -18,6 +19,7 @@ from labctl.inference.likelihood import add_information, fitted_brightness, phot
 from labctl.inference.linalg import invert
 from labctl.inference.losses import expected_infidelity
 from labctl.inference.observations import Observations
+from labctl.inference.saturation import Discount, ScatterLevel
 from labctl.inference.sight import Sight, full_sight
 
 _REFIT_GROWTH = 1.1
@@ -136,10 +138,15 @@ class Tracker:
     """Collects trials and keeps the steering estimate. This is all that a design gets to see.
 
     `ports` has, for each arm, an (offset, slope) row per detector, as in `IDEAL_PORTS`. If `sight` is not
-    whole, completeness and errors refer to the part of the state that the bench can see.
+    whole, completeness and errors refer to the part of the state that the bench can see. With `scatter`,
+    it stores each trial with the counts that the trial is worth.
     """
 
-    def __init__(self, ports: tuple[Floats, ...], sight: Sight | None = None) -> None:
+    def __init__(
+        self, ports: tuple[Floats, ...], sight: Sight | None = None, scatter: ScatterLevel | None = None
+    ) -> None:
+        self.scatter = scatter
+        self._discount = Discount(scatter) if scatter else None
         self.ports = ports
         self.sight = sight or full_sight(len(ports))
         self.trials = 0
@@ -166,7 +173,7 @@ class Tracker:
     @property
     def photons(self) -> float:
         """The photons or pairs counted."""
-        return float(self.track.tally[PHOTONS])
+        return self._discount.photons if self._discount else float(self.track.tally[PHOTONS])
 
     @property
     def covariance(self) -> Floats:
@@ -188,8 +195,10 @@ class Tracker:
         self._complete = self._complete or is_complete(self.observations, self.sight)
         return self._complete
 
-    def add(self, trials: Observations) -> None:
-        """Take in trials."""
+    def add(self, trials: Observations, settings: ArrayLike | None = None) -> None:
+        """Take in trials at the present setting, or else at the `settings` that number each of them."""
+        if self._discount:
+            trials = self._discount.apply(trials, self.settings if settings is None else settings, self.bloch)
         added = len(trials.counts)
         self.make_room(added)
         for stored, values in zip(self.track.store[:5], trials[:5], strict=True):

@@ -51,6 +51,8 @@ class Apparatus:
         """Where the mounts stand. `count` changes it if it has to put a mount back."""
         self.commanded_deg = {name: max(angle_deg, 0.0) for name, angle_deg in self.read_back_deg.items()}
         """Where the mounts were last sent, or at first where they stand."""
+        self.travel_deg = dict.fromkeys(self._mounts, 0.0)
+        """How far each mount has been sent since it last reversed, with its sign; 0 before its first move."""
         self._all_read_s = self.clock.now_s()
 
     def move(self, angles_deg: Mapping[str, float]) -> dict[str, float]:
@@ -60,6 +62,9 @@ class Apparatus:
                 angle_deg = round(angle_deg / step_deg) * step_deg
             angle_deg = angle_deg % 360.0 % 360.0  # twice, since a tiny negative angle gives 360.0
             if abs(angle_deg - self.commanded_deg[name]) > 1e-9 or not self._is_at(name, angle_deg):
+                if abs(turn_deg := angle_deg - self.commanded_deg[name]) > 1e-9:
+                    onwards = turn_deg * self.travel_deg[name] > 0
+                    self.travel_deg[name] = turn_deg + self.travel_deg[name] * onwards
                 self.commanded_deg[name] = angle_deg
                 self._to_move.add(name)
         with self._stop.at_once():

@@ -64,6 +64,7 @@ class Recorder:
     def return_to(self, trial: Trial) -> None:
         """Put the mounts back where they were sent for an earlier trial."""
         self.apparatus.move({name: trial[commanded] for name, (commanded, _) in self._mount_fields.items()})
+        self._note_setting()  # they may have come from the other side this time
 
     def count(self, seconds: float, with_tags: bool = False) -> Gate:
         """Count once, and return what would be the next trial."""
@@ -108,5 +109,9 @@ class Recorder:
         for name, (commanded, read_back) in self._mount_fields.items():
             setting[commanded], setting[read_back] = commanded_deg[name], read_back_deg[name]
         for analyser, roles, fields in self._arms:
-            measured = analyser.axis(*[read_back_deg[name] for name in roles])
-            setting.update(zip(fields.measured, measured, strict=True))
+            angles_deg = [read_back_deg[name] for name in roles]
+            travels_deg = [round(self.apparatus.travel_deg[name], 4) for name in roles]
+            if analyser.has_backlash:
+                angles_deg = analyser.without_lag(angles_deg, travels_deg)
+            setting.update(zip(fields.travel, travels_deg, strict=True))
+            setting.update(zip(fields.measured, analyser.axis(*angles_deg), strict=True))

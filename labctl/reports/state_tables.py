@@ -145,6 +145,8 @@ def _precision_rows(result: Result) -> list[tuple[str, str]]:
     rows = [("Expected infidelity", _scientific(result.expected_infidelity))]
     if floor := result.estimate.calibration_infidelity:
         rows.append((f"Of that, from {result.floor_source}", _scientific(floor)))
+    if scatter := result.estimate.scatter_infidelity:
+        rows.append(("Of that, from scatter", _scientific(scatter)))
     if result.true_infidelity is not None:
         rows.append(("Infidelity to the simulated state", _scientific(result.true_infidelity)))
     if (fit := result.fit).dof:

@@ -1,6 +1,7 @@
 """Turn a sheet with named columns into a table of counts."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
 from labctl.tables.accidentals import with_accidentals
-from labctl.tables.angles import plate_axes
+from labctl.tables.angles import by_arm
 from labctl.tables.arrangement import arrange
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.guesses import repeat_blank_cells
@@ -39,7 +40,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     warnings = measured.warnings + counts.warnings
     if options.calibration and measured.angles_deg:
         observations, *perturbed = (
-            _through(analysers, plate_axes(analysers, measured.angles_deg), counts, sheet)
+            _through(analysers, measured.angles_deg, counts, sheet)
             for analysers in _analysers(options.calibration)
         )
         notes += _detector_notes(options.calibration, counts, sheet.path.name)
@@ -123,9 +124,11 @@ def _analysers(calibration: Calibration) -> list[list[Analyser]]:
     ]
 
 
-def _through(analysers: list[Analyser], axes: Floats, counts: Counts, sheet: Sheet) -> Observations:
+def _through(
+    analysers: list[Analyser], angles_deg: Mapping[str, Floats], counts: Counts, sheet: Sheet
+) -> Observations:
     ports = counts.counts.shape[1]
-    first, *second = (port_operators(axes[:, index], arm.ports) for index, arm in enumerate(analysers))
+    first, *second = map(_arm_operators, analysers, by_arm(angles_deg))
     if second:
         return _observe(counts, pair_operators(first, second[0])[:, :ports])
     if counts.seconds is not None and _are_raw_singles(counts):
@@ -140,6 +143,12 @@ def _through(analysers: list[Analyser], axes: Floats, counts: Counts, sheet: She
         dark = np.array(analysers[0].dark_hz[:ports]) * seconds * live * (counts.exposure > 0)
         counts = counts._replace(exposure=counts.exposure * live, background=dark)
     return _observe(counts, first[:, :ports])
+
+
+def _arm_operators(analyser: Analyser, angles_deg: Mapping[str, Floats]) -> Floats:
+    readings_deg = [angles_deg[name] for name in analyser.mounts]
+    couplings = np.column_stack(analyser.couplings(*readings_deg))
+    return np.asarray(port_operators(analyser.axes(*readings_deg), analyser.ports) * couplings[..., None])
 
 
 def _are_raw_singles(counts: Counts) -> bool:

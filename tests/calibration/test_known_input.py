@@ -19,8 +19,11 @@ def axis_error(fitted, truth):
 
 
 def pulls(arm, truth):
+    true = truth.parameters
     return {
-        name: (arm.analyser.parameters[name] - truth.parameters[name]) / std for name, std in arm.std.items()
+        name: (arm.analyser.parameters[name] - true[name]) / std
+        for name, std in arm.std.items()
+        if name in true
     }
 
 

@@ -98,5 +98,6 @@ def _arm_dict(arm: ArmCalibration) -> dict[str, Any]:
         "fitted_std": arm.std,
         "retardance_error_deg": arm.analyser.retardance_error_deg,
         "fit": arm.fit and asdict(arm.fit),
+        "scatter": arm.scatter and asdict(arm.scatter),
         "assumptions": list(arm.assumptions),
     }

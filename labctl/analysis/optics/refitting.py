@@ -25,10 +25,10 @@ def refit(calibration: Calibration, bench: Bench | None = None) -> Calibration:
     return replace(calibration, arms=arms, preparation=preparation, software=software_versions())
 
 
-def fit_arm(arm: ArmCalibration, number: int | None) -> ArmCalibration:
+def fit_arm(arm: ArmCalibration, number: int | None, *, smooth: bool = False) -> ArmCalibration:
     """Fit an unfitted arm. Errors give its `number`, if it is one of two."""
     try:
-        return replace(fit_sweeps(arm.analyser, arm.sweeps), channels=arm.channels)
+        return replace(fit_sweeps(arm.analyser, arm.sweeps, smooth=smooth), channels=arm.channels)
     except CalibrationError as error:
         raise CalibrationError(f"Arm {number}: {error}" if number else error) from None
 

@@ -1,6 +1,12 @@
 """A calibration's parameters as the terminal and reports both show them."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from calibration.elements import label
 from calibration.file import ArmCalibration
+from calibration.harmonics import Series, evaluate
 from labctl.base.formatting import decimals, with_error
 
 LABELS = {
@@ -9,6 +15,9 @@ LABELS = {
     "hwp_zero_deg": "HWP zero",
     "hwp_retardance_deg": "HWP retardance",
     "polarizer_zero_deg": "Polarizer zero",
+    "qwp_backlash_deg": "QWP backlash",
+    "hwp_backlash_deg": "HWP backlash",
+    "polarizer_backlash_deg": "Polarizer backlash",
     "leak_h": "H reflected",
     "leak_v": "V transmitted",
     "efficiency_ratio": "Efficiency, R over T",
@@ -18,11 +27,13 @@ LABELS = {
     "reflected_dead_time_ns": "Dead time, R",
 }
 _UNITS = {"deg": "°", "hz": " /s", "ns": " ns"}
+_TURN_DEG = np.arange(360.0)
 
 
 def parameter_rows(arm: ArmCalibration) -> list[tuple[str, str]]:
-    """Return the label of each fitted parameter, and its value with error and unit."""
-    return [(parameter_label(arm, name), _value(arm, name)) for name in LABELS if name in arm.parameters]
+    """Return the label of each fitted parameter, and its value with error and unit. Then the roughness."""
+    rows = [(parameter_label(arm, name), _value(arm, name)) for name in LABELS if name in arm.parameters]
+    return [*rows, *_periodic_rows(arm), *_scatter_rows(arm)]
 
 
 def parameter_label(arm: ArmCalibration, name: str) -> str:
@@ -33,6 +44,39 @@ def parameter_label(arm: ArmCalibration, name: str) -> str:
 def capitalised(words: str) -> str:
     """Return words with a capital first letter. Unlike `str.capitalize`, this leaves QWP as it is."""
     return words[:1].upper() + words[1:]
+
+
+def _periodic_rows(arm: ArmCalibration) -> Iterator[tuple[str, str]]:
+    for name, element in arm.analyser.elements.items():
+        title = capitalised(label(name))
+        if series := element.angle_error_deg:
+            yield (
+                f"{title} angle error",
+                f"up to {np.abs(evaluate(series, _TURN_DEG)).max():.2f}°{_orders(series)}",
+            )
+        if series := element.reflected_coupling or element.transmitted_coupling:
+            swing = evaluate(element.reflected_coupling, _TURN_DEG) - evaluate(
+                element.transmitted_coupling, _TURN_DEG
+            )
+            which = ", R over T" if element.reflected_coupling else ""
+            yield f"{title} coupling{which}", f"up to {100 * np.abs(swing).max():.1f} %{_orders(series)}"
+
+
+def _orders(series: Series) -> str:
+    orders = sorted(term.order for term in series)
+    return f"  (harmonic{'s' * (len(orders) > 1)} {', '.join(map(str, orders))})"
+
+
+def _scatter_rows(arm: ArmCalibration) -> Iterator[tuple[str, str]]:
+    if (scatter := arm.scatter) is None:
+        return
+    for name, landing_deg in zip(arm.analyser.mounts, scatter.landing_deg, strict=False):
+        if landing_deg:
+            yield f"{capitalised(label(name))} landing scatter", f"{landing_deg:.2g}° rms"
+    if scatter.throughput:
+        yield "Throughput scatter", f"{100 * scatter.throughput:.2g} % rms"
+    if scatter.flicker:
+        yield "Flicker", f"{100 * scatter.flicker:.2g} % rms, over about {scatter.flicker_time_s:g} s"
 
 
 def _value(arm: ArmCalibration, name: str) -> str:

@@ -11,26 +11,39 @@ _SETTINGS_TO_KNOW_THE_RATE = 6  # a lone detector may start out at an extinction
 
 
 class PhotonBudget:
-    """With `photons` of None, a sweep gets `DEFAULT_PHOTONS`, but no setting gets more than one gate."""
+    """With `photons` of None, a sweep gets `DEFAULT_PHOTONS`, but on average at most one gate a setting."""
 
-    def __init__(self, photons: int | None, settings: int, analogue: bool) -> None:
-        self._photons, self._settings, self._analogue = photons, settings, analogue
-        self._counted = [0.0] * settings
-        self._seconds = 0.0
+    def __init__(self, photons: int | None, analogue: bool) -> None:
+        self._photons, self._analogue = photons, analogue
+        self._shares: list[float] = []
+        self._counted: list[float] = []
+        self._seconds: list[float] = []
+
+    def plan(self, settings: int, share: float) -> None:
+        """Add settings, which together get that share of the photons."""
+        self._shares += [share / settings] * settings
+        self._counted += [0.0] * settings
+        self._seconds += [0.0] * settings
 
     def spend(self, setting: int, gate: Gate) -> None:
         """Take note of a gate."""
         self._counted[setting] += gate.photons
-        self._seconds += gate.seconds
+        self._seconds[setting] += gate.seconds
 
     def seconds_at(self, setting: int) -> float:
         """Return how long to count at a setting in all."""
         if self._analogue:
             return _POWER_GATE_S
-        if not self._seconds:
+        if not any(self._seconds):
             return _FIRST_GATE_S
         photons = self._photons or DEFAULT_PHOTONS
-        left = (photons - sum(self._counted[:setting])) / (self._settings - setting)
-        seconds = max(left, photons / self._settings / 2) * self._seconds / (sum(self._counted) + 1)
-        capped = self._photons is None or setting < _SETTINGS_TO_KNOW_THE_RATE
-        return min(seconds, LONGEST_GATE_S) if capped else seconds
+        left = (photons - sum(self._counted[:setting])) / (1 - sum(self._shares[:setting]))
+        wanted = self._shares[setting] * max(left, photons / 2)
+        seconds = wanted * sum(self._seconds) / (sum(self._counted) + 1)
+        if setting < _SETTINGS_TO_KNOW_THE_RATE:
+            return min(seconds, LONGEST_GATE_S)
+        if self._photons:
+            return seconds
+        planned = len(self._shares)
+        spare_s = planned * LONGEST_GATE_S - sum(self._seconds[:setting])
+        return min(seconds, max(spare_s / (planned - setting), LONGEST_GATE_S))

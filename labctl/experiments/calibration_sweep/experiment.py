@@ -1,7 +1,12 @@
 """Turn the plates in known light, and fit each arm's analyser."""
 
+from contextlib import suppress
+from typing import NamedTuple
+
 from calibration.analyser import Analyser
-from calibration.plan import EXTINCTIONS, extinctions, survey
+from calibration.errors import CalibrationError
+from calibration.file import ArmCalibration
+from calibration.plan import EXTINCTIONS, extinctions, further_survey, survey
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import is_dark
 from labctl.analysis.optics.refitting import fit_arm, refit
@@ -24,17 +29,25 @@ from labctl.records.journal import Trial
 from labctl.records.reader import Columns, rows_of
 from labctl.records.run import Run
 
-_SURVEY_SETTINGS = 64
-_SURVEY_SETTINGS_BY_HAND = 24
-_PASSES_AGAINST_DRIFT = 8
+_HALF_TURN_SETTINGS = 32
+_HALF_TURN_SETTINGS_BY_HAND = 12
+_PASSES_AGAINST_DRIFT = 4
+_SURVEY, _FURTHER_SURVEY, _EXTINCTIONS = _LEGS = range(3)
+_PHOTON_SHARES = 0.25, 0.64, 0.11  # by leg; the first saves photons for the many settings of a rough bench
 _DARK_GATES = 10
 
-_Angles = dict[str, float]
+
+class _Point(NamedTuple):
+    turn: int
+    setting: int
+    """Counted from the start of its turn."""
+    angles_deg: dict[str, float]
 
 
 class CalibrationSweep(Schedule[SweepOptions]):
     """Each arm's plates go over a survey, and then to the extinctions that the survey reveals.
 
+    The survey has two legs. The second is three times as long if the first shows that the bench is rough.
     The sweeps so far are saved as a calibration file after every setting, so that they can be fitted even
     if the run is never resumed.
     """
@@ -55,12 +68,11 @@ class CalibrationSweep(Schedule[SweepOptions]):
         arms = list(range(len(bench.arm)))
         self._turns = [arms] if together else [[arm] for arm in arms]
         self._passes = 1 if together or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
-        self._surveyed = _SURVEY_SETTINGS_BY_HAND if setup.by_hand else _SURVEY_SETTINGS
-        self._per_turn = self._surveyed + EXTINCTIONS
-        analogue = setup.model.analogue
-        self._budgets = [PhotonBudget(self.options.photons, self._per_turn, analogue) for _ in self._turns]
-        self._rough: list[Analyser] = [arm.analyser for arm in self._record.declared]
-        self._path: list[_Angles] = []
+        self._per_half_turn = _HALF_TURN_SETTINGS_BY_HAND if setup.by_hand else _HALF_TURN_SETTINGS
+        self._budgets = [PhotonBudget(self.options.photons, setup.model.analogue) for _ in self._turns]
+        self._analysers: list[Analyser] = [arm.analyser for arm in self._record.declared]
+        self._path: list[_Point] = []
+        self._legs_planned = 0
         self._replaying = False
 
     @classmethod
@@ -91,8 +103,11 @@ class CalibrationSweep(Schedule[SweepOptions]):
 
     @property
     def points(self) -> int:
-        """The settings of all turns."""
-        return len(self._turns) * self._per_turn if self._record.inputs else _DARK_GATES
+        """The settings of all turns. It grows if an arm turns out to be rough."""
+        if not self._record.inputs:
+            return _DARK_GATES
+        legs = [self._per_half_turn, self._per_half_turn, EXTINCTIONS] * len(self._turns)
+        return len(self._path) + sum(legs[self._legs_planned :])
 
     def point(self, index: int) -> Step:
         """Return a setting and its share of the photons. In the dark the plates stay where they are."""
@@ -100,20 +115,20 @@ class CalibrationSweep(Schedule[SweepOptions]):
             return Step(1.0)
         while len(self._path) <= index:
             self._extend_path()
-        turn, setting = divmod(index, self._per_turn)
-        return Step(self._budgets[turn].seconds_at(setting), angles_deg=self._path[index])
+        turn, setting, angles_deg = self._path[index]
+        return Step(self._budgets[turn].seconds_at(setting), angles_deg=angles_deg)
 
     def fields(self) -> Trial:
         """Note whose plates turn."""
-        swept_arm = 0 if len(self._turns) == 1 else self.index // self._per_turn + 1
+        swept_arm = self._path[self.index].turn + 1 if len(self._turns) > 1 and self._path else 0
         return super().fields() | {SWEPT_ARM: swept_arm}
 
     def learn(self, gate: Gate) -> None:
         """Add a gate to the sweep, and save it once its setting is done."""
         index = int(gate.trial[POINT])
         if self._record.inputs:
-            self.point(index)  # in a replay, so that the extinctions come from the survey alone
-            turn, setting = divmod(index, self._per_turn)
+            self.point(index)  # in a replay, so that each leg comes from the ones before it alone
+            turn, setting, _ = self._path[index]
             self._budgets[turn].spend(setting, self.setup.model.gate(self._turns[turn][0], gate.trial))
         self._record.add(gate.trial)
         super().learn(gate)
@@ -153,23 +168,38 @@ class CalibrationSweep(Schedule[SweepOptions]):
         return findings
 
     def _extend_path(self) -> None:
-        """Plan a turn's survey or, once that is measured, its extinctions. Both follow from the journal."""
-        turn, setting = divmod(len(self._path), self._per_turn)
-        inputs, several = self._record.inputs, len(self._rough) > 1
-        standing = self._path[-1] if self._path else {}
-        parked = mount_angles(self._rough, inputs, standing)
+        """Plan the next leg, which follows from the journal."""
+        turn, leg = divmod(self._legs_planned, len(_LEGS))
+        inputs, arms = self._record.inputs, self._turns[turn]
+        standing = self._path[-1].angles_deg if self._path else {}
+        parked = mount_angles(self._analysers, inputs, standing)
+        rough = leg == _FURTHER_SURVEY and not self.setup.by_hand and any(map(self._seems_rough, arms))
         paths = []
-        for arm in self._turns[turn]:
-            roles = [role(arm, name) for name in self._rough[arm].mounts]
+        for arm in arms:
+            roles = [role(arm, name) for name in self._analysers[arm].mounts]
             start = tuple(standing.get(name, 0.0) for name in roles)
-            if setting == 0:
-                path = survey(self._surveyed, start, self._passes)
+            if leg == _SURVEY:
+                path = survey(self._per_half_turn, start, self._passes)
+            elif leg == _FURTHER_SURVEY:
+                path = further_survey(self._per_half_turn, start, self._passes, rough=rough)
             else:
-                self._rough[arm] = fit_arm(self._record.arm(arm), arm + 1 if several else None).analyser
-                path = extinctions(self._rough[arm], inputs[arm], start)
+                self._analysers[arm] = self._fit(arm, smooth=True).analyser
+                path = extinctions(self._analysers[arm], inputs[arm], start)
             paths.append([dict(zip(roles, angles, strict=True)) for angles in path])
-        for parts in zip(*paths, strict=True):
-            self._path.append(parked | {name: angle for part in parts for name, angle in part.items()})
+        first = sum(point.turn == turn for point in self._path)
+        for setting, parts in enumerate(zip(*paths, strict=True), first):
+            angles_deg = parked | {name: angle for part in parts for name, angle in part.items()}
+            self._path.append(_Point(turn, setting, angles_deg))
+        self._budgets[turn].plan(len(paths[0]), _PHOTON_SHARES[leg])
+        self._legs_planned += 1
+
+    def _seems_rough(self, arm: int) -> bool:
+        with suppress(CalibrationError):  # the whole survey may yet be enough for a fit
+            return self._fit(arm).rough
+        return False
+
+    def _fit(self, arm: int, *, smooth: bool = False) -> ArmCalibration:
+        return fit_arm(self._record.arm(arm), arm + 1 if len(self._analysers) > 1 else None, smooth=smooth)
 
 
 def _record_of(run: Run, options: SweepOptions) -> SweepRecord:

@@ -22,6 +22,7 @@ def pool_into(sums: list[Trial], trial: Trial, apart: bool) -> None:
     if apart or not sums or (last := sums[-1])["setting"] != trial["setting"]:
         sums.append(dict(trial))
         return
+    last["time_s"] = trial["time_s"]
     for name in last.keys() & trial.keys():
         if name == "seconds" or name.startswith(("counts_", "accidentals_")):
             last[name] += trial[name]

@@ -106,7 +106,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     def replay(self, trials: Columns) -> None:
         """Take in all trials with one fit."""
-        self._tracker.add(self.setup.model.observations(trials))
+        self._tracker.add(self.setup.model.observations(trials), trials["setting"])
         self._tracker.settings = len(np.unique(trials["setting"]))
         self._precision.note(trials)
 

@@ -54,14 +54,20 @@ class Limits:
         if estimate.expected_infidelity <= target:
             return Outcome("completed", f"Reached the target infidelity of {target:g}.")
         floor = estimate.calibration_infidelity
+        # The tracker has only a simple picture of the scatter, so its goal is put on its own scale.
+        scale = (
+            tracker.expected_infidelity / max(estimate.expected_infidelity - floor, 1e-300)
+            if tracker.scatter
+            else 1.0
+        )
         # The first settings are not yet turned to the state, and so overstate the calibration's share.
         if tracker.settings < 3 * tracker.fewest_settings:
-            planner.goal_infidelity = max(target - floor, _SHARE_OF_FLOOR * target)
+            planner.goal_infidelity = scale * max(target - floor, _SHARE_OF_FLOOR * target)
             return None
-        planner.goal_infidelity = max(target - floor, _SHARE_OF_FLOOR * floor)
+        planner.goal_infidelity = scale * max(target - floor, _SHARE_OF_FLOOR * floor)
         if estimate.expected_infidelity - floor > _SHARE_OF_FLOOR * floor:
             return None
-        source, remedy = "calibration's own", "Calibrate with more photons"
+        source, remedy = "calibration's own", self._precision.calibration_remedy
         if self._precision.limited_by_window():
             source, remedy = "coincidence window's", "Measure the window better and lower window_std_ns"
         return Outcome(

@@ -4,6 +4,9 @@ Coarse blocks waste photons and fine ones waste moves. If a move costs M photons
 sum is least for blocks of about (M N²)^⅓: many settings on a fast bench, and just three when one move takes
 longer than all the counting. Blocks also grow with the data, as the estimate they rest on gets better.
 
+With scatter, n photons at one setting are worth only n / (1 + c n). A block then holds at most √(M / c),
+which teaches most for its time.
+
 A long run starts with a quick pass and with blocks that grow, so that it has a state whenever it is stopped.
 """
 
@@ -19,6 +22,7 @@ from labctl.designs.gain import DesignProblem, design_problem, gain
 from labctl.designs.protocol import Design
 from labctl.experiments.tomography.options import TomographyOptions
 from labctl.inference.losses import infidelity_metric
+from labctl.inference.saturation import DARKEST_SHARE
 from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import LONGEST_GATE_S
 from labctl.lab.source import FIRST_GUESS_HZ, SourceMonitor
@@ -44,6 +48,8 @@ _OPEN_ENDED_BLOCK = 1000.0
 _ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
 _FIRST_PASS_S = 4.0
 _PATIENCE_S = 60.0  # fixed designs and mounts turned by hand get further moves only for blocks this long
+_LEAST_SCATTER = 0.05  # of a block's variance: less than this is not worth even a free move
+_AMPLE_SETTINGS = 300  # beyond that, the scatter in the calibration outweighs that in the run
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
 
 
@@ -146,7 +152,8 @@ class Planner:
         moves = even / block
         if left > even:
             moves += math.log((offered + left) / (offered + even)) / math.log1p(growth)
-        moves = max(moves, tracker.fewest_settings - tracker.settings)
+        against_scatter = _AMPLE_SETTINGS * math.log1p(left / (_AMPLE_SETTINGS * self._scatter_block()))
+        moves = max(moves, against_scatter, tracker.fewest_settings - tracker.settings)
         return left / self._source.rate_hz + moves * self.move_s
 
     def _offered(self) -> float:
@@ -157,7 +164,8 @@ class Planner:
 
     def _block(self, elapsed_s: float, setting: int) -> float:
         """Return the size of a setting's block; settings are counted from 0."""
-        block, rate_hz = self._efficient_block(elapsed_s, setting), self._source.rate_hz
+        block = min(self._efficient_block(elapsed_s, setting), self._scatter_block())
+        rate_hz = self._source.rate_hz
         opening = self._cycle or self._tracker.fewest_settings
         quick_s = max(_FIRST_PASS_S / opening, min(self.move_s / 4, 1.0))
         patience_s = _PATIENCE_S if self._cycle or self._by_hand else 4 * max(quick_s, self.move_s)
@@ -196,6 +204,16 @@ class Planner:
         if options.seconds and options.seconds < (opening + 2) * self.move_s:
             few = opening
         return max(min(balanced, tuning.opening_share * budget, timed / few), grown, 4.0)
+
+    def _scatter_block(self) -> float:
+        """Return the most photons worth offering to a setting like this one, before it should land anew."""
+        tracker = self._tracker
+        if tracker.scatter is None or self._axes is None or self._options.per_trial:
+            return math.inf
+        shares = setting_operators(self._axes, tracker.ports) @ np.append(1.0, tracker.bloch)
+        per_photon = float(tracker.scatter.per_photon(max(float(shares.mean()), DARKEST_SHARE)))
+        quickest = math.sqrt(self._source.rate_hz * self.move_s / per_photon)
+        return max(quickest, _LEAST_SCATTER / per_photon, self._offered_before / _AMPLE_SETTINGS)
 
     def _next_cycle_block(self, elapsed_s: float) -> float:
         """Size a fixed design's further cycle for what is still missing, growing tenfold at most."""
@@ -282,7 +300,7 @@ class Planner:
             left < 2 * move + block and gain(problem, self._axes, left) >= gain(problem, axes, left - move)
         ):
             return self._within_limits(math.inf, elapsed_s)
-        if self.goal_infidelity and tracker.complete:
+        if self.goal_infidelity and tracker.complete and rate_hz * self._spent_s < 2 * self._scatter_block():
             here, there = (self._photons_to_goal(problem, each) for each in (self._axes, axes))
             if here <= move + min(there, move + 2 * block):
                 return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz, elapsed_s)

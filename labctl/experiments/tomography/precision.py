@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from labctl.analysis.accidentals import window_dominates
+from labctl.analysis.advice import calibration_remedy
 from labctl.bench.model import BenchModel, Fields
 from labctl.inference.estimate import Estimate
 from labctl.inference.tracker import Tracker
@@ -20,14 +21,16 @@ class Precision:
         self._tracker, self._model = tracker, model
         self.has_floor = model.uncertain
         """Whether something besides counting statistics limits the precision."""
-        self._raw: dict[str, array[Any]] = {name: array("d") for name in model.raw_fields}
+        self._raw: dict[str, array[Any]] = {
+            name: array("d") for name in model.raw_fields + model.rough_fields
+        }
         self._latest: Estimate | None = None
         self._photons_then = 0.0
 
     def note(self, trials: Fields) -> None:
         """Take note of one trial or of many."""
         for name, values in self._raw.items():
-            if isinstance(value := trials[name], np.ndarray):
+            if isinstance(value := trials.get(name, np.nan * trials["seconds"]), np.ndarray):
                 values.extend(value)
             else:
                 values.append(value)
@@ -37,6 +40,11 @@ class Precision:
         self._latest = self._model.estimate({name: np.array(values) for name, values in self._raw.items()})
         self._photons_then = self._tracker.photons
         return self._latest
+
+    @property
+    def calibration_remedy(self) -> str:
+        """What would make the calibration more precise."""
+        return calibration_remedy(self._model.calibration)
 
     def limited_by_window(self) -> bool:
         """Return whether the coincidence window, and not the calibration, gives most of the floor."""

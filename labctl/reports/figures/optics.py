@@ -7,12 +7,11 @@ from matplotlib.ticker import MaxNLocator
 from calibration.analyser import Analyser
 from calibration.elements import label
 from calibration.file import ArmCalibration
-from labctl.analysis.optics.wording import capitalised, parameter_label
+from labctl.analysis.optics.wording import LABELS, capitalised, parameter_label
 from labctl.base.arrays import Floats
 from labctl.reports.figures.residuals import frame_residuals
 from labctl.reports.style import BLUE, INK, Look, new_figure
 
-_HALF_TURN_DEG = np.linspace(0, 180, 73)
 _AXIS_ERROR = "Axis error on the sphere (°)"
 
 
@@ -22,7 +21,7 @@ def fit_residuals_figure(arm: ArmCalibration) -> Figure:
     sigmas, angles = np.array(arm.fit.residuals), _angles_deg(arm)
     series = {"Gate": np.arange(1.0, len(sigmas) + 1)}
     if len(angles) == len(sigmas):
-        series |= {f"{name}, modulo 180°": each for name, each in zip(_readings(arm), angles.T, strict=True)}
+        series |= {f"{name} (°)": each for name, each in zip(_readings(arm), angles.T, strict=True)}
     figure = new_figure(0.9 + 1.3 * len(series))
     for axes, (title, places) in zip(
         figure.subplots(len(series), squeeze=False).flat, series.items(), strict=True
@@ -43,12 +42,17 @@ def axis_error_deg(fitted: Analyser, declared: Analyser, *angles_deg: Floats) ->
 def correction_figure(arm: ArmCalibration) -> Figure:
     """Map how far off the measured axis would be without the calibration."""
     assert arm.declared
-    grid_deg = np.meshgrid(*[_HALF_TURN_DEG] * len(arm.analyser.mounts))
-    error_deg, swept_deg = axis_error_deg(arm.analyser, arm.declared, *grid_deg), _angles_deg(arm, True).T
+    # Half a turn brings an element back to itself, but not the errors of a rough mount.
+    span_deg = 360 if any(each.angle_error_deg for each in arm.analyser.elements.values()) else 180
+    grid_deg = np.meshgrid(*[np.linspace(0, span_deg, 97)] * len(arm.analyser.mounts))
+    error_deg, swept_deg = (
+        axis_error_deg(arm.analyser, arm.declared, *grid_deg),
+        _angles_deg(arm, True).T % span_deg,
+    )
     figure = new_figure(2.8)
     axes = figure.subplots()
     marker: Look = {"color": "white", "markeredgecolor": INK, "markersize": 2.6, "markeredgewidth": 0.4}
-    ticks, titles = range(0, 181, 45), [f"{name} (°)" for name in _readings(arm)]
+    ticks, titles = range(0, span_deg + 1, span_deg // 4), [f"{name} (°)" for name in _readings(arm)]
     if len(grid_deg) == 1:
         axes.plot(grid_deg[0], error_deg, color=BLUE)
         axes.plot(swept_deg[0], axis_error_deg(arm.analyser, arm.declared, *swept_deg), "o", **marker)
@@ -64,10 +68,11 @@ def correction_figure(arm: ArmCalibration) -> Figure:
 
 
 def correlation_figure(arm: ArmCalibration) -> Figure:
-    """Show the correlation of each pair of fitted parameters."""
+    """Show the correlation of each pair of fitted parameters, leaving out the many periodic terms."""
     std = np.array([each or 1.0 for each in arm.std.values()])
-    correlation = np.array(arm.covariance) / np.outer(std, std)
-    labels, places = [parameter_label(arm, name) for name in arm.parameters], np.arange(len(std))
+    shown = [index for index, name in enumerate(arm.parameters) if name in LABELS]
+    correlation = (np.array(arm.covariance) / np.outer(std, std))[np.ix_(shown, shown)]
+    labels, places = [parameter_label(arm, arm.parameters[index]) for index in shown], np.arange(len(shown))
     figure = new_figure(2.8)
     axes = figure.subplots()
     cells = axes.pcolormesh(places, places, correlation, cmap="RdBu", vmin=-1, vmax=1, edgecolors="white")
@@ -88,5 +93,4 @@ def _readings(arm: ArmCalibration) -> list[str]:
 def _angles_deg(arm: ArmCalibration, lit_only: bool = False) -> Floats:
     sweeps = [sweep for sweep in arm.sweeps if sweep.input_bloch or not lit_only]
     readings = [list(gate.angles_deg.values()) for sweep in sweeps for gate in sweep.gates]
-    # Half a turn brings an element back to itself.
-    return np.asarray(np.reshape(readings, (-1, len(arm.analyser.mounts))) % 180)
+    return np.asarray(np.reshape(readings, (-1, len(arm.analyser.mounts))) % 360)

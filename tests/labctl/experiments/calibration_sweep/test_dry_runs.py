@@ -70,12 +70,14 @@ def test_both_arms_are_calibrated_and_a_bell_state_is_recovered(tmp_path, detect
 
 
 @pytest.mark.parametrize("counter", [None, METER], ids=["counts", "watts"])
-def test_a_lone_detector_s_drifting_source_is_flagged_and_covered(tmp_path, counter):
+def test_a_lone_detector_s_drifting_source_is_measured_and_covered(tmp_path, counter):
     bench = bench_file(
         tmp_path / "bench.toml", (1,), counter=counter, brightness_drift=0.03, brightness_period_s=200.0
     )
     found = sweep(bench, "H", "c.json")
-    assert "light that drifts" in found["warnings"][0]
+    scatter = found["arms"][0]["scatter"]
+    assert scatter["flicker"] == pytest.approx(0.03 / 2**0.5, rel=0.6)
+    assert scatter["limit"] == "flicker"
     assert_plates_found(found["arms"][0], largest_std_deg=0.5)
     assert found["arms"][0]["fitted_std"]["leak_v"] < 1e-3
 
@@ -216,7 +218,7 @@ def earlier(tmp_path_factory):
 
 @pytest.mark.parametrize("command", ["run bench.toml --dry-run", "calibrate --from c.json"])
 def test_a_file_of_a_newer_format_is_refused(bench, earlier, command):
-    Path("c.json").write_bytes(earlier.replace(b'"format_version": 1', b'"format_version": 3, "tilt": 1'))
+    Path("c.json").write_bytes(earlier.replace(b'"format_version": 2', b'"format_version": 3, "tilt": 1'))
     use_calibration(bench, Path("c.json"))
     outcome = invoke(*command.split())
     assert outcome.exit_code == 2

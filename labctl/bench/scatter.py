@@ -1,0 +1,102 @@
+"""From the scatter that a calibration measured to what it does to the trials of a run."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibration.analyser import Analyser
+from calibration.scatter import Scatter, flicker_covariance, flicker_variance
+from labctl.base.arrays import Floats
+from labctl.inference.saturation import ScatterLevel
+from labctl.inference.scatter import Disturbance
+
+_STEP_DEG = 1e-3
+_AXIS_PER_ELEMENT = {"qwp": 2.4, "hwp": 4.0, "polarizer": 2.0}  # how much further the axis typically turns
+_SLOTS_PER_CORRELATION = 100  # gates that follow each other faster than this share their flicker
+_CLOSEST_CORRELATION = 1 - 1e-6
+
+
+class BenchScatter:
+    """The scatter of each arm, which has that many `detectors`. `heralded` means one arm and a herald."""
+
+    def __init__(
+        self, analysers: Sequence[Analyser], arms: Sequence[Scatter], detectors: Sequence[int], heralded: bool
+    ) -> None:
+        self._analysers, self._arms = analysers, arms
+        self._port_detectors = np.array(list(itertools.product(*map(range, detectors))))
+        # Flicker cancels between the two detectors of every arm, and against a herald.
+        exposed = min(detectors) == 1 and not heralded
+        self._source = max(arms, key=lambda each: each.flicker) if exposed else Scatter()
+
+    @property
+    def level(self) -> ScatterLevel | None:
+        """Its typical size, or None if nothing scatters that this bench can notice."""
+        turn_variance = sum(
+            (_AXIS_PER_ELEMENT[name] * np.radians(landing_deg)) ** 2 / 2
+            for analyser, scatter in zip(self._analysers, self._arms, strict=True)
+            for name, landing_deg in zip(analyser.mounts, scatter.landing_deg, strict=False)
+        )
+        gain_variance = self._source.flicker**2 + sum(each.throughput**2 for each in self._arms)
+        return ScatterLevel(float(turn_variance), gain_variance) if turn_variance or gain_variance else None
+
+    def disturbances(
+        self, angles_deg: Sequence[Floats], travels_deg: Sequence[Floats], middles_s: Floats, seconds: Floats
+    ) -> list[Disturbance]:
+        """Return the disturbances of trials, given each arm's (mounts, trials) readings and travels."""
+        moved = [
+            (np.diff(angles) != 0) | (np.diff(travels) != 0)
+            for angles, travels in zip(angles_deg, travels_deg, strict=True)
+        ]
+        settings, found = _numbered(np.vstack(moved).any(axis=0)), list[Disturbance]()
+        for arm, scatter in enumerate(self._arms):
+            found += self._landings(arm, angles_deg[arm], travels_deg[arm], moved[arm])
+            for detector in np.unique(self._port_detectors[:, arm]) if scatter.throughput else ():
+                gains = scatter.throughput * (self._port_detectors[:, arm] == detector)
+                found.append(Disturbance("throughput", settings, gains=np.tile(gains, (len(seconds), 1))))
+        return [*found, self._flicker(middles_s, seconds)] if self._source.flicker else found
+
+    def _landings(
+        self, arm: int, angles_deg: Floats, travels_deg: Floats, moved: NDArray[np.bool_]
+    ) -> Iterator[Disturbance]:
+        analyser, sizes_deg = self._analysers[arm], self._arms[arm].landing_deg
+        axes = analyser.axes(*angles_deg)
+        for mount, element in enumerate(analyser.elements.values()):
+            # Before its first move, a mount may rest on either side of its play.
+            unknown_deg = (travels_deg[mount] == 0) * (element.backlash_deg or 0.0) / 2
+            std_deg = np.hypot(sizes_deg[mount] if sizes_deg else 0.0, unknown_deg)
+            if std_deg.any():
+                further = analyser.axes(*(angles_deg + _STEP_DEG * np.eye(len(angles_deg))[:, [mount]]))
+                turns = np.zeros((len(axes), len(self._arms), 3))
+                turns[:, arm] = np.cross(axes, further) * (std_deg / _STEP_DEG)[:, None]
+                yield Disturbance("landing", _numbered(moved[mount]), turns=turns)
+
+    def _flicker(self, middles_s: Floats, seconds: Floats) -> Disturbance:
+        """Give each gate the mean of the flicker over its length, correlated with the gate before."""
+        time_s = self._source.flicker_time_s
+        index = _numbered(np.diff(np.floor(middles_s * _SLOTS_PER_CORRELATION / time_s)) != 0)
+        lengths_s = np.bincount(index, seconds)
+        apart_s = np.diff(np.bincount(index, seconds * middles_s) / lengths_s)
+        std = np.sqrt(flicker_variance(lengths_s, time_s))
+        correlations = flicker_covariance(apart_s, lengths_s[:-1], lengths_s[1:], time_s) / (
+            std[:-1] * std[1:]
+        )
+        gains = np.outer(self._source.flicker * std[index], np.ones(len(self._port_detectors)))
+        return Disturbance(
+            "flicker", index, gains=gains, correlations=correlations.clip(max=_CLOSEST_CORRELATION)
+        )
+
+
+def completed_travels(journalled_deg: Floats | float, readings_deg: Floats) -> Floats:
+    """Return a mount's journalled travels, and where they are NaN its latest move between two trials."""
+    if np.ndim(journalled_deg) and not np.isnan(journalled_deg).any():
+        return np.asarray(journalled_deg)
+    moves_deg = np.diff(readings_deg, prepend=readings_deg[:1])
+    latest = np.maximum.accumulate(np.arange(len(moves_deg)) * (moves_deg != 0))
+    return np.where(np.isnan(journalled_deg), moves_deg[latest], journalled_deg)
+
+
+def _numbered(changed: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """Number the stretches of trials between changes."""
+    return np.append(0, np.cumsum(changed))
