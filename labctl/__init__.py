@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from labctl.api.commands import move as move
     from labctl.api.commands import resume as resume
     from labctl.api.commands import run as run
+    from labctl.api.comparing import compare as compare
     from labctl.api.daily import bell as bell
     from labctl.api.daily import monitor as monitor
     from labctl.api.daily import scan as scan
@@ -71,6 +72,7 @@ _HOMES = {
     "labctl.api.presenting": ("report", "export"),
     "labctl.records.progress": ("Progress",),
     "labctl.api.calibrating": ("calibrate",),
+    "labctl.api.comparing": ("compare",),
     "labctl.api.loading": ("load",),
     "labctl.analysis.result": ("Result",),
     "labctl.analysis.measurement": ("Measurement",),

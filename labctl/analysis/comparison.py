@@ -11,7 +11,7 @@ import numpy as np
 
 from labctl.analysis.headlines import Headline, bounds_of, headlines, kind_of
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.partial_result import PartialResult, fit_of
+from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.display import Displayed
 from labctl.base.formatting import counted, with_error
@@ -223,7 +223,7 @@ def _compare(first: Entry, second: Entry, level: float) -> Mutual:
     one, other = first.result, second.result
     change = other.bloch - one.bloch
     seen = np.flatnonzero(~np.isnan(change))
-    errors = [wide or estimate for estimate, wide in map(fit_of, (one, other))]
+    errors = [wide or estimate for estimate, wide in (one.fitted(), other.fitted())]
     test = difference(change[seen], (errors[0].covariance + errors[1].covariance)[np.ix_(seen, seen)])
     if not (one.has_estimate and other.has_estimate):
         return Mutual(first, second, None, None, test, test.p_value < level)

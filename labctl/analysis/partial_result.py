@@ -46,6 +46,16 @@ class PartialResult(Result):
         """Raises `InputError`, as do the figures that need the whole state."""
         raise InputError(f"{self.blind_spot} What it does measure is in the result's bloch and bounds.")
 
+    def fitted(self) -> tuple[Estimate, WideErrors | None]:
+        """Return the fit. Its unseen components are placeholders, which must never be shown."""
+        return self._tested.fitted()
+
+    @property
+    def wide_covariance(self) -> Floats:
+        """The covariance of `bloch`, allowing for the cause of a poor fit, with NaN for what is unseen."""
+        seen = self.seen.sight.seen
+        return np.where(np.outer(seen, seen), self._tested.wide_covariance, np.nan)
+
     @property
     def counted(self) -> str:
         """What `photons` counts, in words."""
@@ -60,11 +70,6 @@ class PartialResult(Result):
     def bloch_std(self) -> Floats:
         """The standard errors of `bloch`, likewise."""
         return self.seen.bloch_std
-
-    @property
-    def bloch_wide_std(self) -> Floats:
-        """`bloch_std`, allowing for the cause of a poor fit."""
-        return np.where(self.seen.sight.seen, self._tested.bloch_wide_std, np.nan)
 
     @property
     def poor_fit(self) -> "PoorFit | None":
@@ -132,6 +137,7 @@ class PartialResult(Result):
             content |= {
                 name: _with_nulls(getattr(self, name)) for name in ("bloch", "bloch_std", "bloch_wide_std")
             }
+            content |= self._polarization_dict()
         else:
             content["chsh_settings"] = self.chsh_settings
         seen = self.seen
@@ -161,12 +167,6 @@ def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
     if isinstance(estimate, Estimate) and not estimate.sight.whole:
         return PartialResult(estimate, **known)
     return Result(estimate, **known)
-
-
-def fit_of(result: Result) -> tuple[Estimate, WideErrors | None]:
-    """Return a result's fit and, if it is poor, its wide errors. Unseen components must never be shown."""
-    whole = result._tested if isinstance(result, PartialResult) else result
-    return whole.estimate, whole.poor_fit.errors if whole.poor_fit else None
 
 
 def seen_rows(seen: SeenPart, wide_std: Floats | None = None) -> list[tuple[str, str]]:

@@ -2,8 +2,7 @@
 
 import math
 
-from labctl.analysis.partial_result import fit_of
-from labctl.analysis.polarization import NOT_SEEN, TITLES, Polarization
+from labctl.analysis.polarization import NOT_SEEN, TITLES
 from labctl.analysis.result import Result
 from labctl.base.formatting import decimals, interval, with_error
 from labctl.base.stokes import STOKES_NAMES, stokes_order
@@ -15,7 +14,7 @@ WIDE = "  wide error bar"
 
 def polarization_rows(result: Result) -> list[tuple[str, str, str]]:
     """Return for each figure its title, its value with the error, and its 95 % interval if it has one."""
-    rows, figures = [], Polarization(*fit_of(result))
+    rows, figures = [], result.polarization
     numbers = (
         stokes_order(each, 0.0)[1:] for each in (result.bloch, result.bloch_std, result.bloch_wide_std)
     )

@@ -13,25 +13,27 @@ from calibration.angles import plate_angles
 from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, Figure
 from labctl.analysis.checks import FitChecks
+from labctl.analysis.polarization import TITLES, PolarimeterFigures
 from labctl.analysis.setup import Setup
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
-from labctl.base.states import StateLike, parse_state
+from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit, fidelity_to, reported_merits
+from labctl.inference.wide_errors import WideErrors
 from labctl.records.run import RunSummary
 
 if TYPE_CHECKING:
     from labctl.analysis.poor_fit import PoorFit
 
 
-class Result(Displayed):
+class Result(PolarimeterFigures, Displayed):
     """What labctl reports. Figures are worked out when first asked for.
 
     `estimate` is the reason why there is none, for a run that ended before its settings determined a
@@ -80,6 +82,10 @@ class Result(Displayed):
         if isinstance(self._estimate, InputError):
             raise self._estimate
         return self._estimate
+
+    def fitted(self) -> tuple[Estimate, WideErrors | None]:
+        """Return the estimate, even one of a part of the state, and after a poor fit its wide errors."""
+        return self.estimate, self.poor_fit.errors if self.poor_fit else None
 
     @property
     def arms(self) -> int:
@@ -156,15 +162,16 @@ class Result(Displayed):
     @property
     def bloch_wide_std(self) -> Floats:
         """`bloch_std`, allowing for the cause of a poor fit."""
-        return np.sqrt(self._wide_covariance.diagonal())
+        return np.sqrt(self.wide_covariance.diagonal())
 
     @property
     def rho_wide_std(self) -> Complexes:
         """`rho_std`, allowing for the cause of a poor fit."""
-        return matrix_std(self._wide_covariance)
+        return matrix_std(self.wide_covariance)
 
     @property
-    def _wide_covariance(self) -> Floats:
+    def wide_covariance(self) -> Floats:
+        """The covariance of `bloch`, allowing for the cause of a poor fit."""
         return self.poor_fit.errors.covariance if self.poor_fit else self.estimate.covariance
 
     @property
@@ -250,11 +257,15 @@ class Result(Displayed):
         """Return the result as `--json` prints it."""
         content: dict[str, Any] = self.run.to_dict() if self.run else {}
         content |= {"photons": int(self.photons) if self.photons.is_integer() else self.photons}
-        content |= {"trials": self.trials}
+        content |= {"trials": self.trials, "target": storable_state(self.target, self.arms)}
         if self.has_estimate:
             content |= self._state_dict()
         else:
-            own = ("bloch", "bloch_std") if self.arms == 1 else ("concurrence",)
+            own = (
+                ("bloch", "bloch_std", "stokes", "stokes_std", *TITLES)
+                if self.arms == 1
+                else ("concurrence",)
+            )
             content |= dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
         return content | {"warnings": self.warnings, "notes": self.notes}
 
@@ -262,7 +273,7 @@ class Result(Displayed):
         content: dict[str, Any] = {"estimator": self.estimate.estimator}
         if self.arms == 1:
             content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
-            content["bloch_wide_std"] = self.bloch_wide_std.tolist()
+            content |= {"bloch_wide_std": self.bloch_wide_std.tolist(), **self._polarization_dict()}
         for name in ("rho", "rho_std", "rho_wide_std"):
             matrix = getattr(self, name)
             content[name] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.base.arrays import Floats
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.losses import infidelity
 
 _DRAWS = 300
@@ -21,10 +22,8 @@ class Difference(NamedTuple):
 
 def difference(change: Floats, covariance: Floats) -> Difference:
     """Test the change from one estimate to another, whose covariance is the sum of theirs."""
-    from scipy.special import chdtrc  # slow to import
-
     chi_square = float(change @ np.linalg.solve(covariance, change))
-    return Difference(chi_square, len(change), float(chdtrc(len(change), chi_square)))
+    return Difference(chi_square, len(change), chi_square_tail(len(change), chi_square))
 
 
 def mutual_fidelity(first: Floats, second: Floats, samples: tuple[Floats, Floats]) -> tuple[float, float]:

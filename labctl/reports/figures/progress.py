@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.partial_result import fit_of
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.formatting import duration
@@ -110,7 +109,7 @@ def rate_figure(measurement: Measurement) -> Figure:
         axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
     elif isinstance(result, Result) and (result.has_estimate or result.blind_spot):
         # A lone detector's rate depends on the setting.
-        fitted = pools.sums(fit_of(result)[0].likeliest_model.expected).sum(axis=1) / seconds / unit
+        fitted = pools.sums(result.fitted()[0].likeliest_model.expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
     low, high = axes.get_ylim()
     high = max(high, 1.1 * mean)

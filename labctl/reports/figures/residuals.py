@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.partial_result import fit_of
 from labctl.base.arrays import Floats
 from labctl.exports.columns import port_names
 from labctl.inference.estimate import Estimate
@@ -58,7 +57,7 @@ def _safe(divisor: Floats) -> Floats:
 def residuals_figure(measurement: Measurement) -> Figure:
     """Plot the residuals in the order of the trials."""
     data = measurement.observations
-    pools, sigmas, variance = residuals(fit_of(measurement.result)[0])
+    pools, sigmas, variance = residuals(measurement.result.fitted()[0])
     # The second of two ports only mirrors the first.
     ports = 1 if sigmas.shape[1] == 2 and not data.steady_source else sigmas.shape[1]
     few = (variance < _GAUSSIAN_VARIANCE) & (not data.variance.any())
@@ -87,7 +86,7 @@ def frame_residuals(axes: Axes, sigmas: Floats) -> None:
 
 def counts_figure(measurement: Measurement) -> Figure:
     """Plot a table's first port as bars, with the fit on top."""
-    data, estimate = measurement.observations, fit_of(measurement.result)[0]
+    data, estimate = measurement.observations, measurement.result.fitted()[0]
     pools = Pools(len(data.counts))
     counts, fitted = (pools.sums(each[:, 0]) for each in (data.counts, estimate.likeliest_model.expected))
     places = pools.means(np.arange(1.0, len(data.counts) + 1))

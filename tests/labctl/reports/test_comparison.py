@@ -8,7 +8,6 @@ from scipy.linalg import sqrtm
 from typer.testing import CliRunner
 
 import labctl
-from labctl.api.comparing import compare
 from labctl.base.states import NAMED_AXES, parse_state
 from labctl.cli.app import make_app
 from labctl.inference.product_limit import product_limit
@@ -42,7 +41,7 @@ def test_a_folder_is_compared_by_label_and_by_mutual_fidelity(runs):
 
 
 def test_the_page_has_the_same_figures_and_shows_labels_as_text(runs, tmp_path):
-    comparison = compare(runs)
+    comparison = labctl.compare(runs)
     written = labctl.report([runs / "s1", runs / "s2", runs / "s10"], out=tmp_path, figures="svg")
     page = Document(written.path.read_text(encoding="utf-8"))
     assert value_and_error(page.rows["before vs. again"][0])[0] == pytest.approx(
@@ -103,7 +102,7 @@ def test_a_mixed_folder_hides_nothing_and_stops_nothing(runs, tmp_path):
 
 def test_a_target_that_suits_no_run_is_refused(runs):
     with pytest.raises(labctl.InputError, match="not a state"):
-        compare(runs, target="Q")
+        labctl.compare(runs, target="Q")
 
 
 def test_the_limit_of_separate_analysers():
@@ -138,7 +137,8 @@ def test_false_alarms_are_rare_and_the_fidelitys_error_holds(states):
     random, arms = np.random.default_rng(2), 2 if states[0].startswith("phi") else 1
     true = 1 - labctl.infidelity(*(parse_state(state, arms) for state in states))
     pairs = [
-        compare([counted(each, 3000, random) for each in states]).mutual[0] for _ in range(100 // arms**2)
+        labctl.compare([counted(each, 3000, random) for each in states]).mutual[0]
+        for _ in range(100 // arms**2)
     ]
     differ = np.mean([each.differ for each in pairs])
     covered = np.mean([abs(each.fidelity - true) < 2 * each.fidelity_std for each in pairs])
