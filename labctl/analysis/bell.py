@@ -16,7 +16,7 @@ from labctl.analysis.statements import (
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
-from labctl.base.formatting import with_error
+from labctl.base.formatting import counted, with_error
 from labctl.inference.chsh import Cells, Choices, Chsh, chsh, consistency_test, gather_cells
 from labctl.inference.diagnostics import Test
 from labctl.inference.observations import Observations
@@ -196,7 +196,7 @@ def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells, fit: Test, steady
             "or for a beam that moves as the optics turn."
         )
     if not cells.variance.any() and (fewest := cells.counts.sum(axis=1).min()) < _FEWEST_PAIRS:
-        warnings.append(f"One correlation rests on only {fewest:g} pairs, so the error bar is rough.")
+        warnings.append(f"One correlation has only {counted(fewest, 'pair')}, so the error bar is rough.")
     if cells.background.sum() > 0.8 * cells.counts.sum():
         warnings.append("Nearly all coincidences are accidental. Check the light and the alignment.")
     if raw.s.value - 3 * raw.s.std > _QUANTUM_LIMIT:

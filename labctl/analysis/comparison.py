@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.headlines import Headline, bounds_of, headlines, kind_of
+from labctl.analysis.headlines import Headline, bounds_of, headlines, kind_of, summary_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
@@ -21,7 +21,6 @@ FALSE_ALARMS = 0.01
 """How often any two of a kind are said to differ, if all have the same state."""
 _MOST_FOR_ALL_PAIRS = 30
 _MOST_PAIRS_LISTED = 10
-_SUMMARY_ROWS = 2
 _ENDED = ("completed", "stopped")
 _LAST = ("Result", "Counts", "Chi-square (dof)", "Remark")
 
@@ -61,9 +60,7 @@ class Entry:
         if isinstance(result, PartialResult):
             cells |= bounds_of(result)
         elif not (cells or isinstance(result, Result)):
-            rows = [(name, str(text)) for name, text in getattr(result, "rows", ()) if name]
-            first = (f"{name}: {text}" for name, text in rows[:_SUMMARY_ROWS] if "\n" not in text)
-            cells["Result"] = "; ".join(first) or "see its own report"
+            cells |= {"Result": text} if (text := summary_of(result)) else {}
         if hasattr(result, "photons"):
             cells["Counts"] = f"{result.photons:,.0f}"
         if self.has_state:
@@ -71,6 +68,8 @@ class Entry:
         remarks = [run.status.replace("_", " ")] if run and run.status not in _ENDED else []
         if isinstance(result, Result) and not result.has_estimate:
             remarks.append("no QWP" if result.blind_spot else "no state")
+        elif not (self.headlines or "Result" in cells):
+            remarks.append("no result")
         return cells | ({"Remark": ", ".join(remarks)} if remarks else {})
 
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from labctl.analysis.fringes import ScanResult
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.wording import parameter_rows
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_errors
@@ -19,6 +21,7 @@ _KINDS = {
     "compensate": "Compensation",
     "process": "Processes",
 }
+_SUMMARY_ROWS = 2
 _TITLES = {name: QUANTITY_NAMES[name] for name in ("fidelity", "purity", "concurrence")} | {"s": "S"}
 
 
@@ -68,6 +71,15 @@ def bounds_of(result: PartialResult) -> dict[str, str]:
         ): f"{math.floor(1e3 * low) / 1e3:.3f} to {math.ceil(1e3 * high) / 1e3:.3f}"
         for name, (low, high) in result.bounds.items()
     }
+
+
+def summary_of(result: Any) -> str:
+    """Return a line about a result that has no such figures, or nothing if there is nothing to say."""
+    if isinstance(result, Findings):
+        rows = parameter_rows(result.arms[0])[:1] if result.arms else []
+    else:
+        rows = [(name, str(text)) for name, text in result.rows if name]
+    return "; ".join(f"{name}: {text}" for name, text in rows[:_SUMMARY_ROWS] if "\n" not in text)
 
 
 def _bloch(content: dict[str, Any]) -> Iterator[Headline]:

@@ -11,6 +11,7 @@ from calibration.file import Calibration
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
+from labctl.base.formatting import counted
 from labctl.inference.observations import Observations
 from labctl.records.header import Header
 from labctl.records.reader import Columns
@@ -43,7 +44,7 @@ class Measurement(Generic[AnyResult]):
         return self.result.figures()
 
     def __repr__(self) -> str:
-        return f"Measurement({len(self.observations.counts)} trials, {self.result!r})"
+        return f"Measurement({counted(len(self.observations.counts), 'trial')}, {self.result!r})"
 
     def _repr_html_(self) -> str:
         return self.result._repr_html_()

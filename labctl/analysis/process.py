@@ -10,7 +10,7 @@ import numpy as np
 from labctl.analysis.channel_targets import parse_target, target_name
 from labctl.analysis.runs import RunResult
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.formatting import decimals, interval, with_error
+from labctl.base.formatting import decimals, fit_words, interval, with_error
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.preparation import PreparationModel
 from labctl.bench.simulation import simulated_channel
@@ -67,7 +67,7 @@ class ProcessResult(RunResult):
                 values |= {"true_pauli_transfer": true / true[0, 0], "true_infidelity": missed}
                 rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
             if (fit := estimate.fit).dof:
-                rows.append(("Fit", f"chi-square {fit.chi_square:,.1f} for {fit.dof:,} degrees of freedom"))
+                rows.append(("Fit", fit_words(fit.chi_square, fit.dof)))
             warnings = list(_warnings(estimate))
         if preparation.calibration:
             warnings += [

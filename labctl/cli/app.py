@@ -15,13 +15,15 @@ from labctl.experiments import EXPERIMENTS
 
 
 class _BareFlags:
-    """Keeps the help from showing <bool> after each flag, as if it took a value."""
+    """Keeps Python's types out of the help: <bool> after a flag reads as if it took a value."""
 
     def get_params(self, ctx: Any) -> Any:
         parameters = super().get_params(ctx)  # type: ignore[misc]
         for each in parameters:
             if getattr(each, "is_flag", False):
                 each.metavar = ""
+            elif each.param_type_name == "argument":
+                each.display_type_rich = lambda ctx: None
         return parameters
 
 

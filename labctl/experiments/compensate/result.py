@@ -113,7 +113,7 @@ class CompensateResult(RunResult):
         notes = ["The fidelity is the hold's latest estimate, not that of a separate check."] * bool(
             figures and not self.checked
         )
-        super().__init__(run, values, rows, warnings, notes)
+        super().__init__(run, {"target": options.target} | values, rows, warnings, notes)
 
     def _hold_rows(self, run: Run, compensator: Compensator, held: Floats) -> list[Row]:
         trials = run.trials

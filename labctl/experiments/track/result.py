@@ -57,7 +57,7 @@ class TrackResult(RunResult):
         self.walk_interval: list[float] | None = latest.get("walk_interval")
         self.turn_deg_s: float | None = latest.get("turn_deg_s")
         course = {"jumps": self.jumps, "jump_times_s": self.jump_times_s, "history": self.history}
-        super().__init__(run, latest | course, rows, warnings)
+        super().__init__(run, {"target": options.target} | latest | course, rows, warnings)
 
 
 def _moments_and_jumps(run: Run, options: TrackOptions) -> tuple[list[Trial], list[float]]:

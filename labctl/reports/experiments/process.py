@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.process import ProcessResult, axis_words, figure_names, model_words
 from labctl.base.arrays import Floats
-from labctl.base.formatting import decimals, interval, with_error
+from labctl.base.formatting import counted, decimals, interval, with_error
 from labctl.base.states import NAMED_AXES
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.reports.figures.residuals import fit_residuals, frame_residuals
@@ -82,7 +82,7 @@ def _figures_table(result: ProcessResult) -> Table:
 def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> Table:
     rows = [
         ("Model", model_words(estimate)),
-        ("Data", f"{result.photons:,.0f} counts at {result.run.settings:,} settings"),
+        ("Data", f"{counted(result.photons, 'count')} at {counted(result.run.settings, 'setting')}"),
         ("χ² / degrees of freedom", f"{estimate.fit.chi_square:,.1f} / {estimate.fit.dof:,}"),
         ("Expected infidelity", f"{estimate.expected_infidelity:.1e}"),
     ]

@@ -28,6 +28,7 @@ def fit_residuals_figure(arm: ArmCalibration) -> Figure:
     ):
         axes.plot(places, sigmas, "o", color=BLUE, markersize=2.2, markeredgewidth=0)
         frame_residuals(axes, sigmas)
+        axes.locator_params("x", integer=True)
         axes.set(xlabel=title, ylabel="")
     figure.supylabel("Residual (standard errors)", fontsize=8)
     return figure
