@@ -1,6 +1,7 @@
 """A poor fit is put down to its real cause, and its wide error bars hold the truth."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -153,7 +154,7 @@ def test_counts_that_no_physical_state_gives(tmp_path):
     shown = " ".join(invoke("analyze", path).output.split())
     assert "no physical state gives these counts" in shown
     assert "degrees of freedom" not in shown
-    assert shown.count("wide error bar ") == 5
+    assert re.search(r"Bloch x \(D-A\) \S+ ± 0\.0\d+ wide error bar \S+ ± 0\.[1-9]", shown)
 
 
 def test_a_calibrations_assumptions_make_one_short_note_or_none():
