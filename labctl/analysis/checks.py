@@ -7,6 +7,7 @@ from calibration.file import Calibration
 from labctl.analysis.accidentals import window_dominates
 from labctl.analysis.advice import calibration_remedy, scatter_advice
 from labctl.analysis.setup import Setup
+from labctl.analysis.statements import chi_square_in_words
 from labctl.inference.diagnostics import Test, steadiness_test
 from labctl.inference.drift import drift_test
 from labctl.inference.estimate import Estimate
@@ -69,14 +70,16 @@ class FitChecks:
         if self.unsteadiness:
             return (
                 "Poor fit to a steady source: the rows' totals vary more than shot noise "
-                f"({_figures(self.unsteadiness)}). Each row is normalised by its own total, so that does no "
-                "harm unless the detectors are unequal."
+                f"({chi_square_in_words(self.unsteadiness)}). Each row is normalised by its own total, so "
+                "that does no harm unless the detectors are unequal."
             )
         if self.drift:
             lead = "The state seems to drift" if "state_drift" in poor_fit.candidates else "Poor fit"
-            return f"{lead}: a steady turn fits better than a fixed state ({_figures(self.drift)})."
+            return (
+                f"{lead}: a steady turn fits better than a fixed state ({chi_square_in_words(self.drift)})."
+            )
         if self.misfit and self.misfit.dof:
-            return f"Poor fit: no single state explains these counts ({_figures(self.misfit)})."
+            return f"Poor fit: no single state explains these counts ({chi_square_in_words(self.misfit)})."
         return (
             "Poor fit: no physical state gives these counts, even allowing for shot noise. They would need a "
             "density matrix with a negative eigenvalue, and the state shown is the likeliest one without."
@@ -140,9 +143,3 @@ def assumptions_of(calibration: Calibration | None) -> list[str]:
         f"The calibration could not check {'; or '.join(parts)}. Its report (labctl report FILE) lists what "
         "it assumed."
     ]
-
-
-def _figures(test: Test) -> str:
-    chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-9 else "p < 1e-9"
-    statistic = f"{test.chi_square:.3g}" if test.chi_square < 100 else f"{test.chi_square:,.0f}"
-    return f"chi-square {statistic} for {test.dof} degree{'s' * (test.dof != 1)} of freedom, {chance}"
