@@ -119,7 +119,7 @@ class Readings:
 
     def best_fit(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
         """Return the readings expected if the ports count these shares of the brightness that fits best."""
-        return shares * self.light(shares, variance, dark) + self._accidentals + dark
+        return np.asarray(shares * self.light(shares, variance, dark) + self._accidentals + dark)
 
     def light(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
         """Return in a column what a port with a share of 1 would count, at the brightness that fits best."""

@@ -71,7 +71,7 @@ class Stage:
     def place(self, reading_deg: float) -> None:
         """Stand at a reading from now on, as if the stage had been left there."""
         now_s = self.clock.now_s()
-        self._begin((now_s, now_s, reading_deg, reading_deg, reading_deg))
+        self._begin((now_s, now_s, reading_deg, reading_deg, reading_deg, 0.0))
 
     def stop(self) -> None:
         """Halt where the motor is now."""

@@ -129,6 +129,7 @@ class PartialResult(Result):
         figures = [*reported_merits(self.arms), *(() if self.target is None else ("fidelity",))]
         content |= {f"{name}{end}": None for name in figures for end in _ENDINGS}
         content |= {"rho_std": None, "calibration_infidelity": None, "blind_spot": self.blind_spot}
+        content["scatter_infidelity"] = None
         content |= _figures(self.quantities) | {"estimator": self._tested.estimate.estimator}
         for name, each in self.wide_quantities.items():
             content |= {f"{name}_wide_std": each.std, f"{name}_wide_interval": [each.low, each.high]}

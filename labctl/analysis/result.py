@@ -10,6 +10,7 @@ import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
+from calibration.file import Calibration
 from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, Figure
 from labctl.analysis.checks import FitChecks
@@ -51,6 +52,7 @@ class Result(PolarimeterFigures, Displayed):
         times_s: Floats | None = None,
         angles_deg: Sequence[Sequence[Floats]] | None = None,
         window: Window | None = None,
+        calibration: Calibration | None = None,
         maybe_pulsed: bool = True,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
@@ -58,7 +60,7 @@ class Result(PolarimeterFigures, Displayed):
     ) -> None:
         self._estimate = estimate
         self._analysers = analysers
-        self._setup = Setup(analysers, times_s, angles_deg, window)
+        self._setup = Setup(analysers, times_s, angles_deg, window, calibration)
         self._maybe_pulsed = maybe_pulsed
         self._known_warnings = warnings
         self.trials = trials
@@ -285,6 +287,7 @@ class Result(PolarimeterFigures, Displayed):
             content["chsh_settings"] = self.chsh_settings
         content["expected_infidelity"] = self.expected_infidelity
         content["calibration_infidelity"] = self.estimate.calibration_infidelity
+        content["scatter_infidelity"] = self.estimate.scatter_infidelity
         content["fit"] = {**asdict(self.fit), "converged": self.estimate.converged}
         content["poor_fit"] = self.poor_fit.to_dict() if self.poor_fit else None
         content["accidentals"] = self._accidentals.to_dict() if self._accidentals else None

@@ -80,6 +80,7 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
         times_s=trials["time_s"] - trials["seconds"] / 2,
         angles_deg=[[trials[name] for name in fields.read_back] for fields in model.fields],
         window=model.window(trials),
+        calibration=model.calibration,
         maybe_pulsed=not run.header.simulated or bool(model.bench.simulation.pump_rate_hz),
         warnings=run_warnings(run),
         notes=run_notes(run),

@@ -60,6 +60,7 @@ def analyse_table(
             analysers=options.analysers(arms),
             target=target,
             window=table.window,
+            calibration=options.calibration,
             warnings=warnings,
             notes=notes,
         )

@@ -49,7 +49,7 @@ class BenchScatter:
             (np.diff(angles) != 0) | (np.diff(travels) != 0)
             for angles, travels in zip(angles_deg, travels_deg, strict=True)
         ]
-        settings, found = _numbered(np.vstack(moved).any(axis=0)), list[Disturbance]()
+        settings, found = _numbered(np.logical_or.reduce(np.vstack(moved))), list[Disturbance]()
         for arm, scatter in enumerate(self._arms):
             found += self._landings(arm, angles_deg[arm], travels_deg[arm], moved[arm])
             for detector in np.unique(self._port_detectors[:, arm]) if scatter.throughput else ():
@@ -76,7 +76,7 @@ class BenchScatter:
         """Give each gate the mean of the flicker over its length, correlated with the gate before."""
         time_s = self._source.flicker_time_s
         index = _numbered(np.diff(np.floor(middles_s * _SLOTS_PER_CORRELATION / time_s)) != 0)
-        lengths_s = np.bincount(index, seconds)
+        lengths_s = np.bincount(index, seconds).astype(float)
         apart_s = np.diff(np.bincount(index, seconds * middles_s) / lengths_s)
         std = np.sqrt(flicker_variance(lengths_s, time_s))
         correlations = flicker_covariance(apart_s, lengths_s[:-1], lengths_s[1:], time_s) / (

@@ -23,7 +23,7 @@ class Disturbance(NamedTuple):
 
     kind: str
     """Its name in a calibration: landing, throughput or flicker."""
-    index: NDArray[np.intp]
+    places: NDArray[np.intp]
     """For each trial, which amount it has. This starts at 0, and rises in steps of 0 or 1."""
     turns: Floats | None = None
     """(trials, arms, 3): the rotation vectors of the analysers' axes, for an amount of 1."""
@@ -35,7 +35,7 @@ class Disturbance(NamedTuple):
     @property
     def size(self) -> int:
         """How many amounts there are."""
-        return int(self.index[-1]) + 1
+        return int(self.places[-1]) + 1
 
     def response(self, model: Linearised) -> Floats:
         """Return how an amount of 1 changes the (trials, ports) expected counts."""
@@ -48,7 +48,7 @@ class Disturbance(NamedTuple):
         """Turn independent amounts into amounts with the right correlations."""
         if self.correlations is None:
             return independent
-        amounts = independent * np.append(1.0, np.sqrt(1 - self.correlations**2))
+        amounts: Floats = independent * np.append(1.0, np.sqrt(1 - self.correlations**2))
         for step, correlation in enumerate(self.correlations.tolist()):
             amounts[step + 1] += correlation * amounts[step]
         return amounts
@@ -65,10 +65,10 @@ def disturbed(
     """Return the observations with the operators and exposures that these amounts would give them."""
     turns, log_gains = [], np.zeros_like(data.exposure)
     for each, own in zip(disturbances, amounts, strict=True):
-        if each.turns is None:
-            log_gains += own[each.index, None] * each.gains
-        else:
-            turns.append(own[each.index, None, None] * each.turns)
+        if each.gains is not None:
+            log_gains += own[each.places, None] * each.gains
+        if each.turns is not None:
+            turns.append(own[each.places, None, None] * each.turns)
     operators = turned(data.operators, np.sum(turns, axis=0)) if turns else data.operators
     return data._replace(operators=operators, exposure=data.exposure * np.exp(log_gains))
 

@@ -45,7 +45,7 @@ class Scattered(Linearised):
         self._prior = _prior_precision(disturbances)
         responses = np.stack([each.response(self) for each in disturbances], axis=-1)
         starts = np.cumsum([0, *(each.size for each in disturbances)])[:-1]
-        places = np.column_stack([each.index for each in disturbances]) + starts
+        places = np.column_stack([each.places for each in disturbances]) + starts
         self._absorbed = (responses * amounts[places][:, None]).sum(axis=-1)
         white = self.whitened(slice(None), responses)[..., 1:]
         columns = np.broadcast_to(places[:, None], white.shape).ravel()
@@ -135,7 +135,7 @@ def fit_scatter(hedged: Linearised, disturbances: Sequence[Disturbance]) -> Scat
 
     def matters(each: Disturbance) -> bool:
         white = hedged.whitened(slice(None), each.response(hedged)[..., None])[..., 1]
-        strengths = np.bincount(each.index, (white**2).sum(axis=1))
+        strengths = np.bincount(each.places, (white**2).sum(axis=1))
         return bool((strengths.max() if each.correlations is None else strengths.sum()) > _NEGLIGIBLE)
 
     if not (kept := list(filter(matters, disturbances))):

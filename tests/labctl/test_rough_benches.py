@@ -161,3 +161,4 @@ def test_advice_names_the_mounts_when_they_limit_the_calibration(example):
         result = simulate(load_bench(EXAMPLE), seed=1, target_infidelity=1e-7, calibration=calibration).result
         assert result.run.status == "calibration_limited"
         assert advice in result.run.reason
+        assert [advice in warning for warning in result.warnings if "calibration" in warning] == [True, True]
