@@ -70,7 +70,8 @@ def entanglement_figure(result: Result) -> Figure:
         values = function(result.estimate.samples)
         axes.hist(values, bins=30, range=_span(values), histtype="stepfilled", color=SKY)
         axes.set(xlabel=label, yticks=[])
-        axes.locator_params("x", nbins=4, steps=(1, 2, 5, 10))
+        long_labels = quantity.high - quantity.low < 0.01
+        axes.locator_params("x", nbins=2 if long_labels else 4, steps=(1, 2, 5, 10))
         axes.spines["left"].set_visible(False)
     low, high = right.get_xlim()
     if low - (high - low) < _LOCAL_BOUND < high + (high - low):
