@@ -10,6 +10,7 @@ from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.formatting import duration
 from labctl.bench.fields import estimate_fields
+from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity
 from labctl.inference.product_limit import product_limit
 from labctl.reports.figures.pooling import Pools
@@ -87,7 +88,7 @@ def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
 def rate_figure(measurement: Measurement) -> Figure:
     """Plot all ports' counts per second, or their power, against time on the bench."""
     data, trials, result = measurement.observations, measurement.trials, measurement.result
-    pools = Pools(result.trials, result.photons, photons_each=400)
+    pools = Pools(len(data.counts), photons_seen(data), photons_each=400)
     seconds, counts = pools.sums(trials["seconds"]), pools.sums(data.counts).sum(axis=1)
     if data.variance.any():
         variance = pools.sums(data.variance).sum(axis=1)

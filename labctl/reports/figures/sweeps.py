@@ -19,7 +19,7 @@ def sweep_figure(arm: ArmCalibration) -> Figure:
     """Plot each port's readings in the order measured, with the fit on top."""
     readings, fitted = measured_and_fitted(arm)
     gates = np.arange(1, len(fitted) + 1)
-    size = 3.6 if len(gates) < 80 else 2.2
+    size = 3.6 if len(gates) < 80 else 2.7
     figure = new_figure(0.9 + 1.2 * readings.ports)
     for port, axes in enumerate(figure.subplots(readings.ports, sharex=True, squeeze=False).flat):
         ring: Look = {"color": RED, "markerfacecolor": "none", "markeredgewidth": 0.5, "label": "Fit"}

@@ -3,7 +3,7 @@ import pytest
 
 import labctl
 from labctl.analysis.optics.predictions import measured_and_fitted
-from tests.labctl.reports.pages import EXAMPLES, Document, value_and_error
+from tests.labctl.reports.pages import EXAMPLES, Document, beginning, value_and_error
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -29,3 +29,5 @@ def test_the_fit_that_is_drawn_is_the_one_that_was_made(tmp_path):
     (arm,) = labctl.calibrate(bench, "R", source=first.path, out=tmp_path / "r.json", **dry).arms
     readings, fitted = measured_and_fitted(arm)
     assert ((readings.values - fitted) ** 2 / fitted).sum() == pytest.approx(arm.fit.chi_square, rel=0.15)
+    unfinished = labctl.load(beginning(first.run.folder, tmp_path / "cut", 3))
+    assert list(unfinished.figures()) == ["rate", "time"]
