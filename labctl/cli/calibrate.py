@@ -7,13 +7,13 @@ import typer
 
 from labctl.cli import options
 from labctl.cli.output import print_json, print_notice
-from labctl.cli.table_options import with_table_options
+from labctl.cli.table_options import with_sweep_options
 
 if TYPE_CHECKING:
     from labctl.tables.options import TableOptions
 
 
-@with_table_options
+@with_sweep_options
 def calibrate(
     bench: Annotated[Path | None, typer.Argument(help="A bench file; not needed to fit a file.")] = None,
     state: Annotated[

@@ -1,15 +1,16 @@
 """The options of every command that reads files of counts."""
 
+import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import wraps
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import typer
 
 from labctl.base.errors import InputError
-from labctl.tables.options import TableOptions
+from labctl.tables.options import WINDOW_OPTIONS, TableOptions
 
 _FILES = "Reading files of counts"
 _CONVENTIONS = "Conventions of those files"
@@ -20,7 +21,7 @@ def _option(flag: str, metavar: str | None, help_text: str, panel: str = _FILES)
 
 
 Paths = Annotated[
-    list[Path], typer.Argument(metavar="PATH...", help="Run folders, tables of counts or Kwiat files.")
+    list[Path], typer.Argument(metavar="PATH", help="Run folders, tables of counts or Kwiat files.")
 ]
 
 _OPTIONS = {
@@ -60,6 +61,9 @@ _OPTIONS = {
         _option(
             "--alias", "NAME=STATE", "Say which of H, V, D, A, R and L a name in the file means, as in S=V."
         ),
+    ],
+    "linear": Annotated[
+        bool, _option("--linear", None, "Take linear settings alone as all that a bench without a QWP has.")
     ],
     "rates": Annotated[bool, _option("--rates", None, "Take the values as counts per second.")],
     "seconds": Annotated[float | None, _option("--seconds", "T", "Give the counting time of every row.")],
@@ -121,10 +125,16 @@ _OPTIONS = {
         ),
     ],
 }
-_SWITCHES = ("rates", "transpose")
+_SWITCHES = ("linear", "rates", "transpose")
+_NOT_FOR_SWEEPS = ("singles_order", "order", "transpose", "aliases", "linear", *WINDOW_OPTIONS)
 
 
-def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
+def with_sweep_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Do as `with_table_options`, but keep the options that no calibration needs out of the help."""
+    return with_table_options(command, _NOT_FOR_SWEEPS)
+
+
+def with_table_options(command: Callable[..., None], hidden: Collection[str] = ()) -> Callable[..., None]:
     """Give a command all table options, which it receives together as its ``table`` parameter."""
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "table"]
     added = [
@@ -132,7 +142,7 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=False if name in _SWITCHES else None,
-            annotation=kind,
+            annotation=_hidden(kind) if name in hidden else kind,
         )
         for name, kind in _OPTIONS.items()
     ]
@@ -153,6 +163,13 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
     gather.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     gather.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
     return gather
+
+
+def _hidden(annotation: Any) -> Any:
+    kind, shown = get_args(annotation)
+    option = copy.copy(shown)
+    option.hidden = True
+    return Annotated[kind, option]
 
 
 def _pairs(pairs: list[str] | None, flag: str, form: str) -> dict[str, str]:

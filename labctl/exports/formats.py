@@ -28,8 +28,8 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
             f"{next(iter(measurement.paths), 'The run')} has no trials, so there is nothing to export."
         )
     is_state = isinstance(result, Result)
-    if form == "Kwiat JSON" and not is_state:
-        raise InputError("Kwiat JSON holds the counts of a tomography. Export this measurement as .csv.")
+    if form == "Kwiat JSON" and (not is_state or result.blind_spot):
+        raise InputError("Kwiat JSON holds the counts of a full tomography. Export this measurement as .csv.")
     warnings: list[str] = []
     with writers.whole_file(path) as partial:
         if form == "Kwiat JSON":
@@ -40,8 +40,8 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
         else:
             write = writers.write_parquet if form == "Parquet" else writers.write_netcdf
             write(partial, export_columns(measurement), result.to_dict())
-    has_estimate = is_state and result.has_estimate
-    if form in ("CSV", "Kwiat JSON") and has_estimate and result.estimate.calibration_infidelity:
+    is_fitted = is_state and (result.has_estimate or result.blind_spot)
+    if form in ("CSV", "Kwiat JSON") and is_fitted and result.fitted()[0].calibration_infidelity:
         warnings.append(
             "The file does not hold the calibration's uncertainty, so error bars computed from it cover "
             "counting statistics alone."

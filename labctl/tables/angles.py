@@ -9,6 +9,7 @@ from calibration.analyser import Analyser
 from calibration.elements import ELEMENTS
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.tables.linear import LoneElements, linear_arms
 from labctl.tables.names import DEGREES_PER_UNIT
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import Roles
@@ -42,6 +43,20 @@ def angle_groups(roles: Roles, options: TableOptions) -> list[tuple[str, ...]]:
             group += [f"{name}{arm}_deg" for name in own]
         groups.append(tuple(group))
     return groups
+
+
+def lone_elements(roles: Roles, axes: Floats) -> LoneElements | None:
+    """Find the arms that have angles of a HWP or a polarizer and none of a QWP, even beside Bloch axes."""
+    found = LoneElements({}, {})
+    for arm in linear_arms(axes):
+        number = "" if axes.shape[1] == 1 else str(arm + 1)
+        present = [name for name in ELEMENTS if roles.candidates(f"{name}{number}_deg")]
+        if present and "qwp" not in present:
+            found.by_arm[arm], role = present[0], f"{present[0]}{number}_deg"
+            column = roles.candidates(role)[0]
+            if roles.sheet.is_numeric(column) and all(roles.sheet.texts(column)):
+                found.angles_deg[role] = roles.sheet.numbers(column) * roles.scale(role, DEGREES_PER_UNIT)
+    return found if found.by_arm else None
 
 
 def _elements(roles: Roles, arm: str, present: list[str]) -> list[str]:

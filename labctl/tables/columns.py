@@ -13,7 +13,7 @@ from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
 from labctl.tables.accidentals import with_accidentals
-from labctl.tables.angles import by_arm
+from labctl.tables.angles import by_arm, lone_elements
 from labctl.tables.arrangement import arrange
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.guesses import repeat_blank_cells
@@ -62,6 +62,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         scan,
         remarks,
         counts.window,
+        lone=lone_elements(roles, measured.axes),
     )
 
 

@@ -28,6 +28,8 @@ def trial_columns(table: Table, *, as_scan: bool) -> dict[str, NDArray[Any]]:
             "fringe": np.array(table.scan.fixed, dtype=object),
             **rest,
         }
+    elif table.lone:
+        columns |= table.lone.angles_deg
     return columns | ({"label": np.array(table.remarks, dtype=object)} if table.remarks else {})
 
 

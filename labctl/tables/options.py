@@ -34,6 +34,8 @@ class TableOptions:
     """Whether a grid has the first photon's setting along its columns."""
     aliases: Mapping[str, str] = field(default_factory=dict)
     """For each of the file's own names for a state, one of H, V, D, A, R and L."""
+    linear: bool = False
+    """Whether an arm with only linear settings has no QWP, so that a part of the state is all there is."""
     rates: bool = False
     """Whether the count columns hold counts per second."""
     seconds: float | None = None

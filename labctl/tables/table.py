@@ -13,6 +13,7 @@ from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
+from labctl.tables.linear import LoneElements
 
 PORTS = {1: ("transmitted", "reflected"), 2: ("tt", "tr", "rt", "rr")}
 """The outcomes of one setting, by the number of photons."""
@@ -60,6 +61,7 @@ class Table:
     """The file's own column `label`, if it has one."""
     window: Window | None = None
     """What gave the background, if that was worked out from the singles."""
+    lone: LoneElements | None = None
 
 
 def ideal_operators(axes: Floats) -> Floats:
@@ -120,6 +122,20 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
         if any(table.remarks for table in tables)
         else [],
         next((table.window for table in tables if table.window), None),
+        lone=_join_lone(tables),
+    )
+
+
+def _join_lone(tables: Sequence[Table]) -> LoneElements | None:
+    lone = [table.lone for table in tables if table.lone]
+    if not lone:
+        return None
+    shared = [
+        role for role in lone[0].angles_deg if sum(role in own.angles_deg for own in lone) == len(tables)
+    ]
+    return LoneElements(
+        {arm: name for own in lone for arm, name in own.by_arm.items()},
+        {role: np.concatenate([own.angles_deg[role] for own in lone]) for role in shared},
     )
 
 
