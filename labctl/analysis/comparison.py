@@ -208,7 +208,7 @@ class Comparison(Displayed):
 
 def _names(measurements: Sequence[Measurement[Any]]) -> list[str]:
     """Name each by its label, or else by its path. Equal labels are told apart by their folders' names."""
-    labels = [each.header and each.header.label for each in measurements]
+    labels = [each.header.label if each.header else None for each in measurements]
     names, uses = [], Counter(labels)
     for number, (label, each) in enumerate(zip(labels, measurements, strict=True), 1):
         if not label:

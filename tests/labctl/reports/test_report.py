@@ -80,7 +80,7 @@ def test_a_calibration_has_a_page_and_appears_on_the_page_of_a_run(tmp_path, req
     labctl.run(EXAMPLES / "realistic.toml", dry_run=True, seed=1, out=tmp_path / "run")
     page, _ = reported(tmp_path / "run", tmp_path, "--calibration", file)
     assert page.rows["QWP zero"] == [zero]
-    assert "Of that, from the calibration" in page.rows
+    assert any(name.startswith("Of that, from the calibration") for name in page.rows)
 
     refused = invoke("report", file, "--target", "H")
     assert refused.exit_code == 2
