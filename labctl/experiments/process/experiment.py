@@ -130,14 +130,13 @@ class Process(Experiment[ProcessOptions]):
         target = self.options.target_infidelity
         if (outcome := super().finished()) or not target or not self._has_estimate():
             return outcome
-        self._pace.infidelity = counting = self._estimate().counting_infidelity
-        if counting > target:
-            return None
-        floor = self._estimate(with_calibration=True).calibration_infidelity
+        estimate = self._estimate(with_calibration=True)
+        counting, floor = estimate.counting_infidelity, estimate.calibration_infidelity
         if counting + floor <= target:
             return Outcome("completed", f"Reached the expected infidelity of {target:g} asked for.")
-        self._pace.infidelity = counting * target / max(target - floor, _COUNTING_SHARE_AT_THE_FLOOR * target)
-        if counting > _COUNTING_SHARE_AT_THE_FLOOR * target:
+        wanted = max(target - floor, _COUNTING_SHARE_AT_THE_FLOOR * floor)
+        self._pace.shortfall = counting / wanted
+        if counting > wanted:
             return None
         return Outcome(
             "calibration_limited",

@@ -22,8 +22,8 @@ class Pace:
         self._options, self._source = options, source
         self.move_s = 0.0
         """How long the latest move took."""
-        self.infidelity: float | None = None
-        """What is expected of the estimate so far."""
+        self.shortfall: float | None = None
+        """How many times too large the infidelity from counting still is."""
 
     @property
     def knows_the_rate(self) -> bool:
@@ -68,7 +68,6 @@ class Pace:
             times_s.append(max(left_s - moves * self.move_s, left_s / 3))
         if target := options.target_infidelity:
             usual_s = _INFIDELITY_TIMES_PHOTONS / target / source.detected_hz
-            known = self.infidelity is not None and source.counted_s > usual_s / 10
-            needed_s = source.counted_s * (self.infidelity or 0.0) / target if known else usual_s
+            needed_s = source.counted_s * self.shortfall if self.shortfall else usual_s
             times_s.append(needed_s - source.counted_s)
         return max(min(times_s), 0.0) if times_s else None
