@@ -51,7 +51,8 @@ class ProcessResult(RunResult):
         self.inputs = preparation.inputs(trials)
         """The Bloch vector that was prepared for each trial."""
         data = preparation.observations(trials)
-        estimate = ChannelEstimate(data, trials["setting"], loss, preparation.perturbed(trials))
+        errors = [*preparation.perturbed(trials), *preparation.scattered(trials)]
+        estimate = ChannelEstimate(data, trials["setting"], loss, errors)
         self.estimate = estimate if estimate.determined else None
         self.target, self.quantities = target, dict[str, Quantity]()
         notes = list(_notes(run, preparation))

@@ -105,6 +105,11 @@ class PreparationModel:
         data = self._model.observations(trials)
         yield from (_of_channel(optics.states(*readings_deg), data) for optics in own)
 
+    def scattered(self, trials: Fields) -> Iterator[Observations]:
+        """Do the same for what the analyser's calibration found not to repeat, such as landing errors."""
+        inputs = self.inputs(trials)
+        return (_of_channel(inputs, data) for data in self._model.scattered(trials))
+
 
 def preparation_roles(optics: Preparation) -> list[str]:
     """Return the roles of a preparation's mounts, in the order in which its angles are listed."""

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.special import chdtrc
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import bloch_from_rho, rho_from_bloch
@@ -14,6 +13,7 @@ from labctl.inference.barrier import confined_covariance
 from labctl.inference.channels.fit import free_components, hedged_fit, likeliest_fit
 from labctl.inference.channels.forms import LOSS, kraus_weights
 from labctl.inference.channels.rates import rate_evidence
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test, counts_test, free_parameters
 from labctl.inference.intervals import Quantity
 from labctl.inference.likelihood import add_information, prior_information
@@ -77,7 +77,7 @@ class ChannelEstimate:
         """The score test of whether the transmission depends on the input state."""
         loss, information = self._loss_evidence
         statistic = float(loss @ information @ loss)
-        return Test(statistic, 3, float(chdtrc(3, statistic)))
+        return Test(statistic, 3, float(chi_square_tail(3, statistic)))
 
     @property
     def largest_hidden_diattenuation(self) -> float:
