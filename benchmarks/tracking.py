@@ -22,7 +22,7 @@ from labctl.lab.apparatus import Apparatus
 from labctl.lab.open_bench import OpenBench
 from labctl.lab.planning import plan
 from labctl.records.header import Header
-from labctl.records.log import make_log
+from labctl.records.log import Log
 from simulators.bench import SimulatedBench
 
 SETTLED_S = 45.0
@@ -51,7 +51,7 @@ def mean_infidelity(times_s: Floats, estimates: Floats, moments_s: Floats, state
 
 def repeated_xyz(header: Header, dwell_s: float, seconds: float) -> tuple[Floats, Floats]:
     """Count along x, y and z in turn. Each gate renews its component, and the vector is cut to length 1."""
-    apparatus = Apparatus(OpenBench().instruments(header), header.bench, make_log())
+    apparatus = Apparatus(OpenBench().instruments(header), header.bench, Log())
     analysers = [arm.analyser for arm in header.bench.arm]
     bloch, times_s, estimates = np.zeros(3), [0.0], [np.zeros(3)]
     while times_s[-1] < seconds:
@@ -109,8 +109,8 @@ def row(walk_deg_per_root_s: float, runs: int, seconds: float) -> list[str]:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=20)
-    parser.add_argument("--seconds", type=float, default=600.0)
+    parser.add_argument("--runs", type=int, default=10)
+    parser.add_argument("--seconds", type=float, default=400.0)
     arguments = parser.parse_args()
     print_table(
         ["Walk (°/√s)", "track", "XYZ at its best dwell", "Ratio", "Covered (%)", "Walk learnt", "ms a step"],

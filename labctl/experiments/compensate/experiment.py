@@ -157,7 +157,9 @@ class Compensate(Experiment[CompensateOptions]):
 
     def _follow(self, search: Search) -> None:
         """Go on with a search, or check what it has found."""
-        self._search, self._gap = search, search.aim.gap
+        _, regret, gap = search.aim
+        sure = regret < max(self.options.tolerance, gap / 10) and search.guesses.looseness < _LOOSEST_FIT
+        self._search, self._gap = search, max(gap, 0.0) if sure else 0.0
         self._enter(self._survey(search.aim.readings, is_check=True) if search.done else search)
 
     def _judge(self, check: Survey) -> None:
@@ -166,7 +168,7 @@ class Compensate(Experiment[CompensateOptions]):
         self._checks += 1
         shortfall = job.shortfall(check.seen()[0][:-1])
         # Far from the target, an error of the angle changes the fidelity to first order.
-        passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(max(self._gap, 0.0) * tolerance)
+        passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(self._gap * tolerance)
         if self._closing or search is None:
             self._outcome = Outcome("completed", f"Used the {duration(self.options.seconds or 0)} allowed.")
         elif not passed and self._checks < _MOST_CHECKS:

@@ -10,7 +10,7 @@ import numpy as np
 from labctl.analysis.runs import RunResult
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import counted, duration
+from labctl.base.formatting import counted, duration, with_error
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.experiments.compensate.compensator import Compensator, compensated_arms
@@ -20,6 +20,7 @@ from labctl.inference.compensation.aiming import best_fidelity_to
 from labctl.inference.estimate import Estimate
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.records.progress import Row
+from labctl.records.reader import Columns
 from labctl.records.run import Run
 
 STAGE, STAGE_NUMBER, GAP = "stage", "stage_number", "beyond_the_plates"
@@ -40,7 +41,10 @@ STAGE_WORDS = {
     Stage.CHECK: "checking with fresh counts",
     Stage.HOLD: "holding",
 }
-_FIGURES = ("fidelity", "best_fidelity")
+_KEYS = (
+    *("fidelity", "fidelity_std", "best_fidelity", "best_fidelity_std", "reached", "checked", "angles_deg"),
+    *("mean_fidelity", "mean_fidelity_std", "corrections", "jumps", "jump_times_s", "history"),
+)
 _POOR_BEST = 0.9
 
 
@@ -67,82 +71,66 @@ class CompensateResult(RunResult):
     def __init__(self, run: Run, options: CompensateOptions) -> None:
         bench, trials = run.model.bench, run.trials
         compensator = Compensator(bench, compensated_arms(bench))
-        readings = np.degrees(compensator.readings(trials)) if len(trials["trial"]) else np.empty((0, 1))
-        self.target = options.target
-        self.angles_deg = dict(zip(compensator.roles, readings[:, -1].round(6).tolist(), strict=False))
-        self.history = [
-            history.moment_values(each, len(bench.arm)) for each in history.journalled_moments(trials)
-        ]
-        jumps_s = history.jump_times_s(trials)
+        last = {name: values[-1] for name, values in trials.items() if len(values)}
+        readings = np.degrees(compensator.readings(last)).round(6).tolist() if last else []
+        self.target, self.angles_deg = options.target, dict(zip(compensator.roles, readings, strict=False))
+        # A hold's estimates are of the target that it had.
+        same_target = options.target == run.header.options_as(CompensateOptions).target
+        moments, jumps_s = (
+            history.journalled_moments(trials if same_target else {}),
+            history.jump_times_s(trials),
+        )
+        self.history = [history.moment_values(each, len(bench.arm)) for each in moments]
         self.jumps, self.jump_times_s = len(jumps_s), jumps_s[-history.MOST_POINTS :]
 
         figures = _from_fresh_counts(run, merits_of(bench, parse_state(options.target, len(bench.arm))))
-        self.checked = bool(figures)
-        """Whether the figures come from a tomography of their own, and not from a hold's estimate."""
-        unchanged = options.target == run.header.options_as(CompensateOptions).target
-        held = np.isfinite(trials.get(history.TIME, np.empty(0))) & unchanged
-        if not figures and held.any() and Stage.SEARCH not in trials[STAGE][np.flatnonzero(held)[-1] :]:
+        self.checked, notes = bool(figures), []
+        if not figures and moments and _still_holds(trials, moments[-1][history.TIME], jumps_s):
             figures = self.history[-1]
+            notes.append("The fidelity is the hold's latest estimate, not that of a separate check.")
         self.fidelity: float | None = figures.get("fidelity")
         self.fidelity_std: float | None = figures.get("fidelity_std")
         self.best_fidelity: float | None = figures.get("best_fidelity")
         self.best_fidelity_std: float | None = figures.get("best_fidelity_std")
-        shortfall = figures["best_fidelity"] - figures["fidelity"] if figures else None
-        self.reached = bool(shortfall is not None and shortfall <= options.tolerance)
+        self.reached = bool(figures) and figures["best_fidelity"] - figures["fidelity"] <= options.tolerance
         self.mean_fidelity: float | None = None
+        self.mean_fidelity_std: float | None = None
         self.corrections = 0
 
-        rows = history.figure_rows({name: figures.get(name) for name in _keys()}, options.target)
-        rows += [angles_row(self.angles_deg)] if self.angles_deg else []
-        if held.any():
-            rows += self._hold_rows(run, compensator, held) + history.jumps_row(
-                self.jumps, max(jumps_s, default=0)
-            )
-        names = (
-            *_keys(),
-            "reached",
-            "checked",
-            "angles_deg",
-            "mean_fidelity",
-            "corrections",
-            "jumps",
-            "jump_times_s",
-        )
-        values = {name: getattr(self, name) for name in (*names, "history")}
-        warnings = self._doubts(run, options, shortfall)
-        notes = ["The fidelity is the hold's latest estimate, not that of a separate check."] * bool(
-            figures and not self.checked
-        )
-        super().__init__(run, {"target": options.target} | values, rows, warnings, notes)
+        rows = history.figure_rows({name: getattr(self, name) for name in _KEYS}, options.target)
+        rows += [angles_row(self.angles_deg)] if last else []
+        if moments:
+            rows += self._sum_up_hold(trials, compensator)
+            rows += history.jumps_row(self.jumps, max(jumps_s, default=0.0))
+        warnings = [] if run.outcome.status == "running" else self._doubts(bench, options, last.get(GAP, 0.0))
+        super().__init__(run, {name: getattr(self, name) for name in _KEYS}, rows, warnings, notes)
 
-    def _hold_rows(self, run: Run, compensator: Compensator, held: Floats) -> list[Row]:
-        trials = run.trials
+    def _sum_up_hold(self, trials: Columns, compensator: Compensator) -> list[Row]:
+        held = np.isfinite(trials[history.TIME])
         lasted_s = np.diff(trials["time_s"], prepend=0.0)[held]
-        self.mean_fidelity = float(np.average(trials["estimate_fidelity"][held], weights=lasted_s))
+        # Successive estimates share most of their error, so averaging is not taken to lower it.
+        mean, std = (
+            float(np.average(trials[name][held], weights=lasted_s))
+            for name in ("estimate_fidelity", "estimate_fidelity_std")
+        )
+        self.mean_fidelity, self.mean_fidelity_std = mean, std
         sent = np.array([trials[name] for name in compensator.commanded_fields])
-        moved = np.diff(sent, prepend=sent[:, :1]).any(axis=0)
+        moved = (abs(np.diff(sent, prepend=sent[:, :1])) > 1e-6).any(axis=0)
         self.corrections = int(np.count_nonzero(moved & (trials[STAGE] == Stage.HOLD)))
-        words = f"{duration(lasted_s.sum())} at a mean fidelity of {self.mean_fidelity:.4f}"
         return [
-            ("Held", f"{words}, with {counted(self.corrections, 'correction')}"),
+            ("Held", f"{duration(lasted_s.sum())}, with {counted(self.corrections, 'correction')}"),
+            ("Mean fidelity", with_error(mean, std)),
             history.drift_row(self.history[-1]),
         ]
 
-    def _doubts(self, run: Run, options: CompensateOptions, shortfall: float | None) -> list[str]:
-        if run.outcome.status == "running":
-            return []
-        if shortfall is None or self.best_fidelity is None:
+    def _doubts(self, bench: Bench, options: CompensateOptions, gap: float) -> list[str]:
+        if self.fidelity is None or self.best_fidelity is None:
             return [
                 "The run ended before the plates were set, so the light is not compensated. Run it again."
             ]
-        doubts, gap = [], float(run.trials[GAP][-1])
+        doubts, shortfall = [], self.best_fidelity - self.fidelity
         short = f"The fidelity is {shortfall:.2g} below the best that a rotation can give"
-        if (
-            not self.reached
-            and self.checked
-            and not self.history
-            and gap > max(shortfall / 2, options.tolerance / 2)
-        ):
+        if not self.reached and gap > shortfall / 2:
             doubts.append(
                 f"These plates cannot reach the target. {short}, and no angles do much better. A QWP, a HWP "
                 "and a QWP, made for this wavelength, can make any rotation."
@@ -154,7 +142,7 @@ class CompensateResult(RunResult):
                 "drifts."
             )
         if self.best_fidelity < _POOR_BEST:
-            one_arm = len(compensated_arms(run.model.bench)) < len(run.model.bench.arm)
+            one_arm = len(compensated_arms(bench)) < len(bench.arm)
             doubts.append(
                 f"No rotation can give a fidelity above {self.best_fidelity:.3f}, since plates change "
                 "neither purity nor entanglement. Check the source and the target."
@@ -164,8 +152,10 @@ class CompensateResult(RunResult):
         return doubts
 
 
-def _keys() -> list[str]:
-    return [name + end for name in _FIGURES for end in ("", "_std")]
+def _still_holds(trials: Columns, time_s: float, jumps_s: list[float]) -> bool:
+    """Return whether no jump and no new search has outdated the estimate of that time."""
+    later = trials[STAGE][trials["time_s"] > time_s]
+    return max(jumps_s, default=0.0) <= time_s and Stage.SEARCH not in later
 
 
 def _from_fresh_counts(run: Run, merits: Mapping[str, Merit]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ class FilterBank:
 
     `mean` and `covariance` are those of the first two. Each row of `shifts` is how far a one-sigma error
     of the calibration has moved them. The `constants` are a mean and a covariance, for `turn` to use.
+    This is an interacting multiple model filter (Blom and Bar-Shalom, IEEE Trans. Autom. Control 33, 780).
     """
 
     def __init__(

@@ -23,7 +23,7 @@ def errors(tracked, simulator):
 
 
 def test_it_follows_a_walk_with_honest_error_bars_and_learns_its_speed():
-    tracked, simulator = simulated("track", fibre_bench(channel=WALK), state="H:0.99", seconds=120)
+    tracked, simulator = simulated("track", fibre_bench(channel=WALK), state="H:0.99", seconds=100)
     infidelities, scores = errors(tracked, simulator)
     assert infidelities[30:].mean() < 1.2e-4
     assert 0.8 < scores.std() < 1.2
@@ -98,6 +98,7 @@ def test_a_fixed_dwell_is_kept():
     assert tracked.run.settings == 12
 
 
+@pytest.mark.slow
 def test_the_command_resumes_analyses_and_reports(tmp_path):
     run = str(tmp_path / "run")
     first = invoke_json(

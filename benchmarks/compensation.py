@@ -1,0 +1,182 @@
+"""How soon `compensate` undoes a random fibre, beside SciPy's Nelder-Mead, and how well `--hold` keeps it so.
+
+The plates are a QWP, a HWP and a QWP, with random zeros and with retardances up to 5° off. The true fidelity
+is the simulator's. Nelder-Mead is spared the question of when to stop: it is done as soon as the plates first
+stand within 0.002 of the best fidelity. Its dwell and first simplex are the best of a grid, on these fibres.
+"""
+
+import argparse
+import itertools
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from common import ideal_bench, mean_and_error, print_table
+from scipy.optimize import minimize
+
+from labctl.base.arrays import Floats
+from labctl.base.states import parse_state
+from labctl.bench.description import Bench
+from labctl.bench.pointing import mount_angles
+from labctl.experiments.compensate.experiment import Compensate
+from labctl.lab import session
+from labctl.lab.apparatus import Apparatus
+from labctl.lab.experiment import Gate
+from labctl.lab.open_bench import OpenBench
+from labctl.lab.planning import plan
+from labctl.records.header import Header
+from labctl.records.log import Log
+
+TOLERANCE = 0.002
+CASES = {1: ("H", 0.99), 2: ("phi+", 0.98)}
+"""By the number of photons: the target, and the visibility of the source."""
+DWELLS_S, SIMPLEXES_DEG = (0.03, 0.1, 0.3), (20.0, 45.0)
+GIVE_UP_S = {1: 120.0, 2: 400.0}
+ROLES = [f"arm1.compensator{number}" for number in (1, 2, 3)]
+
+
+def planned(arms: int, seed: int, off_deg: float = 5.0, walk: float = 0.0, **options: Any) -> Header:
+    """Return a run on a random fibre with random plates, at 20,000 photons/s and 0.4 s a move."""
+    rng, (target, visibility) = np.random.default_rng(seed), CASES[arms]
+    flaws = [
+        {"zero_error_deg": rng.uniform(-90, 90), "retardance_error_deg": rng.uniform(-off_deg, off_deg)}
+        for _ in ROLES
+    ]
+    channels = [{"rotation_deg": "random", "walk_deg_per_root_s": walk}, {"rotation_deg": "random"}][:arms]
+    bench = ideal_bench(arms, rate_hz=20_000, move_seconds=0.4, speed_deg_s=1e9, channel=channels)
+    tables = bench.model_dump(exclude_unset=True)
+    tables["arm"][0]["compensator"] = [
+        {"plate": plate, "driver": "elliptec", "port": port}
+        for plate, port in zip(("qwp", "hwp", "qwp"), ROLES, strict=True)
+    ]
+    tables["simulation"]["arm"] = [{"compensator": flaws}]
+    options |= {"state": f"{target}:{visibility}", "target": target, "seed": seed}
+    return plan(Compensate, Bench.model_validate(tables), dry_run=True, **options)
+
+
+def shortfall(bench: OpenBench, arms: int, time_s: float | None = None) -> float:
+    """Return how far the true fidelity lies below that of the source itself."""
+    assert bench.simulator
+    target, visibility = parse_state(CASES[arms][0], arms), CASES[arms][1]
+    return float((visibility * target - bench.simulator.true_bloch(time_s)) @ target / 2**arms)
+
+
+def observed(header: Header, bench: OpenBench, look: Callable[[Gate], None]) -> Any:
+    """Run `compensate`, and call a function after each gate."""
+
+    class Observed(Compensate):
+        def learn(self, gate: Gate) -> None:
+            look(gate)
+            super().learn(gate)
+
+    return session.in_memory(Observed, header, bench=bench)
+
+
+def compensate(arms: int, seed: int, off_deg: float) -> list[float]:
+    """Return when it was first close, from when it stayed so, when it ended, and its final shortfall."""
+    bench, course = OpenBench(), []
+
+    def look(gate: Gate) -> None:
+        course.append((gate.trial["time_s"] - gate.trial["seconds"], shortfall(bench, arms)))
+
+    result = observed(planned(arms, seed, off_deg), bench, look)
+    times_s, shortfalls = np.transpose(course)
+    close = shortfalls <= TOLERANCE
+    stays = np.logical_and.accumulate(close[::-1])[::-1]
+    end_s = result.run.seconds
+    return [times_s[close].min(initial=end_s), times_s[stays].min(initial=end_s), end_s, shortfalls[-1]]
+
+
+def nelder_mead(header: Header, dwell_s: float, simplex_deg: float) -> float:
+    """Return when the plates were first close. A simplex that has collapsed is made anew where it ended."""
+    bench, arms = OpenBench(), len(header.bench.arm)
+    apparatus = Apparatus(bench.instruments(header), header.bench, Log())
+    analysers = [arm.analyser for arm in header.bench.arm]
+    # The fidelity to H takes one setting, and that to phi+ the correlations XX, −YY and ZZ.
+    terms = [(2, 1.0)] if arms == 1 else [(0, 1.0), (1, -1.0), (2, 1.0)]
+
+    def infidelity(angles_deg: Floats) -> float:
+        total, plates = 1.0, dict(zip(ROLES, angles_deg.tolist(), strict=True))
+        for axis, sign in terms:
+            apparatus.move(
+                plates | mount_angles(analysers, [np.eye(3)[axis]] * arms, apparatus.commanded_deg)
+            )
+            if shortfall(bench, arms) <= TOLERANCE or apparatus.clock.now_s() > GIVE_UP_S[arms]:
+                raise TimeoutError  # either way, its time is up
+            reading = apparatus.count(dwell_s)
+            if arms == 1:
+                counts = [reading.singles[channel] for channel in (1, 2)]
+            else:
+                counts = [reading.coincidences[pair] for pair in ((1, 3), (1, 4), (2, 3), (2, 4))]
+            total += sign * np.dot(counts, [1, -1, -1, 1][: len(counts)]) / sum(counts)
+        return float(1 - total / 2**arms)
+
+    start = np.zeros(3)
+    with suppress(TimeoutError):
+        while True:
+            options = {"initial_simplex": start + simplex_deg * np.eye(4, 3, -1), "xatol": 1.0, "fatol": 1.0}
+            start = minimize(infidelity, start, method="Nelder-Mead", options=options).x
+    return apparatus.clock.now_s()
+
+
+def search_row(arms: int, off_deg: float, runs: int, with_peer: bool) -> list[str]:
+    """Compare the two on many fibres."""
+    first_s, stays_s, end_s, shortfalls = np.transpose(
+        [compensate(arms, seed, off_deg) for seed in range(runs)]
+    )
+    row = [
+        f"{arms}, ±{off_deg:g}°",
+        f"{np.count_nonzero(shortfalls <= TOLERANCE)} of {runs}",
+        mean_and_error(first_s),
+        f"{mean_and_error(stays_s)}, at most {stays_s.max():.1f}",
+        f"{mean_and_error(end_s)}, at most {end_s.max():.1f}",
+    ]
+    if not with_peer:
+        return [*row, "", ""]
+    headers = [planned(arms, seed, off_deg) for seed in range(runs)]
+    grid = {
+        each: np.array([nelder_mead(header, *each) for header in headers])
+        for each in itertools.product(DWELLS_S, SIMPLEXES_DEG)
+    }
+    (dwell_s, simplex_deg), peer_s = min(grid.items(), key=lambda item: item[1].mean())
+    ratio = peer_s.mean() / first_s.mean()
+    ratio_std = ratio * np.std(peer_s / peer_s.mean() - first_s / first_s.mean(), ddof=1) / runs**0.5
+    peer = f"{mean_and_error(peer_s)}, median {np.median(peer_s):.1f} ({dwell_s:g} s, {simplex_deg:g}°)"
+    return [*row, peer, f"{ratio:.1f} ± {ratio_std:.1f}"]
+
+
+def hold_row(arms: int, seed: int) -> list[str]:
+    """Hold for an hour, and look at the true fidelity five times a second, during moves too."""
+    bench, shortfalls = OpenBench(), list[float]()
+
+    def look(gate: Gate) -> None:
+        while (time_s := len(shortfalls) / 5) < gate.trial["time_s"]:
+            shortfalls.append(shortfall(bench, arms, time_s))
+
+    result = observed(planned(arms, seed, walk=0.5, hold=True, seconds=3600), bench, look)
+    held = np.array(shortfalls[round(5 * result.history[0]["time_s"]) :])
+    blocks = [block.mean() for block in np.array_split(held, 12)]
+    return [str(arms), mean_and_error(blocks, ".2e"), f"{np.mean(shortfalls):.2e}", str(result.corrections)]
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=60, help="For one photon; pairs get a third as many.")
+    parser.add_argument("--hours", type=int, default=1, help="Of holding, each on another fibre.")
+    arguments = parser.parse_args()
+    runs = arguments.runs
+    cases = [(1, 5.0, runs, True), (2, 5.0, runs // 3, True), (1, 25.0, runs // 3, False)]
+    headings = ["Photons, retardance", "Ended within 0.002", "First within (s)", "Stays within (s)"]
+    print_table(
+        [*headings, "With the check (s)", "Nelder-Mead (s)", "Ratio"], itertools.starmap(search_row, cases)
+    )
+    print_table(
+        ["Photons", "Mean shortfall in the hold", "With the first search", "Corrections"],
+        itertools.starmap(hold_row, itertools.product(CASES, range(arguments.hours))),
+    )
+
+
+if __name__ == "__main__":
+    main()
