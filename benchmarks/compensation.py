@@ -31,7 +31,8 @@ from labctl.records.log import Log
 TOLERANCE = 0.002
 CASES = {1: ("H", 0.99), 2: ("phi+", 0.98)}
 """By the number of photons: the target, and the visibility of the source."""
-DWELLS_S, SIMPLEXES_DEG = (0.03, 0.1, 0.3), (20.0, 45.0)
+DWELLS_S = {1: (0.01, 0.03, 0.1), 2: (0.03, 0.1, 0.3)}
+SIMPLEXES_DEG = {1: (12.0, 20.0, 30.0, 45.0), 2: (20.0, 45.0)}
 GIVE_UP_S = {1: 120.0, 2: 400.0}
 ROLES = [f"arm1.compensator{number}" for number in (1, 2, 3)]
 
@@ -137,7 +138,7 @@ def search_row(arms: int, off_deg: float, runs: int, with_peer: bool) -> list[st
     headers = [planned(arms, seed, off_deg) for seed in range(runs)]
     grid = {
         each: np.array([nelder_mead(header, *each) for header in headers])
-        for each in itertools.product(DWELLS_S, SIMPLEXES_DEG)
+        for each in itertools.product(DWELLS_S[arms], SIMPLEXES_DEG[arms])
     }
     (dwell_s, simplex_deg), peer_s = min(grid.items(), key=lambda item: item[1].mean())
     ratio = peer_s.mean() / first_s.mean()

@@ -43,7 +43,7 @@ STAGE_WORDS = {
 }
 _KEYS = (
     *("fidelity", "fidelity_std", "best_fidelity", "best_fidelity_std", "reached", "checked", "angles_deg"),
-    *("mean_fidelity", "mean_fidelity_std", "corrections", "jumps", "jump_times_s", "history"),
+    *("target", "mean_fidelity", "mean_fidelity_std", "corrections", "jumps", "jump_times_s", "history"),
 )
 _POOR_BEST = 0.9
 
