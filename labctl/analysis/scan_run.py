@@ -82,6 +82,9 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
             data = with_brightness(data, brightness)
             notes.append(brightness_note(brightness))
 
+    if run.model.scatter_level:
+        notes.append("The error bars leave out the scatter that the calibration found. It shows in the fit.")
+
     ports = _port_names(bench)
     shown = data if all_ports else data._replace(exposure=data.exposure * (np.arange(len(ports)) == 0))
     names = [fixed[int(group)] for group in groups] if fixed else None
