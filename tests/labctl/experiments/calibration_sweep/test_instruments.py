@@ -69,7 +69,7 @@ def test_a_sweep_through_the_drivers_is_saved_beside_older_files(tmp_path, plug_
 
 
 def test_faults_are_told_and_do_not_reach_the_fit(bench, plug_in):
-    plug_in(bench, wrap=lambda emulator: FaultInjector(emulator, seed=1, rate=0.01))
+    plug_in(bench, wrap=lambda emulator: FaultInjector(emulator, seed=2, rate=0.01))
     outcome = invoke("calibrate", bench, "--input", "H", "--json")
     assert "Fault in a" in outcome.stderr
     found = json.loads(outcome.stdout)
