@@ -162,3 +162,15 @@ def test_advice_names_the_mounts_when_they_limit_the_calibration(example):
         assert result.run.status == "calibration_limited"
         assert advice in result.run.reason
         assert [advice in warning for warning in result.warnings if "calibration" in warning] == [True, True]
+
+
+def test_pairs_with_one_lone_detector_do_not_spend_their_photons_at_one_setting():
+    arms = [
+        {plate: {"driver": "elliptec", "port": f"{plate}{arm}"} for plate in ("qwp", "hwp")} | ports
+        for arm, ports in enumerate([{"transmitted": 1, "reflected": 2}, {"transmitted": 3}])
+    ]
+    counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
+    bench = Bench.model_validate({"arm": arms, "counter": counter})
+    calibration = Calibration((ArmCalibration(Analyser(efficiency_ratio=0.9)),) * 2, simulated=True)
+    result = simulate(bench, state="phi+:0.98", seed=1, photons=10**6, calibration=calibration).result
+    assert result.expected_infidelity < 1e-4

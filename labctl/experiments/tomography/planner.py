@@ -40,16 +40,21 @@ class _Tuning(NamedTuple):
     """Of all the photons to come, even if moves are free."""
     opening_share: float
     """The most of a photon budget that a block takes before blocks grow, even if moves are slow."""
+    ample_settings: int
+    """Beyond about this many, the scatter in a calibration of one sweep outweighs that in the run."""
 
 
-_TUNING = {1: _Tuning(2.25, 0.2, 0.8, 1 / 500, 1 / 30), 2: _Tuning(40.0, 0.055, 0.12, 1 / 1000, 1 / 200)}
+_TUNING = {
+    1: _Tuning(2.25, 0.2, 0.8, 1 / 500, 1 / 30, 60),
+    2: _Tuning(40.0, 0.055, 0.12, 1 / 1000, 1 / 200, 250),
+}
 _LARGEST_SHARE = 1 / 20  # of a photon budget: drift shows only if every direction is visited to the end
 _OPEN_ENDED_BLOCK = 1000.0
 _ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
 _FIRST_PASS_S = 4.0
 _PATIENCE_S = 60.0  # fixed designs and mounts turned by hand get further moves only for blocks this long
 _LEAST_SCATTER = 0.05  # of a block's variance: less than this is not worth even a free move
-_AMPLE_SETTINGS = 300  # beyond that, the scatter in the calibration outweighs that in the run
+_WORTH_FILLING_UP = 1.15  # how much brighter than the average a setting must be to make up for dark ones
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
 
 
@@ -72,6 +77,8 @@ class Planner:
         self._tuning = _TUNING[len(tracker.ports)]
         self._share_seen = math.prod(len(arm) / 2 for arm in tracker.ports)  # a lone detector sees half
         self._cycle = len(design.settings(tracker)) if isinstance(design, Fixed) else 0
+        # A target may rest on a calibration of many sweeps, and its run ends once more would be no use.
+        self._ample_settings = self._tuning.ample_settings * (10 if options.target_infidelity else 1)
         self._moves, self._moving_s = 0, 0.0
         self._axes: Floats | None = None
         self._filling_up = False
@@ -152,7 +159,9 @@ class Planner:
         moves = even / block
         if left > even:
             moves += math.log((offered + left) / (offered + even)) / math.log1p(growth)
-        against_scatter = _AMPLE_SETTINGS * math.log1p(left / (_AMPLE_SETTINGS * self._scatter_block()))
+        against_scatter = self._ample_settings * math.log1p(
+            left / (self._ample_settings * self._scatter_block())
+        )
         moves = max(moves, against_scatter, tracker.fewest_settings - tracker.settings)
         return left / self._source.rate_hz + moves * self.move_s
 
@@ -213,7 +222,7 @@ class Planner:
         shares = setting_operators(self._axes, tracker.ports) @ np.append(1.0, tracker.bloch)
         per_photon = float(tracker.scatter.per_photon(max(float(shares.mean()), DARKEST_SHARE)))
         quickest = math.sqrt(self._source.rate_hz * self.move_s / per_photon)
-        return max(quickest, _LEAST_SCATTER / per_photon, self._offered_before / _AMPLE_SETTINGS)
+        return max(quickest, _LEAST_SCATTER / per_photon, self._offered_before / self._ample_settings)
 
     def _next_cycle_block(self, elapsed_s: float) -> float:
         """Size a fixed design's further cycle for what is still missing, growing tenfold at most."""
@@ -246,6 +255,8 @@ class Planner:
             return None
         settings = PAULI.settings(tracker)
         shares = setting_operators(settings, tracker.ports).sum(axis=1) @ np.append(1.0, tracker.bloch)
+        if shares.max() < _WORTH_FILLING_UP * shares.mean():  # as for either photon of a Bell state
+            return None
         late = self._offered() + (wanted - tracker.photons) / shares.max() > self._photon_budget()
         return np.array(settings[shares.argmax()]) if late else None
 
