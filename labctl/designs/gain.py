@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.base.kernel import kernel
+from labctl.base.kernel import kernel, subroutine
 from labctl.inference.barrier import confined_covariance
 from labctl.inference.linalg import factorise, solve
 from labctl.inference.tracker import BRIGHTNESS, Tracker
@@ -89,7 +89,7 @@ def gain(problem: DesignProblem, axes: Floats, photons: float) -> float:
     return total
 
 
-@kernel
+@subroutine
 def _gradients(problem: DesignProblem, axes: Floats) -> Floats:
     """Return each port's share of the light, followed by its derivatives in the Bloch components."""
     first, second, state = problem.first_ports, problem.second_ports, problem.state

@@ -26,7 +26,7 @@ def best_setting(
     """Return the (arms, 3) axes of the largest gain found, among those that the arms can reach."""
     sight = sight or full_sight(1 if len(problem.state) == 4 else 2)
     candidates = _candidates(problem.state, rng, sight)
-    gains = _score(problem, candidates, photons)
+    gains = gains_of(problem, candidates, photons)
     finalists = candidates[np.argsort(gains)[-_REFINED:]]
     return np.array(
         finalists[np.argmax([_refine(problem, axes, photons, sight.reach) for axes in finalists])]
@@ -51,7 +51,8 @@ def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats
 
 
 @kernel
-def _score(problem: DesignProblem, candidates: Floats, photons: float) -> Floats:
+def gains_of(problem: DesignProblem, candidates: Floats, photons: float) -> Floats:
+    """Return the gain of each of the (candidates, arms, 3) axes."""
     gains = np.empty(len(candidates))
     for index in range(len(candidates)):
         gains[index] = gain(problem, candidates[index], photons)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, gammaln, xlogy
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import rho_from_bloch
+from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.estimate import Estimate
 from labctl.inference.linearised import Linearised, poisson_deviance
 
@@ -57,7 +57,7 @@ def counts_test(model: Linearised, size: int, free: int, by_calibration: float) 
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.
     mean, spread = max(mean - fitted, 1.0), max(spread - 2 * fitted, 2.0)
     scale = max(spread / (2 * mean), 1.0)
-    p_value = float(chdtrc(mean / scale, max(deviance, 0.0) / scale))
+    p_value = chi_square_tail(mean / scale, max(deviance, 0.0) / scale)
     return Test(pearson, max(counts.size - brightnesses - size, 0), p_value)
 
 
@@ -67,7 +67,7 @@ def steadiness_test(estimate: Estimate) -> Test:
     steady = Linearised(model.data._replace(steady_source=True), model.bloch)
     excess = (model.data.counts - steady.expected).sum(axis=1)
     statistic = float((excess**2 / np.maximum(steady.variance.sum(axis=1), 1e-300)).sum())
-    return Test(statistic, len(excess) - 1, float(chdtrc(len(excess) - 1, statistic)))
+    return Test(statistic, len(excess) - 1, chi_square_tail(len(excess) - 1, statistic))
 
 
 def _cells(model: Linearised) -> tuple[Floats, Floats, Floats]:
@@ -100,7 +100,7 @@ def _deviance_moments(expected: Floats) -> tuple[float, float]:
     """Return the mean and variance of the summed deviance of Poisson counts with these means."""
     means = np.geomspace(1e-6, _SMALL_MEAN, 200)
     counts = np.arange(4 * _SMALL_MEAN)[:, None]
-    chances = np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
+    chances = np.exp(counts * np.log(means) - means - np.log(np.maximum(counts, 1)).cumsum(axis=0))
     first, second = ((chances * poisson_deviance(counts, means) ** power).sum(axis=0) for power in (1, 2))
     logs = np.log(np.maximum(expected, means[0]))
     mean = np.interp(logs, np.log(means), first, right=1.0)

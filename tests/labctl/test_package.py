@@ -72,6 +72,18 @@ print(result.true_infidelity < 3e-4, labctl.report("run").path.name)
     assert python(code, tmp_path).stdout == "True report.html\n"
 
 
+def test_a_run_and_its_analysis_load_no_library_that_they_do_not_need(tmp_path):
+    code = """
+import atexit, sys, labctl.cli
+atexit.register(lambda: print("loaded:", *{"scipy.special", "scipy.linalg", "matplotlib"} & set(sys.modules)))
+sys.argv[1:] = "WORDS".split()
+labctl.cli.main()
+"""
+    labctl.run(seed=1, out=tmp_path / "run")  # compiling does load SciPy
+    for words in ("run --seed 1", "analyze run"):
+        assert python(code.replace("WORDS", words), tmp_path).stdout.endswith("loaded:\n")
+
+
 def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_calls(tmp_path):
     header = "from labctl.base.kernel import kernel\n"
     (tmp_path / "outer.py").write_text(

@@ -1,14 +1,18 @@
 """What a calibration found."""
 
+from __future__ import annotations
+
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from calibration.file import ArmCalibration, Calibration
 from calibration.preparation_record import PreparationCalibration
-from calibration.single_plate import Fringe
 from labctl.base.display import Displayed
 from labctl.records.run import RunSummary
+
+if TYPE_CHECKING:  # it imports SciPy
+    from calibration.single_plate import Fringe
 
 
 @dataclass(repr=False)

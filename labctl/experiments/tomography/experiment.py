@@ -20,6 +20,7 @@ from labctl.experiments.tomography.planner import Planner
 from labctl.experiments.tomography.precision import Precision
 from labctl.experiments.tomography.readout import state_readout
 from labctl.experiments.tomography.rehearsal import rehearse_design
+from labctl.experiments.tomography.route import Route
 from labctl.lab import session
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.lab.planning import plan
@@ -49,7 +50,8 @@ class Tomography(Experiment[TomographyOptions]):
         super().__init__(setup)
         self._tracker = setup.source.tracker = tracker = setup.model.new_tracker()
         design = make_design(self.options.design if self.own_design is None else self.own_design, setup.rng)
-        self._planner = Planner(self.options, tracker, setup.source, design, setup.by_hand)
+        self._route = Route(design, tracker, setup, self.options)
+        self._planner = Planner(self.options, tracker, setup.source, design, self._route, setup.by_hand)
         self._precision = Precision(tracker, setup.model)
         self._limits = Limits(self.options, tracker, self._precision, self._planner)
         self._estimate_fields = estimate_fields(len(tracker.ports))
@@ -82,10 +84,13 @@ class Tomography(Experiment[TomographyOptions]):
     def next_step(self) -> Step:
         """Stay or move, as the planner decides."""
         axes, gate_s = self._planner.next_step(self.setup.elapsed_s())
-        return Step(gate_s, None if axes is None else np.asarray(axes, dtype=float).reshape(-1, 3))
+        if axes is None:
+            return Step(gate_s)
+        return Step(gate_s, np.asarray(axes, dtype=float).reshape(-1, 3), self._route.angles_deg(axes))
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Size the first gate of a setting, knowing what the move cost."""
+        self._route.moved(move_s)
         self._planner.moved(np.asarray(step.axes), move_s)
         self._tracker.settings += 1
         return self._planner.gate_s(self.setup.elapsed_s())
@@ -109,6 +114,7 @@ class Tomography(Experiment[TomographyOptions]):
         self._tracker.add(self.setup.model.observations(trials), trials["setting"])
         self._tracker.settings = len(np.unique(trials["setting"]))
         self._precision.note(trials)
+        self._route.replay(trials)
 
     @property
     def photons(self) -> float:

@@ -59,7 +59,10 @@ _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the 
 
 
 class Planner:
-    """Learns the time of a move, and sizes blocks for the run's limits. Sizes are in photons offered."""
+    """Learns the time of a move, and sizes blocks for the run's limits. Sizes are in photons offered.
+
+    Settings come from the `route`, which follows the `design`.
+    """
 
     def __init__(
         self,
@@ -67,12 +70,13 @@ class Planner:
         tracker: Tracker,
         source: SourceMonitor,
         design: Design,
+        route: Design,
         by_hand: bool,
     ) -> None:
         self._options = options
         self._tracker = tracker
         self._source = source
-        self._design = design
+        self._route = route
         self._by_hand = by_hand
         self._tuning = _TUNING[len(tracker.ports)]
         self._share_seen = math.prod(len(arm) / 2 for arm in tracker.ports)  # a lone detector sees half
@@ -113,12 +117,12 @@ class Planner:
             self._filling_up = True
             return bright, 0.0
         if options.per_trial:
-            return self._design.choose(tracker, float(options.per_trial)), 0.0
+            return self._route.choose(tracker, float(options.per_trial)), 0.0
         self._offered_before = self._offered()
         if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
             self._cycle_block = self._next_cycle_block(elapsed_s)
         block = self._block(elapsed_s + self.move_s, tracker.settings)
-        axes = self._design.choose(tracker, min(block, self._still_needed()))
+        axes = self._route.choose(tracker, min(block, self._still_needed()))
         if self._axes is not None and (stay_s := self._worth_staying_s(axes, block, elapsed_s)) > 0:
             return None, min(stay_s, LONGEST_GATE_S)
         return axes, 0.0

@@ -6,6 +6,7 @@ from labctl.base.pauli import setting_operators
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
 from labctl.designs.gain import design_problem, gain
+from labctl.designs.search import gains_of
 from labctl.experiments.tomography.limits import never_complete
 from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
@@ -39,7 +40,9 @@ def rehearse_design(model: BenchModel, design_name: str, plans_ahead: bool) -> N
         tracker.add(trial)
         tracker.settings += 1
     if plans_ahead:
-        gain(design_problem(tracker, infidelity_metric(tracker.bloch)), axes, 1.0)
+        problem = design_problem(tracker, infidelity_metric(tracker.bloch))
+        gain(problem, axes, 1.0)
+        gains_of(problem, np.array([axes]), 1.0)
     estimate = Estimate(tracker.observations, sight=tracker.sight)
     if estimate.expected_infidelity:
         draw_posterior(estimate.hedged_model, rng, draws=2)
