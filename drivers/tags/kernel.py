@@ -4,6 +4,9 @@ Whether a tag has a neighbour is as hard to predict as a coin, so the loops keep
 Their indices are unsigned, which spares numba its test for negative ones.
 """
 
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
 import numba
 import numpy as np
 from numpy import uint64
@@ -15,8 +18,20 @@ _BLOCK = 2048
 _MARGIN = 1 << 56
 _LARGEST = (1 << 63) - 1
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-@numba.njit("void(u2[::1], u2[::1], i8[::1])", cache=True, nogil=True)
+
+def _compiled(signature: str) -> Callable[[Function], Function]:
+    def compile_now(function: Function) -> Function:
+        try:
+            return cast(Function, numba.njit(signature, cache=True, nogil=True)(function))
+        except (RuntimeError, OSError):  # no cache folder can be written, or the disk is full
+            return cast(Function, numba.njit(signature, nogil=True)(function))
+
+    return compile_now
+
+
+@_compiled("void(u2[::1], u2[::1], i8[::1])")
 def count_singles(channels: NDArray[np.uint16], wanted: NDArray[np.uint16], singles: Times) -> None:
     """Add the tags on each wanted channel to its singles."""
     for place, channel in enumerate(wanted):
@@ -26,7 +41,7 @@ def count_singles(channels: NDArray[np.uint16], wanted: NDArray[np.uint16], sing
         singles[place] += found
 
 
-@numba.njit("UniTuple(i8, 2)(i8[::1], i8)", cache=True, nogil=True)
+@_compiled("UniTuple(i8, 2)(i8[::1], i8)")
 def disorder_of(times: Times, latest: int) -> tuple[int, int]:
     """Return the most by which a time is earlier than one before it or than `latest`, and the new latest.
 
@@ -47,7 +62,7 @@ def disorder_of(times: Times, latest: int) -> tuple[int, int]:
     return disorder, latest
 
 
-@numba.njit("void(i8[::1], u2[::1], i8, i8, u2[:, ::1], i8[::1], i8, i8, i8[:, ::1])", cache=True, nogil=True)
+@_compiled("void(i8[::1], u2[::1], i8, i8, u2[:, ::1], i8[::1], i8, i8, i8[:, ::1])")
 def bin_differences(
     times: Times,
     channels: NDArray[np.uint16],

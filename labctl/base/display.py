@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
+from labctl.base.encoding import printable
+
 
 class Presenter(Protocol):
     """Draws any result."""
@@ -31,6 +33,9 @@ class Displayed:
     def figures(self) -> dict[str, Any]:
         """Return the matplotlib figures of the report, by name."""
         return Displayed.load_presenter().result_figures(self)
+
+    def __str__(self) -> str:
+        return printable(repr(self))
 
     def _repr_html_(self) -> str:
         return Displayed.load_presenter().result_html(self)

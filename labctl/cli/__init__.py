@@ -3,7 +3,7 @@
 import gc
 import sys
 
-from labctl.cli.encoding import spell_out_missing_symbols
+from labctl.base.encoding import spell_out_missing_symbols
 from labctl.cli.overview import overview
 
 
