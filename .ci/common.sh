@@ -64,7 +64,7 @@ conda_python() {
     command -v micromamba >/dev/null || { echo 'This stage needs micromamba on the PATH.' >&2 && return 1; }
     [ ! -e "$1/.complete" ] || return 0
     retry micromamba create --quiet --yes --prefix "$1" --override-channels --channel conda-forge \
-        "python=$2" pip "${@:3}"
+        "python=$2" "${@:3}"
     touch "$1/.complete"
 }
 
