@@ -1,4 +1,4 @@
-"""The installed labctl.exe on a lab's computer: Windows' paths, Notepad's files, open files and code pages."""
+"""The installed labctl.exe on a lab's computer: its paths, Notepad's files, open files and code pages."""
 
 import json
 import os
@@ -49,13 +49,13 @@ def own_bench(tmp_path, monkeypatch):
 
 def test_a_labs_own_functions_are_calibrated_and_measure(own_bench):
     labctl("calibrate", "bench.toml", "--input", "H", "--out", r"today\h.json")
-    with Path("bench.toml").open("a", encoding="utf-8") as file:
-        file.write("\n")
+    bench = Path("bench.toml")
+    bench.write_text("calibration = 'today\\h.json'\n" + bench.read_text("utf-8-sig"), "utf-8-sig")
     out = own_bench.parent / "first run"
-    arguments = "--calibration", r"today\h.json", "--photons", 1e5, "--target", "H", "--out", out
+    arguments = "--photons", 1e5, "--target", "H", "--out", out
     result = json.loads(labctl("run", "bench.toml", *arguments, "--json"))
     assert not result["simulated"]
-    assert result["fidelity"] > 0.9995  # it is 0.995 without the calibration
+    assert result["fidelity"] > 0.9995
     assert json.loads(labctl("resume", out, "--photons", 2e5, "--json"))["photons"] > result["photons"]
     labctl("report", str(out).upper())
     assert (out / "report.html").exists()
@@ -65,7 +65,8 @@ def test_a_killed_calibration_of_own_functions_is_resumed(own_bench):
     working = own_bench.read_text("utf-8")
     own_bench.write_text(
         f"{working}\nimport os\nreally_count, gates = count, iter(range(30))\n"
-        "def count(seconds):\n    return os._exit(9) if next(gates, None) is None else really_count(seconds)\n",
+        "def count(seconds):\n"
+        "    return os._exit(9) if next(gates, None) is None else really_count(seconds)\n",
         "utf-8",
     )
     with spawn("calibrate", "bench.toml", "--input", "H", "--out", "h.json") as process:
@@ -76,7 +77,7 @@ def test_a_killed_calibration_of_own_functions_is_resumed(own_bench):
     own_bench.write_text(working, "utf-8")
     found = json.loads(labctl("resume", "h.json", "--json"))
     assert Path("h-run", "trials.jsonl").read_bytes().startswith(before)
-    assert found["arms"][0]["parameters"]["qwp_retardance_deg"] == pytest.approx(88.5, abs=1)
+    assert found["arms"][0]["fitted"]["qwp_retardance_deg"] == pytest.approx(88.5, abs=1)
 
 
 def test_a_run_goes_on_while_another_program_has_its_files_open(tmp_path):
