@@ -29,7 +29,7 @@ def test_a_bad_table_is_refused_at_its_key(table):
 
 
 def test_every_key_is_documented():
-    page = (Path(__file__).parents[2] / "docs" / "simulation.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "reference" / "simulation.md").read_text(encoding="utf-8")
     keys = {
         key
         for model in (SimulationSettings, ArmFlaws, PlateFlaws, ChannelSettings)

@@ -65,7 +65,7 @@ def test_pandas_reads_the_journal_and_the_manual_names_every_field(rig, name):
     frame = pandas.read_json(rig.folder.journal_path, lines=True)
     assert all(dtype.kind in "if" for dtype in frame.dtypes)
     assert frame.to_dict("records") == [pytest.approx(trial, abs=1e-12) for trial in rig.trials]
-    manual = Path(__file__).parents[3].joinpath("docs", "runs.md").read_text("utf-8")
+    manual = Path(__file__).parents[3].joinpath("docs", "reference", "runs.md").read_text("utf-8")
     for field in (*frame.columns, *json.loads(rig.folder.header_path.read_text("utf-8"))):
         general = re.sub(r"^arm\d_", "", field)
         general = re.sub(r"_\d_\d$", "_A_B", general)
