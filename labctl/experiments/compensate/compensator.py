@@ -1,9 +1,11 @@
 """The plates of a bench that a run turns: their names, and what the bench file says of them."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 
+from calibration.elements import Plate
 from labctl.base.arrays import Floats
 from labctl.bench.description import Bench
 from labctl.bench.fields import mount_fields
@@ -38,7 +40,7 @@ class Compensator:
         mounts = [(arm, *each) for arm in arms for each in bench.arm[arm].compensator_mounts.items()]
         self.arms = arms
         self.roles = [role(arm, name) for arm, name, _ in mounts]
-        declared = [mount.holding(mount.plate) for *_, mount in mounts]
+        declared = [cast(Plate, mount.holding(mount.plate)) for *_, mount in mounts]
         self.nominal = Plates(
             len(bench.arm),
             tuple(arm for arm, *_ in mounts),

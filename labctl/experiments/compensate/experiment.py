@@ -48,7 +48,7 @@ class Compensate(Experiment[CompensateOptions]):
         self._steering = self._new_steering()
         self._stage: Survey | Search | Hold = self._survey(self._job.here, is_check=False)
         self._number, self._checks, self._gap = 1, 0, 0.0
-        self._closing = False
+        self._check_s, self._closing = 0.0, False
         self._outcome: Outcome | None = None
 
     @classmethod
@@ -72,7 +72,7 @@ class Compensate(Experiment[CompensateOptions]):
         stage, job = self._stage, self._job
         if self.options.seconds and not isinstance(stage, Survey):
             each_s = job.gate_s(CHECK_PHOTONS) + job.pace.move_s + job.pace.wait_s
-            check_s = len(complete_settings(self.setup.model.ports)) * each_s
+            check_s = self._check_s or len(complete_settings(self.setup.model.ports)) * each_s
             if self.setup.elapsed_s() + check_s >= self.options.seconds:
                 best = stage.aim.readings if isinstance(stage, Search) else stage.better_readings()
                 self._closing = True
@@ -166,6 +166,7 @@ class Compensate(Experiment[CompensateOptions]):
         """After a check, end, hold or search on."""
         job, search, tolerance = self._job, self._search, self.options.tolerance
         self._checks += 1
+        self._check_s = sum(gate.trial["move_s"] + gate.trial["count_s"] for gate in check.gates)
         shortfall = job.shortfall(check.seen()[0][:-1])
         # Far from the target, an error of the angle changes the fidelity to first order.
         passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(self._gap * tolerance)

@@ -17,7 +17,6 @@ from labctl.experiments.compensate.compensator import Compensator, compensated_a
 from labctl.experiments.compensate.options import CompensateOptions
 from labctl.experiments.track import history
 from labctl.inference.compensation.aiming import best_fidelity_to
-from labctl.inference.estimate import Estimate
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.records.progress import Row
 from labctl.records.reader import Columns
@@ -160,11 +159,11 @@ def _still_holds(trials: Columns, time_s: float, jumps_s: list[float]) -> bool:
 
 def _from_fresh_counts(run: Run, merits: Mapping[str, Merit]) -> dict[str, Any]:
     """Return the figures of the survey that ended the run, if one did. The plates have not moved since."""
-    trials, figures = run.trials, {}
+    trials, figures = run.trials, dict[str, Any]()
     if len(trials["trial"]) and trials[STAGE][-1] in (Stage.LOOK, Stage.CHECK):
         last = trials[STAGE_NUMBER] == trials[STAGE_NUMBER][-1]
         with suppress(InputError):  # it was cut short
-            estimate: Estimate = run.model.estimate({name: values[last] for name, values in trials.items()})
+            estimate = run.model.estimate({name: values[last] for name, values in trials.items()})
             for name, merit in merits.items():
                 quantity = estimate.merit(merit)
                 figures |= {name: quantity.value, f"{name}_std": quantity.std}

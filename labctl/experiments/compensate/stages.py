@@ -216,6 +216,6 @@ class Hold:
         if (bank := self.steering.follower.bank) and abs(travel).max() > 1e-9:
             move = self.plates.turn(readings).since(self.plates.turn(self._readings))
             errors = (_MOVE_ERROR * travel) ** 2 + landing_error_rad**2
-            variances = np.bincount(self.plates.arm_of, errors, self.plates.arms).repeat(3)
+            variances = np.bincount(self.plates.arm_of, errors, self.plates.arms).repeat(3).astype(float)
             bank.turn(move.rotations, joined(move.by_constant), variances)
         self._readings = readings

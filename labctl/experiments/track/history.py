@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.analysis.result import matrix_std
-from labctl.base.arrays import Floats
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, state_name, with_error
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.fields import estimate_fields
@@ -58,9 +58,9 @@ def moment_fields(follower: Follower, merits: Mapping[str, Merit]) -> Trial:
     return {name: round(float(value), _DIGITS) for name, value in fields.items()}
 
 
-def thinned(rows: Floats) -> Floats:
+def thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
     """Return at most `MOST_POINTS` of the rows, evenly spread, with the first and the last."""
-    return rows[np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int)]
+    return rows.take(np.linspace(0, len(rows) - 1, min(len(rows), MOST_POINTS)).round().astype(int))
 
 
 def journalled_moments(trials: Columns) -> list[Trial]:

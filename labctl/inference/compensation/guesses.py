@@ -8,6 +8,7 @@ also sees the data with noise of its own added, so that together they spread lik
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
 from labctl.inference.compensation.aiming import entering_for
@@ -20,7 +21,7 @@ _GUESSES = 96
 _FITTING_STEPS = 8
 _LONGEST_STEP_RAD = 0.35
 _ZERO_STD_RAD = 0.5
-_RETARDANCE_STDS_RAD = np.radians([5.0, 20.0])  # plates for this wavelength, and plates for another
+_RETARDANCE_STDS_DEG = (5.0, 20.0)  # plates for this wavelength, and plates for another
 _REVERSED_SHARE, _REVERSED_COST = 0.1, 4.0  # of mounts that turn the other way than the bench file says
 _HOPELESS_COST = 14.0
 _AGEING_S = 3.0
@@ -52,8 +53,8 @@ class Guesses:
         """By what factor the best guess misses the counts by more than their noise, in variance."""
         self._values = np.tile(np.concatenate([self._seen, nominal.constants]), (_GUESSES, 1))
         self._senses = np.tile(nominal.senses, (_GUESSES, 1))
-        self._retardance_stds = np.resize(_RETARDANCE_STDS_RAD, _GUESSES)
-        self._prior_noise = rng.standard_normal(self._values.shape)
+        self._retardance_stds = np.resize(np.radians(_RETARDANCE_STDS_DEG), _GUESSES)
+        self._prior_noise = rng.standard_normal((_GUESSES, self._light + 2 * self._plates))
         self._data_noise = np.empty((_GUESSES, 0))
         self._costs = np.zeros(_GUESSES)
         self._start_again(np.ones(_GUESSES, bool))
@@ -102,12 +103,12 @@ class Guesses:
     def best_plates(self) -> tuple[Plates, Floats]:
         """Return the likeliest plates, and the covariance of their constants."""
         best, own = int(np.argmin(self._costs)), slice(self._light, None)
-        plates, limit = self._all_plates().taken(best), np.eye(2 * self._plates) / _HANDED_OVER_STD_RAD**2
+        plates, identity = self._all_plates().taken(best), np.eye(2 * self._plates)
         if not self.gates:
-            return plates, np.linalg.inv(limit)
+            return plates, identity * _HANDED_OVER_STD_RAD**2
         residuals, slopes, information = (each[best] for each in self._linearised(self._data()))
         information = information / self.looseness
-        information[own, own] += limit
+        information[own, own] += identity / _HANDED_OVER_STD_RAD**2
         covariance = np.linalg.inv(information)
         step = covariance @ slopes.T @ residuals / self.looseness
         return plates._replace(constants=plates.constants + step[own]), covariance[own, own]
@@ -118,8 +119,8 @@ class Guesses:
     def _sense_costs(self) -> Floats:
         return np.asarray(_REVERSED_COST * (self._senses != self._nominal.senses).sum(axis=1))
 
-    def _start_again(self, which: Floats) -> None:
-        shape, rng = (np.count_nonzero(which), self._plates), self._rng
+    def _start_again(self, which: NDArray[np.bool_]) -> None:
+        shape, rng = (int(which.sum()), self._plates), self._rng
         errors = self._prior_noise[which, -self._plates :] * self._retardance_stds[which, None]
         retardances = self._nominal.constants[self._plates :] + errors
         self._values[which] = np.hstack(

@@ -88,7 +88,7 @@ def fit_at_rest(data: Observations, *perturbed: Observations) -> tuple[Floats, F
     for _ in range(_FITTING_PASSES):
         residuals, slopes = whitened(data, bloch, brightness, noisy)
         slopes = slopes.reshape(-1, size + 1)
-        covariance = np.linalg.inv(slopes.T @ slopes + np.eye(size + 1))
+        covariance = np.asarray(np.linalg.inv(slopes.T @ slopes + np.eye(size + 1)), dtype=float)
         step = covariance @ slopes.T @ residuals.ravel()
         gain = max(1 + step[-1], 0.1)  # the counts are linear in brightness × bloch
         bloch, brightness = bloch + step[:-1] / gain, brightness * gain

@@ -37,9 +37,10 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
         merit_curve(history, name, label) for name, label in QUANTITY_NAMES.items() if name in history[0]
     ]
     expected, walk = column(history, "expected_infidelity"), column(history, "walk_deg_per_root_s")
+    low, high = column(history, "walk_interval").T
     precision = [
         Curve("Expected\ninfidelity", expected, expected, expected, logarithmic=True),
-        Curve("Walk\n(° per √s)", walk, *column(history, "walk_interval").T, logarithmic=True),
+        Curve("Walk\n(° per √s)", walk, low, high, logarithmic=True),
     ]
     caption = "How far the estimate should lie from the state, and the speed of the drift as it was learnt."
     columns: list[list[Table | Plot]] = [
