@@ -50,7 +50,7 @@ class ScanRunResult(ScanResult):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
-        content = super().to_dict() | {"element": "polarization", "arm": self.arm}
+        content: dict[str, Any] = super().to_dict() | {"element": "polarization", "arm": self.arm}
         for fringe, angles_deg in zip(content["fringes"], self.maxima_deg, strict=True):
             fringe["maximum_angles_deg"] = angles_deg
         return content
@@ -98,7 +98,7 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
         dict(zip(roles, plate_angles(analyser, linear_axis(fringe.maximum_deg)), strict=True))
         for fringe in found.fringes
     ]
-    own = {"notes": notes, "photons": photons_seen(run.observations)}
+    own: dict[str, Any] = {"notes": notes, "photons": photons_seen(run.observations)}
     result = ScanRunResult(**vars(found) | own, arm=arm + 1, maxima_deg=maxima_deg)
     attach_run(result, run, _UNCALIBRATED)
     return result

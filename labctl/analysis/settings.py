@@ -39,7 +39,7 @@ class BySetting:
 
     def observations(self, data: Observations) -> Observations:
         """Return one row for each setting."""
-        parts = {
+        parts: dict[str, Any] = {
             name: self.sums(getattr(data, name)) for name in ("counts", "exposure", "background", "variance")
         }
         return data._replace(operators=self.means(data.operators), **parts)
@@ -48,15 +48,17 @@ class BySetting:
         """Return the singles of some channels, given the setting of each one's own arm."""
         model, seconds = self._run.model, self._run.trials["seconds"]
         known = {
-            channel: flaws
+            channel: (dark_hz, dead_time_ns)
             for arm, own in zip(model.bench.arm, model.analysers, strict=True)
-            for channel, *flaws in zip(arm.channels, own.dark_hz, own.dead_time_ns, strict=False)
+            for channel, dark_hz, dead_time_ns in zip(
+                arm.channels, own.dark_hz, own.dead_time_ns, strict=False
+            )
         }
         columns = []
         for index, (channel, group) in enumerate(groups.items()):
             counts, (dark_hz, dead_time_ns) = (
                 self._run.trials[counts_field(channel)],
-                known.get(channel, (0, 0)),
+                known.get(channel, (0.0, 0.0)),
             )
             live_s = self.sums(seconds * live_fraction(counts, seconds, dead_time_ns))
             signal = (self.sums(counts) - dark_hz * live_s).clip(min=0.0)

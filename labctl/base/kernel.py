@@ -15,13 +15,13 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Branch = bool | None
 """numba leaves out the code behind `if argument is not None` when that is None, and so compiles less."""
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_jit = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
 def kernel(function: Function) -> Function:
@@ -30,12 +30,12 @@ def kernel(function: Function) -> Function:
     # cache file after the function, so a fingerprint in the name keeps old code from outliving an upgrade.
     function.__qualname__ += "_" + _fingerprint(function.__module__)
     try:
-        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        compiled = _jit(cache=True)(function)
     except RuntimeError:  # neither the installation nor the user's own cache folder can be written
         _WhileCompiling.advice = (
             "To keep it for next time, set NUMBA_CACHE_DIR to a folder that you can write."
         )
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+        return cast(Function, _jit()(function))
     if cache := getattr(compiled, "_cache", None):
         cache.load_overload = functools.partial(_load_without_compiler, cache.load_overload)
     return cast(Function, compiled)
@@ -53,9 +53,9 @@ def inlined(function: Function) -> Function:
 
 def _callable_from_kernels(function: Function, forceinline: bool) -> Function:
     # numba's `register_jitable` does this too, but compiles the function again for each kind of caller.
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=forceinline, **_OPTIONS)(function)
+    compiled = _jit(no_cpython_wrapper=True, forceinline=forceinline)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        vars(function).update(_compiled=compiled, _numba_type_=numba.typeof(compiled))
+        vars(function).update(_compiled=compiled, _numba_type_=compiled._numba_type_)
     return function
 
 

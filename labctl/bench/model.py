@@ -127,6 +127,20 @@ class BenchModel:
         """Return the observations of one trial or of many."""
         return self._observe(trials, self.analysers, self.ports)
 
+    def observations_at(self, trial: Fields, axes: Sequence[Sequence[float]]) -> Observations:
+        """Return `observations` of one trial whose axes are known. Plain numbers make that quick."""
+        if self._steered or len(axes) > 1:
+            return self.observations(trial)
+        x, y, z = axes[0]
+        operators = [[(offset, slope * x, slope * y, slope * z) for offset, slope in self.ports[0].tolist()]]
+        by_port = self._powers(trial) if self.analogue else self._counts(trial, self.analysers)
+        if min([port[1] for port in by_port]) <= 0:  # unusual, and perhaps an error
+            return self.observations(trial)
+        counts, exposure, background, variance = np.array(list(zip(*by_port, strict=True)), dtype=float)[
+            :, None
+        ]
+        return Observations(counts, np.array(operators), exposure, background, variance, len(by_port) == 1)
+
     def perturbed(self, trials: Fields) -> Iterator[Observations]:
         """Yield the observations again for each one-sigma error of the calibration, and of the window."""
         for analysers in self._perturbed_analysers:

@@ -12,7 +12,7 @@ from labctl.inference.linalg import dot, invert
 # Each product of Pauli matrices has a single entry per row.
 _COLUMNS = np.abs(PAULI_PAIRS).argmax(axis=2)
 _ENTRIES = PAULI_PAIRS.sum(axis=2) / 4
-_CONFINEMENT = 0.08  # matches the expected infidelity to the true one in simulations of pure states
+CONFINEMENT = 0.08  # matches the expected infidelity to the true one in simulations of pure states
 
 
 @subroutine
@@ -60,7 +60,7 @@ def confined_covariance(hedged: Floats, information: Floats) -> Floats:
     size = len(hedged)
     curvature, total = np.zeros((size, size)), information.copy()
     barrier_derivatives(hedged, np.empty(size), curvature)
-    total[1:, 1:] += _CONFINEMENT * curvature
+    total[1:, 1:] += CONFINEMENT * curvature
     return invert(total)
 
 

@@ -5,9 +5,11 @@ from numpy.typing import ArrayLike
 
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
+from labctl.base.kernel import kernel
 from labctl.base.pauli import PAULI_PAIRS, rho_from_bloch
-from labctl.inference.barrier import confined_covariance
+from labctl.inference.barrier import CONFINEMENT, confined_covariance
 from labctl.inference.sight import Sight
+from labctl.inference.vectors import inner, inverse, trace, with_diagonal, with_outer
 
 _IDENTITY = np.eye(3)
 _ROUNDING = 1.02  # allows components typed to two digits
@@ -56,9 +58,24 @@ def infidelity_metric(bloch: Floats) -> Floats:
 
 def expected_infidelity(hedged: Floats, information: Floats, sight: Sight | None = None) -> float:
     """Return the mean infidelity to expect from counting statistics: the paper's tr(H F̃⁻¹)."""
+    if len(hedged) == 3 and (sight is None or sight.whole):
+        return min(_photon_infidelity(hedged, information), 1.0)
     covariance = confined_covariance(hedged, information)[1:, 1:]
     metric = infidelity_metric(hedged)
     return min(float(np.vdot(sight.loss(metric) if sight else metric, covariance)), 1.0)
+
+
+@kernel
+def _photon_infidelity(hedged: Floats, information: Floats) -> float:
+    """Do the work of `expected_infidelity` for one photon, which the journal asks for at every trial."""
+    s, f = (hedged[0], hedged[1], hedged[2]), information
+    fisher = (f[1, 1], f[2, 1], f[3, 1]), (f[2, 1], f[2, 2], f[3, 2]), (f[3, 1], f[3, 2], f[3, 3])
+    fisher = with_outer(fisher, -1.0 / f[0, 0], (f[1, 0], f[2, 0], f[3, 0]))  # the brightness is unknown
+    mixedness = 1.0 - inner(s, s)
+    confinement = 2.0 * CONFINEMENT / mixedness
+    covariance = inverse(with_outer(with_diagonal(fisher, confinement), 2.0 * confinement / mixedness, s))
+    along = inner(s, (inner(covariance[0], s), inner(covariance[1], s), inner(covariance[2], s)))
+    return (trace(covariance) + along / mixedness) / 4
 
 
 def hilbert_schmidt_metric(bloch: Floats) -> Floats:

@@ -76,7 +76,7 @@ def chsh_axes(bloch: Floats, linear_only: Sequence[bool] = (False, False), std: 
     known = np.nan_to_num(bloch)
     values = np.array([chsh_at(known, axes) for axes in plainest_first])
     allowance = max(min(6 * std, 0.1 * (values.max() - 2)), 1e-9)
-    return plainest_first[int(np.argmax(values >= values.max() - allowance))] + 0.0
+    return np.asarray(plainest_first[int(np.argmax(values >= values.max() - allowance))] + 0.0)
 
 
 def _best_axes(correlation: Floats, reach: Sequence[NDArray[np.bool_]]) -> Floats:

@@ -58,12 +58,11 @@ def trials_between(store: Observations, first: int, end: int) -> Observations:
     )
 
 
-def absorb(track: Track, trials: int) -> None:
-    """Take in that many trials, which have just been written to the store."""
+def absorb(track: Track, fresh: Observations) -> None:
+    """Take in trials, which have just been written to the store."""
     store, bloch, information, tally = track
     first = int(tally[TRIALS])
-    fresh = trials_between(store, first, first + trials)
-    tally[TRIALS] += trials
+    tally[TRIALS] += len(fresh.counts)
     tally[PHOTONS] += photons_seen(fresh)
     # On a one-detector bench a dark trial tells much, so few trials are always worth a refit.
     if tally[PHOTONS] > _REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (store.steady_source and first < 200):
@@ -204,7 +203,9 @@ class Tracker:
         for stored, values in zip(self.track.store[:5], trials[:5], strict=True):
             stored[self.trials : self.trials + added] = values
         self.trials += added
-        absorb(self.track, added)
+        store = self.track.store
+        same_kind = trials.steady_source == store.steady_source
+        absorb(self.track, trials if same_kind else trials._replace(steady_source=store.steady_source))
 
     def add_ideal(self, x: float, y: float, z: float, plus: float, minus: float) -> None:
         """Take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""

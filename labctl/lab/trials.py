@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.analyser import Vector
 from drivers.protocols import Reading
 from labctl.bench.fields import arm_fields, mount_fields, reading_fields
 from labctl.bench.instruments import role
@@ -44,6 +45,7 @@ class Recorder:
         self._wanted: list[list[float]] = []
         self._read_back_deg: dict[str, float] = {}
         self._setting: Trial = {}
+        self._axes: list[Vector] = []
         self._reading: Reading | None = None
 
     def elapsed_s(self) -> float:
@@ -84,7 +86,7 @@ class Recorder:
             **reading_fields(reading),
             "count_s": round(time_s - began_s, 9),
         }
-        return Gate(trial, self.model.observations(trial), tags)
+        return Gate(trial, self.model.observations_at(trial, self._axes), tags)
 
     def append(self, trial: Trial) -> None:
         """Put a trial in the journal."""
@@ -104,6 +106,7 @@ class Recorder:
         commanded_deg = self.apparatus.commanded_deg
         self._read_back_deg = read_back_deg = dict(self.apparatus.read_back_deg)
         self._setting = setting = Trial()
+        self._axes = []
         for (_, _, fields), axis in zip(self._arms, self._wanted, strict=False):
             setting.update(zip(fields.wanted, axis, strict=True))
         for name, (commanded, read_back) in self._mount_fields.items():
@@ -114,4 +117,5 @@ class Recorder:
             if analyser.has_backlash:
                 angles_deg = analyser.without_lag(angles_deg, travels_deg)
             setting.update(zip(fields.travel, travels_deg, strict=True))
-            setting.update(zip(fields.measured, analyser.axis(*angles_deg), strict=True))
+            self._axes.append(analyser.axis(*angles_deg))
+            setting.update(zip(fields.measured, self._axes[-1], strict=True))

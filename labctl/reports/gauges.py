@@ -102,7 +102,7 @@ def _tile(gauge: Gauge, scale: int, width: int, spaced: bool) -> Text:
 def _lines(gauges: Sequence[Gauge], trend_width: int) -> Table:
     table = Table.grid(padding=(0, 1))
     for justify in "left", "right", "left", "left":
-        table.add_column(justify=justify, no_wrap=True, overflow="crop")  # type: ignore[arg-type]
+        table.add_column(justify=justify, no_wrap=True, overflow="crop")
     for gauge in gauges:
         trend = _sparkline(gauge.trend, trend_width) if trend_width else Text()
         table.add_row(plain(gauge.label, "cyan"), plain(gauge.digits, "bold"), plain(gauge.unit), trend)

@@ -1,8 +1,14 @@
 """One element's fringe as the terminal and reports both show it."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from calibration.elements import label
-from calibration.single_plate import Fringe
 from labctl.base.formatting import with_error
+
+if TYPE_CHECKING:  # it imports SciPy
+    from calibration.single_plate import Fringe
 
 
 def fringe_rows(fringe: Fringe) -> list[tuple[str, str]]:

@@ -7,7 +7,8 @@ from labctl import hilbert_schmidt, infidelity
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import parse_state
 from labctl.inference import quantities
-from labctl.inference.losses import hilbert_schmidt_metric, infidelity_metric
+from labctl.inference.barrier import confined_covariance
+from labctl.inference.losses import expected_infidelity, hilbert_schmidt_metric, infidelity_metric
 from tests.labctl.physics import bloch_of, born, fidelity, projectors, random_axes, random_rho
 
 
@@ -57,3 +58,12 @@ def test_the_chsh_axes_reach_the_largest_value():
     largest = quantities.largest_chsh(bloch_of(rho))
     assert chsh(*quantities.chsh_axes(bloch_of(rho))) == pytest.approx(largest)
     assert max(chsh(*axes) for axes in random_axes(rng, 200, 2, 2)) < largest
+
+
+def test_one_photons_expected_infidelity_is_the_general_formula():
+    rng = np.random.default_rng(1)
+    for radius in (0.0, 0.7, 0.9999):
+        root, bloch = 30 * rng.standard_normal((4, 4)), radius * np.array([0.48, -0.6, 0.64])
+        information = np.tril(root @ root.T + np.eye(4))
+        general = np.vdot(infidelity_metric(bloch), confined_covariance(bloch, information)[1:, 1:])
+        assert expected_infidelity(bloch, information) == pytest.approx(general, rel=1e-8)
