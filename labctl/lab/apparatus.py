@@ -61,7 +61,7 @@ class Apparatus:
             if step_deg := self._mounts[name].step_deg:
                 angle_deg = round(angle_deg / step_deg) * step_deg
             angle_deg = angle_deg % 360.0 % 360.0  # twice, since a tiny negative angle gives 360.0
-            if abs(angle_deg - self.commanded_deg[name]) > 1e-9 or not self._is_at(name, angle_deg):
+            if abs(angle_deg - self.commanded_deg[name]) > 1e-9 or not self.is_at(name, angle_deg):
                 if abs(turn_deg := angle_deg - self.commanded_deg[name]) > 1e-9:
                     onwards = turn_deg * self.travel_deg[name] > 0
                     self.travel_deg[name] = turn_deg + self.travel_deg[name] * onwards
@@ -100,7 +100,7 @@ class Apparatus:
         for name in moving:
             self.read_back_deg[name] = _unwrapped(self._mounts[name].finish_move(), self.commanded_deg[name])
         for name in moving:
-            if not self._is_at(name, self.commanded_deg[name]):
+            if not self.is_at(name, self.commanded_deg[name]):
                 raise TransientError(
                     f"{name} was sent to {self.commanded_deg[name]:.3f}° but stands at "
                     f"{self.read_back_deg[name]:.3f}°. Check that it turns freely."
@@ -146,7 +146,7 @@ class Apparatus:
         self._to_move.update(self._mounts)
         for name, mount in self._mounts.items():
             angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[name])
-            if not self._is_at(name, angle_deg):
+            if not self.is_at(name, angle_deg):
                 raise TransientError(
                     f"{name} went from {self.read_back_deg[name]:.3f}° to {angle_deg:.3f}° "
                     "unasked. Check its power, and that nothing touches it."
@@ -154,7 +154,8 @@ class Apparatus:
         self._to_move.clear()
         self._all_read_s = self.clock.now_s()
 
-    def _is_at(self, name: str, angle_deg: float) -> bool:
+    def is_at(self, name: str, angle_deg: float) -> bool:
+        """Return whether a mount was last seen at that angle, within its tolerance."""
         miss_deg = (self.read_back_deg[name] - angle_deg + 180.0) % 360.0 - 180.0
         return abs(miss_deg) <= self._mounts[name].tolerance_deg
 

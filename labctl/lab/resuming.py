@@ -6,10 +6,14 @@ from pathlib import Path
 from drivers.own_code import short_name
 from labctl.base.errors import InputError
 from labctl.bench.description import Bench
+from labctl.bench.fields import mount_fields
 from labctl.bench.file import load_bench
-from labctl.bench.instruments import Instruments, device_names, mounts_by_role
+from labctl.bench.instruments import Instruments, analyser_roles, device_names, mounts_by_role
+from labctl.lab.apparatus import Apparatus
 from labctl.records.header import FORMAT_VERSION, Header
+from labctl.records.log import Log
 from labctl.records.options import Options
+from labctl.records.reader import Columns
 
 
 def amended(
@@ -42,6 +46,19 @@ def check_same_devices(header: Header, instruments: Instruments) -> None:
                 f"The run was made with {before[role]} as {role}, but {now} is there now. If the ports have "
                 "changed, correct the bench file and give it with --bench."
             )
+
+
+def put_plates_back(apparatus: Apparatus, bench: Bench, past: Columns, log: Log) -> None:
+    """Return a preparation and any compensators to where the run left them, or it would pool two states."""
+    if not len(past["trial"]):
+        return
+    others = [name for name in apparatus.commanded_deg if name not in analyser_roles(bench)]
+    left_deg = {name: float(past[mount_fields(name, len(bench.arm))[0]][-1]) for name in others}
+    moved = {name: angle_deg for name, angle_deg in left_deg.items() if not apparatus.is_at(name, angle_deg)}
+    if moved:
+        moves = (f"{name} from {apparatus.read_back_deg[name]:.2f}° to {moved[name]:.2f}°" for name in moved)
+        log.info("notice", message=f"Turning plates back to where this run left them: {', '.join(moves)}.")
+        apparatus.move(moved)
 
 
 def _fixed_parts(bench: Bench) -> dict[str, object]:

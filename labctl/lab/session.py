@@ -24,7 +24,7 @@ from labctl.lab.experiment import AnyExperiment, Experiment, Setup
 from labctl.lab.interrupts import StopRequest, deferred_interrupts
 from labctl.lab.loop import Loop
 from labctl.lab.open_bench import OpenBench, seeds_of
-from labctl.lab.resuming import amended, check_same_devices
+from labctl.lab.resuming import amended, check_same_devices, put_plates_back
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Record, Recorder
 from labctl.lab.watcher import Watcher
@@ -159,6 +159,8 @@ class _Session:
         folder: Path | None = None,
     ) -> Outcome:
         apparatus = Apparatus(instruments, self.header.bench, record.log, self._stop)
+        if self._past is not None:
+            put_plates_back(apparatus, self.header.bench, self._past, record.log)
         recorder = Recorder(apparatus, self.model, record, self._past)
         rng = np.random.default_rng(seeds_of(self.header, self._past)[0])
 

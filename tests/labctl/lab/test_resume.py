@@ -242,3 +242,27 @@ def test_a_design_of_ones_own_must_be_given_again_and_no_other(rig, tmp_path):
     labctl.run(out=tmp_path / "aif", **FEW)
     with pytest.raises(InputError, match="used the design aif"):
         labctl.resume(tmp_path / "aif", trials=12, design=Diagonal())
+
+
+def test_a_preparation_that_was_turned_meanwhile_is_put_back(tmp_path):
+    angles_deg, while_counting = {}, set()
+
+    def mount(name):
+        return {"driver": lambda angle_deg: angles_deg.update({name: angle_deg})}
+
+    def count(seconds):
+        while_counting.add(angles_deg["preparation"])
+        return {1: round(5000 * seconds), 2: round(5000 * seconds)}
+
+    bench = {
+        "preparation": {"input": "H", "hwp": mount("preparation")},
+        "arm": [{"qwp": mount("qwp"), "hwp": mount("hwp"), "transmitted": 1, "reflected": 2}],
+        "counter": {"driver": count},
+    }
+    with labctl.Lab(bench, progress=False) as lab:
+        lab.prepare("D")
+        lab.run(out=tmp_path / "run", **FEW)
+        lab.prepare("V")
+        assert lab.resume(tmp_path / "run", trials=12).trials == 12
+    assert len(while_counting) == 1
+    assert "Turning plates back" in (tmp_path / "run" / "log.jsonl").read_text(encoding="utf-8")
