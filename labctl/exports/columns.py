@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from labctl.analysis.measurement import Measurement
 from labctl.bench.fields import arm_fields
-from labctl.tables.flat import flat_columns
+from labctl.tables.flat import MIXED_STATES, flat_columns
 from labctl.tables.table import PORTS, Table, spread_ports
 
 Columns = dict[str, NDArray[Any]]
 
 _COUNTED = ("trial", "setting", "counts", *PORTS[1], *PORTS[2])
+_OF_ONE_STATE = ("tomography", "bell", "scan")
 
 
 def port_names(measurement: Measurement) -> list[str]:
@@ -50,4 +51,6 @@ def export_columns(measurement: Measurement) -> Columns:
         columns["setting_name" if "label" in columns else "label"] = np.array(
             measurement.labels, dtype=object
         )
+    if (header := measurement.header) and header.experiment not in _OF_ONE_STATE:
+        columns[MIXED_STATES] = np.full(len(measurement.axes), header.experiment, dtype=object)
     return columns

@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 from labctl.base.arrays import Floats
 from labctl.tables.table import PORTS, Table, ideal_operators
 
+MIXED_STATES = "not_one_state"
+"""The column that marks the export of a run whose state may change from row to row. It names the job."""
+
 
 def response_of(table: Table) -> Floats:
     """Return how much of each ideal outcome each port sees, as (trials, ports, outcomes)."""

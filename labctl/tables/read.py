@@ -7,6 +7,7 @@ from pathlib import Path
 from labctl.base.errors import InputError
 from labctl.tables.cells import Grid
 from labctl.tables.columns import select_rows, table_from_columns
+from labctl.tables.flat import MIXED_STATES
 from labctl.tables.formats.literals import parse_literal
 from labctl.tables.formats.objects import grid_from_object
 from labctl.tables.kwiat.json_form import is_json_form, parse_toml, table_from_json
@@ -100,6 +101,12 @@ def _from_grid(grid: Grid, options: TableOptions) -> Table:
     sheet = Sheet(
         grid, [*ROLE_BY_KEY, *filter(None, options.columns.values()), *options.where], options.decimal
     )
+    if MIXED_STATES in sheet.names:
+        raise InputError(
+            f"{sheet.path} was exported from a run whose rows need not be of one state, so pooling them "
+            "means nothing. Analyse the run's folder instead. If you know that the state stood still in "
+            f"some rows, keep only those and delete the column {MIXED_STATES}."
+        )
     select_rows(sheet, options)
     return (None if options.order else table_from_bare_rows(sheet, options)) or table_from_columns(
         sheet, options
