@@ -50,6 +50,7 @@ class BellTest(Laps[BellOptions]):
 
     name = "bell"
     options_model = BellOptions
+    open_to_analysis = ()  # the target only chose the settings
     dark_settings_in_a_row = 1  # no outcome of a Bell test is that rare, so each gets a second look
 
     @classmethod

@@ -14,7 +14,11 @@ def analyse_run(run: Run, **changes: Any) -> Measurement[Any]:
     experiment = find_experiment(run.header.experiment)
     options = run.header.options_as(experiment.options_model)
     changes = {name: value for name, value in changes.items() if value is not None}
-    if idle := [name for name in changes if name not in experiment.options_model.model_fields]:
+    replaceable = experiment.options_model.model_fields.keys() & experiment.open_to_analysis
+    idle = [name for name in changes if name not in replaceable]
+    if not experiment.uses_calibration and run.model.calibration:
+        idle.append("calibration")
+    if idle:
         raise InputError(f"{flag(idle[0])} does not apply to a run of {experiment.name}. Leave it out.")
     measurement: Measurement[Any] = experiment.analyse(run, options.model_copy(update=changes)).measurement
     return measurement

@@ -116,6 +116,8 @@ class Experiment(ABC, Generic[OwnOptions]):
     name: ClassVar[str]
     options_model: type[OwnOptions]
     uses_calibration: ClassVar[bool] = True
+    open_to_analysis: ClassVar[tuple[str, ...]] = ("estimator", "target")
+    """Those of its options that a later analysis may replace."""
     light_at_analysers: ClassVar[bool] = False
     """Whether the user sends the light straight into the analysers, past any fibre."""
     without_channel: ClassVar[bool] = False
