@@ -226,9 +226,11 @@ class Result(PolarimeterFigures, Displayed):
     @property
     def chsh_settings(self) -> list[dict[str, Any]]:
         """For pairs, the axes and mount angles of the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
-        settings = []
+        if self.arms != 2:
+            return []
+        settings, std = [], float(np.nanmax(self.bloch_std))
         linear_only = [analyser.linear_only for analyser in self._analysers]
-        for arm, axes in enumerate(quantities.chsh_axes(self.bloch, linear_only) if self.arms == 2 else ()):
+        for arm, axes in enumerate(quantities.chsh_axes(self.bloch, linear_only, std)):
             analyser = self._analysers[arm]
             for name, axis in zip(("ab"[arm], "ab"[arm] + "'"), axes.tolist(), strict=True):
                 angles = zip(analyser.mounts, plate_angles(analyser, axis), strict=True)
