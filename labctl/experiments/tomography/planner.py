@@ -288,7 +288,9 @@ class Planner:
         if options.seconds:
             gate_s = min(gate_s, max(options.seconds - elapsed_s, 1e-3))
         if options.photons and (left := options.photons - tracker.photons) > 0:
-            gate_s = min(gate_s, (left + 2 * math.sqrt(left)) / self._detected_hz())
+            # The loop repeats a gate that looks too dark, and that repeat must fit the budget too.
+            halve = self._filling_up and left > _LARGEST_SHARE * options.photons
+            gate_s = min(gate_s, (left / 2 if halve else left + 2 * math.sqrt(left)) / self._detected_hz())
         return gate_s
 
     def _detected_hz(self) -> float:
