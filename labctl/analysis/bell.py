@@ -1,5 +1,6 @@
 """The result of a Bell test, from a run or a table."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
@@ -13,6 +14,7 @@ from labctl.analysis.statements import (
     whole_if_whole,
     with_interval,
 )
+from labctl.analysis.window_doubts import Corrected, WindowDoubts
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
@@ -159,6 +161,23 @@ def analyse_bell_test(
         warnings=_warnings(raw, corrected, cells, fit, data.steady_source),
         notes=_notes(data.steady_source, signs is None, corrected is not None),
     )
+
+
+def doubt_correction_of_s(result: BellResult, doubts: WindowDoubts | None) -> None:
+    """Add a warning if the corrected S hangs on a window or a pump that nothing has verified."""
+    if not (doubts and result.corrected):
+        return
+    cells, std = result.cells, result.corrected.s.std
+
+    def at(width_ns: float) -> float:
+        background = cells.background * width_ns / doubts.window.effective_ns
+        if np.any((cells.counts - background).sum(axis=1) <= 0):
+            return math.inf
+        return chsh(cells._replace(background=background), result.raw.signs, corrected=True).s.value
+
+    figure = Corrected("value of S", at, std)
+    if warning := doubts.warning([figure], lambda width_ns: at(width_ns) < _QUANTUM_LIMIT + 4 * std):
+        result.warnings.append(warning)
 
 
 def _basis_axes(axes: Floats, choices: Choices) -> Floats:

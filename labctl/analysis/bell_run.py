@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from labctl.analysis.bell import BellResult, analyse_bell_test
+from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
+from labctl.analysis.runs import window_doubts
 from labctl.analysis.settings import (
     UNSTEADY,
     BySetting,
@@ -79,6 +80,7 @@ def analyse_bell_run(run: Run) -> BellResult | Unfinished:
         result.warnings.append(
             "The settings have not had equal times, so unequal detectors can still shift S. Finish the run."
         )
+    doubt_correction_of_s(result, window_doubts(run))
     attach_run(result, run, _UNCALIBRATED)
     return result
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from labctl.analysis.statements import (
     whole_if_whole,
     with_interval,
 )
+from labctl.analysis.window_doubts import Corrected, WindowDoubts
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
@@ -134,11 +136,14 @@ def analyse_scan(
     *,
     fixed: Sequence[str] | None = None,
     ports: Sequence[str] = ("",),
+    perturbed: Sequence[tuple[Observations, Floats]] = (),
+    circular: Sequence[Floats] = (),
 ) -> ScanResult:
     """Fit a fringe for each name in `fixed`, which has one for every trial, and for each of the `ports`.
 
     `angles_deg` are those of the turning `element`. A fringe that cannot be fitted yet is left out with a
-    warning, and `InputError` is raised if that leaves none.
+    warning, and `InputError` is raised if that leaves none. `perturbed` has the data and the angles again for
+    each one-sigma error of a calibration or of the bench's scatter, and `circular` is as in `fit_fringe`.
     """
     groups = np.array([""] * len(angles_deg) if fixed is None else fixed)
     period_deg, counted = fringe_period_deg(element), np.flatnonzero(data.exposure.any(axis=0)).tolist()
@@ -146,15 +151,19 @@ def analyse_scan(
     for group in dict.fromkeys(groups.tolist()):
         for port in counted:
             rows = (groups == group) & (data.exposure[:, port] > 0)
-            columns = data.counts, data.exposure, data.background, data.variance
-            points = Points(angles_deg[rows], *(column[rows, port] for column in columns))
+            points, *others = (
+                Points(angles[rows], *(getattr(each, name)[rows, port] for name in Points._fields[1:]))
+                for each, angles in ((data, angles_deg), *perturbed)
+            )
             port_name = ports[port] if len(counted) > 1 else ""
             if flaw := _why_no_fit(points, period_deg):
                 warnings.append(f"{_subject(group, port_name)} {flaw}, so it was not fitted.")
                 continue
-            raw = fit_fringe(points._replace(background=np.zeros_like(points.counts)), period_deg)
+            bare, *bare_others = (each._replace(background=0 * each.counts) for each in (points, *others))
+            tilts = [each[rows] for each in circular]
+            raw = fit_fringe(bare, period_deg, bare_others, tilts)
             correctable = 0 < points.background.sum() < points.counts.sum()
-            corrected = fit_fringe(points, period_deg) if correctable else None
+            corrected = fit_fringe(points, period_deg, others, tilts) if correctable else None
             fringes.append(Fringe(group, port_name, points, raw, corrected))
     if not fringes:
         raise InputError(warnings[0] if warnings else "Nothing was counted, so there is no fringe.")
@@ -168,6 +177,40 @@ def analyse_scan(
         warnings=warnings,
         notes=[f"The fits assume a steady source, and a fringe that repeats every {period_deg:g}°."],
     )
+
+
+def doubt_correction_of_fringes(result: ScanResult, doubts: WindowDoubts | None) -> None:
+    """Add a warning if a corrected visibility hangs on a window or a pump that nothing has verified."""
+    if doubts is None:
+        return
+    fits = [(each, each.corrected) for each in result.fringes if each.corrected]
+
+    def points_at(fringe: Fringe, width_ns: float) -> Points:
+        points = fringe.points
+        return points._replace(background=points.background * width_ns / doubts.window.effective_ns)
+
+    def visibility(fringe: Fringe, width_ns: float) -> float:
+        return fit_fringe(points_at(fringe, width_ns), fringe.raw.period_deg).visibility.value
+
+    def is_credible(width_ns: float) -> bool:
+        """No point can count far fewer than its accidentals alone."""
+        rivals = (points_at(each, width_ns) for each, _ in fits)
+        return all(
+            np.all(each.counts > each.background - 4 * np.sqrt(each.background + 1))
+            and each.counts.sum() > each.background.sum()
+            for each in rivals
+        )
+
+    figures = (
+        Corrected(
+            f"visibility{f' for {each.name}' * bool(each.name)}",
+            partial(visibility, each),
+            fit.visibility.std,
+        )
+        for each, fit in fits
+    )
+    if warning := doubts.warning(figures, is_credible):
+        result.warnings.append(warning)
 
 
 def _why_no_fit(points: Points, period_deg: float) -> str | None:

@@ -9,6 +9,7 @@ from labctl.analysis.checks import assumptions_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
+from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
@@ -56,7 +57,7 @@ class RunResult(Displayed):
         return self.run.to_dict() | data | self.values | {"warnings": self.warnings, "notes": self.notes}
 
     def __repr__(self) -> str:
-        figures = "; ".join(f"{label}: {text}" for label, text in self.rows)
+        figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
         return f"{type(self).__name__}({figures}, warnings={self.warnings!r})"
 
 
@@ -81,13 +82,23 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
         angles_deg=[[trials[name] for name in fields.read_back] for fields in model.fields],
         window=model.window(trials),
         calibration=model.calibration,
-        maybe_pulsed=not run.header.simulated or bool(model.bench.simulation.pump_rate_hz),
+        maybe_pulsed=_maybe_pulsed(run),
         warnings=run_warnings(run),
         notes=run_notes(run),
         run=run.summary,
     )
     measurement_of(run, result)
     return result
+
+
+def window_doubts(run: Run) -> WindowDoubts | None:
+    """Return what is unverified about a run's accidentals, or None if it counted no coincidences."""
+    window = run.model.window(run.trials)
+    return window and WindowDoubts(window, maybe_pulsed=_maybe_pulsed(run))
+
+
+def _maybe_pulsed(run: Run) -> bool:
+    return not run.header.simulated or bool(run.model.bench.simulation.pump_rate_hz)
 
 
 def measurement_of(run: Run, result: Displayed) -> Measurement[Displayed]:

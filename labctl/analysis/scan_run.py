@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from calibration.angles import plate_angles
-from labctl.analysis.fringes import ScanResult, analyse_scan
+from labctl.analysis.fringes import ScanResult, analyse_scan, doubt_correction_of_fringes
+from labctl.analysis.runs import window_doubts
 from labctl.analysis.settings import (
     UNSTEADY,
     BySetting,
@@ -16,6 +17,7 @@ from labctl.analysis.settings import (
     brightness_note,
     with_brightness,
 )
+from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.bench.description import Bench
 from labctl.bench.instruments import role
@@ -73,23 +75,28 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
     angles_deg = wanted_deg + (np.degrees(np.arctan2(x, z)) / 2 - wanted_deg + 90) % 180 - 90
 
     notes = ["Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D."]
+    brightness, followed = np.ones(len(groups)), False
     if not (references := reference_channels(bench, arm)):
         notes.append(_THERE_AND_BACK)
     elif len(bench.arm) == 2 or not data.steady_source:  # a lone detector's exposure is its heralds already
         singles = settings.singles(dict.fromkeys(references, groups))
         if steadiness_test(singles).p_value < UNSTEADY:
-            brightness = relative_brightness(singles)
+            brightness, followed = relative_brightness(singles), True
             data = with_brightness(data, brightness)
             notes.append(brightness_note(brightness))
 
-    if run.model.scatter_level:
-        notes.append("The error bars leave out the scatter that the calibration found. It shows in the fit.")
+    errors = *run.model.perturbed(run.trials), *run.model.scattered(run.trials, flicker=not followed)
+    others = [with_brightness(settings.observations(each), brightness) for each in errors]
+    perturbed = [(each, angles_deg + _turn_deg(data.operators, each.operators)) for each in others]
+    circular = [_circular(each.operators, arm) - _circular(data.operators, arm) for each in others]
 
     ports = _port_names(bench)
     shown = data if all_ports else data._replace(exposure=data.exposure * (np.arange(len(ports)) == 0))
     names = [fixed[int(group)] for group in groups] if fixed else None
     try:
-        found = analyse_scan(shown, angles_deg, "polarizer", fixed=names, ports=ports)
+        found = analyse_scan(
+            shown, angles_deg, "polarizer", fixed=names, ports=ports, perturbed=perturbed, circular=circular
+        )
     except InputError as undetermined:
         return Unfinished(run, {"fringes": []}, str(undetermined))
     analyser = run.model.analysers[arm]
@@ -100,8 +107,28 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
     ]
     own: dict[str, Any] = {"notes": notes, "photons": photons_seen(run.observations)}
     result = ScanRunResult(**vars(found) | own, arm=arm + 1, maxima_deg=maxima_deg)
+    doubt_correction_of_fringes(result, window_doubts(run))
     attach_run(result, run, _UNCALIBRATED)
     return result
+
+
+def _turn_deg(operators: Floats, changed: Floats) -> Floats:
+    """Return by how much an error turns the linear polarization that each setting transmits.
+
+    The fringe of an entangled pair shifts as much when the fixed arm turns, so the arms' turns are added.
+    """
+    places = [(1, 3)] if operators.shape[2] == 4 else [(4, 12), (1, 3)]  # of each arm's x and z
+    turn_rad = np.zeros(len(operators))
+    for x, z in places:
+        before, after = (each[:, 0, z] + 1j * each[:, 0, x] for each in (operators, changed))
+        turn_rad += (after * before.conj()).imag / (operators[:, 0, 0] * changed[:, 0, 0])
+    return np.asarray(np.degrees(turn_rad) / 2)
+
+
+def _circular(operators: Floats, arm: int) -> Floats:
+    """Return the y component of the axis that an arm transmits at each setting."""
+    y = 8 if operators.shape[2] == 16 and arm == 0 else 2
+    return np.asarray(operators[:, 0, y] / operators[:, 0, 0])
 
 
 def _port_names(bench: Bench) -> list[str]:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from calibration.elements import ElementName
-from labctl.analysis.bell import BellResult, analyse_bell_test
+from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
 from labctl.analysis.checks import assumptions_of, warnings_of
-from labctl.analysis.fringes import ScanResult, analyse_scan
+from labctl.analysis.fringes import ScanResult, analyse_scan, doubt_correction_of_fringes
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
+from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
 from labctl.inference.chsh import find_choices, gather_cells
@@ -55,6 +56,11 @@ def analyse_table(
     result: Any = found
     if isinstance(found, BellResult | ScanResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
+        doubts = table.window and WindowDoubts(table.window)
+        if isinstance(found, BellResult):
+            doubt_correction_of_s(found, doubts)
+        else:
+            doubt_correction_of_fringes(found, doubts)
         if target is not None:
             found.notes.append("--target has no effect: these settings determine no state.")
     else:
@@ -122,6 +128,7 @@ def _state_or_scan(table: Table, estimator: str, lone: Collection[int]) -> Estim
         except InputError:
             if scan is None:
                 raise
+    ports, perturbed = PORTS[table.axes.shape[1]], [(each, scan.angles_deg) for each in table.perturbed]
     return analyse_scan(
-        data, scan.angles_deg, scan.element, fixed=scan.fixed, ports=PORTS[table.axes.shape[1]]
+        data, scan.angles_deg, scan.element, fixed=scan.fixed, ports=ports, perturbed=perturbed
     )

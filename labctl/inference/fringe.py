@@ -5,6 +5,7 @@ background.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
@@ -58,8 +59,15 @@ def determines_fringe(angles_deg: Floats, period_deg: float) -> bool:
     return len(design) >= 3 and bool(np.linalg.cond(design) < 500)
 
 
-def fit_fringe(points: Points, period_deg: float) -> FringeFit:
-    """Fit points that determine a fringe and hold more counts than background."""
+def fit_fringe(
+    points: Points, period_deg: float, perturbed: Sequence[Points] = (), circular: Sequence[Floats] = ()
+) -> FringeFit:
+    """Fit points that determine a fringe and hold more counts than background.
+
+    `perturbed` are the points again for each one-sigma error of their angles, exposures and backgrounds.
+    `circular` has, likewise, the change in the circular part of each point's axis. A scan cannot see the
+    light's circular part, so that is taken to be as large as the visibility allows.
+    """
     from scipy.optimize import brentq, minimize_scalar  # slow to import
 
     model = _Likelihood(points, period_deg)
@@ -76,9 +84,19 @@ def fit_fringe(points: Points, period_deg: float) -> FringeFit:
         for end in (0.0, _FULL)
     )
     # At a visibility of 1 the darkest point seems free of noise, so the errors are taken further in.
-    std, phase_std = model.stds((low + high) / 2, mean, phase)
-    test = model.test(visibility, mean, phase)
+    inner = (low + high) / 2, mean, phase
+    changes = np.array([_expected_counts(each, period_deg, *inner) for each in perturbed])
+    changes = changes.reshape(-1, len(points.counts)) - _expected_counts(points, period_deg, *inner)
+    unseen = mean * points.exposure * math.sqrt(1 - inner[0] ** 2)
+    changes = np.vstack([changes, *(unseen * each for each in circular)])
+    added, phase_added = model.shifts(*inner, changes)
+    std, phase_std = map(math.hypot, model.stds(*inner), (added, phase_added))
+    test = model.test(visibility, mean, phase, changes)
     visibility, high = (1.0 if each == _FULL else each for each in (visibility, high))
+    if added:
+        reach = math.sqrt(_FAR_FROM_BOUNDS) * added
+        low = max(visibility - math.hypot(visibility - low, reach), 0.0)
+        high = min(visibility + math.hypot(high - visibility, reach), 1.0)
     return FringeFit(
         Quantity(visibility, std, low, high),
         period_deg * ((phase / math.tau + 1 / 8) % 1 - 1 / 8),
@@ -93,7 +111,7 @@ class _Likelihood:
     """The deviance of the points: Poisson for counts, and Gaussian for analogue readings."""
 
     def __init__(self, points: Points, period_deg: float) -> None:
-        self._points = points
+        self._points, self._period_deg = points, period_deg
         self._phases = math.tau * points.angles_deg / period_deg
         self._analogue = bool(points.variance.all())
         signal = points.counts - points.background
@@ -127,26 +145,46 @@ class _Likelihood:
 
     def stds(self, visibility: float, mean: float, phase: float) -> tuple[float, float]:
         """Return the standard errors of the visibility and the phase, from the Fisher information."""
-        offsets = self._phases - phase
         noise = np.sqrt(self._variance(self._expected(visibility, mean, phase)))
-        slopes = np.array([1 + visibility * np.cos(offsets), np.cos(offsets), np.sin(offsets)])
-        inverse = np.linalg.pinv(slopes * (mean * self._points.exposure / noise))
-        _, std, across = np.linalg.norm(inverse, axis=0).tolist()
+        return self.shifts(visibility, mean, phase, np.diag(noise))
+
+    def shifts(self, visibility: float, mean: float, phase: float, changes: Floats) -> tuple[float, float]:
+        """Return the errors of the visibility and the phase that independent changes of the counts give."""
+        noise = np.sqrt(self._variance(self._expected(visibility, mean, phase)))
+        inverse = np.linalg.pinv(self._slopes(visibility, mean, phase) / noise)
+        _, std, across = np.linalg.norm((changes / noise) @ inverse, axis=0).tolist()
         return std, across / max(visibility, 1e-9)
 
-    def test(self, visibility: float, mean: float, phase: float) -> Test:
-        """Return Pearson's chi-square. Its p-value allows for the wider scatter of small counts."""
+    def test(self, visibility: float, mean: float, phase: float, changes: Floats) -> Test:
+        """Return Pearson's chi-square, less what the `changes` explain.
+
+        Its p-value allows for the wider scatter of small counts.
+        """
         expected = self._expected(visibility, mean, phase)
         variance = self._points.variance if self._analogue else np.maximum(expected, 1.0)
-        statistic, dof = float(((self._points.counts - expected) ** 2 / variance).sum()), len(expected) - 3
+        residuals, dof = (self._points.counts - expected) / np.sqrt(variance), len(expected) - 3
+        statistic = float(residuals @ residuals)
+        if changes.any():
+            # Least squares in which each change costs its square, and the fringe is free to follow.
+            slopes = self._slopes(visibility, mean, phase)[[0, 2] if visibility == _FULL else [0, 1, 2]]
+            design = np.vstack([changes, slopes]).T / np.sqrt(variance)[:, None]
+            design = np.vstack([design, np.eye(len(changes), design.shape[1])])
+            wanted = np.append(residuals, np.zeros(len(changes)))
+            statistic = float(((design @ np.linalg.lstsq(design, wanted, rcond=None)[0] - wanted) ** 2).sum())
         scale = 1.0 if self._analogue else 1 + float(np.mean(0.5 / variance))
         return Test(statistic, dof, chi_square_tail(dof / scale, statistic / scale) if dof else 1.0)
+
+    def _slopes(self, visibility: float, mean: float, phase: float) -> Floats:
+        """Return how the counts change with log(mean), the visibility, and the phase times the visibility."""
+        offsets = self._phases - phase
+        shapes = np.array([1 + visibility * np.cos(offsets), np.cos(offsets), np.sin(offsets)])
+        return np.asarray(shapes * mean * self._points.exposure)
 
     def _shape(self, visibility: float, phase: float) -> Floats:
         return np.asarray(self._points.exposure * (1 + visibility * np.cos(self._phases - phase)))
 
     def _expected(self, visibility: float, mean: float, phase: float) -> Floats:
-        return mean * self._shape(visibility, phase) + self._points.background
+        return _expected_counts(self._points, self._period_deg, visibility, mean, phase)
 
     def _variance(self, expected: Floats) -> Floats:
         return self._points.variance if self._analogue else expected
@@ -172,6 +210,13 @@ class _Likelihood:
         sizes, directions = np.linalg.eigh(curvature)
         step = directions @ (downhill @ directions / np.maximum(np.abs(sizes), 1e-12))
         return step / max(np.abs(step).max(), 1.0), float(step @ downhill)
+
+
+def _expected_counts(
+    points: Points, period_deg: float, visibility: float, mean: float, phase: float
+) -> Floats:
+    shape = 1 + visibility * np.cos(math.tau * points.angles_deg / period_deg - phase)
+    return np.asarray(mean * points.exposure * shape + points.background)
 
 
 def _harmonics(phases: Floats) -> Floats:

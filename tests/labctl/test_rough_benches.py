@@ -174,3 +174,23 @@ def test_pairs_with_one_lone_detector_do_not_spend_their_photons_at_one_setting(
     calibration = Calibration((ArmCalibration(Analyser(efficiency_ratio=0.9)),) * 2, simulated=True)
     result = simulate(bench, state="phi+:0.98", seed=1, photons=10**6, calibration=calibration).result
     assert result.expected_infidelity < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("detectors", "scatter"),
+    [(1, {"flicker": 0.02, "flicker_time_s": 5.0}), (2, {"landing_deg": (0.2, 0.2)})],
+)
+def test_the_error_bars_of_a_scan_hold_the_scatter(tmp_path, detectors, scatter):
+    exactly(**scatter).save(path := tmp_path / "optics.json")
+    bench = bench_with(detectors, rate_hz=500_000).model_copy(update={"calibration": path})
+    lab = labctl.Lab(bench, dry_run=True, seed=1, state=[0.5, 0.62, 0.6], progress=False)
+    results = [lab.measure("scan", recorded=False, dwell=1.0) for _ in range(20)]
+    fits = [result.fringes[0].raw for result in results]
+    visibility, maximum_deg = np.hypot(0.5, 0.6), np.degrees(np.arctan2(0.5, 0.6)) / 2
+    for misses in (
+        [(fit.visibility.value - visibility) / fit.visibility.std for fit in fits],
+        [(fit.maximum_deg - maximum_deg) / fit.maximum_std_deg for fit in fits],
+    ):
+        assert 0.55 < np.sqrt(np.mean(np.square(misses))) < 1.5
+    assert sum(bool(result.warnings) for result in results) <= 1
