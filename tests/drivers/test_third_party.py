@@ -1,12 +1,15 @@
-"""The driver that the manual works through, installed as the manual says and run against a stand-in."""
+"""The drivers that the manual works through, installed as the manual says and run against stand-ins."""
 
 import re
+import socket
 import sys
+import threading
 import tomllib
 from pathlib import Path
 
 import pytest
 
+import labctl
 from drivers.errors import TransientError
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
@@ -57,6 +60,7 @@ class ZaberStandIn(LineEmulator):
 def _installed(tmp_path, monkeypatch):
     files = dict(re.findall(r"<!-- file: (\S+) -->\n```\w+\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL))
     (tmp_path / "labctl_zaber.py").write_text(files["labctl_zaber.py"], "utf-8")
+    (tmp_path / "box.py").write_text(files["box.py"], "utf-8")
     ((group, points),) = tomllib.loads(files["pyproject.toml"])["project"]["entry-points"].items()
     record = tmp_path / "labctl_zaber-1.0.dist-info"
     record.mkdir()
@@ -104,3 +108,25 @@ def test_the_example_goes_through_init_check_and_run(tmp_path, monkeypatch):
     header = plan(Tomography, bench, dry_run=False, seed=1)
     result = session.start(Tomography, header, tmp_path / "run", bench=lab.connections())
     assert_recovers(result, rho_from_bloch(bloch), 0.005)
+
+
+def test_the_counter_example_counts_again_after_a_bad_reply(tmp_path):
+    def answer(server):
+        with server.accept()[0] as link, link.makefile("rb") as commands:
+            for reply, command in zip(("91?0", "9120 8874 412"), commands, strict=False):
+                link.sendall(f"{int(command.split()[1])} {reply}\r\n".encode())
+            commands.read()
+
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(30)
+        box = threading.Thread(target=answer, args=(server,), daemon=True)
+        box.start()
+        port = f"socket://127.0.0.1:{server.getsockname()[1]}"
+        bench = {
+            "arm": [{"hwp": {"driver": lambda angle_deg: None}, "transmitted": 2}],
+            "counter": {"driver": f"{tmp_path / 'box.py'}:DRIVER", "port": port, "herald": 1, "window_ns": 2},
+        }
+        with labctl.Lab(bench, progress=False) as lab:
+            reading = lab.count(0.5)
+        box.join(30)
+    assert reading == labctl.Reading(0.5, {1: 9120, 2: 8874}, {(1, 2): 412})
