@@ -32,8 +32,8 @@ def fit_preparation(record: PreparationCalibration, arm: ArmCalibration) -> Prep
     """Fit a record's sweep afresh, starting from what was declared."""
     if len(record.gates) < FEWEST_GATES:
         raise CalibrationError(
-            f"{len(record.gates)} settings are too few to fit the preparation. Finish its sweep with labctl "
-            "resume, or calibrate it again."
+            f"There are too few settings to fit the preparation: {len(record.gates)}. Finish its sweep with "
+            "labctl resume, or calibrate it again."
         )
     declared = record.declared or record.optics
     # Each gate has its own light, which `Readings` takes as a row of inputs.

@@ -132,7 +132,7 @@ def _rough_state(analyser: Analyser, readings: Readings, index: int) -> Floats:
     coefficients, _, rank, _ = np.linalg.lstsq(design, signal, rcond=0.02)
     if rank < design.shape[1] or not coefficients[:3].any():
         raise CalibrationError(
-            f"The {len(axes)} settings of probe {index + 1} do not determine its state. "
+            f"The settings of probe {index + 1} do not determine its state: it has {len(axes)}. "
             "Measure each probe at H, V, D, A, R and L."
         )
     direction: Floats = coefficients[:3] / np.linalg.norm(coefficients[:3])

@@ -111,7 +111,7 @@ def regress(
         freedom = readings.independent - float((orthogonal[:size] ** 2).sum())
         if freedom < 0.9:
             raise CalibrationError(
-                f"{len(readings.values)} settings are too few for this fit. Measure at more plate angles."
+                f"There are too few settings for this fit: {len(readings.values)}. Measure at more angles."
             )
         widened_misses = after[:size].reshape(readings.values.shape)
         misses = widened_misses * np.sqrt(variance / readings.variance(expected))

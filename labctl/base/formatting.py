@@ -52,7 +52,8 @@ def state_name(state: object) -> str:
 
 def counted(number: float, noun: str) -> str:
     """Write a number of things, such as "1 trial" or "1,200 trials"."""
-    return f"{number:,.0f} {noun}{'' if round(number) == 1 else 's'}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}s"
+    return f"{number:,.0f} {noun if round(number) == 1 else plural}"
 
 
 def fit_words(chi_square: float, dof: int) -> str:

@@ -18,6 +18,7 @@ from calibration.window import Window
 from drivers.protocols import Pair
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
@@ -47,8 +48,8 @@ def check_same_elements(calibration: Calibration, bench: Bench) -> None:
     remedy = "Use a calibration of this bench."
     if len(calibration.arms) != len(bench.arm):
         raise InputError(
-            f"The calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
-            + remedy
+            f"The calibration is for {counted(len(calibration.arms), 'arm')}, but the bench has "
+            f"{len(bench.arm)}. " + remedy
         )
     for number, (calibrated, arm) in enumerate(zip(calibration.arms, bench.arm, strict=True), 1):
         if calibrated.analyser.mounts != tuple(arm.mounts):

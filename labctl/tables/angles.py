@@ -9,6 +9,7 @@ from calibration.analyser import Analyser
 from calibration.elements import ELEMENTS
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.linear import LoneElements, linear_arms
 from labctl.tables.names import DEGREES_PER_UNIT
 from labctl.tables.options import TableOptions
@@ -105,7 +106,7 @@ def analysers(options: TableOptions, arms: Sequence[Collection[str]], roles: Rol
         return [options.analyser(arm) for arm in arms]
     if len(options.calibration.arms) != len(arms):
         raise InputError(
-            f"{roles.sheet.path} has angles for {len(arms)} arm(s), but the calibration has "
+            f"{roles.sheet.path} has angles for {counted(len(arms), 'arm')}, but the calibration has "
             f"{len(options.calibration.arms)}. Give the calibration of this bench."
         )
     return options.analysers(len(arms))

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.formats.keyed import LOG_ADVICE
 from labctl.tables.header_search import SEARCHED_ROWS, find_header, is_damaged_data, is_label
@@ -190,7 +191,8 @@ def _names(header: Row, below: list[Row], grid: Grid) -> list[str]:
         # A name of two words would shift the others. Only a last column of remarks may be empty.
         if len(names) != width and not (len(names) == width + 1 and _REMARKS.fullmatch(names[-1])):
             raise InputError(
-                f"{grid.path}, row {header.number} has {len(names)} names for {width} columns. "
+                f"{grid.path}, row {header.number} has {counted(len(names), 'name')} for "
+                f"{counted(width, 'column')}. "
                 "Write each name without spaces, or put it in quotes."
             )
     if not grid.separator:  # A workbook's rows end at their last value.
@@ -242,7 +244,8 @@ def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
                 else "Fill in the missing value"
             )
             raise InputError(
-                f"{grid.path}, row {row.number} has {len(row.cells)} cells in a table of {width} columns. "
+                f"{grid.path}, row {row.number} has {counted(len(row.cells), 'cell')} in a table of "
+                f"{counted(width, 'column')}. "
                 f"{fix}, or start the row with # to leave it out."
             )
         row.cells[:] = (row.cells + [""] * width)[:width]
@@ -254,9 +257,10 @@ def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[str
     notes = [
         f"{name}, row {row.number} ({row.excerpt}) was not taken as data." for row in ignored[:_MOST_NOTES]
     ]
-    if len(ignored) > _MOST_NOTES:
+    if (more := len(ignored) - _MOST_NOTES) > 0:
         notes.append(
-            f"Nor were {len(ignored) - _MOST_NOTES} more rows of {name}, up to row {ignored[-1].number}."
+            f"Nor {'was' if more == 1 else 'were'} {counted(more, 'more row')} of {name}, up to row "
+            f"{ignored[-1].number}."
         )
     numeric = list(map(is_number, data[0].cells))
     commented = [row.number for row in grid.comments if list(map(is_number, row.cells)) == numeric]

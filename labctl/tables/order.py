@@ -3,6 +3,7 @@
 import re
 
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles
 from labctl.tables.settings import is_setting, spell
@@ -119,10 +120,12 @@ def _settings(
             return [one + other for other in inner for one in first]
         sheet.shape = "a list" if is_list else "a grid whose rows are the first photon"
         return [one + other for one in first for other in inner]
-    expected = f"{len(first)} counts"
+    expected = counted(len(first), "count")
     if len(first[0]) == 1:
         pairs = f"a list of {len(first) * len(inner)} or a grid of {sides[0]} by {sides[1]}"
         expected = pairs if second else f"{expected} for one photon, and {pairs} for pairs"
-    found = f"{size} counts" if is_list else f"{shape[0]} rows of {shape[1]} numbers"
+    found = (
+        counted(size, "count") if is_list else f"{counted(shape[0], 'row')} of {counted(shape[1], 'number')}"
+    )
     advice = "Check the order" + ", or say with --column what each column holds" * (not is_list)
     raise InputError(f"{sheet.path} has {found}, but --order {options.order} means {expected}. {advice}.")

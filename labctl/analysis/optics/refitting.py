@@ -8,6 +8,7 @@ from calibration.known_input import fit_sweeps
 from calibration.preparation_fit import fit_preparation
 from calibration.sweep import Sweep
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.bench.description import Arm, Bench
 from labctl.records.header import software_versions
 
@@ -44,7 +45,8 @@ def unfitted_arms(calibration: Calibration, bench: Bench | None) -> list[ArmCali
         ]
     if len(bench.arm) != len(calibration.arms):
         raise InputError(
-            f"That calibration is for {len(calibration.arms)} arm(s), but the bench has {len(bench.arm)}. "
+            f"That calibration is for {counted(len(calibration.arms), 'arm')}, but the bench has "
+            f"{len(bench.arm)}. "
             "Give the calibration of this bench."
         )
     return list(map(_as_declared, calibration.arms, bench.arm))

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number
@@ -191,7 +192,8 @@ def _labelled_grid(content: dict[Any, Any], path: Path) -> Grid | None:
     down, along = content[sides[0]], content[sides[-1]]
     if len(down) != len(grids[0]):
         raise InputError(
-            f"{path} has {len(down)} labels in {sides[0]!r}, but {len(grids[0])} rows of counts."
+            f"{path} has {counted(len(down), 'label')} in {sides[0]!r}, but "
+            f"{counted(len(grids[0]), 'row')} of counts."
         )
     return _grid(path, ["", *along], ([label, *row] for label, row in zip(down, grids[0], strict=True)))
 
@@ -225,7 +227,8 @@ def _grid(path: Path, names: Sequence[Any] | None, rows: Iterable[Iterable[Any]]
         gathered.append(row := Row(number, [_cell(value) for value in values]))
         if len(row.cells) != (width := len(gathered[0].cells)):
             raise InputError(
-                f"{path}, row {number} has {len(row.cells)} values in a table of {width} columns."
+                f"{path}, row {number} has {counted(len(row.cells), 'value')} in a table of "
+                f"{counted(width, 'column')}."
             )
         if number * width > LIMIT_CELLS:
             raise too_many_cells(path)

@@ -11,6 +11,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.kwiat.model import (
     DETECTORS,
     Experiment,
@@ -132,7 +133,7 @@ def _record(entry: Any, states: dict[str, Floats], arms: int, place: str) -> _Re
     counts = [amount(count, f"{place}, counts") for count in _entry(entry, "counts", list, place)]
     if len(counts) not in (1, 2 * arms - 1):
         form = "[count]" if arms == 1 else "[singles A, singles B, coincidences]"
-        raise InputError(f"{place}: counts has {len(counts)} entries. Write {form}.")
+        raise InputError(f"{place}: counts has {counted(len(counts), 'entry')}. Write {form}.")
     singles = counts[:-1] or [0.0] * arms
     factors = [
         amount(entry.get(key, 1), f"{place}, {key}", positive=True)

@@ -10,6 +10,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import counted
 from labctl.tables.kwiat.model import (
     DETECTORS,
     Experiment,
@@ -194,7 +195,7 @@ def _layout(rows: list[list[object]], settings: Mapping[str, Setting], place: st
     for index, row in enumerate(rows):
         if len(row) not in widths:
             raise InputError(
-                f"{place}, row {index + 1} has {len(row)} entries, and needs "
+                f"{place}, row {index + 1} has {counted(len(row), 'entry')}, and needs "
                 f"{' or '.join(map(str, widths))}. Check the row, NQubits and NDetectors."
             )
         widths = [len(row)]
@@ -218,5 +219,5 @@ def _per_item(setting: Setting, size: int) -> Floats:
     if len(set(values)) <= 1:
         return np.full(size, values[0] if values.size else 0.0)
     if len(values) != size:
-        raise InputError(f"{setting.place} has {len(values)} entries, and needs {size}.")
+        raise InputError(f"{setting.place} has {counted(len(values), 'entry')}, and needs {size}.")
     return values

@@ -93,7 +93,7 @@ def test_however_a_table_is_saved_it_has_the_same_contents(tmp_path, form):
         (CLEAN.replace("987", "9+1i"), "row 4, column 'counts': .* not a real number"),
         (CLEAN.replace("12345", "12,345"), "row 2 has 4 cells .* Put quotes"),
         (CLEAN.replace(",987", "").replace(",", " "), "row 4 has 2 cells .* Fill in"),
-        (CLEAN + "R", "row 5 has 1 cells"),
+        (CLEAN + "R", "row 5 has 1 cell in"),
         (CLEAN.replace(",", "\t").replace("987", ""), "row 4, column 'counts': an empty cell"),
         (CLEAN.replace("\nV", "\nSecond sample,,\nV"), "row 3, column 'counts'"),
         (CLEAN.replace("H,12345,1.5", "H,n/a,n/a"), "row 2, column 'counts'"),
