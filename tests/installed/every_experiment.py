@@ -19,7 +19,7 @@ from labctl.experiments import EXPERIMENTS
 COMMANDS = {
     "tomography": "run examples/realistic.toml",
     "calibration": "calibrate examples/channel.toml --input H",
-    "preparation": "calibrate examples/channel.toml --preparation",
+    "preparation": "calibrate examples/channel.toml --preparation --from calibration.json",
     "process": "process examples/channel.toml --photons 100000",
     "monitor": "monitor examples/pairs.toml --seconds 2",
     "scan": "scan examples/pairs.toml --fixed H,D",
