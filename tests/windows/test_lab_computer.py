@@ -98,7 +98,7 @@ def test_a_run_goes_on_while_another_program_has_its_files_open(tmp_path):
             held, size = trials(), journal_size(folder)
             time.sleep(1)
             wait_for(lambda: journal_size(folder) > size + 20_000)
-            assert json.loads(labctl("analyze", tmp_path, "--json"))["status"] == "running"
+            assert folder.outcome().status == "running"
         wait_for(lambda: trials() > held)
 
 
