@@ -94,7 +94,7 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
 def window_doubts(run: Run) -> WindowDoubts | None:
     """Return what is unverified about a run's accidentals, or None if it counted no coincidences."""
     window = run.model.window(run.trials)
-    return window and WindowDoubts(window, maybe_pulsed=_maybe_pulsed(run))
+    return WindowDoubts(window, maybe_pulsed=_maybe_pulsed(run)) if window else None
 
 
 def _maybe_pulsed(run: Run) -> bool:

@@ -56,7 +56,7 @@ def analyse_table(
     result: Any = found
     if isinstance(found, BellResult | ScanResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
-        doubts = table.window and WindowDoubts(table.window)
+        doubts = WindowDoubts(table.window) if table.window else None
         if isinstance(found, BellResult):
             doubt_correction_of_s(found, doubts)
         else:
