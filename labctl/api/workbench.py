@@ -104,6 +104,8 @@ class Workbench:
         **options: Any,
     ) -> Any:
         """Run an experiment, and return its result. A dry run that is not `recorded` leaves no folder."""
+        if "calibration" in options:
+            raise InputError('A run takes its calibration from the bench. Add calibration = "FILE" there.')
         experiment = find_experiment(experiment) if isinstance(experiment, str) else experiment
         watcher = make_watcher(self._progress if progress is None else progress, watch)
         header = plan(

@@ -35,3 +35,8 @@ def test_a_calibration_sweep_takes_no_calibration_afterwards(tmp_path):
     found = labctl.calibrate(EXAMPLES / "ideal.toml", "H", out=tmp_path / "optics.json", **DRY)
     with pytest.raises(labctl.InputError, match="--calibration does not apply to a run of calibration"):
         labctl.load(found.run.folder, calibration=tmp_path / "optics.json")
+
+
+def test_a_new_run_takes_its_calibration_from_the_bench():
+    with pytest.raises(labctl.InputError, match="takes its calibration from the bench"):
+        labctl.bell(EXAMPLES / "pairs.toml", calibration="optics.json", **DRY)
