@@ -57,9 +57,7 @@ def python_names():
         described[name] = arguments(value) if callable(value) else []
         if isinstance(value, type) and not issubclass(value, BaseException):
             own = [base for base in value.__mro__ if base.__module__.split(".")[0] in ("labctl", "drivers")]
-            members = {
-                member for base in own for member in (*vars(base), *vars(base).get("__annotations__", ()))
-            }
+            members = {member for base in own for member in (*vars(base), *inspect.get_annotations(base))}
             for member in sorted(each for each in members if not each.startswith(("_", "model_"))):
                 found = getattr(value, member, None)
                 described[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else []
