@@ -43,7 +43,7 @@ class ManualMount:
         self._label = settings.label
         self._ask = ask
         self._target_deg: float | None = None
-        self._angle_deg = self._ask_angle() if settings.keep_angle else self._request(0.0)
+        self._angle_deg = self._request(0.0)
 
     def position_deg(self) -> float:
         """Return the angle last set."""
@@ -69,12 +69,6 @@ class ManualMount:
 
     def close(self) -> None:
         """Do nothing: there is no port."""
-
-    def _ask_angle(self) -> float:
-        question = f"Leave {self._label} where it is, and type the angle that its dial shows:"
-        while (angle_deg := decode_angle(self._ask(question))) is None:
-            pass
-        return angle_deg
 
     def _request(self, target_deg: float) -> float:
         question = f"Turn {self._label} to {target_deg:g}° and press Enter (or type the angle it is at):"
