@@ -1,8 +1,9 @@
-"""The tail of the chi-square distribution.
+"""The tail and the quantiles of the chi-square distribution.
 
-SciPy has this as `chdtrc`, but importing it would take a quarter of a short command's time.
+SciPy has these, but importing it would take a quarter of a short command's time.
 """
 
+import functools
 import itertools
 import math
 
@@ -34,3 +35,20 @@ def chi_square_tail(dof: float, statistic: float) -> float:
         above, below = denominator + numerator / above, 1 / (denominator + numerator * below)
         fraction *= above * below
     return front * fraction
+
+
+@functools.cache
+def chi_square_quantile(share: float, dof: float, noncentrality: float = 0.0) -> float:
+    """Return the value below which that share of the distribution lies, for a small noncentrality.
+
+    The noncentral distribution is a Poisson mixture of central ones.
+    """
+    mean = noncentrality / 2
+    terms = math.ceil(mean + 8 * math.sqrt(mean)) + 1
+    weights = [math.exp(-mean) * mean**k / math.factorial(k) for k in range(terms)]
+    low, high = 0.0, 10 * (dof + noncentrality) + 50
+    while high - low > 1e-7 * high:
+        middle = (low + high) / 2
+        tail = sum(weight * chi_square_tail(dof + 2 * k, middle) for k, weight in enumerate(weights))
+        low, high = (middle, high) if tail > 1 - share else (low, middle)
+    return (low + high) / 2

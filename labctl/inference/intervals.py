@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from labctl.base.arrays import Floats
+from labctl.inference.chi_square import chi_square_quantile
 
 _TAILS = (0.025, 0.975)
 _BIAS_MARGIN = 1.5  # the runs that noise has pushed furthest show the least of their bias
@@ -36,9 +37,8 @@ class Bound(NamedTuple):
         The distance to it is a sum of as many squares, so its posterior is a non-central chi-square whose
         non-centrality is itself a chi-square.
         """
-        from scipy.special import chdtri, chndtrix  # slow to import, and a fit alone does not need it
-
-        near, far = chndtrix(_TAILS, coordinates, chdtri(coordinates, 0.05))
+        shift = chi_square_quantile(0.95, coordinates)
+        near, far = (chi_square_quantile(tail, coordinates, shift) for tail in _TAILS)
         return cls(value, float(near / (far - near)))
 
 

@@ -42,8 +42,8 @@ def test_pairs():
 def test_the_summary_is_readable():
     outcome = invoke("run", "--state", "R:0.9", "--photons", "1e4", "--seed", 1, "--out", "mine")
     assert outcome.exit_code == 0
-    for text in ("Counted the 10,000 photons", "Bloch y (R-L)        +0.", "Predicted duration", "mine"):
-        assert text in outcome.stdout
+    for text in ("Counted the 10,000 photons", "Bloch y (R-L) +0.", "Predicted duration", "mine"):
+        assert text in " ".join(outcome.stdout.split())
 
 
 def test_a_seed_repeats_a_run_from_python_and_from_the_command_line():

@@ -42,7 +42,7 @@ def test_a_delay_left_in_an_abacus_is_shown_and_recorded(tmp_path):
     devices = json.loads((run / "run.json").read_text("utf-8"))["devices"]
     assert devices["counter"]["settings"]["delay_ns"] == delays_ns
     assert set(devices["arm1.qwp"]) >= {"model", "serial", "firmware"}
-    assert "2 = 25" in dict(bench_table(read_header(run / "run.json")).rows)["Counter"]
+    assert "25 ns on channel 2" in dict(bench_table(read_header(run / "run.json")).rows)["Counter"]
     assert labctl.load(run).header.devices["counter"].settings["delay_ns"] == delays_ns
 
 
