@@ -24,7 +24,7 @@ _DECLARED_TOLERANCE = 0.2
 """The relative error of a declared dark rate or dead time."""
 _UNKNOWN_DARK_HZ = 1000.0
 _UNKNOWN_DEAD_TIME_NS = 40.0
-_FURTHER_INPUT_STD = 0.1
+FURTHER_INPUT_STD = 0.1
 """How well each Bloch component of a further input is known: a polarizer set to 3°."""
 _USELESS_STD_DEG = 3.0
 _LONE_HWP_TOLERANCE_DEG = 2.0
@@ -55,13 +55,13 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = Fa
     if not (readings.counted or readings.power_meter):
         # Arbitrary units make dark counts pass for leakage, and they must not be allowed for twice.
         start = replace(start, dark_hz=(0.0, 0.0), dead_time_ns=(0.0, 0.0))
-    exact = int(np.hypot(nominal[:, 0], nominal[:, 2]).round(3).argmax())
+    exact = frame_defining(nominal)
     further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 
     unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
     for index in further:
         for axis in "xyz":
-            unknowns[f"{axis}{index}"] = Unknown(0.0, _FURTHER_INPUT_STD)
+            unknowns[f"{axis}{index}"] = Unknown(0.0, FURTHER_INPUT_STD)
 
     def inputs(values: Mapping[str, float]) -> Floats:
         states = nominal.copy()
@@ -94,6 +94,11 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = Fa
         sweeps=tuple(sweeps),
         scatter=scatter,
     )
+
+
+def frame_defining(inputs: Floats) -> int:
+    """Return which of the (sweeps, 3) inputs is taken as exact: the first of the most linear."""
+    return int(np.hypot(inputs[:, 0], inputs[:, 2]).round(3).argmax())
 
 
 def _optics(start: Analyser, ports: int) -> dict[str, Unknown]:
@@ -167,7 +172,7 @@ def _surprises(analyser: Analyser, solution: Solution, further: list[int]) -> li
         )
     for index in further:
         error = math.hypot(*(solution.values[f"{axis}{index}"] for axis in "xyz"))
-        if error > 3 * _FURTHER_INPUT_STD:
+        if error > 3 * FURTHER_INPUT_STD:
             warnings.append(
                 f"The light of sweep {index + 1} lies {error:.2f} from the Bloch vector named for it. "
                 "Check how it was prepared."

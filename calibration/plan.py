@@ -2,18 +2,29 @@
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+
+import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
+from calibration.arrays import Floats
 from calibration.elements import Angles, Vector
 
-__all__ = ["EXTINCTIONS", "Angles", "extinctions", "further_survey", "survey"]
+__all__ = ["EXTINCTIONS", "Angles", "extinctions", "further_survey", "survey", "weave"]
+
+MoveSeconds = Callable[[Floats], Floats]
+"""Gives the time of moves, for each mount's change of reading along the last axis."""
+
+LAST_READING_DEG = 359.0
+"""Mounts do not cross from 360 to 0."""
 
 EXTINCTIONS = 8
 """How many settings `extinctions` gives."""
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_WEAVE_DEG = 20.0
+_WEAVE_SETTINGS = 10  # in one swing; with 7 or fewer, the swings alias the fringes and a fit can fail
 
 
 def survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
@@ -37,6 +48,19 @@ def further_survey(settings: int, start: Angles, passes: int = 1, *, rough: bool
         cell = tuple((low + 180 * half) % 360 for low, half in zip(lows, halves, strict=False))
         path += _in_passes(_lattice(settings, cell, number), path[-1], passes)
     return path[1:]
+
+
+def weave(settings: int, start: Angles, end: Angles) -> list[Angles]:
+    """Return a short path between two settings, which serves whatever the zeros are.
+
+    The mounts swing about the straight line in opposite phases. The angle between them thus takes all
+    values that matter, for little more travel.
+    """
+    index = np.arange(1, settings + 1)[:, None]
+    line = np.add(start, np.subtract(end, start) * index / settings)
+    swing = _WEAVE_DEG * np.sin(math.tau * index / _WEAVE_SETTINGS) * (-1) ** np.arange(len(start))
+    reflected = LAST_READING_DEG - np.abs(LAST_READING_DEG - np.abs(line + swing))
+    return list(map(tuple, reflected.tolist()))
 
 
 def _lattice(settings: int, lows: Angles, number: int) -> list[Angles]:
@@ -80,9 +104,23 @@ def _half_turn_around(start: Angles) -> Angles:
 
 
 def _tour(settings: Iterable[Angles], start: Angles) -> list[Angles]:
-    """Go always to the nearest setting not yet visited."""
+    """Go always to the nearest setting not yet visited, and then reverse stretches while that saves travel.
+
+    Mounts turn together, so the length of a move is that of its longest turn.
+    """
     left, tour = list(settings), [start]
     while left:
         tour.append(min(left, key=lambda angles: math.dist(angles, tour[-1])))
         left.remove(tour[-1])
-    return tour[1:]
+    points = np.array(tour)
+    # A last stop at no distance from any other lets the tour end anywhere.
+    lengths = np.pad(np.abs(points[:, None] - points).max(axis=2), (0, 1))
+    order = np.arange(len(lengths))
+    while True:
+        before, after = order[:-1], order[1:]
+        moves = lengths[before, after]
+        saved = moves[:, None] + moves - lengths[np.ix_(before, before)] - lengths[np.ix_(after, after)]
+        first, last = np.unravel_index(np.triu(saved, 1).argmax(), saved.shape)
+        if first == last or saved[first, last] < 1e-9:
+            return [tour[index] for index in order[1:-1]]
+        order[first + 1 : last + 1] = order[last:first:-1]

@@ -18,7 +18,7 @@ from labctl.bench.model import BenchModel, check_same_elements
 from labctl.bench.pointing import mount_angles
 from labctl.bench.preparation import PreparationModel, preparation_roles
 from labctl.experiments.calibration_sweep.budget import PhotonBudget
-from labctl.experiments.calibration_sweep.checks import check_photons
+from labctl.experiments.calibration_sweep.checks import check_no_goal, check_photons
 from labctl.experiments.calibration_sweep.experiment import CalibrationSweep
 from labctl.experiments.calibration_sweep.gates import pool_into
 from labctl.experiments.calibration_sweep.options import SweepOptions
@@ -70,6 +70,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
     def planned(cls, options: PreparationOptions, model: BenchModel, dry_run: bool) -> PreparationOptions:
         """Refuse a bench without a preparation, or without a calibration of its analyser."""
         PreparationModel(model)
+        check_no_goal(options, "A sweep of the preparation")
         check_photons(options, model)
         earlier, bench = _earlier(options), model.bench
         check_same_elements(earlier, bench)

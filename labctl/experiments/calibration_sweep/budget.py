@@ -4,9 +4,9 @@ from calibration.sweep import Gate
 from labctl.lab.experiment import LONGEST_GATE_S
 
 DEFAULT_PHOTONS = 10_000_000
+POWER_GATE_S = 0.5
 
 _FIRST_GATE_S = 0.1
-_POWER_GATE_S = 0.5
 _SETTINGS_TO_KNOW_THE_RATE = 6  # a lone detector may start out at an extinction
 
 
@@ -33,7 +33,7 @@ class PhotonBudget:
     def seconds_at(self, setting: int) -> float:
         """Return how long to count at a setting in all."""
         if self._analogue:
-            return _POWER_GATE_S
+            return POWER_GATE_S
         if not any(self._seconds):
             return _FIRST_GATE_S
         photons = self._photons or DEFAULT_PHOTONS

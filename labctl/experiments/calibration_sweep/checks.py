@@ -1,5 +1,6 @@
 """Refuse a calibration sweep that could not be fitted, before anything is opened."""
 
+import math
 from dataclasses import replace
 
 from calibration.file import Calibration
@@ -10,6 +11,7 @@ from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
 from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.options import SweepOptions
+from labctl.experiments.calibration_sweep.planned import least_seconds
 
 _FEWEST_PHOTONS = 10_000
 
@@ -19,9 +21,11 @@ def check_sweep(options: SweepOptions, model: BenchModel, dry_run: bool) -> None
     bench, earlier = model.bench, options.earlier_calibration
     check_photons(options, model)
     if is_dark(options.input):
+        check_no_goal(options, "A dark measurement")
         _check_dark(bench, earlier)
     else:
         arm_inputs(options.input, len(bench.arm), first=earlier is None)
+        _check_seconds(options.seconds, model)
     if earlier:
         _check_same_kind(replace(earlier, arms=tuple(unfitted_arms(earlier, bench))), bench, dry_run)
 
@@ -33,6 +37,19 @@ def check_photons(options: SweepOptions, model: BenchModel) -> None:
     if options.photons is not None and model.analogue:
         raise InputError(
             "A power meter counts no photons. Leave out --photons; to average, add a sweep with --from."
+        )
+
+
+def check_no_goal(options: SweepOptions, what: str) -> None:
+    """Refuse the limits that only a sweep of the analyser in light can be planned for."""
+    if options.has_goal:
+        raise InputError(f"{what} takes neither --target-infidelity nor --seconds. Leave them out.")
+
+
+def _check_seconds(seconds: float | None, model: BenchModel) -> None:
+    if seconds and seconds < (least_s := math.ceil(least_seconds(model))):
+        raise InputError(
+            f"A calibration on these mounts needs --seconds {least_s} or more, most of it to turn them."
         )
 
 

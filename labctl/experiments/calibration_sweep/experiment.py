@@ -1,39 +1,35 @@
 """Turn the plates in known light, and fit each arm's analyser."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
-from calibration.analyser import Analyser
-from calibration.errors import CalibrationError
-from calibration.file import ArmCalibration
-from calibration.plan import EXTINCTIONS, extinctions, further_survey, survey
+from calibration.file import Calibration
+from calibration.forecast import Forecast
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import is_dark
-from labctl.analysis.optics.refitting import fit_arm, refit
+from labctl.analysis.optics.refitting import refit
 from labctl.analysis.runs import measurement_of
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
-from labctl.bench.instruments import device_names, role
+from labctl.bench.instruments import device_names
 from labctl.bench.model import BenchModel
-from labctl.bench.pointing import mount_angles
-from labctl.experiments.calibration_sweep.budget import PhotonBudget
 from labctl.experiments.calibration_sweep.checks import check_sweep
+from labctl.experiments.calibration_sweep.even import EvenTurn
 from labctl.experiments.calibration_sweep.gates import SWEPT_ARM, SweepRecord
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
+from labctl.experiments.calibration_sweep.planned import PlannedTurn
+from labctl.experiments.calibration_sweep.turn import Mounts, Turn, arms_by_turn
 from labctl.experiments.schedule import POINT, Schedule
 from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.records.folder import Outcome
 from labctl.records.header import Header
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns, rows_of
 from labctl.records.run import Run
 
-_HALF_TURN_SETTINGS = 32
-_HALF_TURN_SETTINGS_BY_HAND = 12
-_PASSES_AGAINST_DRIFT = 4
-_SURVEY, _FURTHER_SURVEY, _EXTINCTIONS = _LEGS = range(3)
-_PHOTON_SHARES = 0.25, 0.64, 0.11  # by leg; the first saves photons for the many settings of a rough bench
+_ENOUGH_IF_ROUGH = 100
+_PLANNED_DARK_IN_A_ROW = 6  # most of what a lone detector learns, it learns near an extinction
 _DARK_GATES = 10
 
 
@@ -45,9 +41,8 @@ class _Point(NamedTuple):
 
 
 class CalibrationSweep(Schedule[SweepOptions]):
-    """Each arm's plates go over a survey, and then to the extinctions that the survey reveals.
+    """The arms are swept together or in turn: evenly on quick mounts, and by a plan on slow ones.
 
-    The survey has two legs. The second is three times as long if the first shows that the bench is rough.
     The sweeps so far are saved as a calibration file after every setting, so that they can be fitted even
     if the run is never resumed.
     """
@@ -59,20 +54,19 @@ class CalibrationSweep(Schedule[SweepOptions]):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        bench = setup.model.bench
         self._record = SweepRecord(setup.header, setup.model, self.options)
         self.waits_for_light = bool(self._record.inputs)
         self._file = own_file(setup.folder, setup.header, self.options)
-        # A lone detector heralds the other arm only while its own plates stand still and pass the light.
-        together = all(arm.reflected is not None for arm in bench.arm)
-        arms = list(range(len(bench.arm)))
-        self._turns = [arms] if together else [[arm] for arm in arms]
-        self._passes = 1 if together or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
-        self._per_half_turn = _HALF_TURN_SETTINGS_BY_HAND if setup.by_hand else _HALF_TURN_SETTINGS
-        self._budgets = [PhotonBudget(self.options.photons, setup.model.analogue) for _ in self._turns]
-        self._analysers: list[Analyser] = [arm.analyser for arm in self._record.declared]
+        self._mounts = Mounts(setup.model)
+        planned = self.options.has_goal or (self._mounts.slow and not (setup.by_hand or self.options.photons))
+        if planned:
+            self.dark_settings_in_a_row = _PLANNED_DARK_IN_A_ROW
+        self._turns: list[Turn] = [
+            (PlannedTurn if planned else EvenTurn)(arms, self._record, self._mounts, setup, self.options)
+            for arms in arms_by_turn(setup.model)
+        ]
         self._path: list[_Point] = []
-        self._legs_planned = 0
+        self._turns_planned = 0
         self._replaying = False
 
     @classmethod
@@ -103,20 +97,24 @@ class CalibrationSweep(Schedule[SweepOptions]):
 
     @property
     def points(self) -> int:
-        """The settings of all turns. It grows if an arm turns out to be rough."""
+        """The settings of all turns. It changes as they are planned, and grows if an arm is rough."""
         if not self._record.inputs:
             return _DARK_GATES
-        legs = [self._per_half_turn, self._per_half_turn, EXTINCTIONS] * len(self._turns)
-        return len(self._path) + sum(legs[self._legs_planned :])
+        return len(self._path) + sum(turn.unplanned for turn in self._turns[self._turns_planned :])
 
     def point(self, index: int) -> Step:
-        """Return a setting and its share of the photons. In the dark the plates stay where they are."""
+        """Return a setting and the time to count there. In the dark the plates stay where they are."""
         if not self._record.inputs:
             return Step(1.0)
-        while len(self._path) <= index:
-            self._extend_path()
+        self._plan_up_to(index)
         turn, setting, angles_deg = self._path[index]
-        return Step(self._budgets[turn].seconds_at(setting), angles_deg=angles_deg)
+        return Step(self._turns[turn].seconds_at(setting), angles_deg=angles_deg)
+
+    def finished(self) -> Outcome | None:
+        """End when no turn asks for another leg."""
+        if self._record.inputs:
+            self._plan_up_to(self.index)
+        return super().finished()
 
     def fields(self) -> Trial:
         """Note whose plates turn."""
@@ -127,9 +125,10 @@ class CalibrationSweep(Schedule[SweepOptions]):
         """Add a gate to the sweep, and save it once its setting is done."""
         index = int(gate.trial[POINT])
         if self._record.inputs:
-            self.point(index)  # in a replay, so that each leg comes from the ones before it alone
-            turn, setting, _ = self._path[index]
-            self._budgets[turn].spend(setting, self.setup.model.gate(self._turns[turn][0], gate.trial))
+            self._plan_up_to(index)  # in a replay, so that each leg comes from the ones before it alone
+            turn, setting, angles_deg = self._path[index]
+            self._turns[turn].spend(setting, gate.trial)
+            self._mounts.learn(angles_deg, gate.trial)
         self._record.add(gate.trial)
         super().learn(gate)
         if self._file and self.index > index and not self._replaying:
@@ -151,7 +150,8 @@ class CalibrationSweep(Schedule[SweepOptions]):
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration = refit(_record_of(run, options).calibration()) if run.outcome.finished else None
         path = own_file(run.folder, run.header, options)
-        notes = [] if calibration else ["The sweep is not finished, so it has not been fitted."]
+        unfinished = ["The sweep is not finished, so it has not been fitted."]
+        notes = _notes_on_goal(calibration, options) if calibration else unfinished
         findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
         measurement_of(run, findings)
         return findings
@@ -167,39 +167,32 @@ class CalibrationSweep(Schedule[SweepOptions]):
             findings.calibration.save(path)
         return findings
 
-    def _extend_path(self) -> None:
-        """Plan the next leg, which follows from the journal."""
-        turn, leg = divmod(self._legs_planned, len(_LEGS))
-        inputs, arms = self._record.inputs, self._turns[turn]
-        standing = self._path[-1].angles_deg if self._path else {}
-        parked = mount_angles(self._analysers, inputs, standing)
-        rough = leg == _FURTHER_SURVEY and not self.setup.by_hand and any(map(self._seems_rough, arms))
-        paths = []
-        for arm in arms:
-            roles = [role(arm, name) for name in self._analysers[arm].mounts]
-            start = tuple(standing.get(name, 0.0) for name in roles)
-            if leg == _SURVEY:
-                path = survey(self._per_half_turn, start, self._passes)
-            elif leg == _FURTHER_SURVEY:
-                path = further_survey(self._per_half_turn, start, self._passes, rough=rough)
-            else:
-                self._analysers[arm] = self._fit(arm, smooth=True).analyser
-                path = extinctions(self._analysers[arm], inputs[arm], start)
-            paths.append([dict(zip(roles, angles, strict=True)) for angles in path])
-        first = sum(point.turn == turn for point in self._path)
-        for setting, parts in enumerate(zip(*paths, strict=True), first):
-            angles_deg = parked | {name: angle for part in parts for name, angle in part.items()}
-            self._path.append(_Point(turn, setting, angles_deg))
-        self._budgets[turn].plan(len(paths[0]), _PHOTON_SHARES[leg])
-        self._legs_planned += 1
+    def _plan_up_to(self, index: int) -> None:
+        """Plan legs until the path has that point or is complete. Each follows from the journal."""
+        while len(self._path) <= index and (turn := self._turns_planned) < len(self._turns):
+            leg = self._turns[turn].next_leg()
+            first = sum(point.turn == turn for point in self._path)
+            self._path += [_Point(turn, *each) for each in enumerate(leg, first)]
+            self._turns_planned += not leg
 
-    def _seems_rough(self, arm: int) -> bool:
-        with suppress(CalibrationError):  # the whole survey may yet be enough for a fit
-            return self._fit(arm).rough
-        return False
 
-    def _fit(self, arm: int, *, smooth: bool = False) -> ArmCalibration:
-        return fit_arm(self._record.arm(arm), arm + 1 if len(self._analysers) > 1 else None, smooth=smooth)
+def _notes_on_goal(calibration: Calibration, options: SweepOptions) -> list[str]:
+    if not options.has_goal:
+        return []
+    added = sum(Forecast(arm).infidelity for arm in calibration.arms)
+    notes = [f"The calibration's uncertainty adds about {added:.1e} to the infidelity of a typical result."]
+    if options.target_infidelity and added > options.target_infidelity:
+        notes[0] += (
+            f" That misses the target of {options.target_infidelity:g}: either another limit came first, or "
+            "scatter or one of the assumptions keeps more of this light from helping."
+        )
+    settings = (sum(len(sweep.gates) for sweep in arm.sweeps) for arm in calibration.arms if arm.rough)
+    if min(settings, default=_ENOUGH_IF_ROUGH) < _ENOUGH_IF_ROUGH:
+        notes.append(
+            "The bench is rough, and these settings are few for its periodic errors. For a better "
+            "calibration, add a sweep with --from."
+        )
+    return notes
 
 
 def _record_of(run: Run, options: SweepOptions) -> SweepRecord:

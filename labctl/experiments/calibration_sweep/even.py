@@ -1,0 +1,62 @@
+"""The sweep for quick mounts: many settings spread evenly, with about the same time at each."""
+
+from contextlib import suppress
+
+from calibration.errors import CalibrationError
+from calibration.plan import EXTINCTIONS, extinctions, further_survey, survey
+from labctl.experiments.calibration_sweep.budget import PhotonBudget
+from labctl.experiments.calibration_sweep.turn import Leg, Turn, side_by_side
+from labctl.records.journal import Trial
+
+HALF_TURN_SETTINGS = 32
+
+_HALF_TURN_SETTINGS_BY_HAND = 12
+_SURVEY, _FURTHER_SURVEY, _EXTINCTIONS = _LEGS = range(3)
+_PHOTON_SHARES = 0.25, 0.64, 0.11  # by leg; the first saves photons for the many settings of a rough bench
+
+
+class EvenTurn(Turn):
+    """A survey in two legs, and then the extinctions that it reveals.
+
+    The second leg is three times as long if the first shows that the bench is rough.
+    """
+
+    def _begin(self) -> None:
+        self._per_half_turn = _HALF_TURN_SETTINGS_BY_HAND if self._by_hand else HALF_TURN_SETTINGS
+        self._budget = PhotonBudget(self._options.photons, self._model.analogue)
+        self._legs = 0
+
+    @property
+    def unplanned(self) -> int:
+        """The settings of the legs to come, if the bench is not rough."""
+        return sum([self._per_half_turn, self._per_half_turn, EXTINCTIONS][self._legs :])
+
+    def next_leg(self) -> Leg:
+        """Return the next of the three legs."""
+        if (leg := self._legs) not in _LEGS:
+            return []
+        settings, starts = self._per_half_turn, self._starts()
+        if leg == _SURVEY:
+            paths = [survey(settings, start, self._passes) for start in starts]
+        elif leg == _FURTHER_SURVEY:
+            rough = not self._by_hand and self._seems_rough()
+            paths = [further_survey(settings, start, self._passes, rough=rough) for start in starts]
+        else:
+            arms = zip(self._arms, self._fit(smooth=True), starts, strict=True)
+            paths = [extinctions(fit.analyser, self._record.inputs[arm], start) for arm, fit, start in arms]
+        self._budget.plan(len(paths[0]), _PHOTON_SHARES[leg])
+        self._legs += 1
+        return self._leg(side_by_side(paths))
+
+    def seconds_at(self, setting: int) -> float:
+        """Return the time for a setting's share of the photons."""
+        return self._budget.seconds_at(setting)
+
+    def spend(self, setting: int, trial: Trial) -> None:
+        """Learn the count rate."""
+        self._budget.spend(setting, self._model.gate(self._arms[0], trial))
+
+    def _seems_rough(self) -> bool:
+        with suppress(CalibrationError):  # the whole survey may yet be enough for a fit
+            return any(fit.rough for fit in self._fit(smooth=False))
+        return False

@@ -1,0 +1,212 @@
+"""The sweep for slow mounts, or for a goal: few settings, chosen for the most precision per second."""
+
+import math
+
+import numpy as np
+
+from calibration.arrays import Floats
+from calibration.errors import CalibrationError
+from calibration.file import ArmCalibration
+from calibration.forecast import Forecast
+from calibration.plan import extinctions, further_survey, survey, weave
+from calibration.route import Route, Router
+from labctl.bench.model import BenchModel
+from labctl.experiments.calibration_sweep.budget import DEFAULT_PHOTONS, PhotonBudget
+from labctl.experiments.calibration_sweep.goal import (
+    EVEN_SETTINGS,
+    SHORTEST_DWELL_S,
+    Goal,
+    even_dwell_s,
+    even_infidelity,
+)
+from labctl.experiments.calibration_sweep.turn import Leg, Mounts, Turn, arms_by_turn, side_by_side
+from labctl.lab.experiment import LONGEST_GATE_S
+from labctl.records.journal import Trial
+
+_SCOUT_SETTINGS = 13
+_SCOUT_SHARE = 0.12  # of the photons, or of the time to count
+_SCOUT_PHOTONS_TIMES_TARGET = 0.5
+_FEWEST_SCOUT_PHOTONS = 20_000
+_STRIDE_DEG = 180 / _SCOUT_SETTINGS
+_ENDS_DEG = 15.0, 345.0
+
+_FIRST_STOPS = 13
+"""With the scout's, enough for the 12 spare degrees of freedom that the search for roughness needs."""
+_FEWEST_STOPS, _MOST_STOPS = 4, 48
+_DWELL_OVER_MOVE = 6.0  # before the design halves it; beyond this, further stops are cheap
+_ROUGH_CELL_SETTINGS = 26
+_CLEAR_MISFIT = 2.5
+"""An error scale that chance does not give, even with the scout's few degrees of freedom."""
+
+# A fit widens its errors whenever χ² exceeds its few degrees of freedom, so a plan aims beyond its goal.
+_DEFAULT_AIM, _TARGET_AIM = 0.9, 0.8
+_DEFAULT_TOLERANCE = 2.5
+_GROWTH = 8.0
+_WORTH_A_ROUND = 0.8
+
+
+def least_seconds(model: BenchModel) -> float:
+    """Return the least time in which all arms can be swept."""
+    mounts, stops, seconds = Mounts(model), _SCOUT_SETTINGS + _FIRST_STOPS, 0.0
+    for arms in arms_by_turn(model):
+        turn_deg = np.full(sum(len(mounts.roles[arm]) for arm in arms), 2 * _STRIDE_DEG)
+        seconds += stops * (float(mounts.move_seconds(arms)(turn_deg)) + 4 * SHORTEST_DWELL_S)
+    return seconds
+
+
+class PlannedTurn(Turn):
+    """A scout over half a turn gives a first fit. Rounds of settings designed from it follow, up to the goal.
+
+    The first round completes each mount's turn, and is planned again halfway, when the leakage is known.
+    If the bench turns out to be rough, the rounds are wide surveys instead.
+    """
+
+    def _begin(self) -> None:
+        self._move_s = self._mounts.move_seconds(self._arms)
+        self._share = len(self._arms) / len(self._mounts.analysers)
+        self._target = (self._options.target_infidelity or 0.0) * self._share
+        photons = _SCOUT_SHARE * (self._options.photons or DEFAULT_PHOTONS)
+        if self._target:
+            photons = min(photons, max(_SCOUT_PHOTONS_TIMES_TARGET / self._target, _FEWEST_SCOUT_PHOTONS))
+        self._scouting = PhotonBudget(round(photons), self._model.analogue)
+        self._scouting.plan(_SCOUT_SETTINGS, 1.0)
+        self._dwells_s: list[float] = []
+        """For each setting so far. A scout counts for less if the light is bright."""
+        self._counted_s = self._photons = 0.0
+        self._rest_of_round = 0
+        self._rounds = self._surveys = 0
+        self._before = math.inf
+        """The added infidelity when the latest round began."""
+
+    @property
+    def unplanned(self) -> int:
+        """The settings to come if the first round is the last."""
+        return (
+            _SCOUT_SETTINGS * (not self._dwells_s) + _FIRST_STOPS * (not self._rounds) + self._rest_of_round
+        )
+
+    def next_leg(self) -> Leg:
+        """Fit what was measured, and go on from there."""
+        if not self._dwells_s:
+            return self._scout(
+                side_by_side(weave(_SCOUT_SETTINGS, s, (180.0,) * len(s)) for s in self._starts())
+            )
+        try:
+            fits = self._fit(smooth=not self._rounds or bool(self._rest_of_round))
+        except CalibrationError:
+            if len(self._dwells_s) > _SCOUT_SETTINGS:
+                raise
+            return self._scout(side_by_side(survey(_ROUGH_CELL_SETTINGS, each) for each in self._starts()))
+        if (route := self._next_route(fits)) is None:
+            return []
+        stops = len(route.seconds) - self._rest_of_round
+        self._dwells_s += route.seconds[:stops].tolist()
+        return self._leg(route.angles_deg[:stops])
+
+    def seconds_at(self, setting: int) -> float:
+        """Return the time that was planned."""
+        scouting_s = self._scouting.seconds_at(setting) if setting < _SCOUT_SETTINGS else math.inf
+        return min(self._dwells_s[setting], scouting_s)
+
+    def spend(self, setting: int, trial: Trial) -> None:
+        """Add up the photons and the time."""
+        gate = self._model.gate(self._arms[0], trial)
+        if setting < _SCOUT_SETTINGS:
+            self._scouting.spend(setting, gate)
+        self._counted_s += gate.seconds
+        self._photons += gate.photons
+
+    def _scout(self, angles_deg: Floats) -> Leg:
+        """Plan settings that need no fit. There is a second scout only if the first cannot be fitted."""
+        spare_s = self._left_s() - self._share * least_seconds(self._model)
+        counting_s = _SCOUT_SHARE * min(EVEN_SETTINGS * LONGEST_GATE_S, spare_s)
+        self._dwells_s += [max(counting_s / _SCOUT_SETTINGS, 2 * SHORTEST_DWELL_S)] * len(angles_deg)
+        return self._leg(angles_deg)
+
+    def _next_route(self, fits: list[ArmCalibration]) -> Route | None:
+        forecasts = list(map(Forecast, fits))
+        router = Router(forecasts, np.concatenate(self._starts()), self._move_s)
+        scale = max(each.fit.error_scale for each in fits if each.fit)
+        rough = not self._by_hand and (scale > _CLEAR_MISFIT or any(each.rough for each in fits))
+        stops, self._rest_of_round = self._rest_of_round, 0
+        goal = self._goal(forecasts, scale if self._rounds and not stops else 1.0)
+        if rough and not self._surveys and (route := self._wide_survey(router, forecasts, goal)):
+            return route
+        if stops:
+            return router.best_near(self._weave(stops), goal.shortest)
+        if not self._rounds:
+            route = self._round(router, goal, _FIRST_STOPS)
+            self._rest_of_round = len(route.seconds) // 2
+            return route
+        before, self._before = self._before, sum(each.infidelity for each in forecasts)
+        enough = self._target if self._options.has_goal else _DEFAULT_TOLERANCE * goal.infidelity * scale**2
+        if self._before <= enough or (self._surveys and not self._options.has_goal):
+            return None
+        if self._target and self._before > _WORTH_A_ROUND * before:
+            return None
+        route = (
+            self._wide_survey(router, forecasts, goal) if rough else self._round(router, goal, _FEWEST_STOPS)
+        )
+        return route if route and self._is_worth_it(route, goal, scale) else None
+
+    def _is_worth_it(self, route: Route, goal: Goal, scale: float) -> bool:
+        """Say whether a further round fits in what is left, and would bring the goal much nearer."""
+        if goal.seconds < 2 * route.moving_s or goal.photons < 0.05 * self._photons:
+            return False
+        return route.infidelity * scale**2 < max(_WORTH_A_ROUND * self._before, self._target)
+
+    def _goal(self, forecasts: list[Forecast], scale: float) -> Goal:
+        analogue = self._model.analogue
+        if self._options.has_goal:
+            infidelity = _TARGET_AIM * self._target
+        else:
+            infidelity = _DEFAULT_AIM * even_infidelity(forecasts, analogue)
+        longest_s = max(EVEN_SETTINGS * even_dwell_s(forecasts[0], analogue), _GROWTH * self._counted_s)
+        photons = (self._options.photons or math.inf) - self._photons
+        return Goal(infidelity / scale**2, self._left_s(), photons, longest_s)
+
+    def _left_s(self) -> float:
+        """Return this turn's part of the time that is left."""
+        arms_left = len(self._mounts.analysers) - self._arms[0]
+        return ((self._options.seconds or math.inf) - self._mounts.elapsed_s) * len(self._arms) / arms_left
+
+    def _round(self, router: Router, goal: Goal, fewest_stops: int) -> Route:
+        """Design a round, with more stops the longer it counts."""
+        self._rounds += 1
+        draft = goal.shortest(router.along(self._weave(_FIRST_STOPS)))
+        stops = _FIRST_STOPS * draft.seconds.sum() / max(_DWELL_OVER_MOVE * draft.moving_s, 1e-9)
+        most_stops = fewest_stops if self._by_hand else _MOST_STOPS
+        return router.best_near(self._weave(int(np.clip(stops, fewest_stops, most_stops))), goal.shortest)
+
+    def _weave(self, stops: int) -> Floats:
+        """Head for the far end of each mount's turn. Only the first round has to get there."""
+        paths = []
+        for start in self._starts():
+            end_deg = np.full(len(start), _ENDS_DEG[1])
+            if self._rounds > 1:
+                far_deg = np.where(np.less(start, 180), _ENDS_DEG[1], _ENDS_DEG[0])
+                end_deg = far_deg.clip(
+                    np.subtract(start, stops * _STRIDE_DEG), np.add(start, stops * _STRIDE_DEG)
+                )
+            paths.append(weave(stops, start, tuple(end_deg)))
+        return side_by_side(paths)
+
+    def _wide_survey(self, router: Router, forecasts: list[Forecast], goal: Goal) -> Route | None:
+        """Cover all pairings of half turns evenly, with as many settings as the time allows."""
+        for settings in range(_ROUGH_CELL_SETTINGS, self._passes, -4):
+            paths = []
+            for forecast, start in zip(forecasts, self._starts(), strict=True):
+                path = survey(settings, start, self._passes)
+                path += further_survey(settings, path[-1], self._passes, rough=True)
+                paths.append(path + extinctions(forecast.analyser, tuple(forecast.input_bloch), path[-1]))
+            routes = router.along(side_by_side(paths))
+            if routes(0.0).moving_s < _WORTH_A_ROUND * goal.seconds:
+                break
+        else:
+            return None
+        if not self._surveys:
+            # A fit that has not learnt the periodic terms yet promises too much, so it cannot set the time.
+            even_s = EVEN_SETTINGS * even_dwell_s(forecasts[0], self._model.analogue)
+            goal = goal._replace(infidelity=self._target / _GROWTH, longest_count_s=even_s)
+        self._rounds, self._surveys = self._rounds + 1, self._surveys + 1
+        return goal.shortest(routes)
