@@ -20,9 +20,10 @@ from calibration.readings import Readings
 TYPICAL_RADIUS = 0.99
 """The length of the Bloch vectors over which the cost is averaged."""
 
-_TYPICAL_STATES = 24
+_TYPICAL_STATES = 48
 _GOLDEN_ANGLE_RAD = math.pi * (3 - math.sqrt(5))
 _STEP = 1e-3  # in standard errors
+_USUAL_LEAK = 1e-3
 _EXACT_STD = 1e-6
 _DARKEST_SHARE = 1e-4  # a fit cannot place an extinction well enough to count on less light there
 
@@ -36,7 +37,10 @@ class Forecast:
 
     def __init__(self, arm: ArmCalibration) -> None:
         self._arm, self._std = arm, np.array(list(arm.std.values()))
-        self.analyser = analyser = arm.analyser
+        # The best settings depend on the leakage, of which a first fit knows less than a data sheet does.
+        doubt = 1 / (1 + (_USUAL_LEAK / arm.std["leak_v"]) ** 2)
+        leak_v = (1 - doubt) * arm.analyser.leak_v + doubt * _USUAL_LEAK
+        self.analyser = analyser = arm.analyser.with_parameters({"leak_v": leak_v})
         self._changed = [
             analyser.with_parameters({name: analyser.parameters[name] + _STEP * std})
             for name, std in arm.std.items()
@@ -60,8 +64,8 @@ class Forecast:
         """The matrix whose product with a covariance has the added infidelity as its trace."""
         size, linear_only = len(self._std), self.analyser.linear_only
         frames = _typical_frames(linear_only)
-        # A second detector sees the opposite of each axis, but the darker port is worth turning to.
-        axes = np.concatenate([frames, -frames[:, : 1 if self._readings.ports == 2 else None]], axis=1)
+        # No more settings than it takes, so that the errors of one do not cancel those of another.
+        axes = np.concatenate([-frames, frames[:, : 2 - self._readings.ports]], axis=1)
         rng = np.random.default_rng(0)
         near_deg = rng.uniform(0, 360, (axes[..., 0].size, len(self.analyser.mounts)))
         angles_deg = np.array(
@@ -175,4 +179,8 @@ def _typical_frames(linear_only: bool) -> Floats:
     sine, cosine = np.sin(index * _GOLDEN_ANGLE_RAD), np.cos(index * _GOLDEN_ANGLE_RAD)
     along = np.sqrt(1 - circular**2) * np.column_stack([sine, 0 * sine, cosine]) + circular * [0, 1, 0]
     across = np.column_stack([cosine, 0 * sine, -sine])
-    return np.stack([along, across] if linear_only else [along, across, np.cross(along, across)], axis=1)
+    if linear_only:
+        return np.stack([along, across], axis=1)
+    # Turned about the state, since along the meridians and parallels some errors would not show.
+    across = np.cos(index)[:, None] * across + np.sin(index)[:, None] * np.cross(along, across)
+    return np.stack([along, across, np.cross(along, across)], axis=1)

@@ -13,12 +13,14 @@ from calibration.arrays import Floats
 from calibration.forecast import Forecast
 from calibration.plan import LAST_READING_DEG, MoveSeconds
 
+STOPS_PER_REVERSAL = 4
+"""Each mount steps back once in this many stops, which shows its backlash."""
+
 _LEEWAY_DEG = 30.0  # from the path given, so that the mounts still cover their turn
-_LEAST_TURN_DEG = 2.0  # more than any backlash, and each stop is a new landing
-_STOPS_PER_REVERSAL = 4
-_SPREADS_DEG = (30.0, 30.0, 20.0, 20.0, 10.0, 20.0, 10.0, 5.0, 10.0, 5.0, 2.0, 1.0, 0.5, 0.2)
+_LEAST_TURN_DEG = 1.0  # more than any backlash, and each stop is a new landing
+_SPREADS_DEG = (30.0, 30.0, 20.0, 20.0, 10.0, 5.0, 20.0, 10.0, 5.0, 2.0, 1.0, 0.3)
 _CANDIDATES = 100
-_DWELLS = np.geomspace(0.4, 2.0, 6)
+_DWELLS = np.geomspace(0.2, 2.5, 10)
 """Times at a stop over their mean. No stop is left unchecked by the others, and each checks the model."""
 _FORBIDDEN_S = 1e12
 
@@ -63,20 +65,28 @@ class Router:
 
         return route
 
-    def best_near(self, path_deg: Floats, shortest: Callable[[Callable[[float], Route]], Route]) -> Route:
-        """Return the best route near a path. Each mount steps back now and then, to show its backlash.
+    def best_near(
+        self,
+        path_deg: Floats,
+        shortest: Callable[[Callable[[float], Route]], Route],
+        earlier: Route | None = None,
+    ) -> Route:
+        """Return the best route near a path. The search starts from the end of any `earlier` plan for it.
 
         `shortest` takes a function from `along`, and returns its route that just meets the goal.
         """
         stop, mount = np.indices(path_deg.shape)
         onwards = np.sign(path_deg[-1] - self._start_deg)
-        reversals = -onwards * ((stop + 2 * mount) % _STOPS_PER_REVERSAL == 1)
-        back_deg = np.roll(path_deg, 1, axis=0) + 2 * _LEAST_TURN_DEG * reversals
-        path_deg = np.where(reversals, back_deg, path_deg).clip(0.0, LAST_READING_DEG)
-        rng, route = np.random.default_rng(0), shortest(self.along(path_deg))
+        reversals = -onwards * ((stop + 2 * mount) % STOPS_PER_REVERSAL == 1)
+        if earlier:
+            first = self.along(earlier.angles_deg[-len(path_deg) :], earlier.seconds[-len(path_deg) :])
+        else:
+            back_deg = np.roll(path_deg, 1, axis=0) + 2 * _LEAST_TURN_DEG * reversals
+            first = self.along(np.where(reversals, back_deg, path_deg).clip(0.0, LAST_READING_DEG))
+        rng, route = np.random.default_rng(0), shortest(first)
         low_deg = (path_deg - _LEEWAY_DEG).clip(min=0.0)[:, None]
         high_deg = (path_deg + _LEEWAY_DEG).clip(max=LAST_READING_DEG)[:, None]
-        for spread_deg in _SPREADS_DEG:
+        for spread_deg in _SPREADS_DEG[len(_SPREADS_DEG) // 2 if earlier else 0 :]:
             for own in self._columns:
                 steps_deg = np.zeros((len(path_deg), _CANDIDATES, path_deg.shape[1]))
                 steps_deg[:, 1:, own] = spread_deg * rng.standard_normal(steps_deg[:, 1:, own].shape)

@@ -9,7 +9,7 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.forecast import Forecast
 from calibration.plan import extinctions, further_survey, survey, weave
-from calibration.route import Route, Router
+from calibration.route import STOPS_PER_REVERSAL, Route, Router
 from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.budget import DEFAULT_PHOTONS, PhotonBudget
 from labctl.experiments.calibration_sweep.goal import (
@@ -24,22 +24,22 @@ from labctl.lab.experiment import LONGEST_GATE_S
 from labctl.records.journal import Trial
 
 _SCOUT_SETTINGS = 13
-_SCOUT_SHARE = 0.12  # of the photons, or of the time to count
+_SCOUT_SHARE = 0.08  # of the photons, or of the time to count
 _SCOUT_PHOTONS_TIMES_TARGET = 0.5
 _FEWEST_SCOUT_PHOTONS = 20_000
 _STRIDE_DEG = 180 / _SCOUT_SETTINGS
-_ENDS_DEG = 15.0, 345.0
+_ENDS_DEG = 20.0, 340.0
 
-_FIRST_STOPS = 13
+_FIRST_STOPS = 12
 """With the scout's, enough for the 12 spare degrees of freedom that the search for roughness needs."""
 _FEWEST_STOPS, _MOST_STOPS = 4, 48
-_DWELL_OVER_MOVE = 6.0  # before the design halves it; beyond this, further stops are cheap
+_DWELL_OVER_MOVE = 12.0  # before the design halves it; beyond this, further stops are cheap
 _ROUGH_CELL_SETTINGS = 26
 _CLEAR_MISFIT = 2.5
 """An error scale that chance does not give, even with the scout's few degrees of freedom."""
 
 # A fit widens its errors whenever χ² exceeds its few degrees of freedom, so a plan aims beyond its goal.
-_DEFAULT_AIM, _TARGET_AIM = 0.9, 0.8
+_DEFAULT_AIM, _TARGET_AIM = 0.93, 0.8
 _DEFAULT_TOLERANCE = 2.5
 _GROWTH = 8.0
 _WORTH_A_ROUND = 0.8
@@ -57,7 +57,7 @@ def least_seconds(model: BenchModel) -> float:
 class PlannedTurn(Turn):
     """A scout over half a turn gives a first fit. Rounds of settings designed from it follow, up to the goal.
 
-    The first round completes each mount's turn, and is planned again halfway, when the leakage is known.
+    The first round completes each mount's turn, and its rest is planned again as the fit improves.
     If the bench turns out to be rough, the rounds are wide surveys instead.
     """
 
@@ -73,6 +73,8 @@ class PlannedTurn(Turn):
         self._dwells_s: list[float] = []
         """For each setting so far. A scout counts for less if the light is bright."""
         self._counted_s = self._photons = 0.0
+        self._first_round: tuple[Floats, Route] | None = None
+        """Its path, and the latest plan for it."""
         self._rest_of_round = 0
         self._rounds = self._surveys = 0
         self._before = math.inf
@@ -133,21 +135,30 @@ class PlannedTurn(Turn):
         if rough and not self._surveys and (route := self._wide_survey(router, forecasts, goal)):
             return route
         if stops:
-            return router.best_near(self._weave(stops), goal.shortest)
+            assert self._first_round
+            path_deg, earlier = self._first_round
+            return self._begun(path_deg[-stops:], router.best_near(path_deg[-stops:], goal.shortest, earlier))
         if not self._rounds:
-            route = self._round(router, goal, _FIRST_STOPS)
-            self._rest_of_round = len(route.seconds) // 2
-            return route
+            path_deg = self._round(router, goal, _FIRST_STOPS)
+            return self._begun(path_deg, router.best_near(path_deg, goal.shortest))
         before, self._before = self._before, sum(each.infidelity for each in forecasts)
         enough = self._target if self._options.has_goal else _DEFAULT_TOLERANCE * goal.infidelity * scale**2
         if self._before <= enough or (self._surveys and not self._options.has_goal):
             return None
         if self._target and self._before > _WORTH_A_ROUND * before:
             return None
-        route = (
-            self._wide_survey(router, forecasts, goal) if rough else self._round(router, goal, _FEWEST_STOPS)
-        )
+        if rough:
+            route = self._wide_survey(router, forecasts, goal)
+        else:
+            route = router.best_near(self._round(router, goal, _FEWEST_STOPS), goal.shortest)
         return route if route and self._is_worth_it(route, goal, scale) else None
+
+    def _begun(self, path_deg: Floats, route: Route) -> Route:
+        """Keep a plan for the first round, of which about a third is to be measured before the next fit."""
+        now = STOPS_PER_REVERSAL * math.ceil(len(path_deg) / STOPS_PER_REVERSAL / 3)
+        self._first_round = path_deg, route
+        self._rest_of_round = rest if (rest := len(path_deg) - now) >= _FEWEST_STOPS else 0
+        return route
 
     def _is_worth_it(self, route: Route, goal: Goal, scale: float) -> bool:
         """Say whether a further round fits in what is left, and would bring the goal much nearer."""
@@ -170,13 +181,13 @@ class PlannedTurn(Turn):
         arms_left = len(self._mounts.analysers) - self._arms[0]
         return ((self._options.seconds or math.inf) - self._mounts.elapsed_s) * len(self._arms) / arms_left
 
-    def _round(self, router: Router, goal: Goal, fewest_stops: int) -> Route:
-        """Design a round, with more stops the longer it counts."""
+    def _round(self, router: Router, goal: Goal, fewest_stops: int) -> Floats:
+        """Return the path of a new round, with more stops the longer it counts."""
         self._rounds += 1
         draft = goal.shortest(router.along(self._weave(_FIRST_STOPS)))
         stops = _FIRST_STOPS * draft.seconds.sum() / max(_DWELL_OVER_MOVE * draft.moving_s, 1e-9)
         most_stops = fewest_stops if self._by_hand else _MOST_STOPS
-        return router.best_near(self._weave(int(np.clip(stops, fewest_stops, most_stops))), goal.shortest)
+        return self._weave(int(np.clip(stops, fewest_stops, most_stops)))
 
     def _weave(self, stops: int) -> Floats:
         """Head for the far end of each mount's turn. Only the first round has to get there."""
