@@ -36,6 +36,8 @@ def calibrate(
     source: str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     photons: int | None = None,
+    seconds: float | str | None = None,
+    target_infidelity: float | None = None,
     dry_run: bool = False,
     seed: int | None = None,
     notify: Callable[[str], None] = lambda message: None,
@@ -51,6 +53,8 @@ def calibrate(
     or else a table to fit, which takes the options of `labctl.load`. `out` must be a new file; a real sweep
     is always saved, by default as calibration.json. `notify` hears of progress and faults, as `print` would.
     With `preparation`, the preparation's plates are swept instead, as in `Lab.calibrate`.
+    `target_infidelity` is what the calibration's uncertainty may add to a typical result. `seconds` is the
+    time on the bench, or for a table the time of each row.
     """
     if (
         source is None
@@ -63,14 +67,18 @@ def calibrate(
     try:
         if isinstance(known := table_options.get("calibration"), str | os.PathLike):
             table_options["calibration"] = load_calibration(known)
+        if table and seconds is not None:
+            table_options["seconds"], seconds = seconds, None
         options = TableOptions(**table_options)
         if table is None and (idle := options.declared(*vars(options))):
             raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
         if preparation and (table or described is None):
             raise InputError("--preparation needs a bench file, and --from can then only name a calibration.")
         only_fitting = table or (source is not None and input is None and not preparation)
-        if only_fitting and (dry_run or photons is not None):
-            raise InputError("Fitting a file measures nothing. Leave out --dry-run and --photons.")
+        if only_fitting and (dry_run or (photons, seconds, target_infidelity) != (None, None, None)):
+            raise InputError(
+                "Fitting a file measures nothing. Leave out --dry-run and any limit, such as --photons."
+            )
         if source is not None and only_fitting:
             with reserved(out) as path:
                 if table:
@@ -95,6 +103,8 @@ def calibrate(
             source=source,
             out=out,
             photons=photons,
+            seconds=seconds,
+            target_infidelity=target_infidelity,
             label=label,
             note=note,
             progress=progress,

@@ -301,6 +301,8 @@ class Lab(Workbench):
         preparation: bool = False,
         source: PathLike | None = None,
         photons: int | None = None,
+        seconds: float | str | None = None,
+        target_infidelity: float | None = None,
         **keywords: Unpack[RunKeywords],
     ) -> Findings:
         """Sweep the plates in light of the known state `input`. Later calls use the new calibration.
@@ -308,11 +310,20 @@ class Lab(Workbench):
         `source` is a calibration to add the sweep to. `out` is the new file, by default calibration.json; a
         dry run saves nothing without it. With `preparation` in place of `input`, the preparation's plates are
         swept, with the channel taken out, and added to `source` or else to the calibration in use.
+        `target_infidelity` is what the calibration's uncertainty may add to a typical result.
         """
         from labctl.api.sweeping import sweep
 
         if preparation == (input is not None):
             raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
-        findings = sweep(self, input, source, photons, **keywords)
+        findings = sweep(
+            self,
+            input,
+            source,
+            photons=photons,
+            seconds=seconds,
+            target_infidelity=target_infidelity,
+            **keywords,
+        )
         self._calibration = findings.calibration
         return findings

@@ -35,7 +35,12 @@ def calibrate(
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new calibration file.")] = None,
     photons: Annotated[
-        int | None, options.count_option("Photons per arm; by default 1e7, or 5 s a setting if that is less.")
+        int | None,
+        options.count_option("Photons per arm. With no limit, the precision is about that of 1e7."),
+    ] = None,
+    target_infidelity: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="Stop once the calibration adds this little to a typical result."),
     ] = None,
     dry_run: options.DryRun = False,
     seed: options.Seed = None,
@@ -58,6 +63,7 @@ def calibrate(
             source=source,
             out=out,
             photons=photons,
+            target_infidelity=target_infidelity,
             dry_run=dry_run,
             seed=seed,
             label=label,
