@@ -38,6 +38,10 @@ def calibrate(
         int | None,
         options.count_option("Photons per arm. With no limit, the precision is about that of 1e7."),
     ] = None,
+    seconds: Annotated[
+        float | None,
+        options.time_option("Time on the bench, moves included: 90 or 5min. For a table, each row's time."),
+    ] = None,
     target_infidelity: Annotated[
         float | None,
         typer.Option(metavar="X", help="Stop once the calibration adds this little to a typical result."),
@@ -70,7 +74,7 @@ def calibrate(
             note=note,
             progress=True,
             watch=watch,
-            **vars(table),
+            **vars(table) | {"seconds": seconds},
         )
     except KeyboardInterrupt as interrupt:
         if interrupt.args:

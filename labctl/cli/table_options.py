@@ -137,6 +137,8 @@ def with_sweep_options(command: Callable[..., None]) -> Callable[..., None]:
 def with_table_options(command: Callable[..., None], hidden: Collection[str] = ()) -> Callable[..., None]:
     """Give a command all table options, which it receives together as its ``table`` parameter."""
     own = [parameter for name, parameter in inspect.signature(command).parameters.items() if name != "table"]
+    # An option that the command declares itself, with a wider meaning, stays its own.
+    names = [name for name in _OPTIONS if name not in inspect.signature(command).parameters]
     added = [
         inspect.Parameter(
             name,
@@ -145,13 +147,14 @@ def with_table_options(command: Callable[..., None], hidden: Collection[str] = (
             annotation=_hidden(kind) if name in hidden else kind,
         )
         for name, kind in _OPTIONS.items()
+        if name in names
     ]
 
     @wraps(command)
     def gather(**arguments: Any) -> None:
         from calibration.file import load_calibration
 
-        given = {name: arguments.pop(name) for name in _OPTIONS}
+        given = {name: arguments.pop(name) for name in names}
         given["columns"] = _pairs(given["columns"], "--column", "ROLE=NAME")
         given["where"] = _pairs(given["where"], "--where", "NAME=VALUE")
         given["aliases"] = _pairs(given["aliases"], "--alias", "NAME=STATE")

@@ -24,7 +24,7 @@ FLAWS = (
 METER = {"driver": "pm100", "resource": "USB0::0x1313::0x8078::P0000001::INSTR"}
 
 
-def bench_file(path, detectors=(2,), *, counter=None, herald=None, mount="esp", flaws=(), **simulation):
+def bench_file(path, detectors=(2,), *, counter=None, herald=None, mount="elliptec", flaws=(), **simulation):
     """Write a bench with that many detectors in each arm. `flaws` adds to those of every arm."""
     arms = [
         {plate: _mount(mount, f"{plate}{index}") for plate in ("qwp", "hwp")}
@@ -43,7 +43,8 @@ def bench_file(path, detectors=(2,), *, counter=None, herald=None, mount="esp", 
 
 
 def _mount(driver, port):
-    return {"driver": driver} if driver == "manual" else {"driver": driver, "port": port, "axis": 1}
+    own = {"manual": {}, "apt": {"port": port, "stage": "K10CR1"}}
+    return {"driver": driver} | own.get(driver, {"port": port})
 
 
 def _channels(index, arms, counter):
