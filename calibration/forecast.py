@@ -165,7 +165,8 @@ class Forecast:
 
     def _dark_hz(self, analyser: Analyser) -> Floats:
         readings = self._readings
-        return np.array(analyser.dark_hz[: readings.ports]) * (readings.counted and not readings.heralded)
+        seen = readings.counted and not readings.heralded
+        return np.array(analyser.dark_hz[: readings.ports]) if seen else np.zeros(readings.ports)
 
 
 def _information(rows: Floats, seconds: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """`labctl calibrate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -59,6 +59,7 @@ def calibrate(
     from labctl.api import calibrating as api
     from labctl.cli.calibration_summary import print_findings
 
+    keywords: dict[str, Any] = vars(table) | {"seconds": seconds}
     try:
         findings = api.calibrate(
             bench,
@@ -74,7 +75,7 @@ def calibrate(
             note=note,
             progress=True,
             watch=watch,
-            **vars(table) | {"seconds": seconds},
+            **keywords,
         )
     except KeyboardInterrupt as interrupt:
         if interrupt.args:

@@ -43,7 +43,7 @@ def bench_file(path, detectors=(2,), *, counter=None, herald=None, mount="ellipt
 
 
 def _mount(driver, port):
-    own = {"manual": {}, "apt": {"port": port, "stage": "K10CR1"}}
+    own = {"manual": {}, "apt": {"port": port, "stage": "K10CR1"}, "esp": {"port": port, "axis": 1}}
     return {"driver": driver} | own.get(driver, {"port": port})
 
 

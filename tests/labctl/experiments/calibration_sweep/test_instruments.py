@@ -68,7 +68,8 @@ def test_a_sweep_through_the_drivers_is_saved_beside_older_files(tmp_path, plug_
     assert set(load_calibration("calibration-2.json").devices) == {"arm1.qwp", "arm1.hwp", "counter"}
 
 
-def test_faults_are_told_and_do_not_reach_the_fit(bench, plug_in):
+def test_faults_are_told_and_do_not_reach_the_fit(tmp_path, plug_in):
+    bench = bench_file(tmp_path / "bench.toml", mount="esp")
     plug_in(bench, wrap=lambda emulator: FaultInjector(emulator, seed=2, rate=0.01))
     outcome = invoke("calibrate", bench, "--input", "H", "--json")
     assert "Fault in a" in outcome.stderr
