@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy  # which loads scipy.special only when that is used
 
 from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
 from labctl.analysis.runs import window_doubts
@@ -134,11 +134,11 @@ def _with_added_variance(found: Chsh, variance: float) -> Chsh:
     s = found.s
     factor = math.sqrt(max(1 + variance / s.std**2, 0.01))
     low, high = (s.value + factor * (end - s.value) for end in (s.low, s.high))
-    sigmas = found.standard_errors if found.p_value in (0, 1) else -float(ndtri(found.p_value))
+    sigmas = found.standard_errors if found.p_value in (0, 1) else -float(scipy.special.ndtri(found.p_value))
     return replace(
         found,
         s=Quantity(s.value, factor * s.std, low, high),
         correlations_std=factor * found.correlations_std,
         standard_errors=found.standard_errors / factor,
-        p_value=float(ndtr(-sigmas / factor)),
+        p_value=float(scipy.special.ndtr(-sigmas / factor)),
     )

@@ -16,11 +16,13 @@ def run(
     target_infidelity: options.TargetInfidelity = None,
     design: Annotated[
         str,
-        typer.Option(metavar="NAME", help="How settings are chosen: aif, ahs, xyz, urs, ... or my.py:Name."),
+        typer.Option(
+            metavar="NAME", help="How settings are chosen: aif (adaptive), xyz (fixed), or my.py:Name."
+        ),
     ] = "aif",
     estimator: options.Estimator = None,
     per_trial: Annotated[
-        int | None, options.count_option("Choose a new setting every N photons; 1 is the paper's scheme.")
+        int | None, options.count_option("Choose a new setting every N photons, whatever the moves cost.")
     ] = None,
     dry_run: options.DryRun = False,
     state: options.State = None,

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads scipy.special only when that is used
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
 
 from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
@@ -109,9 +109,9 @@ def chsh(
 
     lead_std = np.linalg.norm((best - patterns) * stds, axis=1)
     contenders = np.count_nonzero((best - patterns) @ correlations <= 3 * lead_std)
-    low = min(centre + std * float(ndtri(0.025 / contenders)), value)
-    high = max(centre + std * float(ndtri(0.975)), value)
-    chance = float(ndtr((2 - centre) / std)) * (_MOST_PATTERNS_AT_TWO if signs is None else 1)
+    low = min(centre + std * float(scipy.special.ndtri(0.025 / contenders)), value)
+    high = max(centre + std * float(scipy.special.ndtri(0.975)), value)
+    chance = float(scipy.special.ndtr((2 - centre) / std)) * (_MOST_PATTERNS_AT_TWO if signs is None else 1)
     return Chsh(
         Quantity(value, std, low, high),
         correlations,

@@ -11,8 +11,8 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads scipy.special only when that is used
 from numpy.typing import ArrayLike
-from scipy.special import chndtr, kl_div, ndtr
 
 from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
@@ -193,7 +193,7 @@ class _Likelihood:
         counts, expected = self._points.counts, self._expected(visibility, mean, phase)
         if self._analogue:
             return float(((counts - expected) ** 2 / self._points.variance).sum())
-        return 2 * float(kl_div(counts, expected).sum())
+        return 2 * float(scipy.special.kl_div(counts, expected).sum())
 
     def _newton_step(self, visibility: float, mean: float, phase: float) -> tuple[Floats, float]:
         """Return a step in log(mean) and phase, and by how much it should lower the deviance."""
@@ -239,9 +239,11 @@ def _critical_value(visibility: float, std: float) -> float:
 def _critical_values() -> tuple[Floats, Floats]:
     """Return the critical values at `_DISTANCES`, in standard errors, from a visibility of 0 and of 1."""
     reach, gap = np.linspace(1.5, 2.6, 111), _DISTANCES[:, None]
-    near_zero = chndtr((gap + reach) ** 2, 2, gap**2) - chndtr(np.maximum(gap - reach, 0) ** 2, 2, gap**2)
+    near_zero = scipy.special.chndtr((gap + reach) ** 2, 2, gap**2) - scipy.special.chndtr(
+        np.maximum(gap - reach, 0) ** 2, 2, gap**2
+    )
     beyond = np.where(reach <= gap, reach, (reach**2 + gap**2) / np.maximum(2 * gap, 1e-9))
-    near_one = ndtr(beyond) - ndtr(-reach)
+    near_one = scipy.special.ndtr(beyond) - scipy.special.ndtr(-reach)
     first, second = (
         np.array([np.interp(0.95, row, reach) ** 2 for row in covered]) for covered in (near_zero, near_one)
     )
