@@ -122,7 +122,7 @@ if __name__ == "__main__":
     from common import print_table
 
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--benches", type=int, default=60, help="of pairs; one arm gets twice as many")
+    parser.add_argument("--benches", type=int, default=40, help="of pairs; one arm gets twice as many")
     count = parser.parse_args().benches
     print("Target: at most half the release's time, with no more infidelity added.\n")
     times = "Time (s)", "Median", "Over 0.1", "Counting (s)", "Settings an arm"

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.special import chdtrc
 
 from calibration.arrays import Floats
 from calibration.errors import CalibrationError
@@ -35,11 +36,12 @@ _FIRST_STOPS = 12
 _FEWEST_STOPS, _MOST_STOPS = 4, 48
 _DWELL_OVER_MOVE = 12.0  # before the design halves it; beyond this, further stops are cheap
 _ROUGH_CELL_SETTINGS = 26
+_DOUBTFUL_P_VALUE = 0.03
 _CLEAR_MISFIT = 2.5
 """An error scale that chance does not give, even with the scout's few degrees of freedom."""
 
 # A fit widens its errors whenever χ² exceeds its few degrees of freedom, so a plan aims beyond its goal.
-_DEFAULT_AIM, _TARGET_AIM = 0.93, 0.8
+_DEFAULT_AIM, _TARGET_AIM = 0.97, 0.8
 _DEFAULT_TOLERANCE = 2.5
 _GROWTH = 8.0
 _WORTH_A_ROUND = 0.8
@@ -52,6 +54,11 @@ def least_seconds(model: BenchModel) -> float:
         turn_deg = np.full(sum(len(mounts.roles[arm]) for arm in arms), 2 * _STRIDE_DEG)
         seconds += stops * (float(mounts.move_seconds(arms)(turn_deg)) + 4 * SHORTEST_DWELL_S)
     return seconds
+
+
+def _is_doubtful(arm: ArmCalibration) -> bool:
+    fit = arm.fit
+    return bool(fit and fit.chi_square and chdtrc(fit.dof, fit.chi_square) < _DOUBTFUL_P_VALUE)
 
 
 class PlannedTurn(Turn):
@@ -141,6 +148,12 @@ class PlannedTurn(Turn):
         if not self._rounds:
             path_deg = self._round(router, goal, _FIRST_STOPS)
             return self._begun(path_deg, router.best_near(path_deg, goal.shortest))
+        if self._rounds == 1 and not self._by_hand and any(map(_is_doubtful, fits)):
+            # Slight roughness or bad luck: a way back over the whole turn tells which.
+            goal = goal._replace(longest_count_s=self._counted_s / 2, infidelity=0.0)
+            route = router.best_near(self._round(router, goal, 2 * _FIRST_STOPS), goal.shortest)
+            if route.moving_s < goal.seconds:
+                return route
         before, self._before = self._before, sum(each.infidelity for each in forecasts)
         enough = self._target if self._options.has_goal else _DEFAULT_TOLERANCE * goal.infidelity * scale**2
         if self._before <= enough or (self._surveys and not self._options.has_goal):
