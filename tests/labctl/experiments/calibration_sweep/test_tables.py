@@ -68,7 +68,7 @@ def test_the_examples_give_what_was_simulated():
 @pytest.mark.parametrize("plate", ["qwp", "hwp"])
 @pytest.mark.parametrize(("name", "state"), [("H", H), ("V", V)])
 def test_a_fringe_gives_the_zero_nearest_the_declared_one(tmp_path, plate, name, state):
-    bench = bench_file(tmp_path / "bench.toml")
+    bench = bench_file(tmp_path / "bench.toml", mount="esp")
     bench.write_text(bench.read_text("utf-8").replace("axis = 1", "axis = 1, zero_deg = 90.0"), "utf-8")
     table = write(f"{plate},counts", fringe_rows(plate, 107.0, state))
     found = invoke_json("calibrate", bench, "--from", table, "--input", name)
