@@ -29,10 +29,12 @@ def difference(change: Floats, covariance: Floats) -> Difference:
 def mutual_fidelity(first: Floats, second: Floats, samples: tuple[Floats, Floats]) -> tuple[float, float]:
     """Return the fidelity between two Bloch vectors and its error, given samples of both posteriors.
 
-    Noise lowers the fidelity between estimates, and lowers that between samples as much again. The error
-    is therefore taken about the value and not about the samples' mean, which makes it include that bias.
+    Noise lowers the fidelity between estimates, so the error includes that bias. Inside the state space it
+    lowers the fidelity between samples as much again, which shows its size. At the edge it does not, and the
+    bias is then the infidelity that each estimate should expect.
     """
     random = np.random.default_rng(0)  # both posteriors came from the same random numbers, so shuffle
-    drawn = infidelity(*(each[random.integers(len(each), size=_DRAWS)] for each in samples))
-    loss = float(infidelity(first, second))
-    return 1 - loss, math.sqrt(float(np.mean((drawn - loss) ** 2)))
+    draws = [each[random.integers(len(each), size=_DRAWS)] for each in samples]
+    drawn, loss = infidelity(*draws), float(infidelity(first, second))
+    expected = infidelity(draws[0], first).mean() + infidelity(draws[1], second).mean()
+    return 1 - loss, math.hypot(drawn.std(), max(abs(drawn.mean() - loss), expected))
