@@ -32,7 +32,7 @@ def show(page, source, folder):
     page.goto((folder / "page.html").as_uri())
 
 
-@pytest.mark.parametrize(("source", "figures"), [(pure_run, 7), (pairs, 6), (calibration, 3)])
+@pytest.mark.parametrize(("source", "figures"), [(pure_run, 7), (pairs, 6), (calibration, 4)])
 def test_a_report_shows_whole_without_a_network_at_any_width(page, tmp_path, source, figures):
     page.context.set_offline(True)
     show(page, source(tmp_path), tmp_path)
@@ -40,7 +40,7 @@ def test_a_report_shows_whole_without_a_network_at_any_width(page, tmp_path, sou
     assert len(widths) == figures
     assert min(widths) > 300
     assert [url for url in page.requests_made if not url.startswith("data:")] == [page.url]
-    for width in (1920, 1210, 800, 375):
+    for width in (1920, 1280, 1210, 800, 375):
         page.set_viewport_size({"width": width, "height": 900})
         assert page.evaluate(OVERFLOWING) == []
 
@@ -49,7 +49,7 @@ def test_the_numbers_and_warnings_are_there_to_read(page, tmp_path):
     show(page, pairs(tmp_path), tmp_path)
     cell = page.get_by_role("row", name="Concurrence").get_by_role("cell").first
     assert value_and_error(cell.inner_text())[0] == pytest.approx(0.9209, abs=1e-3)
-    warning = page.get_by_text("Poor fit")
+    warning = page.get_by_text("Warning: Poor fit")
     assert warning.bounding_box()["y"] < cell.bounding_box()["y"] < 900
 
 
