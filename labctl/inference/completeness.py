@@ -4,7 +4,9 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.kernel import kernel
 from labctl.inference.likelihood import photons_seen
+from labctl.inference.linalg import factorise
 from labctl.inference.observations import Observations
 from labctl.inference.sight import Sight
 
@@ -15,8 +17,7 @@ _STOKES = ("", "x (D−A)", "y (R−L)", "z (H−V)")
 
 def is_complete(data: Observations, sight: Sight | None = None) -> bool:
     """Return whether there are counts, and the operators measured span all that the bench can see."""
-    coverage = _coverage_in_sight(data, sight)
-    return bool(photons_seen(data) > 0.0 and np.linalg.eigvalsh(coverage)[0] > _LEAST_COVERAGE)
+    return photons_seen(data) > 0.0 and _spans(_coverage_in_sight(data, sight))
 
 
 def incompleteness(data: Observations, sight: Sight | None = None) -> InputError:
@@ -45,22 +46,39 @@ def incompleteness(data: Observations, sight: Sight | None = None) -> InputError
 
 def _coverage_in_sight(data: Observations, sight: Sight | None) -> Floats:
     """Return the coverage, with the components that no setting could reach marked as done."""
-    coverage = _coverage(data)
+    coverage = np.zeros((data.operators.shape[2],) * 2)
+    _add_coverage(data, coverage)
     if sight is None or sight.whole:
         return coverage
     wanted = np.append(True, sight.seen)
     return np.asarray(coverage * np.outer(wanted, wanted) + np.diag(~wanted))
 
 
-def _coverage(data: Observations) -> Floats:
-    """Return the Gram matrix of the operators that tell something, each scaled to unit trace."""
-    traces = data.operators[..., 0]
-    telling = (data.exposure > 0.0) & (traces > 0.0)
-    if not data.steady_source:  # an empty gate says nothing when its brightness is free
-        telling &= (data.counts.sum(axis=1) != 0.0)[:, None]
-    scaled = data.operators[telling]
-    scaled /= scaled[:, :1].copy()
-    return scaled.T @ scaled
+@kernel
+def _add_coverage(data: Observations, coverage: Floats) -> None:
+    """Add the Gram matrix of the operators that tell something, each scaled to unit trace."""
+    counts, operators, exposure = data.counts, data.operators, data.exposure
+    for trial in range(counts.shape[0]):
+        total = 0.0
+        for port in range(counts.shape[1]):
+            total += counts[trial, port]
+        if total == 0.0 and not data.steady_source:
+            continue  # an empty gate says nothing when its brightness is free
+        for port in range(counts.shape[1]):
+            trace = operators[trial, port, 0]
+            if exposure[trial, port] > 0.0 and trace > 0.0:
+                for i in range(len(coverage)):
+                    scaled = operators[trial, port, i] / (trace * trace)
+                    for j in range(len(coverage)):
+                        coverage[i, j] += scaled * operators[trial, port, j]
+
+
+@kernel
+def _spans(coverage: Floats) -> bool:
+    """Return whether every direction is covered well enough. The matrix is overwritten."""
+    for i in range(len(coverage)):
+        coverage[i, i] -= _LEAST_COVERAGE
+    return factorise(coverage)
 
 
 def _component_name(index: int, pairs: bool) -> str:

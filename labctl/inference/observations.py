@@ -46,7 +46,9 @@ def observe(
     The keyword arguments are broadcast to the (trials, ports) shape of the counts.
     """
     counts = np.array(counts, dtype=float, order="C")
-    operators = np.require(operators, float, ["C", "W"])
+    operators = np.ascontiguousarray(operators, float)
+    if not operators.flags.writeable:  # numba would compile every kernel again for a read-only array
+        operators = operators.copy()
     per_count = np.empty((3, *counts.shape))
     per_count[0], per_count[1], per_count[2] = exposure, background, variance
     every_port_wired = counts.shape[1] ** 2 == operators.shape[2]
