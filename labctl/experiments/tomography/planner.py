@@ -52,7 +52,7 @@ _LARGEST_SHARE = 1 / 20  # of a photon budget: drift shows only if every directi
 _OPEN_ENDED_BLOCK = 1000.0
 _ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
 _FIRST_PASS_S = 4.0
-_PATIENCE_S = 60.0  # fixed designs and mounts turned by hand get further moves only for blocks this long
+_PATIENCE_S = 60.0  # where further moves cost most, a quick pass comes only before blocks this long
 _LEAST_SCATTER = 0.05  # of a block's variance: less than this is not worth even a free move
 _WORTH_FILLING_UP = 1.15  # how much brighter than the average a setting must be to make up for dark ones
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
@@ -182,6 +182,8 @@ class Planner:
         opening = self._cycle or self._tracker.fewest_settings
         quick_s = max(_FIRST_PASS_S / opening, min(self.move_s / 4, 1.0))
         patience_s = _PATIENCE_S if self._cycle or self._by_hand else 4 * max(quick_s, self.move_s)
+        if self.goal_infidelity:  # the quick pass takes further moves, which would delay the target
+            patience_s = max(patience_s, _PATIENCE_S)
         if block <= rate_hz * patience_s or self._cycle_block:
             return block
         if setting < opening:

@@ -68,6 +68,12 @@ def test_when_moves_outlast_all_counting_three_settings_are_enough():
     assert result.run.settings == 3
 
 
+def test_a_dim_run_to_a_target_spends_no_slow_moves_on_an_early_state():
+    for result in runs(3, bench(rate_hz=100.0, move_seconds=6.0), target_infidelity=1e-4):
+        assert result.run.settings <= 7
+        assert result.run.seconds < 295  # 225 s of it are needed to count at the quantum limit
+
+
 def test_a_bell_state_takes_at_most_a_hundred_settings():
     [result] = runs(1, bench(arms=2, move_seconds=0.0), state="phi+:0.99", photons=10**5)
     assert result.run.settings <= 100
