@@ -12,7 +12,7 @@ from release import in_release
 
 import labctl
 
-RUNS, GRID_RUNS = 200, 20
+RUNS, GRID_RUNS = 50, 20
 RATES_HZ = (1e2, 2e3, 1e4, 1e5, 1e6)
 MOVES_S = (0.1, 0.2, 0.4, 1.5, 6.0)
 
