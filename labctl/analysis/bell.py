@@ -200,7 +200,7 @@ def _chsh_dict(result: Chsh) -> dict[str, Any]:
     return quantity_dict("s", result.s) | {
         "correlations": result.correlations.tolist(),
         "correlations_std": result.correlations_std.tolist(),
-        "standard_errors": result.standard_errors,
+        "violation_sigmas": result.standard_errors,
         "p_value": result.p_value,
     }
 

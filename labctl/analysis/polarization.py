@@ -10,6 +10,7 @@ import numpy as np
 from labctl.base import stokes
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import error_key
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.merits import Merit, reported_merits
@@ -71,11 +72,10 @@ class Polarization:
         """Return the figures as JSON gives them."""
         content: dict[str, Any] = {}
         for name, narrow in self.quantities.items():
-            stem, unit = name.removesuffix("_deg"), "_deg" * name.endswith("_deg")
             content[name] = narrow and narrow.value
-            for kind, each in (("", narrow), ("_wide", self.wide_quantities[name])):
-                content[f"{stem}{kind}_std{unit}"] = each and each.std
-                content[f"{stem}{kind}_interval{unit}"] = each and [each.low, each.high]
+            for kind, each in (("", narrow), ("wide_", self.wide_quantities[name])):
+                content[error_key(name, f"{kind}std")] = each and each.std
+                content[error_key(name, f"{kind}interval")] = each and [each.low, each.high]
         return content
 
 

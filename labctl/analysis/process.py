@@ -10,7 +10,7 @@ import numpy as np
 from labctl.analysis.channel_targets import parse_target, target_name
 from labctl.analysis.runs import RunResult
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.formatting import decimals, fit_words, interval, with_error
+from labctl.base.formatting import decimals, error_key, fit_words, interval, with_error
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.preparation import PreparationModel
 from labctl.bench.simulation import simulated_channel
@@ -175,11 +175,11 @@ def _numbers(estimate: ChannelEstimate, figures: dict[str, Quantity]) -> dict[st
     values: dict[str, Any] = {}
     for name in figure_names(""):
         each = figures.get(name)
-        values |= {name: each and each.value, f"{name}_std": each and each.std}
-        values[f"{name}_interval"] = each and [each.low, each.high]
+        values |= {name: each and each.value, error_key(name): each and each.std}
+        values[error_key(name, "interval")] = each and [each.low, each.high]
     best = forms.pauli_transfer(estimate.choi)[0, 1:]
     if not estimate.lossy:
-        values["loss_db_interval"] = [0.0, _decibels(estimate.largest_hidden_diattenuation)]
+        values["loss_interval_db"] = [0.0, _decibels(estimate.largest_hidden_diattenuation)]
     return values | {
         "loss_axis": best / np.linalg.norm(best) if best.any() else None,
         "trace_preserving": not estimate.lossy,

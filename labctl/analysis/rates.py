@@ -7,7 +7,7 @@ import numpy as np
 
 from labctl.analysis.runs import RunResult, record_notes
 from labctl.base.arrays import Floats
-from labctl.base.formatting import with_error
+from labctl.base.formatting import error_key, with_error
 from labctl.bench.fields import counts_field, power_fields
 from labctl.bench.model import BenchModel, Fields
 from labctl.records.run import Run
@@ -138,19 +138,27 @@ class RatesResult(RunResult):
         self.rates_hz: dict[str, float | None] = means["rates_hz"]
         """Of each channel, as "1", and of each pair's coincidences, as "1_3"."""
         self.powers_w: dict[str, float | None] = means.get("powers_w", {})
-        pairs = [value for name, value in self.rates_hz.items() if "_" in name]
-        self.coincidences_hz: float | None = means.get("coincidences_hz", pairs[0] if pairs else None)
+        self.coincidences_hz = _of_all_pairs(means)
         self.accidentals_hz: float | None = means.get("accidentals_hz")
         self.heralding_efficiency: dict[str, float | None] = means.get("heralding_efficiency", {})
         """Of "arm1" and "arm2": true coincidences over the singles on the other side."""
-        self.std = {
-            key: value for key, value in as_values(self.series, "std").items() if key != "accidentals_hz"
-        }
-        """The standard errors, under the same keys."""
-        keys = ("rates_hz", "powers_w", "coincidences_hz", "accidentals_hz", "heralding_efficiency", "std")
+        stds = as_values(self.series, "std")
+        self.rates_std_hz: dict[str, float | None] = stds["rates_hz"]
+        self.powers_std_w: dict[str, float | None] = stds.get("powers_w", {})
+        self.coincidences_std_hz = _of_all_pairs(stds)
+        self.heralding_efficiency_std: dict[str, float | None] = stds.get("heralding_efficiency", {})
+        measured = ("rates_hz", "powers_w", "coincidences_hz", "heralding_efficiency")
+        keys = (*measured, *map(error_key, measured), "accidentals_hz")
         rows = [(each.label, _with_unit(each)) for each in self.series if each.mean is not None]
         super().__init__(run, {key: getattr(self, key) for key in keys}, [*rows, ("", "")])
         self.notes = _notes(run)  # those on a state's error bars do not apply
+
+
+def _of_all_pairs(values: dict[str, Any]) -> float | None:
+    """Return the figure for all coincidences together, which has no series of its own for a single pair."""
+    pairs = (value for name, value in values["rates_hz"].items() if "_" in name)
+    total: float | None = values.get("coincidences_hz", next(pairs, None))
+    return total
 
 
 def _with_unit(series: Series) -> str:

@@ -1,4 +1,7 @@
-"""The measuring commands as functions. Each opens the bench, does one job of `Lab`, and closes it."""
+"""The measuring commands as functions. Each opens the bench, does one job of `Lab`, and closes it.
+
+`run` was released with `state`, `seed` and `out` in its signature, so it cannot take them as `RunKeywords`.
+"""
 
 from __future__ import annotations
 

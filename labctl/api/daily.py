@@ -73,7 +73,7 @@ def bell(
     bench: BenchSource,
     *,
     target: StateLike | None = None,
-    from_: Any = None,
+    source: Any = None,
     dwell: float | str | None = None,
     no_swap: bool = False,
     photons: int | None = None,
@@ -85,7 +85,7 @@ def bell(
     with one_job(bench, dry_run, keywords.get("seed")) as lab:
         return lab.bell(
             target=target,
-            from_=from_,
+            source=source,
             dwell=dwell,
             no_swap=no_swap,
             photons=photons,

@@ -5,14 +5,13 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Unpack
 
 from labctl.analysis.delays.result import PLOT_NAME, Delays
 from labctl.analysis.delays.tag_files import file_histograms
 from labctl.api.commands import one_job
-from labctl.api.watching import ShowProgress
-from labctl.api.workbench import PathLike
-from labctl.base.errors import InputError, Interrupted
-from labctl.base.states import StateLike
+from labctl.api.workbench import RunKeywords
+from labctl.base.errors import InputError
 from labctl.bench.file import BenchSource
 from labctl.experiments.delays import DelaysOptions
 from labctl.records.histograms import DEFAULT_RANGE_NS
@@ -28,44 +27,25 @@ def delays(
     channels: Sequence[int] | str | None = None,
     seconds: float | str | None = None,
     dry_run: bool = False,
-    state: StateLike | None = None,
-    seed: int | None = None,
-    out: PathLike | None = None,
-    label: str | None = None,
-    note: str | None = None,
-    progress: ShowProgress = False,
-    watch: bool = False,
+    **keywords: Unpack[RunKeywords],
 ) -> Delays:
     """Find the coincidence peaks, the best window and the pump's rate, on a bench or in a file of time tags.
 
     For a bench, `out` is the run's folder. For a file it is the plot or its folder, and `channels` chooses
-    among the file's. Ctrl-C on a bench returns the result so far.
+    among the file's. Ctrl-C raises `KeyboardInterrupt`, whose attribute `result` holds the result so far.
     """
     if isinstance(bench, str | os.PathLike) and not _is_bench_file(Path(bench)):
-        for_bench = {"seconds": seconds, "state": state, "seed": seed, "label": label, "note": note}
-        for name, value in (for_bench | {"dry_run": dry_run or None, "watch": watch or None}).items():
-            if value is not None:
+        for name, value in {"seconds": seconds, "dry_run": dry_run, **keywords}.items():
+            if name not in ("out", "progress") and value is not None and value is not False:
                 raise InputError(
                     f"{flag(name)} is for a bench, and {bench} is not a bench file. Leave it out."
                 )
+        out = keywords.get("out")
         return _in_file(Path(bench), range_ns, channels, None if out is None else Path(out))
     if channels is not None:
         raise InputError("--channels is for a file of time tags. A bench file names its own channels.")
-    with one_job(bench, dry_run, seed) as lab:
-        try:
-            return lab.delays(
-                range_ns=range_ns,
-                seconds=seconds,
-                state=state,
-                out=out,
-                label=label,
-                note=note,
-                progress=progress,
-                watch=watch,
-            )
-        except Interrupted as stopped:
-            result: Delays = stopped.result
-            return result
+    with one_job(bench, dry_run, keywords.get("seed")) as lab:
+        return lab.delays(range_ns=range_ns, seconds=seconds, **keywords)
 
 
 def _is_bench_file(path: Path) -> bool:

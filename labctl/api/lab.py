@@ -136,7 +136,7 @@ class Lab(Workbench):
         self,
         *,
         target: StateLike | None = None,
-        from_: Any = None,
+        source: Any = None,
         dwell: float | str | None = None,
         no_swap: bool = False,
         photons: int | None = None,
@@ -145,15 +145,15 @@ class Lab(Workbench):
     ) -> BellResult:
         """Measure the CHSH value S from fresh counts, at the best settings for a state.
 
-        That is `target`, by default phi+, or the state in `from_`: a result, or anything that `load` reads.
+        That is `target`, by default phi+, or the state in `source`: a result, or anything that `load` reads.
         """
         from labctl.api.earlier import earlier_result
 
-        earlier = None if from_ is None else earlier_result(from_)
+        earlier = None if source is None else earlier_result(source)
         result: BellResult = self.measure(
             "bell",
             target=target,
-            from_=earlier,
+            source=earlier,
             dwell=dwell,
             no_swap=no_swap,
             photons=photons,
@@ -280,14 +280,23 @@ class Lab(Workbench):
         self,
         run: PathLike,
         *,
+        photons: int | None = None,
+        trials: int | None = None,
+        seconds: float | str | None = None,
+        target_infidelity: float | None = None,
         design: Design | None = None,
         progress: ShowProgress | None = None,
         watch: bool = False,
-        **limits: Any,
     ) -> Any:
         """Continue a stopped or killed run of this bench. New limits replace the old ones."""
         from labctl.api.resuming import continue_run
 
+        limits = {
+            "photons": photons,
+            "trials": trials,
+            "seconds": seconds,
+            "target_infidelity": target_infidelity,
+        }
         progress = self._progress if progress is None else progress
         with self._in_use() as bench:
             result = continue_run(run, limits, self.bench, design, progress, watch, bench, self.dry_run)

@@ -14,6 +14,12 @@ QUANTITY_NAMES = {
 BLOCH_NAMES = ("x (D-A)", "y (R-L)", "z (H-V)")
 
 
+def error_key(name: str, kind: str = "std") -> str:
+    """Return the JSON key of a figure's error or interval. The unit stays last, as in azimuth_std_deg."""
+    stem, _, unit = name.rpartition("_")
+    return f"{stem}_{kind}_{unit}" if unit in ("deg", "db", "hz", "w") else f"{name}_{kind}"
+
+
 def decimals(std: float) -> int:
     """Return the decimal places that show two digits of a standard error."""
     return min(max(1 - math.floor(math.log10(std)), 0), 12) if std > 0 else 4

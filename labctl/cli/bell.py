@@ -14,7 +14,7 @@ def bell(
         str | None,
         typer.Option(metavar="STATE", help="Use the best settings for this state; phi+ by default."),
     ] = None,
-    from_: Annotated[
+    source: Annotated[
         Path | None,
         typer.Option("--from", metavar="RUN", help="Use those for the state in a run or a file of counts."),
     ] = None,
@@ -44,7 +44,7 @@ def bell(
         lambda: daily.bell(
             bench,
             target=target,
-            from_=from_,
+            source=source,
             dwell=dwell,
             no_swap=no_swap,
             photons=photons,

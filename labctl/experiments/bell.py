@@ -37,7 +37,7 @@ class BellOptions(LapOptions):
     """What `labctl bell` takes, and the settings that follow from it."""
 
     target: Annotated[Any, BeforeValidator(as_plain)] = None
-    from_: Any = None
+    source: Any = None
     """An earlier `Result` and its name. Only the name is stored."""
     no_swap: bool = False
     """Whether to trust the efficiencies of an arm's two detectors, even without a calibration."""
@@ -58,15 +58,15 @@ class BellTest(Laps[BellOptions]):
         """Choose the best settings within the arms' reach."""
         if len(model.analysers) != 2:
             raise InputError("A Bell test needs photon pairs: a bench with two [[arm]] tables.")
-        if options.from_ is not None and options.target is not None:
+        if options.source is not None and options.target is not None:
             raise InputError("Give either --target or --from, but not both.")
         linear_only = [analyser.linear_only for analyser in model.analysers]
-        if options.from_ is None:
+        if options.source is None:
             target = storable_state("phi+" if options.target is None else options.target, 2)
             bloch, std, stored = parse_state(target, 2), 0.0, {"target": target}  # type: ignore[arg-type]
         else:
-            earlier, name = options.from_
-            bloch, std, stored = *_known_state(earlier, name), {"from_": name}
+            earlier, name = options.source
+            bloch, std, stored = *_known_state(earlier, name), {"source": name}
         axes = chsh_axes(bloch, linear_only, std)
         chosen = Chosen(axes=axes.reshape(4, 3).tolist(), expected_s=chsh_at(bloch, axes))
         return options.model_copy(update=stored | {"chosen": chosen})
@@ -118,11 +118,11 @@ class BellTest(Laps[BellOptions]):
         if isinstance(result, Unfinished):
             return result
         expected = options.chosen.expected_s
-        source = f"the state in {options.from_}" if options.from_ else state_name(options.target)
-        result.notes.insert(1, f"The settings were chosen for {source}, which would give S = {expected:.3f}.")
+        state = f"the state in {options.source}" if options.source else state_name(options.target)
+        result.notes.insert(1, f"The settings were chosen for {state}, which would give S = {expected:.3f}.")
         if (result.corrected or result.raw).s.high < 0.7 * expected:
             result.warnings.append(
-                f"S is far below what {source} would give, so the source is probably in another state. "
+                f"S is far below what {state} would give, so the source is probably in another state. "
                 "Measure it with labctl run, and give that run with --from."
             )
         return result

@@ -25,7 +25,7 @@ def as_plain(value: Any) -> Any:
 
 def flag(option: str) -> str:
     """Return an option's name on the command line."""
-    return "--" + option.rstrip("_").replace("_", "-")
+    return "--" + option.replace("_", "-")
 
 
 class Options(BaseModel):

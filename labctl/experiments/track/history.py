@@ -94,7 +94,7 @@ def moment_values(fields: Trial, arms: int, with_rho: bool = False) -> dict[str,
         if not math.isnan(value := fields.get(f"estimate_{name}", math.nan)):
             values |= {name: value, f"{name}_std": fields[f"estimate_{name}_std"]}
     values |= {name: fields[name] for name in ("expected_infidelity", "turn_deg_s", _WALK[0])}
-    return values | {"walk_interval": [fields[name] for name in _WALK[1:]]}
+    return values | {"walk_interval_deg_per_root_s": [fields[name] for name in _WALK[1:]]}
 
 
 def figure_rows(values: Mapping[str, Any], target: object) -> list[Row]:
@@ -117,7 +117,7 @@ def moment_rows(values: Mapping[str, Any], target: object) -> list[Row]:
 
 def drift_row(values: Mapping[str, Any]) -> Row:
     """Word the speed of the drift."""
-    (low, high), turn = values["walk_interval"], values["turn_deg_s"]
+    (low, high), turn = values["walk_interval_deg_per_root_s"], values["turn_deg_s"]
     walk = f"{low:.2g}° to {high:.2g}°" if high < 10 * low else f"less than {high:.2g}°"
     steady = f", and a steady turn of {turn:.2g}°/s" if turn > high / 10 else ""
     return "Drift", f"a random walk of {walk} per √s{steady}"

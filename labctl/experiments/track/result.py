@@ -54,7 +54,7 @@ class TrackResult(RunResult):
         self.fidelity_std: float | None = latest.get("fidelity_std")
         self.expected_infidelity: float | None = latest.get("expected_infidelity")
         self.walk_deg_per_root_s: float | None = latest.get("walk_deg_per_root_s")
-        self.walk_interval: list[float] | None = latest.get("walk_interval")
+        self.walk_interval_deg_per_root_s: list[float] | None = latest.get("walk_interval_deg_per_root_s")
         self.turn_deg_s: float | None = latest.get("turn_deg_s")
         course = {"jumps": self.jumps, "jump_times_s": self.jump_times_s, "history": self.history}
         super().__init__(run, {"target": options.target} | latest | course, rows, warnings)

@@ -37,7 +37,7 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
         merit_curve(history, name, label) for name, label in QUANTITY_NAMES.items() if name in history[0]
     ]
     expected, walk = column(history, "expected_infidelity"), column(history, "walk_deg_per_root_s")
-    low, high = column(history, "walk_interval").T
+    low, high = column(history, "walk_interval_deg_per_root_s").T
     precision = [
         Curve("Expected\ninfidelity", expected, expected, expected, logarithmic=True),
         Curve("Walk\n(° per √s)", walk, low, high, logarithmic=True),

@@ -90,14 +90,14 @@ def test_a_stopped_test_goes_on_with_the_same_angles(tmp_path, monkeypatch):
 def test_an_earlier_run_gives_the_settings_and_none_of_the_counts(arms, tmp_path):
     with labctl.Lab(bench(*arms), dry_run=True, seed=1, state="psi+:0.95", progress=False) as lab:
         lab.run(photons=50_000, trials=100, out=tmp_path / "state")
-        result = lab.bell(from_=tmp_path / "state", dwell=0.1, out=tmp_path / "bell")
+        result = lab.bell(source=tmp_path / "state", dwell=0.1, out=tmp_path / "bell")
         assert result.s == pytest.approx(0.95 * 8**0.5, abs=4 * result.s_std)
         assert result.trials == 16
         assert [each % 22.5 for each in degrees(result.axes)] == pytest.approx([0] * 4)
         with pytest.raises(labctl.InputError, match="gives no state"):
-            lab.bell(from_=result)
+            lab.bell(source=result)
         with pytest.raises(labctl.InputError, match="not both"):
-            lab.bell(from_=result, target="phi+")
+            lab.bell(source=result, target="phi+")
 
 
 def test_one_arm_is_refused():

@@ -1,6 +1,7 @@
 """`labctl delays` on benches and files, and from its lines through a tagger's driver to a state."""
 
 import json
+import signal
 import tomllib
 from pathlib import Path
 
@@ -193,3 +194,13 @@ def test_what_cannot_be_searched_is_refused_with_the_reason(arguments, words):
     outcome = invoke("delays", *arguments)
     assert (outcome.exit_code, words in outcome.stderr) == (2, True), outcome.stderr
     assert not Path("runs").exists()
+
+
+@pytest.mark.usefixtures("unplotted")
+def test_ctrl_c_is_raised_with_the_result_so_far():
+    keys = bench_keys("elliptec", "qutag", 2, rate_hz=1000.0)
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        labctl.delays(
+            keys, dry_run=True, seed=1, progress=lambda _: signal.raise_signal(signal.SIGINT), **NEAR
+        )
+    assert stopped.value.result.run.status == "interrupted"

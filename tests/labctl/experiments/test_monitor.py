@@ -18,8 +18,9 @@ FOUR = ("plates", 2), ("plates", 2)
 def test_the_figures_are_those_of_the_simulated_source():
     result = measure("monitor", bench(*FOUR, window_ns=50.0), "HV", setting="HV", seconds=10)
     accidentals_hz = 100_000**2 * 50e-9
-    assert result.rates_hz["1"] == pytest.approx(100_000, abs=4 * result.std["rates_hz"]["1"])
+    assert result.rates_hz["1"] == pytest.approx(100_000, abs=4 * result.rates_std_hz["1"])
     assert result.rates_hz["2_4"] == 0
+    assert result.coincidences_std_hz == pytest.approx((result.coincidences_hz / 10) ** 0.5, rel=0.05)
     assert result.accidentals_hz == pytest.approx(accidentals_hz, rel=0.01)
     assert result.coincidences_hz == pytest.approx(20_000 + accidentals_hz, rel=0.01)
     assert result.heralding_efficiency == pytest.approx({"arm1": 0.2, "arm2": 0.2}, abs=0.002)

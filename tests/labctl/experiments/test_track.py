@@ -27,7 +27,7 @@ def test_it_follows_a_walk_with_honest_error_bars_and_learns_its_speed():
     infidelities, scores = errors(tracked, simulator)
     assert infidelities[30:].mean() < 1.2e-4
     assert 0.8 < scores.std() < 1.2
-    assert tracked.walk_interval[0] < 0.5 < tracked.walk_interval[1] < 1.0
+    assert tracked.walk_interval_deg_per_root_s[0] < 0.5 < tracked.walk_interval_deg_per_root_s[1] < 1.0
     assert tracked.purity == pytest.approx((1 + 0.99**2) / 2, abs=3 * tracked.purity_std)
     assert (tracked.jumps, tracked.warnings) == (0, [])
 

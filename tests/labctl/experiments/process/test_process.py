@@ -15,7 +15,7 @@ from tests.labctl.tables.reading import EXAMPLES
 def test_a_known_rotation_is_found_with_its_sense():
     channel = {"rotation_deg": 70, "rotation_axis": [1, 0, 0], "depolarization": 0.04}
     result = measure(bench(channel), photons=100_000, target="rx:70")
-    assert result.rotation_deg == pytest.approx(70, abs=4 * result.rotation_deg_std)
+    assert result.rotation_deg == pytest.approx(70, abs=4 * result.rotation_std_deg)
     assert result.rotation_axis == pytest.approx([1, 0, 0], abs=0.03)
     assert result.fidelity == pytest.approx(0.97, abs=4 * result.fidelity_std)
     assert result.average_fidelity == pytest.approx(0.98, abs=4 * result.average_fidelity_std)
@@ -68,7 +68,7 @@ def test_loss_is_fitted_and_a_drifting_source_is_not_taken_for_it():
     drifting = {"brightness_drift": 0.3, "brightness_period_s": 20}
     assert measure(bench(SHRINKING, **drifting), photons=100_000).trace_preserving
     result = measure(bench(SHRINKING | {"loss_db": 2, "loss_axis": [0, 1, 0]}, **drifting), photons=100_000)
-    assert result.loss_db == pytest.approx(2, abs=4 * result.loss_db_std)
+    assert result.loss_db == pytest.approx(2, abs=4 * result.loss_std_db)
     assert result.loss_axis[1] > 0.95
     assert largest_miss(result) < 4
 
