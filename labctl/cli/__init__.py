@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from contextlib import suppress
 
 from labctl.base.encoding import spell_out_missing_symbols
 from labctl.cli.overview import overview
@@ -14,7 +15,8 @@ def main() -> None:
     gc.set_threshold(100_000)
     spell_out_missing_symbols()
     if sys.argv[1:] == ["--help"]:
-        print(overview())
+        with suppress(BrokenPipeError):  # as in labctl --help | head
+            print(overview(), flush=True)
         sys.exit(0)
     from labctl.cli.app import make_app
 

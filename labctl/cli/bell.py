@@ -12,18 +12,29 @@ def bell(
     bench: options.Bench,
     target: Annotated[
         str | None,
-        typer.Option(metavar="STATE", help="Use the best settings for this state; phi+ by default."),
+        typer.Option(metavar="STATE", help="Use the best settings for this state. The default is phi+."),
     ] = None,
     source: Annotated[
         Path | None,
-        typer.Option("--from", metavar="RUN", help="Use those for the state in a run or a file of counts."),
+        typer.Option(
+            "--from",
+            metavar="RUN",
+            help="Use the best settings for the state that this run or file of counts measured.",
+        ),
     ] = None,
     dwell: Annotated[
-        float | None, options.time_option("The time to count at each setting: 1 s, or what a limit leaves.")
+        float | None,
+        options.time_option(
+            "The time to count at each setting. By default it is 1 s, or follows from the limit."
+        ),
     ] = None,
     no_swap: Annotated[
         bool,
-        typer.Option("--no-swap", help="Take fewer settings, trusting an arm's two detectors to be equal."),
+        typer.Option(
+            "--no-swap",
+            help="Do not repeat each setting with the two outcomes exchanged. This is faster, but assumes "
+            "that an arm's two detectors are equally efficient.",
+        ),
     ] = False,
     photons: options.Photons = None,
     seconds: options.Seconds = None,

@@ -15,36 +15,61 @@ if TYPE_CHECKING:
 
 @with_sweep_options
 def calibrate(
-    bench: Annotated[Path | None, typer.Argument(help="A bench file; not needed to fit a file.")] = None,
+    bench: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="BENCH", help="The file that describes your bench. It is optional if you only fit a file."
+        ),
+    ] = None,
     state: Annotated[
         str | None,
         typer.Option(
-            "--input", metavar="STATE", help="The known light: H, or HH for pairs. Later D, R or dark."
+            "--input",
+            metavar="STATE",
+            help="The known state of the light that you send in. Start with H, or HH for pairs. With "
+            "--from, you can then add D, R or dark (a blocked beam).",
         ),
     ] = None,
     preparation: Annotated[
         bool,
         typer.Option(
             "--preparation",
-            help="Calibrate the preparation, with the channel taken out, through the calibrated analyser.",
+            help="Calibrate the plates that prepare states. Calibrate the analyser first, and take any "
+            "sample or fibre out from between the two.",
         ),
     ] = False,
     source: Annotated[
         Path | None,
-        typer.Option("--from", metavar="FILE", help="A calibration to add to or refit, or a table to fit."),
+        typer.Option(
+            "--from",
+            metavar="FILE",
+            help="An earlier calibration to add to or to fit again, or a table of angles and counts to fit.",
+        ),
     ] = None,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="A new calibration file.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The calibration file to write, which must be new.")
+    ] = None,
     photons: Annotated[
         int | None,
-        options.count_option("Photons per arm. With no limit, the precision is about that of 1e7."),
+        options.count_option(
+            "The number of photons to count in each arm. With no limit, the calibration is about as "
+            "precise as with 1e7 photons."
+        ),
     ] = None,
     seconds: Annotated[
         float | None,
-        options.time_option("Time on the bench, moves included: 90 or 5min. For a table, each row's time."),
+        options.time_option(
+            "The time that the calibration may take, including moves, such as 90 or 5min. For a table, it "
+            "is the counting time of each row."
+        ),
     ] = None,
     target_infidelity: Annotated[
         float | None,
-        typer.Option(metavar="X", help="Stop once the calibration adds this little to a typical result."),
+        typer.Option(
+            metavar="X",
+            help="Stop once the calibration's uncertainty adds no more than this to the infidelity of a "
+            "typical result.",
+        ),
     ] = None,
     dry_run: options.DryRun = False,
     seed: options.Seed = None,
@@ -55,7 +80,10 @@ def calibrate(
     *,
     table: "TableOptions",
 ) -> None:
-    """Measure and fit the analyser or the preparation: plate zeros and retardances, leakage and detectors."""
+    """Measure the flaws of the analyser, the optics that choose which polarization is counted.
+
+    It finds the plates' zeros and retardances, the splitter's leakage and the detectors' efficiencies.
+    """
     from labctl.api import calibrating as api
     from labctl.cli.calibration_summary import print_findings
 

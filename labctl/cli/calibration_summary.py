@@ -138,7 +138,7 @@ def _next_steps(findings: Findings, bench: Path | None) -> list[str]:
         ]
     if findings.seconds is not None and not _swept_preparation(findings):
         lines += [
-            "To settle an assumption, send in other known light and add a sweep:",
+            "To check what the calibration assumes, send in light of another known state, and run:",
             f"    labctl calibrate {bench or 'BENCH'} --input STATE --from {path} --out NEW{flag}",
         ]
     return lines

@@ -1,7 +1,6 @@
 """`labctl check`."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,8 +15,8 @@ _STYLES = {"ok": "green", "warning": "bold yellow", "problem": "bold red"}
 
 
 def check(
-    bench: Annotated[Path, typer.Argument(help="A bench file.")],
-    seconds: Annotated[float, options.time_option("Time to count at each of four settings.")] = 0.5,
+    bench: options.Bench,
+    seconds: Annotated[float, options.time_option("The time to count at each of four settings.")] = 0.5,
     zero: Annotated[
         bool, typer.Option("--zero", help="First zero the power meter. You are asked to block the beam.")
     ] = False,

@@ -13,13 +13,16 @@ def delays(
         Path, typer.Argument(metavar="BENCH|FILE", help="A bench file, or a file of time tags.")
     ],
     range_ns: Annotated[
-        float | None, typer.Option(metavar="X", help="How far to search on either side; 5000 ns by default.")
+        float | None,
+        typer.Option(
+            metavar="X", help="The largest delay to look for, in either direction. The default is 5000 ns."
+        ),
     ] = None,
     channels: Annotated[
         str | None, typer.Option(metavar="LIST", help="In a file, the channels to search, such as 1,3.")
     ] = None,
     seconds: Annotated[
-        float | None, options.time_option("The longest time to spend on the bench; 20 s by default.")
+        float | None, options.time_option("The longest time to spend on the bench. The default is 20 s.")
     ] = None,
     dry_run: options.DryRun = False,
     state: options.State = None,
@@ -35,7 +38,7 @@ def delays(
     watch: options.Watch = False,
     as_json: options.AsJson = False,
 ) -> None:
-    """Find each pair's coincidence peak, the best window and the pump's rate, for the bench file."""
+    """Find the delays between the detectors, the best coincidence window and the pump's repetition rate."""
     from labctl.api import delays as api
     from labctl.cli.measuring import print_outcome
 

@@ -21,24 +21,40 @@ _MARK = "# Written by labctl emulate, which removes or replaces it. Make lasting
 
 
 def emulate(
-    bench: Annotated[Path, typer.Argument(help="A bench file.")],
+    bench: options.Bench,
     state: Annotated[
         str | None,
-        typer.Option("--state", metavar="STATE", help="The state of the light: D, R:0.9, 0.6,0,0.8 or phi+."),
+        typer.Option(
+            "--state",
+            metavar="STATE",
+            help="The state to simulate: a name such as D or phi+, R:0.9 for R with 10 % white noise, or a "
+            "Bloch vector such as 0.6,0,0.8.",
+        ),
     ] = None,
     seed: Annotated[
-        int | None, typer.Option(min=0, metavar="N", help="Seed of the noise and of the default state.")
+        int | None,
+        typer.Option(
+            min=0, metavar="N", help="The seed of the random numbers, for the noise and the default state."
+        ),
     ] = None,
     pty: Annotated[
-        bool, typer.Option("--pty", help="Serve on pseudo-terminals, not on loopback TCP. Not on Windows.")
+        bool,
+        typer.Option(
+            "--pty",
+            help="Use virtual serial ports (pseudo-terminals) in place of local TCP ports. This does not "
+            "work on Windows.",
+        ),
     ] = False,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="The bench file to write; by default NAME-emulated.toml."),
+        typer.Option(
+            metavar="FILE",
+            help="The bench file to write for the emulated instruments. The default is NAME-emulated.toml.",
+        ),
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Stand in for a bench's instruments until Ctrl-C, to rehearse through the real drivers."""
+    """Imitate a bench's instruments until Ctrl-C, so that you can try the real drivers without hardware."""
     from drivers.protocols import SystemClock
     from labctl.bench.emulation import EmulatedLab
     from labctl.bench.file import load_bench

@@ -17,7 +17,12 @@ from labctl.tables.options import TableOptions
 def export(
     paths: Paths,
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="A new .csv, .parquet, .nc (NetCDF) or .json (Kwiat) file.")
+        Path,
+        typer.Option(
+            metavar="FILE",
+            help="The file to write: .csv, .parquet, .nc (NetCDF), or .json for the Kwiat group's "
+            "Quantum-Tomography package.",
+        ),
     ],
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     estimator: options.Estimator = None,

@@ -12,30 +12,38 @@ from labctl.cli.output import plain, print_json, stdout
 
 
 def init(
-    bench: Annotated[Path, typer.Argument(help="The bench file to write; never overwritten.")] = Path(
-        "bench.toml"
-    ),
+    bench: Annotated[
+        Path, typer.Argument(metavar="BENCH", help="The bench file to write, which must be new.")
+    ] = Path("bench.toml"),
     mount: Annotated[
         str,
         typer.Option(
-            metavar="DRIVER", help="elliptec, apt, kbd101, esp, smc100, standa, manual or one you installed."
+            metavar="DRIVER",
+            help="The kind of rotation mount: elliptec, apt, kbd101, esp, smc100, standa, manual, or a "
+            "driver that you have installed.",
         ),
     ] = "elliptec",
     counter: Annotated[
         str,
         typer.Option(
             metavar="DRIVER",
-            help="tdc1, abacus, de2, sr400, keysight53220, pm100, swabian, multiharp, hydraharp, qutag "
-            "or one you installed.",
+            help="The kind of counter: tdc1, abacus, de2, sr400, keysight53220, pm100, swabian, multiharp, "
+            "hydraharp, qutag, or a driver that you have installed.",
         ),
     ] = "tdc1",
-    arms: Annotated[int, typer.Option(min=1, max=2, metavar="N", help="1 for one photon, 2 for pairs.")] = 1,
+    arms: Annotated[
+        int,
+        typer.Option(
+            min=1, max=2, metavar="N", help="The number of arms: 1 for single photons, or 2 for pairs."
+        ),
+    ] = 1,
     elements: Annotated[
         str,
         typer.Option(
             metavar="LIST",
-            help="What turns in each arm, as the light meets it: qwp,hwp or hwp,qwp or hwp before a "
-            "splitter, or polarizer or qwp,polarizer.",
+            help="The optics that turn in each arm, in the order that the light meets them. With a "
+            'polarizing splitter, give "qwp,hwp", "hwp,qwp" or "hwp". Without one, give "polarizer" '
+            'or "qwp,polarizer".',
         ),
     ] = "qwp,hwp",
     as_json: options.AsJson = False,

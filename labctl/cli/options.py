@@ -37,30 +37,67 @@ def time_option(description: str, panel: str | None = None) -> object:
 
 _LIMITS = "Stop at whichever comes first"
 
-Photons = Annotated[int | None, count_option("Photons or pairs to count.", _LIMITS)]
-Trials = Annotated[int | None, count_option("Trials (gates) to take.", _LIMITS)]
-Seconds = Annotated[float | None, time_option("Time on the bench, moves included: 90, 5min or 2h.", _LIMITS)]
+Photons = Annotated[int | None, count_option("The number of photons or pairs to count.", _LIMITS)]
+Trials = Annotated[
+    int | None, count_option("The number of trials. A trial is one interval of counting.", _LIMITS)
+]
+Seconds = Annotated[
+    float | None,
+    time_option("The time that the run may take, including moves, such as 90, 5min or 2h.", _LIMITS),
+]
 TargetInfidelity = Annotated[
     float | None,
     typer.Option(
-        metavar="X", help="Expected infidelity to reach, as soon as possible.", rich_help_panel=_LIMITS
+        metavar="X",
+        help="The precision to reach, as the expected infidelity (1 - fidelity) between the result and the "
+        "true state, such as 1e-4.",
+        rich_help_panel=_LIMITS,
     ),
 ]
-Estimator = Annotated[str | None, typer.Option(metavar="NAME", help="mle (the default), hedged or bayes.")]
-Target = Annotated[
-    str | None, typer.Option(metavar="STATE", help="Report the fidelity to this state: R, 0.6,0,0.8 or phi+.")
+Estimator = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="How to estimate the state: mle (maximum likelihood, the default), hedged (the same, but "
+        "never exactly pure) or bayes (the Bayesian mean).",
+    ),
 ]
-Seed = Annotated[int | None, typer.Option(min=0, metavar="N", help="Seed, to repeat a simulation exactly.")]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Simulate the bench, and open no port.")]
+Target = Annotated[
+    str | None,
+    typer.Option(
+        metavar="STATE",
+        help="Report the fidelity to this state: a name such as R or phi+, or a Bloch vector such as "
+        "0.6,0,0.8.",
+    ),
+]
+Seed = Annotated[
+    int | None,
+    typer.Option(
+        min=0, metavar="N", help="The seed of the random numbers. The same seed repeats a simulation exactly."
+    ),
+]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Simulate the bench, and touch no instrument.")]
 State = Annotated[
     str | None,
-    typer.Option("--state", metavar="STATE", help="The state to simulate: D, R:0.9, 0.6,0,0.8 or phi+."),
+    typer.Option(
+        "--state",
+        metavar="STATE",
+        help="The state that a dry run simulates: a name such as D or phi+, R:0.9 for R with 10 % white "
+        "noise, or a Bloch vector such as 0.6,0,0.8.",
+    ),
 ]
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder; by default under runs/.")]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", help="A new folder for the run. By default it is made under runs/."),
+]
 Label = Annotated[
     str | None, typer.Option(metavar="TEXT", help="A short name for the run, such as the sample's.")
 ]
 Note = Annotated[str | None, typer.Option(metavar="TEXT", help="Anything to remember about the run.")]
-Bench = Annotated[Path, typer.Argument(metavar="BENCH", help="A bench file.")]
+Bench = Annotated[
+    Path, typer.Argument(metavar="BENCH", help="The file that describes your bench. labctl init writes one.")
+]
 Watch = Annotated[bool, typer.Option("--watch", help="Follow the run in the browser too.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+AsJson = Annotated[
+    bool, typer.Option("--json", help="Print the result as one JSON object, and nothing else.")
+]

@@ -19,8 +19,8 @@ _COMMANDS = {
         "check": "Test the instruments and the light.",
         "delays": "Find the coincidence peaks, with a time tagger or in a file of tags.",
         "move": "Turn the plates to a setting, and leave them there.",
-        "calibrate": "Measure the flaws of the analyser's optics.",
-        "emulate": "Stand in for the instruments, to rehearse through the real drivers.",
+        "calibrate": "Measure the flaws of the optics, so that results allow for them.",
+        "emulate": "Imitate the instruments, to try the real drivers without hardware.",
     },
     "Look at results": {
         "analyze": "Work out the result of a run or a file of counts, or compare several.",
@@ -28,7 +28,7 @@ _COMMANDS = {
         "watch": "Follow a run in the browser.",
         "export": "Write a run or a file of counts for other programs.",
     },
-    "Plan": {"study": "Simulate which design needs how many photons, and how long."},
+    "Plan": {"study": "Compare ways of choosing the settings, by simulation."},
 }
 
 

@@ -23,13 +23,23 @@ def report(
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="The page; by default in the run or beside the file.")
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="The page to write. By default it goes in the run's folder, or beside the file.",
+        ),
     ] = None,
     figures: Annotated[
-        list[str] | None, typer.Option(metavar="pdf|svg|png", help="Also save each figure. Repeatable.")
+        list[str] | None,
+        typer.Option(
+            metavar="pdf|svg|png", help="Also save each figure in this format. You can give it several times."
+        ),
     ] = None,
     compare: Annotated[
-        bool, typer.Option("--compare", help="Compare several files of counts, and do not pool them.")
+        bool,
+        typer.Option(
+            "--compare", help="Compare several files of counts, and do not take them as one measurement."
+        ),
     ] = False,
     browser: Annotated[bool, typer.Option("--open", help="Open the page in the browser.")] = False,
     estimator: options.Estimator = None,

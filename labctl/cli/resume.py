@@ -9,7 +9,9 @@ from labctl.cli import options
 
 
 def resume(
-    run: Annotated[Path, typer.Argument(help="The run's folder, or the file of a calibration.")],
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN", help="The run's folder, or the file of a calibration.")
+    ],
     photons: options.Photons = None,
     trials: options.Trials = None,
     seconds: options.Seconds = None,

@@ -9,7 +9,13 @@ from labctl.cli import options
 
 
 def run(
-    bench: Annotated[Path | None, typer.Argument(help="A bench file; with none, a simulated bench.")] = None,
+    bench: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="BENCH",
+            help="The file that describes your bench. Without one, a perfect bench is simulated.",
+        ),
+    ] = None,
     photons: options.Photons = None,
     trials: options.Trials = None,
     seconds: options.Seconds = None,
@@ -17,12 +23,15 @@ def run(
     design: Annotated[
         str,
         typer.Option(
-            metavar="NAME", help="How settings are chosen: aif (adaptive), xyz (fixed), or my.py:Name."
+            metavar="NAME",
+            help="The rule that chooses the settings: aif adapts them to the counts so far, xyz uses the "
+            "bases H/V, D/A and R/L, and my.py:Name is a rule of your own.",
         ),
     ] = "aif",
     estimator: options.Estimator = None,
     per_trial: Annotated[
-        int | None, options.count_option("Choose a new setting every N photons, whatever the moves cost.")
+        int | None,
+        options.count_option("Choose a new setting after every N photons, however long the moves take."),
     ] = None,
     dry_run: options.DryRun = False,
     state: options.State = None,

@@ -17,12 +17,18 @@ _INTERRUPTED = "Interrupted. Repeat the command to continue the study."
 def study(
     bench: Annotated[
         Path | None,
-        typer.Argument(help="A bench file; with none, perfect optics and a new axis for each photon."),
+        typer.Argument(
+            metavar="BENCH",
+            help="The file that describes your bench. Without one, the optics are perfect and each photon "
+            "gets its own setting.",
+        ),
     ] = None,
     design: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="aif,xyz,... or all, or your own as my_design.py:Name. Can be repeated."
+            metavar="NAME",
+            help="The designs to compare: names such as aif,xyz, or all, or your own as my_design.py:Name. "
+            "You can give it several times.",
         ),
     ] = None,
     state: Annotated[
@@ -30,31 +36,49 @@ def study(
         typer.Option(
             "--state",
             metavar="STATE",
-            help="bures, euclid, radius:0.99, rotated:STATE, worst, or one, such as R:0.9. Can be repeated.",
+            help="The true state, such as R:0.9. For random states give bures (many are nearly pure), "
+            "euclid (they fill the Bloch sphere evenly), radius:0.99 or rotated:STATE. For the "
+            "hardest state give worst. You can give it several times.",
         ),
     ] = None,
     photons: Annotated[
-        int | None, options.count_option("The most photons: by default 1,000, or 100,000 on a bench.")
+        int | None,
+        options.count_option(
+            "The largest number of photons. The default is 1,000, or 100,000 with a bench file."
+        ),
     ] = None,
     runs: Annotated[
         int | None,
-        options.count_option("Runs of each design and state: by default 1,000, or 100 on a bench."),
+        options.count_option(
+            "The number of runs for each design and state. The default is 1,000, or 100 with a bench file."
+        ),
     ] = None,
     seed: options.Seed = 0,
     paper: Annotated[
-        bool, typer.Option("--paper", help="Redraw the five figures of arXiv:1203.3391.")
+        bool,
+        typer.Option(
+            "--paper", help="Redraw the five figures of Sugiyama, Turner and Murao, arXiv:1203.3391."
+        ),
     ] = False,
-    full: Annotated[bool, typer.Option("--full", help="With --paper, use its full sample sizes.")] = False,
+    full: Annotated[
+        bool, typer.Option("--full", help="With --paper, simulate as many runs as the paper did.")
+    ] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="A folder; by default under studies/.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder for the results. By default it is made under studies/."),
     ] = None,
-    workers: Annotated[int | None, options.count_option("Processes; by default one for each core.")] = None,
+    workers: Annotated[
+        int | None, options.count_option("The number of processes. By default there is one for each core.")
+    ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Simulate which design needs how many photons, and how long. Repeat a stopped study to continue it."""
+    """Simulate how many photons and how much time each design needs.
+
+    A design is a rule that chooses the settings. To continue a stopped study, repeat its command.
+    """
     from labctl.studies import api
 
     try:

@@ -21,7 +21,11 @@ def _option(flag: str, metavar: str | None, help_text: str, panel: str = _FILES)
 
 
 Paths = Annotated[
-    list[Path], typer.Argument(metavar="PATH", help="Run folders, tables of counts or Kwiat files.")
+    list[Path],
+    typer.Argument(
+        metavar="PATH",
+        help="Run folders, tables of counts, or files of the Kwiat group's Quantum-Tomography package.",
+    ),
 ]
 
 _OPTIONS = {
@@ -29,7 +33,8 @@ _OPTIONS = {
         Path | None,
         typer.Option(
             metavar="FILE",
-            help="Take the angles as readings of the mounts that this file calibrates.",
+            help="Correct for the flaws in this calibration. A table's angles are then taken as the "
+            "readings of its mounts.",
             show_default=False,
         ),
     ],
@@ -50,7 +55,8 @@ _OPTIONS = {
         _option(
             "--order",
             "SETTINGS",
-            "Name the settings of a bare list or grid: HVDARL, a list such as HH,HV,VV,..., or james.",
+            "Give the settings of a list or grid that has no labels: each photon's states, such as HVDARL, "
+            "a full list such as HH,HV,VV,..., or james for the order of James et al. (2001).",
         ),
     ],
     "transpose": Annotated[
@@ -63,7 +69,13 @@ _OPTIONS = {
         ),
     ],
     "linear": Annotated[
-        bool, _option("--linear", None, "Take linear settings alone as all that a bench without a QWP has.")
+        bool,
+        _option(
+            "--linear",
+            None,
+            "Accept a table with only linear polarizations, from a bench without a quarter-wave plate. The "
+            "result then gives only a part of the state.",
+        ),
     ],
     "rates": Annotated[bool, _option("--rates", None, "Take the values as counts per second.")],
     "seconds": Annotated[float | None, _option("--seconds", "T", "Give the counting time of every row.")],
@@ -76,7 +88,8 @@ _OPTIONS = {
         _option("--window-ns", "W", "Work out the accidentals from the singles and this coincidence window."),
     ],
     "window_std_ns": Annotated[
-        float | None, _option("--window-std-ns", "STD", "Say how well the window's width is known.")
+        float | None,
+        _option("--window-std-ns", "STD", "Give the standard uncertainty of the coincidence window's width."),
     ],
     "pump_rate_hz": Annotated[
         float | None,
@@ -97,11 +110,20 @@ _OPTIONS = {
     "plate_order": Annotated[
         str | None,
         _option(
-            "--plate-order", "ORDER", "Give hwp,qwp if the light meets the HWP before the QWP.", _CONVENTIONS
+            "--plate-order",
+            "ORDER",
+            "Give hwp,qwp if the light meets the half-wave plate before the quarter-wave plate.",
+            _CONVENTIONS,
         ),
     ],
     "sense": Annotated[
-        int | None, _option("--sense", "1|-1", "Give -1 if the angles run the other way round.", _CONVENTIONS)
+        int | None,
+        _option(
+            "--sense",
+            "1|-1",
+            "Give -1 if a growing angle turns a plate from H towards A, and not towards D.",
+            _CONVENTIONS,
+        ),
     ],
     "retardance_sign": Annotated[
         int | None,

@@ -13,7 +13,14 @@ from labctl.cli.output import plain, stdout
 def watch(
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")],
     port: Annotated[
-        int, typer.Option(min=0, max=65535, metavar="N", help="By default, any free one.", show_default=False)
+        int,
+        typer.Option(
+            min=0,
+            max=65535,
+            metavar="N",
+            help="The network port that serves the page. By default it is any free one.",
+            show_default=False,
+        ),
     ] = 0,
     browser: Annotated[bool, typer.Option("--open/--no-open", help="Open the page in the browser.")] = True,
 ) -> None:

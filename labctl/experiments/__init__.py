@@ -26,14 +26,16 @@ EXPERIMENTS = {
     "calibration": Entry("labctl.experiments.calibration_sweep.experiment:CalibrationSweep"),
     "preparation": Entry("labctl.experiments.preparation_sweep:PreparationSweep"),
     "process": Entry(
-        "labctl.experiments.process.experiment:Process", "Measure a channel by process tomography."
+        "labctl.experiments.process.experiment:Process",
+        "Measure what a sample or fibre does, by process tomography.",
     ),
     "monitor": Entry("labctl.experiments.monitor:Monitor", "Show live count rates, for aligning."),
-    "scan": Entry("labctl.experiments.scan:Scan", "Take fringes, and fit their visibility."),
+    "scan": Entry("labctl.experiments.scan:Scan", "Measure polarization fringes, and fit their visibility."),
     "bell": Entry("labctl.experiments.bell:BellTest"),
     "track": Entry("labctl.experiments.track.experiment:Track", "Follow a changing state."),
     "compensate": Entry(
-        "labctl.experiments.compensate.experiment:Compensate", "Undo a fibre with a compensator's plates."
+        "labctl.experiments.compensate.experiment:Compensate",
+        "Turn waveplates to undo a fibre's change of the polarization.",
     ),
     "delays": Entry("labctl.experiments.delays:FindDelays"),
 }

@@ -23,10 +23,12 @@ class MonitorOptions(Options):
     """What `labctl monitor` takes."""
 
     setting: Annotated[Any, BeforeValidator(as_plain)] = Field(
-        None, title="SETTING", description="Move here first, as labctl move does: HD, 0,45 or hwp=22.5."
+        None,
+        title="SETTING",
+        description="First turn the plates to this setting, such as HD or hwp=22.5, as labctl move does.",
     )
     dwell: Annotated[Seconds, Field(le=LONGEST_GATE_S)] = Field(
-        0.2, title="T", description="The time that each reading counts for: 0.2 s by default, 5 s at most."
+        0.2, title="T", description="The time to count for each reading, up to 5 s. The default is 0.2 s."
     )
 
     @property

@@ -39,18 +39,27 @@ class ScanOptions(LapOptions):
     """What `labctl scan` takes. Angles are of linear polarization, from H towards D."""
 
     fixed: Annotated[list[str], BeforeValidator(_names)] = Field(
-        [], title="STATES", description="For pairs, the other arm's settings: H,D (the default) or 0,45."
+        [],
+        title="STATES",
+        description="For pairs, the settings of the arm that stands still, as states or angles. Each gives "
+        "one fringe. The default is H,D.",
     )
     arm: Annotated[int, Field(ge=1, le=2)] | None = Field(
-        None, title="N", description="The arm that turns; for pairs, 2 by default."
+        None, title="N", description="The arm that turns. For pairs the default is 2."
     )
-    start_deg: float = Field(0.0, title="ANGLE", description="The first polarization; 0 (H) by default.")
-    stop_deg: float = Field(180.0, title="ANGLE", description="The last polarization; 180 by default.")
-    step_deg: float = Field(10.0, gt=0, title="ANGLE", description="The step between them; 10 by default.")
+    start_deg: float = Field(
+        0.0, title="ANGLE", description="The first angle of polarization. The default is 0, which is H."
+    )
+    stop_deg: float = Field(180.0, title="ANGLE", description="The last angle. The default is 180.")
+    step_deg: float = Field(
+        10.0, gt=0, title="ANGLE", description="The step between angles. The default is 10."
+    )
     dwell: Seconds | None = Field(
-        None, title="T", description="The time to count at each angle: 1 s, or what a limit leaves."
+        None,
+        title="T",
+        description="The time to count at each angle. By default it is 1 s, or follows from the limit.",
     )
-    all_ports: bool = Field(False, description="Fit the reflected ports too, and not just the transmitted.")
+    all_ports: bool = Field(False, description="Also fit the fringes at the splitters' reflected ports.")
 
     @property
     def angles_deg(self) -> Floats:

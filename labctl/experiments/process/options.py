@@ -18,19 +18,21 @@ class ProcessOptions(Options):
     target: Any = Field(
         "identity",
         title="CHANNEL",
-        description="What to give the fidelity to: identity (the default), a gate such as X or hadamard, a "
-        "plate such as hwp:22.5, a rotation such as rz:90, or a Jones or Pauli transfer matrix, row by row.",
+        description="Report the fidelity to this channel: identity (the default), a gate such as X or "
+        "hadamard, a plate such as hwp:22.5, a rotation such as rz:90, or a Jones or Pauli "
+        "transfer matrix, row by row.",
     )
     design: Literal["adaptive", "standard"] = Field(
         "adaptive",
         title="NAME",
-        description="adaptive (the default), or standard: six inputs in three bases.",
+        description="The rule that chooses the settings: adaptive (the default) follows the counts so far, "
+        "and standard measures six inputs in three bases.",
     )
     loss: Literal["auto", "none", "fit"] = Field(
         "auto",
         title="MODEL",
-        description="Polarization-dependent loss: auto fits it if the data show it (the default), none "
-        "assumes that there is none, and fit always fits it.",
+        description="How to treat polarization-dependent loss: auto fits it if the data show it (the "
+        "default), none assumes that there is none, and fit always fits it.",
     )
     dwell: Seconds | None = Field(
         None,

@@ -12,7 +12,9 @@ class TrackOptions(Options):
 
     target: Any = Field(None, title="STATE", description="Also follow the fidelity to this state.")
     dwell: Seconds | None = Field(
-        None, title="T", description="The time to count at each setting. By default it follows the drift."
+        None,
+        title="T",
+        description="The time to count at each setting. By default it follows from the speed of the drift.",
     )
 
     @property
