@@ -74,7 +74,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = Fa
     )
     _require_determined(start, solution)
     parameters = tuple(name for name in analyser.parameters if name in solution.values)
-    causes = "mounts that land elsewhere than they report, a beam that walks as the plates turn, "
+    causes = "mounts that do not stop where they report, a beam that walks as the plates turn, "
     normalised = readings.ports == 2 or readings.heralded
     causes += "or a state that drifts" if normalised else "or light that drifts or was blocked for a while"
     warnings = [*orientation.warnings, *(doubts or solution.misfit(causes))]
@@ -198,8 +198,8 @@ def _assumptions(
 ) -> list[str]:
     which = "" if exact_sweep is None else f" of sweep {exact_sweep + 1}"
     assumptions = [
-        f"The input{which} was exactly the state named. Its azimuth defines the frame, and any impurity is "
-        "taken for leakage."
+        f"The input{which} was exactly the state named. Its direction is the reference for all angles, and "
+        "any impurity is taken for leakage of the splitter."
     ]
     if readings.ports == 1 and not readings.heralded and not (scatter and scatter.flicker):
         assumptions.append("The source was steady during each sweep, which one detector cannot check.")

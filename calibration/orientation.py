@@ -201,9 +201,9 @@ def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[
     warnings = []
     if any(chosen.slips):
         warnings.append(
-            f"The sweeps contradict the bench file. The calibration takes it that "
-            f"{' and '.join(itertools.compress(findings, chosen.slips))}. "
-            "Check that, correct the file and refit."
+            "The sweeps contradict the bench file. The calibration follows them, and finds that "
+            f"{' and '.join(itertools.compress(findings, chosen.slips))}. Check that, correct the file and "
+            "refit."
         )
     name = declared.mounts[-1]  # the HWP or the polarizer, half a fringe of which exchanges H and V
     shift_deg = abs(analyser.elements[name].zero_deg - declared.elements[name].zero_deg)

@@ -122,7 +122,7 @@ def regress(
         if np.linalg.norm(jacobian @ step) < 0.02 and abs(widening / used - 1) < 0.02:
             break
     else:
-        raise CalibrationError("The fit did not settle. Check that the light stayed the same throughout.")
+        raise CalibrationError("The fit did not converge. Check that the light stayed the same throughout.")
 
     root = prior_std[:, None] * np.linalg.inv(triangle)
     per_gate = np.copysign(np.linalg.norm(misses, axis=1), misses[:, 0])

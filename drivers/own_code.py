@@ -75,7 +75,7 @@ def read_definition(driver: str) -> Definition:
         tree = ast.parse(path.read_bytes(), str(path))
     except OSError as error:
         raise SettingsError(
-            f"Cannot read {path}: {error.strerror}. Its path starts at the bench file."
+            f"Cannot read {path}: {error.strerror}. A relative path starts from the bench file's folder."
         ) from None
     except (SyntaxError, ValueError) as error:
         raise SettingsError(f"{path} is not valid Python: {error}.") from None

@@ -76,13 +76,15 @@ class FitChecks:
         if self.drift:
             lead = "The state seems to drift" if "state_drift" in poor_fit.candidates else "Poor fit"
             return (
-                f"{lead}: a steady turn fits better than a fixed state ({chi_square_in_words(self.drift)})."
+                f"{lead}: a steadily rotating state fits better than a fixed state "
+                f"({chi_square_in_words(self.drift)})."
             )
         if self.misfit and self.misfit.dof:
             return f"Poor fit: no single state explains these counts ({chi_square_in_words(self.misfit)})."
         return (
-            "Poor fit: no physical state gives these counts, even allowing for shot noise. They would need a "
-            "density matrix with a negative eigenvalue, and the state shown is the likeliest one without."
+            "Poor fit: no physical state gives these counts, even allowing for shot noise. They would need "
+            "a density matrix with a negative eigenvalue, so the state shown is the most likely physical "
+            "one."
         )
 
 
@@ -95,7 +97,9 @@ def _precision_warnings(estimate: Estimate, setup: Setup) -> list[str]:
     if estimate.scatter_infidelity > estimate.expected_infidelity / 2:
         warnings.append(scatter_advice(estimate))
     if (floor := estimate.calibration_infidelity) > estimate.expected_infidelity / 2:
-        share = f"which gives {floor:.2g} of the expected infidelity of {estimate.expected_infidelity:.2g}"
+        share = (
+            f"which accounts for {floor:.2g} of the expected infidelity of {estimate.expected_infidelity:.2g}"
+        )
         if not window_dominates(estimate, window):
             # Linear light cannot calibrate a lone HWP's retardance, however many photons there are.
             remedy = calibration_remedy(setup.calibration)

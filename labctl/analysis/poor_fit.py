@@ -26,8 +26,8 @@ _NAMES = {
     Cause.UNEXPLAINED: "scatter of unknown origin",
 }
 _ADVICE = {
-    Cause.DETECTORS: "labctl calibrate measures that, and flaws that leave no trace in the fit.",
-    Cause.AXES: "labctl calibrate measures them, and flaws that leave no trace in the fit.",
+    Cause.DETECTORS: "Run labctl calibrate to measure that, and flaws that the fit cannot show.",
+    Cause.AXES: "Run labctl calibrate to measure them, and flaws that the fit cannot show.",
     Cause.BRIGHTNESS_DRIFT: "Steady the source, or count both ports.",
     Cause.STATE_DRIFT: "The estimate is an average over that time.",
     Cause.OUTLIER: "Check it, or leave it out.",

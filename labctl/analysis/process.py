@@ -203,15 +203,15 @@ def _transfer_row(values: dict[str, Any]) -> Row:
 def _warnings(estimate: ChannelEstimate) -> Iterator[str]:
     if estimate.loss_test.p_value < SIGNIFICANT and not estimate.lossy:
         yield (
-            "The data show polarization-dependent loss, which --loss none assumes away, so the result is "
-            "biased. Leave that option out."
+            "The data show polarization-dependent loss, but --loss none assumes that there is none, so the "
+            "result is biased. Leave that option out."
         )
     if (fit := estimate.fit).p_value < SIGNIFICANT:
         lone = ", or a source that is not steady" if estimate.data.steady_source else ""
         yield (
-            f"No one channel explains all counts (chi-square {fit.chi_square:,.0f} for {fit.dof:,} degrees "
-            f"of freedom). The error bars were widened {estimate.error_scale:.1f} times, which may not "
-            f"be enough. Likely causes: plates that are not calibrated, a channel that drifts{lone}."
+            f"No single channel explains all the counts (chi-square {fit.chi_square:,.0f} for {fit.dof:,} "
+            f"degrees of freedom). The error bars were widened {estimate.error_scale:.1f} times, which may "
+            f"not be enough. Likely causes: plates that are not calibrated, a channel that drifts{lone}."
         )
 
 

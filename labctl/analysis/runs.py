@@ -23,8 +23,9 @@ _UNCALIBRATED = (
     "infidelity of about 1e-3; labctl calibrate removes most of it."
 )
 _STEADY = (
-    "With a port unwatched and no herald, the source was taken to be steady. A drift of its brightness "
-    "moves the state by about as much, and the error bars leave that out."
+    "One port has no detector and there is no herald, so the source was taken to be steady. If its "
+    "brightness drifts by 1 %, the Bloch vector can be wrong by about 0.01, and the error bars leave that "
+    "out."
 )
 
 
@@ -116,7 +117,7 @@ def run_warnings(run: Run) -> list[str]:
         warnings.append(run.outcome.reason)
     if (jumps := np.flatnonzero(np.diff(run.journalled["trial"], prepend=0) != 1)).size:
         warnings.append(
-            f"The journal has been altered: its trial numbers jump at entry {jumps[0] + 1}. "
+            f"The journal (trials.jsonl) has been altered: its trial numbers jump at entry {jumps[0] + 1}. "
             "Repeated lines would make the error bars too small."
         )
     return warnings

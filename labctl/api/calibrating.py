@@ -23,8 +23,8 @@ from labctl.tables.options import TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
 _PREPARATION_LEFT_OUT = (
-    "The earlier calibration's preparation is left out, since it was measured through the analyser as that "
-    "was then. Calibrate it again with --preparation."
+    "The earlier calibration's preparation is left out, since it was measured with the analyser's old "
+    "calibration. Calibrate the preparation again with --preparation."
 )
 
 

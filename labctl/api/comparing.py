@@ -39,7 +39,10 @@ def compare(
     named = [each for each in parts if isinstance(each, Path)]
     changed = estimator or target is not None or options.declared(*vars(options))
     if changed and len(named) < len(parts):
-        raise InputError("A result that is already worked out takes no options. Give its path.")
+        raise InputError(
+            "Options cannot change a result that is already worked out. Give the path of its run or file "
+            "instead."
+        )
     loader = _Loader(options, estimator, target)
     files = loader.files([path for path in named if not is_run(path)])
     measurements: list[Measurement[Any]] = []

@@ -74,8 +74,8 @@ class OwnBench:
         """Keep a trial, and return what it observed. `counts` are in the order of the ports."""
         if seconds is None and self._needs_seconds:
             raise InputError(
-                "Give the gate's length as seconds=. One detector needs it to compare its gates, and so does "
-                "a calibration with dark counts or dead time."
+                "Give the counting time as seconds=. A single detector needs it to compare its counts, and "
+                "so does a calibration with dark counts or dead time."
             )
         wiring = self.model.bench.wiring
         trial = self._angle_fields(self.angles_deg(axes) if angles_deg is None else angles_deg)

@@ -152,7 +152,10 @@ def _measurement(source: Any, **options: Any) -> Measurement[Any]:
 
 def _refuse_changes(options: dict[str, Any]) -> None:
     if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(f"This result is already worked out, so {given[0]} cannot change it. Give its path.")
+        raise InputError(
+            f"This result is already worked out, so {given[0]} cannot change it. Give the path of its run "
+            "or file instead."
+        )
 
 
 def _is_calibration(path: Path) -> bool:

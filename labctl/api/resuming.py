@@ -45,7 +45,9 @@ def continue_run(
         check_target_infidelity(limits.get("target_infidelity"))
         experiment = Tomography.using(design)
     elif design is not None:
-        raise InputError(f"A run of {header.experiment} has no design. Leave out design=.")
+        raise InputError(
+            f"A run of {header.experiment} cannot take a design when it is resumed. Leave out design=."
+        )
     # A dry run goes on with the simulated bench that it began on.
     bench = None if header.simulated else bench
     return session.resume(

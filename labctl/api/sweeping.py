@@ -56,7 +56,8 @@ def _saying_what_is_kept(path: Path | None) -> Iterator[None]:
         if path and path.exists() and path.stat().st_size:
             go_on = "" if error.result is None else f" To finish the sweep, run: labctl resume {path}"
             error.args = (
-                f"{error}\nWhat was measured is in {path}. Give that to --from: alone to fit it, or with the "
-                f"bench file and --input to add a sweep.{go_on}",
+                f"{error}\nWhat was measured is in {path}. To fit it as it is, run labctl calibrate --from "
+                f"{path} --out NEW. To add a new measurement to it, give the bench file and --input "
+                f"too.{go_on}",
             )
         raise

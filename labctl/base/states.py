@@ -22,10 +22,10 @@ NAMED_AXES = {
 _BELL_KETS = {"PHI+": (1, 0, 0, 1), "PHI-": (1, 0, 0, -1), "PSI+": (0, 1, 1, 0), "PSI-": (0, 1, -1, 0)}
 _ROUNDING = 1e-3  # what typing a pure state to three or four digits can add
 _FORMS = {
-    1: "H, V, D, A, R, L or mixed; a Bloch vector such as 0.6,0,0.8; "
-    "a name with a visibility, such as R:0.9; or the two amplitudes of a ket, such as 1,1j or 0.6,0.8+0j",
-    2: "phi+, phi-, psi+, psi-, mixed or two letters such as HV; a name with a visibility, such as phi+:0.9; "
-    "or the four amplitudes of a ket, such as 1,0,0,1j",
+    1: "H, V, D, A, R, L or mixed; a Bloch vector such as 0.6,0,0.8; a name with white noise, such as R:0.9 "
+    "for 90 % R; or the two amplitudes of a ket, such as 1,1j or 0.6,0.8+0j",
+    2: "phi+, phi-, psi+, psi-, mixed or two letters such as HV; a name with white noise, such as phi+:0.9 "
+    "for 90 % phi+; or the four amplitudes of a ket, such as 1,0,0,1j",
 }
 
 

@@ -34,8 +34,8 @@ class PreparationModel:
         self.optics = self.calibration.optics if self.calibration else table.optics
         if self.optics.mounts != table.optics.mounts:
             raise InputError(
-                "The calibration is for other plates than the bench's preparation has. Calibrate it again, "
-                "with labctl calibrate BENCH --preparation."
+                "The calibration was made for a preparation with different plates. Calibrate the "
+                "preparation again, with labctl calibrate BENCH --preparation."
             )
         self.roles = preparation_roles(self.optics)
 

@@ -37,7 +37,7 @@ class Fixed:
     def settings(self, tracker: Tracker) -> Floats:
         """Return the (settings, arms, 3) axes of one cycle."""
         if self._pairs_only and len(tracker.ports) == 1:
-            raise InputError("That design is for photon pairs. For one photon, the fixed design is xyz.")
+            raise InputError("That design is for photon pairs. For one photon, give --design xyz.")
         arms = list(zip(map(len, tracker.ports), tracker.sight.linear_only, strict=True))
         if not self._letters.keys() >= set(arms):
             raise InputError(NEEDS_A_QWP)

@@ -106,7 +106,11 @@ class Laps(Schedule[OwnLapOptions]):
                 "completed", f"Measuring every setting took over the {duration(options.seconds)} allowed."
             )
         if options.seconds:
-            return Outcome("completed", f"No further lap fits in the {duration(options.seconds)} allowed.")
+            return Outcome(
+                "completed",
+                f"Another pass through the settings would not fit in the {duration(options.seconds)} "
+                "allowed.",
+            )
         return Outcome("completed", f"Measured all {counted(self._settings, 'setting')}.")
 
     def remaining_s(self) -> float | None:

@@ -77,7 +77,8 @@ class PreparationSweep(Schedule[PreparationOptions]):
         differences = earlier.mismatches(bench.wavelength_nm, {}, [bench.arm[0].channels])
         if earlier.simulated != dry_run:
             differences.append(
-                "Simulated and measured sweeps do not mix: give --dry-run to both or to neither."
+                "A calibration cannot mix simulated and real measurements. Give --dry-run to both or to "
+                "neither."
             )
         if differences:
             raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
@@ -114,7 +115,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
     @classmethod
     def analyse(cls, run: Run, options: PreparationOptions) -> Findings:
         """Fit a finished sweep. One that was cut short is fitted only on request."""
-        calibration, notes = None, ["The sweep is not finished, so it has not been fitted."]
+        calibration, notes = None, ["The calibration is not finished, so it has not been fitted."]
         if run.outcome.finished:
             swept = _calibration_of(run, options)
             assert swept.preparation

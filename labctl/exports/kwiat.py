@@ -15,9 +15,9 @@ from labctl.inference.estimate import Estimate
 from labctl.tables.table import Table
 
 _ADJUSTED = (
-    "These are not the raw counts. Kwiat JSON holds only whole counts of ideal, equally lit projections, so "
-    "labctl adjusted them to such counts with the same most likely state, and roughly the same error bars. "
-    "Export to .csv for the raw counts."
+    "These are not the raw counts. Kwiat JSON holds only whole numbers of counts, from ideal optics and a "
+    "steady source. labctl therefore wrote counts of that kind which give the same state, and roughly the "
+    "same error bars. Export to .csv for the raw counts."
 )
 
 

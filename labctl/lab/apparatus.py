@@ -148,8 +148,8 @@ class Apparatus:
             angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[name])
             if not self.is_at(name, angle_deg):
                 raise TransientError(
-                    f"{name} went from {self.read_back_deg[name]:.3f}° to {angle_deg:.3f}° "
-                    "unasked. Check its power, and that nothing touches it."
+                    f"{name} went from {self.read_back_deg[name]:.3f}° to {angle_deg:.3f}° without being "
+                    "told to. Check its power, and that nothing touches it."
                 )
         self._to_move.clear()
         self._all_read_s = self.clock.now_s()

@@ -142,7 +142,9 @@ class BeamGuard:
         self._recorder.return_to(first)
         if blockage.differ(self._probe().observations, self._model.observations(first), _THREEFOLD):
             self._recorder.append(gate.trial | {VOID_FROM: 1})
-            self._log.warning("beam_unsteady", message="The beam was blocked until now. Starting afresh.")
+            self._log.warning(
+                "beam_unsteady", message="The beam was blocked until now, so the run starts again."
+            )
             return True
         self._recorder.return_to(gate.trial)
         self._start_checked = True
@@ -171,7 +173,7 @@ class BeamGuard:
 
     def _pause(self, dark: Gate, is_lit: Callable[[Gate], bool]) -> None:
         """Wait until the light is back or the run's time is up."""
-        message = "The beam seems blocked. Paused until it is back."
+        message = "The beam seems blocked. The run is paused until the light is back."
         self._log.warning("beam_blocked", message=message, gate=dark.trial)
         began_s = self._recorder.elapsed_s()
         while self._recorder.elapsed_s() < self._end_s:

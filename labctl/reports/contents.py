@@ -158,7 +158,7 @@ def _precision(measurement: Measurement) -> Plot:
     elif data.steady_source:
         caption += " N leaves out the light at ports without a detector, so the result can lie below it."
     if result.run:
-        caption += " “Expected” is what the run reckoned at the time."
+        caption += " “Expected” is what the run estimated at the time."
         if result.run.true_bloch is not None:
             caption += " Crosses are its running estimate's infidelity to the simulated state."
     return Plot("precision", "Precision", caption, partial(precision_figure, measurement))

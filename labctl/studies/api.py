@@ -112,7 +112,7 @@ def _warnings(found: _Found, losses: Sequence[Row]) -> list[str]:
     ]:
         warnings.append(
             f"Some runs of up to {max(over):,} photons counted over a tenth more than asked for, which "
-            "flatters their loss. The column photons_counted has the numbers."
+            "makes their loss seem too small. The column photons_counted has the numbers."
         )
     bench = found[0][0].bench
     if bench and bench.simulation.arm and not bench.calibration:

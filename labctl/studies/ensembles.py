@@ -88,7 +88,7 @@ def worst_case_candidates(arms: int) -> list[Ensemble]:
 def _radius(text: str, arms: int) -> float:
     if arms == 2:
         raise InputError(
-            "A pair has no Bloch radius. Give a state in random frames, as in rotated:phi+:0.99."
+            "A pair has no Bloch radius. Give a state to rotate at random, as in rotated:phi+:0.99."
         )
     try:
         if 0 <= float(text) <= 1:

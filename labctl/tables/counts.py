@@ -228,8 +228,9 @@ def _exposure(roles: Roles, role: str, seconds: Floats | None, scale: Floats | f
     if isinstance(scale, np.ndarray) and np.ptp(seconds) and not unit:
         column = roles.column(role)
         raise InputError(
-            f"{roles.sheet.path}, column {roles.sheet.title(column)} stands beside rates. If it is one too, "
-            f'give {roles.suggest(f"{role}_hz", column)}; if not, --column "{role}(counts)={column + 1}".'
+            f"{roles.sheet.path}, column {roles.sheet.title(column)} stands beside columns of rates. If it "
+            f"holds rates too, give {roles.suggest(f'{role}_hz', column)}; if not, --column "
+            f'"{role}(counts)={column + 1}".'
         )
     return values
 

@@ -259,8 +259,8 @@ def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[str
     ]
     if (more := len(ignored) - _MOST_NOTES) > 0:
         notes.append(
-            f"Nor {'was' if more == 1 else 'were'} {counted(more, 'more row')} of {name}, up to row "
-            f"{ignored[-1].number}."
+            f"{counted(more, 'more row')} of {name}, up to row {ignored[-1].number}, "
+            f"{'was' if more == 1 else 'were'} not taken as data either."
         )
     numeric = list(map(is_number, data[0].cells))
     commented = [row.number for row in grid.comments if list(map(is_number, row.cells)) == numeric]

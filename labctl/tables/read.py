@@ -103,9 +103,9 @@ def _from_grid(grid: Grid, options: TableOptions) -> Table:
     )
     if MIXED_STATES in sheet.names:
         raise InputError(
-            f"{sheet.path} was exported from a run whose rows need not be of one state, so pooling them "
-            "means nothing. Analyse the run's folder instead. If you know that the state stood still in "
-            f"some rows, keep only those and delete the column {MIXED_STATES}."
+            f"{sheet.path} was exported from a run whose rows need not be of one state, so one state fitted "
+            "to them all would mean nothing. Analyse the run's folder instead. If you know that the state "
+            f"stood still in some rows, keep only those and delete the column {MIXED_STATES}."
         )
     select_rows(sheet, options)
     return (None if options.order else table_from_bare_rows(sheet, options)) or table_from_columns(

@@ -49,7 +49,10 @@ def unused_column_notes(roles: Roles, axes: Floats) -> list[str]:
             and 1 < len(set(sheet.texts(column))) <= len(sheet) / 3
             and _splits_repeats(roles, column, axes)
         ):
-            notes.append(f"{place} may tell different states apart, but all rows were pooled. See --where.")
+            notes.append(
+                f"{place} may tell different states apart, but all rows were taken as one state. To choose "
+                "some of them, give --where."
+            )
     return notes
 
 

@@ -88,7 +88,7 @@ class _PtyOutlet:
     def __init__(self) -> None:
         if sys.platform == "win32":
             raise SettingsError(
-                "Windows has no ptys. Leave out --pty, to serve the emulators on loopback TCP."
+                "Windows has no pseudo-terminals. Leave out --pty, and the emulators use local TCP ports."
             )
         import tty
 

@@ -28,9 +28,9 @@ def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: b
     for pair, places_ns in found.rivals_ns.items():
         low, high = sorted(places_ns)
         yield (
-            f"The histogram of {listed(pair)} has several peaks of like height, such as near {low:.1f} and "
-            f"{high:.1f} ns, so it gives no delay. Look for a reflection in a cable or fibre, or a threshold "
-            "that fires twice on one pulse."
+            f"The histogram of {listed(pair)} has several peaks of similar height, such as near {low:.1f} "
+            f"and {high:.1f} ns, so it gives no delay. Look for a reflection in a cable or fibre, or a "
+            "threshold that fires twice on one pulse."
         )
     for verdict in ("comb", "none"):
         lacking = [
@@ -44,8 +44,9 @@ def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: b
             yield _no_peak(lacking, histograms)
     if len(found.groups) > 1:
         yield (
-            f"No peak ties {' to '.join(map(listed, found.groups))}, so the delays hold only within each of "
-            "those groups. Measure with the plates at a setting where every pair of detectors sees photons."
+            f"No coincidence peak links {' to '.join(map(listed, found.groups))}, so the delays hold only "
+            "within each of those groups. Measure with the plates at a setting where every pair of "
+            "detectors sees photons."
         )
     for each in found.pairs:
         if each.position_ns is not None and each.fwhm_ns and each.position_std_ns:
@@ -53,8 +54,9 @@ def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: b
             left_ns = each.position_ns + found.delays_ns[second] - found.delays_ns[first]
             if abs(left_ns) > max(_CONTRADICTION_SIGMAS * each.position_std_ns, each.fwhm_ns / 2):
                 yield (
-                    f"With these delays, which follow the stronger peaks, that of {listed(each.channels)} is "
-                    f"{left_ns:+.2f} ns off. It may be crosstalk between the detectors, and not photon pairs."
+                    "These delays follow the stronger peaks, and with them the peak of "
+                    f"{listed(each.channels)} is {left_ns:+.2f} ns off. It may be crosstalk between the "
+                    "detectors, and not photon pairs."
                 )
 
 
@@ -65,8 +67,8 @@ def _no_peak(lacking: list[PairFinding], histograms: Histograms) -> str:
     if lacking[0].found == "none":
         return f"There is no peak {where}. {advice}"
     return (
-        f"There is only a comb, and no peak, {where}: the light is pulsed, but no tooth stands above the "
-        f"others as photon pairs would make it. {advice}"
+        f"There is only a comb of evenly spaced peaks {where}. The light is pulsed, but photon pairs would "
+        f"make one peak higher than the others. {advice}"
     )
 
 
@@ -76,13 +78,14 @@ def pump_warnings(found: Search, bench: Bench | None) -> Iterator[str]:
     if bench and found_hz and not (declared_hz and abs(declared_hz / found_hz - 1) < _RATE_TOLERANCE):
         said = f"gives {declared_hz / 1e6:.6g} MHz" if declared_hz else "has no pump_rate_hz"
         yield (
-            f"The pump is pulsed at {found_hz / 1e6:.6g} MHz, but the bench file {said}. Until that is "
-            "corrected, runs will take the wrong number of accidentals."
+            f"The pump is pulsed at {found_hz / 1000000.0:.6g} MHz, but the bench file {said}. Until that "
+            "is corrected, runs will predict the wrong number of accidentals."
         )
     elif declared_hz and not found_hz and found.accidentals >= ENOUGH_ACCIDENTALS:
         yield (
-            f"The bench file gives a pump of {declared_hz / 1e6:.6g} MHz, but the accidentals show no comb. "
-            "Check that the laser is pulsing. Dark counts or a slow detector can also hide a comb."
+            f"The bench file gives a pump of {declared_hz / 1000000.0:.6g} MHz, but the accidentals show no "
+            "comb of evenly spaced peaks. Check that the laser is pulsing. Dark counts or a slow detector "
+            "can also hide a comb."
         )
 
 
@@ -91,6 +94,6 @@ def pump_words(found: Search, histograms: Histograms) -> str:
     if rate_hz := found.pump_rate_hz:
         return f"Pulsed at {rate_hz / 1e6:.6g} MHz, or every {1e9 / rate_hz:.5g} ns"
     if found.accidentals < ENOUGH_ACCIDENTALS:
-        return "Unknown: there are too few accidentals to show a comb"
+        return "Unknown: there are too few accidentals to show any pulses"
     slowest_mhz = 1e3 * FEWEST_TEETH / (2 * histograms.range_ns)
     return f"Continuous, or pulsed at under {slowest_mhz:.2g} MHz"

@@ -37,7 +37,9 @@ def fit_arm(arm: ArmCalibration, number: int | None, *, smooth: bool = False) ->
 def unfitted_arms(calibration: Calibration, bench: Bench | None) -> list[ArmCalibration]:
     """Return each arm's sweeps, with the analyser as declared in place of any that was fitted."""
     if not any(arm.sweeps for arm in calibration.arms):
-        raise InputError("That calibration holds no sweep of known light to fit. Start a new calibration.")
+        raise InputError(
+            "That calibration holds no measurement of known light to fit. Start a new calibration."
+        )
     if bench is None:
         return [
             ArmCalibration(arm.declared or arm.analyser, channels=arm.channels, sweeps=arm.sweeps)

@@ -176,7 +176,8 @@ def _gates(path: Path, angles_deg: dict[ElementName, Floats], counts: Counts) ->
         )
     if not counts.exposure[:, 0].any() or (counts.exposure != counts.exposure[:, :1]).any():
         raise InputError(
-            f"{path}: a calibration needs the transmitted port, alone or with an equal exposure."
+            f"{path}: a calibration needs the counts of the transmitted port. If the reflected port is "
+            "given too, both must have the same exposure."
         )
     values = counts.counts if counts.variance.any() else _whole_if_photons(counts)
     gates = []

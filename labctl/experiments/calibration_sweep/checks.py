@@ -36,7 +36,8 @@ def check_photons(options: SweepOptions, model: BenchModel) -> None:
         raise InputError(f"--photons must be from {_FEWEST_PHOTONS:,} to 1e15, not {options.photons}.")
     if options.photons is not None and model.analogue:
         raise InputError(
-            "A power meter counts no photons. Leave out --photons; to average, add a sweep with --from."
+            "A power meter counts no photons. Leave out --photons. To average for longer, calibrate again "
+            "and name the earlier calibration with --from."
         )
 
 
@@ -60,14 +61,19 @@ def _check_dark(bench: Bench, earlier: Calibration | None) -> None:
             "and labctl check --zero zeroes a power meter. Give --input a state of light."
         )
     if earlier is None:
-        raise InputError("A dark measurement adds to a calibration with light. Name that with --from.")
+        raise InputError(
+            "A dark measurement can only be added to a calibration that was made with light. Name that "
+            "calibration with --from."
+        )
 
 
 def _check_same_kind(earlier: Calibration, bench: Bench, dry_run: bool) -> None:
     """Refuse to add a sweep that could not be fitted with the earlier ones."""
     differences = earlier.mismatches(bench.wavelength_nm, {}, [arm.channels for arm in bench.arm])
     if earlier.simulated != dry_run:
-        differences.append("Simulated and measured sweeps do not mix: give --dry-run to both or to neither.")
+        differences.append(
+            "A calibration cannot mix simulated and real measurements. Give --dry-run to both or to neither."
+        )
     analogue = is_analogue(bench)
     for arm, wired in zip(earlier.arms, bench.arm, strict=True):
         for gate in (gate for sweep in arm.sweeps for gate in sweep.gates[:1]):

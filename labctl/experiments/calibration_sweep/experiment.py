@@ -150,7 +150,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration = refit(_record_of(run, options).calibration()) if run.outcome.finished else None
         path = own_file(run.folder, run.header, options)
-        unfinished = ["The sweep is not finished, so it has not been fitted."]
+        unfinished = ["The calibration is not finished, so it has not been fitted."]
         notes = _notes_on_goal(calibration, options) if calibration else unfinished
         findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
         measurement_of(run, findings)
@@ -183,14 +183,15 @@ def _notes_on_goal(calibration: Calibration, options: SweepOptions) -> list[str]
     notes = [f"The calibration's uncertainty adds about {added:.1e} to the infidelity of a typical result."]
     if options.target_infidelity and added > options.target_infidelity:
         notes[0] += (
-            f" That misses the target of {options.target_infidelity:g}: either another limit came first, or "
-            "scatter or one of the assumptions keeps more of this light from helping."
+            f" That misses the target of {options.target_infidelity:g}. Either another limit came first, or "
+            "more of this light would not help, because of random errors on the bench or something that "
+            "the calibration had to assume."
         )
     settings = (sum(len(sweep.gates) for sweep in arm.sweeps) for arm in calibration.arms if arm.rough)
     if min(settings, default=_ENOUGH_IF_ROUGH) < _ENOUGH_IF_ROUGH:
         notes.append(
-            "The bench is rough, and these settings are few for its periodic errors. For a better "
-            "calibration, add a sweep with --from."
+            "The bench has errors that change as a mount turns, and so few settings measure them only "
+            "roughly. To add more, calibrate again and name this calibration with --from."
         )
     return notes
 

@@ -116,7 +116,10 @@ def _no_light(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Fi
         seen = "nothing, not even dark counts"
         mend = "Check the light, the detector's power and cable, and the counter's threshold."
     if busy := _unwired(bench, gates):
-        mend = f"Is the detector on channel {' or '.join(busy)}? That counts, but is not in the bench file."
+        mend = (
+            f"Is the detector on channel {' or '.join(busy)}? That channel has counts, but is not in the "
+            "bench file."
+        )
     return Finding("light", "problem", f"No light. Channel {detector} counts {seen}. {mend}")
 
 

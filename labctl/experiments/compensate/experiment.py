@@ -98,7 +98,10 @@ class Compensate(Experiment[CompensateOptions]):
         stage.learn(gate)
         if isinstance(stage, Hold):
             if stage.lost:
-                self.setup.notify("The plates no longer do what was learnt of them. Searching again.")
+                self.setup.notify(
+                    "The compensator's plates no longer act as they did, so labctl is searching for their "
+                    "angles again."
+                )
                 self._checks = 0
                 self._enter(self._survey(self._job.here, is_check=False))
         elif stage.done:

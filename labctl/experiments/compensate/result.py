@@ -86,7 +86,10 @@ class CompensateResult(RunResult):
         self.checked, notes = bool(figures), []
         if not figures and moments and _still_holds(trials, moments[-1][history.TIME], jumps_s):
             figures = self.history[-1]
-            notes.append("The fidelity is the hold's latest estimate, not that of a separate check.")
+            notes.append(
+                "The fidelity is the latest estimate made during --hold. No separate measurement has "
+                "checked it."
+            )
         self.fidelity: float | None = figures.get("fidelity")
         self.fidelity_std: float | None = figures.get("fidelity_std")
         self.best_fidelity: float | None = figures.get("best_fidelity")

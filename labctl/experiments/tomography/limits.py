@@ -72,7 +72,7 @@ class Limits:
             source, remedy = "coincidence window's", "Measure the window better and lower window_std_ns"
         return Outcome(
             "calibration_limited",
-            f"The target infidelity of {target:g} is out of reach: the {source} uncertainty gives "
+            f"The target infidelity of {target:g} is out of reach: the {source} uncertainty alone gives "
             f"{floor:.2g}, and counting longer does not lower that. {remedy}, or raise the target.",
         )
 

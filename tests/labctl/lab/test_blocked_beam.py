@@ -28,7 +28,10 @@ def with_counter(bench, **counter):
 
 def test_the_run_pauses_says_so_and_keeps_the_dimmed_gate_of_two_detectors(rig):
     result = rig.run(blocked(2.0, 50.0), photons=PHOTONS)
-    assert rig.notices == ["The beam seems blocked. Paused until it is back.", "The light is back."]
+    assert rig.notices == [
+        "The beam seems blocked. The run is paused until the light is back.",
+        "The light is back.",
+    ]
     assert rig.events("beam_back")[0]["paused_s"] == pytest.approx(48, abs=2)
     assert not [trial for trial in rig.trials if 3.0 < trial["time_s"] < 50.0 or VOID_FROM in trial]
     assert result.photons == sum(trial["counts_1"] + trial["counts_2"] for trial in rig.trials) >= PHOTONS

@@ -92,7 +92,7 @@ def test_loss_that_is_assumed_away_is_flagged():
 def test_a_drifting_channel_fails_the_test_of_fit():
     result = measure(bench(SHRINKING | {"walk_deg_per_root_s": 3}), photons=100_000)
     assert result.fit["error_scale"] > 1.5
-    assert "No one channel" in result.warnings[0]
+    assert "No single channel" in result.warnings[0]
 
 
 def test_a_blocked_beam_is_waited_out():
