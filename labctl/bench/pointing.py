@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -45,9 +45,9 @@ def setting_angles(
     `standing_deg` names all the bench's mounts. A state that an arm cannot select is refused.
     """
     if isinstance(setting, str) and "=" in setting:
-        setting = dict(re.findall(r"([^=,\s]*)\s*=\s*([^=,\s]*)", setting))
+        return _readings_deg(_assignments(setting), standing_deg)
     if isinstance(setting, Mapping):
-        return {_role_named(name, standing_deg): _degrees(angle) for name, angle in setting.items()}
+        return _readings_deg(setting.items(), standing_deg)
     axes = setting_axes(setting, len(analysers))
     angles_deg = mount_angles(analysers, axes, standing_deg)
     for arm, (analyser, axis) in enumerate(zip(analysers, axes, strict=True)):
@@ -76,6 +76,24 @@ def setting_axes(setting: StateLike | float, arms: int) -> list[Floats | None]:
 def linear_axis(angle_deg: float) -> Floats:
     """Return the Bloch axis of linear polarization at that angle from H towards D."""
     return np.array([math.sin(math.radians(2 * angle_deg)), 0.0, math.cos(math.radians(2 * angle_deg))])
+
+
+def _assignments(text: str) -> Iterator[tuple[str, str]]:
+    """Split "hwp=22.5,qwp=0" only before a name, so that 22,5 cannot pass for 22."""
+    for part in re.split(r"[,;\s]+(?=[^=,;\s]+\s*=)", text.strip(",; ")):
+        name, equals, angle = part.partition("=")
+        if not equals:
+            raise InputError(f"{part!r} is not a mount's reading, such as hwp=22.5.")
+        yield name, angle
+
+
+def _readings_deg(given: Iterable[tuple[str, object]], roles: Collection[str]) -> dict[str, float]:
+    readings_deg: dict[str, float] = {}
+    for name, angle in given:
+        if (mount := _role_named(name, roles)) in readings_deg:
+            raise InputError(f"{mount} is given twice. Keep one of the two angles.")
+        readings_deg[mount] = _degrees(angle)
+    return readings_deg
 
 
 def _parts(setting: object, arms: int) -> list[object]:

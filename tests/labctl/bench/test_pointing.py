@@ -1,0 +1,42 @@
+"""Mount readings as a user types them: all of the text is used, or it is refused."""
+
+import pytest
+
+from labctl.base.errors import InputError
+from labctl.bench.file import built_in_bench
+from labctl.bench.pointing import setting_angles
+
+
+def readings(setting):
+    return setting_angles(setting, [built_in_bench().arm[0].analyser], {"arm1.qwp": 0.0, "arm1.hwp": 0.0})
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "hwp=22.5,qwp=-10",
+        " HWP = 22.5 , arm1.qwp = -10, ",
+        "hwp=22.5 deg qwp=-10°",
+        "hwp=22.5; qwp=-10",
+        {"hwp": 22.5, "qwp": "-10"},
+    ],
+)
+def test_ways_to_write_two_readings(setting):
+    assert readings(setting) == {"arm1.hwp": 22.5, "arm1.qwp": -10.0}
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("hwp=22,5", "'22,5' is not an angle"),
+        ("hwp=22,5,qwp=0", "'22,5' is not an angle"),
+        ("hwp=0.39 rad", "'0.39 rad' is not an angle"),
+        ("hwp=22.5,qwp", "'22.5,qwp' is not an angle"),
+        ("qwp,hwp=22.5", "'qwp' is not a mount's reading"),
+        ("hwp=1,hwp=2", "arm1.hwp is given twice"),
+        ({"hwp": 1, "arm1.hwp": 2}, "arm1.hwp is given twice"),
+    ],
+)
+def test_no_part_of_the_readings_is_dropped(setting, message):
+    with pytest.raises(InputError, match=message):
+        readings(setting)
