@@ -1,6 +1,6 @@
 """Turn a sheet with named columns into a table of counts."""
 
-import math
+import sys
 from collections.abc import Mapping
 
 import numpy as np
@@ -73,11 +73,7 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
     for column in chosen:
         repeat_blank_cells(sheet, column)
     for column, wanted in chosen.items():
-        number = parse_real(wanted, "point")
-        if number is not None and sheet.is_numeric(column) and all(sheet.texts(column)):
-            matches = [math.isclose(value, number) for value in sheet.numbers(column)]
-        else:
-            matches = [text.casefold() == wanted.casefold() for text in sheet.texts(column)]
+        matches = _holds(sheet, column, wanted)
         if not any(matches):
             values = ", ".join(repr(text[:40]) for text in list(dict.fromkeys(sheet.texts(column)))[:10])
             raise InputError(
@@ -87,6 +83,15 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
         sheet.keep(matches)
     if not sheet.is_whole:
         sheet.notes.append(f"--where kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
+
+
+def _holds(sheet: Sheet, column: int, wanted: str) -> list[bool]:
+    """Say which rows hold a value. Rounding is forgiven, but a long serial number must match to the end."""
+    number, texts = parse_real(wanted, "point"), sheet.texts(column)
+    too_long = wanted.isdecimal() and len(wanted) > sys.float_info.dig
+    if number is None or too_long or not (sheet.is_numeric(column) and all(texts)):
+        return [text.casefold() == wanted.casefold() for text in texts]
+    return [bool(abs(value - number) <= min(1e-9 * abs(number), 1e-6)) for value in sheet.numbers(column)]
 
 
 def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[str]:

@@ -279,6 +279,24 @@ def test_where_picks_one_sample_of_several(tmp_path):
     assert table.observations.counts.ravel().tolist() == [2, 4]
 
 
+@pytest.mark.parametrize(
+    ("wanted", "other"),
+    [
+        ("202603141030", "202603141045"),
+        ("1773484200.25", "1773484201.5"),
+        ("20260314103000123", "20260314103000124"),
+    ],
+)
+def test_where_tells_long_numbers_apart(tmp_path, wanted, other):
+    text = f"sample,setting,counts\n{wanted},H,1\n{other},H,2\n{wanted},V,3\n"
+    assert read(tmp_path, text, where={"sample": wanted}).observations.counts.ravel().tolist() == [1, 3]
+
+
+def test_where_allows_for_rounding(tmp_path):
+    text = f"power,setting,counts\n{0.1 + 0.2},H,1\n0.4,H,2\n0.30,V,3\n"
+    assert read(tmp_path, text, where={"power": 0.3}).observations.counts.ravel().tolist() == [1, 3]
+
+
 def test_files_with_no_header(tmp_path):
     assert read(tmp_path, "H 80\nV 20\n").observations.counts.tolist() == [[80], [20]]
     columns = {"setting": 1, "transmitted": "3", "reflected": 2}
