@@ -113,7 +113,7 @@ def load_target(driver: str) -> Any:
 
 
 class AngleMemory:
-    """Where a function last sent a plate that must stay put between commands, such as a compensator's.
+    """Where a function last sent its plate, so that the plate stays put between commands.
 
     For a file, that is kept beside it, in NAME-angles.json. For an object it lasts as long as the process.
     """
@@ -133,8 +133,14 @@ class AngleMemory:
         angles_deg = self._angles_deg()
         angles_deg[self._key] = angle_deg
         if self._path:
+            # The file also holds the other plates' angles, which a kill or a full disk must not take.
+            partial = self._path.with_suffix(".partial")
             with suppress(OSError):
-                self._path.write_text(json.dumps(angles_deg, indent=2), encoding="utf-8")
+                try:
+                    partial.write_text(json.dumps(angles_deg, indent=2), encoding="utf-8")
+                    partial.replace(self._path)
+                finally:
+                    partial.unlink(missing_ok=True)
 
     def _angles_deg(self) -> dict[str, Any]:
         if self._path is None:

@@ -65,7 +65,7 @@ class DriverSettings(BaseModel):
         return self._keep_angle
 
     def keeping_angle(self) -> Self:
-        """Return these settings with `keep_angle` set. It follows from a mount's role, and is no key."""
+        """Return these settings with `keep_angle` set. labctl sets it, so it is no key of a bench file."""
         settings = self.model_copy()
         settings._keep_angle = True
         return settings
