@@ -65,7 +65,8 @@ def _fixed_parts(bench: Bench) -> dict[str, object]:
     devices = (*mounts_by_role(bench).values(), bench.counter)
     return {
         "wavelength": bench.wavelength_nm,
-        "channels": (bench.wiring.channels, bench.wiring.pairs, bench.wiring.window_ns),
+        "channels": (bench.wiring.channels, bench.wiring.pairs),
+        "coincidence window": bench.wiring.window_ns,
         "pump": bench.pump_rate_hz,
         "optics": (
             [(arm.analyser, [mount.holding(mount.plate) for mount in arm.compensator]) for arm in bench.arm],

@@ -197,6 +197,7 @@ def test_a_run_can_be_moved_and_needs_no_other_file(tmp_path):
         (lambda bench: bench["arm"][0]["hwp"].update(zero_deg=1.0), "optics"),
         (lambda bench: bench["arm"][0].update(transmitted=2, reflected=1), "channels"),
         (lambda bench: bench["counter"].update(driver="abacus"), "drivers"),
+        (lambda bench: bench["counter"].update(window_ns=4.0), "coincidence window"),
         (lambda bench: bench.update(wavelength_nm=780), "wavelength"),
     ],
 )
