@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import Field
 
+from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
 from drivers.own_calls import Caller
 from drivers.own_code import AngleMemory
@@ -85,7 +86,7 @@ class FunctionMount(_OwnInstrument):
         call, returned = self._call(self._target_deg, self._timeout_s)
         is_angle = isinstance(returned, numbers.Real) and not isinstance(returned, bool)
         angle_deg = float(returned) if is_angle else self._target_deg
-        if not abs((angle_deg - self._target_deg + 180) % 360 - 180) <= self.tolerance_deg:
+        if not abs(turn_between_deg(self._target_deg, angle_deg)) <= self.tolerance_deg:
             raise TransientError(
                 f"{call} returned {angle_deg:g}, which is not within {self.tolerance_deg:g}° of that angle. "
                 "It must return the angle read back, in degrees, or else None. If it does, check the mount."

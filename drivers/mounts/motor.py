@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Self, TypeVar
 
+from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
 from drivers.port import NOISE_ADVICE, Port
 from drivers.protocols import Identity
@@ -22,11 +23,6 @@ _MOST_READINGS = 6
 _DITHER_DEG = 0.001  # a servo at rest hunts by a few counts, so its readings need not repeat exactly
 _POLL_S = 0.04
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
-
-
-def turn_between_deg(from_deg: float, to_deg: float) -> float:
-    """Return the shortest turn from one angle to another, in [-180, 180)."""
-    return (to_deg - from_deg + 180) % 360 - 180
 
 
 class MotorMount(ABC):

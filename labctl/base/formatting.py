@@ -1,6 +1,7 @@
 """Numbers as the terminal, reports and notebooks all show them."""
 
 import math
+from collections.abc import Sequence
 
 QUANTITY_NAMES = {
     "fidelity": "Fidelity",
@@ -60,6 +61,11 @@ def counted(number: float, noun: str) -> str:
     """Write a number of things, such as "1 trial" or "1,200 trials"."""
     plural = f"{noun[:-1]}ies" if noun.endswith("ry") else f"{noun}s"
     return f"{number:,.0f} {noun if round(number) == 1 else plural}"
+
+
+def in_words(items: Sequence[str], word: str = "and") -> str:
+    """Write items as a sentence lists them, such as "a, b and c"."""
+    return f"{', '.join(items[:-1])} {word} {items[-1]}" if len(items) > 1 else "".join(items)
 
 
 def fit_words(chi_square: float, dof: int) -> str:

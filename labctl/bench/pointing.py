@@ -15,7 +15,7 @@ from labctl.bench.instruments import role
 
 Setting = StateLike | float | Mapping[str, float]
 
-_REACHED_DEG = 20.0  # on the Bloch sphere; plates with ordinary errors come far closer than this
+REACHED_DEG = 20.0  # on the Bloch sphere; plates with ordinary errors come far closer than this
 _FORMS = (
     'Give a state for each arm, such as H, or HD for two arms, with "_" for an arm that stays; angles of '
     "linear polarization, such as 22.5 or 0,45; or mount readings, such as hwp=22.5 or arm2.hwp=22.5."
@@ -53,7 +53,7 @@ def setting_angles(
     for arm, (analyser, axis) in enumerate(zip(analysers, axes, strict=True)):
         if axis is not None:
             reached = analyser.axis(*[angles_deg[role(arm, name)] for name in analyser.mounts])
-            if np.dot(reached, axis) < math.cos(math.radians(_REACHED_DEG)):
+            if np.dot(reached, axis) < math.cos(math.radians(REACHED_DEG)):
                 raise InputError(
                     f"Arm {arm + 1} cannot select its part of the setting {setting!r}. Elliptical and "
                     "circular states need a quarter-wave plate, with the right retardance."

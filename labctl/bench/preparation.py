@@ -12,11 +12,9 @@ from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.fields import mount_fields
 from labctl.bench.model import BenchModel, Fields
-from labctl.bench.pointing import setting_axes
+from labctl.bench.pointing import REACHED_DEG, setting_axes
 from labctl.inference.channels.forms import channel_operators
 from labctl.inference.observations import Observations
-
-_REACHED_DEG = 20.0  # on the Bloch sphere; plates with ordinary errors come far closer than this
 
 
 class PreparationModel:
@@ -65,7 +63,7 @@ class PreparationModel:
     def reaches(self, direction: Floats) -> bool:
         """Return whether the plates can come close to a unit vector."""
         made = np.array(self.optics.state(*self.optics.angles(direction)))
-        return bool(made @ direction > np.linalg.norm(made) * math.cos(math.radians(_REACHED_DEG)))
+        return bool(made @ direction > np.linalg.norm(made) * math.cos(math.radians(REACHED_DEG)))
 
     def state(self, angles_deg: Mapping[str, float]) -> list[float]:
         """Return the Bloch vector that is prepared at these mount readings."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
+from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
 from drivers.protocols import Instrument, Reading
 from drivers.tags.counting import TagCounter
@@ -156,7 +157,7 @@ class Apparatus:
 
     def is_at(self, name: str, angle_deg: float) -> bool:
         """Return whether a mount was last seen at that angle, within its tolerance."""
-        miss_deg = (self.read_back_deg[name] - angle_deg + 180.0) % 360.0 - 180.0
+        miss_deg = turn_between_deg(angle_deg, self.read_back_deg[name])
         return abs(miss_deg) <= self._mounts[name].tolerance_deg
 
     def _retrying(self, action: str, attempt: Callable[[], Value], involved: Collection[Instrument]) -> Value:

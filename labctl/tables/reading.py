@@ -3,6 +3,7 @@
 import numpy as np
 
 from labctl.base.arrays import Floats
+from labctl.base.formatting import in_words
 from labctl.tables.accidentals import BACKGROUND_NAME
 from labctl.tables.measurements import Measurements
 from labctl.tables.names import parse_name
@@ -64,5 +65,4 @@ def _splits_repeats(roles: Roles, column: int, axes: Floats) -> bool:
 
 
 def _listed(items: list[str], most: int) -> str:
-    *others, last = items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
-    return f"{', '.join(others)} and {last}" if others else last
+    return in_words(items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"])

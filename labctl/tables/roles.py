@@ -130,12 +130,6 @@ class Roles:
         declared = self.declared.get(role)
         return self._named.get(role, []) if declared is None else [declared]
 
-    def ignore(self, role: str) -> None:
-        """Let no column have a role."""
-        self._named.pop(role, None)
-        self.declared[role] = None
-        self.used = {column: own for column, own in self.used.items() if own != role}
-
     @property
     def free_columns(self) -> list[int]:
         """The columns with values that have no role yet, and do not just number the rows."""

@@ -11,7 +11,7 @@ from calibration.elements import ElementName
 from calibration.window import Window
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
-from labctl.base.pauli import pair_operators, port_operators
+from labctl.base.pauli import IDEAL_PORTS, setting_operators
 from labctl.inference.observations import Observations, observe
 from labctl.tables.linear import LoneElements
 
@@ -66,8 +66,7 @@ class Table:
 
 def ideal_operators(axes: Floats) -> Floats:
     """Return the projector on each of `PORTS` for (trials, arms, 3) axes."""
-    first, *second = (port_operators(axes[:, arm]) for arm in range(axes.shape[1]))
-    return pair_operators(first, second[0]) if second else first
+    return setting_operators(axes, [IDEAL_PORTS] * axes.shape[1])
 
 
 def axes_from_kets(kets: Complexes) -> Floats:

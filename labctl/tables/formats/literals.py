@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.base.errors import InputError
-from labctl.tables.cells import LIMIT_CELLS, too_many_cells
+from labctl.tables.cells import LIMIT_CELLS, too_many_cells, too_many_dimensions
 
 _LONGEST_PRINTOUT = 1_000_000
 _COMMENT_LINE = re.compile(r"^[ \t]*(?://|#|%|```).*", re.MULTILINE)
@@ -107,10 +107,7 @@ def _parse_numbers(text: str, path: Path) -> list[Any]:
         if count > 2 * LIMIT_CELLS:
             raise too_many_cells(path)
         if depth > 2:
-            raise InputError(
-                f"{path} has more than two dimensions. Save one measurement of one or two photons, as a list "
-                "or a grid."
-            )
+            raise too_many_dimensions(path)
         if token == "," and previous in ",[{":
             raise InputError(f"{path}: a value is missing before a comma. Fill it in.")
         if token in "]};":

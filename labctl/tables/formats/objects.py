@@ -12,7 +12,7 @@ import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
-from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
+from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells, too_many_dimensions
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number
 from labctl.tables.settings import is_basis, is_setting
@@ -55,10 +55,7 @@ def _lay_out(content: object, path: Path, depth: int) -> Grid:
     if any(np.size(part) > 1 for part in items[0] if isinstance(part, np.ndarray)) or any(
         isinstance(part, list) and part and isinstance(part[0], Real | list) for part in items[0]
     ):
-        raise InputError(
-            f"{path} has more than two dimensions. Save one measurement of one or two photons, as a list "
-            "or a grid."
-        )
+        raise too_many_dimensions(path)
     grid = _grid(path, None, items)
     words = [sum(not is_number(cell) for cell in row.cells) for row in grid.rows[:2]]
     return grid._replace(has_header=None) if words[0] > words[-1] else grid
