@@ -1,4 +1,4 @@
-"""Turn pydantic's findings into messages that give the place and the mend."""
+"""Turn pydantic's findings into messages that give the place and the fix."""
 
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
@@ -21,8 +21,8 @@ def problems(
             keys = [*_keys_at(model, place[:-1]), *other_keys]
             close = get_close_matches(str(place[-1]).lower(), keys, n=1)
             meant.update((*place[:-1], key) for key in close)
-            mend = f"Did you mean {close[0]}?" if close else f"The keys here are {', '.join(keys)}."
-            found.append((place, f"unknown key. {mend}"))
+            fix = f"Did you mean {close[0]}?" if close else f"The keys here are {', '.join(keys)}."
+            found.append((place, f"unknown key. {fix}"))
         elif place not in meant and not any(other[: len(place)] == place for other, _ in found):
             found.append((place, _description(item)))
     return found

@@ -137,9 +137,8 @@ class BenchModel:
         by_port = self._powers(trial) if self.analogue else self._counts(trial, self.analysers)
         if min([port[1] for port in by_port]) <= 0:  # unusual, and perhaps an error
             return self.observations(trial)
-        counts, exposure, background, variance = np.array(list(zip(*by_port, strict=True)), dtype=float)[
-            :, None
-        ]
+        by_quantity = np.array(list(zip(*by_port, strict=True)), dtype=float)
+        counts, exposure, background, variance = by_quantity[:, None]
         return Observations(counts, np.array(operators), exposure, background, variance, len(by_port) == 1)
 
     def perturbed(self, trials: Fields) -> Iterator[Observations]:

@@ -41,8 +41,8 @@ class DesignFile:
         defined = vars(_execute(self.path, self.source))
         if self.name not in defined:
             designs = [name for name, value in defined.items() if _is_design(value)]
-            mend = f"It has {', '.join(designs)}." if designs else "It has no class with a method choose."
-            raise InputError(f"{self.path} does not define {self.name}. {mend}")
+            fix = f"It has {', '.join(designs)}." if designs else "It has no class with a method choose."
+            raise InputError(f"{self.path} does not define {self.name}. {fix}")
         return defined[self.name]
 
 

@@ -147,9 +147,8 @@ class Experiment(ABC, Generic[OwnOptions]):
     @classmethod
     def rehearse(cls, options: OwnOptions, model: BenchModel) -> list[str]:
         """Load what is slow to load, before a start or a resume. Returns what the user should know first."""
-        photons_seen(
-            model.observations(dict.fromkeys(model.raw_fields, np.empty(0)))
-        )  # the loop's one kernel
+        no_trials = model.observations(dict.fromkeys(model.raw_fields, np.empty(0)))
+        photons_seen(no_trials)  # the loop's one kernel
         return []
 
     @classmethod

@@ -17,14 +17,14 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP)
 
 
 def write_failure(path: Path, error: OSError) -> str:
-    """Say why a file could not be written, and the mend, without a final full stop."""
+    """Say why a file could not be written, and the fix, without a final full stop."""
     if error.errno in _FULL:
-        mend = "Free some space"
+        fix = "Free some space"
     elif isinstance(error, PermissionError):
-        mend = "Check its permissions and close it in other programs"
+        fix = "Check its permissions and close it in other programs"
     else:
-        mend = "Check the disk"
-    return f"Cannot write {path}: {error.strerror}. {mend}"
+        fix = "Check the disk"
+    return f"Cannot write {path}: {error.strerror}. {fix}"
 
 
 def sync(descriptor: int) -> None:

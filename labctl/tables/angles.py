@@ -37,10 +37,9 @@ def angle_groups(roles: Roles, options: TableOptions) -> list[tuple[str, ...]]:
         for arm, own in zip(arms, needed, strict=True):
             if not own and f"setting{arm}" in roles:
                 group.append(f"setting{arm}")
-            elif not own and "qwp" in max(
-                needed
-            ):  # A lone polarizer or HWP is a scan, whichever arm it is in.
-                own = max(needed)
+            elif not own:
+                # A QWP in one arm asks for one in the other. A lone polarizer or HWP is a scan.
+                own = next((elements for elements in needed if "qwp" in elements), [])
             group += [f"{name}{arm}_deg" for name in own]
         groups.append(tuple(group))
     return groups

@@ -17,10 +17,10 @@ from labctl.tables.angles import by_arm, lone_elements
 from labctl.tables.arrangement import arrange
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.guesses import repeat_blank_cells
+from labctl.tables.interpretation import describe_reading, unused_column_notes
 from labctl.tables.measurements import read_measurements
 from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
-from labctl.tables.reading import describe_reading, unused_column_notes
 from labctl.tables.scans import find_scan
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORT_SIGNS, Table, ideal_operators

@@ -23,7 +23,7 @@ def trial_columns(table: Table, *, as_scan: bool) -> dict[str, NDArray[Any]]:
     """Return `flat_columns` and the file's own labels. A scan has its angles in place of the axes."""
     columns: dict[str, NDArray[Any]] = flat_columns(table)
     if as_scan and table.scan:
-        rest = {name: values for name, values in columns.items() if name.rstrip("12") not in "xyz"}
+        rest = {name: values for name, values in columns.items() if name.rstrip("12") not in ("x", "y", "z")}
         angles = table.scan.columns or {f"{table.scan.element}_deg": table.scan.angles_deg}
         columns = {
             "trial": rest["trial"],

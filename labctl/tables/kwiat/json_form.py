@@ -14,13 +14,13 @@ from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.tables.kwiat.model import (
     DETECTORS,
-    Experiment,
+    Recording,
     amount,
     amounts,
     number,
     one_or_two,
     switch,
-    table_from_experiment,
+    table_from_recording,
 )
 from labctl.tables.kwiat.text_form import IGNORED_KEYS, Setting, key_of
 from labctl.tables.options import TableOptions
@@ -83,7 +83,7 @@ def table_from_json(
         for port, record in outcomes.items():
             readings[index, port] = record.readings
     correction = settings.get("doaccidentalcorrection")
-    experiment = Experiment(
+    recording = Recording(
         axes=np.array([axes for axes, _ in trials]),
         labels=["".join(outcomes[min(outcomes)].names) for _, outcomes in trials],
         counts=readings[..., arms],
@@ -97,7 +97,7 @@ def table_from_json(
         crosstalk=_crosstalk(content.get("crosstalk"), path),
         corrects_accidentals=switch(*correction) if correction else False,
     )
-    table = table_from_experiment(experiment, path, options)
+    table = table_from_recording(recording, path, options)
     if "comment" in content:
         table.notes.append(f"{path.name} says: {str(content['comment'])[:500]}")
     unknown = (content.keys() - _FILE_KEYS) | ({key for entry in data for key in entry} - _RECORD_KEYS)

@@ -21,7 +21,7 @@ _SWITCHES = dict.fromkeys(("1", "1.0", "yes", "y", "true", "t"), True)
 _SWITCHES |= dict.fromkeys(("0", "0.0", "no", "n", "false", "f"), False)
 
 
-class Experiment(NamedTuple):
+class Recording(NamedTuple):
     """The contents of either form. Arrays start with (trials, ports) unless they say otherwise."""
 
     axes: Floats
@@ -41,29 +41,29 @@ class Experiment(NamedTuple):
     corrects_accidentals: bool
 
 
-def table_from_experiment(experiment: Experiment, path: Path, options: TableOptions) -> Table:
+def table_from_recording(recording: Recording, path: Path, options: TableOptions) -> Table:
     """Put crosstalk and efficiency into the operators, and accidentals into the background."""
     if options.calibration:
         raise InputError(f"{path} holds kets, and a calibration applies to plate angles. Leave it out.")
     notes = options.idle(
         f"{path.name} is a Kwiat file", "columns", "rates", "seconds", "noise", "r_sign", *PLATE_CONVENTIONS
     )
-    ports = experiment.counts.shape[1]
-    ideal = ideal_operators(experiment.axes)
-    response = _response(experiment.crosstalk, ideal.shape[1], path)[:ports] * experiment.efficiency[:, None]
-    exposure = _exposure(experiment, path, notes)
-    background, window = _accidentals(experiment, path, options, notes)
-    observations = observe(experiment.counts, response @ ideal, exposure=exposure, background=background)
-    if np.any(experiment.counts % 1):
+    ports = recording.counts.shape[1]
+    ideal = ideal_operators(recording.axes)
+    response = _response(recording.crosstalk, ideal.shape[1], path)[:ports] * recording.efficiency[:, None]
+    exposure = _exposure(recording, path, notes)
+    background, window = _accidentals(recording, path, options, notes)
+    observations = observe(recording.counts, response @ ideal, exposure=exposure, background=background)
+    if np.any(recording.counts % 1):
         notes.append(
             f"The counts in {path.name} are not whole numbers. "
             "The error bars hold only if they are numbers of photons."
         )
     return Table(
         observations,
-        experiment.axes,
-        experiment.labels,
-        experiment.seconds.max(axis=1),
+        recording.axes,
+        recording.labels,
+        recording.seconds.max(axis=1),
         notes=notes,
         window=window,
     )
@@ -126,41 +126,41 @@ def _response(crosstalk: Floats | None, outcomes: int, path: Path) -> Floats:
     return response
 
 
-def _exposure(experiment: Experiment, path: Path, notes: list[str]) -> Floats:
+def _exposure(recording: Recording, path: Path, notes: list[str]) -> Floats:
     """Use the intensity or the time, which the package ignores and its users fold into the intensity."""
-    counted = experiment.seconds > 0
-    seconds, intensity = experiment.seconds[counted], experiment.intensity[counted]
+    counted = recording.seconds > 0
+    seconds, intensity = recording.seconds[counted], recording.intensity[counted]
     if np.ptp(seconds) == 0:
-        return experiment.seconds * experiment.intensity
+        return recording.seconds * recording.intensity
     # With every port counted for equally long, a setting's exposure cancels.
-    matters = experiment.counts.shape[1] == 1 or np.ptp(experiment.seconds, axis=1).any()
+    matters = recording.counts.shape[1] == 1 or np.ptp(recording.seconds, axis=1).any()
     if np.ptp(intensity) == 0:
         if matters:
             notes.append(
                 f"The counting times in {path.name} differ, and were taken into account. "
                 "Quantum-Tomography ignores them, so its result will differ."
             )
-        return experiment.seconds * experiment.intensity
+        return recording.seconds * recording.intensity
     if matters and not np.allclose(intensity / seconds, intensity[0] / seconds[0], atol=0):
         notes.append(
             f"Times and intensities both vary in {path.name}. As in Quantum-Tomography, the intensity "
             "was taken to include the time. If it is only the pump power, multiply it by the time."
         )
-    return experiment.intensity * counted
+    return recording.intensity * counted
 
 
 def _accidentals(
-    experiment: Experiment, path: Path, options: TableOptions, notes: list[str]
+    recording: Recording, path: Path, options: TableOptions, notes: list[str]
 ) -> tuple[Floats | float, Window | None]:
     """Return the accidentals, and the window that stands for those of all ports."""
-    if experiment.axes.shape[1] == 1:
+    if recording.axes.shape[1] == 1:
         notes += options.idle(f"{path.name} is for one photon", *WINDOW_OPTIONS, "singles_order")
         return 0.0, None
-    seconds = np.where(experiment.seconds > 0, experiment.seconds, np.inf)
-    per_ns = accidentals(experiment.singles[..., 0], experiment.singles[..., 1], seconds, window_ns=1.0)
-    widths_ns = np.atleast_1d(experiment.window_ns if options.window_ns is None else options.window_ns)
+    seconds = np.where(recording.seconds > 0, recording.seconds, np.inf)
+    per_ns = accidentals(recording.singles[..., 0], recording.singles[..., 1], seconds, window_ns=1.0)
+    widths_ns = np.atleast_1d(recording.window_ns if options.window_ns is None else options.window_ns)
     expected = per_ns * [options.window(float(each)).effective_ns for each in widths_ns]
-    if not (options.declared(*WINDOW_OPTIONS) or experiment.corrects_accidentals):
+    if not (options.declared(*WINDOW_OPTIONS) or recording.corrects_accidentals):
         if expected.any():
             notes.append(
                 f"{path.name} has singles and a window, but its accidental correction is off, so accidentals "

@@ -13,13 +13,13 @@ from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.tables.kwiat.model import (
     DETECTORS,
-    Experiment,
+    Recording,
     amount,
     amounts,
     number,
     one_or_two,
     switch,
-    table_from_experiment,
+    table_from_recording,
 )
 from labctl.tables.options import TableOptions
 from labctl.tables.sheet import Sheet
@@ -119,7 +119,7 @@ def table_from_assignments(settings: Mapping[str, Setting], path: Path, options:
         singles = singles[:, [0, 2, 1, 3]]
     crosstalk = settings.get("crosstalk")
     correction = settings.get("doaccidentalcorrection")
-    experiment = Experiment(
+    recording = Recording(
         axes=axes_from_kets(kets),
         labels=[f"row {index + 1}" for index in range(len(rows))],
         counts=readings[:, -ports:],
@@ -131,7 +131,7 @@ def table_from_assignments(settings: Mapping[str, Setting], path: Path, options:
         crosstalk=amounts(*crosstalk) if crosstalk and not _is_unset(crosstalk) else None,
         corrects_accidentals=switch(*correction) if correction else False,
     )
-    table = table_from_experiment(experiment, path, options)
+    table = table_from_recording(recording, path, options)
     if ports == 4 and table.observations.background.any() and not options.singles_order:
         table.notes.append(
             f"The singles in {path.name} were taken as transmitted A and B, then reflected A and B. "

@@ -1,4 +1,4 @@
-"""A bench file's mistakes each get one message, with the place and the mend."""
+"""A bench file's mistakes each get one message, with the place and the fix."""
 
 import pytest
 
