@@ -133,14 +133,8 @@ class AngleMemory:
         angles_deg = self._angles_deg()
         angles_deg[self._key] = angle_deg
         if self._path:
-            # The file also holds the other plates' angles, which a kill or a full disk must not take.
-            partial = self._path.with_suffix(".partial")
             with suppress(OSError):
-                try:
-                    partial.write_text(json.dumps(angles_deg, indent=2), encoding="utf-8")
-                    partial.replace(self._path)
-                finally:
-                    partial.unlink(missing_ok=True)
+                _replace_text(self._path, json.dumps(angles_deg, indent=2))
 
     def _angles_deg(self) -> dict[str, Any]:
         if self._path is None:
@@ -148,6 +142,18 @@ class AngleMemory:
         with suppress(OSError, ValueError, TypeError):
             return dict(json.loads(self._path.read_bytes()))
         return {}
+
+
+def _replace_text(path: Path, text: str) -> None:
+    """Write a file so that a kill or a full disk leaves the old one whole."""
+    partial = path.with_suffix(".partial")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    except PermissionError:  # Windows does not replace a file that a virus scanner has open
+        path.write_text(text, encoding="utf-8")
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _bound(tree: ast.AST) -> set[str]:
