@@ -1,4 +1,4 @@
-"""How a calibration fails. Messages name the place, the cause and the mend."""
+"""How a calibration fails. Messages name the place, the cause and the fix."""
 
 
 class CalibrationError(ValueError):

@@ -34,6 +34,12 @@ def reference_data():
     return Path(folder)
 
 
+@pytest.fixture
+def in_an_empty_folder(tmp_path, monkeypatch):
+    """For tests of commands that write into the current folder."""
+    monkeypatch.chdir(tmp_path)
+
+
 def pytest_collection_modifyitems(items):
     """Let one worker compile the kernels while the others do tests that need none."""
 

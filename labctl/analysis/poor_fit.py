@@ -8,6 +8,7 @@ import numpy as np
 from labctl.analysis.plate_errors import plate_errors
 from labctl.analysis.setup import Setup
 from labctl.base.arrays import Floats
+from labctl.base.formatting import in_words
 from labctl.base.states import NAMED_AXES
 from labctl.inference.causes.faults import Cause, Fault, on_second_detector
 from labctl.inference.causes.pooling import Trials, gather
@@ -68,7 +69,7 @@ class PoorFit:
     def explanation(self) -> str:
         """The cause, its size and what to do about it."""
         if self.cause == "ambiguous":
-            names = _listed([_NAMES[cause] for cause in self._diagnosis.chances], "or")
+            names = in_words([_NAMES[cause] for cause in self._diagnosis.chances], "or")
             return (
                 f"The counts cannot tell whether the cause is {names}. Quote the wide error bars, which "
                 "allow for each of these."
@@ -77,12 +78,12 @@ class PoorFit:
         if self.cause == Cause.UNEXPLAINED:
             return (
                 "None of the ordinary causes (throughput, detectors, axes, drift) explains it"
-                f"{f', though there are signs of {_listed(lesser)}' * bool(lesser)}. Look for a flickering "
+                f"{f', though there are signs of {in_words(lesser)}' * bool(lesser)}. Look for a flickering "
                 "source, a wrong label or convention, or values that are not raw counts. The wide error bars "
                 "take the misfit for random scatter, and may still be too small."
             )
         sentences = [f"The likely cause is {main}.", _ADVICE.get(Cause(self.cause), "")]
-        sentences.append(f"The counts also show {_listed(lesser)}." if lesser else "")
+        sentences.append(f"The counts also show {in_words(lesser)}." if lesser else "")
         return " ".join([*filter(None, sentences), "Quote the wide error bars, which allow for this."])
 
     def to_dict(self) -> dict[str, Any]:
@@ -127,7 +128,7 @@ def _detector_ratios(log_ratios: Floats, trials: Trials) -> str:
     ratios = [
         _factor(each) + f" in arm {arm + 1}" * pairs for arm, each in zip(arms, log_ratios, strict=True)
     ]
-    return f"the reflected one's efficiency over the transmitted one's is {_listed(ratios)}"
+    return f"the reflected one's efficiency over the transmitted one's is {in_words(ratios)}"
 
 
 def _basis(pattern: Floats, trials: Trials) -> str:
@@ -153,7 +154,3 @@ def _factor(log_gain: float) -> str:
 
 def _rounded(value: float) -> str:
     return str(np.format_float_positional(value, precision=2, fractional=False, trim="-"))
-
-
-def _listed(items: list[str], last: str = "and") -> str:
-    return f"{', '.join(items[:-1])} {last} {items[-1]}" if len(items) > 1 else "".join(items)

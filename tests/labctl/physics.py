@@ -29,6 +29,10 @@ def random_rho(rng, dimension, rank=None):
     return root @ root.conj().T / np.vdot(root, root).real
 
 
+def unit(vectors):
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
 def random_axes(rng, *shape):
     axes = rng.standard_normal((*shape, 3))
     return axes / np.linalg.norm(axes, axis=-1, keepdims=True)

@@ -14,10 +14,7 @@ from tests.commands import invoke, invoke_json
 EXAMPLES = Path(__file__).parents[2] / "examples"
 STATE = [0.5, 0.7, -0.4]
 
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def bench(*elements, **flaws):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from labctl.analysis.delays.search import PairFinding, Search
+from labctl.base.formatting import in_words
 from labctl.bench.description import Bench
 from labctl.inference.comb import FEWEST_TEETH
 from labctl.records.histograms import Histograms
@@ -16,8 +17,8 @@ _CONTRADICTION_SIGMAS = 5.0
 
 def listed(channels: Iterable[int]) -> str:
     """Write "channel 1", "channels 1 and 3" or "channels 1, 2 and 3"."""
-    *others, last = map(str, channels)
-    return f"channels {', '.join(others)} and {last}" if others else f"channel {last}"
+    names = list(map(str, channels))
+    return f"channel{'s' * (len(names) > 1)} {in_words(names)}"
 
 
 def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: bool) -> Iterator[str]:

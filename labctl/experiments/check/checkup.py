@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
+from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
 from drivers.registry import Connections
@@ -210,7 +211,7 @@ class Checkup:
         def move(angle_deg: float) -> float:
             mount.start_move(angle_deg)
             landed_deg = mount.finish_move()
-            miss_deg = abs((landed_deg - angle_deg + 180) % 360 - 180)
+            miss_deg = abs(turn_between_deg(angle_deg, landed_deg))
             if not miss_deg <= mount.tolerance_deg:
                 raise TransientError(
                     f"Sent to {angle_deg:.3f}°, it stands at {landed_deg:.3f}°. Check that it turns freely."

@@ -95,14 +95,14 @@ def _lit(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding
     peak_hz = max(_level(gate, channel)[0] for gate in gates)
     counts = f"Channel {detector} counts up to {peak_hz:,.0f}/s"
     if peak_hz > (limit_hz := bench.counter.max_rate_hz):
-        mend = "Dim it, or raise counter.max_rate_hz if the detector can take it."
-        return Finding("light", "problem", f"Too much light. {counts}, above {limit_hz:,.0f}/s. {mend}")
+        fix = "Dim it, or raise counter.max_rate_hz if the detector can take it."
+        return Finding("light", "problem", f"Too much light. {counts}, above {limit_hz:,.0f}/s. {fix}")
     if dead_time_ns and live_fraction(peak_hz, 1.0, dead_time_ns) <= 0:
         message = f"{counts}, which a dead time of {dead_time_ns:g} ns rules out. Correct dead_time_ns."
         return Finding("light", "problem", message)
     if dead_time_ns == 0 and peak_hz > _NEEDS_DEAD_TIME_HZ:
-        mend = "Dim the light, calibrate or give dead_time_ns."
-        return Finding("light", "warning", f"{counts}, so dead time will bias the state. {mend}")
+        fix = "Dim the light, calibrate or give dead_time_ns."
+        return Finding("light", "warning", f"{counts}, so dead time will bias the state. {fix}")
     if not _exceeds(sum(gate.singles[channel] for gate in gates), dark_hz * _seconds(gates)):
         return None
     return Finding("light", "ok", f"channel {detector} counts {mean_levels(bench, gates)[channel]:,.0f}/s")
@@ -111,16 +111,16 @@ def _lit(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding
 def _no_light(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding:
     if counts := sum(gate.singles[detector.channel] for gate in gates):
         seen = f"only {counts / _seconds(gates):,.0f}/s, no more than in the dark"
-        mend = f"Check the source, the shutter and the alignment. {_LONGER}"
+        fix = f"Check the source, the shutter and the alignment. {_LONGER}"
     else:
         seen = "nothing, not even dark counts"
-        mend = "Check the light, the detector's power and cable, and the counter's threshold."
+        fix = "Check the light, the detector's power and cable, and the counter's threshold."
     if busy := _unwired(bench, gates):
-        mend = (
+        fix = (
             f"Is the detector on channel {' or '.join(busy)}? That channel has counts, but is not in the "
             "bench file."
         )
-    return Finding("light", "problem", f"No light. Channel {detector} counts {seen}. {mend}")
+    return Finding("light", "problem", f"No light. Channel {detector} counts {seen}. {fix}")
 
 
 def _dark_here(detector: str) -> Finding:
@@ -152,12 +152,12 @@ def _coincidences(
         if pair in real or (real and not turned):  # at one setting, the state can darken some pairs
             yield Finding("light", "ok", f"channels {seen}")
         else:
-            mend = (
+            fix = (
                 "Check the source, the alignment, the cable delays, window_ns and pump_rate_hz. "
                 "With a time tagger, labctl delays finds the last three."
             )
             status: Status = "problem" if turned or len(counted) == 2 ** len(bench.arm) else "warning"
-            yield Finding("light", status, f"No pairs. Channels {seen}. {mend} {_LONGER}")
+            yield Finding("light", status, f"No pairs. Channels {seen}. {fix} {_LONGER}")
 
 
 def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
@@ -169,8 +169,8 @@ def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[
         message = "So few counts could be dark counts alone. Check that blocking the beam lowers them."
         yield Finding("light", "warning", message)
     elif turned:
-        mend = "Unless it is unpolarized, check that it passes the plates, and is not room light."
-        yield Finding("light", "warning", f"The light did not change as the plates turned. {mend}")
+        fix = "Unless it is unpolarized, check that it passes the plates, and is not room light."
+        yield Finding("light", "warning", f"The light did not change as the plates turned. {fix}")
 
 
 def _varies(gates: Sequence[Reading], source: Source) -> bool:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from calibration.elements import Angles
+from calibration.plan import LAST_READING_DEG
 from labctl.base.arrays import Floats
 from labctl.bench.instruments import role
 from labctl.bench.pointing import mount_angles
@@ -20,7 +21,6 @@ from labctl.lab.experiment import Setup
 from labctl.records.reader import Columns
 
 _SLOW_TURN_S = 0.25
-_LAST_READING_DEG = 359.0  # mounts do not cross from 360 to 0
 # These two are from simulation. The last settings of an opening of 9 or 16 are best chosen from the first.
 # And time counts for less than its full weight, since a far setting brings its neighbours near as well.
 _OPENING_SHARE = 0.8
@@ -115,7 +115,7 @@ class Route:
         nearby_deg = here_deg + spreads_deg * rng.standard_normal((len(spreads_deg), len(here_deg)))
         angles_deg = np.vstack([list(best.values()), nearby_deg])
         for spread_deg in (*_LATER_SPREADS_DEG, 0.0):
-            angles_deg = angles_deg.clip(0.0, _LAST_READING_DEG)
+            angles_deg = angles_deg.clip(0.0, LAST_READING_DEG)
             seconds = (self._travel.seconds(angles_deg - here_deg) + counting_s) ** _TIME_EXPONENT
             survivors = angles_deg[
                 np.argsort(-gains_of(problem, self._axes(angles_deg), photons) / seconds)[:_SURVIVORS]

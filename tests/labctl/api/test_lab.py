@@ -19,10 +19,7 @@ from tests.commands import invoke, invoke_json
 
 REALISTIC = Path(__file__).parents[3] / "examples" / "realistic.toml"
 
-
-@pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.fixture

@@ -14,10 +14,7 @@ NO_COINCIDENCES = ["sr400", "keysight53220", "pm100"]
 LAYOUTS = [(counter, 1) for counter in counter_names()]
 LAYOUTS += [(counter, 2) for counter in counter_names() if counter not in NO_COINCIDENCES]
 
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.parametrize(("counter", "arms"), LAYOUTS)

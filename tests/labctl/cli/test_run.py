@@ -12,10 +12,7 @@ from tests.commands import invoke, invoke_json
 EXAMPLES = Path(__file__).parents[3] / "examples"
 EVERY_RESULT = {"rho", "purity", "expected_infidelity", "photons", "trials", "warnings", "status", "run"}
 
-
-@pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.parametrize("estimator", ["mle", "hedged", "bayes"])

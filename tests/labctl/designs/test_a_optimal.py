@@ -11,11 +11,7 @@ from labctl.inference.barrier import confined_covariance
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.tracker import Tracker
 from tests.labctl.inference.counting import counted
-from tests.labctl.physics import coordinates, projectors, random_axes, random_rho
-
-
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+from tests.labctl.physics import coordinates, projectors, random_axes, random_rho, unit
 
 
 def brute_force(criterion, candidates):

@@ -12,13 +12,10 @@ from labctl.designs import make_design
 from labctl.designs.particles import new_cloud, update_cloud
 from labctl.inference.tracker import Tracker
 from tests.commands import invoke, invoke_json
+from tests.labctl.physics import unit
 
 SURVEYED = ["two-step", "n88", "fkf00-entropy", "fkf00-fidelity", "hf08", "hf11", "hh11"]
 STATES = [(0.2, -0.3, 0.1), (0.5, 0.5, -0.5), (-0.6, 0.0, 0.79)]
-
-
-def unit(vectors):
-    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
 def even_directions(dimensions, power):

@@ -24,10 +24,7 @@ CABLES_NS = {1: 0.0, 2: 3.3, 3: 37.4, 4: 260.5}
 PULSED = {"rate_hz": 50_000.0, "pump_rate_hz": 76.03e6, "cable_delay_ns": CABLES_NS}
 NEAR = {"range_ns": 400}
 
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.fixture

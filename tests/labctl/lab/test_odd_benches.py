@@ -11,6 +11,7 @@ from labctl.bench.file import load_bench
 from labctl.experiments.tomography import simulate
 from labctl.inference.observations import observe
 from labctl.lab import blockage
+from tests.labctl.lab.rigs import largest_z
 
 STATE = [0.48, -0.36, 0.6]
 
@@ -28,10 +29,6 @@ def bench(*arguments, **keywords):
 def meter(**simulation):
     counter = {"driver": "pm100", "resource": "meter"}
     return Bench.model_validate(described(1, **simulation) | {"counter": counter, "wavelength_nm": 810})
-
-
-def largest_z(result):
-    return np.abs((result.bloch - result.run.true_bloch) / result.bloch_std).max()
 
 
 def test_light_below_the_dark_counts_is_not_a_blocked_beam():

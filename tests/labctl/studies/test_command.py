@@ -16,10 +16,7 @@ from tests.commands import invoke, invoke_json, spawn
 
 QUICK = ("--design", "xyz", "--photons", 20, "--runs", 10, "--workers", 1)
 
-
-@pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def skip_figures(monkeypatch):
