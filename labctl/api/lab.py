@@ -325,6 +325,8 @@ class Lab(Workbench):
 
         if preparation == (input is not None):
             raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
+        if keywords.get("state") is not None:
+            raise InputError("A calibration takes the state of its light as input=. Leave out state=.")
         findings = sweep(
             self,
             input,
