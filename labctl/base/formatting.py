@@ -18,7 +18,7 @@ BLOCH_NAMES = ("x (D-A)", "y (R-L)", "z (H-V)")
 def error_key(name: str, kind: str = "std") -> str:
     """Return the JSON key of a figure's error or interval. The unit stays last, as in azimuth_std_deg."""
     stem, _, unit = name.rpartition("_")
-    return f"{stem}_{kind}_{unit}" if unit in ("deg", "db", "hz", "w") else f"{name}_{kind}"
+    return f"{stem}_{kind}_{unit}" if unit in ("deg", "db", "hz", "ns", "w") else f"{name}_{kind}"
 
 
 def decimals(std: float) -> int:
