@@ -53,6 +53,7 @@ def test_bad_input_opens_nothing(plugged_in):
         lambda: lab.count(-1),
         lambda: lab.run(design="best"),
         lambda: lab.calibrate("R"),
+        lambda: lab.calibrate("H", state="D"),
     ):
         with pytest.raises(labctl.InputError):
             job()
