@@ -91,7 +91,10 @@ def _holds(sheet: Sheet, column: int, wanted: str) -> list[bool]:
     too_long = wanted.isdecimal() and len(wanted) > sys.float_info.dig
     if number is None or too_long or not (sheet.is_numeric(column) and all(texts)):
         return [text.casefold() == wanted.casefold() for text in texts]
-    return [bool(abs(value - number) <= min(1e-9 * abs(number), 1e-6)) for value in sheet.numbers(column)]
+    values: list[float] = sheet.numbers(column).tolist()
+    if wanted in texts:  # copied from the file, whose decimal mark may be a comma
+        number = values[texts.index(wanted)]
+    return [abs(value - number) <= min(1e-9 * abs(number), 1e-6) for value in values]
 
 
 def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[str]:

@@ -297,6 +297,12 @@ def test_where_allows_for_rounding(tmp_path):
     assert read(tmp_path, text, where={"power": 0.3}).observations.counts.ravel().tolist() == [1, 3]
 
 
+@pytest.mark.parametrize("wanted", ["1,125", "1.125"])
+def test_where_takes_a_value_as_the_file_spells_it(tmp_path, wanted):
+    text = "power;setting;counts\n1,125;H;1\n1125;H;2\n0,25;H;4\n1,125;V;3\n"
+    assert read(tmp_path, text, where={"power": wanted}).observations.counts.ravel().tolist() == [1, 3]
+
+
 def test_files_with_no_header(tmp_path):
     assert read(tmp_path, "H 80\nV 20\n").observations.counts.tolist() == [[80], [20]]
     columns = {"setting": 1, "transmitted": "3", "reflected": 2}
