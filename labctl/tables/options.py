@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, get_args
 
+from labctl.base.durations import parse_seconds
 from labctl.base.errors import InputError
 from labctl.tables.numbers import DecimalMark
 
@@ -88,6 +89,13 @@ class TableOptions:
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in (None, *allowed):
                 raise InputError(f"{flag(name)} must be {allowed[0]} or {allowed[1]}, not {value!r}.")
+        try:
+            object.__setattr__(self, "seconds", parse_seconds(self.seconds))
+        except ValueError as error:
+            raise InputError(f"--seconds: {error}.") from None
+        for name in ("seconds", "noise", *WINDOW_OPTIONS):
+            if isinstance(value := getattr(self, name), str):
+                raise InputError(f"{flag(name)} must be a number, not the text {value!r}.")
         for name in ("seconds", "noise"):
             if (value := getattr(self, name)) is not None and not 1e-30 < value < 1e15:
                 raise InputError(f"{flag(name)} must be a positive number of a usual size, not {value}.")

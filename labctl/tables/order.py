@@ -81,7 +81,7 @@ def order_advice(sheet: Sheet, columns: int) -> str:
 def _parse(order: str, options: TableOptions) -> tuple[list[str], list[str] | None]:
     """Return the declared states of each photon, or a single list."""
     sides = []
-    for side in re.split(r"\s*[x×⊗*]\s*", JAMES if order.lower() == "james" else order.strip()):
+    for side in re.split(r"\s*[x×⊗*]\s*", JAMES if order.strip().lower() == "james" else order.strip()):
         names = re.split(r"\s*[,;]\s*|\s+", side.strip(",; ")) if re.search(r"[,;\s]", side) else list(side)
         letters = spell(set(names), options.aliases).letters
         if {len(own) for own in letters.values()} not in ({1}, {2}):

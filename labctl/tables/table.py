@@ -114,7 +114,7 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
             for index in range(directions)
         ],
         list(dict.fromkeys(notes)),
-        [warning for table in tables for warning in table.warnings],
+        list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         list(dict.fromkeys(each for table in tables for each in table.reading)),
         _join_scans(tables, paths),
         [remark for table in tables for remark in table.remarks or [""] * len(table.axes)]

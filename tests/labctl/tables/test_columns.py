@@ -303,6 +303,24 @@ def test_where_takes_a_value_as_the_file_spells_it(tmp_path, wanted):
     assert read(tmp_path, text, where={"power": wanted}).observations.counts.ravel().tolist() == [1, 3]
 
 
+def test_the_counting_time_may_have_a_unit_as_elsewhere(tmp_path):
+    assert read(tmp_path, "setting,rate\nH,80\n", seconds="500ms").observations.counts.tolist() == [[40]]
+
+
+@pytest.mark.parametrize("option", ["seconds", "noise", "window_ns", "pump_rate_hz"])
+def test_text_in_place_of_a_number_is_refused(option):
+    with pytest.raises(InputError, match=option.replace("_", "-")):
+        TableOptions(**{option: "some"})
+
+
+def test_a_warning_about_the_calibration_is_given_once_for_pooled_files(tmp_path):
+    calibration = Calibration(arms=(ArmCalibration(Analyser()),), simulated=True)
+    paths = [tmp_path / "a.csv", tmp_path / "b.csv"]
+    for path in paths:
+        path.write_text("qwp_deg,hwp_deg,transmitted,reflected\n0,0,80,20\n45,22.5,50,50\n", "utf-8")
+    assert len(read_tables(paths, TableOptions(calibration=calibration)).warnings) == 1
+
+
 def test_files_with_no_header(tmp_path):
     assert read(tmp_path, "H 80\nV 20\n").observations.counts.tolist() == [[80], [20]]
     columns = {"setting": 1, "transmitted": "3", "reflected": 2}
