@@ -95,8 +95,8 @@ def _result_sections(measurement: Measurement) -> list[Section]:
         state = [numbers, [_sphere(measurement)], [_region(measurement)], [density, density_table(result)]]
     else:
         caption = (
-            "Posterior distributions. No local theory gives a CHSH value above 2. Noise raises the largest "
-            "value, so its interval reaches further down."
+            "How probable each value is, given the counts. No local theory gives a CHSH value above 2. Noise "
+            "raises the largest value, so its interval reaches further down."
         )
         entanglement = Plot("entanglement", "Entanglement", caption, partial(entanglement_figure, result))
         state = [[state_table(result)], [density], [entanglement]]
@@ -122,6 +122,8 @@ def _residuals(measurement: Measurement) -> Plot:
         "Counts minus fit. About 95 % of the points belong in the band. Any hollow ones rest on few counts, "
         "and can stray further."
     )
+    if measurement.result.arms == 2 and measurement.observations.counts.shape[1] > 1:
+        caption += " The letters give each arm's detector: t for transmitted, and r for reflected."
     return Plot("residuals", "Residuals", caption, partial(residuals_figure, measurement))
 
 
@@ -140,7 +142,7 @@ def _region(measurement: Measurement) -> Plot:
     caption = (
         "The Bloch vector's offset from the estimate, seen from outside the sphere (above) and from the side "
         "(below). Each axis is named after the state that it points most nearly to. "
-        "Dots are drawn from the posterior, and each outline holds 95 % of it."
+        "The dots are states that the counts allow, and each outline holds 95 % of them."
     )
     return Plot("region", "Close-up", caption, partial(region_figure, measurement.result))
 
@@ -169,7 +171,7 @@ def _course(measurement: Measurement) -> list[Plot]:
     if measurement.header is None:
         caption = "What each setting counted, and what the most likely state predicts."
         return [Plot("counts", "Counts", caption, partial(counts_figure, measurement))]
-    rate = "All ports together, with standard errors."
+    rate = "All detectors together, with standard errors."
     time = "Counting is the time that gates were open. Waiting is the rest of the counter's time."
     return [
         Plot("rate", "Count rate", rate, partial(rate_figure, measurement)),

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from calibration import elements
 from labctl.analysis.optics.wording import capitalised
@@ -24,6 +25,7 @@ BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _HEADINGS = ("", "Value ± error", "95 % interval")
 _LONGEST_NAME = 8
 _MOST_DIGITS = 34
+_MOST_SMALL_DIGITS = 38
 _WIDE, _UNCORRECTED = "\N{EM SPACE}wide", "\N{EM SPACE}uncorrected"
 
 
@@ -45,8 +47,21 @@ class Table:
     @property
     def crowded(self) -> bool:
         """Whether its numbers have so many digits that one column of the page needs smaller type."""
-        narrow = not (self.prose or self.wide or self.full)
-        return narrow and any(sum(map(len, row[1:])) > _MOST_DIGITS for row in self.rows)
+        return self._narrow and self._digits > _MOST_DIGITS
+
+    @property
+    def unbroken(self) -> bool:
+        """Whether its numbers can keep to one line each, if need be by wrapping the names of the rows."""
+        return self._narrow and self._digits <= _MOST_SMALL_DIGITS
+
+    @property
+    def _narrow(self) -> bool:
+        return not (self.prose or self.wide or self.full)
+
+    @property
+    def _digits(self) -> int:
+        _, *columns = zip_longest(*self.rows, ("",), fillvalue="")
+        return sum(max(map(len, column)) for column in columns)
 
 
 def state_table(result: Result) -> Table:

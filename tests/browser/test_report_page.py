@@ -11,6 +11,11 @@ pytestmark = pytest.mark.browser
 
 OVERFLOWING = """() => [document.documentElement, ...document.querySelectorAll(".card")]
     .filter((each) => each.scrollWidth > each.clientWidth + 1).map((each) => each.innerText.slice(0, 40))"""
+WRAPPED = """() => [...document.querySelectorAll("section:first-of-type td")].filter((cell) => {
+    const text = document.createRange();
+    text.selectNodeContents(cell);
+    return text.getClientRects().length > 1;
+}).map((cell) => cell.innerText)"""
 
 
 def pure_run(folder):
@@ -42,6 +47,16 @@ def test_a_report_shows_whole_without_a_network_at_any_width(page, tmp_path, sou
     assert [url for url in page.requests_made if not url.startswith("data:")] == [page.url]
     for width in (1920, 1280, 1210, 800, 375):
         page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(OVERFLOWING) == []
+
+
+@pytest.mark.parametrize(("state", "photons"), [("R:0.98", 200_000), ("0.6,-0.3,0.7", 100_000)])
+def test_no_number_is_broken_over_two_lines_on_a_laptop(page, tmp_path, state, photons):
+    labctl.run(state=state, target="R", photons=photons, seed=1, out=tmp_path / "run")
+    show(page, tmp_path / "run", tmp_path)
+    for width in (1280, 1250):
+        page.set_viewport_size({"width": width, "height": 900})
+        assert page.evaluate(WRAPPED) == []
         assert page.evaluate(OVERFLOWING) == []
 
 

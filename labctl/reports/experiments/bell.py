@@ -9,7 +9,7 @@ from labctl.analysis.bell import BASIS_PAIRS, BellResult, axis_in_words
 from labctl.analysis.measurement import Measurement
 from labctl.base.formatting import interval, with_error
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table
+from labctl.reports.state_tables import Table, with_minus_signs
 from labctl.reports.style import BLUE, GREY, INK, PALE, RED, new_figure
 
 KIND = "Bell test"
@@ -57,13 +57,14 @@ def _correlations_table(result: BellResult) -> Table:
         )
         for row, pair in enumerate(BASIS_PAIRS)
     ]
-    return Table("Correlations", rows, ("", "Raw", "Less accidentals")[: len(found) + 1])
+    return Table("Correlations", with_minus_signs(rows), ("", "Raw", "Less accidentals")[: len(found) + 1])
 
 
 def _settings_table(result: BellResult) -> Table:
     names = ("Arm 1, a", "Arm 1, a'", "Arm 2, b", "Arm 2, b'")
     rows = [(name, axis_in_words(axis)) for name, axis in zip(names, result.axes.reshape(4, 3), strict=True)]
-    return Table("Polarizations", rows, remark="Each is the outcome +. Three numbers are a Bloch vector.")
+    remark = "Each gives the outcome +, and the orthogonal one −. Elliptical ones appear as Bloch vectors."
+    return Table("Polarizations", rows, remark=remark)
 
 
 def _counts_table(result: BellResult) -> Table:
