@@ -63,7 +63,7 @@ class Entry:
             cells |= {"Result": text} if (text := summary_of(result)) else {}
         if hasattr(result, "photons"):
             cells["Counts"] = f"{result.photons:,.0f}"
-        if self.has_state:
+        if self.has_state and result.fit.dof:
             cells["Chi-square (dof)"] = f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"
         remarks = [run.status.replace("_", " ")] if run and run.status not in _ENDED else []
         if isinstance(result, Result) and not result.has_estimate:

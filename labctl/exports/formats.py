@@ -43,7 +43,7 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
     is_fitted = is_state and (result.has_estimate or result.blind_spot)
     if form in ("CSV", "Kwiat JSON") and is_fitted and result.fitted()[0].calibration_infidelity:
         warnings.append(
-            "The file does not hold the calibration's uncertainty, so error bars computed from it cover "
-            "counting statistics alone."
+            f"The file does not hold the uncertainty of {result.floor_source}, so error bars computed from "
+            "it cover counting statistics alone."
         )
     return warnings

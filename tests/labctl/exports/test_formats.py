@@ -120,7 +120,7 @@ def test_every_format_holds_the_journal_and_the_result(tmp_path):
 
 def test_what_a_format_cannot_hold_is_said(tmp_path):
     run = labctl.load(simulate(tmp_path, "calibrated"))
-    assert "calibration's uncertainty" in write_export(run, tmp_path / "run.csv")[0]
+    assert "uncertainty of the calibration" in write_export(run, tmp_path / "run.csv")[0]
     assert "not the raw counts" in write_export(run, tmp_path / "run.json")[0]
     assert "not the raw counts" in labctl.load(tmp_path / "run.json").result.notes[1]
 

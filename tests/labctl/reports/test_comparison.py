@@ -40,6 +40,12 @@ def test_a_folder_is_compared_by_label_and_by_mutual_fidelity(runs):
     assert "in 2 of 3 comparisons" in printed
 
 
+def test_no_chi_square_is_listed_without_degrees_of_freedom():
+    printed = invoke("analyze", EXAMPLES / "grid.csv", EXAMPLES / "james2001.csv").stdout
+    assert "15.2 (20)" in printed
+    assert "(0)" not in printed
+
+
 def test_the_page_has_the_same_figures_and_shows_labels_as_text(runs, tmp_path):
     comparison = labctl.compare(runs)
     written = labctl.report([runs / "s1", runs / "s2", runs / "s10"], out=tmp_path, figures="svg")
