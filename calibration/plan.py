@@ -40,13 +40,15 @@ def further_survey(settings: int, start: Angles, passes: int = 1, *, rough: bool
     """Return angles that complete each mount's turn, after a survey that ended at `start`.
 
     The other half turn of every mount is enough to check that nothing differs there. To learn the errors of
-    `rough` mounts, the other pairings of half turns are visited too, with as many `settings` in each.
+    `rough` mounts, the other pairings of half turns are visited too, with as many `settings` in each. The
+    path then returns to the first pairing, or a zero that creeps would pass for a periodic error.
     """
     path = [start]
     lows = _half_turn_around(start)
-    for number, halves in enumerate([(0, 1), (1, 1), (1, 0)] if rough else [(1, 1)], 1):
+    cells = {(0, 1): settings, (1, 1): settings, (1, 0): settings, (0, 0): max(settings // 2, passes)}
+    for number, halves in enumerate(cells if rough else [(1, 1)], 1):
         cell = tuple((low + 180 * half) % 360 for low, half in zip(lows, halves, strict=False))
-        path += _in_passes(_lattice(settings, cell, number), path[-1], passes)
+        path += _in_passes(_lattice(cells[halves], cell, number), path[-1], passes)
     return path[1:]
 
 

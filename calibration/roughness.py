@@ -26,6 +26,7 @@ Inputs = Callable[[Mapping[str, float]], Floats]
 
 _ROUGH_ODDS = 25.0
 """The Bayes factor that some flaw must reach before any is considered. One clean sweep in 100 does."""
+_CREEP_WARNING_ODDS = 40.0
 _FEWEST_DOF = 12
 _MOST_GATES = 1000  # the work grows with the cube of their number
 _REPEATING = ("angle", "coupling", "backlash")
@@ -230,7 +231,7 @@ def _creep_warnings(found: list[_Found]) -> list[str]:
         f"{finding.size:.2f}° during the sweep. If that goes on, results are wrong by more than their error "
         "bars. Tighten the element in its mount, let the bench warm up, and calibrate again."
         for suspect, finding in found
-        if suspect.kind == "creep"
+        if suspect.kind == "creep" and finding.log_odds > math.log(_CREEP_WARNING_ODDS)
     ]
 
 

@@ -20,7 +20,7 @@ FLICKER_TIMES_S = 2.0 ** np.arange(-1, 10)
 _ORDINARY_ODDS = 0.3
 """On a bench that is rough at all, an ordinary flaw is kept unless the data speak against it."""
 _UNUSUAL_ODDS = 15.0
-_WARNING_ODDS = 40.0
+_CREEP_ODDS = 1.0
 _ORDINARY_ORDERS = (1, 2)
 _HIGHER_ANGLE_ORDERS = range(3, 9)
 _HIGHER_COUPLING_ORDERS = (3, 4)
@@ -91,7 +91,7 @@ def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats
         for order in _HIGHER_COUPLING_ORDERS:
             yield coupling([name], order, 0.004, _UNUSUAL_ODDS)
         if readings.times_s is not None:
-            yield suspect("creep", [name], [turns[name][:, None] * _progress(readings)], 0.1, _WARNING_ODDS)
+            yield suspect("creep", [name], [turns[name][:, None] * _progress(readings)], 0.05, _CREEP_ODDS)
 
 
 def flicker(readings: Readings, gains: Floats) -> Effect:
@@ -110,10 +110,15 @@ def flicker(readings: Readings, gains: Floats) -> Effect:
 
 
 def _progress(readings: Readings) -> Floats:
-    """Return a column for each sweep, which rises from −½ to ½ during it."""
+    """Return a column for each sweep, which rises from −1 to 0 during it.
+
+    The fitted zeros are thus those at the end of the last sweep, which are the best guess for later runs.
+    """
     assert readings.times_s is not None
     times_s, sweeps = readings.times_s[readings.lit], readings.sweep_index[readings.lit]
     columns = []
-    for own in sweeps == np.unique(sweeps)[:, None]:
-        columns.append(own * ((times_s - times_s[own].min()) / max(np.ptp(times_s[own]), 1e-9) - 0.5))
+    for sweep in np.unique(sweeps):
+        own_s = times_s[sweeps == sweep]
+        during = (times_s - own_s.max()) / max(np.ptp(own_s), 1e-9)
+        columns.append(np.where(sweeps == sweep, during, -1.0 * (sweeps < sweep)))
     return np.column_stack(columns)
