@@ -44,6 +44,7 @@ KINDS = {
     "harmonic": ("With an 11th harmonic", Kind(harmonic=11)),
     "slow-creep": ("With a zero that creeps by 0.05°", Kind(creep_deg=0.05)),
     "creep": ("With a zero that creeps by 0.2°", Kind(creep_deg=0.2)),
+    "lone-creep": ("One detector, and a creep of 0.2°", Kind(detectors=1, creep_deg=0.2)),
     "lone-pairs": ("Pairs, one detector an arm", Kind(arms=2, detectors=1)),
 }
 

@@ -20,7 +20,6 @@ FLICKER_TIMES_S = 2.0 ** np.arange(-1, 10)
 _ORDINARY_ODDS = 0.3
 """On a bench that is rough at all, an ordinary flaw is kept unless the data speak against it."""
 _UNUSUAL_ODDS = 15.0
-_CREEP_ODDS = 1.0
 _ORDINARY_ORDERS = (1, 2)
 _HIGHER_ANGLE_ORDERS = range(3, 9)
 _HIGHER_COUPLING_ORDERS = (3, 4)
@@ -74,7 +73,10 @@ def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats
         spread = np.linalg.norm([turns[name] for name in own], axis=0)
         return suspect("landing", own, [np.diag(spread)], 0.02, odds)
 
-    if readings.ports == 1 and not readings.heralded and readings.times_s is not None:
+    unnormalised = readings.ports == 1 and not readings.heralded
+    # Flicker blurs the zeros so much that a creep which the data do not ask for would cost too much.
+    creep_odds = _UNUSUAL_ODDS / 3 if unnormalised else _ORDINARY_ODDS
+    if unnormalised and readings.times_s is not None:
         yield Suspect("flicker", (), 0, flicker(readings, gains[:, 0]))
     yield landing(mounts, _ORDINARY_ODDS)
     yield suspect("throughput", (), [np.diag(np.linalg.norm(gains, axis=1))], 0.003, 3.0)
@@ -91,7 +93,7 @@ def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats
         for order in _HIGHER_COUPLING_ORDERS:
             yield coupling([name], order, 0.004, _UNUSUAL_ODDS)
         if readings.times_s is not None:
-            yield suspect("creep", [name], [turns[name][:, None] * _progress(readings)], 0.05, _CREEP_ODDS)
+            yield suspect("creep", [name], [turns[name][:, None] * _progress(readings)], 0.05, creep_odds)
 
 
 def flicker(readings: Readings, gains: Floats) -> Effect:

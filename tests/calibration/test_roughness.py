@@ -90,6 +90,19 @@ def test_a_zero_that_creeps_is_reported():
     assert "The HWP's zero, or the light's polarization, moved" in warning
 
 
+def test_a_zero_that_crept_is_given_as_it_stood_at_the_end():
+    rng = np.random.default_rng(5)
+    truth = flawed(rng)
+    arm = fit_sweeps(Analyser(), [rough_sweep(rng, truth, landing_deg=0.03, creep_deg=0.2)])
+    readings = rng.uniform(0, 360, (60, 2))
+
+    def miss(crept_deg):
+        true_axes = [jones_axis(truth, *(true_deg(each) + [0, crept_deg])) for each in readings]
+        return np.sqrt(((arm.analyser.axes(*readings.T) - true_axes) ** 2).sum(axis=1).mean())
+
+    assert miss(0.2) < miss(0.1) / 1.5 < miss(0.0) / 2
+
+
 def test_a_clean_bench_gets_no_further_term():
     rng = np.random.default_rng(4)
     arm = fit_sweeps(Analyser(), [sweep(rng, flawed(rng))])

@@ -18,7 +18,7 @@ _PHOTON_SHARES = 0.25, 0.64, 0.11  # by leg; the first saves photons for the man
 class EvenTurn(Turn):
     """A survey in two legs, and then the extinctions that it reveals.
 
-    The second leg is three times as long if the first shows that the bench is rough.
+    The second leg is over three times as long if the first shows that the bench is rough.
     """
 
     def _begin(self) -> None:
