@@ -4,6 +4,7 @@ import numpy as np
 from common import ideal_bench, print_table, state_of_radius
 
 from labctl import infidelity
+from labctl.base.pauli import bloch_from_rho, rho_from_bloch
 from labctl.experiments.tomography import simulate
 from labctl.inference import quantities
 from labctl.inference.merits import reported_merits
@@ -51,7 +52,10 @@ def pairs(label, runs, rng):
         result = simulate(bench, state=state, seed=int(rng.integers(2**31)), photons=PHOTONS).result
         components = np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std)
         held = [inside(result.quantities[name], merits[name].function(state)) for name in PAIR_FIGURES]
-        hits.append((components, *held, bool(result.warnings)))
+        leading = np.linalg.eigh(rho_from_bloch(state))[1][:, -1]
+        nearest = bloch_from_rho(np.outer(leading, leading.conj()))
+        fidelity = inside(result.estimate.fidelity(nearest), 1 - infidelity(state, nearest))
+        hits.append((components, fidelity, *held, bool(result.warnings)))
     return label, runs, *map(share, np.transpose(hits))
 
 
@@ -83,5 +87,5 @@ if __name__ == "__main__":
         (one_photon(radius, 2000, rng) for radius in (0.5, 0.99, 1.0)),
     )
     print_table(("Radius, turning 5°", "Runs", "Warnings"), (turning(r, 2000, rng) for r in (0.5, 0.99, 1.0)))
-    headings = ("Pairs", "Runs", "Bloch ± 1.96 σ", *PAIR_FIGURES, "Warnings")
+    headings = ("Pairs", "Runs", "Bloch ± 1.96 σ", "Fidelity, nearest pure state", *PAIR_FIGURES, "Warnings")
     print_table(headings, (pairs(label, 200, rng) for label in PAIRS))

@@ -13,6 +13,7 @@ from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
+from labctl.designs import steers_for_infidelity
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
 from labctl.records.progress import Row
@@ -68,9 +69,10 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
     check_estimator(estimator)
     if target is not None:
         parse_state(target, len(model.analysers))
+    design = getattr(run.header.options, "design", None)
     estimate: Estimate | InputError
     try:
-        estimate = model.estimate(trials, estimator)
+        estimate = model.estimate(trials, estimator, steered=steers_for_infidelity(design))
     except InputError as undetermined:
         estimate = undetermined
     result = result_of(

@@ -87,18 +87,19 @@ class OwnBench:
         self._trials.append(trial)
         return observations
 
-    def estimate(self, estimator: str) -> Estimate:
+    def estimate(self, estimator: str, *, steered: bool) -> Estimate:
         """Return the estimate of what the bench can see."""
         names = ("trial", "setting", *self.model.raw_fields)
         return self.model.estimate(
-            {name: np.array([each[name] for each in self._trials]) for name in names}, estimator
+            {name: np.array([each[name] for each in self._trials]) for name in names},
+            estimator,
+            steered=steered,
         )
 
-    def whole_estimate(self, estimator: str) -> Estimate:
-        """Return the estimate, unless a part of it would be a mere placeholder."""
+    def check_sees_everything(self) -> None:
+        """Refuse to show an estimate of which a part would be a mere placeholder."""
         if self.model.blind_spot:
             raise InputError(f"{self.model.blind_spot} Call result() for what it does measure.")
-        return self.estimate(estimator)
 
     def result(self, estimate: Estimate, target: StateLike | None) -> Result:
         """Test an estimate's fit. Drift is looked for in the order in which the trials were told."""

@@ -13,7 +13,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import IDEAL_PORTS, setting_operators
 from labctl.base.states import StateLike
-from labctl.designs import make_design
+from labctl.designs import make_design, steers_for_infidelity
 from labctl.designs.protocol import Design
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import observe
@@ -54,6 +54,7 @@ class Tomograph:
             raise InputError(f"seed must be a whole number of 0 or more, not {seed!r}.") from None
         self._arms = int(arms)
         self._design = make_design(design, rng)
+        self._steered = steers_for_infidelity(design)
         self._detectors, self._calibration = int(detectors), calibration
         self._ideal = calibration is None and detectors == 2
         self._own_bench: OwnBench | None = None
@@ -131,14 +132,18 @@ class Tomograph:
 
     def estimate(self, estimator: str = "mle") -> Estimate:
         """Return the "mle", "hedged" or "bayes" estimate from everything told so far."""
-        if self._ideal:
-            return Estimate(self._tracker.observations, estimator)
-        return self._bench.whole_estimate(estimator)
+        if not self._ideal:
+            self._bench.check_sees_everything()
+        return self._estimate(estimator)
 
     def result(self, estimator: str = "mle", target: StateLike | None = None) -> Result:
         """Return what `labctl.run` would: the estimate, its figures of merit, a test of fit and warnings."""
-        estimate = self.estimate(estimator) if self._ideal else self._bench.estimate(estimator)
-        return self._bench.result(estimate, target)
+        return self._bench.result(self._estimate(estimator), target)
+
+    def _estimate(self, estimator: str) -> Estimate:
+        if self._ideal:
+            return Estimate(self._tracker.observations, estimator, steered=self._steered)
+        return self._bench.estimate(estimator, steered=self._steered)
 
     def _axes(self, axes: ArrayLike) -> list[tuple[float, float, float]]:
         if self._arms == 1:

@@ -186,10 +186,10 @@ class BenchModel:
         delayed = [trials[accidentals_field(pair)] for pair in pairs]
         return self._window.with_delayed(np.array(delayed), np.array(per_ns))
 
-    def estimate(self, trials: Fields, estimator: str = "mle") -> Estimate:
+    def estimate(self, trials: Fields, estimator: str = "mle", *, steered: bool = False) -> Estimate:
         """Return the estimate of what this bench can see, with the calibration's uncertainty and scatter."""
         observations, scatter = self.observations(trials), self.disturbances(trials)
-        return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter)
+        return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter, steered=steered)
 
     def gate(self, arm: int, fields: Fields) -> Gate:
         """Return what one arm saw in one trial. All other detectors are its herald."""

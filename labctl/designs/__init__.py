@@ -47,6 +47,11 @@ def make_design(design: str | Design | type[Design], rng: np.random.Generator) -
     return make(rng, _photon_count(first_photons)) if colon else make(rng)
 
 
+def steers_for_infidelity(design: object) -> bool:
+    """Return whether this names the design whose bias the intervals of a pair allow for."""
+    return isinstance(design, str) and design.lower() == "aif"
+
+
 def names_a_file(design: str) -> bool:
     """Return whether the text points to a design in a user's file."""
     return ".py:" in design.lower() or design.lower().endswith(".py")

@@ -26,6 +26,8 @@ from labctl.inference.scatter import Disturbance
 from labctl.inference.sight import Sight, full_sight
 
 ESTIMATORS = ("mle", "hedged", "bayes")
+_STEERING_BIAS = 0.5
+"""The white noise that a steered pair seems to gain, over its expected infidelity. From simulations."""
 
 
 def check_estimator(name: str) -> str:
@@ -41,6 +43,7 @@ class Estimate:
     `perturbed` gives the same observations under calibrations that are one standard deviation off, one
     for each independent direction. Raises `InputError` if the settings do not determine the state.
     With `scatter`, the attribute `observations` holds them as corrected for its likeliest amounts.
+    `steered` means that the settings were chosen to minimise the infidelity of a running estimate.
 
     If `sight` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
     depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
@@ -53,7 +56,10 @@ class Estimate:
         perturbed: Iterable[Observations] = (),
         sight: Sight | None = None,
         scatter: Sequence[Disturbance] = (),
+        *,
+        steered: bool = False,
     ) -> None:
+        self._steered = steered
         self.estimator = check_estimator(estimator)
         self.sight = sight or full_sight(1 if observations.operators.shape[2] == 4 else 2)
         if not is_complete(observations, sight):
@@ -129,8 +135,11 @@ class Estimate:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        counting = expected_infidelity(self._hedged, self._information, self.sight)
-        return min(counting + self.scatter_infidelity + self.calibration_infidelity, 1.0)
+        return min(self._counting_infidelity + self.scatter_infidelity + self.calibration_infidelity, 1.0)
+
+    @property
+    def _counting_infidelity(self) -> float:
+        return expected_infidelity(self._hedged, self._information, self.sight)
 
     @cached_property
     def calibration_infidelity(self) -> float:
@@ -170,12 +179,20 @@ class Estimate:
         return self.merit(fidelity_to(parse_state(target, arms=1 if len(self.bloch) == 3 else 2)))
 
     def merit(self, merit: Merit) -> Quantity:
-        """Evaluate a figure of merit, allowing for the ends of its range and for its curvature."""
-        function, lowest, highest, curved = merit
-        values = function(self.samples)
-        # Curvature acts twice: on the noise in the estimate, and again on the posterior's spread around it.
-        bias = 2 * float(values.mean() - function(self.samples.mean(axis=0))) if curved else 0.0
-        return summarise(float(function(self.bloch)), values, lowest, highest, bias)
+        """Evaluate a figure of merit, allowing for the ends of its range and for its bias."""
+        values = merit.function(self.samples)
+        bias = merit.curvature_bias(self.samples, values) if merit.curved else self._steering_bias(merit)
+        return summarise(float(merit.function(self.bloch)), values, merit.lowest, merit.highest, bias)
+
+    def _steering_bias(self, merit: Merit) -> float:
+        """A design returns to where a pair seems darkest, so counts that were low by chance get corrected.
+
+        Those that were high get corrected less, and the pair seems more mixed than it is.
+        """
+        if not self._steered or len(self.bloch) == 3:
+            return 0.0
+        noisier = self.bloch * (1 - _STEERING_BIAS * min(self._counting_infidelity, 1.0))
+        return float(merit.function(noisier) - merit.function(self.bloch))
 
     @cached_property
     def hedged_model(self) -> Linearised:

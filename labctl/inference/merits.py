@@ -23,6 +23,11 @@ class Merit(NamedTuple):
     curved: bool = False
     """Whether noise pushes it one way, as it does when it splits a Werner state's equal eigenvalues."""
 
+    def curvature_bias(self, samples: Floats, values: Floats) -> float:
+        """Return how far noise has pushed it, given states drawn from a posterior and its values for them."""
+        # Curvature acts twice: on the noise in the estimate, and again on the posterior's spread around it.
+        return 2 * float(values.mean() - self.function(samples.mean(axis=0))) if self.curved else 0.0
+
 
 def fidelity_to(target: Floats) -> Merit:
     """Return the fidelity to a Bloch vector."""

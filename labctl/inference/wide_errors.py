@@ -31,10 +31,9 @@ class WideErrors:
 
     def widen(self, merit: Merit, narrow: Quantity) -> Quantity:
         """Return a figure of merit with its wide error and interval, given the estimate's own."""
-        function, lowest, highest, curved = merit
-        values = function(self.samples)
-        bias = 2 * float(values.mean() - function(self.samples.mean(axis=0))) if curved else 0.0
-        wide = summarise(narrow.value, values, lowest, highest, bias)
-        shift = float(values.mean() - function(self._estimate.samples).mean())
+        values = merit.function(self.samples)
+        bias = merit.curvature_bias(self.samples, values)
+        wide = summarise(narrow.value, values, merit.lowest, merit.highest, bias)
+        shift = float(values.mean() - merit.function(self._estimate.samples).mean())
         std = max(math.hypot(wide.std, shift), narrow.std)
         return Quantity(narrow.value, std, min(wide.low, narrow.low), max(wide.high, narrow.high))

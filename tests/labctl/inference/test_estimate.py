@@ -5,14 +5,14 @@ from functools import partial
 import numpy as np
 import pytest
 
-from labctl import Estimate, InputError, infidelity
+from labctl import Estimate, InputError, Tomograph, infidelity
 from labctl.base.kernel import branch
 from labctl.inference import quantities
 from labctl.inference.barrier import log_bures_density
 from labctl.inference.merits import reported_merits
 from labctl.inference.posterior import draw_posterior
 from tests.labctl.inference.counting import NINE, XYZ, counted, observed
-from tests.labctl.physics import SIGMA, bloch_of, projectors, random_axes, random_rho
+from tests.labctl.physics import SIGMA, bloch_of, born, projectors, random_axes, random_rho
 
 
 def rho_of(bloch):
@@ -132,3 +132,28 @@ def test_what_is_unmeasured_is_named(counts, axes, detectors, named):
     with pytest.raises(InputError) as refusal:
         Estimate(observed(counts, projectors(axes, detectors)))
     assert named in str(refusal.value)
+
+
+def steered_bell_pair(rng, seed, blocks=40):
+    rho = 0.98 * np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2 + 0.02 * np.eye(4) / 4
+    tomograph = Tomograph(arms=2, seed=seed)
+    for block in range(blocks):
+        axes = tomograph.ask(pairs := 100 * 1.1**block)
+        tomograph.tell_pair(axes, *rng.poisson(pairs * born(projectors(axes[None]), rho))[0])
+    return tomograph.estimate()
+
+
+def test_a_steered_pair_has_its_interval_stretched_upwards_only():
+    estimate = steered_bell_pair(np.random.default_rng(0), 0)
+    steered, plain = (each.fidelity("phi+") for each in (estimate, Estimate(estimate.observations)))
+    assert (steered.value, steered.low) == pytest.approx((plain.value, plain.low))
+    assert 0.2 < (steered.high - plain.high) / plain.std < 1
+
+
+@pytest.mark.slow
+def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low():
+    rng = np.random.default_rng(1)
+    intervals = [steered_bell_pair(rng, seed).fidelity("phi+") for seed in range(150)]
+    assert np.mean([each.value for each in intervals]) < 0.985  # the bias that it allows for
+    assert np.mean([each.high < 0.985 for each in intervals]) < 0.04
+    assert np.mean([each.low > 0.985 for each in intervals]) < 0.04
