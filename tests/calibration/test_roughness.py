@@ -97,7 +97,7 @@ def test_a_zero_that_crept_is_given_as_it_stood_at_the_end():
     readings = rng.uniform(0, 360, (60, 2))
 
     def miss(crept_deg):
-        true_axes = [jones_axis(truth, *(true_deg(each) + [0, crept_deg])) for each in readings]
+        true_axes = [jones_axis(truth, *np.add(true_deg(each), [0, crept_deg])) for each in readings]
         return np.sqrt(((arm.analyser.axes(*readings.T) - true_axes) ** 2).sum(axis=1).mean())
 
     assert miss(0.2) < miss(0.1) / 1.5 < miss(0.0) / 2

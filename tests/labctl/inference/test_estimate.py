@@ -151,7 +151,8 @@ def test_a_steered_pair_has_its_interval_stretched_upwards_only():
 
 
 @pytest.mark.slow
-def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low():
+def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low(monkeypatch):
+    monkeypatch.setattr(draw_posterior, "__defaults__", (400,))
     rng = np.random.default_rng(1)
     intervals = [steered_bell_pair(rng, seed).fidelity("phi+") for seed in range(150)]
     assert np.mean([each.value for each in intervals]) < 0.985  # the bias that it allows for
