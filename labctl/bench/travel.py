@@ -10,6 +10,9 @@ from labctl.bench.description import Bench
 from labctl.bench.drivers import mount_driver_of
 from labctl.bench.instruments import mounts_by_role
 
+SLOW_TURN_S = 0.25
+"""With a longer `typical_turn_s`, short moves are worth planning for."""
+
 _TYPICAL_TURN_DEG = 45.0
 _TIMING_STD_S = 0.05
 _PRIOR_STD = np.array([10.0, 3.0, 1.0])  # of the overhead in seconds, and of the two factors

@@ -76,8 +76,12 @@ class Schedule(Experiment[OwnOptions]):
         """A blocked beam only delays the list."""
 
     def remaining_s(self) -> float | None:
-        """Take the points to come to last as long as this one."""
+        """Add up the counts and the moves to come."""
         if not self._moves:
             return None
-        each_s = self.point(self.index).seconds + self._moving_s / self._moves
+        each_s = self._mean_count_s() + self._moving_s / self._moves
         return max((self.points - self.index) * each_s - self._spent_s, 0.0)
+
+    def _mean_count_s(self) -> float:
+        """Return the mean time to count at the points to come. By default they are like this one."""
+        return self.point(self.index).seconds

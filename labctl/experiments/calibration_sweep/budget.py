@@ -47,3 +47,12 @@ class PhotonBudget:
         planned = len(self._shares)
         spare_s = planned * LONGEST_GATE_S - sum(self._seconds[:setting])
         return min(seconds, max(spare_s / (planned - setting), LONGEST_GATE_S))
+
+    def mean_seconds_from(self, setting: int, unplanned: int) -> float:
+        """Return the mean time of this setting and the later ones, some of which are not planned yet."""
+        if self._analogue:
+            return POWER_GATE_S
+        mean_share = (1 - sum(self._shares[:setting])) / (len(self._shares) - setting + unplanned)
+        seconds = self.seconds_at(setting)
+        mean_s = seconds * mean_share / self._shares[setting]
+        return mean_s if self._photons else min(mean_s, max(seconds, LONGEST_GATE_S))

@@ -52,6 +52,10 @@ class EvenTurn(Turn):
         """Return the time for a setting's share of the photons."""
         return self._budget.seconds_at(setting)
 
+    def mean_seconds_from(self, setting: int) -> float:
+        """Allow for the larger shares of the later legs."""
+        return self._budget.mean_seconds_from(setting, self.unplanned)
+
     def spend(self, setting: int, trial: Trial) -> None:
         """Learn the count rate."""
         self._budget.spend(setting, self._model.gate(self._arms[0], trial))

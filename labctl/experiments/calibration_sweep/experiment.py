@@ -167,6 +167,13 @@ class CalibrationSweep(Schedule[SweepOptions]):
             findings.calibration.save(path)
         return findings
 
+    def _mean_count_s(self) -> float:
+        if not self._record.inputs:
+            return super()._mean_count_s()
+        self._plan_up_to(self.index)
+        turn, setting, _ = self._path[self.index]
+        return self._turns[turn].mean_seconds_from(setting)
+
     def _plan_up_to(self, index: int) -> None:
         """Plan legs until the path has that point or is complete. Each follows from the journal."""
         while len(self._path) <= index and (turn := self._turns_planned) < len(self._turns):

@@ -13,7 +13,7 @@ from labctl.analysis.optics.refitting import fit_arm
 from labctl.bench.instruments import role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles
-from labctl.bench.travel import TravelTime
+from labctl.bench.travel import SLOW_TURN_S, TravelTime
 from labctl.experiments.calibration_sweep.gates import SweepRecord
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.lab.experiment import Setup
@@ -22,7 +22,6 @@ from labctl.records.journal import Trial
 Leg = list[dict[str, float]]
 """Settings in their order, each as mount readings by role."""
 
-_SLOW_TURN_S = 0.25
 _PASSES_AGAINST_DRIFT = 4
 
 
@@ -42,7 +41,7 @@ class Mounts:
         self.standing_deg = {name: 0.0 for roles in self.roles for name in roles}
         self.elapsed_s = 0.0
         self._travel = TravelTime(model.bench, list(self.standing_deg))
-        self.slow = self._travel.typical_turn_s > _SLOW_TURN_S
+        self.slow = self._travel.typical_turn_s > SLOW_TURN_S
         """Whether the length of a move matters, going by the drivers."""
 
     def learn(self, angles_deg: dict[str, float], trial: Trial) -> None:
@@ -89,6 +88,10 @@ class Turn(ABC):
     @abstractmethod
     def seconds_at(self, setting: int) -> float:
         """Return how long to count at a setting in all."""
+
+    def mean_seconds_from(self, setting: int) -> float:
+        """Return about how long this setting and the later ones will count on average."""
+        return self.seconds_at(setting)
 
     @abstractmethod
     def spend(self, setting: int, trial: Trial) -> None:

@@ -9,7 +9,7 @@ from calibration.plan import LAST_READING_DEG
 from labctl.base.arrays import Floats
 from labctl.bench.instruments import role
 from labctl.bench.pointing import mount_angles
-from labctl.bench.travel import TravelTime
+from labctl.bench.travel import SLOW_TURN_S, TravelTime
 from labctl.designs.a_optimal import AOptimal
 from labctl.designs.fixed import OPENING, Fixed
 from labctl.designs.protocol import Design
@@ -20,7 +20,6 @@ from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import Setup
 from labctl.records.reader import Columns
 
-_SLOW_TURN_S = 0.25
 # These two are from simulation. The last settings of an opening of 9 or 16 are best chosen from the first.
 # And time counts for less than its full weight, since a far setting brings its neighbours near as well.
 _OPENING_SHARE = 0.8
@@ -60,14 +59,14 @@ class Route:
         if self._round is None:
             return self._design.choose(tracker, photons)
         turn_s, counting_s = self._travel.typical_turn_s, photons / self._setup.source.rate_hz
-        weighs_time = self._for_time and turn_s > max(_SLOW_TURN_S, _WORTH_SAVING * counting_s)
+        weighs_time = self._for_time and turn_s > max(SLOW_TURN_S, _WORTH_SAVING * counting_s)
         opening = math.ceil(len(self._round) * (_OPENING_SHARE if weighs_time else 1.0))
         if isinstance(self._design, AOptimal) and (number >= opening or self._left_the_round):
             self._stops = {}
             if weighs_time or number < len(self._round):
                 self._stops[number] = self._best_for_its_time(self._design, photons, counting_s)
                 self._left_the_round = True
-        elif number % len(self._round) == 0 and turn_s > _SLOW_TURN_S:
+        elif number % len(self._round) == 0 and turn_s > SLOW_TURN_S:
             self._plan_tour(self._round)
         return self._stops[number].axes if number in self._stops else self._design.choose(tracker, photons)
 
@@ -99,7 +98,7 @@ class Route:
             self._plan_tour(settings[np.sort(np.argsort(likeness, kind="stable")[:-done])])
 
     def _plan_tour(self, settings: Floats) -> None:
-        slow = self._travel.typical_turn_s > _SLOW_TURN_S
+        slow = self._travel.typical_turn_s > SLOW_TURN_S
         either_sign = [slow and either for either in self._either_sign]
         start_deg = self._by_arm(self._standing_deg())
         tour = quickest_tour(settings, self._analysers, either_sign, start_deg, self._travel)

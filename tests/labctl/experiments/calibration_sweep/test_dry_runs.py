@@ -223,3 +223,14 @@ def test_a_file_of_a_newer_format_is_refused(bench, earlier, command):
     outcome = invoke(*command.split())
     assert outcome.exit_code == 2
     assert "format version 3, and this labctl reads up to 2. Upgrade labctl." in outcome.stderr
+
+
+def test_the_time_left_allows_for_the_longer_counts_of_later_settings(tmp_path, monkeypatch):
+    monkeypatch.setattr("labctl.api.watching._CALLBACK_PERIOD_S", 0.0)
+    monkeypatch.setattr("labctl.lab.loop._DISPLAY_SHARE", np.inf)
+    heard = []
+    bench = bench_file(tmp_path / "bench.toml")
+    found = labctl.calibrate(bench, "H", photons=10**7, dry_run=True, seed=1, progress=heard.append)
+    totals_s = [each.elapsed_s + each.remaining_s for each in heard if each.trials > 3]
+    assert len(totals_s) > 60
+    assert totals_s == pytest.approx([found.seconds] * len(totals_s), rel=0.12)
