@@ -28,7 +28,7 @@ BASIS_PAIRS = ("a,b", "a,b'", "a',b", "a',b'")
 
 _VIOLATION_LEVEL = 0.00135  # three standard errors, on one side
 _FEWEST_PAIRS = 25
-_QUANTUM_LIMIT = 8**0.5
+QUANTUM_LIMIT = 8**0.5
 
 
 @dataclass(kw_only=True, repr=False)
@@ -176,7 +176,7 @@ def doubt_correction_of_s(result: BellResult, doubts: WindowDoubts | None) -> No
         return chsh(cells._replace(background=background), result.raw.signs, corrected=True).s.value
 
     figure = Corrected("value of S", at, std)
-    if warning := doubts.warning([figure], lambda width_ns: at(width_ns) < _QUANTUM_LIMIT + 4 * std):
+    if warning := doubts.warning([figure], lambda width_ns: at(width_ns) < QUANTUM_LIMIT + 4 * std):
         result.warnings.append(warning)
 
 
@@ -218,12 +218,12 @@ def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells, fit: Test, steady
         warnings.append(f"One correlation has only {counted(fewest, 'pair')}, so the error bar is rough.")
     if cells.background.sum() > 0.8 * cells.counts.sum():
         warnings.append("Nearly all coincidences are accidental. Check the light and the alignment.")
-    if raw.s.value - 3 * raw.s.std > _QUANTUM_LIMIT:
+    if raw.s.value - 3 * raw.s.std > QUANTUM_LIMIT:
         warnings.append(
             "S is above 2.83, which no quantum state can give. Check the settings and counting times, and "
             "that nothing was subtracted from the counts."
         )
-    elif corrected and corrected.s.value - 3 * corrected.s.std > _QUANTUM_LIMIT:
+    elif corrected and corrected.s.value - 3 * corrected.s.std > QUANTUM_LIMIT:
         warnings.append(
             "The corrected S is above 2.83, which no quantum state can give. The accidentals are probably "
             "overestimated: check the coincidence window."

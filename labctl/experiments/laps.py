@@ -100,7 +100,7 @@ class Laps(Schedule[OwnLapOptions]):
         if self.index < self.points:
             return None
         if options.photons and self._photons >= options.photons:
-            return Outcome("completed", f"Counted the {counted(options.photons, 'photon')} asked for.")
+            return self._photons_counted()
         if options.seconds and self._taken[-1]["time_s"] > 1.1 * options.seconds:
             return Outcome(
                 "completed", f"Measuring every setting took over the {duration(options.seconds)} allowed."

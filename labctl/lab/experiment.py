@@ -183,8 +183,12 @@ class Experiment(ABC, Generic[OwnOptions]):
         if options.seconds and self.setup.elapsed_s() >= options.seconds:
             return Outcome("completed", f"Used the {duration(options.seconds)} allowed.")
         if options.photons and self.photons >= options.photons:
-            return Outcome("completed", f"Counted the {counted(options.photons, 'photon')} asked for.")
+            return self._photons_counted()
         return None
+
+    def _photons_counted(self) -> Outcome:
+        noun = "pair" if len(self.setup.model.analysers) == 2 else "photon"
+        return Outcome("completed", f"Counted the {counted(self.options.photons or 0, noun)} asked for.")
 
     @property
     def photons(self) -> float:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from labctl.analysis.bell import BASIS_PAIRS, BellResult, axis_in_words
+from labctl.analysis.bell import BASIS_PAIRS, QUANTUM_LIMIT, BellResult, axis_in_words
 from labctl.analysis.measurement import Measurement
 from labctl.base.formatting import interval, with_error
 from labctl.reports.page import Plot, Section
@@ -13,8 +13,6 @@ from labctl.reports.state_tables import Table, with_minus_signs
 from labctl.reports.style import BLUE, GREY, INK, PALE, RED, new_figure
 
 KIND = "Bell test"
-
-_QUANTUM_LIMIT = 8**0.5
 
 
 def sections(measurement: Measurement[BellResult]) -> list[Section]:
@@ -84,7 +82,7 @@ def _s_figure(result: BellResult) -> Figure:
     left = min(1.7, *(low - 0.15 for *_, low, _ in values))
     axes.set(xlim=(left, max(2.95, *(high + 0.1 for *_, high in values))), xlabel="S")
     axes.axvspan(-2, 2, color=PALE, zorder=0)
-    for limit, name in (2, "Local"), (_QUANTUM_LIMIT, "Quantum"):
+    for limit, name in (2, "Local"), (QUANTUM_LIMIT, "Quantum"):
         axes.axvline(limit, color=INK, linestyle="--", linewidth=0.7)
         axes.text(
             limit, 1.02, name, ha="center", va="bottom", fontsize=7, transform=axes.get_xaxis_transform()
