@@ -10,6 +10,7 @@ from typing import Annotated, Any, get_args
 import typer
 
 from labctl.base.errors import InputError
+from labctl.cli.options import time_option
 from labctl.tables.options import WINDOW_OPTIONS, TableOptions
 
 _FILES = "Reading files of counts"
@@ -78,7 +79,9 @@ _OPTIONS = {
         ),
     ],
     "rates": Annotated[bool, _option("--rates", None, "Take the values as counts per second.")],
-    "seconds": Annotated[float | None, _option("--seconds", "T", "Give the counting time of every row.")],
+    "seconds": Annotated[
+        float | None, time_option("Give the counting time of every row, such as 2, 500ms or 1min.", _FILES)
+    ],
     "noise": Annotated[
         float | None,
         _option("--noise", "STD", "Take the values as a meter's readings, each with this standard error."),

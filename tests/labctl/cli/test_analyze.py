@@ -57,7 +57,7 @@ def test_a_run_gives_the_result_that_it_saved_from_any_of_its_files(tmp_path):
     assert "--r-sign has no effect" in invoke_json("analyze", run, "--r-sign", -1)["notes"][-1]
 
 
-def test_a_later_calibration_mends_a_run_and_a_table_of_its_angles(tmp_path):
+def test_a_later_calibration_corrects_a_run_and_a_table_of_its_angles(tmp_path):
     run = tmp_path / "run"
     described = bench(tmp_path, (2,), flawed=True)
     labctl.run(described, dry_run=True, photons=200_000, state="0.6,-0.3,0.7", seed=1, out=run)
@@ -71,6 +71,12 @@ def test_a_later_calibration_mends_a_run_and_a_table_of_its_angles(tmp_path):
     table = invoke_json("analyze", tmp_path / "angles.csv", *ports, "--calibration", calibration)
     assert table["bloch"] == pytest.approx(after["bloch"], abs=1e-7)
     assert table["bloch_std"] == pytest.approx(after["bloch_std"], rel=1e-4)
+
+
+def test_a_tables_counting_time_takes_a_unit_as_a_runs_time_does(tmp_path):
+    rates = save(tmp_path, PORTS + "H,900,100\nD,500,500\nR,500,500\n")
+    assert invoke_json("analyze", rates, "--rates", "--seconds", "500ms")["photons"] == 1500
+    assert invoke_json("analyze", rates, "--rates", "--seconds", "2")["photons"] == 6000
 
 
 def test_several_paths_give_one_table_of_results(tmp_path):
