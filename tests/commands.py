@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import sysconfig
+import time
 
 from typer.testing import CliRunner
 
@@ -29,3 +30,12 @@ def spawn(*arguments, **popen):
     """Start the installed command."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([LABCTL, *map(str, arguments)], **pipes | popen)
+
+
+def wait_for(condition):
+    """Return what the function gives as soon as that is true."""
+    deadline_s = time.monotonic() + 120
+    while not (found := condition()):
+        assert time.monotonic() < deadline_s
+        time.sleep(0.01)
+    return found

@@ -24,7 +24,7 @@ from labctl.experiments.calibration_sweep.gates import pool_into
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
 from labctl.experiments.schedule import POINT, Schedule
-from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Trial
 from labctl.records.reader import rows_of, to_columns
@@ -106,11 +106,6 @@ class PreparationSweep(Schedule[PreparationOptions]):
         self._budget.spend(int(gate.trial[POINT]), self.setup.model.gate(0, gate.trial))
         self._trials.append(gate.trial)
         super().learn(gate)
-
-    def readout(self) -> Readout:
-        """Show the place in the sweep."""
-        done = min(self.index, self.points)
-        return Readout({"settings": done}, [("Settings", f"{done} of {self.points}")])
 
     @classmethod
     def analyse(cls, run: Run, options: PreparationOptions) -> Findings:

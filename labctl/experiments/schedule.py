@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 
 from labctl.base.formatting import counted
-from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Setup, Step
+from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.header import OwnOptions
 from labctl.records.journal import Trial
@@ -64,6 +64,11 @@ class Schedule(Experiment[OwnOptions]):
         """Find the place in the list again."""
         super().replay(trials)
         self._in_place = False
+
+    def readout(self) -> Readout:
+        """Show the place in the list."""
+        done = min(self.index, self.points)
+        return Readout({"settings": done}, [("Settings", f"{done} of {self.points}")])
 
     def finished(self) -> Outcome | None:
         """End with the list."""

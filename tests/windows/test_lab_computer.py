@@ -12,7 +12,7 @@ import pytest
 
 from labctl.records.folder import RunFolder
 from labctl.records.progress import read_progress
-from tests.commands import spawn
+from tests.commands import spawn, wait_for
 from tests.labctl.lab.test_processes import ENDLESS, journal_size, measuring
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -23,14 +23,6 @@ def labctl(*arguments, **popen):
         output, errors = process.communicate()
     assert process.returncode == 0, errors
     return output
-
-
-def wait_for(condition):
-    deadline_s = time.monotonic() + 120
-    while not (found := condition()):
-        assert time.monotonic() < deadline_s
-        time.sleep(0.02)
-    return found
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from labctl.experiments.calibration_sweep.output import own_file
 from labctl.experiments.calibration_sweep.planned import PlannedTurn
 from labctl.experiments.calibration_sweep.turn import Mounts, Turn, arms_by_turn
 from labctl.experiments.schedule import POINT, Schedule
-from labctl.lab.experiment import Gate, Readout, Setup, Step
+from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.header import Header
 from labctl.records.journal import Trial
@@ -139,11 +139,6 @@ class CalibrationSweep(Schedule[SweepOptions]):
         self._replaying = True
         super().replay(trials)
         self._replaying = False
-
-    def readout(self) -> Readout:
-        """Show the place in the sweep."""
-        done = min(self.index, self.points)
-        return Readout({"settings": done}, [("Settings", f"{done} of {self.points}")])
 
     @classmethod
     def analyse(cls, run: Run, options: SweepOptions) -> Findings:

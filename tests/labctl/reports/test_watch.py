@@ -2,7 +2,6 @@ import http.client
 import queue
 import shutil
 import sys
-import time
 from contextlib import closing
 from urllib.parse import urlsplit
 
@@ -12,7 +11,7 @@ from labctl.records.folder import RunFolder
 from labctl.reports.launch import launch_watcher
 from labctl.reports.live import LiveRun
 from labctl.reports.watch import serving
-from tests.commands import invoke
+from tests.commands import invoke, wait_for
 from tests.labctl.reports.pages import Document, beginning
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -23,14 +22,6 @@ def ask(url, path, method="GET", **headers):
         connection.request(method, path, headers={key.replace("_", "-"): headers[key] for key in headers})
         response = connection.getresponse()
         return response.status, response.read().decode(), response.headers
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 120
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-    return found
 
 
 def showing(live, trials=None, text=""):
@@ -44,7 +35,7 @@ def showing(live, trials=None, text=""):
             else None
         )
 
-    return eventually(matching)
+    return wait_for(matching)
 
 
 def test_the_view_follows_a_run_from_before_its_first_trial_to_its_end(finished_run, tmp_path):
@@ -133,7 +124,7 @@ def test_a_launched_watcher_opens_the_browser_and_stays_until_the_end_is_seen(
     notices = queue.Queue()
     with launch_watcher(beginning(finished_run, tmp_path / "run", 0), notices.put):
         url = notices.get(timeout=120).removeprefix("Live view: ")
-    assert eventually(lambda: opened.exists() and opened.read_text("utf-8")) == url
+    assert wait_for(lambda: opened.exists() and opened.read_text("utf-8")) == url
     assert "killed" in ask(url, "/view")[1]
 
     def gone():
@@ -142,7 +133,7 @@ def test_a_launched_watcher_opens_the_browser_and_stays_until_the_end_is_seen(
         except (ConnectionError, http.client.IncompleteRead):
             return True
 
-    eventually(gone)
+    wait_for(gone)
 
 
 @pytest.mark.parametrize("broken", ["executable", "start"])

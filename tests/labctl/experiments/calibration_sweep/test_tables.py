@@ -173,7 +173,7 @@ def test_a_sweep_of_both_plates_in_known_light_gives_the_whole_analyser(scale):
     ],
 )
 @pytest.mark.usefixtures("bench")
-def test_tables_that_cannot_be_fitted_are_refused_with_the_mend(arguments, message):
+def test_tables_that_cannot_be_fitted_are_refused_with_the_fix(arguments, message):
     name, *more = arguments.split()
     outcome = invoke("calibrate", "--from", EXAMPLES / name, *more)
     assert outcome.exit_code == 2
