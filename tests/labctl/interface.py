@@ -6,6 +6,7 @@
 import inspect
 import json
 import os
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -14,6 +15,7 @@ import typer
 from typer.testing import CliRunner
 
 import labctl
+from labctl.api.workbench import RunKeywords
 
 EXAMPLES = Path(labctl.__file__).parents[1] / "examples"
 COMMAND_LINES = {
@@ -30,15 +32,35 @@ COMMAND_LINES = {
     "init": "init bench.toml --mount elliptec --counter tdc1",
     "check": "check bench.toml",
     "error": "analyze missing.csv",
+    "run without a QWP": "run EXAMPLES/polarizers.toml DRY --trials 20 --target phi+ --out linear",
+    "calibrate an analyser": "calibrate EXAMPLES/channel.toml DRY --input H --photons 1e5 --out a.json",
+    "calibrate a preparation": "calibrate EXAMPLES/channel.toml DRY --preparation --from a.json --out p.json",
+    "process": "process EXAMPLES/channel.toml DRY --photons 10000 --out process",
+    "move": "move EXAMPLES/channel.toml H --prepare D --dry-run",
+    "monitor": "monitor EXAMPLES/pairs.toml DRY --trials 3 --out monitor",
+    "scan": "scan EXAMPLES/pairs.toml DRY --step-deg 45 --out scan",
+    "bell": "bell EXAMPLES/pairs.toml DRY --from two --out bell",
+    "track": "track EXAMPLES/fibre.toml DRY --trials 15 --target H --out track",
+    "compensate": "compensate EXAMPLES/fibre.toml DRY --target H --hold --seconds 60 --out hold",
+    "delays": "delays EXAMPLES/tagger.toml DRY --range-ns 300 --seconds 1 --out delays",
+    "analyze a Bell test": "analyze EXAMPLES/bell_test.csv",
+    "analyze fringes": "analyze EXAMPLES/fringes.csv",
 }
 
 
 def arguments(function):
-    """Each parameter in order, as its name, its kind and its default."""
+    """Each parameter in order, as its name, its kind and its default. `RunKeywords` are spelt out."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:
         return []
+    if any("RunKeywords" in str(each.annotation) for each in parameters):
+        shared = inspect.get_annotations(RunKeywords)
+        *own, rest = parameters
+        parameters = [
+            *own,
+            *(rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=...) for name in shared),
+        ]
     plain = (type(None), bool, int, float, str)
     return [
         [
@@ -62,6 +84,15 @@ def python_names():
                 found = getattr(value, member, None)
                 described[f"{name}.{member}"] = arguments(found) if inspect.isfunction(found) else []
     return described
+
+
+def documented(names):
+    """Leave out the members that the manual does not name, since they are not public."""
+    pages = "reference/python.md", "devices/writing-a-driver.md"
+    manual = " ".join((EXAMPLES.with_name("docs") / page).read_text("utf-8") for page in pages)
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", manual, re.DOTALL))
+    words = set(re.findall(r"\w+", code))
+    return {name: each for name, each in names.items() if name.rpartition(".")[2] in words}
 
 
 def flags(app):
@@ -92,7 +123,8 @@ def json_keys(app):
     """Run each command line in the working folder, and give its exit code and the keys that it prints."""
     described = {}
     for name, line in COMMAND_LINES.items():
-        words = [word.replace("EXAMPLES", str(EXAMPLES)) for word in line.split()]
+        typed = line.replace("DRY", "--dry-run --seed 1").split()
+        words = [word.replace("EXAMPLES", str(EXAMPLES)) for word in typed]
         if name == "check":  # no port of this computer is opened
             text = Path("bench.toml").read_text("utf-8")
             Path("bench.toml").write_text(
@@ -110,7 +142,8 @@ if __name__ == "__main__":
     from labctl.cli.app import make_app
 
     os.chdir(tempfile.mkdtemp())
-    interface = {"python": python_names(), "flags": flags(make_app()), "json": json_keys(make_app())}
+    app = make_app()
+    interface = {"python": documented(python_names()), "flags": flags(app), "json": json_keys(app)}
     parts = (
         f'"{part}": {{\n'
         + ",\n".join(f"  {json.dumps(key)}: {json.dumps(each)}" for key, each in content.items())
