@@ -143,7 +143,7 @@ def example():
 
 def test_the_rough_example_is_calibrated_over_whole_turns_and_then_measures_truly(example):
     (arm,) = example.arms
-    assert len(arm.sweeps[0].gates) == 136
+    assert len(arm.sweeps[0].gates) == 152
     assert sum(gate.photons for gate in arm.sweeps[0].gates) == pytest.approx(1e7, rel=0.01)
     name = "hwp_angle_cos1_deg"
     assert arm.analyser.parameters[name] == pytest.approx(

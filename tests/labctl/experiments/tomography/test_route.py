@@ -66,7 +66,7 @@ def test_pairs_on_slow_mounts_finish_sooner_and_as_precisely(monkeypatch):
         ]
 
     routed = runs()
-    monkeypatch.setattr(route, "_SLOW_TURN_S", np.inf)
+    monkeypatch.setattr(route, "SLOW_TURN_S", np.inf)
     assert sum(each.run.seconds for each in routed) < 0.85 * sum(each.run.seconds for each in runs())
     assert all(each.expected_infidelity <= 2e-3 and each.true_infidelity < 8e-3 for each in routed)
 
