@@ -138,6 +138,8 @@ def run_result(detectors, faults, rng):
             flaws[name] = dict(zip(("zero_error_deg", "retardance_error_deg"), errors_deg, strict=True))
     if "detectors" in faults:
         flaws["efficiency_ratio"] = rng.uniform(0.8, 0.95)
+    if "leakage" in faults:
+        flaws["leak_h"] = rng.uniform(0.01, 0.045)
     if "brightness" in faults:
         simulation |= {"brightness_drift": 0.04, "brightness_period_s": rng.uniform(50, 300)}
     if "turning" in faults:
@@ -194,6 +196,8 @@ CELLS = [  # the data, their faults, and the causes that it is right to name
     ("Run, 2 detectors", "plates", "axes"),
     ("Run, 2 detectors", "turning", "state_drift"),
     ("Run, 1 detector", "brightness", "brightness_drift"),
+    ("Run, 2 detectors", "leakage", "leakage"),
+    ("Run, 2 detectors", "plates, detectors, leakage", "axes detectors leakage"),
 ]
 MORE_CELLS = [
     ("Pairs, 36 × 1", "brightness", "brightness_drift"),

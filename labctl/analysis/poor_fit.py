@@ -20,6 +20,7 @@ from labctl.inference.wide_errors import WideErrors
 _NAMES = {
     Cause.THROUGHPUT: "throughput that differs between settings",
     Cause.DETECTORS: "unequal detectors",
+    Cause.LEAKAGE: "a splitter that leaks",
     Cause.AXES: "small errors of the analyser's axes",
     Cause.BRIGHTNESS_DRIFT: "a drift of the source's brightness",
     Cause.STATE_DRIFT: "a drift of the state",
@@ -28,6 +29,7 @@ _NAMES = {
 }
 _ADVICE = {
     Cause.DETECTORS: "Run labctl calibrate to measure that, and flaws that the fit cannot show.",
+    Cause.LEAKAGE: "That makes a state seem less pure. Run labctl calibrate to correct for it.",
     Cause.AXES: "Run labctl calibrate to measure them, and flaws that the fit cannot show.",
     Cause.BRIGHTNESS_DRIFT: "Steady the source, or count both ports.",
     Cause.STATE_DRIFT: "The estimate is an average over that time.",
@@ -77,7 +79,7 @@ class PoorFit:
         main, *lesser = (_described(*each, self._diagnosis.trials) for each in self._found)
         if self.cause == Cause.UNEXPLAINED:
             return (
-                "None of the ordinary causes (throughput, detectors, axes, drift) explains it"
+                "None of the ordinary causes (throughput, detectors, leakage, axes, drift) explains it"
                 f"{f', though there are signs of {in_words(lesser)}' * bool(lesser)}. Look for a flickering "
                 "source, a wrong label or convention, or values that are not raw counts. The wide error bars "
                 "take the misfit for random scatter, and may still be too small."
@@ -102,6 +104,9 @@ def _described(fault: Fault, amounts: Floats, size: float, trials: Trials) -> st
     name = _NAMES[Cause(str(fault.cause))]
     if fault.cause == Cause.AXES:
         return f"{name} (typically {_rounded(np.degrees(size) * 2**0.5)}° on the Poincaré sphere)"
+    if fault.cause == Cause.LEAKAGE:
+        shares = _by_arm([f"{_rounded(100 * each)} %" for each in amounts], trials)
+        return f"{name} (of the light that it should transmit, it reflects {shares})"
     if fault.gains is None:
         turns = fault.columns @ amounts
         angle_deg = np.degrees(np.linalg.norm(turns[:, None] - turns, axis=-1).sum(axis=-1).max())
@@ -110,7 +115,8 @@ def _described(fault: Fault, amounts: Floats, size: float, trials: Trials) -> st
     if fault.cause == Cause.UNEXPLAINED:
         return name
     if fault.cause == Cause.DETECTORS:
-        return f"{name} ({_detector_ratios(amounts, trials)})"
+        ratios = _by_arm(list(map(_factor, amounts)), trials)
+        return f"{name} (the reflected one's efficiency over the transmitted one's is {ratios})"
     if fault.cause == Cause.OUTLIER:
         trial, port = np.unravel_index(np.abs(gains).argmax(), gains.shape)
         setting = "".join(map(_letter, trials.directions[trial, port]))
@@ -122,13 +128,11 @@ def _described(fault: Fault, amounts: Floats, size: float, trials: Trials) -> st
     return f"{name} (by up to {_rounded(-100 * np.expm1(-np.ptp(gains[trials.data.exposure > 0])))} %)"
 
 
-def _detector_ratios(log_ratios: Floats, trials: Trials) -> str:
+def _by_arm(figures: list[str], trials: Trials) -> str:
+    """List a figure for each arm that has two detectors."""
     arms = np.flatnonzero(on_second_detector(trials).any(axis=(0, 1)))
     pairs = trials.directions.shape[2] == 2
-    ratios = [
-        _factor(each) + f" in arm {arm + 1}" * pairs for arm, each in zip(arms, log_ratios, strict=True)
-    ]
-    return f"the reflected one's efficiency over the transmitted one's is {in_words(ratios)}"
+    return in_words([each + f" in arm {arm + 1}" * pairs for arm, each in zip(arms, figures, strict=True)])
 
 
 def _basis(pattern: Floats, trials: Trials) -> str:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,12 +13,15 @@ from calibration.analyser import Analyser
 from calibration.file import ArmCalibration, Calibration
 from labctl.analysis.checks import assumptions_of
 from labctl.analysis.result import Result
+from labctl.bench.file import load_bench
+from labctl.experiments.tomography import simulate
 from labctl.inference.causes.pooling import gather
 from labctl.inference.turning import turned_states
 from tests.commands import invoke, invoke_json
 from tests.labctl.inference.counting import NINE, observed
 from tests.labctl.physics import SIGMA, bloch_of, born, projectors, random_axes, random_rho
 
+EXAMPLES = Path(__file__).parents[2] / "examples"
 SIX = np.array([[0, 0, 1], [0, 0, -1], [1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]], dtype=float)
 PLACES = np.array(list(itertools.product(range(6), repeat=2)))
 THIRTY_SIX, WHEN = SIX[PLACES], np.linspace(-0.5, 0.5, 36)
@@ -70,6 +74,27 @@ def test_each_fault_is_named(cause):
     assert (result.poor_fit.cause, result.poor_fit.also) == (cause, [])
     (warning,) = result.warnings
     assert DETAILS.get(cause, "The likely cause is") in warning
+
+
+def test_a_leaking_splitter_is_named_with_its_share_and_the_wide_bars_hold_the_purity():
+    rng = np.random.default_rng(12)
+    rho, operators = random_rho(rng, 4, 2), projectors(random_axes(rng, 20, 2), 2)
+    first, second = (np.array([[1 - leak, leak], [0, 1]]) for leak in (0.04, 0.015))
+    result = result_of(rng.poisson(4e6 * born(operators, rho) @ np.kron(first, second)), operators)
+    assert (result.poor_fit.cause, result.poor_fit.also) == ("leakage", [])
+    shares = re.search(r"reflects (\S+) % in arm 1 and (\S+) % in arm 2", result.warnings[0]).groups()
+    assert list(map(float, shares)) == pytest.approx([4, 1.5], abs=0.15)
+    narrow, wide = result.quantities["purity"], result.wide_quantities["purity"]
+    assert narrow.high < np.trace(rho @ rho).real < wide.high
+
+
+def test_a_run_on_uncalibrated_optics_finds_their_three_flaws_together():
+    bench = load_bench(EXAMPLES / "realistic.toml")
+    result = simulate(bench, photons=10**6, seed=3).result
+    assert {result.poor_fit.cause, *result.poor_fit.also} == {"axes", "detectors", "leakage"}
+    ratio, leak = re.search(r"one's is (\S+)\).* reflects (\S+) %", result.poor_fit.explanation).groups()
+    assert (float(ratio), float(leak)) == (pytest.approx(0.9, abs=0.02), pytest.approx(3, abs=0.7))
+    assert np.all(np.abs(result.bloch - bench.simulation.state) < 2.5 * result.bloch_wide_std)
 
 
 def test_two_faults_at_once_are_both_named():

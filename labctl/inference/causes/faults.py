@@ -1,4 +1,4 @@
-"""The ordinary faults of a bench, each as a pattern of gains on the counts or of turns of the analysers."""
+"""The ordinary faults of a bench, each as a pattern of gains on the counts, of turns or of leaks."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ class Cause(StrEnum):
 
     THROUGHPUT = "throughput"
     DETECTORS = "detectors"
+    LEAKAGE = "leakage"
     AXES = "axes"
     BRIGHTNESS_DRIFT = "brightness_drift"
     STATE_DRIFT = "state_drift"
@@ -41,7 +42,9 @@ class Fault:
     gains: Floats | None = None
     """(trials, ports, patterns): logarithms of factors on the light that reaches each port."""
     turns: Floats | None = None
-    """(trials, arms, 3, patterns): turns of the analysers, for a fault that has no gains."""
+    """(trials, arms, 3, patterns): turns of the analysers."""
+    leaks: Floats | None = None
+    """(trials, ports, 4 or 16, patterns): relative changes of the ports' operators. No amount is negative."""
     shared_turn: float = 0.0
     """The standard deviation of a further turn that all of an arm's settings share, in units of the size."""
     shared_turns: Floats | None = None
@@ -54,8 +57,8 @@ class Fault:
 
     @property
     def columns(self) -> Floats:
-        """The gains or the turns, whichever it has."""
-        return np.asarray(self.turns if self.gains is None else self.gains)
+        """The gains, the turns or the leaks, whichever it has."""
+        return next(each for each in (self.gains, self.turns, self.leaks) if each is not None)
 
     @property
     def patterns(self) -> int:
@@ -81,12 +84,28 @@ def calibration_errors(trials: Trials) -> list[Fault]:
 def ordinary_faults(trials: Trials, expected: Floats, plate_errors: Sequence[Floats]) -> list[Fault]:
     """Return the faults that this bench can have, and the catch-alls for when none of them fits."""
     faults = (
+        *port_faults(trials),
         *_throughput(trials),
         *_axes(trials, plate_errors),
         *_drift(trials),
         *_catch_alls(trials, expected),
     )
     return [fault for fault in faults if fault.patterns]
+
+
+def port_faults(trials: Trials) -> list[Fault]:
+    """Return the faults of the arms whose two ports are both counted: unequal detectors, and leakage."""
+    second = on_second_detector(trials)
+    arms = np.flatnonzero(second.any(axis=(0, 1)))
+    if not arms.size:
+        return []
+    detectors = Fault(Cause.DETECTORS, 0.25, 0.3, second[..., arms] - 0.5)
+    if trials.calibrated:  # a splitter does not change, as detectors may
+        return [detectors]
+    # A cube reflects some of the light that it should transmit, and hardly ever the reverse.
+    other_port = np.ones((4,) * second.shape[2]) * [1, -1, -1, -1]
+    leaks = [np.where(second[..., [arm]] > 0, np.moveaxis(other_port, -1, arm).ravel(), -1.0) for arm in arms]
+    return [detectors, Fault(Cause.LEAKAGE, 0.2, 0.04, leaks=np.stack(leaks, axis=-1), least_size=0.005)]
 
 
 def on_second_detector(trials: Trials) -> Floats:
@@ -96,8 +115,6 @@ def on_second_detector(trials: Trials) -> Floats:
 
 def _throughput(trials: Trials) -> Iterator[Fault]:
     shape, second = trials.data.counts.shape, on_second_detector(trials)
-    if second.any():
-        yield Fault(Cause.DETECTORS, 0.25, 0.3, second[..., second.any(axis=(0, 1))] - 0.5)
 
     # A plate steers the beam, so each detector's coupling is a smooth function of the setting.
     steered = []
@@ -127,8 +144,7 @@ def _axes(trials: Trials, plate_errors: Sequence[Floats]) -> Iterator[Fault]:
     Errors that opposite axes share hardly show either. A plate's zero and a QWP's retardance give only such
     errors, so they may well be the larger part.
     """
-    calibrated = trials.calibration.shape[-1] > 1  # one error alone is the coincidence window's
-    least = 1e-3 if calibrated else _USUAL_PLATE_ERROR
+    least = 1e-3 if trials.calibrated else _USUAL_PLATE_ERROR
     for turns in plate_errors:
         sideways = np.sqrt((turns**2).sum(axis=(2, 3)).mean() / 2)  # so that sizes mean the same as below
         shared, chance = _shared(turns / sideways, trials), 0.2 / len(plate_errors)

@@ -66,6 +66,9 @@ class Point:
                 fault.gains * (model.expected if fault.scales_background else model.signal)[..., None]
             )
         light = model.brightness[:, None] * model.data.exposure
+        if fault.leaks is not None:
+            terms = light[..., None] * model.data.operators * np.append(1.0, self.bloch)
+            return self._rows(np.einsum("tpk,tpka->tpa", terms, fault.leaks))
         by_turn = light[..., None, None] * turning_response(model.data.operators, self.bloch)
         turns = fault.columns.reshape(len(light), -1, fault.patterns)
         return self._rows(by_turn.reshape(*light.shape, -1) @ turns)
@@ -203,7 +206,10 @@ def _line_search(data: Observations, point: Point, steps: Sequence[Floats], size
         for fault, step in zip(point.faults, steps, strict=True)
     )
     for length in np.array([1.0, 0.4, 0.1, 0.02]) / max(reach, 1.0):
-        amounts = [now + length * step for now, step in zip(point.amounts, steps, strict=True)]
+        amounts = [
+            np.maximum(now + length * step, -np.inf if fault.leaks is None else 0.0)
+            for fault, now, step in zip(point.faults, point.amounts, steps, strict=True)
+        ]
         if (tried := Point(data, point.faults, amounts, point.bloch)).cost(sizes) < point.cost(sizes) + 0.01:
             return tried
     return point
@@ -212,6 +218,8 @@ def _line_search(data: Observations, point: Point, steps: Sequence[Floats], size
 def _with_fault(data: Observations, fault: Fault, amounts: Floats) -> Observations:
     if not amounts.any():
         return data
+    if fault.leaks is not None:
+        return data._replace(operators=data.operators * np.prod(1 + fault.leaks * amounts, axis=-1))
     if fault.gains is None:
         return data._replace(operators=turned(data.operators, fault.columns @ amounts))
     factors = np.exp(fault.gains @ amounts)

@@ -29,6 +29,11 @@ class Trials(NamedTuple):
     timed: bool
     pooled: bool
 
+    @property
+    def calibrated(self) -> bool:
+        """Whether the optics have been calibrated. One error alone is the coincidence window's."""
+        return bool(self.calibration.shape[-1] > 1)
+
 
 def gather(estimate: Estimate, times_s: Floats | None, *, steady_source: bool = False) -> Trials:
     """Add up trials that are close in setting and in time. Without times, the rows' order stands for them.

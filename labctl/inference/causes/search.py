@@ -86,6 +86,14 @@ def _fits(trials: Trials, start: Floats, plate_errors: Sequence[Floats]) -> list
                     # A fault that the counts do not ask for would widen the error bars by its prior alone.
                     if fit.log_evidence > max(_evidence_of_parts(fits, together), leader.log_evidence):
                         fits, newest = [*fits, fit], [*newest, fit]
+
+    # Each flaw of uncalibrated optics can mask the others, so that adding one at a time misses them.
+    ports = [fault for fault in faults if fault.cause in (Cause.DETECTORS, Cause.LEAKAGE)]
+    for plates in (fault for fault in faults if fault.shared_turns is not None and len(ports) == 2):
+        if (together := frozenset((*base.point.faults, plates, *ports))) not in tried:
+            fit = fit_faults(data, base, [plates, *ports], _best(fits))
+            if fit.log_evidence > _evidence_of_parts(fits, together):
+                fits.append(fit)
     return fits
 
 

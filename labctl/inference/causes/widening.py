@@ -4,12 +4,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
-from labctl.inference.causes.faults import Cause
-from labctl.inference.causes.fitting import Fit, covariance_root, whitened
+from labctl.inference.causes.faults import Cause, port_faults
+from labctl.inference.causes.fitting import Fit, covariance_root, fit_faults, whitened
+from labctl.inference.causes.pooling import Trials
 from labctl.inference.causes.search import Diagnosis
 from labctl.inference.posterior import draw_confined
 from labctl.inference.turning import turned_states
 
+_FLAWED_OPTICS = {Cause.AXES, Cause.DETECTORS, Cause.LEAKAGE}
 _SCENARIOS = 40
 DRAWS_EACH, SETTLING_DRAWS = 45, 5
 
@@ -17,13 +19,23 @@ DRAWS_EACH, SETTLING_DRAWS = 45, 5
 def draw_allowing_for(diagnosis: Diagnosis, rng: np.random.Generator) -> Floats:
     """Return Bloch vectors, drawn for each credible fit and for each size that its faults may have."""
     shares = np.diff(np.rint(_SCENARIOS * np.cumsum(diagnosis.weights)), prepend=0).astype(int)
+    fits = [_with_port_faults(fit, diagnosis.trials) for fit in diagnosis.fits]
     return np.vstack(
         [
             _draw(fit, sizes, np.argsort(diagnosis.trials.progress), rng)
-            for fit, share in zip(diagnosis.fits, shares, strict=True)
+            for fit, share in zip(fits, shares, strict=True)
             for sizes in _spread_of_sizes(fit, share, rng).tolist()
         ]
     )
+
+
+def _with_port_faults(fit: Fit, trials: Trials) -> Fit:
+    """Uncalibrated optics seldom have just one flaw, and the one that was found can hide the others."""
+    found = {fault.cause for fault in fit.point.faults}
+    if trials.calibrated or not found & _FLAWED_OPTICS:
+        return fit
+    others = [fault for fault in port_faults(trials) if fault.cause not in found]
+    return fit_faults(trials.data, fit, others) if others else fit
 
 
 def _spread_of_sizes(fit: Fit, scenarios: int, rng: np.random.Generator) -> Floats:
