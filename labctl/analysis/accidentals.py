@@ -48,14 +48,14 @@ class Accidentals:
 
     @cached_property
     def may_matter(self) -> bool:
-        """Whether anything is unverified that could, to first order, move some figure by half its error."""
+        """Whether anything unverified could, to first order, move some figure by a third of its error."""
         if not (widths_ns := self._doubts.rivals_ns):
             return False
         model, size = self._estimate.hedged_model, len(self._estimate.bloch)
         gram = model.overlaps(model.data.background[..., None])
         pull = gram[:size, size]
         errors_moved = math.sqrt(pull @ np.linalg.solve(gram[:size, :size] + np.eye(size), pull))
-        return errors_moved * max(1.0, max(widths_ns) / self.window.effective_ns - 1) > 0.5
+        return errors_moved * max(1.0, max(widths_ns) / self.window.effective_ns - 1) > 1 / 3
 
     def warning(self, figures: Mapping[str, Figure]) -> str | None:
         """Return a warning if a figure may be off by more than its error. The first that is gets quoted."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from calibration.window import Window
 from labctl.base.formatting import decimals, with_error
 
-_USUAL_PUMP_HZ = 80e6
+_USUAL_PUMP, _USUAL_PUMP_HZ = "an 80 MHz pump", 80e6
 _SAME_WIDTH = 0.1
 _TELLING_COUNTS = 10
 
@@ -60,7 +60,9 @@ class WindowDoubts:
             value, raw = at(self.window.effective_ns), at(0.0)
             others = {phrase: at(width_ns) for phrase, width_ns in rivals_ns.items()}
             phrase = max(others, key=lambda each: abs(others[each] - value))
-            if max(abs(raw - value), abs(others[phrase] - value)) > share_of_error * std:
+            moved = max(abs(raw - value), abs(others[phrase] - value))
+            # Such pumps are common, and a bias of half an error already cuts the coverage to 92 %.
+            if moved > share_of_error * std or abs(others.get(_USUAL_PUMP, value) - value) > std / 2:
                 places = decimals(std)
                 subjects = " and on ".join(doubt.subject for doubt in doubts)
                 return (
@@ -113,7 +115,7 @@ class WindowDoubts:
     def _pulsed(self) -> dict[str, float]:
         width_ns = Window(self.window.width_ns, pump_rate_hz=_USUAL_PUMP_HZ).effective_ns
         possible = self._maybe_pulsed and self.window.pump_rate_hz is None and self._differs(width_ns)
-        return {"an 80 MHz pump": width_ns} if possible else {}
+        return {_USUAL_PUMP: width_ns} if possible else {}
 
     def _differs(self, width_ns: float) -> bool:
         return abs(width_ns / self.window.effective_ns - 1) > _SAME_WIDTH

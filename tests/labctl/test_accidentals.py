@@ -118,6 +118,16 @@ def test_an_undeclared_pump_is_suspected_though_the_correction_made_is_small(del
     assert "with an 80 MHz pump" in result.warnings[0]
 
 
+def test_an_undeclared_pump_is_suspected_when_its_bias_is_less_than_an_error_bar():
+    dim = {"rate_hz": 5_000, "heralding_efficiency": 0.25}
+    options = {"design": "xyz", "per_trial": 5000}
+    result = as_if_real(bench_with(None, 2.0, 0.05, **dim), **options)
+    fidelity = result.quantities["fidelity"]
+    pulsed = float(result.warnings[0].split("would be ")[1].split(" with an 80 MHz pump")[0])
+    assert 0.5 < (pulsed - fidelity.value) / fidelity.std < 1
+    assert as_if_real(bench_with(0, 2.0, 0.05, **dim), **options).warnings == []
+
+
 @pytest.mark.slow
 def test_a_state_too_pure_for_a_pulsed_pump_rules_it_out():
     result = as_if_real(bench_with(None, 0.1, 0.01), state="phi+:0.995")
