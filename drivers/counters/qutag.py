@@ -30,6 +30,8 @@ _SHORTEST_GATE_S = 0.001
 _POLL_S = 0.01
 _LATENCY_S = 0.1
 """The longest that a tag may take from the input to the library's buffer."""
+_LEAST_LATENCY_S = 0.05
+"""The quickest tags are taken to need no more than this. Only delays beyond theirs can be seen."""
 _PATIENCE_S = 3.0
 
 
@@ -145,7 +147,7 @@ class Qutag(LibraryTagger):
                 break  # it is dark, and all that the gate caught has come
             if asked_s > min(heard_s, gate.ends_s) + _PATIENCE_S and not gate.passed:
                 raise TransientError(f"{self} has stopped, or lags behind. Check the power and the cable.")
-        if gate.opened_early_s > _LATENCY_S:
+        if gate.opened_early_s > _LATENCY_S - _LEAST_LATENCY_S:
             raise TransientError(f"{self}: its first tags were held up, and may be from before the gate.")
         return seconds
 
@@ -172,7 +174,10 @@ class Qutag(LibraryTagger):
 
 
 class _Gate:
-    """Cuts a gate out of the stream. The first tags to arrive tie the device's clock to the computer's."""
+    """Cuts a gate out of the stream.
+
+    The quickest tags to arrive before it opens, or else the first, tie the device's clock to the computer's.
+    """
 
     def __init__(self, opens_s: float, seconds: float) -> None:
         self.ends_s = opens_s + seconds
@@ -189,6 +194,8 @@ class _Gate:
         opens_ps = latest_ps - round((arrived_s - self._opens_s) * 1e12)
         if self._opens_ps is None:
             self._opens_ps = opens_ps
+        elif arrived_s < self._opens_s:
+            self._opens_ps = max(self._opens_ps, opens_ps)
         self.opened_early_s = max(self.opened_early_s, (opens_ps - self._opens_ps) / 1e12)
         ends_ps = self._opens_ps + self._length_ps
         self.passed = latest_ps > ends_ps + MOST_DISORDER_PS

@@ -13,7 +13,7 @@ from simulators.light import Light
 
 _NOT_CONNECTED, _LOCKED, _OUT_OF_RANGE = 2, 7, 10
 _INPUTS = 8
-_UPTIME_PS = 260_182_250_071_800_102  # three days, as in a measured file: too much for a float
+UPTIME_PS = 260_182_250_071_800_102  # three days, as in a measured file: too much for a float
 _DISORDER_PS = 86_000
 _THRESHOLD_STEP_V = 0.00147
 _LONGEST_BACKLOG_S = 0.05
@@ -31,8 +31,6 @@ class QutagStandIn(StandIn):
         super().__init__(light, seed)
         self.timebase_s = 1e-12
         self.latency_s = 0.01
-        self.forgetful = True
-        """Whether to skip the tags of a long wait, which only cost time to draw."""
         self._id = max(settings.device_id, 0)
         self._negative = {
             c: v < 0 for c, v in thresholds_by_channel(settings.threshold_v, wiring.channels).items()
@@ -46,7 +44,7 @@ class QutagStandIn(StandIn):
         self._delays_ps = np.arange(_INPUTS + 1) * 10_000
         self._exposure_s, self._updated_s, self._read_s = math.inf, now_s, now_s
         self._room, self._ring = 0, Tags.of([], [])
-        self._lost = self._silent = False
+        self._lost = self._silent = self._in_gate = False
         self._fault: str | None = None
         self._source.restart(now_s, 1)
 
@@ -103,7 +101,7 @@ class QutagStandIn(StandIn):
         updates = int((self._clock.now_s() - self._updated_s) / self._exposure_s)
         self._updated_s += updates and updates * self._exposure_s
         # A driver asks only during a gate, so a gate's fault strikes here.
-        fault, self._fault = self._fault, None
+        fault, self._fault, self._in_gate = self._fault, None, True
         self._lost |= fault == "overrun"
         self._silent |= fault in ("stall", "disconnect")
         return 0 if self._silent else updates
@@ -113,8 +111,10 @@ class QutagStandIn(StandIn):
         if now_s - self._read_s > _PAUSE_S or self._planned:  # the first read of a gate
             self._fault = self._fault or self._draw_fault()
         self._read_s, due_s = now_s, now_s - self.latency_s
-        if self.forgetful and due_s - source.drawn_s > 2 * _LONGEST_BACKLOG_S:
+        # The tags of a long wait between gates would only cost time to draw.
+        if not self._in_gate and due_s - source.drawn_s > 2 * _LONGEST_BACKLOG_S:
             source.drawn_s = due_s - _LONGEST_BACKLOG_S
+        self._in_gate = False
         waiting = self._silent or due_s - source.drawn_s < _PACKET_S
         new = [] if waiting else [self._as_sent(tags) for tags in source.slices_until(due_s)]
         ring = joined(self._ring, *new)
@@ -132,6 +132,6 @@ class QutagStandIn(StandIn):
             and (volts < 0, edge == 0) == (self._negative.get(channel),) * 2
         ]
         tags = tags.where(np.isin(tags.channels, live))
-        times_ps = _UPTIME_PS + tags.times_ps + self._delays_ps[tags.channels]
+        times_ps = UPTIME_PS + tags.times_ps + self._delays_ps[tags.channels]
         order = np.argsort(times_ps + _DISORDER_PS * (tags.channels % 2).astype(np.int64), kind="stable")
         return Tags(times_ps, tags.channels).where(order)

@@ -1,6 +1,8 @@
 """What every time tagger does with delays, accidentals and lost tags; then each library's own troubles."""
 
 from contextlib import suppress
+from itertools import count
+from types import MethodType
 
 import pytest
 
@@ -10,6 +12,7 @@ from drivers.registry import Connections, counter_driver
 from drivers.tags.stream import Tagger, joined
 from simulators.clock import VirtualClock
 from simulators.libraries.base import LIBRARY_FAULTS
+from simulators.libraries.qutag import UPTIME_PS
 from tests.drivers.counters.fake_tagger import TaggerRig
 from tests.drivers.counters.rig import PORT, Case, Rig
 from tests.drivers.counters.tagger_rigs import LIBRARY_CASES, LibraryRig
@@ -47,6 +50,25 @@ def test_a_delay_makes_up_for_a_cable(make, cable_ns):
     reading = rig.counter.count(0.1)
     assert rig.ledger.backs(reading, 0)
     assert rig.transmitted_share(reading) == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize("busy_s", [0.08, 0.15, 0.4])
+def test_a_computer_that_is_busy_for_a_while_gives_a_true_count(rig, busy_s):
+    answer, true = rig.device._answer, []
+    for busy_at in range(0, 60, 4):
+        calls = count()
+
+        def late_answer(*call, calls=calls, busy_at=busy_at):
+            code = answer(*call)
+            rig.clock.sleep(busy_s * (next(calls) == busy_at))
+            return code
+
+        rig.device._callback = type(rig.device._callback)(late_answer)
+        rig.device.attach()
+        with suppress(TransientError):
+            true.append(rig.count_is_true(0.1))
+    assert all(true)
+    assert len(true) >= 12
 
 
 def test_without_it_only_accidentals_are_left(make):
@@ -227,15 +249,39 @@ class TestQutag:
 
     def test_a_ring_buffer_that_went_round_spoils_the_gate(self):
         rig = LibraryRig(LIBRARY_CASES["qutag"], rate_hz=3e5)
-        rig.device.forgetful = False
         with pytest.raises(TransientError, match="overrun"):
             rig.counter.stream(2.0, lambda tags: rig.clock.sleep(0.9))
 
     def test_tags_that_were_held_up_do_not_pass_for_fresh_ones(self, rig):
         rig.clock.sleep(1.0)
         rig.device.latency_s = 0.5
+
+        def catch_up(tags):
+            if len(tags.times_ps):
+                rig.device.latency_s = 0.01
+
         with pytest.raises(TransientError, match="held up"):
-            rig.counter.stream(1.0, lambda tags: setattr(rig.device, "latency_s", 0.01))
+            rig.counter.stream(1.0, catch_up)
+
+    @pytest.mark.parametrize("lags_s", [(0.09, 0.01), (0.11, 0.04), (0.13, 0.04), (0.3, 0.01)], ids=str)
+    @pytest.mark.parametrize("held_s", [0.03, 0.15])
+    def test_a_lag_that_shrinks_never_opens_the_gate_before_the_call(self, rig, lags_s, held_s):
+        rig.clock.sleep(1.0)
+        rig.device.latency_s, asked_s, updates = lags_s[0], rig.clock.now_s(), rig.device.on_updates
+
+        def on_updates(_):
+            rig.device.latency_s = lags_s[rig.clock.now_s() > asked_s + held_s]
+            return updates()
+
+        rig.device.on_updates = MethodType(on_updates, rig.device)
+        chunks = []
+        try:
+            rig.counter.stream(0.2, lambda tags: chunks.append(joined(tags)))
+        except TransientError:
+            assert held_s > 0.1  # a lag that ends before the gate opens costs no second try
+        else:
+            first_ps = joined(*chunks).times_ps.min() - UPTIME_PS
+            assert rig.bench.light.tags.origin_s + first_ps / 1e12 > asked_s
 
     @pytest.mark.slow
     def test_faint_light_is_counted_without_bias(self):
