@@ -1,7 +1,7 @@
 """The ordinary faults of a bench, each as a pattern of gains on the counts, of turns or of leaks."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -102,10 +102,13 @@ def port_faults(trials: Trials) -> list[Fault]:
     detectors = Fault(Cause.DETECTORS, 0.25, 0.3, second[..., arms] - 0.5)
     if trials.calibrated:  # a splitter does not change, as detectors may
         return [detectors]
+    # Two detectors seldom match to a few percent, and a cube seldom leaks less than one. The two flaws partly
+    # cancel in the counts, so priors that favoured smaller sizes would explain both away.
+    detectors = replace(detectors, least_size=0.05)
     # A cube reflects some of the light that it should transmit, and hardly ever the reverse.
     other_port = np.ones((4,) * second.shape[2]) * [1, -1, -1, -1]
     leaks = [np.where(second[..., [arm]] > 0, np.moveaxis(other_port, -1, arm).ravel(), -1.0) for arm in arms]
-    return [detectors, Fault(Cause.LEAKAGE, 0.2, 0.04, leaks=np.stack(leaks, axis=-1), least_size=0.005)]
+    return [detectors, Fault(Cause.LEAKAGE, 0.2, 0.04, leaks=np.stack(leaks, axis=-1), least_size=0.015)]
 
 
 def on_second_detector(trials: Trials) -> Floats:
