@@ -63,7 +63,7 @@ def projectors(axes, detectors):
     return np.einsum("spij,sqkl->spqikjl", ports[:, 0], ports[:, 1]).reshape(len(axes), -1, 4, 4)
 
 
-def faulty_table(layout, faults, state, rng):
+def faulty_table(layout, faults, state, rng, photons_per_setting=PHOTONS_PER_SETTING):
     """Return the observations of a table, as a user who knows of no fault would declare them."""
     settings, detectors = LAYOUTS[layout]
     arms = len(settings[0])
@@ -105,7 +105,7 @@ def faulty_table(layout, faults, state, rng):
         gains *= rng.normal(1, 0.02, gains.shape)
     shares = np.einsum("spij,ji->sp", projectors(axes, detectors), rho_from_bloch(state)).real
     operators = np.insert(bloch_from_rho(projectors(declared, detectors)), 0, 1.0, axis=-1) / 2**arms
-    return observe(rng.poisson(PHOTONS_PER_SETTING * gains * shares.clip(0)), operators)
+    return observe(rng.poisson(photons_per_setting * gains * shares.clip(0)), operators)
 
 
 def random_state(arms, rng):

@@ -22,6 +22,7 @@ from labctl.inference.losses import expected_infidelity, infidelity, infidelity_
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.observations import Observations
 from labctl.inference.posterior import draw_posterior
+from labctl.inference.rank import doubtful_weights, rank_bias
 from labctl.inference.scatter import Disturbance
 from labctl.inference.sight import Sight, full_sight
 
@@ -181,8 +182,19 @@ class Estimate:
     def merit(self, merit: Merit) -> Quantity:
         """Evaluate a figure of merit, allowing for the ends of its range and for its bias."""
         values = merit.function(self.samples)
-        bias = merit.curvature_bias(self.samples, values) if merit.curved else self._steering_bias(merit)
+        if merit.curved:
+            bias = merit.curvature_bias(self.samples, values)
+        else:
+            bias = max(self._steering_bias(merit), self._rank_bias(merit), key=abs)
         return summarise(float(merit.function(self.bloch)), values, merit.lowest, merit.highest, bias)
+
+    def _rank_bias(self, merit: Merit) -> float:
+        weights = self._doubtful_weights
+        return 0.0 if weights is None else rank_bias(weights, merit.function(self._posterior))
+
+    @cached_property
+    def _doubtful_weights(self) -> Floats | None:
+        return doubtful_weights(self._posterior)
 
     def _steering_bias(self, merit: Merit) -> float:
         """A design returns to where a pair seems darkest, so counts that were low by chance get corrected.

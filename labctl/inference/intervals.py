@@ -42,6 +42,12 @@ class Bound(NamedTuple):
         return cls(value, float(near / (far - near)))
 
 
+def central_interval(samples: Floats) -> tuple[float, float]:
+    """Return the range of the samples' middle 95 %."""
+    low, high = np.quantile(samples, _TAILS).tolist()
+    return low, high
+
+
 def summarise(
     value: float, samples: Floats, lowest: Bound | None, highest: Bound | None, bias: float = 0.0
 ) -> Quantity:
@@ -49,7 +55,7 @@ def summarise(
 
     A `bias` of the samples stretches it the other way, and counts towards the standard error.
     """
-    low, high = np.quantile(samples, _TAILS).tolist()
+    low, high = central_interval(samples)
     width = high - low
     floor, ceiling = (lowest.value if lowest else -math.inf), (highest.value if highest else math.inf)
     at_floor = lowest and low - floor < lowest.reach * width

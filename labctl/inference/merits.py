@@ -10,8 +10,9 @@ from labctl.base.arrays import Floats
 from labctl.inference import quantities
 from labctl.inference.intervals import Bound
 from labctl.inference.losses import infidelity
+from labctl.inference.rank import PURE_PAIR_REACH
 
-_PURE_PHOTON_REACH, _PURE_PAIR_REACH = 0.09, 0.46
+_PURE_PHOTON_REACH = 0.09
 
 
 class Merit(NamedTuple):
@@ -26,7 +27,7 @@ class Merit(NamedTuple):
     def curvature_bias(self, samples: Floats, values: Floats) -> float:
         """Return how far noise has pushed it, given states drawn from a posterior and its values for them."""
         # Curvature acts twice: on the noise in the estimate, and again on the posterior's spread around it.
-        return 2 * float(values.mean() - self.function(samples.mean(axis=0))) if self.curved else 0.0
+        return 2 * float(values.mean() - self.function(samples.mean(axis=0)))
 
 
 def fidelity_to(target: Floats) -> Merit:
@@ -34,7 +35,7 @@ def fidelity_to(target: Floats) -> Merit:
     if len(target) == 3:
         ends = Bound(0.0, _PURE_PHOTON_REACH), Bound(1.0, _PURE_PHOTON_REACH)
     else:
-        ends = Bound.fixing(0.0, 7), Bound(1.0, _PURE_PAIR_REACH)
+        ends = Bound.fixing(0.0, 7), Bound(1.0, PURE_PAIR_REACH)
     return Merit(lambda bloch: 1 - infidelity(bloch, target), *ends)
 
 
@@ -45,7 +46,7 @@ def reported_merits(arms: int) -> dict[str, Merit]:
             "purity": Merit(quantities.purity, Bound.fixing(0.5, 3), Bound(1.0, 0.004)),
             "entropy": Merit(quantities.entropy, Bound(0.0, 0.007), Bound.fixing(1.0, 3)),
         }
-    pure, separable = Bound(1.0, _PURE_PAIR_REACH), Bound.fixing(0.0, 5)
+    pure, separable = Bound(1.0, PURE_PAIR_REACH), Bound.fixing(0.0, 5)
     return {
         "purity": Merit(quantities.purity, Bound.fixing(0.25, 15), pure),
         "concurrence": Merit(quantities.concurrence, separable, pure),

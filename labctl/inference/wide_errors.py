@@ -9,6 +9,7 @@ from labctl.base.arrays import Floats
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity, summarise
 from labctl.inference.merits import Merit
+from labctl.inference.rank import doubtful_weights, rank_bias
 
 
 class WideErrors:
@@ -32,7 +33,10 @@ class WideErrors:
     def widen(self, merit: Merit, narrow: Quantity) -> Quantity:
         """Return a figure of merit with its wide error and interval, given the estimate's own."""
         values = merit.function(self.samples)
-        bias = merit.curvature_bias(self.samples, values)
+        if merit.curved:
+            bias = merit.curvature_bias(self.samples, values)
+        else:
+            bias = rank_bias(doubtful_weights(self.samples), values)
         wide = summarise(narrow.value, values, merit.lowest, merit.highest, bias)
         shift = float(values.mean() - merit.function(self._estimate.samples).mean())
         std = max(math.hypot(wide.std, shift), narrow.std)

@@ -134,6 +134,28 @@ def test_what_is_unmeasured_is_named(counts, axes, detectors, named):
     assert named in str(refusal.value)
 
 
+def test_the_fidelity_interval_of_a_pure_pair_holds_a_truth_below_one(monkeypatch):
+    """All drawn states are too mixed, so the middle 95 % of them would hold it one time in five."""
+    monkeypatch.setattr(draw_posterior, "__defaults__", (400,))
+    rng, operators, held = np.random.default_rng(4), projectors(NINE), []
+    for _ in range(25):
+        rho = random_rho(rng, 4, 1)
+        target = np.linalg.eigh(rho + 0.7 * random_rho(rng, 4, 1))[1][:, -1]
+        found = Estimate(observed(rng.poisson(2000 * born(operators, rho).clip(0)), operators))
+        interval = found.fidelity(np.outer(target, target.conj()))
+        held.append(interval.low <= np.vdot(target, rho @ target).real <= interval.high < 1)
+    assert sum(held) >= 19
+
+
+def test_a_clearly_mixed_pair_keeps_the_middle_of_its_posterior():
+    rng, operators = np.random.default_rng(5), projectors(NINE)
+    rho = 0.7 * random_rho(rng, 4, 1) + 0.3 * np.eye(4) / 4
+    found = Estimate(observed(rng.poisson(20_000 * born(operators, rho)), operators))
+    interval = found.quantity(lambda bloch: bloch @ bloch)
+    middle = np.quantile((found.samples**2).sum(axis=1), [0.025, 0.975])
+    assert (interval.low, interval.high) == pytest.approx(middle)
+
+
 def steered_bell_pair(rng, seed, blocks=40):
     rho = 0.98 * np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2 + 0.02 * np.eye(4) / 4
     tomograph = Tomograph(arms=2, seed=seed)
