@@ -27,6 +27,7 @@ _LONGEST_NOISY_START_S = 60.0
 # Changes between two gates, over their mean.
 _FIRST_WANDER = 0.03
 _THREEFOLD = 1.0
+_LIGHT_CHANGED = "The light has changed, so some trials are taken again."
 
 
 class BeamGuard:
@@ -106,29 +107,35 @@ class BeamGuard:
     def _waited_out_darkness(self, dark: Gate) -> bool:
         """Deal with a gate that is darker than it can be. Returns False if the setting is simply dark."""
         doubtful = dark.observations.steady_source or self._settings_may_be_dark
+        still_blocked = True
         if doubtful or self._recorder.apparatus.counts_in_turn:
-            trials, blocked = self._trials(), True
+            trials, spoilt = self._trials(), True
             try:
                 with self._stop.at_once():
-                    blocked = not doubtful or self._is_blocked(dark, trials)
+                    still_blocked = not (doubtful and self._is_lit_where_it_was_bright(trials))
+                    spoilt = still_blocked or not self._is_as_dark_again(dark)
             finally:
-                if blocked:
+                if spoilt:
                     self._void(dark, trials, self._source.trials)
-            if not blocked:
+            if not spoilt:
                 return False
-        self._pause(dark, self._source_is_lit)
+        if still_blocked:
+            self._pause(dark, self._source_is_lit)
+        else:  # a pause here might never end, since this setting may be dark in any light
+            self._log.warning("beam_unsteady", message=_LIGHT_CHANGED)
         return True
 
-    def _is_blocked(self, dark: Gate, trials: Columns) -> bool:
-        """Look where it was bright before, and then here again."""
+    def _is_lit_where_it_was_bright(self, trials: Columns) -> bool:
         observations, tracker = self._model.observations(trials), self._source.tracker
         bloch = tracker.bloch if tracker else np.zeros(observations.operators.shape[2] - 1)
         self._recorder.return_to(_row(trials, blockage.brightest(observations, trials["seconds"], bloch)))
-        if not self._source_is_lit(self._probe()):
-            return True
+        return self._source_is_lit(self._probe())
+
+    def _is_as_dark_again(self, dark: Gate) -> bool:
+        """Return to a dark setting. There, even a slightly different landing changes the count by much."""
         self._recorder.return_to(dark.trial)
         again = self._recorder.count(dark.trial["seconds"])
-        return blockage.differ(again.observations, dark.observations, self._wander)
+        return not blockage.differ(again.observations, dark.observations, max(self._wander, _THREEFOLD))
 
     def _is_first_light(self, gate: Gate) -> bool:
         if self._source.counted_s < _SHORTEST_DARK_START_S:
@@ -156,7 +163,7 @@ class BeamGuard:
         dimmer = blockage.signal_rate(gate.observations) < before
         # If the light has come back, it may have gone even before the previous gate.
         self._void(gate, self._trials(), self._source.trials - (not dimmer))
-        self._log.warning("beam_unsteady", message="The light has changed, so some trials are taken again.")
+        self._log.warning("beam_unsteady", message=_LIGHT_CHANGED)
         self._wander *= 2  # or a source that never keeps still would void trials for ever
 
         def is_lit(probe: Gate) -> bool:

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+import labctl
 from benchmarks.common import ideal_bench, state_of_radius
 from labctl.bench.fields import VOID_FROM
 from labctl.bench.file import load_bench
@@ -72,6 +73,30 @@ def test_a_setting_that_wrong_optics_make_dark_is_no_blockage(rig):
         state = state_of_radius(np.random.default_rng(seed), 1.0)
         assert rig.run(bench, state=state, seed=seed, photons=PHOTONS).run.seconds < 100
         assert rig.events("beam_blocked") == []
+
+
+def lone_bell_test(rig, **flaws):
+    """With this state, arm 1 passes only 2 % of the pairs at one of its settings."""
+    bench = ideal_bench(arms=2, detectors=1, rate_hz=1e6, **flaws)
+    result = labctl.bell(bench, state="DD:0.96", dwell=1, dry_run=True, seed=2, out=rig.folder.path)
+    assert result.s == pytest.approx(0.96 * np.sqrt(2), abs=4 * result.s_std)
+
+
+def test_a_dim_setting_of_a_flickering_source_is_no_blockage(rig):
+    lone_bell_test(rig, flicker=0.05)
+    assert rig.notices == []
+
+
+def test_light_that_is_back_before_the_second_look_needs_no_pause(rig):
+    def dark(count, seconds):
+        reading = count(seconds)
+        singles, coincidences = dict.fromkeys(reading.singles, 0), dict.fromkeys(reading.coincidences, 0)
+        return replace(reading, singles=singles, coincidences=coincidences)
+
+    rig.on("counter.count", [3], dark)
+    lone_bell_test(rig)
+    assert rig.notices == ["The light has changed, so some trials are taken again."]
+    assert any(VOID_FROM in trial for trial in rig.trials)
 
 
 def test_a_source_that_never_keeps_still_gets_its_run_and_a_warning(rig):
