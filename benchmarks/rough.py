@@ -46,6 +46,8 @@ KINDS = {
     "creep": ("With a zero that creeps by 0.2°", Kind(creep_deg=0.2)),
     "lone-creep": ("One detector, and a creep of 0.2°", Kind(detectors=1, creep_deg=0.2)),
     "lone-pairs": ("Pairs, one detector an arm", Kind(arms=2, detectors=1)),
+    "lone-slow-creep": ("One detector, and a creep of 0.05°", Kind(detectors=1, creep_deg=0.05)),
+    "lone-harmonic": ("One detector, and an 11th harmonic", Kind(detectors=1, harmonic=11)),
 }
 
 

@@ -11,7 +11,16 @@ from calibration.angles import plate_angles
 from calibration.arrays import Floats
 from calibration.elements import Angles, Vector
 
-__all__ = ["EXTINCTIONS", "Angles", "extinctions", "further_survey", "survey", "weave"]
+__all__ = [
+    "EXTINCTIONS",
+    "Angles",
+    "extinctions",
+    "flanks",
+    "further_survey",
+    "rough_survey",
+    "survey",
+    "weave",
+]
 
 MoveSeconds = Callable[[Floats], Floats]
 """Gives the time of moves, for each mount's change of reading along the last axis."""
@@ -23,6 +32,9 @@ EXTINCTIONS = 8
 """How many settings `extinctions` gives."""
 
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_FLANKS = 12
+_FLANK_RAD = math.radians(28)  # passes 6 % of the light; much less would be taken for a blocked beam
+_SHARE_BESIDE_FLANKS = 0.6  # of the evenly spread settings, which keeps the total about the same
 _WEAVE_DEG = 20.0
 _WEAVE_SETTINGS = 10  # in one swing; with 7 or fewer, the swings alias the fringes and a fit can fail
 
@@ -36,19 +48,30 @@ def survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
     return _in_passes(_lattice(settings, _half_turn_around(start), 0), start, passes)
 
 
-def further_survey(settings: int, start: Angles, passes: int = 1, *, rough: bool = False) -> list[Angles]:
-    """Return angles that complete each mount's turn, after a survey that ended at `start`.
+def further_survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
+    """Return angles over the other half turn of every mount, to check that nothing differs there."""
+    return _in_passes(_lattice(settings, _cell(start, (1, 1)), 1), start, passes)
 
-    The other half turn of every mount is enough to check that nothing differs there. To learn the errors of
-    `rough` mounts, the other pairings of half turns are visited too, with as many `settings` in each. The
-    path then returns to the first pairing, or a zero that creeps would pass for a periodic error.
+
+def rough_survey(
+    settings: int, start: Angles, passes: int = 1, flanked: tuple[Analyser, Vector] | None = None
+) -> list[Angles]:
+    """Return angles that show the errors of rough mounts, after a survey that ended at `start`.
+
+    The other pairings of half turns get as many `settings` each. The path then returns to the first pairing,
+    or a zero that creeps would pass for a periodic error. Given an analyser and its input as `flanked`, each
+    pairing also gets the `flanks` of its extinctions, in place of some of its settings.
     """
-    path = [start]
-    lows = _half_turn_around(start)
+
+    def beside_extinctions(near: Angles) -> list[Angles]:
+        return flanks(*flanked, near) if flanked else []
+
+    settings = max(round(settings * _SHARE_BESIDE_FLANKS), passes) if flanked else settings
     cells = {(0, 1): settings, (1, 1): settings, (1, 0): settings, (0, 0): max(settings // 2, passes)}
-    for number, halves in enumerate(cells if rough else [(1, 1)], 1):
-        cell = tuple((low + 180 * half) % 360 for low, half in zip(lows, halves, strict=False))
-        path += _in_passes(_lattice(cells[halves], cell, number), path[-1], passes)
+    path = [start, *beside_extinctions(start)]
+    for number, (halves, count) in enumerate(cells.items(), 1):
+        path += _in_passes(_lattice(count, _cell(start, halves), number), path[-1], passes)
+        path += beside_extinctions(path[-1])
     return path[1:]
 
 
@@ -92,11 +115,38 @@ def extinctions(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[
     Leakage shows there against no other light. It decides how pure a state seems, and a survey alone
     would leave it the least certain part of the calibration.
     """
-    corners = itertools.product(*((low + 45, low + 135) for low in _half_turn_around(start)))
-    nearby = list(itertools.islice(itertools.cycle(corners), EXTINCTIONS // 2))
     opposite = [-component for component in input_bloch]
+    nearby = _corners(start, EXTINCTIONS // 2)
     return _tour(
         [plate_angles(analyser, axis, near) for axis in (input_bloch, opposite) for near in nearby], start
+    )
+
+
+def flanks(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[Angles]:
+    """Return angles around the extinctions of the transmitted port, in the half turns of `start`.
+
+    A flickering source changes each count by the same fraction. Where the light is dim, that passes for only
+    a small turn of a plate, so a lone detector measures angles best there.
+    """
+    along, *across = np.linalg.svd([input_bloch])[2]
+    darkest = -along * np.sign(along @ input_bloch)
+    bearings = (np.arange(_FLANKS) + 0.5) * math.tau / _FLANKS
+    sideways = np.column_stack([np.cos(bearings), np.sin(bearings)]) @ across
+    axes = math.cos(_FLANK_RAD) * darkest + math.sin(_FLANK_RAD) * sideways
+    nearby = _corners(start, _FLANKS)
+    return _tour([plate_angles(analyser, *each) for each in zip(axes, nearby, strict=True)], start)
+
+
+def _corners(start: Angles, count: int) -> list[Angles]:
+    """Go round the middles of the quarter turns that make up the half turns of `start`."""
+    corners = itertools.product(*((low + 45, low + 135) for low in _half_turn_around(start)))
+    return list(itertools.islice(itertools.cycle(corners), count))
+
+
+def _cell(start: Angles, halves: tuple[int, int]) -> Angles:
+    """Return where a pairing of half turns begins. A half of 0 is the one in which that mount stands."""
+    return tuple(
+        (low + 180 * half) % 360 for low, half in zip(_half_turn_around(start), halves, strict=False)
     )
 
 

@@ -74,8 +74,6 @@ def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats
         return suspect("landing", own, [np.diag(spread)], 0.02, odds)
 
     unnormalised = readings.ports == 1 and not readings.heralded
-    # Flicker blurs the zeros so much that a creep which the data do not ask for would cost too much.
-    creep_odds = _UNUSUAL_ODDS / 3 if unnormalised else _ORDINARY_ODDS
     if unnormalised and readings.times_s is not None:
         yield Suspect("flicker", (), 0, flicker(readings, gains[:, 0]))
     yield landing(mounts, _ORDINARY_ODDS)
@@ -93,7 +91,8 @@ def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats
         for order in _HIGHER_COUPLING_ORDERS:
             yield coupling([name], order, 0.004, _UNUSUAL_ODDS)
         if readings.times_s is not None:
-            yield suspect("creep", [name], [turns[name][:, None] * _progress(readings)], 0.05, creep_odds)
+            creeping = turns[name][:, None] * _progress(readings)
+            yield suspect("creep", [name], [creeping], 0.05, _ORDINARY_ODDS)
 
 
 def flicker(readings: Readings, gains: Floats) -> Effect:

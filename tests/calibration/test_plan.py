@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from calibration.plan import extinctions, survey
+from calibration.plan import extinctions, flanks, rough_survey, survey
 from tests.calibration.benches import H, flawed
+from tests.calibration.jones import jones_axis
 
 
 @pytest.mark.parametrize("start", [(0.0, 0.0), (359.0, 200.0)])
@@ -23,3 +24,18 @@ def test_extinctions_darken_each_port_four_times():
     analyser = flawed(np.random.default_rng(0))
     overlaps = analyser.axes(*np.transpose(extinctions(analyser, H, (10.0, 20.0)))) @ H
     assert sorted(overlaps) == pytest.approx([-1] * 4 + [1] * 4)
+
+
+@pytest.mark.parametrize("light", [H, (1.0, 0.0, 0.0), (0.0, -1.0, 0.0), (0.48, 0.6, -0.64)])
+def test_flanks_are_dim_and_surround_the_extinction(light):
+    analyser = flawed(np.random.default_rng(0))
+    axes = np.array([jones_axis(analyser, *angles) for angles in flanks(analyser, light, (10.0, 200.0))])
+    assert (1 + axes @ light) / 2 == pytest.approx(0.06, abs=0.01)
+    assert np.cross(axes.mean(axis=0), light) == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("flanked", [None, (flawed(np.random.default_rng(0)), H)])
+def test_a_rough_survey_visits_every_pairing_of_half_turns_and_ends_where_it_began(flanked):
+    angles = np.array(rough_survey(32, (10.0, 200.0), flanked=flanked))
+    assert np.histogram2d(*angles.T, bins=2, range=[(0, 360)] * 2)[0].min() >= 16
+    assert (angles[-1] // 180 == [0, 1]).all()

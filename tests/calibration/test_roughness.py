@@ -12,7 +12,7 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
 from calibration.harmonics import Harmonic
 from calibration.known_input import fit_sweeps
-from calibration.plan import extinctions, further_survey, survey
+from calibration.plan import extinctions, rough_survey, survey
 from calibration.scatter import Scatter, flicker_covariance, flicker_variance
 from calibration.sweep import Gate, Sweep
 from tests.calibration.benches import H, R, flawed, sweep
@@ -33,10 +33,10 @@ def true_deg(reading_deg):
 
 
 def rough_sweep(
-    rng, truth, ports=2, landing_deg=0.0, backlash_deg=0.0, creep_deg=0.0, flicker=0.0, rate_hz=2e5
+    rng, truth, ports=2, landing_deg=0.0, backlash_deg=0.0, creep_deg=0.0, flicker=0.0, flanked=False
 ):
     path = survey(32, (0.0,) * len(truth.mounts))
-    path += further_survey(32, path[-1], rough=True)
+    path += rough_survey(32, path[-1], flanked=(truth, H) if flanked else None)
     path += extinctions(truth, H, path[-1])
     gates, wander = [], rng.normal()
     for number, travel in enumerate(np.diff([np.zeros(len(path[0])), *path], axis=0)):
@@ -46,7 +46,7 @@ def rough_sweep(
         passed = truth.leak_v + (1 - truth.leak_h - truth.leak_v) * (1 + jones_axis(truth, *landed)[2]) / 2
         coupling = [np.exp(0.02 * np.sin(np.radians(angles + phase)).sum()) for phase in (20, 130)]
         wander = 0.8 * wander + 0.6 * rng.normal()
-        means = rate_hz * (1 + flicker * wander) * np.multiply([passed, 1 - passed], coupling)[:ports]
+        means = 2e5 * (1 + flicker * wander) * np.multiply([passed, 1 - passed], coupling)[:ports]
         setting, counts = dict(zip(truth.mounts, angles, strict=True)), tuple(rng.poisson(means).tolist())
         gates.append(Gate.at(setting, 1.0, counts, travel_deg=tuple(travel), time_s=1.1 * number))
     return Sweep(H, tuple(gates))
@@ -88,6 +88,18 @@ def test_a_zero_that_creeps_is_reported():
     rng = np.random.default_rng(3)
     (warning,) = fit_sweeps(Analyser(), [rough_sweep(rng, flawed(rng), creep_deg=0.4)]).warnings
     assert "The HWP's zero, or the light's polarization, moved" in warning
+
+
+def test_flanks_let_a_lone_detector_measure_the_plates_through_flicker():
+    rng = np.random.default_rng(1)
+    truth, flaws = flawed(rng), {"ports": 1, "landing_deg": 0.03, "flicker": 0.03}
+    even, flanked = (
+        fit_sweeps(Analyser(), [rough_sweep(rng, truth, flanked=each, **flaws)]) for each in (False, True)
+    )
+    for name in ("hwp_zero_deg", "hwp_retardance_deg"):
+        assert flanked.std[name] < 0.75 * even.std[name]
+    error, claimed = axis_errors(flanked, truth)
+    assert error < 2 * claimed
 
 
 def test_a_zero_that_crept_is_given_as_it_stood_at_the_end():

@@ -38,9 +38,12 @@ class EvenTurn(Turn):
         settings, starts = self._per_half_turn, self._starts()
         if leg == _SURVEY:
             paths = [survey(settings, start, self._passes) for start in starts]
+        elif leg == _FURTHER_SURVEY and not self._by_hand and self._seems_rough():
+            paths = [
+                self._rough_survey(arm, settings, at) for arm, at in zip(self._arms, starts, strict=True)
+            ]
         elif leg == _FURTHER_SURVEY:
-            rough = not self._by_hand and self._seems_rough()
-            paths = [further_survey(settings, start, self._passes, rough=rough) for start in starts]
+            paths = [further_survey(settings, start, self._passes) for start in starts]
         else:
             arms = zip(self._arms, self._fit(smooth=True), starts, strict=True)
             paths = [extinctions(fit.analyser, self._record.inputs[arm], start) for arm, fit, start in arms]

@@ -9,7 +9,7 @@ from calibration.arrays import Floats
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.forecast import Forecast
-from calibration.plan import extinctions, further_survey, survey, weave
+from calibration.plan import extinctions, survey, weave
 from calibration.route import STOPS_PER_REVERSAL, Route, Router
 from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.budget import DEFAULT_PHOTONS, PhotonBudget
@@ -219,9 +219,9 @@ class PlannedTurn(Turn):
         """Cover all pairings of half turns evenly, with as many settings as the time allows."""
         for settings in range(_ROUGH_CELL_SETTINGS, self._passes, -4):
             paths = []
-            for forecast, start in zip(forecasts, self._starts(), strict=True):
+            for arm, forecast, start in zip(self._arms, forecasts, self._starts(), strict=True):
                 path = survey(settings, start, self._passes)
-                path += further_survey(settings, path[-1], self._passes, rough=True)
+                path += self._rough_survey(arm, settings, path[-1])
                 paths.append(path + extinctions(forecast.analyser, tuple(forecast.input_bloch), path[-1]))
             routes = router.along(side_by_side(paths))
             if routes(0.0).moving_s < _WORTH_A_ROUND * goal.seconds:

@@ -8,7 +8,7 @@ import numpy as np
 from calibration.arrays import Floats
 from calibration.elements import Angles
 from calibration.file import ArmCalibration
-from calibration.plan import MoveSeconds
+from calibration.plan import MoveSeconds, rough_survey
 from labctl.analysis.optics.refitting import fit_arm
 from labctl.bench.instruments import role
 from labctl.bench.model import BenchModel
@@ -68,8 +68,8 @@ class Turn(ABC):
         self._arms, self._record, self._mounts = arms, record, mounts
         self._model, self._by_hand, self._options = setup.model, setup.by_hand, options
         bench = setup.model.bench
-        normalised = bench.wiring.pairs or bench.arm[0].reflected is not None
-        self._passes = 1 if normalised else _PASSES_AGAINST_DRIFT
+        self._normalised = bool(bench.wiring.pairs) or bench.arm[0].reflected is not None
+        self._passes = 1 if self._normalised else _PASSES_AGAINST_DRIFT
         self._begin()
 
     @abstractmethod
@@ -101,6 +101,11 @@ class Turn(ABC):
         """Return where each arm's mounts stand."""
         standing_deg = self._mounts.standing_deg
         return [tuple(standing_deg[name] for name in self._mounts.roles[arm]) for arm in self._arms]
+
+    def _rough_survey(self, arm: int, settings: int, start: Angles) -> list[Angles]:
+        """Return the settings that a rough arm needs beyond a first survey, going by its latest fit."""
+        flanked = None if self._normalised else (self._mounts.analysers[arm], self._record.inputs[arm])
+        return rough_survey(settings, start, self._passes, flanked)
 
     def _leg(self, angles_deg: Floats) -> Leg:
         """Name the columns of readings, and have any other arm pass its light."""
