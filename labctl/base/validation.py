@@ -10,9 +10,15 @@ Place = tuple[str | int, ...]
 
 
 def problems(
-    error: ValidationError, model: type[BaseModel], other_keys: Iterable[str] = ()
+    error: ValidationError,
+    model: type[BaseModel],
+    other_keys: Iterable[str] = (),
+    homes: Mapping[str, type[BaseModel]] | None = None,
 ) -> list[tuple[Place, str]]:
-    """Return the place and a description of each fault. A misspelt key is not reported as missing too."""
+    """Return the place and a description of each fault. A misspelt key is not reported as missing too.
+
+    `homes` has the tables in which a misplaced key may belong, each under the words for where it stands.
+    """
     found: list[tuple[Place, str]] = []
     meant: set[Place] = set()
     for item in sorted(error.errors(), key=lambda item: item["type"] == "missing"):
@@ -22,6 +28,8 @@ def problems(
             close = get_close_matches(str(place[-1]).lower(), keys, n=1)
             meant.update((*place[:-1], key) for key in close)
             fix = f"Did you mean {close[0]}?" if close else f"The keys here are {', '.join(keys)}."
+            if at := [where for where, table in (homes or {}).items() if place[-1] in table.model_fields]:
+                fix = f"It belongs {' or '.join(at)}." + f" {fix}" * bool(close)
             found.append((place, f"unknown key. {fix}"))
         elif place not in meant and not any(other[: len(place)] == place for other, _ in found):
             found.append((place, _description(item)))

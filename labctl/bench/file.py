@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from drivers.errors import SettingsError
 from drivers.own_code import anchored
@@ -15,11 +15,20 @@ from drivers.registry import CounterDriver, DriverSettings, MountDriver
 from labctl.base.errors import InputError
 from labctl.base.text import read_text
 from labctl.base.validation import Place, problems
-from labctl.bench.description import Bench, Device
+from labctl.bench.description import Arm, Bench, CounterTable, Device, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
+from simulators.settings import ArmFlaws, SimulationSettings
 
 _LIMIT_BYTES = 1_000_000
 _TWO_KINDS = "port {} is given to two different kinds of device. Correct one"
+_HOMES: dict[str, type[BaseModel]] = {
+    "at the top of the file, above the first line in brackets": Bench,
+    "under [[arm]]": Arm,
+    "inside a mount's { }": Mount,
+    "under [counter]": CounterTable,
+    "under [simulation]": SimulationSettings,
+    "under [[simulation.arm]]": ArmFlaws,
+}
 
 BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -72,7 +81,7 @@ def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -
         bench = Bench.model_validate(_with_anchored_drivers(content, folder))
         faults = _driver_faults(bench)
     except ValidationError as error:
-        faults = problems(error, Bench)
+        faults = problems(error, Bench, homes=_HOMES)
     if faults:
         raise InputError("\n".join(_located(name, text, place) + fault for place, fault in faults))
     if bench.calibration is None:
@@ -133,7 +142,7 @@ def _device_faults(
         if isinstance(driver, CounterDriver):
             driver.check_wiring(settings, bench.wiring)
     except ValidationError as error:
-        found = problems(error, driver.settings, type(device).model_fields)
+        found = problems(error, driver.settings, type(device).model_fields, _HOMES)
         return [((*place, *inner), fault) for inner, fault in found]
     except SettingsError as error:
         return [(place, str(error))]

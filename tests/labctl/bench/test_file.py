@@ -67,6 +67,10 @@ def test_a_code_fence_from_the_manual_is_ignored(tmp_path):
         ('"qwp", "hwp"', '"qwp", "qwp"', "order must be"),
         ('port = "COM4"\n', "", "counter.port: missing"),
         ("window_ns = 2.0", "window_ns = 2.0\n[simulation]\nrate = 5", "Did you mean rate_hz?"),
+        ("herald = 1", "pump_rate_hz = 0", "counter.pump_rate_hz: unknown key. It belongs at the top of the"),
+        ("reflected = 4", "herald = 2", "arm[1].herald: unknown key. It belongs under [counter]."),
+        ("reflected = 4", "zero_deg = 2", "It belongs inside a mount's { }."),
+        ("herald = 1", "dark_hz = 20", "It belongs under [[arm]] or under [[simulation.arm]]."),
     ],
 )
 def test_a_mistake_is_named(tmp_path, right, wrong, message):
