@@ -59,7 +59,7 @@ Estimator = Annotated[
     typer.Option(
         metavar="NAME",
         help="How to estimate the state: mle (maximum likelihood, the default), hedged (the same, but "
-        "never exactly pure) or bayes (the Bayesian mean).",
+        "never exactly pure) or bayes (the Bayesian estimate).",
     ),
 ]
 Target = Annotated[
