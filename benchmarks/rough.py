@@ -48,6 +48,8 @@ KINDS = {
     "lone-pairs": ("Pairs, one detector an arm", Kind(arms=2, detectors=1)),
     "lone-slow-creep": ("One detector, and a creep of 0.05°", Kind(detectors=1, creep_deg=0.05)),
     "lone-harmonic": ("One detector, and an 11th harmonic", Kind(detectors=1, harmonic=11)),
+    "fine": ("With a 29th harmonic", Kind(harmonic=29)),
+    "lone-fine": ("One detector, and a 29th harmonic", Kind(detectors=1, harmonic=29)),
 }
 
 

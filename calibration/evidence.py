@@ -60,12 +60,22 @@ def select(effects: Sequence[Effect], residuals: Floats, start: dict[int, Findin
     """Return the effects to keep, by their place in the list. Each is weighed in turn, given the others."""
     kept = dict(start)
     parts = {index: _covariance(effects[index], each) for index, each in kept.items()}
+
+    def root_of_kept() -> Floats:
+        return np.asarray(
+            cholesky(sum(parts.values(), np.eye(len(residuals))), lower=True, check_finite=False)
+        )
+
+    # The likeliest come first, or an effect that only resembles the true one could take its place.
+    first_root = root_of_kept()
+    others = {i: weigh(each, residuals, first_root) for i, each in enumerate(effects) if i not in kept}
+    turns = [*sorted(kept), *sorted(others, key=others.__getitem__, reverse=True)]
     for _ in range(_MOST_PASSES):
         settled, root = True, None
-        for index, effect in enumerate(effects):
-            before = kept.pop(index, None)
+        for index in turns:
+            effect, before = effects[index], kept.pop(index, None)
             if parts.pop(index, None) is not None or root is None:
-                root = cholesky(sum(parts.values(), np.eye(len(residuals))), lower=True, check_finite=False)
+                root = root_of_kept()
             found = weigh(effect, residuals, root, before and before.shape)
             if found.log_odds > math.log(effect.least_odds):
                 kept[index], parts[index], root = found, _covariance(effect, found), None

@@ -77,7 +77,8 @@ def fit_rough(readings: Readings, start: Analyser, unknowns: Mapping[str, Unknow
     if quality.chi_square is None or quality.dof < _FEWEST_DOF or len(readings.values) > _MOST_GATES:
         return fitted
     linear = _Linear(readings, start, unknowns, inputs, fitted)
-    if max(weigh(each.effect, linear.residuals).log_odds for each in linear.suspects) < math.log(_ROUGH_ODDS):
+    signs = (weigh(each.effect, linear.residuals) for each in linear.suspects if not each.fine)
+    if max(signs).log_odds < math.log(_ROUGH_ODDS):
         return _with_heralds_flicker(fitted, readings)
     # Backwards from all that is ordinary, since each flaw hides the others until it is allowed for.
     kept = {

@@ -21,7 +21,8 @@ _ORDINARY_ODDS = 0.3
 """On a bench that is rough at all, an ordinary flaw is kept unless the data speak against it."""
 _UNUSUAL_ODDS = 15.0
 _ORDINARY_ORDERS = (1, 2)
-_HIGHER_ANGLE_ORDERS = range(3, 9)
+_HIGHER_ANGLE_ORDERS = range(3, 25)
+_FIRST_FINE_ORDER = 9
 _HIGHER_COUPLING_ORDERS = (3, 4)
 
 
@@ -37,6 +38,11 @@ class Suspect(NamedTuple):
     def ordinary(self) -> bool:
         """Whether a rough bench is expected to have it."""
         return self.effect.least_odds < 1
+
+    @property
+    def fine(self) -> bool:
+        """Whether it is one of the many high harmonics, any of which would also show as landing scatter."""
+        return self.order >= _FIRST_FINE_ORDER
 
 
 def suspects(readings: Readings, turns: dict[ElementName, Floats], gains: Floats) -> Iterator[Suspect]:

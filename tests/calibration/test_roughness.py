@@ -9,6 +9,7 @@ import pytest
 from calibration.analyser import Analyser, Plate
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
+from calibration.evidence import Effect, select
 from calibration.file import ArmCalibration, Calibration
 from calibration.harmonics import Harmonic
 from calibration.known_input import fit_sweeps
@@ -33,7 +34,7 @@ def true_deg(reading_deg):
 
 
 def rough_sweep(
-    rng, truth, ports=2, landing_deg=0.0, backlash_deg=0.0, creep_deg=0.0, flicker=0.0, flanked=False
+    rng, truth, ports=2, landing_deg=0.0, backlash_deg=0.0, creep_deg=0.0, flicker=0.0, flanked=False, teeth=0
 ):
     path = survey(32, (0.0,) * len(truth.mounts))
     path += rough_survey(32, path[-1], flanked=(truth, H) if flanked else None)
@@ -42,7 +43,7 @@ def rough_sweep(
     for number, travel in enumerate(np.diff([np.zeros(len(path[0])), *path], axis=0)):
         angles = np.array(path[number])
         landed = rng.normal(true_deg(angles) - np.sign(travel) * backlash_deg / 2, landing_deg)
-        landed[-1] += creep_deg * number / len(path)
+        landed[-1] += creep_deg * number / len(path) + 0.1 * np.sin(np.radians(teeth * angles[-1]))
         passed = truth.leak_v + (1 - truth.leak_h - truth.leak_v) * (1 + jones_axis(truth, *landed)[2]) / 2
         coupling = [np.exp(0.02 * np.sin(np.radians(angles + phase)).sum()) for phase in (20, 130)]
         wander = 0.8 * wander + 0.6 * rng.normal()
@@ -71,6 +72,21 @@ def test_periodic_errors_backlash_and_landing_scatter_are_learnt():
         assert arm.analyser.parameters[name] == pytest.approx(0.25, abs=3 * arm.std[name])
     assert arm.scatter.landing_deg == pytest.approx((0.05, 0.05), rel=0.4)
     assert not arm.warnings
+
+
+@pytest.mark.parametrize("teeth", [11, 20])
+def test_a_high_harmonic_is_learnt_and_not_taken_for_scatter(teeth):
+    rng = np.random.default_rng(teeth)
+    arm = fit_sweeps(Analyser(), [rough_sweep(rng, flawed(rng), landing_deg=0.02, teeth=teeth)])
+    name = f"hwp_angle_sin{teeth}_deg"
+    assert arm.analyser.parameters[name] == pytest.approx(0.1, abs=min(3 * arm.std[name], 0.03))
+    assert max(arm.scatter.landing_deg) < 0.04
+
+
+def test_of_two_effects_that_resemble_each_other_the_true_one_is_kept():
+    true, own, noise = np.random.default_rng(0).normal(size=(3, 100, 1))
+    effects = [Effect([shape], 1.0, 15.0) for shape in (true + 0.3 * own, true)]
+    assert list(select(effects, (noise + 0.7 * true).ravel(), {})) == [1]
 
 
 def test_flicker_is_told_from_coupling_with_one_detector():
