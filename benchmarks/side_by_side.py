@@ -86,8 +86,8 @@ def rows(rng):
     photons = [bures_state(rng) for _ in range(300)]
     pairs = [draw(rng) for draw in (turned_bell_state, full_rank_pair) for _ in range(8)]
     contests = (
-        ("One-photon fit", "root-tomography", 5, lambda: fits("root", photons, 1000)),
-        ("One-photon fit", "Quantum-Tomography", 100, lambda: fits("kwiat", photons, 1000)),
+        ("One-photon fit", "root-tomography", 8, lambda: fits("root", photons, 1000)),
+        ("One-photon fit", "Quantum-Tomography", 200, lambda: fits("kwiat", photons, 1000)),
         ("Two-photon fit", "root-tomography", 10, lambda: fits("root", pairs, 10_000)),
         ("Two-photon fit", "Quantum-Tomography", 100, lambda: fits("kwiat", pairs, 10_000)),
         ("Ask + tell", "QInfer", 1000, lambda: (ask_and_tell_s(rng), peer_s("qinfer", steps=100))),
