@@ -69,10 +69,10 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
     check_estimator(estimator)
     if target is not None:
         parse_state(target, len(model.analysers))
-    design = getattr(run.header.options, "design", None)
+    steered = steers_for_infidelity(getattr(run.header.options, "design", None))
     estimate: Estimate | InputError
     try:
-        estimate = model.estimate(trials, estimator, steered=steers_for_infidelity(design))
+        estimate = model.estimate(trials, estimator, steered=steered, observations=run.observations)
     except InputError as undetermined:
         estimate = undetermined
     result = result_of(

@@ -186,9 +186,19 @@ class BenchModel:
         delayed = [trials[accidentals_field(pair)] for pair in pairs]
         return self._window.with_delayed(np.array(delayed), np.array(per_ns))
 
-    def estimate(self, trials: Fields, estimator: str = "mle", *, steered: bool = False) -> Estimate:
-        """Return the estimate of what this bench can see, with the calibration's uncertainty and scatter."""
-        observations, scatter = self.observations(trials), self.disturbances(trials)
+    def estimate(
+        self,
+        trials: Fields,
+        estimator: str = "mle",
+        *,
+        steered: bool = False,
+        observations: Observations | None = None,
+    ) -> Estimate:
+        """Return the estimate of what this bench can see, with the calibration's uncertainty and scatter.
+
+        Give the trials' `observations` if you hold them already, since a long run's are large.
+        """
+        observations, scatter = observations or self.observations(trials), self.disturbances(trials)
         return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter, steered=steered)
 
     def gate(self, arm: int, fields: Fields) -> Gate:

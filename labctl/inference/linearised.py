@@ -1,6 +1,7 @@
 """The model to first order around an estimate: what error propagation and the fit's tests work with."""
 
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -67,14 +68,16 @@ class Linearised:
         """
         nominal = self._signal(self.data) + self.data.background
 
-        columns = []
-        for other in alternatives:
-            # Seven digits of an error are plenty, and there can be millions of trials.
-            columns.append((self._signal(other) + other.background - nominal).astype(np.float32))
+        def columns_of(other: Observations) -> list[Floats]:
+            found = [self._signal(other) + other.background - nominal]
             for step in () if steps is None else steps:
                 shares = (other.operators - self.data.operators)[..., 1:] @ step
                 if np.abs(shares).max() > _NO_CHANGE:
-                    columns.append((self.brightness[:, None] * other.exposure * shares).astype(np.float32))
+                    found.append(self.brightness[:, None] * other.exposure * shares)
+            return [np.asarray(column.astype(np.float32)) for column in found]
+
+        # There can be millions of trials. So seven digits have to do, and only one model is held at a time.
+        columns = list(chain.from_iterable(map(columns_of, alternatives)))
         return np.stack(columns, axis=-1) if columns else np.empty((*nominal.shape, 0))
 
     def overlaps(self, *changes: Floats) -> Floats:
