@@ -46,7 +46,7 @@ class Channel:
 
     def __init__(self, settings: ChannelSettings, seed: Sequence[int]) -> None:
         rng = np.random.default_rng([*seed, 0])
-        noise = _depolarization(settings.depolarization) @ _damping(settings.amplitude_damping)
+        noise = depolarization(settings.depolarization) @ _damping(settings.amplitude_damping)
         self._fixed = _first_rotation(settings, rng) @ noise @ _loss(settings.loss_db, settings.loss_axis)
         self.walk_deg_per_root_s = settings.walk_deg_per_root_s
         self._walk = _Walk(math.radians(self.walk_deg_per_root_s), seed) if self.walk_deg_per_root_s else None
@@ -104,7 +104,8 @@ def _first_rotation(settings: ChannelSettings, rng: np.random.Generator) -> Matr
     return turn(2 * math.acos(quaternion[0]) * unit(quaternion[1:]))
 
 
-def _depolarization(share: float) -> Matrix:
+def depolarization(share: float) -> Matrix:
+    """Return the transfer matrix that shrinks every Bloch vector by that share."""
     return np.diag([1.0, *[1.0 - share] * 3])
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from drivers.errors import SettingsError
 from drivers.protocols import Clock, Pair, Reading, Wiring
-from simulators.channel import Matrix
+from simulators.channel import Matrix, depolarization
 from simulators.detection import Detectors
 from simulators.flicker import Flicker
 from simulators.optics import PAULI, Analyser, Port, Vector
@@ -23,6 +23,8 @@ _SLICE_DEG = 0.5
 _MOST_SLICES = 1000
 
 _Means = tuple[dict[int, float], dict[Pair, float]]
+_Colour = tuple[float, ...]
+"""The detuning of each arm's photon."""
 
 
 class _Beam(NamedTuple):
@@ -78,8 +80,11 @@ class Light:
         self._flicker = (
             Flicker(settings.flicker, settings.flicker_time_s, self._rng) if settings.flicker else None
         )
+        spread, arms = settings.retardance_spread, len(analysers)
+        # The frequencies of a pair add up to that of the pump.
+        self._colours = [(each, -each)[:arms] for each in ((spread, -spread) if spread else (0.0,))]
         self._steady = all(path.steady for path in paths) and not (
-            settings.brightness_drift or settings.beam_blocked_s or settings.flicker
+            settings.brightness_drift or settings.beam_blocked_s or settings.flicker or spread
         )
         self.change_source(rho, settings.rate_hz)
 
@@ -88,12 +93,14 @@ class Light:
         self._rate_hz = rate_hz
         self._source = _pauli_expectations(rho, len(self._analysers))
         direct = at_analysers or all(path.empty for path in self.paths)
-        self._direct_beam = _beam(self._source, [np.eye(4)] * len(self.paths)) if direct else None
+        extinction = self._settings.input_extinction if at_analysers else None
+        impurity = depolarization(2.0 / (extinction + 1.0) if extinction else 0.0)
+        self._direct_beam = _beam(self._source, [impurity] * len(self.paths)) if direct else None
 
     def arriving_bloch(self, time_s: float) -> Matrix:
         """Return the 3 or 15 Pauli expectation values of the photons or pairs that reach the analysers."""
-        beam = self._beam(time_s, time_s)
-        values = np.ravel(beam.pairs or beam.singles)
+        beams = [self._beam(time_s, time_s, colour) for colour in self._colours]
+        values = np.sum([beam.pairs or beam.singles for beam in beams], axis=0).ravel()
         return np.asarray(values[1:] / values[0])
 
     def count(self, start_s: float, seconds: float) -> Reading:
@@ -117,13 +124,15 @@ class Light:
                 if stage.rest_at_s > start_s:
                     break
             else:
-                return self._born_rule(start_s, end_s, flux * (end_s - start_s))
+                return self._born_rule(start_s, end_s, flux * (end_s - start_s), self._colours[0])
         photons: dict[int, float] = {}
         pairs: dict[Pair, float] = {}
         for from_s, to_s in self._slices(start_s, end_s):
-            new_photons, new_pairs = self._born_rule(from_s, to_s, flux * self._lit_s(from_s, to_s))
-            photons = {channel: mean + photons.get(channel, 0.0) for channel, mean in new_photons.items()}
-            pairs = {pair: mean + pairs.get(pair, 0.0) for pair, mean in new_pairs.items()}
+            emitted = flux * self._lit_s(from_s, to_s) / len(self._colours)
+            for colour in self._colours:
+                new_photons, new_pairs = self._born_rule(from_s, to_s, emitted, colour)
+                photons = {channel: mean + photons.get(channel, 0.0) for channel, mean in new_photons.items()}
+                pairs = {pair: mean + pairs.get(pair, 0.0) for pair, mean in new_pairs.items()}
         return photons, pairs
 
     def _slices(self, start_s: float, end_s: float) -> Iterator[tuple[float, float]]:
@@ -148,17 +157,21 @@ class Light:
         lit_s = to_s - from_s + settings.brightness_drift * swing_s
         return lit_s * self._flicker.mean(from_s, to_s) if self._flicker else lit_s
 
-    def _beam(self, from_s: float, to_s: float) -> _Beam:
-        return self._direct_beam or _beam(self._source, [path.transfer(from_s, to_s) for path in self.paths])
+    def _beam(self, from_s: float, to_s: float, colour: _Colour) -> _Beam:
+        if self._direct_beam:
+            return self._direct_beam
+        paths = zip(self.paths, colour, strict=True)
+        return _beam(self._source, [path.transfer(from_s, to_s, detuning) for path, detuning in paths])
 
-    def _born_rule(self, from_s: float, to_s: float, emitted: float) -> _Means:
+    def _born_rule(self, from_s: float, to_s: float, emitted: float, colour: _Colour) -> _Means:
         """Share out the emitted photons or pairs, over a time in which the optics hardly change."""
         photons = {}
         axes: list[Vector] = []
         ports: list[tuple[Port, ...]] = []
-        beam = self._beam(from_s, to_s)
-        for analyser, (intensity, sx, sy, sz) in zip(self._analysers, beam.singles, strict=True):
-            axes.append(axis := analyser.axis((from_s + to_s) / 2))
+        beam = self._beam(from_s, to_s, colour)
+        for analyser, detuning, stokes in zip(self._analysers, colour, beam.singles, strict=True):
+            intensity, sx, sy, sz = stokes
+            axes.append(axis := analyser.axis((from_s + to_s) / 2, detuning))
             projection = axis[0] * sx + axis[1] * sy + axis[2] * sz
             ports.append(analyser.ports_at((from_s + to_s) / 2))
             for port in ports[-1]:

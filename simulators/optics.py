@@ -1,7 +1,8 @@
 """Jones calculus: plates on their stages, and an analyser that ends in a splitter or a polarizer.
 
-H = (1, 0), R = (1, +i)/√2, and a plate at θ is Rot(θ)·diag(1, e^(+iδ))·Rot(−θ). Plain complex
-scalars are several times faster than arrays at this size.
+H = (1, 0), R = (1, +i)/√2, and a linear plate at θ is Rot(θ)·diag(1, e^(+iδ))·Rot(−θ). Light whose
+frequency is off by the share `detuning` meets δ·(1 + detuning). Plain complex scalars are several times
+faster than arrays at this size.
 """
 
 import cmath
@@ -103,13 +104,20 @@ class Plate(Element):
     def __init__(self, layout: Layout, name: str, stage: Stage, flaws: PlateFlaws) -> None:
         super().__init__(layout, name, stage, flaws)
         retardance_deg = {**_RETARDANCE_DEG, **layout.retardance_deg}[name] + flaws.retardance_error_deg
-        self._change = cmath.exp(1j * math.radians(retardance_deg)) - 1.0
+        self._retardance_rad = math.radians(retardance_deg)
+        ellipticity_rad = math.radians(flaws.ellipticity_deg)
+        self._slow_at_zero = 1j * math.sin(ellipticity_rad), math.cos(ellipticity_rad)
 
-    def apply(self, h: complex, v: complex, time_s: float) -> tuple[complex, complex]:
-        """Multiply a Jones vector by the plate's matrix. That is symmetric, so rows work as columns do."""
+    def apply(
+        self, h: complex, v: complex, time_s: float, detuning: float, *, inverse: bool = False
+    ) -> tuple[complex, complex]:
+        """Multiply a Jones vector by the plate's matrix, or by its inverse."""
         theta = self.angle_rad(time_s)
-        slow_h, slow_v = -math.sin(theta), math.cos(theta)
-        change = self._change * (h * slow_h + v * slow_v)
+        cos, sin = math.cos(theta), math.sin(theta)
+        along, across = self._slow_at_zero
+        slow_h, slow_v = cos * along - sin * across, sin * along + cos * across
+        phase = cmath.exp((-1j if inverse else 1j) * self._retardance_rad * (1.0 + detuning))
+        change = (phase - 1.0) * (h * slow_h.conjugate() + v * slow_v.conjugate())
         return h + change * slow_h, v + change * slow_v
 
 
@@ -142,14 +150,14 @@ class Analyser:
             ports.append(replace(port, mean=kept * port.mean, contrast=kept * port.contrast))
         return tuple(ports)
 
-    def axis(self, time_s: float) -> Vector:
+    def axis(self, time_s: float, detuning: float) -> Vector:
         """Return the Bloch vector of the light that is transmitted at that moment."""
         theta = self._polarizer.angle_rad(time_s) if self._polarizer else 0.0
         h: complex = math.cos(theta)
         v: complex = math.sin(theta)
-        for plate in self._backwards:  # the row of what is transmitted, times each plate in turn
-            h, v = plate.apply(h, v, time_s)
-        coherence = 2.0 * h * v.conjugate()
+        for plate in self._backwards:
+            h, v = plate.apply(h, v, time_s, detuning, inverse=True)
+        coherence = 2.0 * h.conjugate() * v
         return coherence.real, coherence.imag, 2.0 * abs(h) ** 2 - 1.0
 
 

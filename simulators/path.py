@@ -37,13 +37,15 @@ class Path:
         self.without_channel = False
         """Whether all behind the preparation is taken out of the beam."""
 
-    def transfer(self, from_s: float, to_s: float) -> Matrix:
+    def transfer(self, from_s: float, to_s: float, detuning: float) -> Matrix:
         """Return the Pauli transfer matrix of the whole path, during a time in which it hardly changes."""
         middle_s = (from_s + to_s) / 2
-        prepared = self._preparation.transfer(middle_s)
+        prepared = self._preparation.transfer(middle_s, detuning)
         if self.without_channel:
             return prepared
-        return self._compensator.transfer(middle_s) @ (self.channel_transfer(from_s, to_s) @ prepared)
+        return self._compensator.transfer(middle_s, detuning) @ (
+            self.channel_transfer(from_s, to_s) @ prepared
+        )
 
     def channel_transfer(self, from_s: float, to_s: float) -> Matrix:
         """Return the same for what lies between the preparation and the compensator."""
@@ -67,16 +69,16 @@ class _Plates:
 
     def __init__(self, plates: Sequence[Plate]) -> None:
         self._plates = plates
-        self._latest: tuple[list[float], Matrix] = [], np.eye(4)
+        self._latest_by_detuning: dict[float, tuple[list[float], Matrix]] = {}
 
-    def transfer(self, time_s: float) -> Matrix:
+    def transfer(self, time_s: float, detuning: float) -> Matrix:
         angles_rad = [plate.angle_rad(time_s) for plate in self._plates]
-        known_rad, matrix = self._latest
+        known_rad, matrix = self._latest_by_detuning.setdefault(detuning, ([], np.eye(4)))
         if angles_rad != known_rad:
             columns: list[tuple[complex, complex]] = [(1.0, 0.0), (0.0, 1.0)]
             for plate in self._plates:
-                columns = [plate.apply(h, v, time_s) for h, v in columns]
+                columns = [plate.apply(h, v, time_s, detuning) for h, v in columns]
             jones = np.array(columns).T
             matrix = np.einsum("iab,jba->ij", PAULI, jones @ PAULI @ jones.conj().T).real / 2
-            self._latest = angles_rad, matrix
+            self._latest_by_detuning[detuning] = angles_rad, matrix
         return matrix

@@ -61,6 +61,8 @@ class PlateFlaws(MountFlaws):
     """The same for a waveplate."""
 
     retardance_error_deg: _Number = 0.0
+    ellipticity_deg: Annotated[float, Field(strict=True, ge=-45, le=45)] = 0.0
+    """The ellipticity angle of the fast eigenmode, positive towards R."""
 
 
 class ArmFlaws(_Table):
@@ -133,6 +135,10 @@ class SimulationSettings(_Table):
     """Photons, heralded photons or pairs that an ideal analyser would detect over all its ports."""
     heralding_efficiency: Annotated[float, Field(strict=True, gt=0, le=1)] = 1.0
     """Coincidences over the singles of either side."""
+    retardance_spread: _Share = 0.0
+    """Broad light, as two equally bright colours for which each retardance is off by ± this share."""
+    input_extinction: Annotated[float, Field(strict=True, ge=1)] | None = None
+    """The extinction ratio of the polarizer that makes a calibration's known light; by default perfect."""
     brightness_drift: _Share = 0.0
     """Relative amplitude of a sinusoidal swing in brightness."""
     brightness_period_s: _Positive = 60.0
