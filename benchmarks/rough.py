@@ -12,6 +12,7 @@ from common import (
     turned_bell_state,
     use_fewer_draws,
 )
+from flawed_benches import rough_arm
 from intervals import MOVE_S, RATE_HZ, inside, share
 
 from labctl import calibrate, infidelity
@@ -21,7 +22,6 @@ from labctl.inference import quantities
 CALIBRATION_PHOTONS = 10**7
 RUN_PHOTONS = 10**5, 10**6
 RADIUS = 0.99
-TURN_RAD = np.radians(np.arange(360))
 
 
 class Kind(NamedTuple):
@@ -53,30 +53,9 @@ KINDS = {
 }
 
 
-def rough_plate(rng, harmonic):
-    """A zero off by up to 1°, a retardance by 2°, an angle by 0.3° at its worst, and couplings by ±2 %."""
-    orders, amplitudes, phases = np.array([1, 2]), rng.uniform(0, 1, 2), rng.uniform(0, 360, 2)
-    amplitudes *= 0.3 / np.abs(np.cos(np.outer(TURN_RAD, orders) - np.radians(phases)) @ amplitudes).max()
-    waves = [*zip(orders.tolist(), amplitudes.tolist(), phases.tolist(), strict=True)]
-    waves += [(harmonic, 0.1, rng.uniform(0, 360))] if harmonic else []
-    return {
-        "zero_error_deg": rng.uniform(-1, 1),
-        "retardance_error_deg": rng.uniform(-2, 2),
-        "angle_error": [
-            dict(zip(("per_turn", "amplitude_deg", "phase_deg"), each, strict=True)) for each in waves
-        ],
-        "transmitted_coupling": [{"amplitude": 0.02, "phase_deg": rng.uniform(0, 360)}],
-        "reflected_coupling": [{"amplitude": 0.02, "phase_deg": rng.uniform(0, 360)}],
-    }
-
-
 def calibrated_bench(kind, rng):
     """Return a bench as it is just after its calibration, and that calibration."""
-    arms = [
-        {plate: rough_plate(rng, kind.harmonic) for plate in ("qwp", "hwp")}
-        | {"leak_h": 0.03, "leak_v": 0.0005, "efficiency_ratio": rng.uniform(0.85, 1.15)}
-        for _ in range(kind.arms)
-    ]
+    arms = [rough_arm(rng, kind.harmonic) for _ in range(kind.arms)]
     creeping = arms[0][rng.choice(["qwp", "hwp"])]
     creeping["zero_creep_deg_s"] = kind.creep_deg * RATE_HZ / CALIBRATION_PHOTONS
 
