@@ -1,0 +1,36 @@
+"""Turn declared options into those of a command."""
+
+from collections.abc import Callable, Iterable, Mapping
+from inspect import Parameter, Signature
+from typing import Annotated, Any, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from labctl.base.options import Declared, flag, panel_of
+
+
+def parameters_of(model: type[Declared]) -> list[Parameter]:
+    """Return a parameter for each option. Its text is passed on as typed, for the model to check."""
+    return [_parameter(name, field) for name, field in model.offered().items()]
+
+
+def with_parameters(command: Callable[..., None], parameters: Iterable[Parameter]) -> Callable[..., None]:
+    """Make Typer see these parameters in a command that takes any keywords."""
+    signature = Signature(list(parameters))
+    command.__signature__ = signature  # type: ignore[attr-defined]
+    command.__annotations__ = {name: each.annotation for name, each in signature.parameters.items()}
+    return command
+
+
+def _parameter(name: str, field: FieldInfo) -> Parameter:
+    kind: Any = str | None
+    if field.annotation is bool:
+        kind = bool
+    elif get_origin(field.annotation) in (dict, Mapping):
+        kind = list[str] | None  # KEY=VALUE, once for each key
+    option = typer.Option(
+        flag(name), metavar=field.title or None, help=field.description, rich_help_panel=panel_of(field)
+    )
+    default = False if kind is bool else None
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
