@@ -5,9 +5,9 @@ deep chains of calls. A function that only passes work on should therefore be a 
 """
 
 import functools
-import gc
 import hashlib
 import logging
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.runtime.nrt import rtsys
+from numba.extending import typeof_impl
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Branch = bool | None
@@ -26,37 +26,41 @@ _jit = functools.partial(cast(Any, numba.njit), nogil=True, error_model="numpy",
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep the machine code on disk."""
-    # numba notices edits to a kernel's own file, but not to the kernels that it calls. It names the
-    # cache file after the function, so a fingerprint in the name keeps old code from outliving an upgrade.
+    # numba notices edits to a kernel's own file, but not to the functions and constants that it imports. It
+    # names the cache file after the function, so a fingerprint in the name keeps old code from being loaded.
     function.__qualname__ += "_" + _fingerprint(function.__module__)
     try:
-        compiled = _jit(cache=True)(function)
+        return cast(Function, _jit(cache=True)(function))
     except RuntimeError:  # neither the installation nor the user's own cache folder can be written
-        _WhileCompiling.advice = (
+        _CompilingNotice.advice = (
             "To keep it for next time, set NUMBA_CACHE_DIR to a folder that you can write."
         )
         return cast(Function, _jit()(function))
-    if cache := getattr(compiled, "_cache", None):
-        cache.load_overload = functools.partial(_load_without_compiler, cache.load_overload)
-    return cast(Function, compiled)
 
 
 def subroutine(function: Function) -> Function:
     """Let kernels call a function, which is then compiled with them. Called from Python, it stays Python."""
-    return _callable_from_kernels(function, forceinline=False)
+    return cast(Function, _Subroutine(function, forceinline=False))
 
 
 def inlined(function: Function) -> Function:
     """Make a subroutine that is copied into its callers: passing arrays costs more than an inner loop."""
-    return _callable_from_kernels(function, forceinline=True)
+    return cast(Function, _Subroutine(function, forceinline=True))
 
 
-def _callable_from_kernels(function: Function, forceinline: bool) -> Function:
-    # numba's `register_jitable` does this too, but compiles the function again for each kind of caller.
-    compiled = _jit(no_cpython_wrapper=True, forceinline=forceinline)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        vars(function).update(_compiled=compiled, _numba_type_=compiled._numba_type_)
-    return function
+class _Subroutine:
+    """Like numba's `register_jitable`, which takes twice as long: it compiles for each kind of caller."""
+
+    def __init__(self, function: Callable[..., Any], forceinline: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._function = function
+        self.compiled = _jit(no_cpython_wrapper=True, forceinline=forceinline)(function)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._function(*args, **kwargs)
+
+
+typeof_impl.register(_Subroutine, lambda called, context: typeof_impl(called.compiled, context))
 
 
 @subroutine
@@ -65,62 +69,43 @@ def branch(needed: bool) -> Branch:
     return True if needed else None
 
 
-def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
-    """Load machine code from the cache.
-
-    numba would first `refresh` its context, which imports the whole compiler and SciPy's linear algebra. That
-    is a quarter of a command's time, and machine code needs only the runtime.
-    """
-    context.refresh = lambda: rtsys.initialize(context)
-    try:
-        return load(signature, context)
-    finally:
-        del context.refresh
+@functools.cache
+def _fingerprint(module: str) -> str:
+    """Hash a module's source together with that of each labctl module that it imports, however indirectly."""
+    sources: dict[str, bytes] = {}
+    pending = {module}
+    while pending:
+        name = pending.pop()
+        sources[name], imports = _source_and_imports(name)
+        pending |= imports - sources.keys()
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:8]
 
 
 @functools.cache
-def _fingerprint(module_name: str) -> str:
-    """Hash a module's source together with that of every labctl module it has imported from."""
-    module = sys.modules[module_name]
-    digest = hashlib.sha256(Path(module.__file__ or "").read_bytes())
-    sources = {getattr(value, "__module__", None) or "" for value in vars(module).values()}
-    for source in sorted(sources - {module_name}):
-        if source.startswith("labctl."):
-            digest.update(_fingerprint(source).encode())
-    return digest.hexdigest()[:8]
+def _source_and_imports(module: str) -> tuple[bytes, set[str]]:
+    source = Path(sys.modules[module].__file__ or "").read_text("utf-8")
+    imports = set(re.findall(r"^(?:from|import) (labctl\.[\w.]+)", source, re.MULTILINE))
+    for package, names in re.findall(r"^from (labctl[\w.]*) import (\([^)]*|.*)", source, re.MULTILINE):
+        imports |= {f"{package}.{name}" for name in re.findall(r"\w+", names)} & sys.modules.keys()
+    return source.encode(), imports & sys.modules.keys()
 
 
-class _WhileCompiling(event.Listener):
-    """Explains the wait, once, and shortens it: collecting garbage would take a tenth of the time."""
+class _CompilingNotice(event.Listener):
+    """Explains the wait, once."""
 
     advice = "It is kept for next time."
-
-    def __init__(self) -> None:
-        self._explained = self._collecting = False
-        self._depth = 0
+    _shown = False
 
     def on_start(self, compilation: Any) -> None:
-        if not (self._depth or _is_ours(compilation)):
-            return
-        if not self._explained:
-            self._explained = True
+        module = str(compilation.data["dispatcher"].py_func.__module__)
+        if not self._shown and module.startswith(("labctl.", "drivers.")):
+            self._shown = True
             logging.getLogger("labctl").warning(
                 f"Compiling numerical code for this computer, which takes some seconds. {self.advice}"
             )
-        if not self._depth:
-            self._collecting = gc.isenabled()
-            gc.disable()
-        self._depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        if self._depth:
-            self._depth -= 1
-            if not self._depth and self._collecting:
-                gc.enable()
+        pass
 
 
-def _is_ours(compilation: Any) -> bool:
-    return str(compilation.data["dispatcher"].py_func.__module__).startswith(("labctl.", "drivers."))
-
-
-event.register("numba:compile", _WhileCompiling())  # type: ignore[no-untyped-call]
+event.register("numba:compile", _CompilingNotice())  # type: ignore[no-untyped-call]
