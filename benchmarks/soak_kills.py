@@ -16,7 +16,7 @@ from benchmarks.ledger import Audit
 from benchmarks.soak_benches import BENCHES, Errors, mixed_state
 from drivers.protocols import SystemClock
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 from labctl.records.folder import RunFolder
 
 _PATIENCE_S = 300.0

@@ -1,5 +1,6 @@
-"""Read a bench file, and check all that can be checked without opening a port."""
+"""Read and write a bench file, and check all that can be checked without opening a port."""
 
+import json
 import os
 import re
 import tomllib
@@ -7,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from drivers.errors import SettingsError
@@ -69,6 +71,18 @@ def load_bench(source: BenchSource) -> Bench:
             "path), numbers have a decimal point, and a { } table stays on one line."
         ) from None
     return _validated(content, str(source), text, Path(source).absolute().parent)
+
+
+def bench_toml(bench: Bench) -> str:
+    """Return a bench file that loads as this bench."""
+    return tomli_w.dumps(bench.model_dump(mode="json", exclude_unset=True, exclude_none=True))
+
+
+def toml_value(value: Any) -> str:
+    """Write a setting on one line, for the user to paste. tomli-w spreads a list or table over several."""
+    if isinstance(value, Mapping) and value:
+        return "{ " + ", ".join(f"{key} = {toml_value(each)}" for key, each in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False, default=str)
 
 
 def settings_of(device: Device, driver: MountDriver | CounterDriver) -> DriverSettings:

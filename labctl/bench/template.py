@@ -10,7 +10,7 @@ from drivers.errors import SettingsError
 from drivers.protocols import Wiring
 from drivers.registry import CounterDriver, DriverSettings, MountDriver, counter_driver, mount_driver
 from labctl.base.errors import InputError
-from labctl.bench.toml_text import toml_value
+from labctl.bench.file import toml_value
 
 _Channels = tuple[int, ...]
 _Row = tuple[str, str]

@@ -57,10 +57,9 @@ def emulate(
     """Imitate a bench's instruments until Ctrl-C, so that you can try the real drivers without hardware."""
     from drivers.protocols import SystemClock
     from labctl.bench.emulation import EmulatedLab
-    from labctl.bench.file import load_bench
+    from labctl.bench.file import bench_toml, load_bench
     from labctl.bench.instruments import device_ports
     from labctl.bench.simulation import source_state
-    from labctl.bench.toml_text import bench_toml
     from labctl.lab.interrupts import deferred_interrupts
 
     described = load_bench(bench)

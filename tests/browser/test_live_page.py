@@ -8,7 +8,7 @@ import pytest
 
 from drivers.protocols import SystemClock
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 from tests.labctl.reports.pages import bench, value_and_error
 
 # The watcher yields the processor, so on a busy machine it takes its time.

@@ -75,23 +75,32 @@ print(result.true_infidelity < 3e-4, labctl.report("run").path.name)
 def test_a_run_and_its_analysis_load_no_library_that_they_do_not_need(tmp_path):
     code = """
 import atexit, sys, labctl.cli
-atexit.register(lambda: print("loaded:", *{"scipy.special", "scipy.linalg", "matplotlib"} & set(sys.modules)))
+atexit.register(lambda: print("loaded:", *{"matplotlib", "pyvisa"} & set(sys.modules)))
 sys.argv[1:] = "WORDS".split()
 labctl.cli.main()
 """
-    labctl.run(seed=1, out=tmp_path / "run")  # compiling does load SciPy
+    labctl.run(seed=1, out=tmp_path / "run")
     for words in ("run --seed 1", "analyze run"):
         assert python(code.replace("WORDS", words), tmp_path).stdout.endswith("loaded:\n")
 
 
-def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_calls(tmp_path):
-    header = "from labctl.base.kernel import kernel\n"
-    (tmp_path / "outer.py").write_text(
-        header + "from labctl.inner import one\n@kernel\ndef two(): return 2 * one()"
-    )
+@pytest.mark.parametrize(
+    ("use", "inner"),
+    [
+        ("from labctl.inner import ONE\n@kernel\ndef two(): return 2 * ONE", "ONE = {}"),
+        (
+            "from labctl import inner\n@kernel\ndef two(): return 2 * inner.one()",
+            "@subroutine\ndef one(): return {}",
+        ),
+    ],
+    ids=["constant", "module"],
+)
+def test_a_cached_kernel_does_not_outlive_a_change_in_what_it_imports(tmp_path, use, inner):
+    header = "from labctl.base.kernel import kernel, subroutine\n"
+    (tmp_path / "outer.py").write_text(header + use)
     code = "import labctl; labctl.__path__.append('.'); from labctl.outer import two; print(two())"
     for value in (1, 100):
-        (tmp_path / "inner.py").write_text(header + f"@kernel\ndef one(): return {value}")
+        (tmp_path / "inner.py").write_text(header + inner.format(value))
         outcome = python(code, tmp_path)
         assert outcome.stdout == f"{2 * value}\n"
         assert "Compiling" in outcome.stderr

@@ -14,7 +14,7 @@ from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import duration, with_error
 from labctl.bench.description import Bench
-from labctl.bench.toml_text import toml_value
+from labctl.bench.file import toml_value
 from labctl.inference.observations import observe
 from labctl.records.histograms import Histograms
 from labctl.records.progress import Row

@@ -15,6 +15,7 @@ from labctl.base.states import NAMED_AXES
 from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
 from labctl.bench.fields import counts_field
+from labctl.bench.file import toml_value
 from labctl.bench.instruments import (
     analyser_roles,
     device_names,
@@ -25,7 +26,6 @@ from labctl.bench.instruments import (
     role,
 )
 from labctl.bench.model import BenchModel, calibration_conflicts
-from labctl.bench.toml_text import toml_value
 from labctl.bench.window import window_warnings
 from labctl.experiments.check.finding import Finding, Status
 from labctl.experiments.check.light_check import judge_light, mean_levels

@@ -13,7 +13,7 @@ from benchmarks.common import ideal_bench
 from benchmarks.soak_benches import BENCHES
 from labctl.bench import instruments
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 from labctl.reports.console import stderr
 from tests.commands import invoke, invoke_json
 

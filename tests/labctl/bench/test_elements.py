@@ -14,12 +14,11 @@ from labctl.base.errors import InputError
 from labctl.base.states import parse_state
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.fields import mount_fields
-from labctl.bench.file import load_bench
+from labctl.bench.file import bench_toml, load_bench
 from labctl.bench.instruments import device_ports, mounts_by_role, open_instruments
 from labctl.bench.model import BenchModel
 from labctl.bench.simulation import simulated_bench, simulated_instruments, source_state
 from labctl.bench.template import bench_template
-from labctl.bench.toml_text import bench_toml
 from labctl.experiments.check.checkup import Checkup
 from tests.labctl.bench.labs import connect
 

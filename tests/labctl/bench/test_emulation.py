@@ -10,9 +10,8 @@ from drivers.registry import counter_names, mount_names
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.file import load_bench
+from labctl.bench.file import bench_toml, load_bench
 from labctl.bench.instruments import device_ports, open_instruments
-from labctl.bench.toml_text import bench_toml
 from labctl.experiments.tomography import Tomography
 from labctl.lab import session
 from labctl.lab.planning import plan

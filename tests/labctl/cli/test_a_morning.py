@@ -9,7 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import pytest
 
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 from tests.commands import spawn
 from tests.labctl.bench.labs import make_bench
 from tests.labctl.cli.test_emulate import read_object

@@ -9,9 +9,8 @@ import pytest
 from drivers.link import Line, SerialLink
 from drivers.protocols import SystemClock
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.file import load_bench
+from labctl.bench.file import bench_toml, load_bench
 from labctl.bench.instruments import device_ports
-from labctl.bench.toml_text import bench_toml
 from tests.commands import invoke
 from tests.labctl.bench.labs import bench_keys, make_bench, random_state
 

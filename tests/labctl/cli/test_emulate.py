@@ -5,9 +5,8 @@ from contextlib import contextmanager
 
 import pytest
 
-from labctl.bench.file import load_bench
+from labctl.bench.file import bench_toml, load_bench
 from labctl.bench.instruments import device_ports
-from labctl.bench.toml_text import bench_toml
 from labctl.lab.interrupts import StopRequest
 from tests.commands import invoke, invoke_json, spawn
 from tests.labctl.bench.labs import make_bench

@@ -9,7 +9,7 @@ import pytest
 from drivers.protocols import SystemClock
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 from tests.commands import spawn
 from tests.labctl.bench.labs import assert_recovers, make_bench, random_state
 

@@ -4,8 +4,7 @@ import pytest
 from rich.console import Console
 
 import labctl
-from labctl.bench.file import load_bench
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml, load_bench
 from labctl.records.progress import read_progress
 from labctl.reports.gauges import big_digits
 from labctl.reports.terminal import progress_panel

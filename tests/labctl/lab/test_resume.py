@@ -13,8 +13,7 @@ from benchmarks.soak_benches import BENCHES, Errors
 from drivers.protocols import Identity
 from labctl.base.errors import InputError
 from labctl.bench.emulation import EmulatedLab
-from labctl.bench.file import load_bench
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml, load_bench
 from labctl.experiments.tomography import Tomography
 from labctl.lab import session
 from labctl.lab.planning import plan

@@ -3,7 +3,7 @@
 import pytest
 
 from labctl.bench.description import Bench
-from labctl.bench.toml_text import bench_toml
+from labctl.bench.file import bench_toml
 
 FLAWS = (
     {
