@@ -275,7 +275,7 @@ def with_error(by_bench, form):
 
 
 def cells(name, arguments, map_benches, warnings):
-    """Return a line of the table, and count the row's warnings with their numbers left out."""
+    """Return a line of the table, and count the row's warnings by how they begin, numbers apart."""
     row = ROWS[name]
     runs = arguments.runs if row.arms == 1 else arguments.pair_runs or max(arguments.runs // 2, 1)
     shared = 1 if row.calibration is None else arguments.runs_per_calibration
@@ -291,7 +291,7 @@ def cells(name, arguments, map_benches, warnings):
         for bench in benches
     ]
     for score, _ in itertools.chain(*benches):
-        warnings.update((name, re.sub(r"\d[\d.,e+-]*", "#", text)) for text in score.warnings)
+        warnings.update((name, re.sub(r"\d[\d.,e+-]*", "#", text)[:100]) for text in score.warnings)
     forms = ".2e", ".2f", ".2e", *[".1f"] * 5
     columns = [with_error([each[:, index] for each in figures], form) for index, form in enumerate(forms)]
     warm = figures[1:] or figures  # the first run also loads the compiled kernels
