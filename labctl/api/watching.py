@@ -49,6 +49,8 @@ class _Script(Watcher):
 
 
 class _WithBrowser(Watcher):
+    real_pace_s = 30.0
+
     def __init__(self, watcher: Watcher) -> None:
         self._watcher = watcher
         self._cleanup = ExitStack()
@@ -58,11 +60,14 @@ class _WithBrowser(Watcher):
         from labctl.reports.launch import launch_watcher
 
         if folder:
-            self._cleanup.enter_context(launch_watcher(folder, self.notice))
+            self._cleanup.enter_context(launch_watcher(folder, self.notice, wait_for_page=header.simulated))
         self._watcher.started(folder, header)
 
     def progress(self, progress: Progress) -> None:
         self._watcher.progress(progress)
+
+    def held_up(self, progress: Progress) -> None:
+        self._watcher.held_up(progress)
 
     def notice(self, message: str) -> None:
         self._watcher.notice(message)

@@ -12,7 +12,7 @@ from labctl.bench.model import BenchModel
 from labctl.bench.pointing import setting_angles
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.options import Options, Seconds, as_plain
-from labctl.records.progress import Gauge
+from labctl.records.progress import SHORTEST_OUTAGE_S, Gauge
 from labctl.records.reader import Columns
 from labctl.records.run import Run
 
@@ -51,6 +51,7 @@ class Monitor(Experiment[MonitorOptions]):
         super().__init__(setup)
         self._in_place = self.options.setting is None
         self._latest = rate_series(setup.model, dict.fromkeys(setup.model.raw_fields, np.empty(0)))
+        self._times_s: deque[float] = deque(maxlen=_TREND_GATES)
         self._trends: list[deque[float | None]] = [deque(maxlen=_TREND_GATES) for _ in self._latest]
 
     @classmethod
@@ -70,10 +71,17 @@ class Monitor(Experiment[MonitorOptions]):
         return Step(options.dwell, angles_deg=angles_deg)
 
     def learn(self, gate: Gate) -> None:
-        """Keep this gate's figures, and a trend of fixed length."""
+        """Keep this gate's figures, and a trend of fixed length with a blank for each missed gate."""
         self._latest = rate_series(self.setup.model, gate.trial)
+        times_s, now_s, blanks = self._times_s, gate.trial["time_s"], 0
+        if len(times_s) > 1:
+            period_s = (times_s[-1] - times_s[0]) / (len(times_s) - 1)
+            if (missed_s := now_s - times_s[-1] - period_s) > max(period_s, SHORTEST_OUTAGE_S):
+                blanks = min(round(missed_s / period_s), _TREND_GATES)
+                times_s.extend(now_s - period_s * gates for gates in range(blanks, 0, -1))
+        times_s.append(now_s)
         for trend, series in zip(self._trends, self._latest, strict=True):
-            trend.append(series.mean)
+            trend.extend([*[None] * blanks, series.mean])
 
     def replay(self, trials: Columns) -> None:
         """Take in only the trials that the trend still shows."""
@@ -81,7 +89,10 @@ class Monitor(Experiment[MonitorOptions]):
 
     def readout(self) -> Readout:
         """Give the latest gate's figures."""
-        gauges = [_gauge(series, trend) for series, trend in zip(self._latest, self._trends, strict=True)]
+        trend_s = self._times_s[-1] - self._times_s[0] if self._times_s else 0.0
+        gauges = [
+            _gauge(series, trend, trend_s) for series, trend in zip(self._latest, self._trends, strict=True)
+        ]
         rows = [
             (gauge.label, f"{gauge.digits} {gauge.unit}")
             for gauge, series in zip(gauges, self._latest, strict=True)
@@ -95,7 +106,9 @@ class Monitor(Experiment[MonitorOptions]):
         return RatesResult(run)
 
 
-def _gauge(series: Series, trend: deque[float | None]) -> Gauge:
+def _gauge(series: Series, trend: deque[float | None], trend_s: float) -> Gauge:
     known, one = [value for value in trend if value is not None], np.ones(1)
     peak = " ".join(in_digits(series._replace(amount=max(known) * one, per=one))) if known else ""
-    return Gauge(series.label, *in_digits(series), known, peak and f"peak {peak}")
+    size, _ = series.scaled()
+    in_unit = [None if value is None else value / size for value in trend]
+    return Gauge(series.label, *in_digits(series), in_unit, peak and f"peak {peak}", trend_s)

@@ -15,6 +15,7 @@ from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments
 from labctl.bench.tagging import added_delays_ns
 from labctl.lab.experiment import GateTags
+from labctl.lab.heartbeat import Activity
 from labctl.lab.interrupts import StopRequest
 from labctl.records.log import Log
 
@@ -42,6 +43,7 @@ class Apparatus:
         self._log = log
         self._stop = stop or StopRequest()
         self._to_move: set[str] = set()
+        self.activity = Activity()
         self.by_hand = any(mount.step_deg for mount in self._mounts.values())
         self.counts_in_turn = len(self._wiring.channels) > 1 and getattr(self._counter, "in_turn", False)
         """Whether the counter takes its channels one after the other."""
@@ -93,6 +95,7 @@ class Apparatus:
         return reading, GateTags(joined(*chunks), tagger.tick_ps)
 
     def _move_once(self) -> None:
+        self.activity.expect("the mounts", 0.0)
         moving = [name for name in self._mounts if name in self._to_move]
         # A fault may mean that a bus lost power, so after one even mounts that stood still are sent again.
         self._to_move.update(self._mounts)
@@ -115,10 +118,13 @@ class Apparatus:
             with self._stop.at_once():
                 self._recover(self._mounts.values())
                 self._move_once()
+        turns = len(self._wiring.channels) if self.counts_in_turn else 1
+        self.activity.expect("the counter", turns * seconds)
         reading = count(seconds)
         self._check_possible(reading)
         self._check_rate(reading)
         if self.clock.now_s() - self._all_read_s > _ANGLES_TRUSTED_S:
+            self.activity.expect("the mounts", 0.0)
             self._check_angles()
         return reading
 
@@ -168,13 +174,15 @@ class Apparatus:
                     with self._stop.at_once():
                         self.clock.sleep(pause_s)
                         self._recover(involved)
-                return attempt()
+                value = attempt()
             except TransientError as error:
                 fault = error
+                self.activity.fault = message = f"Fault in a {action}: {error}"
                 self._all_read_s = -math.inf  # a hub that dropped the counter may have dropped the mounts
-                self._log.warning(
-                    "fault", action=action, attempt=number, message=f"Fault in a {action}: {error}"
-                )
+                self._log.warning("fault", action=action, attempt=number, message=message)
+            else:
+                self.activity.answered()
+                return value
         raise InstrumentError(f"A {action} failed {len(_PAUSES_S)} times in a row. The last time: {fault}")
 
     def _recover(self, involved: Collection[Instrument]) -> None:

@@ -44,6 +44,7 @@ class BeamGuard:
     def follow(self, experiment: Experiment[Options], source: SourceMonitor) -> None:
         """Judge by what these know."""
         self._source = source
+        self._recorder.apparatus.activity.pause = ""
         self._end_s = experiment.deadline_s or math.inf
         self._dark_settings_in_a_row = experiment.dark_settings_in_a_row
         self._settings_may_be_dark = experiment.settings_may_be_dark
@@ -182,6 +183,7 @@ class BeamGuard:
         """Wait until the light is back or the run's time is up."""
         message = "The beam seems blocked. The run is paused until the light is back."
         self._log.warning("beam_blocked", message=message, gate=dark.trial)
+        self._recorder.apparatus.activity.pause = message
         began_s = self._recorder.elapsed_s()
         while self._recorder.elapsed_s() < self._end_s:
             lit, paused_s = is_lit(self._probe()), self._recorder.elapsed_s() - began_s

@@ -2,12 +2,15 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 from labctl.lab.beam import BeamGuard
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Step
+from labctl.lab.heartbeat import Heartbeat
 from labctl.lab.interrupts import StopRequest
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Recorder
+from labctl.lab.watcher import Watcher
 from labctl.records.folder import INTERRUPTED, Outcome
 from labctl.records.options import Options
 from labctl.records.progress import Progress
@@ -31,8 +34,15 @@ class Loop:
         self._guard = BeamGuard(recorder, stop)
         self._start_from(past)
 
-    def run(self, show: Callable[[Progress], None] | None = None, period_s: float = 1.0) -> Outcome:
-        """Take trials, and return why it ended. `show` hears the progress about every `period_s`."""
+    def run(self, watcher: Watcher | None = None, progress_path: Path | None = None) -> Outcome:
+        """Take trials, and return why it ended. With a `watcher`, the progress goes to it and to the path."""
+        if watcher is None:
+            return self._take_trials()
+        recorder = self._recorder
+        with Heartbeat(watcher, progress_path, recorder.apparatus.activity, recorder.rates_hz) as heartbeat:
+            return self._take_trials(heartbeat.show, watcher.period_s)
+
+    def _take_trials(self, show: Callable[[Progress], None] | None = None, period_s: float = 0.0) -> Outcome:
         due_s = 0.0
         while not (outcome := self._experiment.finished()):
             if self._stop.requested:

@@ -41,13 +41,13 @@ class OpenBench:
         header: Header,
         past: Columns | None = None,
         at_analysers: bool = False,
-        paced: bool = False,
+        real_pace_s: float = 0.0,
         without_channel: bool = False,
     ) -> Instruments:
         """Return the instruments for a run. In a dry run, the source sends that run's state from now on.
 
         With `at_analysers`, that state skips any preparation, channel and compensator; `without_channel`,
-        only the last two. If it is `paced`, a dry run takes as long as the real one would, to be watched.
+        only the last two. A dry run keeps the real bench's pace for `real_pace_s`, to be watched.
         """
         if header.true_bloch is None:
             if self._instruments is None:
@@ -75,7 +75,7 @@ class OpenBench:
                 _put_back(self.simulator, header.bench, past)
             self.simulator.clock.sleep(latest(past, "time_s"))
             self._instruments = simulated_instruments(self.simulator)
-        self._clock.paced = paced
+        self._clock.keep_real_pace(real_pace_s)
         rate_hz = header.bench.simulation.rate_hz
         bloch = bloch if at_analysers else simulated_input(header.bench, self._simulated_as, bloch)
         self.simulator.light.paths[0].without_channel = without_channel

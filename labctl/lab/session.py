@@ -4,10 +4,10 @@ A run that fails after it began raises `RunError`, and one that is stopped raise
 the result, which has been saved by then.
 """
 
+import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial
 from labctl.records.log import Log, driver_events
 from labctl.records.options import Options
-from labctl.records.progress import Progress, remove_progress
+from labctl.records.progress import remove_progress
 from labctl.records.reader import Columns, to_columns
 from labctl.records.run import Run, bench_warnings, calibration_warnings, journal_reader, read_run
 
@@ -108,7 +108,7 @@ def in_memory(
             cleanup.callback(watcher.ended)
         else:
             instruments = session.instruments_of(bench or OpenBench())
-        outcome = session.measure(instruments, record, watcher.progress if watcher else None)
+        outcome = session.measure(instruments, record, watcher)
     if outcome is INTERRUPTED:
         raise KeyboardInterrupt
     run = Run(session.header, to_columns(trials), outcome, calibration=session.model.calibration)
@@ -144,7 +144,7 @@ class _Session:
             self.header,
             self._past,
             self._experiment.light_at_analysers,
-            paced=self.options.open_ended,
+            real_pace_s=math.inf if self.options.open_ended else self.watcher.real_pace_s,
             without_channel=self._experiment.without_channel,
         )
         if self._past is None:
@@ -155,8 +155,8 @@ class _Session:
         self,
         instruments: Instruments,
         record: Record,
-        show: Callable[[Progress], None] | None,
-        folder: Path | None = None,
+        watcher: Watcher | None,
+        folder: RunFolder | None = None,
     ) -> Outcome:
         apparatus = Apparatus(instruments, self.header.bench, record.log, self._stop)
         if self._past is not None:
@@ -174,11 +174,12 @@ class _Session:
                 apparatus.commanded_deg,
                 apparatus.by_hand,
                 lambda message: record.log.info("notice", message=message),
-                folder,
+                folder.path if folder else None,
             )
             return self._experiment(setup)
 
-        return Loop(new_experiment, recorder, self._stop, self._past).run(show, self.watcher.period_s)
+        loop = Loop(new_experiment, recorder, self._stop, self._past)
+        return loop.run(watcher, folder.progress_path if folder else None)
 
     def record(self, folder: RunFolder, instruments: Instruments) -> Any:
         """Run the loop into a locked folder, and leave a result there however it ends."""
@@ -193,10 +194,6 @@ class _Session:
         for warning in bench_warnings(header):
             log.warning("bench", message=warning)
 
-        def show(progress: Progress) -> None:
-            progress.save(folder.progress_path)
-            watcher.progress(progress)
-
         failure: Exception | None = None
         with driver_events(log):
             try:
@@ -204,7 +201,7 @@ class _Session:
                     watcher.started(folder.path, header)
                     with Journal(folder.journal_path) as journal:
                         record = Record(journal, log, lambda: journal_reader(folder, header).read())
-                        outcome = self.measure(instruments, record, show, folder.path)
+                        outcome = self.measure(instruments, record, watcher, folder)
                 finally:
                     self._stop.wind_up()
                     instruments.stop_mounts()

@@ -12,6 +12,12 @@ from labctl.base.formatting import counted, duration
 Row = tuple[str, str]
 """A label and its value, as a person reads them."""
 
+RUNNING, PAUSED, FAULT, WAITING, FINISHING = "running", "paused", "fault", "waiting", "finishing"
+"""What a run that has not ended can be doing."""
+
+SHORTEST_OUTAGE_S = 1.0
+"""A trend or a figure shows a longer time without gates as a gap."""
+
 
 @dataclass(frozen=True)
 class Gauge:
@@ -20,9 +26,11 @@ class Gauge:
     label: str
     digits: str
     unit: str
-    trend: list[float]
-    """Its latest values, oldest first."""
+    trend: list[float | None]
+    """Its latest values in that unit, oldest first. None stands for a time without a value."""
     remark: str = ""
+    trend_s: float = 0.0
+    """The time that the trend spans."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,14 @@ class Progress:
     """The computer's clock at this moment."""
     gauges: list[Gauge] = field(default_factory=list)
     """If there are any, the live views show them in place of all else."""
+    status: str = RUNNING
+    reason: str = ""
+    """Why the status is not `RUNNING`."""
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether trials have stopped coming, so that the figures are those of an earlier time."""
+        return self.status != RUNNING
 
     @property
     def fraction(self) -> float | None:

@@ -58,11 +58,8 @@ def measurement_page(measurement: Measurement[Any]) -> Page:
     if records := list(_records(measurement)):
         sections.append(Section("Bench and calibration", records))
     status, reason = (result.run.status, result.run.reason) if result.run else ("", "")
-    warnings = result.warnings
-    if status == "running" and isinstance(result, Result) and not (result.has_estimate or result.blind_spot):
-        # The last warning tells what to measure, which the run is about to do.
-        warnings, reason = warnings[:-1], f"{reason} Its trials do not determine a state yet."
-    return Page(title, kind, sections, warnings, result.notes, status, reason, (header and header.note) or "")
+    note = (header and header.note) or ""
+    return Page(title, kind, sections, result.warnings, result.notes, status, reason, note)
 
 
 def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Section]]:

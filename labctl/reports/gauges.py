@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from statistics import fmean
 
 from rich.console import Console, ConsoleOptions, RenderableType
 from rich.table import Table
@@ -30,6 +32,7 @@ _HALF_BLOCKS = " ▄▀█"
 _BARS = "▁▂▃▄▅▆▇█"
 _FEWEST_DOTS = 25  # six digits, so that the tiles stay in place as the light comes and goes
 _GAP = 2
+_SCALE_WIDTH = 12
 _SMALLEST_SPAN = 0.2  # of the peak, so that the noise of a steady rate looks flat
 
 
@@ -62,24 +65,50 @@ def big_digits(digits: str, scale: int) -> list[str]:
     ]
 
 
-def trend_heights(trend: Sequence[float]) -> list[float]:
-    """Return each value's height from 0 to 1, with the peak at the top."""
-    high, low = max(trend, default=0.0), min(trend, default=0.0)
-    span = max(high - low, _SMALLEST_SPAN * abs(high))
-    return [1 - (high - value) / span if span else 0.0 for value in trend]
+class Trend:
+    """A gauge's latest values on a scale with their peak at the top."""
+
+    def __init__(self, values: Sequence[float | None]) -> None:
+        known = [value for value in values if value is not None]
+        top, lowest = max(known, default=0.0), min(known, default=0.0)
+        span = max(top - lowest, _SMALLEST_SPAN * abs(top))
+        self.heights = [
+            None if value is None else 1 - (top - value) / span if span else 0.0 for value in values
+        ]
+        """From 0 to 1, or None in a gap."""
+        self.top, self.bottom = _three_digits(top) if span else "", _three_digits(top - span) if known else ""
+        """The ends of the scale."""
+
+    @property
+    def svg_path(self) -> str:
+        """The line, one unit to a value and one unit high. It breaks off at each gap."""
+        steps = []
+        for place, (before, height) in enumerate(pairwise([None, *self.heights])):
+            if height is not None:
+                point = f"{place},{1 - height:.3f}"
+                steps.append(f"M{point}h0" if before is None else f"L{point}")
+        return "".join(steps)
+
+    def sparkline(self, width: int) -> Text:
+        """Draw it and its scale in at most that many characters. A bar is the mean of a few values."""
+        scale = f" {self.bottom}–{self.top}" if self.top else ""
+        size = max(math.ceil(len(self.heights) / (width - _SCALE_WIDTH)), 1)
+        bars = ""
+        for end in range(len(self.heights), 0, -size):
+            pool = [height for height in self.heights[max(end - size, 0) : end] if height is not None]
+            bars = (_BARS[round(fmean(pool) * (len(_BARS) - 1))] if pool else " ") + bars
+        return Text.assemble((bars, "green"), (scale, "dim"))
+
+
+def _three_digits(value: float) -> str:
+    value = float(f"{value:.3g}")
+    size, prefix = (1e6, "M") if abs(value) >= 1e6 else (1e3, "k") if abs(value) >= 1e3 else (1.0, "")
+    return f"{round(value / size, 3):zg}{prefix}"
 
 
 def _dots(digits: str) -> list[str]:
     glyphs = [_GLYPHS.get(each, _GLYPHS["-"]).split() for each in digits or "-"]
     return [".".join(row) for row in zip(*glyphs, strict=True)]
-
-
-def _sparkline(trend: Sequence[float], width: int) -> Text:
-    """Draw the whole trend in at most that many characters, each the mean of a few values."""
-    size = max(math.ceil(len(trend) / width), 1)
-    pools = [trend[max(end - size, 0) : end] for end in range(len(trend), 0, -size)][::-1]
-    heights = trend_heights([sum(pool) / len(pool) for pool in pools])
-    return Text("".join(_BARS[round(height * (len(_BARS) - 1))] for height in heights), style="green")
 
 
 def _tiles(gauges: Sequence[Gauge], scale: int, width: int, across: int, spaced: bool) -> Table:
@@ -96,7 +125,8 @@ def _tile(gauge: Gauge, scale: int, width: int, spaced: bool) -> Text:
     if len(heading) + len(gauge.remark) + 2 <= width:
         heading.append(plain("  " + gauge.remark, "dim"))
     digits = [Text(line, style="bold") for line in big_digits(gauge.digits, scale)]
-    return Text("\n").join([heading, *digits, _sparkline(gauge.trend, width), *[Text()] * spaced])
+    lines = [heading, *digits, Trend(gauge.trend).sparkline(width)]
+    return Text("\n").join([*lines, Text()] if spaced else lines)
 
 
 def _lines(gauges: Sequence[Gauge], trend_width: int) -> Table:
@@ -104,6 +134,6 @@ def _lines(gauges: Sequence[Gauge], trend_width: int) -> Table:
     for justify in "left", "right", "left", "left":
         table.add_column(justify=justify, no_wrap=True, overflow="crop")
     for gauge in gauges:
-        trend = _sparkline(gauge.trend, trend_width) if trend_width else Text()
+        trend = Trend(gauge.trend).sparkline(trend_width) if trend_width else Text()
         table.add_row(plain(gauge.label, "cyan"), plain(gauge.digits, "bold"), plain(gauge.unit), trend)
     return table

@@ -9,13 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from calibration.errors import CalibrationError
+from labctl.analysis.result import Result
+from labctl.analysis.runs import run_warnings
 from labctl.base.errors import InputError
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
+from labctl.records.progress import RUNNING
 from labctl.records.reader import Columns, JournalReader
 from labctl.records.run import Run, journal_reader
 from labctl.reports.contents import measurement_page
 from labctl.reports.page import Page
+from labctl.reports.templating import render
 
 
 class View(NamedTuple):
@@ -24,7 +28,6 @@ class View(NamedTuple):
     html: str
     tag: str
     """Differs whenever the content does."""
-    running: bool
 
 
 class LiveRun:
@@ -68,22 +71,32 @@ class LiveRun:
         source = header, outcome, self._reader.offset
         if self._view and source == self._drawn_from:
             return self._view
-        page = measurement_page(analyse_run(Run(header, self._trials, outcome, folder.path)))
-        if outcome.status == "running" and len(times := self._trials.get("unix_s", np.empty(0))):
-            up_to = time.strftime("%H:%M:%S", time.localtime(np.nan_to_num(times[-1])))
-            page = replace(page, reason=f"{page.reason} The figures below show its data up to {up_to}.")
-        view = _view_of(page)
+        view = _view_of_run(Run(header, self._trials, outcome, folder.path))
         self._drawn_from = source
         return view
 
     def _unreadable(self, why: str) -> View:
-        reason = "This page goes on when the run can be read again."
-        return _view_of(Page(self._folder.path.name, "Run", [], [why], [], "unreadable", reason))
+        page = Page(self._folder.path.name, "Run", [], [why], [], "unreadable")
+        return _view_of(page, "This page goes on when the run can be read again.")
 
 
-def _view_of(page: Page) -> View:
-    html = page.view_html()
-    return View(html, f'"{hashlib.sha256(html.encode()).hexdigest()[:16]}"', page.status == "running")
+def _view_of_run(run: Run) -> View:
+    measurement = analyse_run(run)
+    page, result, remark = measurement_page(measurement), measurement.result, ""
+    if run.outcome.status != RUNNING:
+        return _view_of(page, remark)
+    if isinstance(result, Result) and not (result.has_estimate or result.blind_spot):
+        # The result would advise what to measure, which the run is about to do.
+        page, remark = replace(page, warnings=run_warnings(run)), "The trials do not determine a state yet."
+    elif len(times := run.trials.get("unix_s", np.empty(0))):
+        up_to = time.strftime("%H:%M:%S", time.localtime(np.nan_to_num(times[-1])))
+        remark = f"The figures below show the data up to {up_to}."
+    return _view_of(page, remark)
+
+
+def _view_of(page: Page, remark: str) -> View:
+    html = render("view.html", page=page, remark=remark)
+    return View(html, f'"{hashlib.sha256(html.encode()).hexdigest()[:16]}"')
 
 
 def _joined(old: Columns, new: Columns) -> Columns:

@@ -65,7 +65,3 @@ class Page:
     def html(self) -> str:
         """Return a whole document, which needs no other file and runs no script."""
         return render("report.html", page=self)
-
-    def view_html(self) -> str:
-        """Return the content alone, for the live view to swap in."""
-        return render("view.html", page=self)

@@ -6,16 +6,16 @@ import os
 import re
 import sys
 import threading
-import time
+from collections.abc import Callable
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qs
 
 from labctl.base.errors import InputError
 from labctl.records.folder import RunFolder
-from labctl.records.progress import read_progress
-from labctl.reports.gauges import trend_heights
+from labctl.reports.live_status import LiveStatus
 from labctl.reports.templating import render
 
 if TYPE_CHECKING:
@@ -42,18 +42,23 @@ class LiveServer(ThreadingTCPServer):
             ) from None
         self.folder = folder
         self.url = f"http://{_LOOPBACK}:{self.server_address[1]}/"
-        self.end_shown = threading.Event()
-        """Set once a browser has the view of the run's end."""
+        self.on_view: Callable[[], None] = lambda: None
+        """Is called whenever a browser has been sent the figures."""
+        self.shows_end: dict[str, bool] = {}
+        """For each tab that has asked, whether it last said that it shows the run's end."""
+        self.status = LiveStatus(folder)
         self._run: LiveRun | None = None
         self._starting = threading.Lock()
 
-    def progress_html(self) -> str:
-        """Return what the run itself last said. That needs no analysis, so it is quick and never lags."""
-        progress = read_progress(self.folder.progress_path)
-        if progress is None or self.folder.outcome().status != "running":
-            return ""
-        at = time.strftime("%H:%M:%S", time.localtime(progress.unix_s))
-        return render("progress.html", progress=progress, at=at, trend_heights=trend_heights)
+    @property
+    def all_tabs_show_the_end(self) -> bool:
+        """Whether there is a tab, and none has anything left to fetch."""
+        return set(self.shows_end.values()) == {True}
+
+    def page_html(self) -> str:
+        """Return the page that a tab loads once, and then fills."""
+        command = f'labctl watch "{self.folder.path.resolve()}" --port {self.server_address[1]} --no-open'
+        return render("live.html", title=self.folder.path.resolve().name, command=command)
 
     def view(self) -> View:
         """Return the run's newest view. The numerical libraries load only once somebody is looking."""
@@ -73,15 +78,18 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 30
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
+        path, _, query = self.path.partition("?")
         if not _OWN_HOST.fullmatch(self.headers.get("Host", "")):
             self.send_error(HTTPStatus.FORBIDDEN, explain=f"Open {self.server.url} instead")
         elif path == "/":
-            self._send(render("live.html", title=self.server.folder.path.resolve().name), "text/html")
+            self._send(self.server.page_html(), "text/html")
         elif path == "/live.js":
             self._send(render("live.js"), "text/javascript")
         elif path == "/progress":
-            self._send(self.server.progress_html(), "text/html")
+            self._send(self.server.status.html(), "text/html")
+            fields = parse_qs(query)
+            for tab in fields.get("tab", ()):
+                self.server.shows_end[tab] = fields.get("ended") == ["true"]
         elif path == "/view":
             self._send_view()
         else:
@@ -94,8 +102,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.end_headers()
         else:
             self._send(view.html, "text/html", view.tag)
-        if not view.running:
-            self.server.end_shown.set()
+        self.server.on_view()
 
     def _send(self, text: str, kind: str, tag: str = "") -> None:
         content = text.encode()

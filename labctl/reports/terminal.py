@@ -12,6 +12,7 @@ from typing import Any
 from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.progress_bar import ProgressBar
+from rich.styled import Styled
 from rich.table import Table
 from rich.text import Text
 
@@ -19,7 +20,7 @@ from labctl.bench.instruments import mounts_by_role
 from labctl.lab.watcher import Watcher
 from labctl.records.header import Header
 from labctl.records.progress import Progress
-from labctl.reports.console import grid, print_notice, stderr
+from labctl.reports.console import grid, plain, print_notice, stderr
 from labctl.reports.gauges import GaugeBoard
 
 _LINE_PERIOD_S = 10.0
@@ -33,19 +34,26 @@ class Display(Watcher):
     def __init__(self) -> None:
         self._cleanup = ExitStack()
         self._draw: Callable[[Progress], None] = ProgressLines(stderr.print).progress
+        self._prompts = False
 
     def started(self, folder: Path | None, header: Header) -> None:
         """Choose how to draw."""
         drivers = [mount.driver for mount in mounts_by_role(header.bench).values()]
+        self._prompts = not header.simulated and "manual" in drivers
         if stderr.is_jupyter:
             self._draw = self._notebook_cell()
         elif sys.stderr.isatty():
-            self._draw = self._panel(prompts=not header.simulated and "manual" in drivers)
+            self._draw = self._panel()
 
     def progress(self, progress: Progress) -> None:
         """Draw."""
         with suppress(OSError):  # a closed terminal must not end the run
             self._draw(progress)
+
+    def held_up(self, progress: Progress) -> None:
+        """Draw, unless that could write over a prompt."""
+        if not self._prompts:
+            self.progress(progress)
 
     def notice(self, message: str) -> None:
         """Print above the panel."""
@@ -56,7 +64,7 @@ class Display(Watcher):
         with suppress(OSError):
             self._cleanup.close()
 
-    def _panel(self, prompts: bool) -> Callable[[Progress], None]:
+    def _panel(self) -> Callable[[Progress], None]:
         """A panel would overwrite the prompts of mounts that are turned by hand. Gauges come after those."""
         live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
         self._cleanup.callback(live.stop)
@@ -65,7 +73,7 @@ class Display(Watcher):
         def draw(progress: Progress) -> None:
             nonlocal trials_before
             trials_before = min(trials_before, progress.trials)
-            if prompts and not (progress.gauges and progress.trials > trials_before):
+            if self._prompts and not (progress.gauges and progress.trials > trials_before):
                 return lines(progress)
             live.start()
             return live.update(progress_panel(progress), refresh=True)
@@ -97,13 +105,28 @@ class ProgressLines(Watcher):
             self._said_s = now_s
             self._say("; ".join(_phrases(progress)))
 
+    def held_up(self, progress: Progress) -> None:
+        """Say why it is held up, if a line is due."""
+        self.progress(progress)
+
     def notice(self, message: str) -> None:
         """Say it at once."""
         self._say(message)
 
 
 def progress_panel(progress: Progress) -> RenderableType:
-    """Return the panel that the terminal shows."""
+    """Return the panel that the terminal shows. Stale readings are grey, under the reason."""
+    if not progress.is_stale:
+        return _readings(progress)
+    status = plain(_status_line(progress), "bold yellow")
+    return Group(status, Styled(_readings(progress, lines_above=2), "dim"))
+
+
+def _status_line(progress: Progress) -> str:
+    return f"{progress.status.capitalize()}: {progress.reason}"
+
+
+def _readings(progress: Progress, lines_above: int = 0) -> RenderableType:
     rows: list[tuple[str, RenderableType]] = []
     if progress.fraction is not None:
         bar = Table.grid(padding=(0, 1))
@@ -112,11 +135,13 @@ def progress_panel(progress: Progress) -> RenderableType:
     if progress.gauges:
         label, text = progress.time_row
         rows.append((label, Text(text).append("   Ctrl-C stops.", style="dim")))
-        return Group(GaugeBoard(progress.gauges, spare_lines=len(rows) + 1), grid(rows))
+        return Group(GaugeBoard(progress.gauges, spare_lines=lines_above + len(rows) + 1), grid(rows))
     hint = Text("Ctrl-C stops after this trial. A second Ctrl-C stops at once.", style="dim")
     return grid([*rows, *progress.all_rows, ("", hint)])
 
 
 def _phrases(progress: Progress) -> list[str]:
+    if progress.is_stale:  # plain text cannot be greyed out
+        return [_status_line(progress)]
     done = [] if progress.fraction is None else [f"{progress.fraction:.0%} done"]
     return done + [f"{label}: {text}" for label, text in progress.all_rows]

@@ -61,16 +61,19 @@ def _wait_until_input_closes() -> None:
 
 
 def _watch_for_launcher(folder: RunFolder) -> None:
-    """Print the address, and serve until standard input has closed and a browser has seen the end."""
+    """Print the address, and serve until standard input has closed and every tab shows the end."""
     give_way()
+    # The browser must not inherit the pipe: the launcher closes it, and a write would then be fatal.
+    launcher = os.fdopen(os.dup(sys.stdout.fileno()), "w", encoding="utf-8")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
     with serving(folder) as server:
-        print(server.url, flush=True)
-        # The browser must not inherit the pipe: the launcher closes it, and a write would then be fatal.
-        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+        print(server.url, file=launcher, flush=True)
+        server.on_view = launcher.close
         open_browser(server.url)
         _wait_until_input_closes()
-        server.end_shown.clear()  # a moment's trouble in reading the run may have looked like its end
-        server.end_shown.wait(_LONGEST_STAY_S)
+        deadline_s = time.monotonic() + _LONGEST_STAY_S
+        while not server.all_tabs_show_the_end and time.monotonic() < deadline_s:
+            time.sleep(0.2)
 
 
 if __name__ == "__main__":

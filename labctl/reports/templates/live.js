@@ -1,18 +1,31 @@
-// Asks for the view and for the progress, and swaps each in when it has changed.
-const PERIOD_MS = 500;
+// Asks for the status and for the figures, and swaps each in when it has changed.
+const PERIOD_MS = 300;
 const GAUGES_PERIOD_MS = 150;
+const PATIENCE_MS = 10000;
+const GOING_ON = ["running", "paused", "fault", "waiting", "finishing"];
+const FINISHED = ["completed", "calibration_limited", "stopped"];
+const tab = Math.random().toString(36).slice(2);
 const main = document.querySelector("main");
 const connection = document.querySelector("#connection");
 const progress = document.querySelector("#progress");
 let shownTag = "";
+let shownProgress = "";
 
 const showsGauges = () => progress.querySelector(".gauges") !== null;
+const runStatus = () => progress.querySelector("header")?.dataset.status;
+const showsEnd = () =>
+  !GOING_ON.includes(runStatus()) && main.querySelector("footer")?.dataset.drawnWhen === (runStatus() ?? null);
 
-async function refresh() {
+async function get(address, options) {
+  const response = await fetch(address, { cache: "no-store", ...options });
+  if (response.status >= 400) throw new Error(response.statusText);
+  return response;
+}
+
+async function refreshFigures() {
   if (showsGauges()) return; // they fill the page, and need no analysis of a journal that grows all day
-  const response = await fetch("view", { cache: "no-store", headers: { "If-None-Match": shownTag } });
+  const response = await get("view", { headers: { "If-None-Match": shownTag } });
   if (response.status === 304) return;
-  if (!response.ok) throw new Error(response.statusText);
   const fresh = document.createElement("div");
   fresh.innerHTML = await response.text();
   // Figures that are decoded first neither flicker nor move the page.
@@ -21,29 +34,34 @@ async function refresh() {
   shownTag = response.headers.get("ETag");
 }
 
-async function follow() {
-  try {
-    await refresh();
-    connection.textContent = "";
-  } catch {
-    const status = main.querySelector("header")?.dataset.status;
-    const ended = status && status !== "running";
-    connection.textContent = ended
-      ? ""
-      : "This view has stopped updating. That does not affect the run; labctl watch shows it again.";
-  }
-  setTimeout(follow, PERIOD_MS);
+async function followFigures() {
+  await refreshFigures().catch(() => {}); // followStatus tells of a lost connection
+  setTimeout(followFigures, PERIOD_MS);
 }
 
-// Drawing the figures can take seconds, so the progress does not wait for them.
-async function followProgress() {
+function showCutOff() {
+  if (!connection.hidden || (showsEnd() && FINISHED.includes(runStatus()))) return;
+  connection.querySelector("time").textContent = new Date().toTimeString().slice(0, 8);
+  connection.hidden = false;
+  if (GOING_ON.includes(runStatus())) {
+    progress.querySelector(".status").textContent = "cut off";
+    progress.querySelector(".reason").textContent = "";
+    shownProgress = "";
+  }
+}
+
+// Drawing the figures can take seconds, so the status does not wait for them.
+async function followStatus() {
   try {
-    progress.innerHTML = await (await fetch("progress", { cache: "no-store" })).text();
+    const signal = AbortSignal.timeout(PATIENCE_MS);
+    const html = await (await get(`progress?tab=${tab}&ended=${showsEnd()}`, { signal })).text();
+    if (html !== shownProgress) progress.innerHTML = shownProgress = html;
+    connection.hidden = true;
   } catch {
-    progress.replaceChildren();
+    showCutOff();
   }
   main.hidden = showsGauges();
-  setTimeout(followProgress, showsGauges() ? GAUGES_PERIOD_MS : PERIOD_MS);
+  setTimeout(followStatus, showsGauges() ? GAUGES_PERIOD_MS : PERIOD_MS);
 }
 
-followProgress().then(follow);
+followStatus().then(followFigures);

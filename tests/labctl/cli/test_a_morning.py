@@ -39,7 +39,7 @@ def watch_until_ctrl_c(bench):
         finally:
             process.send_signal(signal.SIGINT)
         output = process.communicate()[0]
-    browser.open(url + "view").close()  # the watcher stays until the end has been seen
+    browser.open(url + "progress?tab=1&ended=true").close()  # the watcher stays until the end has been seen
     assert "Heralding" in page
     assert process.returncode == 0
     return json.loads(output)

@@ -2,6 +2,7 @@ import http.client
 import queue
 import shutil
 import sys
+import time
 from contextlib import closing
 from urllib.parse import urlsplit
 
@@ -24,16 +25,14 @@ def ask(url, path, method="GET", **headers):
         return response.status, response.read().decode(), response.headers
 
 
-def showing(live, trials=None, text=""):
+def showing(live, trials=None, text="", status=None):
     """Wait out the rests that the view takes."""
 
     def matching():
         page = Document(live.view().html)
-        return (
-            page
-            if text in page.text and (trials is None or page.rows.get("Trials") == [str(trials)])
-            else None
-        )
+        if status and ("footer", {"data-drawn-when": status}) not in page.elements:
+            return None
+        return text in page.text and (trials is None or page.rows.get("Trials") == [str(trials)]) and page
 
     return wait_for(matching)
 
@@ -45,24 +44,22 @@ def test_the_view_follows_a_run_from_before_its_first_trial_to_its_end(finished_
     with folder.lock(), folder.journal_path.open("ab", buffering=0) as journal:
         assert "Warning" not in showing(live, 0, "do not determine a state yet").text
         journal.write(b"".join(lines[:8]) + lines[8][:50])
-        assert "Purity" in showing(live, 8, "running").rows
+        assert "Purity" in showing(live, 8, "show the data up to").rows
         journal.write(lines[8][50:] + lines[9][:-1])
         showing(live, 10)
-        assert live.view().running
         journal.write(b"\n" + b"".join(lines[10:]))
         shutil.copy(finished_run / "result.json", folder.path)
-    followed = showing(live, len(lines), "completed")
-    assert not live.view().running
+    followed = showing(live, len(lines), status="completed")
     assert followed.rows == showing(LiveRun(RunFolder(finished_run))).rows
 
 
 def test_the_view_survives_a_kill_a_resume_damage_and_another_run_in_its_place(finished_run, tmp_path):
     folder = RunFolder(beginning(finished_run, tmp_path / "run", 8, torn=b'{"trial":9,"se'))
     live = LiveRun(folder)
-    showing(live, 8, "killed")
+    showing(live, 8, status="killed")
     trials = invoke("resume", folder.path).exit_code or len(folder.journal_path.read_bytes().splitlines())
     assert trials > 8
-    showing(live, trials, "completed")
+    showing(live, trials, status="completed")
 
     with folder.journal_path.open("ab") as journal:
         journal.write(b"not a trial\n{}\n")
@@ -114,7 +111,7 @@ def test_watch_names_a_missing_run_and_a_busy_port(finished_run, tmp_path, monke
     assert "--port" in busy.stderr
 
 
-def test_a_launched_watcher_opens_the_browser_and_stays_until_the_end_is_seen(
+def test_a_launched_watcher_opens_the_browser_and_stays_until_every_tab_shows_the_end(
     finished_run, tmp_path, monkeypatch
 ):
     opened = tmp_path / "opened.txt"
@@ -125,11 +122,14 @@ def test_a_launched_watcher_opens_the_browser_and_stays_until_the_end_is_seen(
     with launch_watcher(beginning(finished_run, tmp_path / "run", 0), notices.put):
         url = notices.get(timeout=120).removeprefix("Live view: ")
     assert wait_for(lambda: opened.exists() and opened.read_text("utf-8")) == url
-    assert "killed" in ask(url, "/view")[1]
+    assert "killed" in ask(url, "/progress?tab=second&ended=false")[1]
+    ask(url, "/progress?tab=first&ended=true")
+    time.sleep(0.5)  # long enough to leave, if one tab were enough
+    assert "killed" in ask(url, "/progress?tab=second&ended=true")[1]
 
     def gone():
         try:
-            ask(url, "/view")
+            ask(url, "/")
         except (ConnectionError, http.client.IncompleteRead):
             return True
 
