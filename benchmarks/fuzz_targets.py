@@ -12,7 +12,7 @@ from calibration.errors import CalibrationError
 from calibration.file import load_calibration
 from drivers.counters import abacus_codec, de2, tdc1
 from drivers.mounts import apt_codec, elliptec_codec, smc100_codec, standa_codec
-from drivers.tags.files import TagFileError, open_tag_file
+from drivers.tags.files import TagFileError, identify_tag_file
 from drivers.tags.stream import DisorderError
 from labctl.base.errors import InputError
 from labctl.bench.file import load_bench
@@ -120,7 +120,7 @@ TARGETS = {
     "bench": Target(load_bench, _contents(FROZEN / "bench.toml", *sorted(_EXAMPLES.glob("*.toml")))),
     "calibration": Target(load_calibration, _contents(FROZEN / "calibration.json"), (CalibrationError,)),
     "tags": Target(
-        lambda path: sum(len(chunk.times_ps) for chunk in open_tag_file(path).chunks()),
+        lambda path: sum(len(chunk.times_ps) for chunk in identify_tag_file(path).chunks()),
         [write(tag_files.TAGS) for write, *_ in tag_files.FORMATS.values()],
         (TagFileError, DisorderError),
     ),

@@ -16,7 +16,7 @@ from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Identity, Wiring
 from drivers.registry import Connections, CounterDriver, DriverSettings
 from drivers.tags.counting import require_window
-from drivers.tags.picoquant import SYNC_CHANNEL, T2Decoder
+from drivers.tags.picoquant import SYNC_CHANNEL, T2, RecordDecoder
 from drivers.tags.settings import Delays, Thresholds, thresholds_by_channel
 from drivers.tags.stream import Take
 
@@ -171,7 +171,7 @@ class _Harp(LibraryTagger):
 
     def _stream(self, seconds: float, take: Take) -> float:
         gate_ms = max(round(min(seconds * 1000, _LONGEST_GATE_MS)), 1)
-        decode, clock = T2Decoder(self.tick_ps), self._clock
+        decode, clock = RecordDecoder(T2, self.tick_ps), self._clock
         self._call("StartMeas", gate_ms)
         ends_s = clock.now_s() + gate_ms / 1000
         empty_reads = 0

@@ -57,7 +57,7 @@ class Tagger(Protocol):
 
 
 class DisorderError(ValueError):
-    """Time runs backwards in a stream by more than `MOST_DISORDER_PS`."""
+    """Time runs backwards in a stream by more than a tagger's own disorder explains."""
 
 
 class Unwrapper:

@@ -16,10 +16,10 @@ _LONGEST_STEP = (1 << (TIME_BITS - 1)) + (1 << 16)  # from one filler to the nex
 
 
 class Tdc1Decoder:
-    """Decodes one stream, chunk by chunk."""
+    """Decodes one stream, chunk by chunk. A step back of more than `disorder_ps` is a fault."""
 
-    def __init__(self) -> None:
-        self._unwrap = Unwrapper(TIME_BITS)
+    def __init__(self, disorder_ps: int = 0) -> None:
+        self._unwrap = Unwrapper(TIME_BITS, disorder_ps // TICK_PS)
 
     def __call__(self, data: bytes) -> Tags:
         """Return the clicks in the next whole words. `DisorderError` means that they are not events."""

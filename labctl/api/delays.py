@@ -25,14 +25,16 @@ def delays(
     *,
     range_ns: float | None = None,
     channels: Sequence[int] | str | None = None,
+    tick_ps: float | None = None,
     seconds: float | str | None = None,
     dry_run: bool = False,
     **keywords: Unpack[RunKeywords],
 ) -> Delays:
     """Find the coincidence peaks, the best window and the pump's rate, on a bench or in a file of time tags.
 
-    For a bench, `out` is the run's folder. For a file it is the plot or its folder, and `channels` chooses
-    among the file's. Ctrl-C raises `KeyboardInterrupt`, whose attribute `result` holds the result so far.
+    For a bench, `out` is the run's folder. For a file it is the plot or its folder, `channels` chooses among
+    the file's, and `tick_ps` is the unit of its times. Ctrl-C raises `KeyboardInterrupt`, whose attribute
+    `result` holds the result so far.
     """
     if isinstance(bench, str | os.PathLike) and not _is_bench_file(Path(bench)):
         for name, value in {"seconds": seconds, "dry_run": dry_run, **keywords}.items():
@@ -41,9 +43,11 @@ def delays(
                     f"{flag(name)} is for a bench, and {bench} is not a bench file. Leave it out."
                 )
         out = keywords.get("out")
-        return _in_file(Path(bench), range_ns, channels, None if out is None else Path(out))
+        return _in_file(Path(bench), range_ns, channels, tick_ps, None if out is None else Path(out))
     if channels is not None:
         raise InputError("--channels is for a file of time tags. A bench file names its own channels.")
+    if tick_ps is not None:
+        raise InputError("--tick-ps is for a file of time tags. A tagger on the bench gives its own.")
     with one_job(bench, dry_run, keywords.get("seed")) as lab:
         return lab.delays(range_ns=range_ns, seconds=seconds, **keywords)
 
@@ -57,14 +61,18 @@ def _is_bench_file(path: Path) -> bool:
 
 
 def _in_file(
-    path: Path, range_ns: float | None, channels: Sequence[int] | str | None, out: Path | None
+    path: Path,
+    range_ns: float | None,
+    channels: Sequence[int] | str | None,
+    tick_ps: float | None,
+    out: Path | None,
 ) -> Delays:
     range_ns = DelaysOptions.checked(range_ns=range_ns).range_ns or DEFAULT_RANGE_NS
     if path.is_dir():
         raise InputError(
             f"{path} is a folder. Give a bench file or a file of tags; labctl analyze shows a run."
         )
-    histograms, form, warnings = file_histograms(path, range_ns, _channel_numbers(channels))
+    histograms, form, warnings = file_histograms(path, range_ns, _channel_numbers(channels), tick_ps)
     result = Delays.of_file(path, form, histograms, warnings)
     # By default in the working folder, since folders of data are often shared or read-only.
     named = out is not None and out.suffix.lower() in _IMAGES

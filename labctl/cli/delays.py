@@ -21,6 +21,10 @@ def delays(
     channels: Annotated[
         str | None, typer.Option(metavar="LIST", help="In a file, the channels to search, such as 1,3.")
     ] = None,
+    tick_ps: Annotated[
+        float | None,
+        typer.Option(metavar="X", help="The unit of a file's times, if the file does not give it."),
+    ] = None,
     seconds: Annotated[
         float | None, options.time_option("The longest time to spend on the bench. The default is 20 s.")
     ] = None,
@@ -47,6 +51,7 @@ def delays(
             source,
             range_ns=range_ns,
             channels=channels,
+            tick_ps=tick_ps,
             seconds=seconds,
             dry_run=dry_run,
             state=state,

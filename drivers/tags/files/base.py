@@ -9,11 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from drivers.tags.stream import MOST_DISORDER_PS, DisorderError, Tags
+from drivers.tags.stream import DisorderError, Tags, joined
 
 CHUNK = 1 << 16
 """Records or lines read at a time."""
 
+LONGEST_STEP_BACK_PS = 10**9
+"""How much earlier than a tag before it a file's tag may be. S-Fifteen's own sample steps back by 97 µs."""
+
+_MOST_HELD_TAGS = 1 << 20
 _TRIED = 512
 _FEWEST_TAGS = 8
 _LONGEST_USUAL_GAP_PS = 10**13
@@ -32,18 +36,32 @@ class TagFile:
     read: Callable[[int], Iterator[Tags]]
     """Starts from the beginning, and yields the tags of that many records at a time."""
     tick_ps: int = 1
-    """A histogram's bins must be a whole number of these."""
+    """The finest step to which its times can be rounded without leaving some steps empty."""
     warnings: tuple[str, ...] = ()
+    has_unit: bool = True
+    """If not, `read` yields the numbers in the file, which may or may not be picoseconds."""
 
     def chunks(self) -> Iterator[Tags]:
-        """Yield all the tags. `TagFileError` or `DisorderError` means that the file is damaged."""
-        return self.read(CHUNK)
+        """Yield all the tags in order of time. `TagFileError` or `DisorderError` means damage."""
+        held = Tags.of([], [])
+        for chunk in self.read(CHUNK):
+            tags = joined(held, chunk)
+            if (tags.times_ps[1:] < tags.times_ps[:-1]).any():
+                back_ps = (np.maximum.accumulate(tags.times_ps).astype(float) - tags.times_ps).max()
+                if back_ps > LONGEST_STEP_BACK_PS:
+                    raise DisorderError(f"the times of the tags run backwards by {back_ps / 1e12:.3g} s")
+                tags = tags.where(np.argsort(tags.times_ps, kind="stable"))
+            if len(times_ps := tags.times_ps):
+                settled = int(times_ps.searchsorted(int(times_ps[-1]) - LONGEST_STEP_BACK_PS))
+                settled = max(settled, len(times_ps) - _MOST_HELD_TAGS)
+                held = tags.where(slice(settled, None))
+                yield tags.where(slice(settled))
+        yield held
 
 
-def records(path: Path, start: int, size: int, at_once: int, most: int | None = None) -> Iterator[bytes]:
+def records(path: Path, start: int, size: int, at_once: int) -> Iterator[bytes]:
     """Yield whole records of `size` bytes, from byte `start` on. Zeros that end the file are not records."""
     left = whole_records(path, start, size)
-    left = left if most is None else min(left, most)
     with path.open("rb") as file:
         file.seek(start)
         while left and (data := file.read(min(at_once, left) * size)):
@@ -99,12 +117,16 @@ def lines(path: Path, encoding: str, at_once: int) -> Iterator[list[str]]:
 
 
 def begins_like_tags(candidate: TagFile) -> bool:
-    """Say whether a file's first records, read in this format, are clicks in order of time."""
+    """Say whether a file's first records, read in this format, are clicks, nearly all in order of time."""
     try:
         times = next(candidate.read(_TRIED), Tags.of([], [])).times_ps
     except (TagFileError, DisorderError):
         return False
-    if len(times) < _FEWEST_TAGS or times.min() < -MOST_DISORDER_PS or times[-1] <= times[0]:
+    if len(times) < _FEWEST_TAGS or times.min() < -LONGEST_STEP_BACK_PS:
         return False
     steps = np.diff(times)
-    return bool(steps.min() >= -MOST_DISORDER_PS and 0 < np.quantile(steps, 0.9) < _LONGEST_USUAL_GAP_PS)
+    return bool(
+        np.count_nonzero(steps < -LONGEST_STEP_BACK_PS) <= len(steps) // 100
+        and np.median(times[4:] - times[:-4]) > 0  # the clicks of one event may come in any order
+        and 0 < np.quantile(steps, 0.9) < _LONGEST_USUAL_GAP_PS
+    )

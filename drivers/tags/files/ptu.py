@@ -1,28 +1,38 @@
-"""PicoQuant's PTU files, T2 and T3, decoded by `ptufile`."""
+"""PicoQuant's PTU files, T2 and T3. The header is a list of named fields, as in its `Read_PTU` demo."""
 
-import logging
+import os
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from drivers.tags.files.base import TagFile, TagFileError, records, whole_records
-from drivers.tags.picoquant import SYNC, SYNC_CHANNEL, TIME_BITS
+from drivers.tags.picoquant import RECORD_LAYOUTS, RecordDecoder
 from drivers.tags.stream import Tags
-
-if TYPE_CHECKING:
-    from ptufile import PtuFile
 
 _MAGIC = b"PQTTTR"
 MAGICS = (_MAGIC, b"PQHISTO", b"PicoHarp 300", b"HydraHarp", b"TimeHarp")
+_PREAMBLE_BYTES = 16
+_FIELD = struct.Struct("<32s4xI8s")
+_FLOAT, _TEXT, _HAS_PAYLOAD = 0x20000008, 0x4001FFFF, 0xFFFF
+_MOST_FIELDS = 100_000
+_LONGEST_TEXT = 256
 _RECORD_BYTES = 4
-_PICOHARP_T2 = 0x00010203
-# A click at time 0 on an input that every device has, by record type: the PicoHarp's T3 inputs start at 1.
-_CLICK_AT_ZERO = {0x00010303: 1 << 28}
-_STOPPED_BY_OVERRUN = (-2, -9)
-_COARSEST_S = 1.0
+_COARSEST_PS = 1e12
+_ORDINARY_STOPS = (0, 1, 2, -1)  # time over, by hand, a full histogram, not recorded
+_FAULTY_STOPS = {
+    -2: "an overrun of the device's buffer",
+    -5: "an error in writing the file",
+    -6: "a lack of memory",
+    -8: "a system error",
+    -9: "an overrun of the program's queue",
+    -10: "a failed transfer of data",
+    -11: "a failed check of the data",
+    -12: "the loss of the reference clock",
+    -13: "the loss of the sync signal",
+}
 
 
 def open_ptu(path: Path, head: bytes) -> TagFile:
@@ -32,57 +42,53 @@ def open_ptu(path: Path, head: bytes) -> TagFile:
             f"{path} is a PicoQuant histogram or a file of an older format. Record a .ptu file in T2 mode."
         )
     try:
-        with _opened(path) as ptu:
-            start, header, t3 = ptu.record_offset, ptu.tags, ptu.is_t3
-            mode = f"{header.get('HW_Type', 'PicoQuant')} PTU, {'T3' if t3 else 'T2'}"
-            tick_ps = round(1e12 * (ptu.tcspc_resolution if t3 else ptu.global_resolution))
-            if ptu.record_type and min(tick_ps, ptu.global_resolution) <= 0:
-                raise ValueError("no resolution")
-            if not max(tick_ps * 1e-12, ptu.global_resolution) <= _COARSEST_S:
-                raise ValueError("an impossible resolution")
-    # ptufile gives a NameError if there is no first field.
-    except (ValueError, KeyError, NameError, OverflowError, TypeError) as error:
+        header, start = _header(path)
+        layout = RECORD_LAYOUTS[header["TTResultFormat_TTTRRecType"]]
+        period_ps = 1e12 * header["MeasDesc_GlobalResolution"]
+        tick_ps = round(1e12 * header["MeasDesc_Resolution"] if layout.fine_bits else period_ps)
+        if not (0 < tick_ps <= _COARSEST_PS and 0 < period_ps <= _COARSEST_PS):
+            raise ValueError("an impossible resolution")
+        stated, stop = (int(header.get(f"TTResult_{name}", 0)) for name in ("NumberOfRecords", "StopReason"))
+    except (struct.error, ValueError, KeyError, OverflowError, TypeError, OSError) as error:
         raise TagFileError(f"{path} is a PTU file, but its header is cut off or damaged.") from error
-    stated, found = int(header.get("TTResult_NumberOfRecords", 0)), whole_records(path, start, _RECORD_BYTES)
-    if not found:
+    if not (found := whole_records(path, start, _RECORD_BYTES)):
         raise TagFileError(f"{path} is a PTU file, but it is cut off or empty after its header.")
-    warnings = []
+
+    def read(at_once: int) -> Iterator[Tags]:
+        decode = RecordDecoder(layout, tick_ps, period_ps)
+        return (decode(np.frombuffer(data, "<u4")) for data in records(path, start, _RECORD_BYTES, at_once))
+
+    name = f"{header.get('HW_Type', 'PicoQuant')} PTU, {'T3' if layout.fine_bits else 'T2'}"
+    return TagFile(name, read, tick_ps, tuple(_warnings(path, found, stated, stop)))
+
+
+def _header(path: Path) -> tuple[dict[str, Any], int]:
+    """Return the fields by name, and the place of the first record."""
+    fields: dict[str, Any] = {}
+    with path.open("rb") as file:
+        file.seek(_PREAMBLE_BYTES)
+        for _ in range(_MOST_FIELDS):
+            padded_name, kind, value = _FIELD.unpack(file.read(_FIELD.size))
+            if (name := _text(padded_name)) == "Header_End":
+                return fields, file.tell()
+            if kind & _HAS_PAYLOAD != _HAS_PAYLOAD:
+                (fields[name],) = struct.unpack("<d" if kind == _FLOAT else "<q", value)
+            elif (size := int.from_bytes(value, "little")) <= _LONGEST_TEXT and kind == _TEXT:
+                fields[name] = _text(file.read(size))
+            else:
+                file.seek(size, os.SEEK_CUR)
+    raise ValueError("no end")
+
+
+def _text(padded: bytes) -> str:
+    return padded.split(b"\0")[0].decode("latin-1")
+
+
+def _warnings(path: Path, found: int, stated: int, stop: int) -> Iterator[str]:
     if found < stated:
-        warnings.append(f"{path} is cut off: it holds {found:,} of its {stated:,} records. Those were used.")
-    if header.get("TTResult_StopReason") in _STOPPED_BY_OVERRUN:
-        warnings.append(f"The measurement in {path} ended with an overrun, so its last tags are incomplete.")
-    most = stated if stated > 0 else None  # a program that was stopped has not yet written the number
-    return TagFile(mode, lambda at_once: _read(path, at_once, most), tick_ps, tuple(warnings))
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator["PtuFile"]:
-    from ptufile import PtuFile
-
-    # It logs harmless oddities of the header as errors, and Python would print them.
-    if not (log := logging.getLogger("ptufile")).handlers:
-        log.addHandler(logging.NullHandler())
-    with PtuFile(path) as ptu:
-        yield ptu
-
-
-def _read(path: Path, at_once: int, most: int | None) -> Iterator[Tags]:
-    with _opened(path) as ptu:
-        kind, step_ps = int(ptu.record_type), 1e12 * ptu.global_resolution
-        passed = 0
-        for data in records(path, ptu.record_offset, _RECORD_BYTES, at_once, most):
-            # ptufile counts overflows from the start of each chunk. The time that it gives to one more
-            # click, at zero, is how far they have got by the end.
-            raw = np.append(np.frombuffer(data, "<u4"), np.uint32(_CLICK_AT_ZERO.get(kind, 0)))
-            decoded = ptu.decode_records(raw)
-            steps = passed + decoded["time"].astype(np.int64)
-            passed = int(steps[-1])
-            clicks = np.flatnonzero(decoded["channel"][:-1] >= 0)
-            channels = decoded["channel"][clicks].astype(np.uint16) + (kind != _PICOHARP_T2)
-            if ptu.is_t3:
-                fine_ps = decoded["dtime"][clicks] * (1e12 * ptu.tcspc_resolution)
-                yield Tags.of(np.rint(steps[clicks] * step_ps + fine_ps), channels)
-                continue
-            if kind != _PICOHARP_T2:  # ptufile numbers the sync input and the first input alike
-                channels[raw[clicks] >> TIME_BITS == SYNC] = SYNC_CHANNEL
-            yield Tags.of(steps[clicks] * round(step_ps), channels)
+        yield f"{path} is cut off: it holds {found:,} of its {stated:,} records. Those were used."
+    elif 0 < stated < found:  # a program that was stopped has not yet written any number
+        yield f"The header of {path} gives {stated:,} records, but the file holds {found:,}. All were used."
+    if stop not in _ORDINARY_STOPS:
+        reason = _FAULTY_STOPS.get(stop, f"an error (stop reason {stop})")
+        yield f"The measurement in {path} ended with {reason}, so its last tags may be missing or wrong."

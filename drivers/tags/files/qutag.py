@@ -1,15 +1,28 @@
-"""The four kinds of file that qutools' `TDC_writeTimestamps` writes, as its header `tdcbase.h` gives them."""
+"""The four kinds of file that qutools' `TDC_writeTimestamps` writes, as its header `tdcbase.h` gives them.
+
+A quTAG counts picoseconds and a quTAU, ID800 or ID801 ticks of 81 ps, in layouts that are the same.
+"""
 
 import re
 from collections.abc import Iterator
 from decimal import Decimal
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
 
-from drivers.tags.files.base import TagFile, TagFileError, cut_line, cut_off, encoding_of, lines, records
-from drivers.tags.stream import MOST_DISORDER_PS, Tags, Unwrapper
+from drivers.tags.files.base import (
+    LONGEST_STEP_BACK_PS,
+    TagFile,
+    TagFileError,
+    cut_line,
+    cut_off,
+    encoding_of,
+    lines,
+    records,
+)
+from drivers.tags.stream import Tags, Unwrapper
 
 MAGIC = b"\x87\xb3\x91\xfa"
 _HEADER_BYTES = 40
@@ -22,19 +35,30 @@ _NUMBER = r"(\d{1,19}(?:\.\d*)?(?:[eE]\+?\d\d?)?)"
 _LINE = re.compile(rf"""[\s"',;]*{_NUMBER}["']?\s*[,;\s][,;\s]*["']?{_NUMBER}[\s"',;]*""")
 _BLANK = re.compile(r"""[\s"',;\x00\x1a]*(#.*)?""", re.DOTALL)
 _MOST_HEADING_LINES = 50
+# With a number, as in "units of 81 ps", a heading does not say that the times are picoseconds.
+_IN_PICOSECONDS = re.compile(r"\D*(?<![a-z])(ps|picoseconds?)(?![a-z])\D*", re.IGNORECASE)
 
 
 def candidates(path: Path, head: bytes) -> Iterator[TagFile]:
     """Yield each way in which the file might be a quTAG's."""
     start = _HEADER_BYTES if head.startswith(MAGIC) else 0
     name = "quTAG binary" if start else "quTAG raw"
-    yield TagFile(name, partial(_binary, path, start), warnings=cut_off(path, start, _RECORD.itemsize))
+    warnings = cut_off(path, start, _RECORD.itemsize)
+    yield TagFile(name, partial(_binary, path, start), warnings=warnings, has_unit=False)
     if start:
         warnings = cut_off(path, start, _COMPRESSED_BYTES)
-        yield TagFile("quTAG compressed", partial(_compressed, path), warnings=warnings)
+        yield TagFile("quTAG compressed", partial(_compressed, path), warnings=warnings, has_unit=False)
     else:
         encoding = encoding_of(head)
-        yield TagFile("quTAG text", partial(_text, path, encoding), warnings=cut_line(path, encoding, _LINE))
+        warnings, has_unit = cut_line(path, encoding, _LINE), _heading_says_ps(path, encoding)
+        yield TagFile("quTAG text", partial(_text, path, encoding), warnings=warnings, has_unit=has_unit)
+
+
+def _heading_says_ps(path: Path, encoding: str) -> bool:
+    """Go by the last words above the numbers, which name the columns."""
+    above = takewhile(lambda line: not _row(line), next(lines(path, encoding, _MOST_HEADING_LINES), []))
+    headings = [line for line in above if re.search(r"\w", line)]
+    return bool(headings and _IN_PICOSECONDS.fullmatch(headings[-1]))
 
 
 def _binary(path: Path, start: int, at_once: int) -> Iterator[Tags]:
@@ -44,7 +68,7 @@ def _binary(path: Path, start: int, at_once: int) -> Iterator[Tags]:
 
 
 def _compressed(path: Path, at_once: int) -> Iterator[Tags]:
-    unwrap = Unwrapper(_COMPRESSED_TIME_BITS, MOST_DISORDER_PS)
+    unwrap = Unwrapper(_COMPRESSED_TIME_BITS, LONGEST_STEP_BACK_PS)
     for data in records(path, _HEADER_BYTES, _COMPRESSED_BYTES, at_once):
         found = np.frombuffer(data, [("low", "<u4"), ("high", "u1")])
         words = found["high"].astype(np.int64) << 32 | found["low"]
@@ -70,7 +94,7 @@ def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
                 continue
             elif started or number > _MOST_HEADING_LINES:
                 raise TagFileError(
-                    f"{path}, line {number}: {line.strip()[:40]!r} is not a time in whole picoseconds and "
+                    f"{path}, line {number}: {line.strip()[:40]!r} is not a time in whole ticks and "
                     "a channel. Use the file as the tagger wrote it."
                 )
         yield _clicks(path, Tags.of(*np.array(rows, dtype=np.int64).reshape(-1, 2).T), first_input=1)

@@ -13,8 +13,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drivers.tags import tdc1
-from drivers.tags.files.base import TagFile, TagFileError, cut_line, cut_off, encoding_of, lines, records
-from drivers.tags.stream import MOST_DISORDER_PS, Tags, Unwrapper, from_masks
+from drivers.tags.files.base import (
+    LONGEST_STEP_BACK_PS,
+    TagFile,
+    TagFileError,
+    cut_line,
+    cut_off,
+    encoding_of,
+    lines,
+    records,
+)
+from drivers.tags.stream import Tags, Unwrapper, from_masks
 
 _Words = NDArray[np.uint64]
 
@@ -64,7 +73,7 @@ def _hexadecimal_words(path: Path, encoding: str, at_once: int) -> Iterator[_Wor
 
 
 def _decoded(path: Path, chunks: Iterable[_Words]) -> Iterator[Tags]:
-    unwrap = Unwrapper(_TIME_BITS, MOST_DISORDER_PS)
+    unwrap = Unwrapper(_TIME_BITS, 1 << (_TIME_BITS - 1))  # it turns in 19 h, and no gap is half as long
     for words in chunks:
         words = words[words & tdc1.FILLER == 0]
         _require_clicks(path, words)
@@ -73,7 +82,7 @@ def _decoded(path: Path, chunks: Iterable[_Words]) -> Iterator[Tags]:
 
 
 def _tdc1(path: Path, at_once: int) -> Iterator[Tags]:
-    decode = tdc1.Tdc1Decoder()
+    decode = tdc1.Tdc1Decoder(LONGEST_STEP_BACK_PS)
     for data in records(path, 0, tdc1.WORD_BYTES, at_once):
         words = np.frombuffer(data, "<u4")
         _require_clicks(path, words[words & tdc1.FILLER == 0])

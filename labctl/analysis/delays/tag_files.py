@@ -10,40 +10,54 @@ from typing import NamedTuple
 import numpy as np
 
 from drivers.tags.engine import Correlator
-from drivers.tags.files import TagFile, TagFileError, open_tag_file
-from drivers.tags.stream import DisorderError
+from drivers.tags.files import TagFile, TagFileError, identify_tag_file, open_tag_file
+from drivers.tags.stream import DisorderError, Tags
 from labctl.base.errors import InputError
 from labctl.records.histograms import Histograms, empty_histograms
 
 _MOST_CHANNELS = 8
 _FASTEST_DETECTOR_HZ = 2e7
 _CHANNEL_NUMBERS = 256
+_COARSEST_TICK_PS = 1e6
 
 
-class _Survey(NamedTuple):
+class _Contents(NamedTuple):
     singles: dict[int, int]
     seconds: float
     tick_ps: int
 
 
 def file_histograms(
-    path: Path, range_ns: float, channels: Sequence[int] | None = None
+    path: Path, range_ns: float, channels: Sequence[int] | None = None, tick_ps: float | None = None
 ) -> tuple[Histograms, str, list[str]]:
     """Return the histograms of every pair of the channels, the file's format, and any warnings."""
+    if tick_ps is not None and not 0 < tick_ps <= _COARSEST_TICK_PS:
+        raise InputError(f"--tick-ps must be above 0 and at most {_COARSEST_TICK_PS:,.0f}, not {tick_ps:g}.")
     with _explained(path):
-        file = open_tag_file(path)
-        survey = _surveyed(file)
+        file = open_tag_file(path, tick_ps)
+        contents = _contents_of(file)
         warnings = list(file.warnings)
-        chosen = sorted(set(channels)) if channels else _detectors(survey, warnings)
-        _require_two(path, chosen, survey)
-        histograms = empty_histograms(list(combinations(chosen, 2)), range_ns, survey.tick_ps, {})
+        chosen = sorted(set(channels)) if channels else _detectors(contents, warnings)
+        _require_two(path, chosen, contents)
+        histograms = empty_histograms(list(combinations(chosen, 2)), range_ns, contents.tick_ps, {})
         correlator = Correlator(chosen, histograms.bins)
         for tags in file.chunks():
-            correlator.add(
-                tags if len(chosen) == len(survey.singles) else tags.where(np.isin(tags.channels, chosen))
+            wanted = (
+                tags if len(chosen) == len(contents.singles) else tags.where(np.isin(tags.channels, chosen))
             )
-    histograms.add(correlator, survey.seconds)
+            # The bins take every time to be a whole tick. Finer times would put a peak half a tick early.
+            correlator.add(Tags(wanted.times_ps - wanted.times_ps % contents.tick_ps, wanted.channels))
+    histograms.add(correlator, contents.seconds)
     return histograms, file.format, warnings
+
+
+def holds_tags(path: Path) -> bool:
+    """Say whether a file begins like time tags in a format that `file_histograms` reads."""
+    try:
+        identify_tag_file(path)
+    except (TagFileError, OSError):
+        return False
+    return True
 
 
 @contextmanager
@@ -61,7 +75,7 @@ def _explained(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
 
 
-def _surveyed(file: TagFile) -> _Survey:
+def _contents_of(file: TagFile) -> _Contents:
     """Read the file once, to learn its channels, its length and the true step of its clock."""
     singles = np.zeros(_CHANNEL_NUMBERS, np.int64)
     first_ps, last_ps, step_ps = None, 0, 0
@@ -72,13 +86,13 @@ def _surveyed(file: TagFile) -> _Survey:
             if step_ps != 1:
                 step_ps = math.gcd(step_ps, int(np.gcd.reduce(times_ps - first_ps)))
     found = {int(channel): int(singles[channel]) for channel in np.flatnonzero(singles)}
-    return _Survey(found, max(last_ps - (first_ps or 0), 1) / 1e12, max(file.tick_ps, step_ps))
+    return _Contents(found, max(last_ps - (first_ps or 0), 1) / 1e12, max(file.tick_ps, step_ps))
 
 
-def _detectors(survey: _Survey, warnings: list[str]) -> list[int]:
+def _detectors(contents: _Contents, warnings: list[str]) -> list[int]:
     """Choose the channels of a file: the busiest of those that may be detectors."""
-    busiest = sorted(survey.singles, key=survey.singles.__getitem__, reverse=True)
-    chosen = [each for each in busiest if survey.singles[each] < _FASTEST_DETECTOR_HZ * survey.seconds]
+    busiest = sorted(contents.singles, key=contents.singles.__getitem__, reverse=True)
+    chosen = [each for each in busiest if contents.singles[each] < _FASTEST_DETECTOR_HZ * contents.seconds]
     chosen = (chosen if len(chosen) > 1 else busiest)[:_MOST_CHANNELS]
     if left_out := sorted(set(busiest) - set(chosen)):
         warnings.append(
@@ -88,9 +102,9 @@ def _detectors(survey: _Survey, warnings: list[str]) -> list[int]:
     return sorted(chosen)
 
 
-def _require_two(path: Path, chosen: Sequence[int], survey: _Survey) -> None:
-    present = ", ".join(map(str, survey.singles)) or "none"
-    if missing := [channel for channel in chosen if channel not in survey.singles]:
+def _require_two(path: Path, chosen: Sequence[int], contents: _Contents) -> None:
+    present = ", ".join(map(str, contents.singles)) or "none"
+    if missing := [channel for channel in chosen if channel not in contents.singles]:
         raise InputError(f"{path} has no tags on channel {missing[0]}. Its channels are: {present}.")
     if len(chosen) < 2:
         raise InputError(

@@ -67,7 +67,7 @@ def tdc1(tags):
     )
 
 
-def _ptu(kind, records, global_s, fine_s=0.0, **more):
+def ptu(kind, records, global_s, fine_s=0.0, **more):
     fields = {
         "Measurement_Mode": 3 if fine_s else 2,
         "TTResultFormat_TTTRRecType": kind,
@@ -87,7 +87,7 @@ def _ptu(kind, records, global_s, fine_s=0.0, **more):
     )
 
 
-def _wrapped(events, turn, overflow):
+def wrapped(events, turn, overflow):
     """Put `overflow(turns)` before each (count, bits) that needs it."""
     records, turns = [], 0
     for count, bits in events:
@@ -99,26 +99,30 @@ def _wrapped(events, turn, overflow):
 
 def multiharp_t2(tags, **more):
     events = ((time // 5, channel - 1 << 25 if channel else 1 << 31) for time, channel in _events(tags))
-    return _ptu(0x00010207, _wrapped(events, 2**25, lambda turns: [0x7F << 25 | turns]), 5e-12, **more)
+    return ptu(0x00010207, wrapped(events, 2**25, lambda turns: [0x7F << 25 | turns]), 5e-12, **more)
 
 
 def hydraharp_1_t2(tags):
     events = ((time, channel - 1 << 25) for time, channel in _events(tags))
-    return _ptu(0x00010204, _wrapped(events, 33_552_000, lambda turns: [0x7F << 25] * turns), 1e-12)
+    return ptu(0x00010204, wrapped(events, 33_552_000, lambda turns: [0x7F << 25] * turns), 1e-12)
 
 
 def picoharp_t2(tags):
     events = ((time // 4, channel << 28) for time, channel in _events(tags))
-    return _ptu(0x00010203, _wrapped(events, 210_698_240, lambda turns: [15 << 28] * turns), 4e-12)
+    return ptu(0x00010203, wrapped(events, 210_698_240, lambda turns: [15 << 28] * turns), 4e-12)
 
 
 def multiharp_t3(tags):
     events = (
         (time // 100_000, channel - 1 << 25 | time % 100_000 // 5 << 10) for time, channel in _events(tags)
     )
-    return _ptu(0x00010307, _wrapped(events, 1024, lambda turns: [0x7F << 25 | turns]), 1e-7, 5e-12)
+
+    def overflows(turns):
+        return [0x7F << 25 | min(turns - done, 1023) for done in range(0, turns, 1023)]
+
+    return ptu(0x00010307, wrapped(events, 1024, overflows), 1e-7, 5e-12)
 
 
 def picoharp_t3(tags):
     events = ((time // 12_500, channel << 28 | time % 12_500 // 4 << 16) for time, channel in _events(tags))
-    return _ptu(0x00010303, _wrapped(events, 65536, lambda turns: [15 << 28] * turns), 12.5e-9, 4e-12)
+    return ptu(0x00010303, wrapped(events, 65536, lambda turns: [15 << 28] * turns), 12.5e-9, 4e-12)

@@ -8,7 +8,9 @@ from drivers.tags.engine import Correlator
 from drivers.tags.stream import Tags
 from labctl.analysis.delays.search import search
 from labctl.analysis.delays.tag_files import file_histograms
+from labctl.base.errors import InputError
 from labctl.records.histograms import empty_histograms
+from tests.drivers.tags import writers
 
 
 def searched(
@@ -131,8 +133,57 @@ def test_the_window_is_close_to_the_best_for_a_gaussian_peak(lone, seconds):
     [("hydraharp_t2_320MHz.ptu", 3.125), ("hydraharp_t3_80MHz.ptu", 12.5), ("qutag_80MHz.bin", 12.5)],
 )
 def test_measured_combs_are_found_and_not_taken_for_peaks(reference_data, name, period_ns):
-    found = search(file_histograms(reference_data / "tags" / name, 5000)[0])
+    found = search(
+        file_histograms(reference_data / "tags" / name, 5000, tick_ps=1 if "qutag" in name else None)[0]
+    )
     assert 1e9 / found.pump_rate_hz == pytest.approx(period_ns, rel=0.002)
     assert (found.pairs[0].found, found.delays_ns) == ("comb", {})
     if "t3" in name:  # its header has the rate that the device itself measured
         assert found.pump_rate_hz == pytest.approx(80_028_680, rel=1e-5)
+
+
+def peak_in(path, content, **options):
+    path.write_bytes(content)
+    return search(file_histograms(path, 200, **options)[0]).pairs[0]
+
+
+def coarse_t3(tags):
+    """Ticks of 512 ps, which do not divide the 12.5 ns between sync pulses."""
+    events = (
+        (time // 12_500, channel - 1 << 25 | time % 12_500 // 512 << 10)
+        for time, channel in zip(tags.times_ps.tolist(), tags.channels.tolist(), strict=True)
+    )
+    return writers.ptu(
+        0x00010307, writers.wrapped(events, 1024, lambda n: [0x7F << 25 | n]), 12.5e-9, 512e-12
+    )
+
+
+@pytest.mark.parametrize(("write", "within_ns"), [(writers.sfifteen, 0.01), (coarse_t3, 0.02)])
+def test_times_between_the_ticks_do_not_shift_the_peak(tmp_path, write, within_ns):
+    tags = writers.paired_tags(pairs=4000, lone=10, seconds=0.1, delay_ps=100_000)
+    assert peak_in(tmp_path / "tags", write(tags)).position_ns == pytest.approx(100, abs=within_ns)
+
+
+@pytest.mark.parametrize("tick_ps", [81, 80.955])
+@pytest.mark.parametrize(
+    "write",
+    [
+        writers.qutag_raw,
+        writers.qutag_compressed,
+        lambda tags: writers.qutag_text(tags).replace(b"# time [ps], channel\n", b""),
+        lambda tags: writers.qutag_text(tags).replace(b"[ps]", b"[81 ps]"),
+    ],
+    ids=["raw", "compressed", "text", "text with a heading"],
+)
+def test_a_file_that_does_not_give_its_unit_needs_it_given(tmp_path, write, tick_ps):
+    tags = writers.paired_tags(lone=10)
+    content = write(Tags.of(tags.times_ps / tick_ps, tags.channels))
+    with pytest.raises(InputError, match="--tick-ps 81 for a quTAU"):
+        peak_in(tmp_path / "tags", content)
+    assert peak_in(tmp_path / "tags", content, tick_ps=tick_ps).position_ns == pytest.approx(37.4, abs=0.03)
+
+
+@pytest.mark.parametrize(("tick_ps", "words"), [(81, "Leave out"), (0, "above 0"), (np.nan, "above 0")])
+def test_a_unit_that_cannot_be_right_is_refused(tmp_path, tick_ps, words):
+    with pytest.raises(InputError, match=words):
+        peak_in(tmp_path / "tags", writers.multiharp_t2(writers.paired_tags()), tick_ps=tick_ps)
