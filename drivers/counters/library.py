@@ -25,9 +25,12 @@ class VendorLibrary:
 
     name: str
     windows_file: str
-    linux_file: str
+    linux_files: tuple[str, ...]
     source: str
     """Where to get it."""
+    if_incomplete: str = "It is too old, or belongs to another device."
+    optional: tuple[str, ...] = ()
+    """Functions that only some versions have."""
 
     def load(self, path: str | None, prototypes: Prototypes, connections: Connections) -> dict[str, Any]:
         """Return its functions by name. A library shared under its `name` stands in for the real one."""
@@ -35,29 +38,43 @@ class VendorLibrary:
         functions = {}
         for name, arguments in prototypes.items():
             try:
-                functions[name] = function = library[name]
+                functions[name] = library[name]
+                functions[name].argtypes = arguments
             except AttributeError:
-                raise InstrumentError(
-                    f"The library that was found as {self.name} has no function {name}, so it is too old or "
-                    f"belongs to another device. {self.source}"
-                ) from None
-            function.argtypes = arguments
+                if name not in self.optional:
+                    raise InstrumentError(
+                        f"The library that was found as {self.name} has no function {name}. "
+                        f"{self.if_incomplete} {self.source}"
+                    ) from None
         return functions
 
     def _opened(self, path: str | None) -> ctypes.CDLL:
-        file = self.windows_file if sys.platform == "win32" else self.linux_file
+        files = [self.windows_file] if sys.platform == "win32" else list(self.linux_files)
         if path:
             place = Path(path).expanduser().absolute()
-            file = str(place / file if place.is_dir() else place)
-        try:
-            if sys.platform == "win32":
-                return ctypes.WinDLL(ctypes.util.find_library(file) or file)  # which also searches PATH
-            return ctypes.CDLL(file)
-        except OSError as error:
-            raise InstrumentError(
-                f"Cannot load {self.name} from {file} ({error}). {self.source} If it is installed, give its "
-                "path as `library` under [counter]."
-            ) from error
+            files = [str(place / file) for file in files] if place.is_dir() else [str(place)]
+        failures = []
+        for file in files:
+            try:
+                if sys.platform == "win32":
+                    return ctypes.WinDLL(ctypes.util.find_library(file) or file)  # which also searches PATH
+                return ctypes.CDLL(file)
+            except OSError as error:
+                failures.append(str(error))
+        raise InstrumentError(
+            f"Cannot load {self.name} from {' or '.join(files)} ({'; '.join(failures)}). {self.source} "
+            "If it is installed, give its path as `library` under [counter]."
+        )
+
+
+def with_udev_advice(problem: str) -> str:
+    """Add, on Linux, the likeliest reason why a device that is plugged in does not open."""
+    if sys.platform != "linux":
+        return problem
+    return (
+        f"{problem} On Linux, also copy the udev rule that comes with the library to /etc/udev/rules.d, "
+        "and plug the device in again."
+    )
 
 
 class LibraryTagger(ABC):

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from drivers.counters.library import LibraryTagger, Prototypes, VendorLibrary
+from drivers.counters.library import LibraryTagger, Prototypes, VendorLibrary, with_udev_advice
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Identity, Wiring
 from drivers.registry import Connections, CounterDriver, DriverSettings
@@ -130,7 +130,11 @@ class _Harp(LibraryTagger):
         for index in range(inputs):
             self._call("SetInputChannelEnable", index, index + 1 in wired)
             self._call("SetInputChannelOffset", index, 0)
-        for channel, volts in thresholds_by_channel(self._settings.threshold_v, wired).items():
+        if self.PREFIX + "SetSyncChannelEnable" in self._functions:
+            self._call("SetSyncChannelEnable", SYNC_CHANNEL in wired)
+        # Where an unused sync input cannot be switched off, a level that few pulses reach keeps it quiet.
+        quiet_sync = {SYNC_CHANNEL: self.THRESHOLD_RANGE_V[0]}
+        for channel, volts in (quiet_sync | thresholds_by_channel(self._settings.threshold_v, wired)).items():
             self._set_trigger(channel, round(1000 * volts))
         self._clock.sleep(_SETTLING_S)
         firmware = f"{_text(hardware)}, {self.LIBRARY.name} {_text(version)}"
@@ -153,10 +157,13 @@ class _Harp(LibraryTagger):
             raise SettingsError(f"Several {self._name}s are connected: {', '.join(indices)}. Give `serial`.")
         serial = wanted or next(iter(indices), "")
         if serial not in indices:
+            device = f"{self._name} {wanted}" if wanted else f"a {self._name}"
+            found = ", ".join([*indices, *sorted(troubles)]) or "none"
             raise TransientError(
-                f"Cannot open {f'{self._name} {wanted}' if wanted else f'a {self._name}'}: found "
-                f"{', '.join([*indices, *sorted(troubles)]) or 'none'}. Check the power, the cable, the "
-                "serial number and that no other program holds it."
+                with_udev_advice(
+                    f"Cannot open {device}: found {found}. Check the power, the cable, the serial number and "
+                    "that no other program holds it."
+                )
             )
         self._index = indices[serial]
         self._call("OpenDevice", text)
@@ -219,9 +226,16 @@ class _Harp(LibraryTagger):
 class MultiHarp(_Harp):
     """Its inputs trigger on an edge, which is the leading one for a pulse of the threshold's sign."""
 
-    LIBRARY = VendorLibrary("MHLib", "mhlib64.dll", "libmh150.so", _SOURCE)
+    LIBRARY = VendorLibrary(
+        "MHLib",
+        "mhlib64.dll",
+        ("libmh150.so", "mhlib.so", "libmhlib.so"),
+        _SOURCE,
+        optional=("MH_SetSyncChannelEnable",),
+    )
     PREFIX = "MH_"
     OWN_PROTOTYPES: ClassVar[Prototypes] = {
+        "SetSyncChannelEnable": [c_int, c_int],  # since MHLib 3.1
         "SetSyncEdgeTrg": [c_int, c_int, c_int],
         "SetInputEdgeTrg": [c_int, c_int, c_int, c_int],
         "ReadFiFo": [c_int, _RECORDS, POINTER(c_int)],
@@ -243,7 +257,7 @@ class MultiHarp(_Harp):
 class HydraHarp(_Harp):
     """Its inputs are constant-fraction discriminators, whose levels the library takes without their sign."""
 
-    LIBRARY = VendorLibrary("HHLib", "hhlib64.dll", "libhh400.so", _SOURCE)
+    LIBRARY = VendorLibrary("HHLib", "hhlib64.dll", ("libhh400.so", "hhlib.so", "libhhlib.so"), _SOURCE)
     PREFIX = "HH_"
     OWN_PROTOTYPES: ClassVar[Prototypes] = {
         "Calibrate": [c_int],

@@ -18,8 +18,8 @@ from drivers.visa import VisaLink, VisaSettings
 _MODELS = re.compile(r"PM100(A|D[23]?|USB)|PM10[13][A-Z]*|PM16(-\w+)?|PM160(T(-HP)?)?|PM400")
 _MODEL_NAMES = "PM100A, PM100D, PM100D2, PM100D3, PM100USB, PM101, PM103, PM16, PM160 and PM400"
 _WITH_PEAK_MODE = ("PM100D2", "PM100D3", "PM103")
-_WITH_OTHER_SENSOR_FLAGS = ("PM100D2", "PM100D3")
-_MEASURES_POWER, _WAVELENGTH_SETTABLE = 1, 32
+_PYROELECTRIC = "3"
+_WAVELENGTH_FLAGS = 0x20 | 0x4  # older meters use the first; Thorlabs' page on the PM103 shows both
 
 _LOW_PASS_HZ = {"PM100A": 15.0, "PM100D": 15.0, "PM100USB": 15.0}
 _SLOWEST_LOW_PASS_HZ = 3.0  # that of the PM400, and assumed for the rest
@@ -41,6 +41,7 @@ class Pm100Settings(VisaSettings):
     resource: str = Field(
         min_length=1, description="VISA resource name", examples=["USB0::0x1313::0x8078::P0000000::INSTR"]
     )
+    baud: int = Field(115200, ge=300, description="On RS-232, as set in the meter")
     range_w: float | None = Field(
         None, gt=0, description="A fixed range; by default the meter chooses one", examples=[0.005]
     )
@@ -87,9 +88,10 @@ class Pm100(PortCounter):
 
     def _prepare(self) -> Identity:
         scpi = self._scpi
-        found = scpi.identify(_MODELS, _MODEL_NAMES)
+        found = self._identify()
         scpi.tell("*CLS")
-        if self._sensor_flags(found.model) & _WAVELENGTH_SETTABLE:
+        # A head that takes the command has a wavelength, whatever its flags say.
+        if self._claims_a_wavelength() or scpi.tell_if_known(f"SENS:CORR:WAV {self._wavelength_nm}"):
             self._set_wavelength()
         if found.model.startswith(_WITH_PEAK_MODE):
             self._leave_peak_mode()
@@ -108,6 +110,21 @@ class Pm100(PortCounter):
         self._sample_s = self._sample_s or self._time_a_sample()
         settings = {"low_pass": bool(low_pass_hz), "samples_per_s": round(1 / self._sample_s)}
         return Identity(found.model, found.serial, found.firmware, settings)
+
+    def _identify(self) -> Identity:
+        try:
+            return self._scpi.identify(_MODELS, _MODEL_NAMES)
+        except TransientError as error:
+            resource = self._settings.resource.upper()
+            if resource.startswith("ASRL"):
+                advice = (
+                    f"labctl tried {self._settings.baud} baud. If the meter has another rate, set `baud`."
+                )
+            elif resource.endswith("::SOCKET"):
+                advice = "A PM103E's raw socket needs binary frames, which labctl does not send. Use its USB."
+            else:
+                raise
+            raise TransientError(f"{error} {advice}") from error
 
     def _count(self, seconds: float) -> Reading:
         called_s = self._clock.now_s()
@@ -174,18 +191,17 @@ class Pm100(PortCounter):
             self._scpi.tell("SENS:POW:RANG:AUTO 0", f"SENS:POW:RANG {self._settings.range_w:g}")
         self._scpi.check_errors("being set to measure watts")
 
-    def _sensor_flags(self, model: str) -> int:
-        reply = self._scpi.ask_if_known("SYST:SENS:IDN?")
-        if reply and "no sensor" in reply.lower():
+    def _claims_a_wavelength(self) -> bool:
+        """Refuse an unsuitable head. One that is not described, such as a PM16's, must take a wavelength."""
+        reply = self._scpi.ask_if_known("SYST:SENS:IDN?") or ""
+        if "no sensor" in reply.lower():
             raise InstrumentError(f"{self._port}: no sensor is connected. Plug in the head.")
-        if reply is None or model in _WITH_OTHER_SENSOR_FLAGS:  # a PM16 may not describe its built-in head
-            return _WAVELENGTH_SETTABLE
-        fields = next(csv.reader([reply]))
-        if len(fields) != 6 or not fields[5].strip().isdigit():
-            raise self._scpi.unexpected("SYST:SENS:IDN?", reply, "the six fields of a sensor")
-        if not int(fields[5]) & _MEASURES_POWER:
-            raise InstrumentError(f"{self._port}: the {fields[0]} does not measure power. Use a power head.")
-        return int(fields[5])
+        match [field.strip() for field in next(csv.reader([reply]), [])]:
+            case [name, _, _, kind, _, _] if kind == _PYROELECTRIC:
+                raise InstrumentError(f"{self._port}: the {name} does not measure power. Use a power head.")
+            case [_, _, _, _, _, flags] if flags.isdecimal():
+                return bool(int(flags) & _WAVELENGTH_FLAGS)
+        return True
 
     def _set_wavelength(self) -> None:
         scpi = self._scpi
@@ -215,7 +231,8 @@ def _check_wiring(_: Pm100Settings, wiring: Wiring) -> None:
 
 def _open(settings: Pm100Settings, wiring: Wiring, connections: Connections) -> Pm100:
     wavelength_nm = _checked_wavelength_nm(wiring)
-    port = connections.port(settings.resource, VisaLink(settings, reply_end="\n"), device="Power meter")
+    link = VisaLink(settings, reply_end="\n", baud=settings.baud)
+    port = connections.port(settings.resource, link, device="Power meter")
     return Pm100(port, settings, wavelength_nm)
 
 

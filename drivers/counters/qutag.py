@@ -6,7 +6,7 @@ from ctypes import POINTER, c_char_p, c_double, c_int, c_int32
 import numpy as np
 from pydantic import Field
 
-from drivers.counters.library import LibraryTagger, Prototypes, VendorLibrary
+from drivers.counters.library import LibraryTagger, Prototypes, VendorLibrary, with_udev_advice
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Identity, Wiring
 from drivers.registry import Connections, CounterDriver, DriverSettings
@@ -15,7 +15,13 @@ from drivers.tags.settings import Delays, Thresholds, thresholds_by_channel
 from drivers.tags.stream import MOST_DISORDER_PS, Tags, Take
 
 LIBRARY = VendorLibrary(
-    "tdcbase", "tdcbase.dll", "libtdcbase.so", "It is part of the quTAG software, from qutools.com."
+    "tdcbase",
+    "tdcbase.dll",
+    ("libtdcbase.so",),
+    "The library for a quTAG MC or HR is part of its software, from qutools.com.",
+    if_incomplete="The first quTAG (with four stop inputs), the quTAU, the ID800 and the ID801 each have "
+    "another library of that name. labctl has no driver for those devices, and no update of their software "
+    "will help, but it can call your own function that counts with them.",
 )
 _MODELS = {0: "quTAG MC", 1: "quTAG HR", 2: "quTAG QTI"}
 _MOST_INPUTS = 32
@@ -29,7 +35,7 @@ _HEARTBEAT_MS = 20
 _SHORTEST_GATE_S = 0.001
 _POLL_S = 0.01
 _LATENCY_S = 0.1
-"""The longest that a tag may take from the input to the library's buffer."""
+"""How long after it is asked for a gate opens, so that the newest tags can show the device's time."""
 _LEAST_LATENCY_S = 0.05
 """The quickest tags are taken to need no more than this. Only delays beyond theirs can be seen."""
 _PATIENCE_S = 3.0
@@ -88,7 +94,10 @@ class Qutag(LibraryTagger):
     def _connect(self) -> Identity:
         self._started = True
         # Without a device the library would go on in a demo mode, in which no call fails.
-        self._call("TDC_init", self._settings.device_id)
+        try:
+            self._call("TDC_init", self._settings.device_id)
+        except TransientError as error:
+            raise TransientError(with_udev_advice(str(error))) from None
         self._call("TDC_getTimebase", timebase_s := c_double())
         model = _MODELS.get(self._functions["TDC_getDevType"]())
         if model is None or not math.isclose(timebase_s.value, 1e-12, rel_tol=1e-3):
@@ -129,23 +138,28 @@ class Qutag(LibraryTagger):
         clock, seconds = self._clock, max(round(seconds, 6), _SHORTEST_GATE_S)
         self._read_tags()
         self._lost_tags()
-        gate = _Gate(clock.now_s() + _LATENCY_S, seconds)
-        heard_s = last_tag_s = clock.now_s()
+        gate = _StreamGate(clock.now_s() + _LATENCY_S, seconds)
+        heard_s = last_tag_s = clicked_s = clock.now_s()
         while not gate.passed:
             clock.sleep(_POLL_S)
             asked_s = clock.now_s()
-            # The calls that fetch tags never fail. Only the device's own counters show that it is there.
-            if self._counters_updated():
+            # The calls that fetch tags never fail, and no time is promised for their delivery. Only the
+            # device's own counters show that it is there, and whether tags are still to come.
+            if (clicks := self._new_clicks()) is not None:
                 heard_s = asked_s
+                clicked_s = asked_s if clicks else clicked_s
             tags = self._read_tags()
             if self._lost_tags() or len(tags.times_ps) == _BUFFER_TAGS:
                 raise TransientError(f"{self}: tags were lost in an overrun. Lower the count rate.")
             if len(tags.times_ps):
                 last_tag_s = clock.now_s()
                 take(gate.inside(tags, last_tag_s))
-            elif heard_s > max(gate.ends_s, last_tag_s) + 2 * _LATENCY_S:
+            is_quiet = heard_s > max(gate.ends_s, last_tag_s) + 2 * _LATENCY_S
+            if is_quiet and clicked_s <= last_tag_s:
                 break  # it is dark, and all that the gate caught has come
             if asked_s > min(heard_s, gate.ends_s) + _PATIENCE_S and not gate.passed:
+                if is_quiet and clicked_s < last_tag_s + _LATENCY_S:
+                    break  # the counters were only late in showing the last tags
                 raise TransientError(f"{self} has stopped, or lags behind. Check the power and the cable.")
         if gate.opened_early_s > _LATENCY_S - _LEAST_LATENCY_S:
             raise TransientError(f"{self}: its first tags were held up, and may be from before the gate.")
@@ -160,9 +174,10 @@ class Qutag(LibraryTagger):
         self._call("TDC_getDataLost", lost := c_int32())
         return bool(lost.value)
 
-    def _counters_updated(self) -> bool:
-        self._call("TDC_getCoincCounters", np.empty(_COUNTERS, np.int32), updates := c_int32())
-        return updates.value > 0
+    def _new_clicks(self) -> int | None:
+        """Return the clicks that the device counted in its latest exposure, or None if none has ended."""
+        self._call("TDC_getCoincCounters", counters := np.empty(_COUNTERS, np.int32), updates := c_int32())
+        return int(counters[list(self._wiring.channels)].sum()) if updates.value > 0 else None
 
     def _call(self, name: str, *arguments: object) -> None:
         if code := self._functions[name](*arguments):
@@ -173,7 +188,7 @@ class Qutag(LibraryTagger):
             )
 
 
-class _Gate:
+class _StreamGate:
     """Cuts a gate out of the stream.
 
     The quickest tags to arrive before it opens, or else the first, tie the device's clock to the computer's.

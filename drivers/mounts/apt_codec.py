@@ -61,7 +61,9 @@ class Status(IntFlag):
 
 
 BUSY = Status.MOVING | Status.HOMING
-FAULTS = Status(sum(flag for flag in Status if Status.POSITION_ERROR <= flag <= Status.GENERAL_ERROR))
+_ALARMS = Status(sum(flag for flag in Status if Status.POSITION_ERROR <= flag <= Status.GENERAL_ERROR))
+FAULTS = _ALARMS & ~Status.INTERLOCK
+"""A healthy brushless controller can show the interlock bit all the time (pyLabLib's issue 80)."""
 LIMITS = Status(0xF)
 """A rotation stage shows these whenever it passes its home switch, so they alone are no fault."""
 
@@ -137,7 +139,7 @@ def describe_fault(message: Message) -> str:
 
 def describe_status(bits: int) -> str:
     """Name the faults and limits that a status word shows, if any."""
-    shown = Status(bits & (FAULTS | LIMITS))
+    shown = Status(bits & (_ALARMS | LIMITS))
     return ", ".join(str(flag.name).lower().replace("_", " ") for flag in shown)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.mounts.apt_codec import BUSY, FAULTS, Id, Info, Status, describe_status
+from drivers.mounts.apt_codec import BUSY, FAULTS, LIMITS, Id, Info, Status, describe_status
 from drivers.mounts.apt_dialogue import Dialogue
 from drivers.mounts.motor import HOME_TIMEOUT_S, MotorMount
 from drivers.port import Port
@@ -141,7 +141,7 @@ class AptMount(MotorMount):
         if self._is_at(angle_deg, target_deg):
             return True
         has_ended = now_s - self._progress.busy_s > _START_UP_S
-        if bits & FAULTS or (has_ended and describe_status(bits)):
+        if bits & FAULTS or (has_ended and bits & LIMITS):
             raise self._give_up(f"the move to {target_deg:.3f}° ended at {angle_deg:.3f}°", bits)
         return has_ended
 

@@ -172,7 +172,9 @@ class AptEmulator(Emulator):
             return
         backlash_deg = struct.unpack("<Hi", self._parameters[_BACKLASH])[1] / self._counts_per_deg
         overshoots = backlash_deg > 0 and target_deg < self._axis.position_deg()
-        self._axis.move([target_deg - backlash_deg] * overshoots + [target_deg], self._announce_arrival)
+        self._axis.move(
+            [target_deg - backlash_deg, target_deg] if overshoots else [target_deg], self._announce_arrival
+        )
 
     def _announce_home(self) -> None:
         if self._sends_completions and self._axis.homed and self._may_send_status():

@@ -10,6 +10,7 @@ from simulators.stage import Stage
 
 _COUNTS_PER_DEG = {"DDR25": 4000.0, "DDR05": 50000 / 9, "DDR100": 81920 / 9}
 _INITIALISING = 0x800
+_ALWAYS_SHOWN = 0x10012100  # by a healthy BBD302 in pyLabLib's issue 80. 0x10000 is named "interlock".
 _INITIALISATION_S = 0.3
 
 
@@ -49,7 +50,7 @@ class Kbd101Emulator(AptEmulator):
         super()._announce_arrival()
 
     def _status_bits(self) -> int:
-        return super()._status_bits() | _INITIALISING * (self.now_s() < self._ready_s)
+        return super()._status_bits() | _ALWAYS_SHOWN | _INITIALISING * (self.now_s() < self._ready_s)
 
 
 def emulate(mounts: Sequence[tuple[Kbd101Settings, Stage]], clock: Clock) -> Kbd101Emulator:

@@ -47,6 +47,7 @@ class Pm100Emulator(ScpiEmulator):
     """Wakes as someone may have left it: reading dBm, and measuring peaks if the model can.
 
     A new unit takes effect only when a measurement is next configured. A PM16 knows only the basic commands.
+    `on_socket` is a PM103E's raw socket, which takes only binary frames.
     """
 
     def __init__(
@@ -54,7 +55,9 @@ class Pm100Emulator(ScpiEmulator):
         light: Light,
         model: str = "PM100D",
         *,
-        sensor: str = '"S120C","00000001","1-JAN-2026",1,18,33',
+        sensor: str | None = None,
+        fixed_wavelength: bool = False,
+        on_socket: bool = False,
         limits_nm: tuple[float, float] = (400, 1100),
         unit: str = "DBM",
         low_pass: bool = False,
@@ -65,6 +68,8 @@ class Pm100Emulator(ScpiEmulator):
         self.wavelength_nm = limits_nm[0]
         self.low_pass = low_pass
         self._light = light
+        self._fixed_wavelength = fixed_wavelength
+        self._on_socket = on_socket
         self._limits_nm = limits_nm
         older = model in ("PM100A", "PM100D", "PM100USB")
         self._sample_s = sample_s or (3e-3 if older else 1e-3)
@@ -74,6 +79,8 @@ class Pm100Emulator(ScpiEmulator):
         self._offset_w = offset_w
         self._zeroing = False
         self._mode = "PEAK" if model.startswith(("PM100D2", "PM100D3", "PM103")) else "CW"
+        # The models with a peak mode have other flags, of which 0x4 says that the wavelength can be set.
+        sensor = sensor or f'"S120C","00000001","1-JAN-2026",1,18,{0x1C5 if self._mode == "PEAK" else 0x21}'
         commands: dict[str, Handler] = {
             "[SENSe:]CORRection:WAVelength": self._set_wavelength,
             "[SENSe:]CORRection:WAVelength?": self._tell_wavelength,
@@ -101,7 +108,14 @@ class Pm100Emulator(ScpiEmulator):
             commands["[SENSe:]FREQuency:MODE?"] = lambda _: self._mode
         super().__init__(light.clock, f"Thorlabs,{model},P0000001,emulated", commands)
 
+    def handle(self, data: bytes) -> None:
+        """Act on commands, unless they lack the frames that the link needs."""
+        if not self._on_socket:
+            super().handle(data)
+
     def _set_wavelength(self, argument: str) -> None:
+        if self._fixed_wavelength:
+            raise ValueError(argument)
         self.wavelength_nm = number_within(argument, *self._limits_nm)
 
     def _tell_wavelength(self, argument: str) -> str:

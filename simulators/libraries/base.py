@@ -52,6 +52,8 @@ class StandIn:
         self.carried = 0
         """How many chances of a fault there have been."""
         self.is_open = False
+        self.lacks: set[str] = set()
+        """Functions that this version of the library does not have."""
         self._clock = light.clock
         self._source = light.tags
         self._planned: deque[str | None] = deque()
@@ -74,7 +76,12 @@ class StandIn:
     def lend_to(self, connections: Connections) -> None:
         """Be the library that a driver finds through these connections."""
         self.attach()
-        connections.shared(self.LIBRARY, lambda: self._library)
+        connections.shared(self.LIBRARY, lambda: self)
+
+    def __getitem__(self, function: str) -> Any:
+        if function in self.lacks:
+            raise AttributeError(function)
+        return self._library[function]
 
     def plan(self, *faults: str | None) -> None:
         """Fix the fate of the next gates, one each; `None` spares one."""

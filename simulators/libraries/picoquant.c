@@ -56,6 +56,7 @@ static int read_fifo(int index, unsigned int *buffer, int room, int *found) {
     int P##GetFlags(int index, int *flags) { return answered(CALL("flags", index), flags); }
 
 FAMILY(MH_, "MultiHarp 150", 24)
+int MH_SetSyncChannelEnable(int index, int on) { return CALL("enable_sync", index, on); }
 int MH_SetSyncEdgeTrg(int index, int mv, int edge) { return CALL("set_trigger", index, -1, mv, edge); }
 int MH_SetInputEdgeTrg(int index, int input, int mv, int edge) {
     return input < 0 ? -17 : CALL("set_trigger", index, input, mv, edge);

@@ -26,6 +26,7 @@ class _HarpStandIn(StandIn, ABC):
 
     SOURCE = "picoquant.c"
     TICK_PS: ClassVar[int]
+    LEVEL_SIGN: ClassVar[int]
 
     def __init__(self, settings: MultiHarpSettings, wiring: Wiring, light: Light, seed: int = 0) -> None:
         super().__init__(light, seed)
@@ -34,6 +35,8 @@ class _HarpStandIn(StandIn, ABC):
         self.version = 3.0
         self.held_elsewhere = False
         self.flags = 0
+        self.laser_sync_mv = 0
+        """The height of a laser's pulses on the sync input, which come too fast for the FIFO."""
         self.fifo_records = 1 << 21
         self._negative = {
             c: v < 0 for c, v in thresholds_by_channel(settings.threshold_v, wiring.channels).items()
@@ -44,6 +47,7 @@ class _HarpStandIn(StandIn, ABC):
         self._ready = ready
         self._triggering: set[int] = set()
         self._enabled = {0}
+        self._sync_level_mv = -50
         self._divider = 8
         self._offsets_ps = np.arange(_INPUTS + 1) * 20_000
         self._fifo = np.empty(0, np.uint32)
@@ -106,10 +110,16 @@ class _HarpStandIn(StandIn, ABC):
         self._require(index, 0 <= number < _INPUTS)
         (self._enabled.add if on else self._enabled.discard)(number + 1)
 
+    def on_enable_sync(self, index: int, on: int) -> None:
+        self._require(index)
+        (self._enabled.add if on else self._enabled.discard)(0)
+
     def on_set_trigger(self, index: int, number: int, level_mv: int, other: int) -> None:
         self._require(index, number < _INPUTS)
         suits = self._triggers(self._negative.get(number + 1, False), level_mv, other)
         (self._triggering.add if suits else self._triggering.discard)(number + 1)
+        if number < 0:
+            self._sync_level_mv = self.LEVEL_SIGN * level_mv
 
     def on_start(self, index: int, gate_ms: int) -> None:
         self._require(index, 1 <= gate_ms <= 360_000_000 and self._ends_s is None)
@@ -141,11 +151,15 @@ class _HarpStandIn(StandIn, ABC):
             records = [self._records(tags) for tags in self._source.slices_until(min(now_s, self._ends_s))]
             self._fifo = np.concatenate([self._fifo, *records])
             overruns = self._fault == "overrun" and now_s >= self._ends_s
-            if overruns or len(self._fifo) > self.fifo_records:
+            if overruns or self._sees_laser_sync() or len(self._fifo) > self.fifo_records:
                 self._fifo, self.flags = self._fifo[: len(self._fifo) // 2], self.flags | _FIFO_FULL
         read, self._fifo = self._fifo[:room], self._fifo[room:]
         self._hand_over(read)
         return len(read)
+
+    def _sees_laser_sync(self) -> bool:
+        low_mv, high_mv = sorted((0, self.laser_sync_mv))
+        return 0 in self._enabled and low_mv < self._sync_level_mv < high_mv
 
     def _records(self, tags: Tags) -> NDArray[np.uint32]:
         live = self._enabled & self._triggering if self._sees_light else set()
@@ -165,6 +179,7 @@ class MultiHarpStandIn(_HarpStandIn):
 
     LIBRARY = "MHLib"
     TICK_PS = 5
+    LEVEL_SIGN = 1
 
     def _triggers(self, negative_pulses: bool, level_mv: int, other: int) -> bool:
         if abs(level_mv) > 1200 or other not in (0, 1):
@@ -177,6 +192,7 @@ class HydraHarpStandIn(_HarpStandIn):
 
     LIBRARY = "HHLib"
     TICK_PS = 1
+    LEVEL_SIGN = -1
 
     def _reset(self, *, ready: bool) -> None:
         super()._reset(ready=ready)

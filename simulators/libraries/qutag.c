@@ -34,8 +34,9 @@ int TDC_setTimestampBufferSize(int32_t size) { return CALL("set_buffer", size); 
 int TDC_getDataLost(int32_t *lost) { return answered(CALL("lost", 0), lost); }
 
 int TDC_getCoincCounters(int32_t *counters, int32_t *updates) {
-    memset(counters, 0, 59 * sizeof *counters);
-    return answered(CALL("updates", 0), updates);
+    int code = answered(CALL("updates", 0), updates);
+    memcpy(counters, arrays[0], 59 * sizeof *counters);
+    return code;
 }
 
 int TDC_getLastTimestamps(int32_t reset, int64_t *times, uint8_t *channels, int32_t *found) {

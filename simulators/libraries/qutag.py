@@ -13,6 +13,7 @@ from simulators.light import Light
 
 _NOT_CONNECTED, _LOCKED, _OUT_OF_RANGE = 2, 7, 10
 _INPUTS = 8
+_COUNTERS = 59
 UPTIME_PS = 260_182_250_071_800_102  # three days, as in a measured file: too much for a float
 _DISORDER_PS = 86_000
 _THRESHOLD_STEP_V = 0.00147
@@ -31,6 +32,8 @@ class QutagStandIn(StandIn):
         super().__init__(light, seed)
         self.timebase_s = 1e-12
         self.latency_s = 0.01
+        self.batch_s = 0.0
+        """How long tags are gathered before they are sent. The counters do not wait for that."""
         self._id = max(settings.device_id, 0)
         self._negative = {
             c: v < 0 for c, v in thresholds_by_channel(settings.threshold_v, wiring.channels).items()
@@ -44,6 +47,8 @@ class QutagStandIn(StandIn):
         self._delays_ps = np.arange(_INPUTS + 1) * 10_000
         self._exposure_s, self._updated_s, self._read_s = math.inf, now_s, now_s
         self._room, self._ring = 0, Tags.of([], [])
+        self._batch, self._sent_s = Tags.of([], []), now_s
+        self._counting, self._counters = np.zeros((2, _COUNTERS), np.int32)
         self._lost = self._silent = self._in_gate = False
         self._fault: str | None = None
         self._source.restart(now_s, 1)
@@ -104,6 +109,9 @@ class QutagStandIn(StandIn):
         fault, self._fault, self._in_gate = self._fault, None, True
         self._lost |= fault == "overrun"
         self._silent |= fault in ("stall", "disconnect")
+        if updates and not self._silent:
+            self._counters, self._counting = self._counting, np.zeros(_COUNTERS, np.int32)
+        self._hand_over(self._counters)
         return 0 if self._silent else updates
 
     def on_last_tags(self, reset: int) -> int:
@@ -117,7 +125,11 @@ class QutagStandIn(StandIn):
         self._in_gate = False
         waiting = self._silent or due_s - source.drawn_s < _PACKET_S
         new = [] if waiting else [self._as_sent(tags) for tags in source.slices_until(due_s)]
-        ring = joined(self._ring, *new)
+        for tags in new:
+            self._counting += np.bincount(tags.channels, minlength=_COUNTERS)
+        self._batch, ring = joined(self._batch, *new), self._ring
+        if now_s - self._sent_s >= self.batch_s:
+            self._batch, self._sent_s, ring = Tags.of([], []), now_s, joined(ring, self._batch)
         ring = ring.where(slice(max(len(ring.times_ps) - self._room, 0), None))
         self._ring = Tags.of([], []) if reset else ring
         self._hand_over(*ring)

@@ -194,3 +194,30 @@ def test_zeroing_in_the_light_fails_and_changes_nothing():
     with pytest.raises(InstrumentError, match="Block all light"):
         rig.counter.zero()
     assert rig.count_is_true(0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "flags"), [("PM103", 0x4), ("PM103", 0x21), ("PM101", 0x5), ("PM100D", 0x1)]
+)
+def test_the_wavelength_is_set_whatever_the_sensors_flags_say(model, flags):
+    assert Rig(meter(model, sensor=f"S120C,1,1-JAN-2026,1,18,{flags}")).device.wavelength_nm == 810
+
+
+def test_only_a_head_without_a_wavelength_may_refuse_one():
+    assert Rig(meter(sensor="Adapter,1,1-JAN-2026,1,1,17", fixed_wavelength=True)).count_is_true(0.1)
+    with pytest.raises(InstrumentError, match="not by 810"):
+        Rig(meter("PM103", fixed_wavelength=True))
+
+
+@pytest.mark.parametrize("model", ["PM103", "PM100D3"])
+def test_an_energy_head_is_refused_though_its_first_flag_is_set(model):
+    with pytest.raises(InstrumentError, match="ES111C does not measure power"):
+        Rig(meter(model, sensor="ES111C,1,1-JAN-2020,3,1,69"))
+
+
+@pytest.mark.parametrize(
+    ("resource", "words"), [("TCPIP0::meter::2000::SOCKET", "PM103E.*USB"), ("ASRL9::INSTR", "115200 baud")]
+)
+def test_a_meter_that_does_not_answer_gets_advice_for_its_link(resource, words):
+    with pytest.raises(InstrumentError, match=words):
+        Rig(meter("PM103E", {"resource": resource}, on_socket=True))

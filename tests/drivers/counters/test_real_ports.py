@@ -1,5 +1,6 @@
 """The drivers over real pyserial and pyvisa-py, against emulators served in real time."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -39,6 +40,22 @@ def test_counts_h_light(name, pty):
         reading = counter.count(0.1)
     expected = 1e-3 if reading.std_w else 1e4 * (2 if case.herald else 1)
     assert reading.singles[case.transmitted] == pytest.approx(expected, rel=0.05)
+
+
+@PTY
+@pytest.mark.parametrize(("keys", "baud"), [({}, 115200), ({"baud": 9600}, 9600)])
+def test_a_power_meters_serial_port_is_opened_at_its_baud_rate(keys, baud):
+    import termios
+
+    case = CASES["pm100"].having(**keys)
+    bench = case.bench(SystemClock())
+    with EmulatorServer(pty=True) as server, Connections(bench.clock) as connections:
+        path = server.add(case.emulate(bench.light))
+        counter_driver("pm100").open(case.settings.redirected(path), case.wiring, connections)
+        port = os.open(path, os.O_RDONLY | os.O_NOCTTY)
+        speeds = termios.tcgetattr(port)[4:6]
+        os.close(port)
+    assert speeds == [getattr(termios, f"B{baud}")] * 2
 
 
 def test_a_visa_connection_that_drops_is_reopened(monkeypatch):

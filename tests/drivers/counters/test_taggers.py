@@ -1,5 +1,6 @@
 """What every time tagger does with delays, accidentals and lost tags; then each library's own troubles."""
 
+import sys
 from contextlib import suppress
 from itertools import count
 from types import MethodType
@@ -151,7 +152,7 @@ def test_a_missing_library_is_named_with_where_to_get_it(name, vendor, tmp_path)
 
 def test_another_devices_library_is_refused():
     case = LIBRARY_CASES["qutag"].having(library=LibraryRig(LIBRARY_CASES["multiharp"]).device.path)
-    with pytest.raises(InstrumentError, match="too old or belongs to another device"):
+    with pytest.raises(InstrumentError, match="has no function TDC_"):
         counter_driver("qutag").open(case.settings, case.wiring, Connections(VirtualClock()))
 
 
@@ -203,6 +204,16 @@ class TestPicoQuant:
         with pytest.raises(TransientError, match=r"DEVICE_BUSY.*no other program"):
             rig.counter.recover()
 
+    @pytest.mark.skipif(sys.platform != "linux", reason="these are Linux's names")
+    @pytest.mark.parametrize("pattern", ["{}lib.so", "lib{}lib.so"], ids=["PicoQuant's folder", "snAPI's"])
+    def test_the_library_is_found_in_its_folder_under_each_of_its_names(self, rig, pattern, tmp_path):
+        rig.counter.close()
+        (tmp_path / pattern.format(rig.device.LIBRARY[:2].lower())).symlink_to(rig.device.path)
+        case = rig.case.having(library=str(tmp_path))
+        with Connections(rig.clock) as connections:
+            rig.counter = counter_driver(case.driver).open(case.settings, case.wiring, connections)
+            assert rig.count_is_true(0.1)
+
     def test_a_reader_that_falls_behind_overruns_the_fifo(self, rig):
         rig.device.fifo_records = 20_000
         with pytest.raises(TransientError, match="overrun"):
@@ -216,6 +227,30 @@ class TestPicoQuant:
         with pytest.raises(InstrumentError, match="hardware error") as caught:
             rig.counter.count(0.1)
         assert not isinstance(caught.value, TransientError)
+
+
+@pytest.mark.parametrize(
+    ("name", "lacks", "pulses_mv"),
+    [
+        ("multiharp", set(), -1500),
+        ("multiharp", {"MH_SetSyncChannelEnable"}, -800),
+        ("hydraharp", set(), -800),
+    ],
+)
+def test_a_laser_left_on_the_unused_sync_input_does_no_harm(name, lacks, pulses_mv):
+    rig = LibraryRig(Case(name, {}, 1, 2, herald=3), **SPARSE)
+    rig.counter.close()
+    rig.device.lacks, rig.device.laser_sync_mv = lacks, pulses_mv
+    rig.counter = rig.open()
+    assert rig.count_is_true(0.1)
+
+
+def test_on_linux_a_device_that_does_not_open_may_need_a_udev_rule(rig, monkeypatch):
+    rig.device.plan("disconnect")
+    rig.device._draw_fault()
+    monkeypatch.setattr(sys, "platform", "linux")
+    with pytest.raises(TransientError, match="udev rule"):
+        rig.counter.recover()
 
 
 def test_a_backlog_longer_than_the_hydraharps_buffer_is_read_in_parts():
@@ -246,6 +281,26 @@ class TestQutag:
         rig.device.timebase_s = 81e-12
         with pytest.raises(InstrumentError, match="not a quTAG"):
             rig.counter.recover()
+
+    def test_the_first_qutag_is_named_and_no_update_is_advised_for_it(self, rig):
+        rig.counter.close()
+        rig.device.lacks = {"TDC_getChannelCount", "TDC_setChannelDelay"}
+        with pytest.raises(InstrumentError, match=r"first quTAG.*no update") as caught:
+            rig.open()
+        assert "too old" not in str(caught.value)
+
+    @pytest.mark.parametrize("batch_s", [0.5, 2.0])
+    def test_tags_that_come_in_batches_are_waited_for(self, rig, batch_s):
+        rig.device.batch_s = batch_s
+        for seconds in (0.05, 0.1, 0.45):
+            called_s, reading = rig.clock.now_s(), rig.counter.count(seconds)
+            assert rig.ledger.backs(reading, called_s)
+            assert rig.transmitted_share(reading) == pytest.approx(0.2, rel=0.1)
+
+    def test_clicks_whose_tags_never_come_are_not_darkness(self, rig):
+        rig.device.batch_s = 60.0
+        with pytest.raises(TransientError, match="lags behind"):
+            rig.counter.count(0.1)
 
     def test_a_ring_buffer_that_went_round_spoils_the_gate(self):
         rig = LibraryRig(LIBRARY_CASES["qutag"], rate_hz=3e5)

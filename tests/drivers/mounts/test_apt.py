@@ -157,6 +157,16 @@ def test_a_limit_switch_that_is_only_passed_is_no_fault():
     assert move(rig.mounts[:1], [40]) == pytest.approx([40], abs=1e-3)
 
 
+def test_the_interlock_bit_alone_stops_no_move_but_is_named_in_a_failure():
+    rig = build_rig(apt_pair("KDC101", "PRM1Z8", fault_bits=0x10012100))
+    began_s = rig.clock.now_s()
+    assert move(rig.mounts[:1], [300]) == pytest.approx([300], abs=1e-3)
+    assert rig.clock.now_s() - began_s > 1
+    rig.emulators[0].has_motor = False
+    with pytest.raises(TransientError, match=r"has not turned.*interlock"):
+        move(rig.mounts[:1], [10])
+
+
 def test_an_ignored_request_to_home_is_repeated_at_once():
     clock = VirtualClock()
     mount = open_mount("apt", AptEmulator("K10CR1", Stage(clock), clock, ignored_homes=1), stage="K10CR1")
