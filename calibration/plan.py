@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
-from calibration.arrays import Floats
 from calibration.elements import Angles, Vector
+from calibration.tour import in_quickest_order
 
 __all__ = [
     "EXTINCTIONS",
@@ -21,9 +20,6 @@ __all__ = [
     "survey",
     "weave",
 ]
-
-MoveSeconds = Callable[[Floats], Floats]
-"""Gives the time of moves, for each mount's change of reading along the last axis."""
 
 LAST_READING_DEG = 359.0
 """Mounts do not cross from 360 to 0."""
@@ -105,7 +101,7 @@ def _lattice(settings: int, lows: Angles, number: int) -> list[Angles]:
 def _in_passes(lattice: list[Angles], start: Angles, passes: int) -> list[Angles]:
     path = [start]
     for first in range(passes):
-        path += _tour(lattice[first::passes], path[-1])
+        path += in_quickest_order(lattice[first::passes], path[-1])
     return path[1:]
 
 
@@ -117,7 +113,7 @@ def extinctions(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[
     """
     opposite = [-component for component in input_bloch]
     nearby = _corners(start, EXTINCTIONS // 2)
-    return _tour(
+    return in_quickest_order(
         [plate_angles(analyser, axis, near) for axis in (input_bloch, opposite) for near in nearby], start
     )
 
@@ -134,7 +130,9 @@ def flanks(analyser: Analyser, input_bloch: Vector, start: Angles) -> list[Angle
     sideways = np.column_stack([np.cos(bearings), np.sin(bearings)]) @ across
     axes = math.cos(_FLANK_RAD) * darkest + math.sin(_FLANK_RAD) * sideways
     nearby = _corners(start, _FLANKS)
-    return _tour([plate_angles(analyser, *each) for each in zip(axes, nearby, strict=True)], start)
+    return in_quickest_order(
+        [plate_angles(analyser, *each) for each in zip(axes, nearby, strict=True)], start
+    )
 
 
 def _corners(start: Angles, count: int) -> list[Angles]:
@@ -153,26 +151,3 @@ def _cell(start: Angles, halves: tuple[int, int]) -> Angles:
 def _half_turn_around(start: Angles) -> Angles:
     """Return where the half turns begin in which the mounts stand: at 0° or at 180°."""
     return tuple(0.0 if angle < 180 else 180.0 for angle in start)
-
-
-def _tour(settings: Iterable[Angles], start: Angles) -> list[Angles]:
-    """Go always to the nearest setting not yet visited, and then reverse stretches while that saves travel.
-
-    Mounts turn together, so the length of a move is that of its longest turn.
-    """
-    left, tour = list(settings), [start]
-    while left:
-        tour.append(min(left, key=lambda angles: math.dist(angles, tour[-1])))
-        left.remove(tour[-1])
-    points = np.array(tour)
-    # A last stop at no distance from any other lets the tour end anywhere.
-    lengths = np.pad(np.abs(points[:, None] - points).max(axis=2), (0, 1))
-    order = np.arange(len(lengths))
-    while True:
-        before, after = order[:-1], order[1:]
-        moves = lengths[before, after]
-        saved = moves[:, None] + moves - lengths[np.ix_(before, before)] - lengths[np.ix_(after, after)]
-        first, last = np.unravel_index(np.triu(saved, 1).argmax(), saved.shape)
-        if first == last or saved[first, last] < 1e-9:
-            return [tour[index] for index in order[1:-1]]
-        order[first + 1 : last + 1] = order[last:first:-1]

@@ -11,7 +11,8 @@ import numpy as np
 
 from calibration.arrays import Floats
 from calibration.forecast import Forecast
-from calibration.plan import LAST_READING_DEG, MoveSeconds
+from calibration.plan import LAST_READING_DEG
+from calibration.tour import MoveSeconds
 
 STOPS_PER_REVERSAL = 4
 """Each mount steps back once in this many stops, which shows its backlash."""

@@ -1,6 +1,6 @@
 """Open a bench's instruments. This and `simulation` are the only places that know what they are."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
@@ -54,6 +54,13 @@ def analyser_roles(bench: Bench) -> list[str]:
 def mount_settings(mount: Mount) -> DriverSettings:
     """Return the keys of a mount that belong to its driver."""
     return settings_of(mount, mount_driver_of(mount))
+
+
+def move_one_by_one(mounts: Iterable[Mount]) -> bool:
+    """Return whether these mounts share a port on which only one may move at a time."""
+    settings = list(map(mount_settings, mounts))
+    one_port = len({each.endpoint() for each in settings}) == 1
+    return one_port and not all(getattr(each, "overlap", True) for each in settings)
 
 
 def counter_settings(bench: Bench) -> DriverSettings:

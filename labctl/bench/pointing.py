@@ -37,6 +37,16 @@ def mount_angles(
     return angles_deg
 
 
+def path_through(
+    analysers: Sequence[Analyser], settings: Iterable[Floats], standing_deg: Mapping[str, float]
+) -> list[dict[str, float]]:
+    """Return the readings that the mounts take for one (arms, 3) setting after another."""
+    path = [dict(standing_deg)]
+    for axes in settings:
+        path.append(mount_angles(analysers, axes, path[-1]))
+    return path[1:]
+
+
 def setting_angles(
     setting: Setting, analysers: Sequence[Analyser], standing_deg: Mapping[str, float]
 ) -> dict[str, float]:

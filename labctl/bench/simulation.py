@@ -16,7 +16,7 @@ from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.description import Arm, Bench, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
-from labctl.bench.instruments import Instruments, mount_settings
+from labctl.bench.instruments import Instruments, mount_settings, move_one_by_one
 from labctl.bench.simulated_roughness import as_rough_as
 from labctl.bench.tagging import added_delays_ns, counts_from_tags
 from labctl.designs.urs import random_axes
@@ -143,7 +143,6 @@ def _layout(
     """Return the fields of a `Layout`."""
     drivers = {name: mount_driver_of(mount) for name, mount in mounts.items()}
     settings = [mount_settings(mount) for mount in mounts.values()]
-    one_port = len({each.endpoint() for each in settings}) == 1
     return {
         "order": tuple(order),
         "zero_deg": {name: each.zero_deg for name, each in elements.items()},
@@ -153,7 +152,7 @@ def _layout(
         },
         "speed_deg_s": {name: driver.speed_deg_s for name, driver in drivers.items()},
         "overhead_s": {name: driver.overhead_s for name, driver in drivers.items()},
-        "shared_bus": one_port and not all(getattr(each, "overlap", True) for each in settings),
+        "shared_bus": move_one_by_one(mounts.values()),
         "step_deg": max((getattr(each, "step_deg", 0.0) for each in settings), default=0.0),
     }
 

@@ -26,6 +26,7 @@ from labctl.records.run import Run, RunSummary
 
 LONGEST_GATE_S = 5.0
 """No gate is longer, which bounds the wait after Ctrl-C and the loss in a crash."""
+_NOTABLE_OVERRUN = 1.1
 
 
 class Step(NamedTuple):
@@ -133,6 +134,7 @@ class Experiment(ABC, Generic[OwnOptions]):
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.options = setup.header.options_as(self.options_model)
+        self._began_s = setup.elapsed_s()
 
     @classmethod
     def planned(cls, options: OwnOptions, model: BenchModel, dry_run: bool) -> OwnOptions:
@@ -180,11 +182,26 @@ class Experiment(ABC, Generic[OwnOptions]):
         options, source = self.options, self.setup.source
         if options.trials and source.trials >= options.trials:
             return Outcome("completed", f"Took the {counted(options.trials, 'trial')} asked for.")
-        if options.seconds and self.setup.elapsed_s() >= options.seconds:
-            return Outcome("completed", f"Used the {duration(options.seconds)} allowed.")
+        # A first pass is completed even if it is late, unless a pause for the beam has used up the time.
+        late_s = self.setup.elapsed_s() if self.first_pass_done else self._began_s
+        if options.seconds and late_s >= options.seconds:
+            return self._time_used()
         if options.photons and self.photons >= options.photons:
             return self._photons_counted()
         return None
+
+    @property
+    def first_pass_done(self) -> bool:
+        """Whether the fewest settings that give a result have been counted. The time limit waits for that."""
+        return True
+
+    def _time_used(self) -> Outcome:
+        allowed_s = self.options.seconds or 0.0
+        if self.setup.elapsed_s() > _NOTABLE_OVERRUN * allowed_s:
+            return Outcome(
+                "completed", f"Measuring every setting took over the {duration(allowed_s)} allowed."
+            )
+        return Outcome("completed", f"Used the {duration(allowed_s)} allowed.")
 
     def _photons_counted(self) -> Outcome:
         noun = "pair" if len(self.setup.model.analysers) == 2 else "photon"

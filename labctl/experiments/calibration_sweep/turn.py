@@ -8,7 +8,8 @@ import numpy as np
 from calibration.arrays import Floats
 from calibration.elements import Angles
 from calibration.file import ArmCalibration
-from calibration.plan import MoveSeconds, rough_survey
+from calibration.plan import rough_survey
+from calibration.tour import MoveSeconds
 from labctl.analysis.optics.refitting import fit_arm
 from labctl.bench.instruments import role
 from labctl.bench.model import BenchModel
@@ -41,7 +42,7 @@ class Mounts:
         self.standing_deg = {name: 0.0 for roles in self.roles for name in roles}
         self.elapsed_s = 0.0
         self._travel = TravelTime(model.bench, list(self.standing_deg))
-        self.slow = self._travel.typical_turn_s > SLOW_TURN_S
+        self.slow = self._travel.longest_turn_s > SLOW_TURN_S
         """Whether the length of a move matters, going by the drivers."""
 
     def learn(self, angles_deg: dict[str, float], trial: Trial) -> None:

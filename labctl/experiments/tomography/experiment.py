@@ -11,16 +11,19 @@ from labctl.base.errors import InputError
 from labctl.base.states import storable_state
 from labctl.bench.description import Bench
 from labctl.bench.fields import estimate_fields
+from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
-from labctl.designs import make_design
+from labctl.designs import make_design, names_a_file
 from labctl.designs.protocol import Design
+from labctl.experiments.budget import Budget
 from labctl.experiments.tomography.limits import Limits
 from labctl.experiments.tomography.options import CUSTOM_DESIGN, TomographyOptions
 from labctl.experiments.tomography.planner import Planner
 from labctl.experiments.tomography.precision import Precision
 from labctl.experiments.tomography.readout import state_readout
 from labctl.experiments.tomography.rehearsal import rehearse_design
-from labctl.experiments.tomography.route import Route
+from labctl.experiments.tomography.route import Route, check_first_pass
+from labctl.inference.likelihood import photons_seen
 from labctl.lab import session
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.lab.planning import plan
@@ -50,16 +53,24 @@ class Tomography(Experiment[TomographyOptions]):
         super().__init__(setup)
         self._tracker = setup.source.tracker = tracker = setup.model.new_tracker()
         design = make_design(self.options.design if self.own_design is None else self.own_design, setup.rng)
-        self._route = Route(design, tracker, setup, self.options)
-        self._planner = Planner(self.options, tracker, setup.source, design, self._route, setup.by_hand)
+        options = self.options
+        self._budget = budget = Budget(
+            setup, options.seconds, options.photons, analyser_roles(setup.model.bench)
+        )
+        self._route = Route(design, tracker, setup, options, budget)
+        self._planner = Planner(options, tracker, setup.source, design, self._route, budget, setup.by_hand)
         self._precision = Precision(tracker, setup.model)
         self._limits = Limits(self.options, tracker, self._precision, self._planner)
         self._estimate_fields = estimate_fields(len(tracker.ports))
 
     @classmethod
     def planned(cls, options: TomographyOptions, model: BenchModel, dry_run: bool) -> TomographyOptions:
-        """Check the targets."""
+        """Check the targets and the time."""
         check_target_infidelity(options.target_infidelity)
+        if options.seconds:
+            own = options.design == CUSTOM_DESIGN or names_a_file(options.design)
+            design = make_design("urs" if own else options.design, np.random.default_rng())  # as unplanned
+            check_first_pass(design, model, options, dry_run)
         return options.model_copy(update={"target": storable_state(options.target, len(model.analysers))})
 
     @classmethod
@@ -83,17 +94,16 @@ class Tomography(Experiment[TomographyOptions]):
 
     def next_step(self) -> Step:
         """Stay or move, as the planner decides."""
-        axes, gate_s = self._planner.next_step(self.setup.elapsed_s())
+        axes, gate_s = self._planner.next_step()
         if axes is None:
             return Step(gate_s)
         return Step(gate_s, np.asarray(axes, dtype=float).reshape(-1, 3), self._route.angles_deg(axes))
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Size the first gate of a setting, knowing what the move cost."""
-        self._route.moved(move_s)
         self._planner.moved(np.asarray(step.axes), move_s)
         self._tracker.settings += 1
-        return self._planner.gate_s(self.setup.elapsed_s())
+        return self._planner.gate_s()
 
     def fields(self) -> Trial:
         """Journal the estimate that steered this trial."""
@@ -105,7 +115,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     def learn(self, gate: Gate) -> None:
         """Update the estimate."""
-        self._planner.counted(gate.trial["seconds"])
+        self._budget.counted(gate.trial, photons_seen(gate.observations))
         self._tracker.add(gate.observations)
         self._precision.note(gate.trial)
 
@@ -122,6 +132,11 @@ class Tomography(Experiment[TomographyOptions]):
         tracker = self._tracker
         return tracker.photons if tracker.photons >= (self.options.photons or 0) and tracker.complete else 0.0
 
+    @property
+    def first_pass_done(self) -> bool:
+        """Ask the planner."""
+        return self._planner.first_pass_done
+
     def finished(self) -> Outcome | None:
         """End at a limit, or at the precision asked for."""
         return super().finished() or self._limits.reached()
@@ -133,7 +148,7 @@ class Tomography(Experiment[TomographyOptions]):
         if trials := self._tracker.trials:
             times_s += [elapsed_s * (options.trials / trials - 1)] if options.trials else []
             if options.photons or options.target_infidelity:
-                times_s.append(self._planner.remaining_s(elapsed_s))
+                times_s.append(self._planner.remaining_s())
         return max(min(times_s), 0.0) if times_s else None
 
     def readout(self) -> Readout:

@@ -20,7 +20,9 @@ from labctl.base.pauli import setting_operators
 from labctl.designs.fixed import PAULI, Fixed
 from labctl.designs.gain import DesignProblem, design_problem, gain
 from labctl.designs.protocol import Design
+from labctl.experiments.budget import CLOSE_ENOUGH, FEWEST_PHOTONS, Budget, first_gate_s
 from labctl.experiments.tomography.options import TomographyOptions
+from labctl.experiments.tomography.route import Route
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.saturation import DARKEST_SHARE
 from labctl.inference.tracker import Tracker
@@ -59,7 +61,7 @@ _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the 
 
 
 class Planner:
-    """Learns the time of a move, and sizes blocks for the run's limits. Sizes are in photons offered.
+    """Sizes blocks within what the `budget` leaves. Sizes are in photons offered.
 
     Settings come from the `route`, which follows the `design`.
     """
@@ -70,48 +72,46 @@ class Planner:
         tracker: Tracker,
         source: SourceMonitor,
         design: Design,
-        route: Design,
+        route: Route,
+        budget: Budget,
         by_hand: bool,
     ) -> None:
         self._options = options
         self._tracker = tracker
         self._source = source
-        self._route = route
+        self._route, self._budget = route, budget
         self._by_hand = by_hand
         self._tuning = _TUNING[len(tracker.ports)]
         self._share_seen = math.prod(len(arm) / 2 for arm in tracker.ports)  # a lone detector sees half
         self._cycle = len(design.settings(tracker)) if isinstance(design, Fixed) else 0
         # A target may rest on a calibration of many sweeps, and its run ends once more would be no use.
         self._ample_settings = self._tuning.ample_settings * (10 if options.target_infidelity else 1)
-        self._moves, self._moving_s = 0, 0.0
+        self._opening = self._cycle or tracker.fewest_settings
         self._axes: Floats | None = None
         self._filling_up = False
-        self._spent_s = self._offered_elsewhere = self._offered_before = self._cycle_block = 0.0
+        self._offered_elsewhere = self._offered_before = self._cycle_block = 0.0
         self.goal_infidelity = options.target_infidelity
         """What counting statistics must reach: the target, less the calibration's share."""
 
     @property
-    def move_s(self) -> float:
-        """The mean time of a move."""
-        return self._moving_s / max(self._moves, 1)
+    def first_pass_done(self) -> bool:
+        """Whether each of the first settings has had its count."""
+        beyond = self._tracker.settings - self._opening
+        if beyond or self._axes is None or self._options.per_trial:
+            return beyond >= 0
+        return self._budget.spent_s >= (1 - CLOSE_ENOUGH) * self._budget.least_dwell_s
 
     def moved(self, axes: Floats, seconds: float) -> None:
         """Take note of a new setting."""
-        self._offered_elsewhere = self._offered()
-        self._axes, self._spent_s = axes, 0.0
-        self._moves += 1
-        self._moving_s += seconds
+        self._offered_elsewhere, self._axes = self._offered(), axes
+        self._budget.moved(seconds)
 
-    def counted(self, seconds: float) -> None:
-        """Take note of a gate at the current setting."""
-        self._spent_s += seconds
-
-    def next_step(self, elapsed_s: float) -> tuple[Floats | None, float]:
+    def next_step(self) -> tuple[Floats | None, float]:
         """Return new axes, or None to stay, and the length of the next gate if the mounts stay."""
         options, tracker = self._options, self._tracker
         if self._filling_up:
-            return None, self.gate_s(elapsed_s)
-        if not options.per_trial and self._axes is not None and (gate_s := self.gate_s(elapsed_s)) > 0:
+            return None, self.gate_s()
+        if self._may_stay() and (gate_s := self.gate_s()) > 0:
             return None, gate_s
         if (bright := self._setting_to_fill_up()) is not None:
             self._filling_up = True
@@ -120,33 +120,33 @@ class Planner:
             return self._route.choose(tracker, float(options.per_trial)), 0.0
         self._offered_before = self._offered()
         if self._cycle and tracker.settings and tracker.settings % self._cycle == 0:
-            self._cycle_block = self._next_cycle_block(elapsed_s)
-        block = self._block(elapsed_s + self.move_s, tracker.settings)
+            self._cycle_block = self._next_cycle_block()
+        block = self._block(tracker.settings)
         axes = self._route.choose(tracker, min(block, self._still_needed()))
-        if self._axes is not None and (stay_s := self._worth_staying_s(axes, block, elapsed_s)) > 0:
+        if self._axes is not None and (stay_s := self._worth_staying_s(axes, block)) > 0:
             return None, min(stay_s, LONGEST_GATE_S)
         return axes, 0.0
 
-    def gate_s(self, elapsed_s: float) -> float:
+    def gate_s(self) -> float:
         """Return the length of the next gate at the current setting, or 0 once its block is done."""
         options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
         if self._filling_up:
-            return self._within_limits(LONGEST_GATE_S, elapsed_s)
+            return self._within_limits(LONGEST_GATE_S)
         if options.per_trial:
             return min(options.per_trial / rate_hz, LONGEST_GATE_S)
-        block_s = self._block(elapsed_s, tracker.settings - 1) / rate_hz
-        left_s = block_s - self._spent_s
-        if self._spent_s and (left_s < 0.15 * block_s or self._must_move_on()):
+        block_s = self._block(tracker.settings - 1) / rate_hz
+        left_s = block_s - self._budget.spent_s
+        if self._budget.spent_s and (left_s < CLOSE_ENOUGH * block_s or self._must_move_on()):
             return 0.0
         if self._share_seen < 1 and not tracker.complete:  # the settings so far may all have been dark
-            left_s = min(left_s, max(10 * self._spent_s, block_s * rate_hz / FIRST_GUESS_HZ))
+            left_s = min(left_s, max(10 * self._budget.spent_s, block_s * rate_hz / FIRST_GUESS_HZ))
         if self.goal_infidelity and tracker.complete and self._axes is not None:
             enough = self._photons_to_goal(self._design_problem(), self._axes)
             # Having paid for a move, a little more counting is nearly free.
-            left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self.move_s, block_s)))
-        return self._within_limits(left_s / math.ceil(left_s / LONGEST_GATE_S), elapsed_s)
+            left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self._budget.move_s, block_s)))
+        return self._within_limits(first_gate_s(left_s))
 
-    def remaining_s(self, elapsed_s: float) -> float:
+    def remaining_s(self) -> float:
         """Return about how long it will take to reach --photons or the target, moves included."""
         tracker, offered = self._tracker, self._offered()
         left = self._photon_budget() - offered
@@ -157,7 +157,7 @@ class Planner:
             # The best possible rate of learning at first, and this run's own as it nears the goal.
             left = min(left, max(self._target_photons() - offered, (1 - reached) * offered))
         left = min(max(left, 0.0), _ENDLESS)
-        block = self._options.per_trial or self._efficient_block(elapsed_s, tracker.settings)
+        block = self._options.per_trial or self._efficient_block(tracker.settings)
         growth = 0.0 if self._options.per_trial or self._cycle else self._tuning.growth
         even = min(left, max(block / growth - offered, 0.0)) if growth else left  # before blocks grow
         moves = even / block
@@ -167,21 +167,29 @@ class Planner:
             left / (self._ample_settings * self._scatter_block())
         )
         moves = max(moves, against_scatter, tracker.fewest_settings - tracker.settings)
-        return left / self._source.rate_hz + moves * self.move_s
+        return left / self._source.rate_hz + moves * self._budget.move_s
+
+    def _may_stay(self) -> bool:
+        """Return whether a setting may have another gate. With `per_trial`, only the first may."""
+        per_trial = self._options.per_trial
+        if self._axes is None or not per_trial:
+            return self._axes is not None
+        guessed = self._tracker.trials == 1
+        return guessed and self._tracker.photons < per_trial * self._share_seen / 2 - 2 * math.sqrt(per_trial)
 
     def _offered(self) -> float:
         """Return the photons offered so far, at the rate known then: time lost in the dark is written off."""
         if self._axes is None:  # perhaps resumed
             return self._source.rate_hz * self._source.counted_s
-        return self._offered_elsewhere + self._source.rate_hz * self._spent_s
+        return self._offered_elsewhere + self._source.rate_hz * self._budget.spent_s
 
-    def _block(self, elapsed_s: float, setting: int) -> float:
+    def _block(self, setting: int) -> float:
         """Return the size of a setting's block; settings are counted from 0."""
-        block = min(self._efficient_block(elapsed_s, setting), self._scatter_block())
+        block = min(self._efficient_block(setting), self._scatter_block())
         rate_hz = self._source.rate_hz
-        opening = self._cycle or self._tracker.fewest_settings
-        quick_s = max(_FIRST_PASS_S / opening, min(self.move_s / 4, 1.0))
-        patience_s = _PATIENCE_S if self._cycle or self._by_hand else 4 * max(quick_s, self.move_s)
+        opening = self._opening
+        quick_s = max(_FIRST_PASS_S / opening, min(self._budget.move_s / 4, 1.0))
+        patience_s = _PATIENCE_S if self._cycle or self._by_hand else 4 * max(quick_s, self._budget.move_s)
         if self.goal_infidelity:  # the quick pass takes further moves, which would delay the target
             patience_s = max(patience_s, _PATIENCE_S)
         if block <= rate_hz * patience_s or self._cycle_block:
@@ -191,34 +199,33 @@ class Planner:
         growth = self._tuning.growth * (15 if self._by_hand else 3)
         return min(block, max(growth * self._offered_before, rate_hz * quick_s))
 
-    def _efficient_block(self, elapsed_s: float, setting: int) -> float:
+    def _efficient_block(self, setting: int) -> float:
         """Return the size of a block that gives the best result by the end of the run."""
         options, tuning, rate_hz = self._options, self._tuning, self._source.rate_hz
-        opening = self._cycle or self._tracker.fewest_settings
-        budget = self._photon_budget()
-        moves_s = max(opening - setting - 1, 0) * self.move_s
-        counted_s = self._source.counted_s
-        timed = (
-            rate_hz * max(counted_s + options.seconds - elapsed_s - moves_s, 0)
-            if options.seconds
-            else math.inf
-        )
+        opening, budget = self._opening, self._photon_budget()
+        moves_s = self._route.moves_s(max(opening - 1, setting) + 1 - self._tracker.settings)
+        counting_s = self._source.counted_s + self._budget.time_left_s(moves_s)
+        timed = rate_hz * max(counting_s, opening * self._budget.least_dwell_s)
         goal = min(budget, timed, self._target_photons())
         grown = min(tuning.growth * self._offered_before, _LARGEST_SHARE * budget)
         if goal == math.inf:
             return self._cycle_block or max(grown, _OPEN_ENDED_BLOCK)
         goal = min(goal, _ENDLESS)
         if self._cycle:
-            return self._cycle_block or max(goal / self._cycle, 1.0)
-        move = rate_hz * self.move_s
+            own_share = rate_hz * self._budget.timed_dwell_s(1 / (opening - setting % opening), moves_s)
+            return self._cycle_block or max(
+                min(min(budget, self._target_photons()) / opening, own_share), 1.0
+            )
+        move = rate_hz * self._budget.move_s
         balanced = max(tuning.scale * (move * goal**2) ** (1 / 3), tuning.smallest_share * goal)
         # A budget is spent best with some settings left after the opening, whatever they cost.
         few = opening * 4 / 3 + 1
         if self._by_hand and goal == budget:
             return max(budget / few, 1.0)
-        if options.seconds and options.seconds < (opening + 2) * self.move_s:
+        if options.seconds and options.seconds < (opening + 2) * self._budget.move_s:
             few = opening
-        return max(min(balanced, tuning.opening_share * budget, timed / few), grown, 4.0)
+        fewest = min(FEWEST_PHOTONS, goal / opening) if options.seconds else 0.0
+        return max(min(balanced, tuning.opening_share * budget, timed / few), grown, fewest, 4.0)
 
     def _scatter_block(self) -> float:
         """Return the most photons worth offering to a setting like this one, before it should land anew."""
@@ -227,12 +234,12 @@ class Planner:
             return math.inf
         shares = setting_operators(self._axes, tracker.ports) @ np.append(1.0, tracker.bloch)
         per_photon = float(tracker.scatter.per_photon(max(float(shares.mean()), DARKEST_SHARE)))
-        quickest = math.sqrt(self._source.rate_hz * self.move_s / per_photon)
+        quickest = math.sqrt(self._source.rate_hz * self._budget.move_s / per_photon)
         return max(quickest, _LEAST_SCATTER / per_photon, self._offered_before / self._ample_settings)
 
-    def _next_cycle_block(self, elapsed_s: float) -> float:
+    def _next_cycle_block(self) -> float:
         """Size a fixed design's further cycle for what is still missing, growing tenfold at most."""
-        time_left_s = (self._options.seconds or math.inf) - elapsed_s - self._cycle * self.move_s
+        time_left_s = self._budget.time_left_s(self._budget.moves_s(unplanned=self._cycle))
         left = min(self._photon_budget() - self._offered_before, self._source.rate_hz * time_left_s)
         if not self.goal_infidelity and self._offered_before < left < math.inf:
             return (left if left < 20 * self._offered_before else 10 * self._offered_before) / self._cycle
@@ -281,14 +288,14 @@ class Planner:
         untimed = bool(self._options.photons or self.goal_infidelity)
         unsure = self._share_seen < 1 and tracker.settings == 1 and untimed
         dark = to_open >= 0 and (tracker.photons < 10 or not self._source.surely_lit)
-        return (unsure or dark) and self._spent_s > max(1.0, self.move_s)
+        return (unsure or dark) and self._budget.spent_s > max(1.0, self._budget.move_s)
 
-    def _within_limits(self, gate_s: float, elapsed_s: float) -> float:
+    def _within_limits(self, gate_s: float) -> float:
         options, tracker = self._options, self._tracker
         if tracker.settings < tracker.fewest_settings:
             return gate_s
-        if options.seconds:
-            gate_s = min(gate_s, max(options.seconds - elapsed_s, 1e-3))
+        if tracker.settings >= self._opening:
+            gate_s = self._budget.in_time_s(gate_s)
         if options.photons and (left := options.photons - tracker.photons) > 0:
             # The loop repeats a gate that looks too dark, and that repeat must fit the budget too.
             halve = self._filling_up and left > _LARGEST_SHARE * options.photons
@@ -303,26 +310,31 @@ class Planner:
         share = setting_operators(self._axes, tracker.ports).sum(axis=0) @ np.append(1.0, tracker.bloch)
         return self._source.rate_hz * max(float(share), self._share_seen / 4)
 
-    def _worth_staying_s(self, axes: Floats, block: float, elapsed_s: float) -> float:
+    def _worth_staying_s(self, axes: Floats, block: float) -> float:
         """Return how long to go on counting here if that finishes the run better than moving, else 0."""
         options, tracker, rate_hz = self._options, self._tracker, self._source.rate_hz
-        if self._axes is None or tracker.settings < (self._cycle or tracker.fewest_settings):
+        if self._axes is None or tracker.settings < self._opening:
             return 0.0
         uncounted = (options.photons or 0) - tracker.photons
         if 0 < uncounted / self._detected_hz() < 0.2 * block / rate_hz and tracker.complete:
-            return self._within_limits(math.inf, elapsed_s)
+            return self._within_limits(math.inf)
         if not (options.seconds or self.goal_infidelity):
             return 0.0
-        problem, move = self._design_problem(), rate_hz * self.move_s
-        left = rate_hz * ((options.seconds or math.inf) - elapsed_s)
-        if left <= move or (
-            left < 2 * move + block and gain(problem, self._axes, left) >= gain(problem, axes, left - move)
+        problem, move = self._design_problem(), rate_hz * self._budget.move_s
+        left = rate_hz * self._budget.time_left_s()
+        left_there = rate_hz * self._budget.time_left_s(self._route.move_s(axes))
+        if left_there < rate_hz * self._budget.least_dwell_s or (
+            left_there < move + block and gain(problem, self._axes, left) >= gain(problem, axes, left_there)
         ):
-            return self._within_limits(math.inf, elapsed_s)
-        if self.goal_infidelity and tracker.complete and rate_hz * self._spent_s < 2 * self._scatter_block():
+            return self._within_limits(math.inf)
+        if (
+            self.goal_infidelity
+            and tracker.complete
+            and rate_hz * self._budget.spent_s < 2 * self._scatter_block()
+        ):
             here, there = (self._photons_to_goal(problem, each) for each in (self._axes, axes))
             if here <= move + min(there, move + 2 * block):
-                return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz, elapsed_s)
+                return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz)
         return 0.0
 
     def _design_problem(self) -> DesignProblem:

@@ -1,21 +1,29 @@
 """Where to go next when the mounts are slow: the design's choice, weighed against the time to get there."""
 
+import functools
+import itertools
 import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from calibration.analyser import Analyser
+from calibration.angles import plate_angles
 from calibration.elements import Angles
 from calibration.plan import LAST_READING_DEG
+from calibration.tour import quickest_tour
 from labctl.base.arrays import Floats
-from labctl.bench.instruments import role
-from labctl.bench.pointing import mount_angles
+from labctl.bench.instruments import analyser_roles
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import mount_angles, path_through
 from labctl.bench.travel import SLOW_TURN_S, TravelTime
 from labctl.designs.a_optimal import AOptimal
 from labctl.designs.fixed import OPENING, Fixed
 from labctl.designs.protocol import Design
 from labctl.designs.search import best_setting, gains_of
+from labctl.experiments.budget import Budget, check_time
 from labctl.experiments.tomography.options import TomographyOptions
-from labctl.experiments.tomography.tour import Stop, quickest_tour
 from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import Setup
 from labctl.records.reader import Columns
@@ -30,6 +38,71 @@ _LATER_SPREADS_DEG = (8.0, 4.0, 2.0, 1.0, 0.5, 0.2)
 _FIRST_CANDIDATES, _SURVIVORS, _OFFSPRING = 150, 8, 25
 
 
+class Pointing(NamedTuple):
+    """A setting, and the readings by role at which the mounts are to give it."""
+
+    axes: Floats
+    angles_deg: dict[str, float]
+
+
+def check_first_pass(design: Design, model: BenchModel, options: TomographyOptions, dry_run: bool) -> None:
+    """Refuse a time limit that is too short for the settings with which a design begins."""
+    travel = TravelTime(model.bench, analyser_roles(model.bench), dry_run)
+    settings = _first_pass(design, model.new_tracker())
+    if _may_reorder(design, options) and travel.typical_turn_s > SLOW_TURN_S:
+        path = [each.angles_deg for each in tour_of(settings, model.analysers, _two_ports(model), travel, {})]
+    else:
+        path = path_through(model.analysers, settings, {})
+    check_time(options.seconds, travel.along(path, {}), len(path), model.bench, dry_run)
+
+
+def tour_of(
+    settings: Floats,
+    analysers: Sequence[Analyser],
+    either_sign: Sequence[bool],
+    travel: TravelTime,
+    standing_deg: Mapping[str, float],
+) -> list[Pointing]:
+    """Return the (settings, arms, 3) axes in a quick order.
+
+    An arm with a detector on both ports measures the same on the opposite axis, so it may take `either_sign`.
+    """
+    signs = np.array(list(itertools.product(*[(1.0, -1.0) if each else (1.0,) for each in either_sign])))
+    forms = settings[:, None] * signs[:, :, None] + 0.0
+    ends = np.cumsum([len(each.mounts) for each in analysers]).tolist()
+    distinct = [
+        np.unique(each.reshape(-1, 3), axis=0, return_inverse=True) for each in np.moveaxis(forms, 2, 0)
+    ]
+
+    @functools.cache
+    def arm_reach(arm: int, near: Angles) -> Floats:
+        axes, places = distinct[arm]
+        readings_deg = np.array([plate_angles(analysers[arm], axis, near) for axis in axes]).round(9)
+        return np.asarray(readings_deg[places.reshape(forms.shape[:2])])
+
+    def reach(near: Angles) -> Floats:
+        arms = enumerate(itertools.pairwise([0, *ends]))
+        return np.concatenate([arm_reach(arm, near[first:last]) for arm, (first, last) in arms], axis=-1)
+
+    start_deg = tuple(standing_deg.get(name, 0.0) for name in travel.roles)
+    return [
+        Pointing(forms[setting, form], dict(zip(travel.roles, angles_deg, strict=True)))
+        for setting, form, angles_deg in quickest_tour(reach, start_deg, travel.seconds)
+    ]
+
+
+def _first_pass(design: Design, tracker: Tracker) -> Floats:
+    return (design if isinstance(design, Fixed) else OPENING).settings(tracker)
+
+
+def _may_reorder(design: Design, options: TomographyOptions) -> bool:
+    return isinstance(design, AOptimal | Fixed) and not options.per_trial
+
+
+def _two_ports(model: BenchModel) -> list[bool]:
+    return [len(ports) == 2 for ports in model.ports]
+
+
 class Route:
     """Stands in for a design. On quick mounts, and for a user's own design, it changes nothing.
 
@@ -37,26 +110,24 @@ class Route:
     an A-optimal design then gets the setting that teaches most for its time, move included.
     """
 
-    def __init__(self, design: Design, tracker: Tracker, setup: Setup, options: TomographyOptions) -> None:
+    def __init__(
+        self, design: Design, tracker: Tracker, setup: Setup, options: TomographyOptions, budget: Budget
+    ) -> None:
         self._design, self._tracker, self._setup = design, tracker, setup
+        self._budget, self._travel = budget, budget.travel
         self._analysers = setup.model.analysers
-        self._roles = [[role(arm, name) for name in each.mounts] for arm, each in enumerate(self._analysers)]
-        self._names = [name for roles in self._roles for name in roles]
-        self._either_sign = [len(ports) == 2 for ports in tracker.ports]
+        self._either_sign = _two_ports(setup.model)
         self._for_time = bool(options.seconds or options.target_infidelity) and not setup.by_hand
-        self._round: Floats | None = None
-        if isinstance(design, AOptimal | Fixed) and not options.per_trial:
-            self._round = (design if isinstance(design, Fixed) else OPENING).settings(tracker)
-        self._travel = TravelTime(setup.model.bench, self._names)
-        self._before_deg = self._standing_deg()
-        self._stops: dict[int, Stop] = {}
+        self._may_reorder = _may_reorder(design, options)
+        self._round = _first_pass(design, tracker)
+        self._stops: dict[int, Pointing] = {}
         """The settings that have been planned, by their number."""
         self._left_the_round = False
 
     def choose(self, tracker: Tracker, photons: float) -> Floats:
         """Return the axes of the next setting. It may be asked again before the mounts go there."""
         number = tracker.settings
-        if self._round is None:
+        if not self._may_reorder:
             return self._design.choose(tracker, photons)
         turn_s, counting_s = self._travel.typical_turn_s, photons / self._setup.source.rate_hz
         weighs_time = self._for_time and turn_s > max(SLOW_TURN_S, _WORTH_SAVING * counting_s)
@@ -66,29 +137,30 @@ class Route:
             if weighs_time or number < len(self._round):
                 self._stops[number] = self._best_for_its_time(self._design, photons, counting_s)
                 self._left_the_round = True
-        elif number % len(self._round) == 0 and turn_s > SLOW_TURN_S:
-            self._plan_tour(self._round)
+        elif turn_s > SLOW_TURN_S and (number % len(self._round) == 0 or number not in self._stops):
+            self._plan_tour(self._round[number % len(self._round) :])  # mounts can turn out to be slow
         return self._stops[number].axes if number in self._stops else self._design.choose(tracker, photons)
 
     def angles_deg(self, axes: Floats) -> dict[str, float] | None:
         """Return the mount readings that were planned for these axes, if any were."""
         stop = self._stops.get(self._tracker.settings)
-        return (
-            dict(zip(self._names, sum(stop.angles_deg, ()), strict=True))
-            if stop and stop.axes is axes
-            else None
-        )
+        return stop.angles_deg if stop and stop.axes is axes else None
 
-    def moved(self, seconds: float) -> None:
-        """Learn from the time that a move took."""
-        if self._round is not None:
-            before_deg, self._before_deg = self._before_deg, self._standing_deg()
-            self._travel.learn(self._before_deg - before_deg, seconds)
+    def moves_s(self, moves: int) -> float:
+        """Return the time that the next so many moves will take."""
+        numbers = range(self._tracker.settings, self._tracker.settings + moves)
+        path = [self._stops[number].angles_deg for number in numbers if number in self._stops]
+        return self._budget.moves_s(path, unplanned=len(numbers) - len(path))
+
+    def move_s(self, axes: Floats) -> float:
+        """Return the time of the move to the axes that were chosen last."""
+        axes_deg = mount_angles(self._analysers, np.reshape(axes, (-1, 3)), self._setup.angles_deg)
+        return self._budget.moves_s([self.angles_deg(axes) or axes_deg])
 
     def replay(self, trials: Columns) -> None:
         """Plan the rest of a round that was cut short, in whatever order it was begun."""
         settings, number = self._round, self._tracker.settings
-        if settings is None or (number >= len(settings) and isinstance(self._design, AOptimal)):
+        if not self._may_reorder or (number >= len(settings) and isinstance(self._design, AOptimal)):
             return
         if done := number % len(settings):
             rows = np.unique(trials["setting"], return_index=True)[1][-done:]
@@ -100,11 +172,10 @@ class Route:
     def _plan_tour(self, settings: Floats) -> None:
         slow = self._travel.typical_turn_s > SLOW_TURN_S
         either_sign = [slow and either for either in self._either_sign]
-        start_deg = self._by_arm(self._standing_deg())
-        tour = quickest_tour(settings, self._analysers, either_sign, start_deg, self._travel)
+        tour = tour_of(settings, self._analysers, either_sign, self._travel, self._setup.angles_deg)
         self._stops = dict(enumerate(tour, self._tracker.settings))
 
-    def _best_for_its_time(self, design: AOptimal, photons: float, counting_s: float) -> Stop:
+    def _best_for_its_time(self, design: AOptimal, photons: float, counting_s: float) -> Pointing:
         """Search among mount readings, around the present ones and around the best setting of all."""
         rng, problem, here_deg = self._setup.rng, design.problem(self._tracker), self._standing_deg()
         best = mount_angles(
@@ -121,7 +192,9 @@ class Route:
             ]
             offspring = np.repeat(survivors, _OFFSPRING, axis=0)
             angles_deg = np.vstack([survivors, offspring + spread_deg * rng.standard_normal(offspring.shape)])
-        return Stop(self._axes(angles_deg[:1])[0], self._by_arm(angles_deg[0]))
+        return Pointing(
+            self._axes(angles_deg[:1])[0], dict(zip(self._travel.roles, angles_deg[0].tolist(), strict=True))
+        )
 
     def _axes(self, angles_deg: Floats) -> Floats:
         """Return the (settings, arms, 3) axes for rows of readings."""
@@ -130,9 +203,5 @@ class Route:
             [each.axes(*(next(columns) for _ in each.mounts)) for each in self._analysers], axis=1
         )
 
-    def _by_arm(self, angles_deg: Floats) -> tuple[Angles, ...]:
-        readings = iter(angles_deg.tolist())
-        return tuple(tuple(next(readings) for _ in roles) for roles in self._roles)
-
     def _standing_deg(self) -> Floats:
-        return np.array([self._setup.angles_deg[name] for name in self._names])
+        return np.array([self._setup.angles_deg[name] for name in self._travel.roles])

@@ -12,7 +12,6 @@ from calibration.angles import plate_angles
 from labctl.base.states import NAMED_AXES
 from labctl.bench.travel import TravelTime
 from labctl.experiments.tomography import route, simulate
-from labctl.experiments.tomography.tour import quickest_tour
 
 ROLES = ["arm1.qwp", "arm1.hwp"]
 
@@ -49,13 +48,13 @@ def test_a_tour_is_as_quick_as_the_best_of_all_orders():
             )
         )[1:]
 
-    tour = quickest_tour(axes, [analyser], [False], (start,), travel)
+    tour = route.tour_of(axes, [analyser], [False], travel, dict(zip(ROLES, start, strict=True)))
     assert sorted(stop.axes.tolist() for stop in tour) == sorted(axes.tolist())
-    assert [analyser.axis(*stop.angles_deg[0]) for stop in tour] == pytest.approx(
+    assert [analyser.axis(*stop.angles_deg.values()) for stop in tour] == pytest.approx(
         np.array([stop.axes[0] for stop in tour])
     )
     best_s = min(seconds(path_through(order)) for order in itertools.permutations(axes))
-    assert seconds([stop.angles_deg[0] for stop in tour]) == pytest.approx(best_s)
+    assert seconds([tuple(stop.angles_deg.values()) for stop in tour]) == pytest.approx(best_s)
 
 
 def test_pairs_on_slow_mounts_finish_sooner_and_as_precisely(monkeypatch):
