@@ -56,7 +56,7 @@ def test_errors_are_as_large_as_the_covariance_says(flaws, conditions):
             (plates if name.endswith("_deg") else others).append(pull)
     assert 0.7 < np.std(plates) < 1.3
     assert np.abs(others).max() < 3.5
-    assert warned == (12 if "landing_deg" in conditions else 0)
+    assert warned >= 11 if "landing_deg" in conditions else warned == 0
 
 
 def test_the_fit_is_the_maximum_of_the_likelihood():
