@@ -1,22 +1,24 @@
 """S-Fifteen TDC1: four singles and four fixed coincidence counters, or a time tag for every click."""
 
+import math
 import re
+from collections.abc import Callable
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
 from drivers.counters.base import PortCounter, every_pair, require_wiring
 from drivers.counters.dialogue import Dialogue
-from drivers.counters.tdc1_stream import receive_gate
 from drivers.errors import SettingsError, TransientError
 from drivers.link import Line
-from drivers.port import Port
+from drivers.port import Port, take_exactly
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver, SerialSettings
 from drivers.tags.counting import TagCounter, require_window
 from drivers.tags.settings import Delays
-from drivers.tags.stream import Take
-from drivers.tags.tdc1 import TICK_PS
+from drivers.tags.stream import Tags, Take
+from drivers.tags.tdc1 import TICK_PS, WORD_BYTES, Tdc1Decoder
 
 CHANNELS = (1, 2, 3, 4)
 PAIRS = ((1, 3), (1, 4), (2, 3), (2, 4))
@@ -25,6 +27,14 @@ _LONGEST_GATE_MS = 65535
 _COMMAND_END = b"\r\n\n"
 _EARLIEST_SHARE_OF_GATE = 0.9
 _THRESHOLD_TOLERANCE_V = 0.05  # the step of the device's converter is undocumented
+
+_MARGIN_S = 0.1  # as the vendor's S15lib waits
+_SILENCE_S = 0.5
+_PATIENCE_S = 4.0
+_GATE_TOLERANCE_S = 0.002
+_LONGEST_SHARE_OF_GATE = 1.01
+_LONGEST_GAPS = 4
+_GAP_CHANCE = 1e-9
 
 
 class Tdc1Settings(SerialSettings):
@@ -93,7 +103,7 @@ class Tdc1(PortCounter):
         self._gate_ms = None  # reading it back shows that the device is listening, so the gate opens at once
         self._set_gate(gate_ms)
         self._dialogue.tell("INPKT;timestamp;counts?")
-        receive_gate(self._port, self._dialogue.tell, self.identity.firmware, gate_ms / 1000, take)
+        _receive_gate(self._port, self._dialogue.tell, self.identity.firmware, gate_ms / 1000, take)
         self._in_step = True
         return gate_ms / 1000
 
@@ -148,6 +158,83 @@ class Tdc1(PortCounter):
             if decode_gate_ms(reply := self._dialogue.ask("time?")) != gate_ms:
                 raise self._dialogue.unexpected("time?", reply, str(gate_ms))
             self._gate_ms = gate_ms
+
+
+def _receive_gate(port: Port, tell: Callable[[str], None], name: str, gate_s: float, take: Take) -> None:
+    """Hand over the tags of a stream that has just been asked for. `name` is the reply to `*IDN?`.
+
+    The stream has no header, no end mark and no checksum.
+    """
+    clock, decode, gaps = port.clock, Tdc1Decoder(), _Gaps()
+    end_mark, waiting = name.encode(), bytearray()
+
+    def pass_on(size: int) -> None:
+        tags = decode(take_exactly(waiting, size) or b"")
+        gaps.add(tags)
+        if gaps.span_s > _LONGEST_SHARE_OF_GATE * gate_s:
+            raise TransientError(f"{port}: its tags cover more time than the gate. Check the cable.")
+        take(tags)
+
+    def receive(until_s: float) -> bool:
+        """Pass on what comes, except the last bytes, which may be the start of the end mark."""
+        data = port.poll(lambda buffer: take_exactly(buffer, len(buffer)) or None, until_s - clock.now_s())
+        waiting.extend(data or b"")
+        pass_on(max(len(waiting) - len(end_mark) - 8, 0) // WORD_BYTES * WORD_BYTES)
+        return data is not None
+
+    closed_s = clock.now_s() + gate_s + _MARGIN_S
+    # Silence may mean that the gate opened late, and an early abort would then pass for darkness.
+    while clock.now_s() < (until_s := closed_s + (0.0 if gaps.span_s else _SILENCE_S)):
+        receive(until_s)
+    # Replies keep their order, so the name shows that every tag has come.
+    tell("abort")
+    tell("*IDN?")
+    deadline_s = clock.now_s() + _PATIENCE_S
+    while not (waiting.endswith(b"\n") and waiting.rstrip().endswith(end_mark)):
+        if not receive(deadline_s) or clock.now_s() > deadline_s + _PATIENCE_S:
+            raise TransientError(f"{port}: its stream of tags did not end. Check the power and the cable.")
+    if (size := waiting.rindex(end_mark)) % WORD_BYTES:
+        raise TransientError(f"{port}: bytes of its tags were lost. Lower the count rate.")
+    pass_on(size)
+    if gaps.has_a_hole(gate_s):
+        raise TransientError(
+            f"{port}: its tags stop for a while, as if some were lost. Lower the count rate, and check that "
+            "nothing crosses the beam."
+        )
+
+
+class _Gaps:
+    """The device has no flag for an overrun, but lost tags leave a gap that chance would not."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._first_ps = self._last_ps = 0
+        self._longest_ps = np.zeros(_LONGEST_GAPS, np.int64)
+
+    def add(self, tags: Tags) -> None:
+        if not len(times_ps := tags.times_ps):
+            return
+        if not self._count:
+            self._first_ps = self._last_ps = int(times_ps[0])
+        gaps_ps = np.concatenate((self._longest_ps, np.diff(times_ps, prepend=self._last_ps)))
+        self._longest_ps = np.partition(gaps_ps, -_LONGEST_GAPS)[-_LONGEST_GAPS:]
+        self._count += len(times_ps)
+        self._last_ps = int(times_ps[-1])
+
+    @property
+    def span_s(self) -> float:
+        return (self._last_ps - self._first_ps) / 1e12
+
+    def has_a_hole(self, gate_s: float) -> bool:
+        """A chopped or slowly pulsed beam also leaves gaps, but many of one length."""
+        if self._count < 100:
+            return False
+        # Pairs can halve the number of independent times.
+        by_chance_ps = 2e12 * self.span_s / self._count * math.log(self._count / _GAP_CHANCE)
+        at_each_end_ps = 1e12 * (gate_s / _LONGEST_SHARE_OF_GATE - _GATE_TOLERANCE_S - self.span_s) / 2
+        return bool(
+            max(self._longest_ps.max(), at_each_end_ps) > max(by_chance_ps, 3 * self._longest_ps.min())
+        )
 
 
 def _check_wiring(settings: Tdc1Settings, wiring: Wiring) -> None:

@@ -6,8 +6,7 @@ from pydantic import Field, field_validator
 
 from drivers.errors import InstrumentError
 from drivers.mounts.apt_codec import CUBE_STAGES, NO_MOTOR, Id, Info
-from drivers.mounts.apt_dialogue import open_port
-from drivers.mounts.apt_mount import AptMount, AptStage
+from drivers.mounts.apt_mount import AptMount, AptStage, open_port
 from drivers.port import Port
 from drivers.registry import Connections, MountDriver, SerialSettings
 

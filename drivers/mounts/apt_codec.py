@@ -36,7 +36,7 @@ class Id(IntEnum):
     REQ_PMDSTAGEAXISPARAMS = 0x04F1
 
 
-class Status(IntFlag):
+class AptStatus(IntFlag):
     """The status bits that the driver acts on or reports."""
 
     FORWARD_LIMIT_SWITCH = 0x1
@@ -60,11 +60,13 @@ class Status(IntFlag):
     ENABLED = 0x80000000
 
 
-BUSY = Status.MOVING | Status.HOMING
-_ALARMS = Status(sum(flag for flag in Status if Status.POSITION_ERROR <= flag <= Status.GENERAL_ERROR))
-FAULTS = _ALARMS & ~Status.INTERLOCK
+BUSY = AptStatus.MOVING | AptStatus.HOMING
+_ALARMS = AptStatus(
+    sum(flag for flag in AptStatus if AptStatus.POSITION_ERROR <= flag <= AptStatus.GENERAL_ERROR)
+)
+FAULTS = _ALARMS & ~AptStatus.INTERLOCK
 """A healthy brushless controller can show the interlock bit all the time (pyLabLib's issue 80)."""
-LIMITS = Status(0xF)
+LIMITS = AptStatus(0xF)
 """A rotation stage shows these whenever it passes its home switch, so they alone are no fault."""
 
 NO_MOTOR = 1
@@ -139,7 +141,7 @@ def describe_fault(message: Message) -> str:
 
 def describe_status(bits: int) -> str:
     """Name the faults and limits that a status word shows, if any."""
-    shown = Status(bits & (_ALARMS | LIMITS))
+    shown = AptStatus(bits & (_ALARMS | LIMITS))
     return ", ".join(str(flag.name).lower().replace("_", " ") for flag in shown)
 
 

@@ -1,19 +1,37 @@
-"""Homing and moving on any single-channel Thorlabs APT controller.
+"""Talking to any single-channel Thorlabs APT controller, and moving its stage.
 
 Completion messages can be missing or stale, so moves are followed by polling the status and the position.
 """
 
 import math
+import struct
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.mounts.apt_codec import BUSY, FAULTS, LIMITS, Id, Info, Status, describe_status
-from drivers.mounts.apt_dialogue import Dialogue
-from drivers.mounts.motor import HOME_TIMEOUT_S, MotorMount
-from drivers.port import Port
+from drivers.link import Line, MissingPortError
+from drivers.mounts.apt_codec import (
+    BUSY,
+    CHANNEL,
+    FAULTS,
+    INFO_SIZE,
+    LIMITS,
+    AptStatus,
+    Id,
+    Info,
+    Message,
+    decode_info,
+    describe_fault,
+    describe_status,
+    encode_long,
+    encode_short,
+    take_message,
+)
+from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S, MotorMount
+from drivers.port import NOISE_ADVICE, Port
 from drivers.protocols import Identity
+from drivers.registry import Connections
 
 _ENABLE, _RAMPED = 1, 2
 _START_UP_S = 0.5  # a controller may look idle this long before it moves, or as it turns round
@@ -24,6 +42,105 @@ _SAME_PLACE_DEG = 0.002
 _LASTING_FAULT_S = 1.0  # a current limit may show for a moment as a healthy motor accelerates
 _LOOK_PERIOD_S = 1.0
 _STANDSTILL_S, _STANDSTILL_DEG = 4.0, 0.01
+
+_PAUSE_S = 0.02  # after a message that gets no answer: bursts upset some controllers
+_KEEP_ALIVE_S = 0.5
+
+
+def open_port(name: str, connections: Connections) -> Port:
+    """Open the port of an APT controller."""
+    try:
+        return connections.port(name, Line(115200, rtscts=True), device="APT")
+    except MissingPortError as error:
+        raise MissingPortError(
+            f"{error} On Windows, a Thorlabs controller has no COM port until you open its properties in "
+            'Device Manager, tick "Load VCP" under Advanced, and plug it in again.'
+        ) from error
+
+
+class _AptDialogue:
+    """Requests and replies with one controller, which may also speak unasked. `name` opens each error."""
+
+    def __init__(self, port: Port, name: str) -> None:
+        self.heard_homed = False
+        """Set when the controller announces that it has homed."""
+        self._port = port
+        self._clock = port.clock
+        self._name = name
+        self._kept_alive_s = -math.inf
+
+    def begin(self) -> None:
+        """Silence the controller, and get past whatever it has already sent."""
+        self._clock.sleep(0.05)  # the vendor's pause before purging
+        self.tell(Id.STOP_UPDATEMSGS, channel=0)  # another program may have left them running
+        self._port.drain()  # frames have no start marker, so only silence shows where one begins
+        self.tell(Id.NO_FLASH_PROGRAMMING, channel=0)
+        self.info()
+
+    def info(self) -> Info:
+        """Ask what the controller is."""
+        return decode_info(self.ask(Id.REQ_INFO, INFO_SIZE, channel=0))
+
+    def tell(self, message_id: Id, value: int = 0, *, channel: int = CHANNEL) -> None:
+        """Send a short message that gets no answer."""
+        self._send(encode_short(message_id, channel, value))
+
+    def tell_values(self, message_id: Id, layout: str, *values: int) -> None:
+        """Send a long message that gets no answer. `layout` is the `struct` format after the channel."""
+        self._send(encode_long(message_id, struct.pack(f"<H{layout}", CHANNEL, *values)))
+
+    def set(self, message_id: Id, layout: str, *values: int) -> None:
+        """Send parameters and read them back, since nothing acknowledges them."""
+        self.tell_values(message_id, layout, *values)
+        kept = self.ask_values(message_id + 1, layout)
+        # A controller may round a speed to its own grid.
+        if not all(math.isclose(a, b, rel_tol=1e-3) for a, b in zip(kept, values, strict=True)):
+            raise TransientError(
+                f"{self._name}: the controller was sent {values} with {message_id.name}, but it holds "
+                f"{kept}. Switch it off and on."
+            )
+
+    def ask_values(self, request_id: int, layout: str) -> tuple[int, ...]:
+        """Return the numbers that follow the channel in the reply."""
+        layout = f"<2x{layout}"
+        return struct.unpack_from(layout, self.ask(request_id, struct.calcsize(layout)))
+
+    def ask(self, request_id: int, size: int, *, channel: int = CHANNEL) -> bytes:
+        """Return the payload of the reply, whose identifier follows the request's."""
+        return self._exchange(request_id, size, channel)[-1].payload
+
+    def ask_if_known(self, request_id: int) -> bytes:
+        """Return the payload of the reply, or nothing if the controller answers the next request first."""
+        self._port.write(encode_short(request_id, CHANNEL))
+        heard = self._exchange(Id.REQ_INFO, INFO_SIZE, 0, excuses_faults=True)
+        return next((message.payload for message in heard if message.id == request_id + 1), b"")
+
+    def _exchange(
+        self, request_id: int, size: int, channel: int, *, excuses_faults: bool = False
+    ) -> list[Message]:
+        """Send a request, and return every message up to its reply."""
+        if self._clock.now_s() - self._kept_alive_s > _KEEP_ALIVE_S:
+            self._kept_alive_s = self._clock.now_s()
+            self.tell(Id.ACK_DCSTATUSUPDATE, channel=0)
+        self._port.write(encode_short(request_id, channel))
+        deadline_s = self._clock.now_s() + REPLY_TIMEOUT_S
+        what = f"the reply to message {request_id:#06x}"
+        heard = []
+        while True:
+            heard.append(message := self._port.read_frame(take_message, REPLY_TIMEOUT_S, what))
+            if message.id in (Id.RESPONSE, Id.RICHRESPONSE) and not excuses_faults:
+                raise TransientError(f"{self._name}: the controller reports {describe_fault(message)}.")
+            if message.id == request_id + 1 and len(message.payload) >= size:
+                return heard
+            self.heard_homed |= message.id == Id.MOVE_HOMED
+            if self._clock.now_s() > deadline_s:
+                raise TransientError(
+                    f"{self._name}: the controller sends other messages, but not {what}. {NOISE_ADVICE}."
+                )
+
+    def _send(self, frame: bytes) -> None:
+        self._port.write(frame)
+        self._clock.sleep(_PAUSE_S)
 
 
 class AptStage(NamedTuple):
@@ -38,7 +155,7 @@ class AptStage(NamedTuple):
 
 
 @dataclass
-class _Progress:
+class _MoveProgress:
     """When a move was sent, and when it last showed each sign of going well."""
 
     sent_s: float
@@ -49,7 +166,7 @@ class _Progress:
     seen_deg: float = math.inf
 
     @classmethod
-    def starting(cls, now_s: float) -> "_Progress":
+    def starting(cls, now_s: float) -> "_MoveProgress":
         return cls(now_s, now_s, now_s, now_s, now_s)
 
 
@@ -59,8 +176,8 @@ class AptMount(MotorMount):
     def __init__(self, stage: AptStage, port: Port) -> None:
         super().__init__(port, None, f"{stage.name} on {port.name}")
         self._stage = stage
-        self._dialogue = Dialogue(port, self._name)
-        self._progress = _Progress.starting(-math.inf)
+        self._dialogue = _AptDialogue(port, self._name)
+        self._progress = _MoveProgress.starting(-math.inf)
         self._home_requests = 0
         self._homing_seen = False
 
@@ -101,15 +218,15 @@ class AptMount(MotorMount):
     def _request_home(self) -> None:
         self._dialogue.tell(Id.MOVE_HOME)
         self._home_requests += 1
-        self._progress = _Progress.starting(self._clock.now_s())
+        self._progress = _MoveProgress.starting(self._clock.now_s())
 
     def _has_homed(self) -> bool:
         bits = self._status()
         # The homed bit may be left from an earlier homing.
-        self._homing_seen |= bool(bits & Status.HOMING) or self._dialogue.heard_homed
+        self._homing_seen |= bool(bits & AptStatus.HOMING) or self._dialogue.heard_homed
         if bits & BUSY:
             self._watch(bits, "homing")
-        elif self._homing_seen and bits & Status.HOMED:
+        elif self._homing_seen and bits & AptStatus.HOMED:
             return True
         elif self._clock.now_s() - self._progress.busy_s > _HOMING_START_S:
             if self._homing_seen:
@@ -121,14 +238,14 @@ class AptMount(MotorMount):
 
     def _begin_move(self, target_deg: float) -> None:
         self._dialogue.tell_values(Id.MOVE_ABSOLUTE, "i", self._counts(target_deg))
-        self._progress = _Progress.starting(self._clock.now_s())
+        self._progress = _MoveProgress.starting(self._clock.now_s())
 
     def _await_rest(self, target_deg: float) -> None:
         timeout_s = self._move_timeout_s(target_deg, self._stage.speed_deg_s)
         self._wait_until(lambda: self._has_stopped(self._status(), target_deg), timeout_s, "the move")
 
     def _has_stopped(self, bits: int, target_deg: float) -> bool:
-        if self._lacks(Status.HOMED, bits):
+        if self._lacks(AptStatus.HOMED, bits):
             self._lose_reference()
             raise self._fault("the controller is no longer homed, so it has restarted. Check its power")
         if bits & BUSY:
@@ -168,7 +285,7 @@ class AptMount(MotorMount):
         advice = advice or "Check that the stage is plugged into the controller, has power and turns freely"
         return self._fault(f"{problem}.{shown} {advice}")
 
-    def _lacks(self, flag: Status, bits: int) -> bool:
+    def _lacks(self, flag: AptStatus, bits: int) -> bool:
         """Say whether a bit is clear, and not only in one corrupted reply."""
         return not bits & flag and not self._confirmed(lambda: bool(self._status() & flag), [False])
 

@@ -10,7 +10,7 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.mounts.elliptec_codec import (
     BUSY,
-    Reply,
+    ElliptecReply,
     decode_counts,
     decode_module,
     decode_reply,
@@ -57,7 +57,7 @@ class Bus:
         self.rested_s: defaultdict[str, float] = defaultdict(lambda: -math.inf)
         """When each mount last did."""
         self._port = port
-        self._inboxes: defaultdict[str, deque[Reply]] = defaultdict(deque)
+        self._inboxes: defaultdict[str, deque[ElliptecReply]] = defaultdict(deque)
 
     def send(self, address: str, request: str) -> None:
         """Send a request, forgetting what that module said before."""
@@ -68,7 +68,7 @@ class Bus:
             self._port.write(bytes([byte]))
             self._port.clock.sleep(_BYTE_PERIOD_S)
 
-    def receive(self, address: str, deadline_s: float) -> Reply | None:
+    def receive(self, address: str, deadline_s: float) -> ElliptecReply | None:
         """Return a module's next reply, or `None` if there is none in time."""
         inbox = self._inboxes[address]
         while not inbox and self._sort_next(deadline_s):

@@ -27,7 +27,7 @@ _REPLY = re.compile(
 )
 
 
-class Reply(NamedTuple):
+class ElliptecReply(NamedTuple):
     """One line from a module."""
 
     address: str
@@ -45,7 +45,7 @@ class Reply(NamedTuple):
         return self.kind == "PO" or self.is_error
 
 
-class Module(NamedTuple):
+class ModuleInfo(NamedTuple):
     """The contents of an `IN` reply."""
 
     identity: Identity
@@ -68,13 +68,13 @@ def decode_counts(data: str) -> int:
     return int.from_bytes(bytes.fromhex(data), "big", signed=True)
 
 
-def decode_reply(line: str) -> Reply | None:
+def decode_reply(line: str) -> ElliptecReply | None:
     """Split a line into its parts, or return `None` if it is malformed."""
     found = _REPLY.fullmatch(line)
-    return Reply(*filter(None, found.groups())) if found else None
+    return ElliptecReply(*filter(None, found.groups())) if found else None
 
 
-def decode_module(data: str) -> Module:
+def decode_module(data: str) -> ModuleInfo:
     """Read the data of an `IN` reply."""
     identity = Identity(f"ELL{int(data[:2], 16)}", serial=data[2:10], firmware=data[14:16])
-    return Module(identity, int(data[18:22], 16), int(data[22:30], 16))
+    return ModuleInfo(identity, int(data[18:22], 16), int(data[22:30], 16))

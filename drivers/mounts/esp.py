@@ -25,7 +25,7 @@ _HOMING_ABORTED, _STILL_HOMING = 20, 30
 _LASTING_AXIS_ERRORS = (2, 4, 5, 6, 7, 8, 9, 29)
 
 
-class Report(NamedTuple):
+class QueuedError(NamedTuple):
     """An entry of the error queue. Code 0 means that it is empty; from 100 up, 100 × axis + code."""
 
     code: int
@@ -39,12 +39,12 @@ class Report(NamedTuple):
         return self.code % 100 in _LASTING_AXIS_ERRORS
 
 
-def decode_report(line: str) -> Report | None:
+def decode_error(line: str) -> QueuedError | None:
     """Read the reply to `TB?`, or return `None` if it is malformed or its code and text disagree."""
     found = re.fullmatch(r"([0-9]+) *, *[0-9]+ *, *([ -~]*)", line)
     if not found or (int(found[1]) == 0) != found[2].upper().startswith("NO ERROR"):
         return None
-    return Report(int(found[1]), found[2])
+    return QueuedError(int(found[1]), found[2])
 
 
 def decode_version(line: str) -> tuple[str, str] | None:
@@ -89,7 +89,7 @@ class Esp(GuardedMount):
             if self._confirmed(lambda: self._ask("MO?")) != "1":  # after a stall or a restart
                 self._lose_reference()
         for _ in range(_MOST_QUEUED_ERRORS):
-            report = self._next_report()
+            report = self._next_error()
             if not report.code:
                 break
             if report.needs_a_person and self.identity.model:  # older ones are another program's
@@ -170,7 +170,7 @@ class Esp(GuardedMount):
         try:
             return self._confirmed(lambda: self._ask(request))
         except TransientError:
-            if not self._next_report().code:  # the question was understood, and its answer was lost
+            if not self._next_error().code:  # the question was understood, and its answer was lost
                 raise
             return None
 
@@ -193,19 +193,19 @@ class Esp(GuardedMount):
         self._check_errors()
 
     def _check_errors(self) -> None:
-        if (report := self._next_report()).code:
+        if (report := self._next_error()).code:
             raise self._error(report)
 
-    def _error(self, report: Report) -> InstrumentError:
+    def _error(self, report: QueuedError) -> InstrumentError:
         axis = f" on axis {report.code // 100}" if report.code >= 100 else ""
         problem = f"the controller reports error {report.code}{axis} ({report.text})"
         if report.needs_a_person:
             return InstrumentError(f"{self._name}: {problem}. Fix this at the controller.")
         return self._fault(f"{problem}. Check that the stage turns freely")
 
-    def _next_report(self) -> Report:
+    def _next_error(self) -> QueuedError:
         line = self._query("TB?")
-        if (report := decode_report(line)) is None:
+        if (report := decode_error(line)) is None:
             raise self._fault(f'the answer to "TB?" was {line[:60]!r}, which makes no sense. {NOISE_ADVICE}')
         if report.code - 100 * self._axis in (_HOMING_ABORTED, _STILL_HOMING):
             self._lose_reference()

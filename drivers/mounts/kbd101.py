@@ -5,9 +5,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from drivers.mounts.apt_codec import Id, Info, Status, decode_stage_name
-from drivers.mounts.apt_dialogue import open_port
-from drivers.mounts.apt_mount import AptMount, AptStage
+from drivers.mounts.apt_codec import AptStatus, Id, Info, decode_stage_name
+from drivers.mounts.apt_mount import AptMount, AptStage, open_port
 from drivers.port import Port
 from drivers.registry import Connections, MountDriver, SerialSettings
 
@@ -52,11 +51,11 @@ class Kbd101(AptMount):
         self._wait_until(self._is_enabled, _ENABLE_TIMEOUT_S, "enabling the motor")
 
     def _is_enabled(self) -> bool:
-        return self._status() & (Status.ENABLED | Status.INITIALISING) == Status.ENABLED
+        return self._status() & (AptStatus.ENABLED | AptStatus.INITIALISING) == AptStatus.ENABLED
 
     def _has_stopped(self, bits: int, target_deg: float) -> bool:
         # Even on its target, a stage that has been let go has not arrived.
-        if self._lacks(Status.ENABLED, bits):
+        if self._lacks(AptStatus.ENABLED, bits):
             raise self._give_up("the controller has disabled the motor", bits)
         return super()._has_stopped(bits, target_deg)
 

@@ -8,7 +8,7 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.mounts import smc100_codec as codec
 from drivers.mounts.motor import HOME_TIMEOUT_S, REPLY_TIMEOUT_S, MotorMount
-from drivers.mounts.smc100_codec import State, Status, decode_status
+from drivers.mounts.smc100_codec import Smc100Status, State, decode_status
 from drivers.port import NOISE_ADVICE, SILENCE_ADVICE, Port, take_line
 from drivers.protocols import Identity
 from drivers.registry import Connections, MountDriver, SerialSettings
@@ -129,7 +129,7 @@ class Smc100(MotorMount):
     def _is_ready(self) -> bool:
         return self._shows_ready(self._status())
 
-    def _shows_ready(self, status: Status) -> bool:
+    def _shows_ready(self, status: Smc100Status) -> bool:
         if status.state == "homing" or (not status.faults and status.state in ("moving", "ready")):
             return status.state == "ready"
         raise self._fault(
@@ -137,7 +137,7 @@ class Smc100(MotorMount):
             "Check that the stage is connected and turns freely"
         )
 
-    def _status(self) -> Status:
+    def _status(self) -> Smc100Status:
         value = self._ask("TS")
         if (status := decode_status(value)) is None:
             raise self._fault(f'the answer to "TS" was {value!r}, which is not a known state. {NOISE_ADVICE}')

@@ -48,19 +48,19 @@ _REFUSALS = {
 }
 
 
-class Status(NamedTuple):
+class Smc100Status(NamedTuple):
     """The reply to `TS`. Reading it clears the fault bits."""
 
     faults: int
     state: State
 
 
-def decode_status(value: str) -> Status | None:
+def decode_status(value: str) -> Smc100Status | None:
     """Read the six hex digits of `TS`, or return `None` if they are malformed or name no state."""
     if re.fullmatch("[0-9A-F]{6}", value):
         for state, codes in _STATES.items():
             if int(value[4:], 16) in codes:
-                return Status(int(value[:4], 16), state)
+                return Smc100Status(int(value[:4], 16), state)
     return None
 
 
@@ -70,7 +70,7 @@ def decode_version(value: str) -> tuple[str, str] | None:
     return (found[1].replace("SMC", "SMC100"), found[2]) if found else None
 
 
-def describe_status(status: Status, *, is_agp: bool) -> str:
+def describe_status(status: Smc100Status, *, is_agp: bool) -> str:
     """Put a state and its fault bits into words. The bits of a CONEX-AGP have meanings of their own."""
     if not status.faults:
         return status.state

@@ -11,7 +11,7 @@ from drivers.errors import InstrumentError, TransientError
 from drivers.link import Line
 from drivers.mounts import standa_codec as codec
 from drivers.mounts.motor import REPLY_TIMEOUT_S, MotorMount
-from drivers.mounts.standa_codec import Motion, Status
+from drivers.mounts.standa_codec import Motion, StandaStatus
 from drivers.mounts.standa_library import ADDRESS_PREFIX, LibraryLink
 from drivers.port import NOISE_ADVICE, Port
 from drivers.protocols import Identity
@@ -166,14 +166,14 @@ class Standa(MotorMount):
     def _has_had_time_to_start(self) -> bool:
         return self._clock.now_s() - self._sent_s > _START_UP_S
 
-    def _watch(self, status: Status, what: str) -> None:
+    def _watch(self, status: StandaStatus, what: str) -> None:
         """Give up on a stage that claims to be under way but stands still."""
         if (angle_deg := self._degrees(status)) != self._seen_deg:
             self._seen_deg, self._turned_s = angle_deg, self._clock.now_s()
         elif self._clock.now_s() - self._turned_s > _STANDSTILL_S:
             raise self._give_up(f"the stage has not turned for {_STANDSTILL_S:g} s during {what}", status)
 
-    def _give_up(self, problem: str, status: Status) -> TransientError:
+    def _give_up(self, problem: str, status: StandaStatus) -> TransientError:
         self._lose_reference()  # a stepper may have lost steps
         self._halt()
         shown = f" The controller says that {status.causes}." if status.causes else ""
@@ -185,7 +185,7 @@ class Standa(MotorMount):
     def _read_deg(self) -> float:
         return self._degrees(self._referenced_status())
 
-    def _degrees(self, status: Status) -> float:
+    def _degrees(self, status: StandaStatus) -> float:
         fraction = status.microsteps / self._microsteps if self._microsteps > 1 else 0.0
         return (status.steps + fraction) / self._steps_per_deg
 
@@ -197,10 +197,10 @@ class Standa(MotorMount):
             self._halt()
             self._wait_until(lambda: not self._status().is_running, _STOP_TIMEOUT_S, "stopping")
 
-    def _has_lost_reference(self, status: Status) -> bool:
+    def _has_lost_reference(self, status: StandaStatus) -> bool:
         return status.motion == Motion.NONE_SINCE_START or (self._shows_homed and not status.is_homed)
 
-    def _referenced_status(self) -> Status:
+    def _referenced_status(self) -> StandaStatus:
         status = self._status()
         if self._has_lost_reference(status):
             self._lose_reference()
@@ -210,7 +210,7 @@ class Standa(MotorMount):
             )
         return status
 
-    def _status(self) -> Status:
+    def _status(self) -> StandaStatus:
         status = codec.decode_status(self._ask("gets"))
         if status.is_alarmed:
             raise InstrumentError(

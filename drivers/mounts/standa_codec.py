@@ -55,14 +55,14 @@ class Motion(IntEnum):
     HOME = 6
 
 
-class Reply(NamedTuple):
+class StandaReply(NamedTuple):
     """A frame from a controller. `values` is `None` if its CRC is wrong."""
 
     command: str
     values: tuple[Any, ...] | None
 
 
-class Status(NamedTuple):
+class StandaStatus(NamedTuple):
     """The part of the reply to `gets` that the driver uses."""
 
     motion: int
@@ -91,7 +91,7 @@ def encode(command: str, data: bytes = b"") -> bytes:
     return command.encode() + (data + crc16(data).to_bytes(2, "little") if data else b"")
 
 
-def take_reply(buffer: bytearray, command: str) -> Reply | None:
+def take_reply(buffer: bytearray, command: str) -> StandaReply | None:
     """Remove the reply to a command, or a refusal, along with whatever came before it."""
     starts = [(start, name) for name in (command, *REFUSALS) if (start := buffer.find(name.encode())) >= 0]
     if not starts:
@@ -105,15 +105,15 @@ def take_reply(buffer: bytearray, command: str) -> Reply | None:
     frame = bytes(buffer[start:end])
     del buffer[:end]
     data = frame[COMMAND_SIZE : COMMAND_SIZE + size]
-    return Reply(name, struct.unpack(layout, data) if frame == encode(name, data) else None)
+    return StandaReply(name, struct.unpack(layout, data) if frame == encode(name, data) else None)
 
 
-def decode_status(values: tuple[Any, ...]) -> Status:
+def decode_status(values: tuple[Any, ...]) -> StandaStatus:
     """Read the values of a reply to `gets`."""
     command, steps, microsteps, flags, pins = (values[index] for index in (1, 5, 6, 15, 16))
     causes = [text for bit, text in _FAULTS.items() if flags & bit]
     causes += [text for bit, text in _EDGES.items() if pins & bit]
-    return Status(
+    return StandaStatus(
         motion=command & 0x3F,
         is_running=bool(command & 0x80),
         has_failed=bool(command & 0x40),

@@ -4,7 +4,7 @@ From the top, a record has a channel, in T3 mode a fine time, and a counter of t
 (T3). The layouts are those of PicoQuant's `tttrmode` and `Read_PTU` demos.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,9 +71,7 @@ class RecordDecoder:
         fine_ps = self._fine(records[clicks]).astype(np.int64) * self._tick_ps
         return Tags.of(np.rint(counts * self._sync_period_ps).astype(np.int64) + fine_ps, channels[clicks])
 
-    def _kinds(
-        self, records: NDArray[np.uint32]
-    ) -> tuple[NDArray[np.bool_], NDArray[np.uint32], NDArray[np.bool_]]:
+    def _kinds(self, records: NDArray[np.uint32]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Return which records are clicks, their channels, and which are overflows. The rest are markers."""
         layout = self._layout
         top = records >> (layout.counter_bits + layout.fine_bits)
@@ -83,5 +81,5 @@ class RecordDecoder:
         clicks = top < _SPECIAL if layout.fine_bits else top <= _SPECIAL  # T3 has no records of the sync
         return clicks, np.where(top == _SPECIAL, SYNC_CHANNEL, top + 1), top == _OVERFLOW
 
-    def _fine(self, records: NDArray[np.uint32]) -> NDArray[np.uint32]:
+    def _fine(self, records: NDArray[np.uint32]) -> NDArray[Any]:
         return records >> self._layout.counter_bits & ((1 << self._layout.fine_bits) - 1)

@@ -18,7 +18,7 @@ _CONTRADICTION_SIGMAS = 5.0
 def listed(channels: Iterable[int]) -> str:
     """Write "channel 1", "channels 1 and 3" or "channels 1, 2 and 3"."""
     names = list(map(str, channels))
-    return f"channel{'s' * (len(names) > 1)} {in_words(names)}"
+    return f"channels {in_words(names)}" if len(names) > 1 else f"channel {in_words(names)}"
 
 
 def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: bool) -> Iterator[str]:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from drivers.counters.averaging import mean_and_error_w
+from drivers.counters.pm100 import mean_and_error_w
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from simulators.emulators.pm100 import Pm100Emulator
 from tests.drivers.counters.rig import CASES, Rig, Transcript

@@ -5,7 +5,7 @@ from itertools import count, pairwise
 import pytest
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.mounts.esp import Report, decode_report
+from drivers.mounts.esp import QueuedError, decode_error
 from drivers.mounts.smc100_codec import decode_status
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
@@ -96,9 +96,9 @@ def test_an_smc100_gets_time_after_each_request_that_has_no_answer(monkeypatch):
 
 
 def test_an_error_report_must_agree_with_itself():
-    assert decode_report("113, 12, MOTOR NOT ENABLED") == Report(113, "MOTOR NOT ENABLED")
-    assert decode_report("4, 12, NO ERROR DETECTED") is None
-    assert decode_report("0, 12, COMMAND DOES NOT EXIST") is None
+    assert decode_error("113, 12, MOTOR NOT ENABLED") == QueuedError(113, "MOTOR NOT ENABLED")
+    assert decode_error("4, 12, NO ERROR DETECTED") is None
+    assert decode_error("0, 12, COMMAND DOES NOT EXIST") is None
 
 
 @pytest.mark.parametrize("value", ["00003", "0000033", "000099", "00 033", ""])

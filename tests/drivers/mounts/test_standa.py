@@ -3,7 +3,7 @@
 import pytest
 
 from drivers.errors import InstrumentError, TransientError
-from drivers.mounts.standa_codec import Reply, crc16, encode, take_reply
+from drivers.mounts.standa_codec import StandaReply, crc16, encode, take_reply
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.standa import Profile, StandaEmulator
@@ -21,7 +21,7 @@ def test_a_reply_is_found_behind_zeros_and_stale_bytes_wherever_the_stream_is_sp
     for byte in bytes(5) + b"stop" + encode("gser", b"\1\0\0\0") + b"errv" + b"gser\1\0\0\0\0\0":
         buffer.append(byte)
         replies += filter(None, [take_reply(buffer, "gser")])
-    assert replies == [Reply("gser", (1,)), Reply("errv", ()), Reply("gser", None)]
+    assert replies == [StandaReply("gser", (1,)), StandaReply("errv", ()), StandaReply("gser", None)]
 
 
 def test_identity():

@@ -6,7 +6,7 @@ import pytest
 from drivers.protocols import Wiring
 from drivers.tags.counting import windows
 from drivers.tags.engine import Bins, Correlator
-from drivers.tags.picoquant import T2Decoder
+from drivers.tags.picoquant import T2, RecordDecoder
 from drivers.tags.stream import MOST_DISORDER_PS, DisorderError, Tags, Unwrapper
 from drivers.tags.tdc1 import Tdc1Decoder
 
@@ -91,7 +91,7 @@ def test_a_counter_is_unwrapped_across_chunks_and_disorder():
 
 
 def test_t2_records_keep_the_sync_input_and_count_overflows_across_chunks():
-    decode = T2Decoder(5)
+    decode = RecordDecoder(T2, 5)
     first = decode(np.array([0x0000_0010, 0xFE00_0003, 0x8000_0020], np.uint32))  # input 1, 3 overflows, sync
     decode(np.array([], np.uint32))
     second = decode(np.array([0x8400_0001, 0xFE00_0000, 0x0600_0002], np.uint32))  # marker, overflow, input 4
