@@ -11,6 +11,7 @@ from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from labctl.analysis.checks import assumptions_of, warnings_of
+from labctl.analysis.measurement import Measurement
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
@@ -24,6 +25,8 @@ from labctl.bench.pointing import mount_angles
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations
 from labctl.records.journal import Trial
+from labctl.tables.flat import flat_columns
+from labctl.tables.table import Table
 
 CalibrationSource = str | os.PathLike[str] | Calibration | Findings
 
@@ -101,13 +104,15 @@ class OwnBench:
         if self.model.blind_spot:
             raise InputError(f"{self.model.blind_spot} Call result() for what it does measure.")
 
-    def result(self, estimate: Estimate, target: StateLike | None) -> Result:
+    def result(
+        self, estimate: Estimate, target: StateLike | None, observations: Observations, axes: Floats
+    ) -> Result:
         """Test an estimate's fit. Drift is looked for in the order in which the trials were told."""
         calibration, analysers = self._calibration, self.model.analysers
         lacking = (
             calibration.missing_detectors([len(ports) for ports in self.model.ports]) if calibration else []
         )
-        return result_of(
+        result = result_of(
             estimate,
             trials=estimate.trials,
             photons=estimate.photons,
@@ -117,6 +122,10 @@ class OwnBench:
             warnings=lacking + warnings_of(calibration),
             notes=assumptions_of(calibration),
         )
+        seconds = np.array([trial["seconds"] for trial in self._trials]) if self._needs_seconds else None
+        labels = [f"trial {number}" for number in range(1, len(axes) + 1)]
+        columns = flat_columns(Table(observations, axes, labels, seconds))
+        return Measurement(result, columns, observations, axes, (), labels, calibration=calibration).result
 
     def _angle_fields(self, angles_deg: Mapping[str, float]) -> Trial:
         if set(angles_deg) != set(self._keys):

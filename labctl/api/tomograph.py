@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,6 +58,7 @@ class Tomograph:
         self._detectors, self._calibration = int(detectors), calibration
         self._ideal = calibration is None and detectors == 2
         self._own_bench: OwnBench | None = None
+        self._told_axes: list[Sequence[float]] = []
         self._tracker = (
             Tracker((IDEAL_PORTS,) * self._arms) if self._ideal else self._bench.model.new_tracker()
         )
@@ -106,7 +107,8 @@ class Tomograph:
         if self._arms != 1:
             raise InputError("This tomograph is for pairs: call tell_pair(axes, tt, tr, rt, rr).")
         if self._ideal and angles_deg is None:
-            self._tracker.add_ideal(*_unit(axis), _count("plus", plus), _count("minus", minus))
+            self._tracker.add_ideal(*(unit := _unit(axis)), _count("plus", plus), _count("minus", minus))
+            self._told_axes.append(unit)
             self._tracker.settings += 1
         else:
             self._tell(self._axes(axis), {"plus": plus, "minus": minus}, seconds, angles_deg)
@@ -138,7 +140,8 @@ class Tomograph:
 
     def result(self, estimator: str = "mle", target: StateLike | None = None) -> Result:
         """Return what `labctl.run` would: the estimate, its figures of merit, a test of fit and warnings."""
-        return self._bench.result(self._estimate(estimator), target)
+        axes = np.reshape(self._told_axes, (-1, self._arms, 3))
+        return self._bench.result(self._estimate(estimator), target, self._tracker.observations, axes)
 
     def _estimate(self, estimator: str) -> Estimate:
         if self._ideal:
@@ -166,11 +169,12 @@ class Tomograph:
                 f"With detectors=1 nothing counts {surplus[0]}. Leave it out, and give seconds=."
             )
         counts = [_count(name, by_port[name]) for name in names]
+        selected = np.array(axes) if angles_deg is None else self._bench.axes_at(angles_deg)
         if self._ideal:
-            selected = np.array(axes) if angles_deg is None else self._bench.axes_at(angles_deg)
             self._tracker.add(observe([counts], setting_operators([selected], self._tracker.ports)))
         else:
             self._tracker.add(self._bench.add(axes, counts, seconds, angles_deg))
+        self._told_axes += selected.tolist()
         self._tracker.settings += 1
 
 

@@ -12,6 +12,7 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    field_validator,
     model_validator,
 )
 
@@ -234,9 +235,19 @@ class Bench(_Table):
     calibration: str | None = None
     """The calibration file; `load_bench` makes it an absolute path."""
     preparation: PreparationTable | None = None
-    arm: Annotated[tuple[Arm, ...], Field(min_length=1, max_length=2)]
+    arm: tuple[Arm, ...]
     counter: CounterTable
     simulation: SimulationSettings = SimulationSettings()
+
+    @field_validator("arm", mode="before")
+    @classmethod
+    def _one_arm_or_two(cls, arms: object) -> object:
+        if isinstance(arms, list | tuple) and len(arms) not in (1, 2):
+            raise ValueError(
+                f"this bench has {len(arms)} arms, but labctl measures one photon or a pair. Give one "
+                "[[arm]] or two"
+            )
+        return arms
 
     @model_validator(mode="after")
     def _is_wired_sensibly(self) -> Self:

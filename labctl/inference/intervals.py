@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from labctl.base.arrays import Floats
+from labctl.base.formatting import with_error
 from labctl.inference.chi_square import chi_square_quantile
 
 _TAILS = (0.025, 0.975)
@@ -21,6 +22,9 @@ class Quantity:
     std: float
     low: float
     high: float
+
+    def __str__(self) -> str:
+        return with_error(self.value, self.std)
 
 
 class Bound(NamedTuple):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import labctl
 from benchmarks.common import ideal_bench
 from labctl import InputError, Tomograph, calibrate, hilbert_schmidt, infidelity
 from tests.labctl.physics import bloch_of, born, projectors, random_axes, random_rho
@@ -170,3 +171,27 @@ def test_pairs_on_one_detector_each_have_a_concurrence():
         assert set(tomograph.angles_deg(axes)) == {"arm1.qwp", "arm1.hwp", "arm2.qwp", "arm2.hwp"}
         tomograph.tell_pair(axes, rng.poisson(1000 * (1 - 0.9 * first @ second)), seconds=1.0)
     assert tomograph.estimate().concurrence == pytest.approx((3 * 0.9 - 1) / 2, abs=0.03)
+
+
+@pytest.mark.parametrize(("arms", "detectors"), [(1, 2), (1, 1), (2, 2)])
+def test_a_result_can_be_exported_and_reported(arms, detectors, tmp_path):
+    tomograph, rng = labctl.Tomograph(seed=1, arms=arms, detectors=detectors), np.random.default_rng(1)
+    tell = tomograph.tell if arms == 1 else tomograph.tell_pair
+    for _ in range(20):
+        tell(tomograph.ask(1000), *rng.poisson(500, detectors**arms), seconds=0.5)
+    result = tomograph.result()
+    assert labctl.export(result, tmp_path / "counts.csv").trials == 20
+    assert labctl.load(tmp_path / "counts.csv").result.rho == pytest.approx(result.rho, abs=1e-3)
+    if detectors == 1:
+        assert "Density matrix" in labctl.report(result, out=tmp_path).path.read_text("utf-8")
+
+
+def test_a_quantity_prints_to_the_precision_of_its_error():
+    assert str(labctl.Quantity(0.97123456, 0.0031234, 0.965, 0.977)) == "0.9712 ± 0.0031"
+
+
+def test_three_arms_are_refused_in_plain_words():
+    mount = {"driver": "manual"}
+    arms = [{"qwp": mount, "hwp": mount, "transmitted": channel} for channel in (1, 2, 3)]
+    with pytest.raises(labctl.InputError, match="has 3 arms, but labctl measures one photon or a pair"):
+        labctl.Lab({"arm": arms, "counter": {"driver": "tdc1", "port": "COM1", "window_ns": 2.0}})
