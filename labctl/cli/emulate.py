@@ -86,13 +86,15 @@ def emulate(
 @contextmanager
 def _passing_file(path: Path, text: str) -> Iterator[None]:
     """Keep a file for the length of the block, since its ports may then pass to another program."""
+    from labctl.records import disk
+
     content = f"{_MARK}\n{text}".encode()
     try:
         if path.exists() and _MARK.strip().encode() not in path.read_bytes():
             raise InputError(
                 f"{path} already exists, and labctl emulate did not write it. Choose another --out."
             )
-        path.write_bytes(content)
+        disk.replace_bytes(path, content)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another --out.") from None
     try:

@@ -51,18 +51,18 @@ def init(
     """Write a commented bench file for your devices."""
     from drivers.link import ports_present
     from labctl.bench.template import bench_template
+    from labctl.records import disk
 
     names = elements.lower().replace(",", " ").split()
     text = bench_template(mount.strip().lower(), counter.strip().lower(), arms, names)
+    if bench.exists():
+        raise InputError(
+            f"{bench} already exists, and labctl init never overwrites. Give another name, as in "
+            "labctl init new.toml."
+        )
     try:
-        with bench.open("x", encoding="utf-8") as file:
-            file.write(text)
+        disk.replace_bytes(bench, text.encode())
     except OSError as error:
-        if bench.exists():
-            raise InputError(
-                f"{bench} already exists, and labctl init never overwrites. Give another name, as in "
-                "labctl init new.toml."
-            ) from None
         raise InputError(f"Cannot write {bench}: {error.strerror}. Choose another place.") from None
     if as_json:
         print_json({"bench": str(bench)})

@@ -4,10 +4,10 @@ import errno
 import json
 import os
 import time
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 _RESERVED_BYTES = 32_768
 _ATTEMPTS = 20
@@ -47,9 +47,15 @@ def sync_names(folder: Path) -> None:
 
 
 def reserve(path: Path) -> None:
-    """Take the room that `replace_json` will need for a file, so that it works even on a full disk."""
+    """Take the room that `replacing` a file will need, so that it works even on a full disk."""
     with suppress(OSError):
         _partial(path).write_bytes(b" " * _RESERVED_BYTES)
+
+
+def unreserve(path: Path) -> None:
+    """Give up any room that was taken for a file."""
+    with suppress(OSError):
+        _partial(path).unlink()
 
 
 def replace_json(path: Path, content: Mapping[str, Any]) -> None:
@@ -59,17 +65,23 @@ def replace_json(path: Path, content: Mapping[str, Any]) -> None:
 
 def replace_bytes(path: Path, content: bytes) -> None:
     """Write a file whole or not at all."""
+    with replacing(path) as file:
+        file.write(content)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file to write, which takes the place of `path` only once it is whole and on the disk."""
     partial = _partial(path)
     try:
-        with partial.open("r+b" if partial.exists() else "wb") as file:
-            file.write(content)
+        with partial.open("r+b") if partial.exists() else partial.open("wb") as file:
+            yield file
             file.truncate()
             file.flush()
             sync(file.fileno())
         _patiently(lambda: partial.replace(path))
-    except OSError:
-        with suppress(OSError):
-            partial.unlink()
+    except BaseException:
+        unreserve(path)
         raise
     sync_names(path.parent)
 

@@ -13,6 +13,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
 from labctl.base.errors import InputError
+from labctl.records import disk
 
 Look = dict[str, Any]
 """Keyword arguments that say how something is drawn."""
@@ -117,11 +118,9 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def write_file(path: Path, content: bytes) -> None:
-    """Write a page or a figure, making its folder if need be."""
+    """Write a page or a figure whole or not at all, making its folder if need be."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(content)
+        disk.replace_bytes(path, content)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Close it if it is open, or choose another --out."
-        ) from None
+        raise InputError(f"{disk.write_failure(path, error)}, or choose another --out.") from None
