@@ -26,7 +26,7 @@ from labctl.lab.experiment import Gate
 from labctl.lab.open_bench import OpenBench
 from labctl.lab.planning import plan
 from labctl.records.header import Header
-from labctl.records.log import Log
+from labctl.records.log import open_log
 
 TOLERANCE = 0.002
 CASES = {1: ("H", 0.99), 2: ("phi+", 0.98)}
@@ -92,7 +92,7 @@ def compensate(arms: int, seed: int, off_deg: float) -> list[float]:
 def nelder_mead(header: Header, dwell_s: float, simplex_deg: float) -> float:
     """Return when the plates were first close. A simplex that has collapsed is made anew where it ended."""
     bench, arms = OpenBench(), len(header.bench.arm)
-    apparatus = Apparatus(bench.instruments(header), header.bench, Log())
+    apparatus = Apparatus(bench.instruments(header), header.bench, open_log())
     analysers = [arm.analyser for arm in header.bench.arm]
     # The fidelity to H takes one setting, and that to phi+ the correlations XX, −YY and ZZ.
     terms = [(2, 1.0)] if arms == 1 else [(0, 1.0), (1, -1.0), (2, 1.0)]

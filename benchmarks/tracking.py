@@ -22,7 +22,7 @@ from labctl.lab.apparatus import Apparatus
 from labctl.lab.open_bench import OpenBench
 from labctl.lab.planning import plan
 from labctl.records.header import Header
-from labctl.records.log import Log
+from labctl.records.log import open_log
 from simulators.bench import SimulatedBench
 
 SETTLED_S = 45.0
@@ -51,7 +51,7 @@ def mean_infidelity(times_s: Floats, estimates: Floats, moments_s: Floats, state
 
 def repeated_xyz(header: Header, dwell_s: float, seconds: float) -> tuple[Floats, Floats]:
     """Count along x, y and z in turn. Each gate renews its component, and the vector is cut to length 1."""
-    apparatus = Apparatus(OpenBench().instruments(header), header.bench, Log())
+    apparatus = Apparatus(OpenBench().instruments(header), header.bench, open_log())
     analysers = [arm.analyser for arm in header.bench.arm]
     bloch, times_s, estimates = np.zeros(3), [0.0], [np.zeros(3)]
     while times_s[-1] < seconds:

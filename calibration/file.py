@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
@@ -153,7 +154,7 @@ class Calibration:
             )
         for role, device in devices.items():
             calibrated = self.devices.get(role, device)
-            if calibrated.split() != device.split():
+            if not same_device(calibrated, device):
                 warnings.append(
                     f"The calibration was made with {calibrated.strip()} as {role}, but the bench has "
                     f"{device.strip()}. Check the ports and addresses, or calibrate again."
@@ -246,6 +247,18 @@ class Calibration:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file whole or not at all, in place of any that is there."""
         write_json(Path(path), self.to_dict())
+
+
+def same_device(first: str, second: str) -> bool:
+    """Return whether two names can stand for one instrument.
+
+    A lab's own function is "my_lab.py:turn" in a bench file and "turn" or "Stage.turn" in a dictionary. A
+    lambda, a closure or a partial has a name that tells nothing.
+    """
+    if any("<" in name or name == "partial" for name in (first, second)):
+        return True
+    first, second = (re.sub(r".*[.:](?=[^\W\d]\w*$)", "", name) for name in (first, second))
+    return first.split() == second.split()
 
 
 def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) -> Calibration:

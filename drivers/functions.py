@@ -52,10 +52,11 @@ class _OwnInstrument:
 class FunctionMount(_OwnInstrument):
     """The function returns when the plate is at rest. A number that it returns is the angle read back.
 
-    A function cannot be asked where its plate stands, so the mount starts at 0°, or where its `memory` says.
+    It is called only for a move. Until the first, the plate is taken to be where its `memory` says.
     """
 
     step_deg = 0.0
+    reads_angle = False
 
     def __init__(
         self,
@@ -63,18 +64,17 @@ class FunctionMount(_OwnInstrument):
         turn: Callable[[float], Any],
         caller: Caller,
         settings: TurnSettings,
-        memory: AngleMemory | None = None,
+        memory: AngleMemory,
     ) -> None:
         super().__init__(name, turn, caller)
         self.tolerance_deg, self._timeout_s = settings.tolerance_deg, settings.timeout_s
         self._memory = memory
-        self._target_deg = memory.recall() if memory else 0.0
-        self._angle_deg: float | None = None
-        self.finish_move()  # in place of homing, so that the angle is known
+        self._angle_deg = memory.recall()
+        self._target_deg: float | None = None
 
     def position_deg(self) -> float:
-        """Return the last landing. After a move that failed, the only way to know is to finish it."""
-        return self.finish_move() if self._angle_deg is None else self._angle_deg
+        """Return the last landing, or NaN if there has been none or the last move failed."""
+        return self._angle_deg
 
     def start_move(self, angle_deg: float) -> None:
         """Only note the move, since two of a lab's functions may not be safe to run together."""
@@ -82,7 +82,10 @@ class FunctionMount(_OwnInstrument):
 
     def finish_move(self) -> float:
         """Call the function."""
-        self._angle_deg = None
+        if self._target_deg is None:
+            return self._angle_deg
+        self._angle_deg = math.nan
+        self._memory.keep(None)  # in case the move fails, or the process is killed
         call, returned = self._call(self._target_deg, self._timeout_s)
         is_angle = isinstance(returned, numbers.Real) and not isinstance(returned, bool)
         angle_deg = float(returned) if is_angle else self._target_deg
@@ -92,8 +95,7 @@ class FunctionMount(_OwnInstrument):
                 "It must return the angle read back, in degrees, or else None. If it does, check the mount."
             )
         self._angle_deg = angle_deg % 360
-        if self._memory:
-            self._memory.keep(self._target_deg)
+        self._memory.keep(self._angle_deg)
         return self._angle_deg
 
     def stop(self) -> None:
@@ -146,7 +148,7 @@ class FunctionCounter(_OwnInstrument):
             raise TransientError(
                 "No count can be negative, and a time or a standard error must be above zero."
             )
-        if not isinstance(returned, Reading) and any(value != round(value) for value in values.values()):
+        if not std_w and any(value % 1 for value in values.values()):
             raise InstrumentError("Counts are whole numbers. Return the raw counts of the gate, not rates.")
         coincidences = _pairs_in(values)
         for pair in self._wiring.pairs:

@@ -1,10 +1,11 @@
 """Call a lab's own code with a deadline, and turn whatever goes wrong into an error that names it."""
 
+import inspect
 import queue
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import AsyncGenerator, Callable, Generator
 from concurrent.futures import Future, wait
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,7 @@ class Caller:
         finally:
             future.cancel()  # a call that was given up before it began must not begin later
         if (error := future.exception()) is None:
-            return future.result()
+            return _carried_out(what, future.result())
         if isinstance(error, KeyboardInterrupt):
             raise error
         # A link can fail for a moment. Any other error is a bug, which trying again does not fix.
@@ -62,6 +63,18 @@ class Caller:
                     future.set_result(function())
                 except BaseException as error:  # sys.exit too
                     future.set_exception(error)
+
+
+def _carried_out(what: str, returned: Any) -> Any:
+    """Refuse what stands for work that is still to be done, as an `async def` or a generator returns."""
+    if inspect.iscoroutine(returned):
+        returned.close()  # or Python warns that it was never awaited
+    if inspect.isawaitable(returned) or isinstance(returned, Generator | AsyncGenerator | Future):
+        raise InstrumentError(
+            f"{what} returned a {type(returned).__name__}, so it has not done its work. Give a plain "
+            "function, with no async or yield, that returns when it is done. It may call asyncio.run."
+        )
+    return returned
 
 
 def _place(error: BaseException) -> str:

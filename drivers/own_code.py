@@ -5,24 +5,32 @@ really opened: not by a dry run, and not by anything that looks at a stored run.
 """
 
 import ast
+import inspect
 import json
+import math
 import re
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple, Self
+from weakref import WeakValueDictionary
 
-from drivers.errors import SettingsError
+from filelock import FileLock, Timeout
+
+from drivers.connections import Connections
+from drivers.errors import InstrumentError, SettingsError
+from drivers.state_folder import state_file
 
 _IN_FILE = re.compile(r"(?is)(.+\.py)(?::(.*))?")
 _OBJECT_PREFIX = "python:"
 _OUR_PACKAGES = ("calibration", "drivers", "simulators")
 
 _modules: dict[Path, tuple[bytes, ModuleType]] = {}
-_objects_angles_deg: dict[str, Any] = {}
+_objects_in_use: WeakValueDictionary[tuple[int, str], Connections] = WeakValueDictionary()
 
 
 class GivenObject(str):
@@ -112,48 +120,86 @@ def load_target(driver: str) -> Any:
     return getattr(_modules[path][1], name)
 
 
-class AngleMemory:
-    """Where a function last sent its plate, so that the plate stays put between commands.
+def file_of(driver: str) -> Path | None:
+    """Return the file that a driver's name points to, if any."""
+    found = _IN_FILE.fullmatch(driver)
+    return Path(found[1]) if found and not driver.startswith(_OBJECT_PREFIX) else None
 
-    For a file, that is kept beside it, in NAME-angles.json. For an object it lasts as long as the process.
+
+def full_name(driver: str) -> str | None:
+    """Return "FILE:NAME" for a function, the same in every process and however a bench gives it.
+
+    One that its file does not name, such as a closure, has none: its like may well drive another instrument.
     """
+    if path := file_of(driver):
+        return f"{path.resolve()}:{driver.rpartition(':')[2]}"
+    target = getattr(driver, "target", None)
+    function, owner = _underlying(target), getattr(target, "__self__", target)
+    defined = getattr(function, "__globals__", {})
+    names = [name for name, value in defined.items() if value is target]
+    names += [f"{name}.{function.__name__}" for name, value in defined.items() if value is owner]
+    if getattr(target, "__qualname__", None) == "<lambda>":
+        names.append(f"<lambda> on line {function.__code__.co_firstlineno}")
+    return f"{Path(defined['__file__']).resolve()}:{names[0]}" if names and "__file__" in defined else None
+
+
+def reserve(driver: str, connections: Connections) -> None:
+    """Keep every other bench of this user, in any process or thread, from a function until these close."""
+    in_use = InstrumentError(f"{short_name(driver)} is in use. Stop the run, or close the Lab, that has it.")
+
+    def lock_file(path: Path) -> None:
+        lock = FileLock(path, thread_local=False)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise in_use from None
+        except OSError:  # a user with no folder to write to can still measure
+            return
+        connections.on_close(lock.release)
+
+    if name := full_name(driver):
+        path = state_file("functions", name).with_suffix(".lock")
+        connections.shared(path, partial(lock_file, path))
+    else:
+        target = getattr(driver, "target", driver)
+        key = id(getattr(target, "__self__", target)), getattr(target, "__name__", "")
+        if _objects_in_use.setdefault(key, connections) is not connections:
+            raise in_use
+        connections.on_close(partial(_objects_in_use.pop, key, None))
+
+
+class AngleMemory:
+    """Where a function last left its plate, since it cannot be asked."""
 
     def __init__(self, driver: str, role: str) -> None:
-        found = _IN_FILE.fullmatch(driver)
-        self._path = Path(found[1]).with_name(f"{Path(found[1]).stem}-angles.json") if found else None
-        self._key = found[2] if found else f"{driver} as {role}"
+        self._driver = driver
+        function = _underlying(getattr(driver, "target", None))
+        file = getattr(function, "__globals__", {}).get("__file__", "")
+        name = full_name(driver)
+        if name is None or "<lambda>" in name:
+            name = f"{file and Path(file).resolve()}:{short_name(driver)} as {role}"
+        self._name, self._path = name, state_file("functions", name)
 
     def recall(self) -> float:
-        """Return the angle, or 0 if none is known."""
-        angle_deg = self._angles_deg().get(self._key)
-        return float(angle_deg) if isinstance(angle_deg, int | float) and 0 <= angle_deg < 360 else 0.0
+        """Return the angle, or NaN if it is not known."""
+        with suppress(OSError, ValueError, TypeError, KeyError):
+            if (file := file_of(self._driver)) and not self._path.exists():  # where labctl 0.2 kept it
+                angles_deg = json.loads(file.with_name(f"{file.stem}-angles.json").read_bytes())
+                return float(angles_deg[self._driver.rpartition(":")[2]]) % 360
+            return float(json.loads(self._path.read_bytes())["angle_deg"]) % 360
+        return math.nan
 
-    def keep(self, angle_deg: float) -> None:
-        """Note an angle. A folder that cannot be written must not stop a move."""
-        angles_deg = self._angles_deg()
-        angles_deg[self._key] = angle_deg
-        if self._path:
-            with suppress(OSError):
-                _replace_text(self._path, json.dumps(angles_deg, indent=2))
-
-    def _angles_deg(self) -> dict[str, Any]:
-        if self._path is None:
-            return _objects_angles_deg
-        with suppress(OSError, ValueError, TypeError):
-            return dict(json.loads(self._path.read_bytes()))
-        return {}
+    def keep(self, angle_deg: float | None) -> None:
+        """Note an angle, or that none is known. A file that is cut short also reads as none."""
+        with suppress(OSError):  # which must not stop a move
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            self._path.write_text(json.dumps({"function": self._name, "angle_deg": angle_deg}), "ascii")
 
 
-def _replace_text(path: Path, text: str) -> None:
-    """Write a file so that a kill or a full disk leaves the old one whole."""
-    partial = path.with_suffix(".partial")
-    try:
-        partial.write_text(text, encoding="utf-8")
-        partial.replace(path)
-    except PermissionError:  # Windows does not replace a file that a virus scanner has open
-        path.write_text(text, encoding="utf-8")
-    finally:
-        partial.unlink(missing_ok=True)
+def _underlying(target: Any) -> Any:
+    """Return the function inside any `functools.partial` and decorators."""
+    return inspect.unwrap(target.func if isinstance(target, partial) else target)
 
 
 def _bound(tree: ast.AST) -> set[str]:

@@ -77,6 +77,9 @@ class Rotator(Instrument, Protocol):
 
     To move several mounts together, call `start_move` on each and then `finish_move` on each.
     A mount that cannot move while its neighbour does puts its move off until `finish_move`.
+
+    One that cannot be asked for its angle has an attribute `reads_angle = False`. It gives its last known
+    angle, or NaN, and is never sent anywhere until a job sets it.
     """
 
     @property

@@ -1,6 +1,7 @@
 import gc
 import os
 import signal
+import uuid
 from pathlib import Path
 
 import pytest
@@ -23,6 +24,19 @@ def _ctrl_c_as_in_a_terminal():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def state_folders(tmp_path_factory):
+    """Keep the tests out of the user's own state folder."""
+    os.environ["LABCTL_STATE_FOLDER"] = str(folder := tmp_path_factory.mktemp("state"))
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _nothing_remembered(state_folders):
+    """Not with monkeypatch, which would then be undone later than each test's own fixtures expect."""
+    os.environ["LABCTL_STATE_FOLDER"] = str(state_folders / uuid.uuid4().hex)
 
 
 @pytest.fixture(scope="session")

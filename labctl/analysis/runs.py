@@ -117,6 +117,8 @@ def run_warnings(run: Run) -> list[str]:
     warnings = calibration_warnings(header, calibration) + bench_warnings(header)
     if run.outcome.status == "calibration_limited" and calibration == header.embedded_calibration():
         warnings.append(run.outcome.reason)
+    if run.outcome.status == "incomplete":
+        warnings.append(run.outcome.reason)
     if (jumps := np.flatnonzero(np.diff(run.journalled["trial"], prepend=0) != 1)).size:
         warnings.append(
             f"The journal (trials.jsonl) has been altered: its trial numbers jump at entry {jumps[0] + 1}. "

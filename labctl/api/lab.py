@@ -48,7 +48,7 @@ class Lab(Workbench):
     def angles_deg(self) -> dict[str, float]:
         """What each mount reads now, by role."""
         with self._apparatus() as apparatus:
-            return dict(apparatus.read_back_deg)
+            return apparatus.known_deg
 
     def move(self, setting: Setting | None = None, *, prepare: StateLike | float | None = None) -> Position:
         """Turn the mounts to a setting, such as "HD", 22.5 or {"arm1.hwp": 10.0}, and leave them there.
@@ -298,7 +298,7 @@ class Lab(Workbench):
             "target_infidelity": target_infidelity,
         }
         progress = self._progress if progress is None else progress
-        with self._in_use() as bench:
+        with self._open_bench.in_use() as bench:
             result = continue_run(run, limits, self.bench, design, progress, watch, bench, self.dry_run)
         self._calibration = getattr(result, "calibration", None) or self._calibration
         return result

@@ -20,7 +20,7 @@ def continue_run(
     run: PathLike,
     limits: Mapping[str, Any],
     moved: Bench | None,
-    design: Design | None,
+    design: str | Design | None,
     progress: ShowProgress,
     watch: bool,
     bench: OpenBench | None = None,
@@ -50,6 +50,13 @@ def continue_run(
         )
     # A dry run goes on with the simulated bench that it began on.
     bench = None if header.simulated else bench
+    file = design if isinstance(design, str) else None
     return session.resume(
-        experiment, folder, limits, moved=moved, bench=bench, watcher=make_watcher(progress, watch)
+        experiment,
+        folder,
+        limits,
+        moved=moved,
+        design=file,
+        bench=bench,
+        watcher=make_watcher(progress, watch),
     )

@@ -22,7 +22,7 @@ from labctl.lab.interrupts import deferred_interrupts
 from labctl.lab.open_bench import OpenBench
 from labctl.lab.planning import bench_header, new_seed, plan
 from labctl.records.header import Header
-from labctl.records.log import Log
+from labctl.records.log import open_log
 from labctl.records.options import Options
 
 PathLike = str | os.PathLike[str]
@@ -118,7 +118,7 @@ class Workbench:
             simulation_seed=self._seed,
             **options,
         )
-        with self._in_use() as bench:
+        with self._open_bench.in_use() as bench:
             if recorded or not self.dry_run:
                 return session.start(experiment, header, out, bench=bench, watcher=watcher)
             return session.in_memory(experiment, header, bench=bench, watcher=watcher)
@@ -133,20 +133,10 @@ class Workbench:
         return BenchModel(self.bench, self.calibration if calibrated else None)
 
     @contextmanager
-    def _in_use(self) -> Iterator[OpenBench]:
-        try:
-            yield self._open_bench
-        except InputError:
-            raise
-        except BaseException:
-            self._open_bench.out_of_step = True
-            raise
-
-    @contextmanager
     def _apparatus(self) -> Iterator[Apparatus]:
         """Yield the instruments for a single move or count. Ctrl-C ends it at once, and stops the mounts."""
-        log = Log(notify=make_watcher(self._progress, watch=False).notice)
-        with self._in_use() as bench, deferred_interrupts() as stop, stop.at_once():
+        log = open_log(notify=make_watcher(self._progress, watch=False).notice)
+        with self._open_bench.in_use() as bench, deferred_interrupts() as stop, stop.at_once():
             instruments = bench.instruments(self._header())
             try:
                 yield Apparatus(instruments, self.bench, log, stop)

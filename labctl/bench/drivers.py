@@ -9,7 +9,7 @@ from pydantic import ConfigDict, ValidationError
 from drivers.errors import InstrumentError, SettingsError
 from drivers.functions import CountSettings, FunctionCounter, FunctionMount, TurnSettings
 from drivers.own_calls import Caller
-from drivers.own_code import AngleMemory, is_own, load_target, read_definition, short_name
+from drivers.own_code import AngleMemory, is_own, load_target, read_definition, reserve, short_name
 from drivers.protocols import Counter, Rotator, Wiring
 from drivers.registry import (
     Connections,
@@ -80,7 +80,7 @@ def _open_mount(name: str, role: str, keys: DriverSettings, connections: Connect
     if isinstance(target, MountDriver):
         settings = _settings(name, target.settings, keys)
         return target.open(settings.keeping_angle() if keys.keep_angle else settings, connections)
-    memory = AngleMemory(name, role) if keys.keep_angle else None
+    memory = AngleMemory(name, role)
     return FunctionMount(short_name(name), target, caller, _settings(name, TurnSettings, keys), memory)
 
 
@@ -110,6 +110,8 @@ def _loaded(
         return caller
 
     caller = connections.shared(Caller, new_caller)
+    if read_definition(name).is_function:  # before its file is run, which may reset the instruments
+        reserve(name, connections)
     try:
         target = caller.call(f"Loading {short_name(name)}", partial(load_target, name), _LONGEST_IMPORT_S)
     except InstrumentError as error:
@@ -118,6 +120,8 @@ def _loaded(
         raise
     if not (isinstance(target, kind) or callable(target)):
         raise SettingsError(f"{short_name(name)} is neither a function nor a labctl.{kind.__name__}.")
+    if callable(target):
+        reserve(name, connections)
     return target, caller
 
 

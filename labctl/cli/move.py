@@ -1,5 +1,6 @@
 """`labctl move`."""
 
+import math
 from typing import Annotated
 
 import typer
@@ -33,8 +34,12 @@ def move(
     if as_json:
         print_json(position.to_dict())
         return
-    rows = [(role, f"{angle_deg:z8.3f}°") for role, angle_deg in position.angles_deg.items()]
+    rows = [
+        (role, "not known" if math.isnan(angle_deg) else f"{angle_deg:z8.3f}°")
+        for role, angle_deg in position.angles_deg.items()
+    ]
     states = [("Prepared", position.prepared)] if position.prepared else []
     states += [(f"Arm {number} transmits", axis) for number, axis in enumerate(position.axes, 1)]
+    states = [(name, bloch) for name, bloch in states if not math.isnan(sum(bloch))]
     rows += [(name, "Bloch vector " + ", ".join(f"{part:+z.3f}" for part in bloch)) for name, bloch in states]
     stdout.print(grid(rows))

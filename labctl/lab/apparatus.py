@@ -47,10 +47,17 @@ class Apparatus:
         self.by_hand = any(mount.step_deg for mount in self._mounts.values())
         self.counts_in_turn = len(self._wiring.channels) > 1 and getattr(self._counter, "in_turn", False)
         """Whether the counter takes its channels one after the other."""
-        self.read_back_deg = {
+        found_deg = {
             name: _unwrapped(self._retrying("position", mount.position_deg, [mount]), 179.0)
             for name, mount in self._mounts.items()
         }
+        self.untouched = {
+            name for name, mount in self._mounts.items() if not getattr(mount, "reads_angle", True)
+        }
+        """Mounts that cannot be asked for their angle, and that this job has not set. They are left alone."""
+        self.unknown = {name for name in self.untouched if math.isnan(found_deg[name])}
+        """Those of them whose angle is not remembered either. Moves are planned as if they stood at 0°."""
+        self.read_back_deg = found_deg | dict.fromkeys(self.unknown, 0.0)
         """Where the mounts stand. `count` changes it if it has to put a mount back."""
         self.commanded_deg = {name: max(angle_deg, 0.0) for name, angle_deg in self.read_back_deg.items()}
         """Where the mounts were last sent, or at first where they stand."""
@@ -58,18 +65,29 @@ class Apparatus:
         """How far each mount has been sent since it last reversed, with its sign; 0 before its first move."""
         self._all_read_s = self.clock.now_s()
 
+    @property
+    def known_deg(self) -> dict[str, float]:
+        """Where the mounts stand, with NaN for the `unknown` ones."""
+        return {
+            name: math.nan if name in self.unknown else float(each)
+            for name, each in self.read_back_deg.items()
+        }
+
     def move(self, angles_deg: Mapping[str, float]) -> dict[str, float]:
         """Move these mounts together, each rounded to its dial, and return all angles as read back."""
         for name, angle_deg in angles_deg.items():
             if step_deg := self._mounts[name].step_deg:
                 angle_deg = round(angle_deg / step_deg) * step_deg
             angle_deg = angle_deg % 360.0 % 360.0  # twice, since a tiny negative angle gives 360.0
-            if abs(angle_deg - self.commanded_deg[name]) > 1e-9 or not self.is_at(name, angle_deg):
-                if abs(turn_deg := angle_deg - self.commanded_deg[name]) > 1e-9:
-                    onwards = turn_deg * self.travel_deg[name] > 0
-                    self.travel_deg[name] = turn_deg + self.travel_deg[name] * onwards
+            turns = abs(turn_deg := angle_deg - self.commanded_deg[name]) > 1e-9
+            if turns and name not in self.unknown:
+                onwards = turn_deg * self.travel_deg[name] > 0
+                self.travel_deg[name] = turn_deg + self.travel_deg[name] if onwards else turn_deg
+            if turns or name in self.untouched or not self.is_at(name, angle_deg):
                 self.commanded_deg[name] = angle_deg
                 self._to_move.add(name)
+                self.untouched.discard(name)
+                self.unknown.discard(name)
         with self._stop.at_once():
             self._retrying("move", self._move_once, self._mounts.values())
         return dict(self.read_back_deg)
@@ -96,7 +114,7 @@ class Apparatus:
 
     def _move_once(self) -> None:
         self.activity.expect("the mounts", 0.0)
-        moving = [name for name in self._mounts if name in self._to_move]
+        moving = [name for name in self._mounts if name in self._to_move and name not in self.untouched]
         # A fault may mean that a bus lost power, so after one even mounts that stood still are sent again.
         self._to_move.update(self._mounts)
         for name in moving:
@@ -110,7 +128,7 @@ class Apparatus:
                     f"{self.read_back_deg[name]:.3f}°. Check that it turns freely."
                 )
         self._to_move.clear()
-        if len(moving) == len(self._mounts):
+        if len(moving) + len(self.untouched) == len(self._mounts):
             self._all_read_s = self.clock.now_s()
 
     def _count_once(self, count: Callable[[float], Reading], seconds: float) -> Reading:
@@ -137,6 +155,11 @@ class Apparatus:
             possible = all(0 < reading.std_w.get(channel, 0) < math.inf for channel in reading.singles)
         if not (possible and reading.seconds > 0 and math.isfinite(sum(values) + reading.seconds)):
             raise TransientError(f"The counter gave an impossible reading: {reading}. Check its driver.")
+        if reading.std_w is None and any(value % 1 for value in values):
+            raise InstrumentError(
+                f"The counter gave {reading}, but counts are whole numbers. Its driver must return the raw "
+                "counts of the gate, not rates."
+            )
 
     def _check_rate(self, reading: Reading) -> None:
         allowed = self._max_rate_hz * reading.seconds
@@ -152,6 +175,8 @@ class Apparatus:
         """Make sure that no mount has been knocked or has restarted since it landed."""
         self._to_move.update(self._mounts)
         for name, mount in self._mounts.items():
+            if name in self.untouched:
+                continue
             angle_deg = _unwrapped(mount.position_deg(), self.read_back_deg[name])
             if not self.is_at(name, angle_deg):
                 raise TransientError(

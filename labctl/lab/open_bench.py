@@ -1,12 +1,16 @@
 """A bench that is opened once and stays open for any number of runs: its instruments, or a simulator."""
 
-from contextlib import ExitStack, suppress
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Self
 
 import numpy as np
 
 from calibration.file import Calibration
-from drivers.errors import TransientError
+from drivers.errors import InstrumentError, TransientError
 from drivers.registry import Connections
+from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.description import Bench
 from labctl.bench.fields import mount_fields
@@ -33,8 +37,23 @@ class OpenBench:
         self._clock = VirtualClock()
         self.simulator: SimulatedBench | None = None
         self._simulated_as: Calibration | None = None
-        self.out_of_step = False
-        """Set it when an exchange may have been cut short, so that a late reply is not taken for data."""
+        self._out_of_step = False
+        self._job = threading.RLock()
+
+    @contextmanager
+    def in_use(self) -> Iterator[Self]:
+        """Keep the bench for one job. If that is cut short, a late reply will not be taken for data."""
+        if not self._job.acquire(blocking=False):
+            raise InstrumentError("This bench is in use by another thread. Wait for its job to end.")
+        try:
+            yield self
+        except InputError:
+            raise
+        except BaseException:
+            self._out_of_step = True
+            raise
+        finally:
+            self._job.release()
 
     def instruments(
         self,
@@ -53,11 +72,11 @@ class OpenBench:
             if self._instruments is None:
                 opening = open_instruments(header.bench, self._connections)
                 self._instruments = self._cleanup.enter_context(opening)
-            elif self.out_of_step:
+            elif self._out_of_step:
                 for instrument in (*self._instruments.mounts.values(), self._instruments.counter):
                     with suppress(TransientError):  # its next use tries again
                         instrument.recover()
-            self.out_of_step = False
+            self._out_of_step = False
             return self._instruments
         bloch = np.array(header.true_bloch)
         if self.simulator is None or self._instruments is None:

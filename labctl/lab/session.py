@@ -7,7 +7,8 @@ the result, which has been saved by then.
 import math
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,18 +25,34 @@ from labctl.lab.experiment import AnyExperiment, Experiment, Setup
 from labctl.lab.interrupts import StopRequest, deferred_interrupts
 from labctl.lab.loop import Loop
 from labctl.lab.open_bench import OpenBench, seeds_of
-from labctl.lab.resuming import amended, check_same_devices, put_plates_back
+from labctl.lab.resuming import (
+    amended,
+    changes_limits,
+    check_drivers,
+    check_own_code,
+    check_same_devices,
+    own_code,
+    put_plates_back,
+    remember_own_code,
+)
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Record, Recorder
 from labctl.lab.watcher import Watcher
 from labctl.records.folder import INTERRUPTED, STOPPED, Outcome, RunFolder
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Journal, Trial
-from labctl.records.log import Log, driver_events
+from labctl.records.log import bind_trial, driver_events, open_log
 from labctl.records.options import Options
 from labctl.records.progress import remove_progress
-from labctl.records.reader import Columns, to_columns
-from labctl.records.run import Run, bench_warnings, calibration_warnings, journal_reader, read_run
+from labctl.records.reader import Columns, latest, to_columns
+from labctl.records.run import (
+    Run,
+    bench_warnings,
+    calibration_warnings,
+    journal_reader,
+    read_run,
+    trials_missing,
+)
 
 _EXPLAINED = (InstrumentError, RunError, InputError, SettingsError, CalibrationError)
 
@@ -69,21 +86,35 @@ def resume(
     limits: Mapping[str, object],
     *,
     moved: Bench | None = None,
+    design: str | None = None,
     bench: OpenBench | Connections | None = None,
     watcher: Watcher | None = None,
 ) -> Any:
-    """Continue a run. Any `limits` replace all the old ones; `moved` may differ in its connections only."""
+    """Continue a run. Any `limits` replace all the old ones; `moved` may differ in its connections only.
+
+    `design` says where the file of the run's own design is now.
+    """
     folder.read_header()  # a folder that this version cannot continue is left untouched
     with folder.lock():
         stored = folder.read_header()
-        header = amended(stored, experiment.options_model, limits, moved, folder.header_path)
+        header = amended(stored, experiment.options_model, limits, moved, design)
         reader = journal_reader(folder, header)
-        session = _Session(experiment, header, watcher, reader.read())
-        if session.options == stored.options_as(experiment.options_model) and folder.outcome().finished:
+        past = reader.read()
+        if folder.put_back_unsaved(reader, int(latest(past, "trial"))):
+            reader = journal_reader(folder, header)
+            past = reader.read()
+        session = _Session(experiment, header, watcher, past)
+        done = folder.outcome().finished and not trials_missing(past, folder.trials_taken())
+        if done and not changes_limits(stored, header, experiment.options_model):
             session.watcher.notice(
                 "This run has already reached its limit. To measure more, give a larger one."
             )
             return experiment.analyse(read_run(folder), session.options)
+        check_own_code(folder, header, bench_named=moved is not None, design_named=design is not None)
+        if moved is None:
+            check_drivers(header.bench, folder.header_path)
+        if code := own_code(header):
+            session.watcher.notice(f"Loading {', '.join(code)}.")
         with session.opened(bench) as instruments:
             check_same_devices(header, instruments)
             folder.reopen(header, reader)
@@ -100,7 +131,7 @@ def in_memory(
     """Carry out a dry run that leaves no folder. Without a `watcher` it is also spared the rehearsal."""
     session = _Session(experiment, header, watcher)
     trials: list[Trial] = []
-    record = Record(trials, Log(notify=session.watcher.notice), lambda: to_columns(trials))
+    record = Record(trials, open_log(notify=session.watcher.notice), lambda: to_columns(trials))
     with ExitStack() as cleanup:
         if watcher:
             instruments = cleanup.enter_context(session.opened(bench))
@@ -184,7 +215,9 @@ class _Session:
     def record(self, folder: RunFolder, instruments: Instruments) -> Any:
         """Run the loop into a locked folder, and leave a result there however it ends."""
         header, watcher = self.header, self.watcher
-        log = Log(folder.log_path, watcher.notice)
+        remember_own_code(folder, header)
+        log = open_log(folder, watcher.notice)
+        bind_trial(log, int(latest(self._past, "trial")))
         options = header.options.model_dump(exclude_none=True)
         log.info(
             "started" if self._past is None else "resumed", options=options, software=software_versions()
@@ -194,14 +227,24 @@ class _Session:
         for warning in bench_warnings(header):
             log.warning("bench", message=warning)
 
+        def make_place() -> Path:
+            folder.restore(header)
+            remember_own_code(folder, header)
+            message = f"{folder.journal_path} was changed or removed during the run, so it is written again."
+            log.warning("journal_restored", message=message)
+            return folder.journal_path
+
+        def recall() -> Columns:
+            journal.keep_whole()
+            return journal_reader(folder, header).read()
+
         failure: Exception | None = None
         with driver_events(log):
             try:
                 try:
                     watcher.started(folder.path, header)
-                    with Journal(folder.journal_path) as journal:
-                        record = Record(journal, log, lambda: journal_reader(folder, header).read())
-                        outcome = self.measure(instruments, record, watcher, folder)
+                    with Journal(folder.journal_path, make_place) as journal:
+                        outcome = self.measure(instruments, Record(journal, log, recall), watcher, folder)
                 finally:
                     self._stop.wind_up()
                     instruments.stop_mounts()
@@ -223,6 +266,8 @@ class _Session:
         """Write the result, from what the journal really holds. Return it, or raise it with why it ended."""
         reason, result = outcome.reason, None
         try:
+            with suppress(OSError):  # reading the run then says what is missing
+                folder.restore(self.header)
             result = self._experiment.conclude(read_run(folder, outcome), self.options)
             folder.write_result(result.to_dict())
         except _EXPLAINED as error:

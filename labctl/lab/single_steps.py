@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, TypeVar
+
+import orjson
 
 from drivers.protocols import Reading
 from labctl.bench.instruments import role
@@ -20,7 +22,7 @@ class Position:
     """Where the mounts stand."""
 
     angles_deg: dict[str, float]
-    """What each mount reads, by role."""
+    """What each mount reads, by role. An unknown angle is NaN, and so is all that follows from it."""
     axes: list[list[float]]
     """The Bloch axis that each arm sends to its transmitted port."""
     simulated: bool
@@ -29,12 +31,13 @@ class Position:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the position as `--json` prints it."""
-        return asdict(self)
+        content: dict[str, Any] = orjson.loads(orjson.dumps(self, option=orjson.OPT_SERIALIZE_NUMPY))
+        return content  # with None for NaN
 
 
 def position_of(apparatus: Apparatus, model: BenchModel, simulated: bool) -> Position:
     """Return the angles that were last read back, and what they select."""
-    angles_deg = {name: float(angle_deg) for name, angle_deg in apparatus.read_back_deg.items()}
+    angles_deg = apparatus.known_deg
     axes = [
         list(analyser.axis(*[angles_deg[role(arm, name)] for name in analyser.mounts]))
         for arm, analyser in enumerate(model.analysers)

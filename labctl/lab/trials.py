@@ -9,13 +9,13 @@ import numpy as np
 from calibration.analyser import Vector
 from drivers.protocols import Reading
 from labctl.bench.fields import arm_fields, mount_fields, reading_fields
-from labctl.bench.instruments import role
+from labctl.bench.instruments import analyser_roles, role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles
 from labctl.lab.apparatus import Apparatus
 from labctl.lab.experiment import Gate, Step
 from labctl.records.journal import Trial, TrialSink
-from labctl.records.log import Log
+from labctl.records.log import Log, bind_trial
 from labctl.records.reader import Columns, latest
 
 
@@ -42,6 +42,7 @@ class Recorder:
             (analyser, [role(arm, name) for name in analyser.mounts], arm_fields(arm, arms, analyser.mounts))
             for arm, analyser in enumerate(model.analysers)
         ]
+        self._analyser_roles = analyser_roles(model.bench)
         self._wanted: list[list[float]] = []
         self._read_back_deg: dict[str, float] = {}
         self._setting: Trial = {}
@@ -65,7 +66,8 @@ class Recorder:
 
     def return_to(self, trial: Trial) -> None:
         """Put the mounts back where they were sent for an earlier trial."""
-        self.apparatus.move({name: trial[commanded] for name, (commanded, _) in self._mount_fields.items()})
+        set_here = self._mount_fields.keys() - self.apparatus.untouched
+        self.apparatus.move({name: trial[self._mount_fields[name][0]] for name in set_here})
         self._note_setting()  # they may have come from the other side this time
 
     def count(self, seconds: float, with_tags: bool = False) -> Gate:
@@ -92,6 +94,7 @@ class Recorder:
         """Put a trial in the journal."""
         self.record.journal.append(trial)
         self._last_trial += 1
+        bind_trial(self.record.log, self._last_trial)
 
     def rates_hz(self) -> dict[str, float]:
         """Return the count rates of the latest gate, on the channels and pairs that the bench uses."""
@@ -110,7 +113,14 @@ class Recorder:
         for (_, _, fields), axis in zip(self._arms, self._wanted, strict=False):
             setting.update(zip(fields.wanted, axis, strict=True))
         for name, (commanded, read_back) in self._mount_fields.items():
-            setting[commanded], setting[read_back] = commanded_deg[name], read_back_deg[name]
+            if name not in self.apparatus.unknown or name in self._analyser_roles:
+                setting[commanded], setting[read_back] = commanded_deg[name], read_back_deg[name]
+        if unknown := [name for name in self._analyser_roles if name in self.apparatus.unknown]:
+            self.record.log.warning(
+                "angle_unknown",
+                message=f"labctl does not know the angle of {' or '.join(unknown)}, and leaves it as it is. "
+                "The journal has 0° in its place. To record true angles, give a setting.",
+            )
         for analyser, roles, fields in self._arms:
             angles_deg = [read_back_deg[name] for name in roles]
             travels_deg = [round(self.apparatus.travel_deg[name], 4) for name in roles]

@@ -9,12 +9,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
 from labctl.base.errors import InputError, RunError
 from labctl.base.text import read_text
 from labctl.records import disk
 from labctl.records.header import Header, read_header
+from labctl.records.journal import UNSAVED
 from labctl.records.reader import JournalReader
 
 # A reader holds the lock for an instant to see whether the run is alive, so nobody gives up at once.
@@ -24,7 +25,10 @@ _LOCK_POLL_S = 0.005
 
 
 class Outcome(NamedTuple):
-    """A run is running, or else completed, calibration_limited, stopped, interrupted, failed or killed."""
+    """A run is running, or else completed, calibration_limited, stopped, interrupted, failed or killed.
+
+    One whose journal has lost trials since is incomplete.
+    """
 
     status: str
     reason: str
@@ -46,13 +50,17 @@ class RunFolder:
     """The files of one run."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
-        self.header_path = self.path / "run.json"
-        self.journal_path = self.path / "trials.jsonl"
-        self.log_path = self.path / "log.jsonl"
-        self.result_path = self.path / "result.json"
-        self.progress_path = self.path / "progress.json"
-        self._lock_path = self.path / "run.lock"
+        self._move_to(Path(path))
+        self._lock: BaseFileLock | None = None
+
+    def _move_to(self, path: Path) -> None:
+        self.path = path
+        self.header_path = path / "run.json"
+        self.journal_path = path / "trials.jsonl"
+        self.log_path = path / "log.jsonl"
+        self.result_path = path / "result.json"
+        self.progress_path = path / "progress.json"
+        self._lock_path = path / "run.lock"
 
     @classmethod
     def existing(cls, path: str | os.PathLike[str]) -> Self:
@@ -83,7 +91,8 @@ class RunFolder:
         cls.check_unused(path)
         with ExitStack() as cleanup:
             try:
-                folder = cls(_new_default_folder() if path is None else path)
+                stamp = f"{datetime.now():%Y-%m-%d_%H%M%S}"
+                folder = cls(_new_folder(Path("runs"), stamp) if path is None else path)
                 folder._claim()
             except OSError as error:
                 raise InputError(
@@ -104,32 +113,49 @@ class RunFolder:
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Be the only process that writes this run. The system frees the lock if the process dies."""
-        lock = FileLock(self._lock_path)
-        try:
-            lock.acquire(_WRITER_WAIT_S, _LOCK_POLL_S)
-        except Timeout:
-            raise InputError(
-                f"{self.path} is being written by another labctl. Stop that one first."
-            ) from None
-        except OSError as error:
-            raise InputError(f"{disk.write_failure(self._lock_path, error)}.") from None
+        self._take_lock()
         try:
             yield
         finally:
-            lock.release()
+            self._release_lock()
 
     def read_header(self) -> Header:
         """Read `run.json`."""
         return read_header(self.header_path)
 
+    def restore(self, header: Header) -> None:
+        """Make what is missing of a locked run's folder. If another run is there now, go beside it."""
+        with suppress(InputError):
+            if self.read_header().identity != header.identity:
+                self._move_to(_new_folder(self.path.absolute().parent, f"{self.path.name}-restored"))
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not self._lock_path.exists():
+            self._release_lock()
+            self._take_lock()
+        if not self.header_path.exists():
+            disk.replace_json(self.header_path, header.to_dict())
+            disk.reserve(self.result_path)
+
+    def put_back_unsaved(self, reader: JournalReader, last_trial: int) -> bool:
+        """Add a trial that did not fit on the disk to a locked run's journal. Says if there was one."""
+        unsaved = self.path / UNSAVED
+        try:
+            line = unsaved.read_bytes()
+            is_next: bool = json.loads(line)["trial"] == last_trial + 1
+        except (OSError, ValueError, KeyError, TypeError):
+            return False
+        with self._writing(self.journal_path):
+            if is_next:
+                self._mend_journal(reader)
+                disk.append(self.journal_path, line)
+            disk.remove(unsaved)
+        return is_next
+
     def reopen(self, header: Header, reader: JournalReader) -> None:
         """Prepare a locked run for more trials: set a torn last line aside, and drop the outdated result."""
         with self._writing(self.path):
             disk.replace_json(self.header_path, header.to_dict())
-            if reader.torn:
-                disk.append(self.path / "torn.txt", reader.torn.rstrip(b"\r\n") + b"\n")
-                os.truncate(self.journal_path, reader.offset)
-            disk.end_last_line(self.journal_path)
+            self._mend_journal(reader)
             disk.end_last_line(self.log_path)
             disk.remove(self.result_path)
             disk.reserve(self.result_path)
@@ -148,18 +174,48 @@ class RunFolder:
         # It may have ended since the first look.
         return self._stated_outcome() or self._logged_outcome() or _KILLED
 
+    def trials_taken(self) -> int:
+        """Return the most trials that the result or the log says the journal has had."""
+        stated = self._result().get("trials"), self._last_event().get("trial")
+        return max((each for each in stated if isinstance(each, int)), default=0)
+
     def _stated_outcome(self) -> Outcome | None:
-        with suppress(ValueError, KeyError, TypeError):
-            result = json.loads(read_text(self.result_path))
-            return Outcome(str(result["status"]), str(result["reason"]))
-        return None
+        return _outcome_in(self._result())
 
     def _logged_outcome(self) -> Outcome | None:
-        with suppress(ValueError, KeyError, TypeError):
-            last = json.loads(read_text(self.log_path).rstrip().rpartition("\n")[2])
-            if last["event"] == "ended":
-                return Outcome(str(last["status"]), str(last["reason"]))
-        return None
+        last = self._last_event()
+        return _outcome_in(last) if last.get("event") == "ended" else None
+
+    def _result(self) -> dict[str, Any]:
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(read_text(self.result_path)))
+        return {}
+
+    def _last_event(self) -> dict[str, Any]:
+        with suppress(ValueError, TypeError):
+            return dict(json.loads(read_text(self.log_path).rstrip().rpartition("\n")[2]))
+        return {}
+
+    def _mend_journal(self, reader: JournalReader) -> None:
+        if reader.torn:
+            disk.append(self.path / "torn.txt", reader.torn.rstrip(b"\r\n") + b"\n")
+            os.truncate(self.journal_path, reader.offset)
+        disk.end_last_line(self.journal_path)
+
+    def _take_lock(self) -> None:
+        self._lock = FileLock(self._lock_path)
+        try:
+            self._lock.acquire(_WRITER_WAIT_S, _LOCK_POLL_S)
+        except Timeout:
+            raise InputError(
+                f"{self.path} is being written by another labctl. Stop that one first."
+            ) from None
+        except OSError as error:
+            raise InputError(f"{disk.write_failure(self._lock_path, error)}.") from None
+
+    def _release_lock(self) -> None:
+        if self._lock:
+            self._lock.release()
 
     def _is_locked(self) -> bool:
         if not self._lock_path.exists():  # a look must not add a file
@@ -194,14 +250,18 @@ class RunFolder:
         )
 
 
-def _new_default_folder() -> Path:
-    """Make a folder named after the time, which no other run that starts in this second can get too."""
-    Path("runs").mkdir(exist_ok=True)
-    stamp = f"{datetime.now():%Y-%m-%d_%H%M%S}"
+def _outcome_in(content: Mapping[str, Any]) -> Outcome | None:
+    has_one = {"status", "reason"} <= content.keys()
+    return Outcome(str(content["status"]), str(content["reason"])) if has_one else None
+
+
+def _new_folder(parent: Path, name: str) -> Path:
+    """Make a folder of that name, numbered if need be, which no other run can get too."""
+    parent.mkdir(exist_ok=True)
     numbers = itertools.count(2)
-    path = Path("runs", stamp)
+    path = parent / name
     while True:
         with suppress(FileExistsError):
             path.mkdir()
             return path
-        path = Path("runs", f"{stamp}_{next(numbers)}")
+        path = parent / f"{name}_{next(numbers)}"

@@ -77,6 +77,11 @@ class Header(BaseModel):
         return self
 
     @property
+    def identity(self) -> tuple[str, int]:
+        """What tells this run from others, and stays when it is resumed."""
+        return self.started, self.options.seed
+
+    @property
     def simulated(self) -> bool:
         """Whether this is a dry run."""
         return self.true_bloch is not None

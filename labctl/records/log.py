@@ -1,45 +1,58 @@
 """`log.jsonl`: what happened in a run besides its trials."""
 
-import json
 import logging
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import UTC, datetime
-from pathlib import Path
+from typing import TypeAlias
+
+import structlog
+from structlog.typing import EventDict, FilteringBoundLogger
 
 from drivers.errors import TransientError
+from labctl.records.folder import RunFolder
+
+Log: TypeAlias = FilteringBoundLogger
 
 
-class Log:
-    """Appends events to a file, if it has one, and passes each event's `message` on to `notify`."""
+def open_log(folder: RunFolder | None = None, notify: Callable[[str], None] | None = None) -> Log:
+    """Return a logger that writes to a run's folder, and passes each event's `message` on to `notify`."""
 
-    def __init__(self, path: Path | None = None, notify: Callable[[str], None] | None = None) -> None:
-        self._path, self._notify = path, notify
+    def tell_user(_: object, __: str, event: EventDict) -> EventDict:
+        if notify and "message" in event:
+            notify(event["message"])
+        return event
 
-    def info(self, event: str, **details: object) -> None:
-        """Note something that is as it should be."""
-        self._write("info", event, details)
+    processors: list[structlog.typing.Processor] = [
+        structlog.processors.add_log_level,
+        structlog.processors.TimeStamper(fmt="iso"),
+        structlog.processors.format_exc_info,
+        tell_user,
+        structlog.processors.JSONRenderer(),
+    ]
+    context = {"run": folder.path.absolute().name if folder else None, "trial": 0}
+    kind = structlog.make_filtering_bound_logger(logging.INFO)
+    log: Log = structlog.wrap_logger(_LogFile(folder), processors, kind, dict).bind(**context)
+    return log
 
-    def warning(self, event: str, **details: object) -> None:
-        """Note a fault or a doubt."""
-        self._write("warning", event, details)
 
-    def exception(self, event: str) -> None:
-        """Note the error that is being handled, with its traceback."""
-        self._write("error", event, {"exception": traceback.format_exc().rstrip()})
+def bind_trial(log: Log, trial: int) -> None:
+    """Give all later events the number of the journal's latest trial, whoever holds the logger."""
+    structlog.get_context(log)["trial"] = trial
 
-    def _write(self, level: str, event: str, details: dict[str, object]) -> None:
-        if self._notify and "message" in details:
-            self._notify(str(details["message"]))
-        if self._path:
-            timestamp = datetime.now(UTC).isoformat().replace("+00:00", "Z")
-            line = json.dumps(
-                details | {"event": event, "level": level, "timestamp": timestamp}, default=repr
-            )
+
+class _LogFile:
+    """Opens the file for each event, so that an editor may replace it."""
+
+    def __init__(self, folder: RunFolder | None) -> None:
+        self._folder = folder
+
+    def _append(self, line: str) -> None:
+        if self._folder:
             # Only the journal is worth stopping a run for.
-            with suppress(OSError), self._path.open("a", encoding="utf-8", newline="\n") as file:
-                print(line, file=file)
+            with suppress(OSError), self._folder.log_path.open("ab") as file:
+                file.write(f"{line}\n".encode())
+
+    info = warning = error = _append
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from labctl.bench.window import window_warnings
 from labctl.inference.observations import Observations
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header
-from labctl.records.reader import Columns, JournalReader, without_void
+from labctl.records.reader import Columns, JournalReader, latest, without_void
 
 _NUMBERING = ("trial", "setting", "time_s")
 
@@ -99,14 +99,26 @@ def journal_reader(folder: RunFolder, header: Header) -> JournalReader:
     return JournalReader(folder.journal_path, [*_NUMBERING, *raw_fields])
 
 
+def trials_missing(journalled: Columns, taken: int) -> int:
+    """Return how many trials the end of a journal has lost, if the run took that many."""
+    return max(taken - max(len(journalled["trial"]), int(latest(journalled, "trial"))), 0)
+
+
 def read_run(
     folder: RunFolder, outcome: Outcome | None = None, calibration: Calibration | None = None
 ) -> Run:
     """Read a run's folder. An `outcome` or a `calibration` replaces what the folder says."""
     header = folder.read_header()
-    outcome = outcome or folder.outcome()
+    outcome, taken = outcome or folder.outcome(), folder.trials_taken()  # first, since the run may go on
     reader = journal_reader(folder, header)
-    run = Run(header, reader.read(), outcome, folder.path, calibration)
+    journalled = reader.read()
+    if missing := trials_missing(journalled, taken):
+        outcome = Outcome(
+            "incomplete",
+            f"Trials are missing: the run took {taken:,}, but trials.jsonl has only {taken - missing:,}. "
+            "Copy that file again, or measure the rest with labctl resume.",
+        )
+    run = Run(header, journalled, outcome, folder.path, calibration)
     run.torn = bool(reader.torn) and outcome.status != "running"
     return run
 

@@ -1,5 +1,6 @@
 """Try each instrument of a bench, and go on after a failure so that every problem shows at once."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -191,6 +192,10 @@ class Checkup:
             self._on_step(f"Turning {name} forwards and back")
             # A preparation or a compensator may have been set with care, so it ends where it began.
             here_deg = standing_deg[name] if name in standing_deg else self._position_deg(name)
+            if math.isnan(here_deg):
+                del self._mounts[name]
+                self._note(name, "ok", "not turned, since its angle is not known and could not be restored")
+                continue
             low_deg = min(here_deg, 359 - _TO_AND_FRO_DEG)
             turn(name, low_deg, low_deg + _TO_AND_FRO_DEG, here_deg)
         for name in self._mounts:

@@ -22,7 +22,7 @@ from labctl.lab.apparatus import Apparatus
 from labctl.lab.planning import plan
 from labctl.lab.watcher import Watcher
 from labctl.records.folder import RunFolder
-from labctl.records.log import Log
+from labctl.records.log import open_log
 from simulators.emulators.faults import FAULTS, FaultInjector
 from tests.labctl.lab.rigs import STATE, largest_z, lines, raising
 
@@ -126,7 +126,7 @@ def test_after_a_fault_in_a_move_the_mount_that_stood_still_is_sent_again(rig):
 
     bench = ideal_bench()
     instruments = open_bench.simulated_instruments(simulated_bench(bench, np.array(STATE), 1))
-    apparatus = Apparatus(instruments, bench, Log())
+    apparatus = Apparatus(instruments, bench, open_log())
     apparatus.move({"arm1.qwp": 10.0, "arm1.hwp": 20.0})
     rig.on("arm1.hwp.finish_move", [2], restart)
     assert apparatus.move({"arm1.hwp": 30.0}) == {"arm1.qwp": 10.0, "arm1.hwp": 30.0}

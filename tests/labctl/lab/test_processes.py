@@ -95,5 +95,5 @@ def test_a_full_disk_loses_no_trial(tmp_path):
     assert "Free some space, then continue with labctl resume" in complaints
     status, reason = folder.outcome()
     assert status == "failed"
-    assert f'{{"trial":{len(trials) + 1},' in reason
     assert_resumes(folder)
+    assert lines(folder.journal_path)[len(trials)] == json.loads(reason[reason.index("{") :])

@@ -13,7 +13,7 @@ from labctl.records import disk
 from labctl.records import folder as folder_module
 from labctl.records.folder import RunFolder
 from labctl.records.header import Header
-from labctl.records.log import Log
+from labctl.records.log import open_log
 
 HEADER = Header(options=TomographyOptions.checked().stored(), bench=ideal_bench(arm=[{"leak_h": 0.01}]))
 RESULT = {"status": "completed", "reason": "Done."}
@@ -93,7 +93,7 @@ def test_a_file_that_windows_holds_open_is_waited_for_but_not_for_ever(folder, m
 
 
 def test_the_outcome_follows_lock_log_and_result(folder):
-    log = Log(folder.log_path)
+    log = open_log(folder)
     log.info("ended", status="interrupted", reason="Stopped.")
     assert folder.outcome() == ("interrupted", "Stopped.")
     log.info("resumed")
@@ -119,5 +119,5 @@ def test_a_look_adds_no_file(folder):
 
 def test_a_log_that_cannot_be_written_still_tells_the_user(tmp_path):
     heard = []
-    Log(tmp_path, heard.append).warning("fault", message="No reply.")
+    open_log(RunFolder(tmp_path / "gone"), heard.append).warning("fault", message="No reply.")
     assert heard == ["No reply."]
