@@ -28,6 +28,18 @@ class TagFileError(ValueError):
     """A file holds no time tags that can be read."""
 
 
+class DamagedLineError(TagFileError):
+    """A line of text is no tag, though so many before it are that the format is not in doubt."""
+
+
+def bad_line(path: Path, number: int, line: str, expected: str, tags_before: int) -> TagFileError:
+    """Make the error for a line that is not what a format expects."""
+    kind = DamagedLineError if tags_before >= _FEWEST_TAGS else TagFileError
+    return kind(
+        f"{path}, line {number}: {line.strip()[:40]!r} is not {expected}. Use the file as it was recorded."
+    )
+
+
 @dataclass(frozen=True)
 class TagFile:
     """A file of tags. Its channels are numbered as on the device's front panel."""
@@ -120,6 +132,8 @@ def begins_like_tags(candidate: TagFile) -> bool:
     """Say whether a file's first records, read in this format, are clicks, nearly all in order of time."""
     try:
         times = next(candidate.read(_TRIED), Tags.of([], [])).times_ps
+    except DamagedLineError:
+        raise
     except (TagFileError, DisorderError):
         return False
     if len(times) < _FEWEST_TAGS or times.min() < -LONGEST_STEP_BACK_PS:

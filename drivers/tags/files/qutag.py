@@ -16,6 +16,7 @@ from drivers.tags.files.base import (
     LONGEST_STEP_BACK_PS,
     TagFile,
     TagFileError,
+    bad_line,
     cut_line,
     cut_off,
     encoding_of,
@@ -32,7 +33,7 @@ _COMPRESSED_TIME_BITS = 37
 _INPUTS = 32
 _FIRST_MARKER, _LAST_MARKER = 100, 255
 _NUMBER = r"(\d{1,19}(?:\.\d*)?(?:[eE]\+?\d\d?)?)"
-_LINE = re.compile(rf"""[\s"',;]*{_NUMBER}["']?\s*[,;\s][,;\s]*["']?{_NUMBER}[\s"',;]*""")
+_LINE = re.compile(rf"""[\s"',;]*{_NUMBER}["']?[,;\s][\s"',;]*{_NUMBER}[\s"',;]*""")
 _BLANK = re.compile(r"""[\s"',;\x00\x1a]*(#.*)?""", re.DOTALL)
 _MOST_HEADING_LINES = 50
 # With a number, as in "units of 81 ps", a heading does not say that the times are picoseconds.
@@ -82,21 +83,18 @@ def _compressed(path: Path, at_once: int) -> Iterator[Tags]:
 
 
 def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
-    number, started = 0, False
+    number = found = 0
     for some in lines(path, encoding, at_once):
         rows = []
         for line in some:
             number += 1
             if row := _row(line):
                 rows.append(row)
-                started = True
+                found += 1
             elif not line.endswith("\n") or _BLANK.fullmatch(line):  # a last line may have been cut short
                 continue
-            elif started or number > _MOST_HEADING_LINES:
-                raise TagFileError(
-                    f"{path}, line {number}: {line.strip()[:40]!r} is not a time in whole ticks and "
-                    "a channel. Use the file as the tagger wrote it."
-                )
+            elif found or number > _MOST_HEADING_LINES:
+                raise bad_line(path, number, line, "a time in whole ticks and a channel", found)
         yield _clicks(path, Tags.of(*np.array(rows, dtype=np.int64).reshape(-1, 2).T), first_input=1)
 
 

@@ -17,6 +17,7 @@ from drivers.tags.files.base import (
     LONGEST_STEP_BACK_PS,
     TagFile,
     TagFileError,
+    bad_line,
     cut_line,
     cut_off,
     encoding_of,
@@ -58,15 +59,16 @@ def _text(path: Path, encoding: str, at_once: int) -> Iterator[Tags]:
 
 def _hexadecimal_words(path: Path, encoding: str, at_once: int) -> Iterator[_Words]:
     """A word is one line of 16 digits, or two of 8 with the low half first."""
-    number, left_over = 0, b""
+    number, found, left_over = 0, 0, b""
     for some in lines(path, encoding, at_once):
         data = bytearray(left_over)
         for line in some:
             number += 1
             if _HEXADECIMAL.fullmatch(digits := line.strip()):
                 data += bytes.fromhex(digits)[::-1]
+                found += 1
             elif digits and line.endswith("\n"):  # a last line may have been cut short
-                raise TagFileError(f"{path}, line {number}: {digits[:40]!r} is not an event in hexadecimal.")
+                raise bad_line(path, number, line, "an event in hexadecimal", found)
         whole = len(data) - len(data) % _WORD_BYTES
         left_over = bytes(data[whole:])
         yield np.frombuffer(data[:whole], "<u8")

@@ -55,7 +55,7 @@ def test_elliptec_lines(data):
 )
 def test_newport_lines_and_typed_angles(data):
     line = data.decode("latin-1")
-    assert (report := esp.decode_report(line)) is None or report.text in line
+    assert (report := esp.decode_error(line)) is None or report.text in line
     assert esp.decode_limits_enforced(line) in (True, False, None)
     for version in (esp.decode_version(line), smc100_codec.decode_version(line)):
         assert version is None or line.startswith(version[0][:3])

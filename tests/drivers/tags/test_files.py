@@ -138,6 +138,7 @@ def test_a_clock_that_was_set_back_is_not_taken_for_one_that_overflowed(opened, 
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
         lambda text: text.replace(", ", "\t").encode("utf-16"),
         lambda text: text.replace(", ", ";").replace("\n", "\r").replace("# time", "Zeit é").encode("cp1252"),
+        lambda text: re.sub(r"(?m)^(\d+),( \d+)", r'"\1","\2"', text).encode(),
         lambda text: text.rstrip().encode(),
         lambda text: re.sub(r"\d+", lambda number: f"{int(number[0]):.18e}", text).encode(),  # numpy.savetxt
         lambda text: (text + "\n,\n\n").encode(),
@@ -178,6 +179,13 @@ def test_damage_further_on_names_its_place(opened):
     text = writers.qutag_text(writers.paired_tags()) + b"2.6E+17, 1\n"
     with pytest.raises(TagFileError, match=r"line 3002: '2.6E\+17, 1' is not a time in whole ticks"):
         list(opened(text).chunks())
+
+
+@pytest.mark.parametrize("write", [writers.qutag_text, writers.sfifteen_hexadecimal])
+def test_damage_near_the_start_names_its_place_too(opened, write):
+    lines = write(TAGS).splitlines(keepends=True)
+    with pytest.raises(TagFileError, match="line 31: 'n/a' is not"):
+        opened(b"".join([*lines[:30], b"n/a\n", *lines[30:]]))
 
 
 @pytest.mark.parametrize(
