@@ -1,5 +1,6 @@
 """A mount that a person turns, when asked at the terminal."""
 
+import math
 from collections.abc import Callable
 from typing import Self
 
@@ -36,6 +37,7 @@ class ManualMount:
     """Asks for each angle, rounded to the dial. The person may answer with the angle really set."""
 
     identity = Identity("manual mount")
+    reads_angle = False
 
     def __init__(self, settings: ManualSettings, ask: Callable[[str], str]) -> None:
         self.step_deg = settings.step_deg
@@ -43,10 +45,10 @@ class ManualMount:
         self._label = settings.label
         self._ask = ask
         self._target_deg: float | None = None
-        self._angle_deg = self._request(0.0)
+        self._angle_deg = math.nan
 
     def position_deg(self) -> float:
-        """Return the angle last set."""
+        """Return the angle last set, or NaN before the first."""
         return self._angle_deg
 
     def start_move(self, angle_deg: float) -> None:

@@ -1,4 +1,5 @@
 import io
+import math
 import os
 import select
 import sys
@@ -24,21 +25,26 @@ def typing(monkeypatch):
 
 
 def test_asks_for_marks_of_the_dial_and_only_when_they_change(typing, capsys):
-    mount = typing("\n\n\n", step_deg=2)
+    mount = typing("\n\n", step_deg=2)
     assert [move([mount], [angle])[0] for angle in (22.5, 21.9, 359.5)] == [22, 22, 0]
     printed = capsys.readouterr()
     assert printed.out == ""
-    assert [part.split("°")[0] for part in printed.err.split("Turn the QWP to ")[1:]] == ["0", "22", "0"]
+    assert [part.split("°")[0] for part in printed.err.split("Turn the QWP to ")[1:]] == ["22", "0"]
 
 
 @pytest.mark.parametrize("typed", ["22.4", " 22,4° ", "no\nnan\n1e9\n22.4"])
 def test_records_the_angle_that_the_person_types(typing, typed):
-    assert move([typing(f"\n{typed}\n")], [22]) == [22.4]
+    assert move([typing(f"{typed}\n")], [22]) == [22.4]
+
+
+def test_opening_asks_for_no_turn_that_would_undo_an_alignment(typing, capsys):
+    assert math.isnan(typing("").position_deg())
+    assert capsys.readouterr().err == ""
 
 
 def test_the_end_of_input_is_not_taken_for_enter(typing):
     with pytest.raises(InstrumentError, match="person at the terminal"):
-        move([typing("\n")], [10])
+        move([typing("")], [10])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no ptys")
@@ -59,7 +65,7 @@ def test_a_notebook_can_answer(monkeypatch):
 
 
 def test_a_label_of_the_users_own_wins(typing, capsys):
-    typing("\n", label="the red mount")
+    move([typing("\n", label="the red mount")], [10])
     assert "Turn the red mount" in capsys.readouterr().err
 
 
