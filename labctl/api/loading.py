@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
+from labctl.analysis.delays.tag_files import pointing_tags_to_delays
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.analysis.tables import analyse_table
@@ -61,7 +62,8 @@ def load(
                 "into a file with labctl export."
             )
         return _load_run(runs[0], options, estimator, target)
-    measurement = analyse_table(read_tables(paths, options), paths, options, estimator, target)
+    with pointing_tags_to_delays(paths):
+        measurement = analyse_table(read_tables(paths, options), paths, options, estimator, target)
     require_state(measurement)
     return measurement
 
@@ -71,7 +73,8 @@ def load_each(
 ) -> list[Measurement]:
     """Analyse each run and each file that holds counts on its own, whether or not it determines a state."""
     files = [path for path in paths if not is_run(path)]
-    tables = read_each(files, options) if files else {}
+    with pointing_tags_to_delays(files):
+        tables = read_each(files, options) if files else {}
     return [
         analyse_table(tables[path], [path], options, estimator, target)
         if path in tables

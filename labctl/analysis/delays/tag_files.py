@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +18,8 @@ from labctl.records.histograms import Histograms, empty_histograms
 _MOST_CHANNELS = 8
 _FASTEST_DETECTOR_HZ = 2e7
 _CHANNEL_NUMBERS = 256
+_TAGS_TRIED = 512
+_SHORTEST_SPAN_TICKS = 10**6  # a table of angles and small counts looks like tags, but spans far less
 _COARSEST_TICK_PS = 1e6
 
 
@@ -51,13 +53,20 @@ def file_histograms(
     return histograms, file.format, warnings
 
 
-def holds_tags(path: Path) -> bool:
-    """Say whether a file begins like time tags in a format that `file_histograms` reads."""
+@contextmanager
+def pointing_tags_to_delays(paths: Sequence[Path]) -> Iterator[None]:
+    """If files are refused as tables of counts because one holds time tags, name the command for that."""
     try:
-        identify_tag_file(path)
-    except (TagFileError, OSError):
-        return False
-    return True
+        yield
+    except InputError as error:
+        for path in paths:
+            with suppress(TagFileError, OSError):
+                file = identify_tag_file(path)
+                if np.ptp(next(file.read(_TAGS_TRIED)).times_ps) > _SHORTEST_SPAN_TICKS:
+                    raise InputError(
+                        f"{path} holds time tags ({file.format}), not counts. Give it to labctl delays."
+                    ) from error
+        raise
 
 
 @contextmanager

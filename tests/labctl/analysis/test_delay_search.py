@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+import labctl
 from drivers.tags.engine import Correlator
 from drivers.tags.stream import Tags
 from labctl.analysis.delays.search import search
@@ -187,3 +188,12 @@ def test_a_file_that_does_not_give_its_unit_needs_it_given(tmp_path, write, tick
 def test_a_unit_that_cannot_be_right_is_refused(tmp_path, tick_ps, words):
     with pytest.raises(InputError, match=words):
         peak_in(tmp_path / "tags", writers.multiharp_t2(writers.paired_tags()), tick_ps=tick_ps)
+
+
+@pytest.mark.parametrize(
+    "write", [writers.sfifteen, writers.sfifteen_hexadecimal, writers.multiharp_t2, writers.qutag_text]
+)
+def test_tags_given_as_counts_are_pointed_to_delays(tmp_path, write):
+    (tmp_path / "tags.txt").write_bytes(write(writers.paired_tags()))
+    with pytest.raises(InputError, match=r"holds time tags .* labctl delays"):
+        labctl.load(tmp_path / "tags.txt")
