@@ -1,4 +1,4 @@
-"""Pause while the beam is blocked, and void the trials that it spoilt.
+"""Pause while the beam is blocked or a detector is dead, and void the trials that it spoilt.
 
 With a detector on each port, a dimmed gate still has the right ratio and is good data. A lone detector
 takes lost light for another state, and a dark state for lost light, so its gates need second looks.
@@ -6,19 +6,21 @@ takes lost light for another state, and a dark state for lost light, so its gate
 
 import math
 from collections.abc import Callable
+from enum import Enum, auto
 
 import numpy as np
 
 from labctl.base.errors import RunError
 from labctl.bench.fields import VOID_FROM
 from labctl.lab import blockage
+from labctl.lab.detectors import Detector, SilentPorts, dead_among, detectors_of
 from labctl.lab.experiment import Experiment, Gate
 from labctl.lab.interrupts import StopRequest
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Recorder
 from labctl.records.journal import Trial
 from labctl.records.options import Options
-from labctl.records.reader import Columns, without_void
+from labctl.records.reader import Columns, row_of, without_void
 
 _LONGEST_PAUSE_S = 1800.0
 _SHORTEST_DARK_START_S = 0.5
@@ -28,6 +30,15 @@ _LONGEST_NOISY_START_S = 60.0
 _FIRST_WANDER = 0.03
 _THREEFOLD = 1.0
 _LIGHT_CHANGED = "The light has changed, so some trials are taken again."
+_BLOCKED = "The beam seems blocked."
+
+
+class _Darkness(Enum):
+    """Why a gate was dark."""
+
+    DARK_SETTING = auto()
+    LIGHT_CAME_BACK = auto()
+    LIGHT_IS_GONE = auto()
 
 
 class BeamGuard:
@@ -35,7 +46,7 @@ class BeamGuard:
 
     def __init__(self, recorder: Recorder, stop: StopRequest) -> None:
         self._recorder, self._model, self._log = recorder, recorder.model, recorder.record.log
-        self._stop = stop
+        self._stop, self._activity = stop, recorder.apparatus.activity
         self._wander = _FIRST_WANDER
         self._previous: Gate | None = None
         self._dark_setting: float | None = None
@@ -44,7 +55,7 @@ class BeamGuard:
     def follow(self, experiment: Experiment[Options], source: SourceMonitor) -> None:
         """Judge by what these know."""
         self._source = source
-        self._recorder.apparatus.activity.pause = ""
+        self._silent_ports = SilentPorts(self._model.bench, axes_known=experiment.uses_calibration)
         self._end_s = experiment.deadline_s or math.inf
         self._dark_settings_in_a_row = experiment.dark_settings_in_a_row
         self._settings_may_be_dark = experiment.settings_may_be_dark
@@ -58,6 +69,12 @@ class BeamGuard:
 
     def admits(self, gate: Gate) -> bool:
         """Return whether a gate is data. If not, any pause is over, and the journal may have void trials."""
+        try:
+            return self._judge(gate)
+        finally:
+            self._activity.pause = ""
+
+    def _judge(self, gate: Gate) -> bool:
         previous, is_repeat = self._previous, self._repeat
         self._previous, self._repeat = None, False
         trial, observations = gate.trial, gate.observations
@@ -68,6 +85,8 @@ class BeamGuard:
             if self._waited_out_darkness(gate):
                 return False
             self._dark_setting = setting
+        if not self._model.analogue and self._waited_for_silent_port(gate):
+            return False
         if not observations.steady_source:
             return True
         if not self._start_checked and self._is_first_light(gate) and self._voided_dark_start(gate):
@@ -107,29 +126,88 @@ class BeamGuard:
 
     def _waited_out_darkness(self, dark: Gate) -> bool:
         """Deal with a gate that is darker than it can be. Returns False if the setting is simply dark."""
-        doubtful = dark.observations.steady_source or self._settings_may_be_dark
-        still_blocked = True
-        if doubtful or self._recorder.apparatus.counts_in_turn:
-            trials, spoilt = self._trials(), True
-            try:
-                with self._stop.at_once():
-                    still_blocked = not (doubtful and self._is_lit_where_it_was_bright(trials))
-                    spoilt = still_blocked or not self._is_as_dark_again(dark)
-            finally:
-                if spoilt:
-                    self._void(dark, trials, self._source.trials)
-            if not spoilt:
-                return False
-        if still_blocked:
-            self._pause(dark, self._source_is_lit)
-        else:  # a pause here might never end, since this setting may be dark in any light
+        self._activity.pause = "A gate was dark, and the run is looking for the cause."
+        darkness = self._second_look(dark)
+        if darkness is _Darkness.LIGHT_CAME_BACK:  # a pause might never end: this setting may be always dark
             self._log.warning("beam_unsteady", message=_LIGHT_CHANGED)
-        return True
+        elif darkness is _Darkness.LIGHT_IS_GONE:
+            if dead := self._dead_detectors(dark):
+                self._wait_for_detectors(dark, dead)
+            else:
+                self._pause(dark, self._source_is_lit, _BLOCKED)
+        return darkness is not _Darkness.DARK_SETTING
+
+    def _second_look(self, dark: Gate) -> _Darkness:
+        """Find out whether the setting explains a dark gate. If not, void what lost light can have spoilt."""
+        doubtful = dark.observations.steady_source or self._settings_may_be_dark
+        darkness = _Darkness.LIGHT_IS_GONE
+        if not (doubtful or self._recorder.apparatus.counts_in_turn):
+            return darkness
+        trials = self._trials()
+        try:
+            with self._stop.at_once():
+                if doubtful and self._is_lit_where_it_was_bright(trials):
+                    again = self._is_as_dark_again(dark)
+                    darkness = _Darkness.DARK_SETTING if again else _Darkness.LIGHT_CAME_BACK
+        finally:  # also on Ctrl-C
+            if darkness is not _Darkness.DARK_SETTING:
+                self._void(dark, trials, self._source.trials)
+        return darkness
+
+    def _dead_detectors(self, dark: Gate) -> list[Detector]:
+        """Return the detectors whose failure explains the darkness. The mounts end where they began."""
+        bench = self._model.bench
+        if self._model.analogue or len(bench.wiring.channels) == 1 or self._recorder.apparatus.by_hand:
+            return []
+        detectors, here = self._detectors(dark), self._probe()
+        if self._source_is_lit(here):
+            return []
+        if bench.wiring.pairs and not any(each.is_lit(here.trial) for each in detectors):
+            return []  # no one detector darkens the singles on both sides
+        dead = dead_among(detectors, self._probe_at)
+        self._recorder.return_to(here.trial)
+        return [] if not dead or self._source_is_lit(self._probe()) else dead
+
+    def _waited_for_silent_port(self, gate: Gate) -> bool:
+        """Deal with a port that has stopped counting while the other goes on. Returns False if none has."""
+        if (channel := self._silent_ports.suspect_after(gate.trial)) is None:
+            return False
+        detectors = self._detectors(gate)
+        suspect = next(each for each in detectors if each.channel == channel)
+        lit = suspect.is_lit(self._probe_at(suspect.brightest))
+        if not lit and (dead := dead_among(detectors, self._probe_at)):
+            self._wait_for_detectors(gate, dead)
+            return True
+        self._recorder.return_to(gate.trial)
+        return False
+
+    def _detectors(self, gate: Gate) -> list[Detector]:
+        trials = self._trials()
+        shared = trials.keys() & gate.trial.keys()
+        with_gate = {name: np.append(trials[name], gate.trial[name]) for name in shared}
+        return detectors_of(self._model.bench, with_gate)
+
+    def _wait_for_detectors(self, gate: Gate, dead: list[Detector]) -> None:
+        channels = [each.channel for each in dead]
+        # Where the other port went on counting, the trials since look like another state.
+        if since := [each.last_lit for each in dead if not set(each.arm) <= set(channels)]:
+            self._recorder.append(self._probe().trial | {VOID_FROM: min(since)})
+        if len(channels) == 1:
+            cause = f"The detector on channel {channels[0]} sees no light, though another does."
+        else:
+            listed = " and ".join(map(str, channels))
+            cause = f"The detectors on channels {listed} see no light, though another does."
+        self._recorder.return_to(dead[0].brightest)
+        self._pause(
+            gate,
+            lambda probe: dead[0].is_lit(probe.trial),
+            f"{cause} Check the power, the cable and the light's path.",
+        )
 
     def _is_lit_where_it_was_bright(self, trials: Columns) -> bool:
         observations, tracker = self._model.observations(trials), self._source.tracker
         bloch = tracker.bloch if tracker else np.zeros(observations.operators.shape[2] - 1)
-        self._recorder.return_to(_row(trials, blockage.brightest(observations, trials["seconds"], bloch)))
+        self._recorder.return_to(row_of(trials, blockage.brightest(observations, trials["seconds"], bloch)))
         return self._source_is_lit(self._probe())
 
     def _is_as_dark_again(self, dark: Gate) -> bool:
@@ -146,7 +224,9 @@ class BeamGuard:
     def _voided_dark_start(self, gate: Gate) -> bool:
         """Look at the first setting again, to see whether the run began with the beam blocked."""
         trials = self._trials()
-        first = _row(trials, int(np.argmax(trials["seconds"] * (trials["setting"] == trials["setting"][0]))))
+        first = row_of(
+            trials, int(np.argmax(trials["seconds"] * (trials["setting"] == trials["setting"][0])))
+        )
         self._recorder.return_to(first)
         if blockage.differ(self._probe().observations, self._model.observations(first), _THREEFOLD):
             self._recorder.append(gate.trial | {VOID_FROM: 1})
@@ -172,18 +252,18 @@ class BeamGuard:
 
         if dimmer and not is_lit(self._probe()):
             self._wander /= 2
-            self._pause(gate, is_lit)
+            self._pause(gate, is_lit, _BLOCKED)
 
     def _void(self, gate: Gate, trials: Columns, among: int) -> None:
         """Journal a gate as void, with all trials since the light was last seen `among` the first ones."""
         first = blockage.first_spoilt(self._model.observations(trials), trials["seconds"], among)
         self._recorder.append(gate.trial | {VOID_FROM: int(trials["trial"][first])})
 
-    def _pause(self, dark: Gate, is_lit: Callable[[Gate], bool]) -> None:
+    def _pause(self, dark: Gate, is_lit: Callable[[Gate], bool], cause: str) -> None:
         """Wait until the light is back or the run's time is up."""
-        message = "The beam seems blocked. The run is paused until the light is back."
+        message = f"{cause} The run is paused until the light is back."
         self._log.warning("beam_blocked", message=message, gate=dark.trial)
-        self._recorder.apparatus.activity.pause = message
+        self._activity.pause = message
         began_s = self._recorder.elapsed_s()
         while self._recorder.elapsed_s() < self._end_s:
             lit, paused_s = is_lit(self._probe()), self._recorder.elapsed_s() - began_s
@@ -192,7 +272,7 @@ class BeamGuard:
                 return
             if paused_s > _LONGEST_PAUSE_S:
                 raise RunError(
-                    f"The beam has been blocked for {paused_s / 60:.0f} minutes. Restore the light, then "
+                    f"{cause} That has lasted {paused_s / 60:.0f} minutes. Put it right, then "
                     "continue with labctl resume. If the source is meant to be this dim, start a new run."
                 )
 
@@ -203,9 +283,9 @@ class BeamGuard:
         with self._stop.at_once():  # a probe is never data
             return self._recorder.count(self._source.probe_s())
 
+    def _probe_at(self, trial: Trial) -> Trial:
+        self._recorder.return_to(trial)
+        return self._probe().trial
+
     def _source_is_lit(self, probe: Gate) -> bool:
         return self._source.is_lit(probe.observations, probe.trial["seconds"])
-
-
-def _row(trials: Columns, index: int) -> Trial:
-    return {name: float(values[index]) for name, values in trials.items()}

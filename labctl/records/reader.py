@@ -134,6 +134,11 @@ def latest(trials: Columns | None, name: str) -> float:
     return float(trials[name].max(initial=0.0)) if trials else 0.0
 
 
+def row_of(trials: Columns, index: int) -> Trial:
+    """Return one trial."""
+    return {name: float(values[index]) for name, values in trials.items()}
+
+
 def rows_of(trials: Columns) -> Iterator[Trial]:
     """Yield the trials one at a time, each without the fields that it has no number for."""
     for values in zip(*trials.values(), strict=True):

@@ -162,4 +162,4 @@ def test_a_pause_does_not_outlast_the_time_allowed(rig, detectors):
 
 
 def test_a_beam_that_never_returns_ends_the_run_with_its_result(rig):
-    assert largest_z(rig.fail("blocked for 30 minutes", blocked(2.0, 1e6), photons=PHOTONS)) < 4
+    assert largest_z(rig.fail("blocked.*30 minutes", blocked(2.0, 1e6), photons=PHOTONS)) < 4

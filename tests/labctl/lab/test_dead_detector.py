@@ -1,0 +1,64 @@
+"""A detector that dies is named, and the trials that it spoilt do not bend the result."""
+
+from dataclasses import replace
+
+import pytest
+
+import labctl
+from benchmarks.common import ideal_bench
+from tests.labctl.lab.rigs import PAIR, STATE, largest_z
+
+
+def kill(rig, channels, from_s, until_s):
+    def count(real, seconds):
+        reading = real(seconds)
+        if not from_s <= rig.simulator.clock.now_s() < until_s:
+            return reading
+        singles = {each: 0 if each in channels else n for each, n in reading.singles.items()}
+        pairs = {pair: 0 if set(pair) & set(channels) else n for pair, n in reading.coincidences.items()}
+        return replace(reading, singles=singles, coincidences=pairs)
+
+    rig.on("counter.count", range(10**6), count)
+
+
+@pytest.mark.parametrize(
+    ("bench", "state", "channels", "from_s", "named"),
+    [
+        ({}, STATE, [1], 9, "detector on channel 1 sees"),
+        ({}, STATE, [2], 0, "detector on channel 2 sees"),
+        ({}, "H:0.98", [1], 9, "detector on channel 1 sees"),
+        ({}, "H:0.98", [2], 9, "detector on channel 2 sees"),
+        ({}, "H:0.9995", [1], 9, "detector on channel 1 sees"),
+        ({}, "D", [2], 9, "detector on channel 2 sees"),
+        ({}, "V", [2], 0, "detector on channel 2 sees"),
+        ({"arms": 2}, PAIR, [4], 9, "detector on channel 4 sees"),
+        ({"arms": 2}, PAIR, [3, 4], 9, "detectors on channels 3 and 4 see"),
+        ({"arms": 2, "detectors": 1}, PAIR, [1], 40, "detector on channel 1 sees"),
+    ],
+)
+def test_the_run_names_it_and_waits_for_it(rig, bench, state, channels, from_s, named):
+    kill(rig, channels, from_s, 70)
+    result = rig.run(ideal_bench(**bench), state=state, seconds=120, per_trial=20_000)
+    (pause,) = rig.events("beam_blocked")
+    assert named in pause["message"]
+    assert rig.notices[-1] == "The light is back."
+    assert largest_z(result) < 4.5
+    assert result.fit.p_value > 1e-4
+
+
+def test_a_bell_test_is_not_bent_either(rig):
+    kill(rig, [2], 8, 60)
+    result = labctl.bell(ideal_bench(arms=2), state=PAIR, dry_run=True, seed=1, out=rig.folder.path)
+    assert "detector on channel 2 sees" in rig.notices[0]
+    assert result.s == pytest.approx(0.8 * 8**0.5, abs=4 * result.s_std)
+
+
+def test_one_that_stays_dead_ends_the_run_by_name(rig):
+    kill(rig, [2], 5, 1e9)
+    rig.fail("channel 2 sees no light.*30 minutes", ideal_bench(rate_hz=40.0), photons=10**5)
+
+
+@pytest.mark.parametrize("state", ["H", "V", "D", "L"])
+def test_a_port_that_the_state_leaves_dark_is_not_dead(rig, state):
+    rig.run(ideal_bench(beam_blocked_s=(1.0, 2.5)), state=state, photons=300_000)
+    assert not [notice for notice in rig.notices if "detector" in notice]
