@@ -25,12 +25,13 @@ def calibration_page(calibration: Calibration, title: str) -> Page:
         tables = [table, *([fringe_table(fringe)] if fringe else [])]
         tables += [] if index else [origin_table(calibration)]
         plots = [*([_fringe_plot(fringe)] if fringe else []), *_arm_plots(arm)]
-        for plot in plots:
-            plot.name = f"arm{index + 1}-" * several + plot.name
+        for plot in plots if several else ():
+            plot.name = f"arm{index + 1}-{plot.name}"
         columns: list[Sequence[Table | Plot]] = [tables, plots[0::2], plots[1::2]]
         sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
-        warnings += [f"{name}: " * several + warning for warning in arm.warnings]
-        notes += [f"{name}: " * several + assumption for assumption in arm.assumptions]
+        prefix = f"{name}: " if several else ""
+        warnings += [prefix + warning for warning in arm.warnings]
+        notes += [prefix + assumption for assumption in arm.assumptions]
     if (preparation := calibration.preparation) and preparation.fit:
         caption = "A pattern means that something was left in the beam, or that the model lacks something."
         draw = partial(preparation_residuals_figure, preparation)
@@ -66,7 +67,8 @@ def _fringe_plot(fringe: Fringe) -> Plot:
 def _arm_plots(arm: ArmCalibration) -> Iterator[Plot]:
     if arm.sweeps and arm.fit:
         caption = "Each dot is one setting of the mounts, and belongs in the middle of its ring."
-        caption += " Lines divide the sweeps." * (len(arm.sweeps) > 1)
+        if len(arm.sweeps) > 1:
+            caption += " Lines divide the sweeps."
         yield Plot("counts", "Counts and fit", caption, partial(sweep_figure, arm))
     if arm.fit and arm.fit.residuals:
         caption = (
@@ -77,7 +79,8 @@ def _arm_plots(arm: ArmCalibration) -> Iterator[Plot]:
         return
     if arm.declared:
         caption = "How far the measured axis lies from the one that the bench file implies."
-        caption += " Dots are the sweep." * bool(arm.sweeps)
+        if arm.sweeps:
+            caption += " Dots are the sweep."
         yield Plot("correction", "What it corrects", caption, partial(correction_figure, arm))
     caption = "Results carry the whole covariance into their error bars."
     yield Plot("correlation", "Correlations", caption, partial(correlation_figure, arm))

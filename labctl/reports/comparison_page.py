@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from labctl.analysis.comparison import Comparison, Group
-from labctl.reports.comparison_tables import figures_table, mutual_table, sources_table
+from labctl.reports.comparison_tables import figure_labels, figures_table, mutual_table, sources_table
 from labctl.reports.figures.comparison import headline_figure, mutual_figure
 from labctl.reports.page import Page, Plot, Section
 from labctl.reports.state_tables import Table
@@ -19,7 +19,9 @@ def comparison_page(comparison: Comparison) -> Page:
     for group in comparison.groups:
         cards: list[Table | Plot] = [figures_table(group), *([mutual_table(group)] if group.mutual else [])]
         for plot in _plots(group):
-            plot.name = _unused(f"{group.kind} " * (len(comparison.groups) > 1) + plot.name, stems)
+            plot.name = _unused(
+                f"{group.kind} {plot.name}" if len(comparison.groups) > 1 else plot.name, stems
+            )
             cards.append(plot)
         sections.append(Section(group.kind, [[card] for card in cards]))
     sections.append(Section("Sources", [[sources_table(comparison)]]))
@@ -35,13 +37,15 @@ def _plots(group: Group) -> Iterator[Plot]:
             caption = "Bars are one standard error."
             if any(entry.headlines[title].wide_std > entry.headlines[title].std for entry in entries):
                 caption += " Pale ones allow for the cause of a poor fit."
-            caption += " No local theory gives more than the dashed line." * (title == "S")
-            yield Plot(title.partition(" (")[0], title, caption, partial(headline_figure, entries, title))
+            if title == "S":
+                caption += " No local theory gives more than the dashed line."
+            draw = partial(headline_figure, entries, title, figure_labels(group))
+            yield Plot(title.partition(" (")[0], title, caption, draw)
     states = sum(entry.has_state for entry in group.entries)
     has_all_pairs = len(group.mutual) == states * (states - 1) // 2
     if has_all_pairs and sum(each.fidelity is not None for each in group.mutual) > 3:
         caption = "Darker squares are states further apart. A dot marks a difference beyond the error bars."
-        yield Plot("mutual", "Mutual fidelity", caption, partial(mutual_figure, group))
+        yield Plot("mutual", "Mutual fidelity", caption, partial(mutual_figure, group, figure_labels(group)))
 
 
 def _unused(words: str, taken: set[str]) -> str:

@@ -7,11 +7,33 @@ from labctl.analysis.comparison import FALSE_ALARMS, Comparison, Group
 from labctl.reports.bench_tables import readable_time
 from labctl.reports.state_tables import Table
 
+_LONGEST_LABEL = 24
+
+
+def figure_labels(group: Group) -> dict[int, str]:
+    """Return how figures name each entry, by its index: as the table does, but cut short in the middle."""
+    head, tail = _LONGEST_LABEL * 2 // 3, _LONGEST_LABEL // 3
+    return {
+        entry.index: f"{name[:head]}…{name[-tail:]}" if len(name) > _LONGEST_LABEL + 1 else name
+        for entry, name in zip(group.entries, _row_names(group), strict=True)
+    }
+
+
+def _row_names(group: Group) -> list[str]:
+    """Number the names if a figure may have to cut any short, or lack a font for it."""
+    names = [entry.name for entry in group.entries]
+    if all(len(name) <= _LONGEST_LABEL and name.isascii() for name in names):
+        return names
+    return [f"#{number} {name}" for number, name in enumerate(names, 1)]
+
 
 def figures_table(group: Group) -> Table:
     """List the main figures of each measurement of one kind."""
     (_, *headings), rows = group.table()
-    signed = [(name, *(re.sub(r"^-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]
+    signed = [
+        (name, *(re.sub(r"^-(?=\d)", "−", cell) for cell in cells))
+        for name, (_, *cells) in zip(_row_names(group), rows, strict=True)
+    ]
     return Table("Results", signed, ("", *headings), full=True, prose=not group.titles)
 
 
@@ -34,7 +56,9 @@ def sources_table(comparison: Comparison) -> Table:
     rows = []
     for entry in comparison.entries:
         header = entry.measurement.header
-        started = readable_time(header.started) + ", simulated" * header.simulated if header else ""
+        started = readable_time(header.started) if header else ""
+        if header and header.simulated:
+            started += ", simulated"
         rows.append((entry.name, entry.path or "", started, (header and header.note) or ""))
     return Table("Runs and files", rows, ("", "Path", "Started", "Note"), full=True, prose=True)
 

@@ -65,8 +65,8 @@ def measurement_page(measurement: Measurement[Any]) -> Page:
 def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Section]]:
     """Return the kind of a page and its sections, for any result but a state.
 
-    A module of the experiment's name in `labctl.reports.experiments` can give a `KIND` and `sections`.
-    Without one, the page lists the result's rows.
+    A module of the experiment's name in `labctl.reports.experiments` can give a `KIND`, `sections` and
+    `SHOWS_COURSE`. Without one, the page lists the result's rows.
     """
     header = measurement.header
     name = header.experiment if header else measurement.result.kind
@@ -77,7 +77,7 @@ def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Secti
     )
     if find_spec(place := f"labctl.reports.experiments.{name}"):
         own = import_module(place)
-        return own.KIND, [*own.sections(measurement), *course]
+        return own.KIND, [*own.sections(measurement), *(course if getattr(own, "SHOWS_COURSE", True) else [])]
     rows = getattr(measurement.result, "rows", ())
     return name.capitalize(), [*([Section("Result", [[Table("Figures", rows)]])] if rows else []), *course]
 

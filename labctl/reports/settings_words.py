@@ -74,4 +74,4 @@ def value_words(value: object, unit: str = "") -> str:
         return " and ".join(dict.fromkeys(parts)) if len(parts) == 2 and unit else f"({', '.join(parts)})"
     if isinstance(value, float):
         return (f"{value:,.10g}" if abs(value) >= 1e4 else f"{value:z.10g}").replace("-", "−") + unit
-    return f"{value}{unit}"
+    return f"{value}{unit}" if isinstance(value, int) else str(value)  # a word has no unit

@@ -9,8 +9,10 @@ from typing import Any
 
 import matplotlib.style
 from cycler import cycler
+from matplotlib import font_manager
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from labctl.base.errors import InputError
 from labctl.records import disk
@@ -25,6 +27,10 @@ FORMATS = ("pdf", "svg", "png")
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 BLUE, RED, GREEN, ORANGE, PINK, SKY = COLOURS
 INK, GREY, PALE = "#1c2430", "#7a8494", "#e6eaf0"
+
+_FONT = "DejaVu Sans"  # comes with matplotlib
+# For labels in Chinese, Japanese and Korean, as Windows, macOS and Linux have them.
+_FALLBACK_FONTS = ("Microsoft YaHei", "Malgun Gothic", "Arial Unicode MS", "Noto Sans CJK JP")
 
 _SETTINGS: dict[Any, Any] = {
     "axes.edgecolor": INK,
@@ -69,7 +75,9 @@ _UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"D
 @contextmanager
 def paper_style() -> Iterator[None]:
     """Draw and save in labctl's style, whatever the user's own settings are. Also works as a decorator."""
-    with matplotlib.style.context(_SETTINGS, after_reset=True), warnings.catch_warnings():
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    fonts: Any = {"font.family": ["sans-serif", *(name for name in _FALLBACK_FONTS if name in installed)]}
+    with matplotlib.style.context([_SETTINGS, fonts], after_reset=True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a label in a script that the font lacks
         yield
 
@@ -108,7 +116,12 @@ def figure_format(name: str) -> str:
 def figure_bytes(figure: Figure, form: str) -> bytes:
     """Return the content of a figure's file."""
     content = io.BytesIO()
-    figure.savefig(content, format=form, metadata=_UNDATED[form])
+    glyphs = font_manager.get_font(font_manager.findfont(_FONT)).get_charmap()
+    characters = {each for text in figure.findobj(Text) for each in text.get_text() if each.isprintable()}
+    # Outlines look the same everywhere, but only text lets a browser find a font for any script.
+    as_outlines = all(ord(each) in glyphs for each in characters)
+    with matplotlib.rc_context({"svg.fonttype": "path" if as_outlines else "none"}):
+        figure.savefig(content, format=form, metadata=_UNDATED[form])
     return content.getvalue()
 
 

@@ -43,7 +43,7 @@ def _s_table(result: BellResult) -> Table:
     rows = [
         (name, with_error(s, std), interval(low, high, std)) for name, s, std, low, high in _values(result)
     ]
-    return Table(result.verdict, rows, ("", "S", "95 % interval"), f"S = {result.formula}.")
+    return Table(result.verdict, with_minus_signs(rows), ("", "S", "95 % interval"), f"S = {result.formula}.")
 
 
 def _correlations_table(result: BellResult) -> Table:
@@ -75,18 +75,21 @@ def _counts_table(result: BellResult) -> Table:
 
 def _s_figure(result: BellResult) -> Figure:
     values = _values(result)
-    figure = new_figure(0.9 + 0.25 * len(values))
+    figure = new_figure(1.0 + 0.25 * len(values))
     axes = figure.subplots()
     for row, (_, s, _, low, high) in enumerate(values):
         axes.errorbar(s, row, xerr=[[s - low], [high - s]], fmt="o", color=GREY if row else BLUE, capsize=2)
     left = min(1.7, *(low - 0.15 for *_, low, _ in values))
+    left = min(left, -2.95) if left < -2 else left
     axes.set(xlim=(left, max(2.95, *(high + 0.1 for *_, high in values))), xlabel="S")
     axes.axvspan(-2, 2, color=PALE, zorder=0)
-    for limit, name in (2, "Local"), (QUANTUM_LIMIT, "Quantum"):
-        axes.axvline(limit, color=INK, linestyle="--", linewidth=0.7)
-        axes.text(
-            limit, 1.02, name, ha="center", va="bottom", fontsize=7, transform=axes.get_xaxis_transform()
-        )
+    labels = {(max(left, -2) + 2) / 2: "Local"}
+    for limit in -QUANTUM_LIMIT, QUANTUM_LIMIT:
+        if limit > left:
+            axes.axvline(limit, color=INK, linestyle="--", linewidth=0.7)
+            labels[limit] = "Quantum\nlimit"
+    for s, name in labels.items():
+        axes.text(s, 1.02, name, ha="center", va="bottom", fontsize=7, transform=axes.get_xaxis_transform())
     axes.set_yticks(range(len(values)), [name.replace(" ", "\n") for name, *_ in values])
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.tick_params("y", length=0)

@@ -33,12 +33,11 @@ def sections(measurement: Measurement[CompensateResult]) -> list[Section]:
             merit_curve(history, "fidelity", "Fidelity"),
             merit_curve(history, "best_fidelity", "Best possible"),
         ]
-        caption = "The running estimates, with their 95 % intervals." + " Dotted lines mark jumps." * bool(
-            result.jumps
-        )
-        columns.append(
-            [Plot("hold", "Hold", caption, partial(history_figure, history, curves, result.jump_times_s))]
-        )
+        caption = "The running estimates, with their 95 % intervals."
+        if result.jumps:
+            caption += " Dotted lines mark jumps."
+        draw = partial(history_figure, history, curves, measurement.trials, result.jump_times_s)
+        columns.append([Plot("hold", "Hold", caption, draw)])
     return [Section("Result", columns)]
 
 

@@ -13,9 +13,10 @@ from labctl.analysis.measurement import Measurement
 from labctl.base.arrays import Floats, Integers
 from labctl.reports.page import Plot, Section
 from labctl.reports.state_tables import Table
-from labctl.reports.style import BLUE, COLUMN_IN, ORANGE, RED, legend_above, new_figure
+from labctl.reports.style import BLUE, ORANGE, RED, legend_above, new_figure
 
 KIND = "Delays"
+SHOWS_COURSE = False  # until the delays are known, the counter finds no coincidences
 
 _MOST_PAIRS = 6
 _OVERVIEW_STEPS, _CLOSE_UP_STEPS = 400, 300
@@ -29,7 +30,7 @@ def sections(measurement: Measurement[Delays]) -> list[Section]:
     result = measurement.result
     if not result.pairs:
         return []
-    tables = [
+    tables: list[Table | Plot] = [
         Table("Findings", [(label, text.replace("\n", "; ")) for label, text in result.rows], prose=True)
     ]
     if result.bench_lines:
@@ -40,20 +41,19 @@ def sections(measurement: Measurement[Delays]) -> list[Section]:
         "range is on the left, and a close-up on the right."
     )
     plot = Plot("histograms", "Histograms", caption, partial(histograms_figure, result))
-    return [Section("Result", [tables]), Section("Histograms", [[plot]])]
+    return [Section("Result", [tables, [plot]])]
 
 
 def histograms_figure(result: Delays) -> Figure:
     """Draw a row for each pair, or for the first few if there are many, those with a peak among them."""
     shown = sorted(result.pairs, key=lambda each: each.found != "peak")[:_MOST_PAIRS]
-    figure = new_figure(0.6 + 1.25 * len(shown), 2 * COLUMN_IN)
+    figure = new_figure(0.6 + 1.25 * len(shown))
     rows = figure.subplots(len(shown), 2, squeeze=False)
     for (overview, close_up), pair in zip(rows, sorted(shown, key=lambda each: each.channels), strict=True):
         _draw_overview(overview, result, pair)
         _draw_close_up(close_up, result, pair)
-    for axes in rows[-1]:
-        axes.set_xlabel("Second channel's time minus the first's (ns)")
-    legend_above(figure, 3)
+    figure.supxlabel("Second channel's time minus the first's (ns)", fontsize=8)
+    legend_above(figure, 2)
     return figure
 
 
@@ -69,7 +69,7 @@ def _draw_overview(axes: Axes, result: Delays, pair: PairFinding) -> None:
     verdict = {"peak": "", "comb": ": only a comb", "several": ": several peaks", "none": ": no peak"}[
         pair.found
     ]
-    axes.set_title(f"Channels {pair.channels[0]} and {pair.channels[1]}{verdict}", loc="left")
+    axes.set_title(f"{pair.channels[0]}&{pair.channels[1]}{verdict}", loc="left")
 
 
 def _draw_close_up(axes: Axes, result: Delays, pair: PairFinding) -> None:

@@ -14,7 +14,7 @@ from labctl.analysis.optics.wording import capitalised
 from labctl.base.formatting import interval, with_error
 from labctl.inference.intervals import Quantity
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table
+from labctl.reports.state_tables import Table, with_minus_signs
 from labctl.reports.style import COLOURS, PALE, legend_above, literal, new_figure
 
 KIND = "Fringes"
@@ -44,24 +44,26 @@ def _table(result: ScanResult) -> Table:
     for fringe in result.fringes:
         raw: Quantity = fringe.raw.visibility
         less = fringe.corrected.visibility if fringe.corrected else None
+        less_background = [with_error(less.value, less.std) if less else ""]
         rows.append(
             (
                 fringe.name or "Fringe",
                 with_error(raw.value, raw.std),
                 interval(raw.low, raw.high, raw.std),
-                *[with_error(less.value, less.std) if less else ""] * corrected,
+                *(less_background if corrected else []),
                 with_error(fringe.maximum_deg, fringe.raw.maximum_std_deg),
                 f"{fringe.fit.chi_square:,.1f} / {fringe.fit.dof}",
             )
         )
-    headings = ("", "Raw", "95 % interval", *["Less background"] * corrected, "Maximum (°)", "χ² / dof")
+    headings = ["", "Raw", "95 % interval", "Maximum (°)", "χ² / dof"]
     remark = (
         f"The maximum is an angle of the {result.turned}, and recurs every "
         f"{result.fringes[0].raw.period_deg:g}°. dof means degrees of freedom."
-        + " The background is accidental coincidences or dark counts."
-        * corrected
     )
-    return Table("Visibility", rows, headings, remark, wide=True)
+    if corrected:
+        headings.insert(3, "Less background")
+        remark += " The background is accidental coincidences or dark counts."
+    return Table("Visibility", with_minus_signs(rows), headings, remark, wide=True)
 
 
 def _fringes_figure(fringes: Sequence[Fringe], turned: str) -> Figure:

@@ -23,10 +23,12 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
         return []
 
     def plot(name: str, title: str, caption: str, curves: list[Curve]) -> Plot:
-        return Plot(name, title, caption, partial(history_figure, history, curves, result.jump_times_s))
+        draw = partial(history_figure, history, curves, measurement.trials, result.jump_times_s)
+        return Plot(name, title, caption, draw)
 
     bands = "Each point uses only the counts up to its time, and the band is its 95 % interval."
-    bands += " Dotted lines mark jumps." * bool(result.jumps)
+    if result.jumps:
+        bands += " Dotted lines mark jumps."
     if "bloch" in history[0]:
         components = zip(BLOCH_NAMES, column(history, "bloch").T, column(history, "bloch_std").T, strict=True)
         state = plot("history", "Bloch vector", bands, [banded(*each) for each in components])

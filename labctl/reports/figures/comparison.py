@@ -1,6 +1,6 @@
 """Several results in one figure."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -10,11 +10,10 @@ from matplotlib.ticker import MaxNLocator
 from labctl.analysis.comparison import Entry, Group
 from labctl.reports.style import BLUE, INK, SKY, literal, new_figure
 
-_LONGEST_NAME = 24
 _MOST_NAMED = 40
 
 
-def headline_figure(entries: Sequence[Entry], title: str) -> Figure:
+def headline_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, str]) -> Figure:
     """Plot one figure of each entry with its error bar, in the order of the table."""
     _, values, errors, wide = zip(*(entry.headlines[title] for entry in entries), strict=True)
     places = np.arange(1, len(entries) + 1)
@@ -23,7 +22,7 @@ def headline_figure(entries: Sequence[Entry], title: str) -> Figure:
     axes.errorbar(values, places, xerr=wide, fmt="none", color=SKY, elinewidth=0.8)
     axes.errorbar(values, places, xerr=errors, fmt="o", color=BLUE, elinewidth=1.1, capsize=2)
     if len(entries) <= _MOST_NAMED:
-        axes.set_yticks(places, _short_names(entries))
+        axes.set_yticks(places, [literal(labels[entry.index]) for entry in entries])
     else:
         axes.set_ylabel("Run, in the order of the table")
     if title == "S":
@@ -35,7 +34,7 @@ def headline_figure(entries: Sequence[Entry], title: str) -> Figure:
     return figure
 
 
-def mutual_figure(group: Group) -> Figure:
+def mutual_figure(group: Group, labels: Mapping[int, str]) -> Figure:
     """Shade each pair of states by their infidelity, and mark those that differ."""
     states = [entry for entry in group.entries if entry.has_state]
     place = {entry.index: row for row, entry in enumerate(states)}
@@ -55,19 +54,11 @@ def mutual_figure(group: Group) -> Figure:
     rows, columns = np.nonzero(differ[1:, :-1] == 1)
     size = min(4.5, 60 / len(states))
     axes.plot(columns, rows, "o", color=INK, markeredgecolor="white", markersize=size)
-    names, points = _short_names(states), min(7.0, 110 / len(states))
+    names = [literal(labels[entry.index]) for entry in states]
+    points = min(7.0, 110 / len(states))
     axes.set_xticks(steps, names[:-1], rotation=50, ha="right", rotation_mode="anchor", fontsize=points)
     axes.set_yticks(steps, names[1:], fontsize=points)
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     return figure
-
-
-def _short_names(entries: Sequence[Entry]) -> list[str]:
-    """Cut long names in the middle, since paths differ at their ends and labels at either."""
-    half = _LONGEST_NAME // 2
-    names = (entry.name for entry in entries)
-    return [
-        literal(f"{name[: half - 3]}…{name[-half - 2 :]}" if len(name) > 2 * half else name) for name in names
-    ]

@@ -7,6 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from labctl.base.arrays import Floats
+from labctl.records.reader import Columns
+from labctl.reports.figures.pooling import after_outages
 from labctl.reports.figures.progress import time_unit
 from labctl.reports.style import BLUE, GREY, new_figure
 
@@ -40,12 +42,17 @@ def merit_curve(history: History, name: str, label: str) -> Curve:
     return banded(label, column(history, name), column(history, f"{name}_std"), 1.0)
 
 
-def history_figure(history: History, curves: Sequence[Curve], jumps_s: Sequence[float] = ()) -> Figure:
-    """Stack the curves over one time axis. A dotted line marks each jump, and no curve crosses one."""
+def history_figure(
+    history: History, curves: Sequence[Curve], trials: Columns, jumps_s: Sequence[float] = ()
+) -> Figure:
+    """Stack the curves over one time axis. They break off at an outage, and at a jump's dotted line."""
     times_s = column(history, "time_s")
     unit, unit_s = time_unit(times_s[-1])
     jumps_s = jumps_s if len(jumps_s) <= _MOST_MARKS else ()
-    stretches = np.split(np.arange(len(times_s)), np.searchsorted(times_s, jumps_s))
+    after = after_outages(trials)
+    breaks_s = np.union1d(jumps_s, (trials["time_s"][after - 1] + trials["time_s"][after]) / 2)
+    stretches = np.split(np.arange(len(times_s)), np.searchsorted(times_s, breaks_s))
+    marker = "." if len(times_s) < 30 else ""
     figure = new_figure(0.9 + 0.9 * len(curves))
     for axes, curve in zip(
         figure.subplots(len(curves), sharex=True, squeeze=False)[:, 0], curves, strict=True
@@ -53,7 +60,7 @@ def history_figure(history: History, curves: Sequence[Curve], jumps_s: Sequence[
         for rows in stretches:
             times = times_s[rows] / unit_s
             axes.fill_between(times, curve.low[rows], curve.high[rows], color=BLUE, alpha=0.25, linewidth=0)
-            axes.plot(times, curve.values[rows], color=BLUE, linewidth=0.8, marker="." * (len(times_s) < 30))
+            axes.plot(times, curve.values[rows], color=BLUE, linewidth=0.8, marker=marker)
         for jump_s in jumps_s:
             axes.axvline(jump_s / unit_s, color=GREY, linestyle=":", linewidth=0.8)
         if curve.logarithmic:

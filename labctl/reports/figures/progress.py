@@ -13,7 +13,7 @@ from labctl.bench.fields import estimate_fields
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity
 from labctl.inference.product_limit import product_limit
-from labctl.reports.figures.pooling import Pools
+from labctl.reports.figures.pooling import Pools, after_outages
 from labctl.reports.figures.region import ESTIMATE
 from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
 
@@ -88,7 +88,7 @@ def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
 def rate_figure(measurement: Measurement) -> Figure:
     """Plot all ports' counts per second, or their power, against time on the bench."""
     data, trials, result = measurement.observations, measurement.trials, measurement.result
-    pools = Pools(len(data.counts), photons_seen(data), photons_each=400)
+    pools = Pools(len(data.counts), photons_seen(data), photons_each=400, breaks=after_outages(trials))
     seconds, counts = pools.sums(trials["seconds"]), pools.sums(data.counts).sum(axis=1)
     if data.variance.any():
         variance = pools.sums(data.variance).sum(axis=1)

@@ -11,6 +11,7 @@ import labctl
 from labctl.base.states import NAMED_AXES, parse_state
 from labctl.cli.app import make_app
 from labctl.inference.product_limit import product_limit
+from labctl.reports.style import figure_bytes
 from tests.labctl.reports.pages import EXAMPLES, MARKUP, Document, beginning, value_and_error
 
 
@@ -150,3 +151,21 @@ def test_false_alarms_are_rare_and_the_fidelitys_error_holds(states):
     covered = np.mean([abs(each.fidelity - true) < 2 * each.fidelity_std for each in pairs])
     assert differ <= 0.04 if states[0] == states[1] else differ > 0.9
     assert covered > 0.9
+
+
+def labelled(folder, *labels):
+    for seed, label in enumerate(labels):
+        labctl.run(state="D:0.9", photons=500, seed=seed, label=label, out=folder / f"s{seed}")
+    return labctl.compare(folder)
+
+
+def test_long_labels_that_differ_in_the_middle_stay_apart_in_figures(tmp_path):
+    comparison = labelled(tmp_path, *(f"Fibre in the oven at {each} degrees, second day" for each in (20, 30)))
+    ticks = [each.get_text() for each in comparison.figures()["purity"].axes[0].get_yticklabels()]
+    assert ticks == ["#1 Fibre in the …cond day", "#2 Fibre in the …cond day"]
+    assert "#2 Fibre in the oven at 30 degrees, second day" in Document(comparison._repr_html_()).rows
+
+
+def test_a_script_that_the_font_lacks_is_left_to_the_browser(tmp_path):
+    figure = labelled(tmp_path, "光纤甲", "光纤乙").figures()["purity"]
+    assert ">#2 光纤乙</text>" in figure_bytes(figure, "svg").decode()

@@ -158,3 +158,24 @@ def test_notebooks_load_no_matplotlib_and_reports_no_pyplot():
         "import labctl.reports.contents; assert 'matplotlib.pyplot' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+def test_the_figure_of_s_shows_a_violation_of_either_sign_between_labels_that_do_not_touch(tmp_path):
+    result = labctl.bell(EXAMPLES / "pairs.toml", state="psi-", dry_run=True, seed=1, out=tmp_path)
+    figure = next(each for each in result.figures().values() if each.axes[0].get_xlabel() == "S")
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    assert [each.get_text() for each in axes.texts] == ["Local", "Quantum\nlimit", "Quantum\nlimit"]
+    assert [each.get_position()[0] for each in axes.texts] == pytest.approx([0, -(8**0.5), 8**0.5])
+    assert axes.lines[0].get_xdata()[0] == pytest.approx(-(8**0.5), abs=0.05)
+    boxes = [each.get_window_extent() for each in axes.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+
+
+def test_no_line_is_drawn_across_a_pause(tmp_path):
+    blocked = bench(rate_hz=20_000, beam_blocked_s=(10.0, 20.0))
+    result = labctl.track(blocked, seconds=30, dry_run=True, seed=1, out=tmp_path)
+    for axes in result.figures()["history"].axes:
+        before, after = (each.get_xdata() for each in axes.lines)
+        assert before.max() < 11
+        assert after.min() > 19

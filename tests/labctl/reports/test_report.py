@@ -199,3 +199,11 @@ def test_a_notebook_shows_the_state_and_warnings_or_why_there_is_none(james):
     assert value_and_error(shown.rows["Concurrence"][0])[0] == pytest.approx(0.9209, abs=1e-3)
     assert "Poor fit" in shown.text
     assert "do not determine" in Document(simulate(trials=2).result._repr_html_()).text
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_word_in_place_of_an_angle_gets_no_unit(tmp_path):
+    result = labctl.process(EXAMPLES / "channel.toml", photons=2000, dry_run=True, seed=1, out=tmp_path)
+    (channel,) = Document(labctl.report(result).path.read_text("utf-8")).rows["Channel"]
+    assert "random" in channel
+    assert "random°" not in channel
