@@ -13,10 +13,10 @@ from labctl.inference.sight import full_sight
 from labctl.records.header import Header
 from labctl.records.options import flag
 from labctl.reports.settings_words import in_words, unit_of, value_words
-from labctl.reports.state_tables import Table
+from labctl.reports.text_table import TextTable
 
 
-def run_table(header: Header) -> Table:
+def run_table(header: Header) -> TextTable:
     """List what was asked of a run, and the software that carried it out."""
     options = header.options.model_dump(exclude_none=True, exclude={"estimator", "target"})
     rows = [("Started", readable_time(header.started))]
@@ -26,10 +26,10 @@ def run_table(header: Header) -> Table:
         if not isinstance(value, dict)
     ]
     rows.append(("Software", ", ".join(f"{name} {version}" for name, version in header.software.items())))
-    return Table("Run", rows, prose=True)
+    return TextTable("Run", rows, prose=True)
 
 
-def bench_table(header: Header) -> Table:
+def bench_table(header: Header) -> TextTable:
     """List each instrument with its settings and with what it said it was."""
     bench, identities = header.bench, device_names(header.devices)
 
@@ -56,10 +56,10 @@ def bench_table(header: Header) -> Table:
         detectors = arm.model_dump(exclude_defaults=True, exclude={"order", "compensator", *arm.mounts})
         rows.append((f"{prefix}detectors" if prefix else "Detectors", capitalised(in_words(detectors))))
     rows.append(("Counter", described(bench.counter, "counter")))
-    return Table("Bench", rows, prose=True)
+    return TextTable("Bench", rows, prose=True)
 
 
-def simulation_table(header: Header) -> Table:
+def simulation_table(header: Header) -> TextTable:
     """List the light and the flaws of a dry run."""
     settings = header.bench.simulation.model_dump(exclude_defaults=True, exclude={"state"})
     bloch = [round(each, 6) + 0.0 for each in header.true_bloch or ()]  # --state replaces the bench file's
@@ -72,24 +72,22 @@ def simulation_table(header: Header) -> Table:
     for key, title in (("channel", "Channel"), ("arm", "Flaws")):
         tables = settings.pop(key, ())
         for number, table in enumerate(tables, 1):
-            rows.append(
-                (title + f", arm {number}" * (len(tables) > 1), capitalised(in_words(table)) or "None")
-            )
+            rows.append((_of_arm(title, number, len(tables)), capitalised(in_words(table)) or "None"))
     rows += [("Source and mounts", capitalised(in_words(settings)))] if settings else []
-    return Table("Simulation", rows, prose=True)
+    return TextTable("Simulation", rows, prose=True)
 
 
-def origin_table(calibration: Calibration) -> Table:
+def origin_table(calibration: Calibration) -> TextTable:
     """List when, at what wavelength and with which instruments a calibration was made."""
     rows = [("Made", readable_time(calibration.created) or "at an unknown time")]
     if calibration.simulated:
         rows.append(("Source", "A dry run, which says nothing about real optics"))
     if calibration.wavelength_nm:
         rows.append(("Wavelength", f"{calibration.wavelength_nm:g} nm"))
-    return Table("Calibration", [*rows, *calibration.devices.items()], prose=True)
+    return TextTable("Calibration", [*rows, *calibration.devices.items()], prose=True)
 
 
-def analyser_tables(calibration: Calibration) -> Iterator[Table]:
+def analyser_tables(calibration: Calibration) -> Iterator[TextTable]:
     """List each arm's fitted parameters, and how well they describe the sweep."""
     for number, arm in enumerate(calibration.arms, 1):
         rows = [(name, text.replace("-", "−")) for name, text in parameter_rows(arm)]
@@ -105,10 +103,10 @@ def analyser_tables(calibration: Calibration) -> Iterator[Table]:
             rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
             if arm.fit.error_scale >= 1.005:
                 rows.append(("Errors widened", f"{arm.fit.error_scale:.2f} times"))
-        yield Table("Calibrated analyser" + f", arm {number}" * (len(calibration.arms) > 1), rows, prose=True)
+        yield TextTable(_of_arm("Calibrated analyser", number, len(calibration.arms)), rows, prose=True)
 
 
-def preparation_tables(calibration: Calibration) -> Iterator[Table]:
+def preparation_tables(calibration: Calibration) -> Iterator[TextTable]:
     """List the same for the preparation, if it was calibrated."""
     if preparation := calibration.preparation:
         rows = [
@@ -122,14 +120,17 @@ def preparation_tables(calibration: Calibration) -> Iterator[Table]:
             "A turn of the input does almost the same as a shift of the HWP's zero. The prepared states are "
             "known far better than either."
         )
-        yield Table(
-            "Calibrated preparation", rows, remark=remark * ("hwp" in preparation.optics.mounts), prose=True
-        )
+        has_hwp = "hwp" in preparation.optics.mounts
+        yield TextTable("Calibrated preparation", rows, remark=remark if has_hwp else "", prose=True)
 
 
 def readable_time(iso: str) -> str:
     """Write an ISO 8601 time with spaces in it."""
     return f"{iso[:10]} {iso[11:19]} {iso[19:]}".strip() if iso[10:11] == "T" and "." not in iso else iso
+
+
+def _of_arm(title: str, number: int, arms: int) -> str:
+    return f"{title}, arm {number}" if arms > 1 else title
 
 
 def _in_turn(order: Sequence[ElementName]) -> Iterator[tuple[ElementName, str]]:

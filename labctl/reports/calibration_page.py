@@ -8,11 +8,16 @@ from calibration.file import ArmCalibration, Calibration
 from calibration.single_plate import Fringe, fit_fringe
 from labctl.analysis.optics.fringe_words import fringe_rows
 from labctl.reports.bench_tables import analyser_tables, origin_table, preparation_tables
-from labctl.reports.figures.optics import correction_figure, correlation_figure, fit_residuals_figure
-from labctl.reports.figures.preparation import preparation_residuals_figure
-from labctl.reports.figures.sweeps import fringe_figure, sweep_figure
+from labctl.reports.figures.calibration import (
+    correction_figure,
+    correlation_figure,
+    fit_residuals_figure,
+    fringe_figure,
+    preparation_residuals_figure,
+    sweep_figure,
+)
 from labctl.reports.page import Page, Plot, Section
-from labctl.reports.state_tables import Table, with_minus_signs
+from labctl.reports.text_table import TextTable, with_minus_signs
 
 
 def calibration_page(calibration: Calibration, title: str) -> Page:
@@ -27,7 +32,7 @@ def calibration_page(calibration: Calibration, title: str) -> Page:
         plots = [*([_fringe_plot(fringe)] if fringe else []), *_arm_plots(arm)]
         for plot in plots if several else ():
             plot.name = f"arm{index + 1}-{plot.name}"
-        columns: list[Sequence[Table | Plot]] = [tables, plots[0::2], plots[1::2]]
+        columns: list[Sequence[TextTable | Plot]] = [tables, plots[0::2], plots[1::2]]
         sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
         prefix = f"{name}: " if several else ""
         warnings += [prefix + warning for warning in arm.warnings]
@@ -48,9 +53,9 @@ def fringe_page(fringe: Fringe) -> Page:
     return Page("Fringe", "Calibration", [section], fringe.warnings, ())
 
 
-def fringe_table(fringe: Fringe) -> Table:
+def fringe_table(fringe: Fringe) -> TextTable:
     """List where a fringe has its extremes, and its visibility."""
-    return Table("Fringe", with_minus_signs(fringe_rows(fringe)), prose=True)
+    return TextTable("Fringe", with_minus_signs(fringe_rows(fringe)), prose=True)
 
 
 def _stored_fringe(arm: ArmCalibration) -> Fringe | None:

@@ -8,7 +8,7 @@ from labctl.analysis.comparison import Comparison, Group
 from labctl.reports.comparison_tables import figure_labels, figures_table, mutual_table, sources_table
 from labctl.reports.figures.comparison import headline_figure, mutual_figure
 from labctl.reports.page import Page, Plot, Section
-from labctl.reports.state_tables import Table
+from labctl.reports.text_table import TextTable
 
 _MOST_IN_TITLE = 3
 
@@ -17,7 +17,10 @@ def comparison_page(comparison: Comparison) -> Page:
     """Return a page with a section for each kind of measurement."""
     sections, stems = [], set[str]()
     for group in comparison.groups:
-        cards: list[Table | Plot] = [figures_table(group), *([mutual_table(group)] if group.mutual else [])]
+        cards: list[TextTable | Plot] = [
+            figures_table(group),
+            *([mutual_table(group)] if group.mutual else []),
+        ]
         for plot in _plots(group):
             plot.name = _unused(
                 f"{group.kind} {plot.name}" if len(comparison.groups) > 1 else plot.name, stems

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from labctl.analysis.comparison import FALSE_ALARMS, Comparison, Group
 from labctl.reports.bench_tables import readable_time
-from labctl.reports.state_tables import Table
+from labctl.reports.text_table import TextTable
 
 _LONGEST_LABEL = 24
 
@@ -27,17 +27,17 @@ def _row_names(group: Group) -> list[str]:
     return [f"#{number} {name}" for number, name in enumerate(names, 1)]
 
 
-def figures_table(group: Group) -> Table:
+def figures_table(group: Group) -> TextTable:
     """List the main figures of each measurement of one kind."""
     (_, *headings), rows = group.table()
     signed = [
         (name, *(re.sub(r"^-(?=\d)", "−", cell) for cell in cells))
         for name, (_, *cells) in zip(_row_names(group), rows, strict=True)
     ]
-    return Table("Results", signed, ("", *headings), full=True, prose=not group.titles)
+    return TextTable("Results", signed, ("", *headings), full=True, prose=not group.titles)
 
 
-def mutual_table(group: Group) -> Table:
+def mutual_table(group: Group) -> TextTable:
     """List the fidelity between states, and whether they differ."""
     remark = (
         f"{group.verdict} p is the chance that two measurements of one state would lie this far apart. If "
@@ -48,10 +48,10 @@ def mutual_table(group: Group) -> Table:
         (f"{first} vs. {second}", *figures)
         for first, second, *figures in (each.cells() for each in group.listed)
     ]
-    return Table("Do the states differ?", rows, ("", "Mutual fidelity", "The states"), remark, full=True)
+    return TextTable("Do the states differ?", rows, ("", "Mutual fidelity", "The states"), remark, full=True)
 
 
-def sources_table(comparison: Comparison) -> Table:
+def sources_table(comparison: Comparison) -> TextTable:
     """List where each result came from, with the notes that were made on it."""
     rows = []
     for entry in comparison.entries:
@@ -60,10 +60,10 @@ def sources_table(comparison: Comparison) -> Table:
         if header and header.simulated:
             started += ", simulated"
         rows.append((entry.name, entry.path or "", started, (header and header.note) or ""))
-    return Table("Runs and files", rows, ("", "Path", "Started", "Note"), full=True, prose=True)
+    return TextTable("Runs and files", rows, ("", "Path", "Started", "Note"), full=True, prose=True)
 
 
-def comparison_tables(comparison: Comparison) -> list[Table]:
+def comparison_tables(comparison: Comparison) -> list[TextTable]:
     """Return the tables of every kind of measurement, for a notebook."""
     tables = []
     for group in comparison.groups:

@@ -26,7 +26,6 @@ from labctl.reports.figures.residuals import counts_figure, residuals_figure
 from labctl.reports.figures.sphere import sphere_figure
 from labctl.reports.page import Page, Plot, Section
 from labctl.reports.state_tables import (
-    Table,
     chsh_table,
     data_table,
     density_table,
@@ -34,6 +33,7 @@ from labctl.reports.state_tables import (
     seen_tables,
     state_table,
 )
+from labctl.reports.text_table import TextTable
 
 
 def measurement_page(measurement: Measurement[Any]) -> Page:
@@ -79,16 +79,19 @@ def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Secti
         own = import_module(place)
         return own.KIND, [*own.sections(measurement), *(course if getattr(own, "SHOWS_COURSE", True) else [])]
     rows = getattr(measurement.result, "rows", ())
-    return name.capitalize(), [*([Section("Result", [[Table("Figures", rows)]])] if rows else []), *course]
+    return name.capitalize(), [
+        *([Section("Result", [[TextTable("Figures", rows)]])] if rows else []),
+        *course,
+    ]
 
 
 def _result_sections(measurement: Measurement) -> list[Section]:
     result = measurement.result
     caption = "Blue bars are positive and orange ones negative."
     density = Plot("density", "Density matrix", caption, partial(density_figure, result))
-    state: list[list[Table | Plot]]
+    state: list[list[TextTable | Plot]]
     if result.arms == 1:
-        numbers: list[Table | Plot] = [state_table(result), polarization_table(result)]
+        numbers: list[TextTable | Plot] = [state_table(result), polarization_table(result)]
         state = [numbers, [_sphere(measurement)], [_region(measurement)], [density, density_table(result)]]
     else:
         caption = (
@@ -106,7 +109,7 @@ def _result_sections(measurement: Measurement) -> list[Section]:
 
 def _partial_sections(measurement: Measurement[PartialResult]) -> list[Section]:
     result = measurement.result
-    seen: list[list[Table | Plot]] = [[table] for table in seen_tables(result)]
+    seen: list[list[TextTable | Plot]] = [[table] for table in seen_tables(result)]
     seen[-1].append(data_table(result))
     return [
         Section("Result", [*seen, [_sphere(measurement)]]),
@@ -126,7 +129,7 @@ def _residuals(measurement: Measurement) -> Plot:
 
 def _data_so_far(measurement: Measurement) -> Section:
     plots = [_sphere(measurement), *_course(measurement)] if measurement.result.trials else []
-    cards: list[Table | Plot] = [data_table(measurement.result), *plots]
+    cards: list[TextTable | Plot] = [data_table(measurement.result), *plots]
     return Section("Data", [cards[:1] + cards[3:], *([card] for card in cards[1:3])])
 
 
@@ -176,7 +179,7 @@ def _course(measurement: Measurement) -> list[Plot]:
     ]
 
 
-def _records(measurement: Measurement) -> Iterator[list[Table]]:
+def _records(measurement: Measurement) -> Iterator[list[TextTable]]:
     header, calibration = measurement.header, measurement.calibration
     if header:
         yield [bench_table(header)]
@@ -185,7 +188,7 @@ def _records(measurement: Measurement) -> Iterator[list[Table]]:
         yield [*analyser_tables(calibration), *preparation_tables(calibration), origin_table(calibration)]
     elif header:
         yield [
-            Table(
+            TextTable(
                 "Calibration",
                 [("None", "The optics were taken as the bench file declares them.")],
                 prose=True,

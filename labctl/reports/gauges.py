@@ -58,7 +58,8 @@ class GaugeBoard:
 def big_digits(digits: str, scale: int) -> list[str]:
     """Return lines of block characters. A character is two dots high, which makes the dots square."""
     rows = ["".join(dot * scale for dot in row) for row in _dots(digits) for _ in range(scale)]
-    rows += ["." * len(rows[0])] * (len(rows) % 2)
+    if len(rows) % 2:
+        rows.append("." * len(rows[0]))
     return [
         "".join(_HALF_BLOCKS[2 * (top == "#") + (bottom == "#")] for top, bottom in zip(*pair, strict=True))
         for pair in zip(rows[::2], rows[1::2], strict=True)

@@ -11,7 +11,6 @@ from labctl.analysis.result import Result
 from labctl.reports.bench_tables import analyser_tables
 from labctl.reports.comparison_tables import comparison_tables
 from labctl.reports.state_tables import (
-    Table,
     chsh_table,
     data_table,
     density_table,
@@ -20,6 +19,7 @@ from labctl.reports.state_tables import (
     state_table,
 )
 from labctl.reports.templating import render
+from labctl.reports.text_table import TextTable
 
 
 def result_html(result: Any) -> str:
@@ -30,9 +30,9 @@ def result_html(result: Any) -> str:
         tables = comparison_tables(result)
     elif isinstance(result, Findings):
         tables = list(analyser_tables(result.calibration)) if result.calibration else []
-        tables += [Table("Fringe", fringe_rows(result.fringe))] if result.fringe else []
+        tables += [TextTable("Fringe", fringe_rows(result.fringe))] if result.fringe else []
     else:
-        tables = [Table("Result", result.rows)]
+        tables = [TextTable("Result", result.rows)]
     return render("notebook.html", result=result, tables=tables)
 
 
@@ -64,7 +64,7 @@ def save_figure(result: Any, name: str, path: Path) -> None:
     style.save_figure(plots[name].figure, path)
 
 
-def _state_tables(result: Result) -> list[Table]:
+def _state_tables(result: Result) -> list[TextTable]:
     tables = [data_table(result)]
     if isinstance(result, PartialResult):
         tables = [*seen_tables(result), *tables]

@@ -7,9 +7,9 @@ from functools import cached_property
 
 from matplotlib.figure import Figure
 
-from labctl.reports.state_tables import Table
 from labctl.reports.style import figure_bytes, paper_style
 from labctl.reports.templating import render
+from labctl.reports.text_table import TextTable
 
 
 @dataclass
@@ -39,7 +39,7 @@ class Section:
     """A heading, and the columns under it. Each column stacks tables and figures."""
 
     title: str
-    columns: Sequence[Sequence[Table | Plot]]
+    columns: Sequence[Sequence[TextTable | Plot]]
 
 
 @dataclass(frozen=True)

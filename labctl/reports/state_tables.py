@@ -1,10 +1,5 @@
 """A result's numbers as tables, for pages and notebooks alike."""
 
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import zip_longest
-
 from calibration import elements
 from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
@@ -20,51 +15,15 @@ from labctl.base.formatting import (
     with_error,
     with_errors,
 )
+from labctl.reports.text_table import TextTable, with_minus_signs
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _HEADINGS = ("", "Value ± error", "95 % interval")
 _LONGEST_NAME = 8
-_MOST_DIGITS = 34
-_MOST_SMALL_DIGITS = 38
 _WIDE, _UNCORRECTED = "\N{EM SPACE}wide", "\N{EM SPACE}uncorrected"
 
 
-@dataclass(frozen=True)
-class Table:
-    """Rows of plain text. The first cell of each names it."""
-
-    title: str
-    rows: Sequence[Sequence[str]]
-    headings: Sequence[str] = ()
-    remark: str = ""
-    wide: bool = False
-    """Whether it needs two of the page's columns."""
-    full: bool = False
-    """Whether it needs the whole width of the page."""
-    prose: bool = False
-    """Whether the cells are words that may wrap, and not numbers to line up."""
-
-    @property
-    def crowded(self) -> bool:
-        """Whether its numbers have so many digits that one column of the page needs smaller type."""
-        return self._narrow and self._digits > _MOST_DIGITS
-
-    @property
-    def unbroken(self) -> bool:
-        """Whether its numbers can keep to one line each, if need be by wrapping the names of the rows."""
-        return self._narrow and self._digits <= _MOST_SMALL_DIGITS
-
-    @property
-    def _narrow(self) -> bool:
-        return not (self.prose or self.wide or self.full)
-
-    @property
-    def _digits(self) -> int:
-        _, *columns = zip_longest(*self.rows, ("",), fillvalue="")
-        return sum(max(map(len, column)) for column in columns)
-
-
-def state_table(result: Result) -> Table:
+def state_table(result: Result) -> TextTable:
     """List the Bloch vector of one photon, and every figure of merit."""
     rows, remark = [], ""
     if result.arms == 1:
@@ -88,28 +47,28 @@ def state_table(result: Result) -> Table:
         remark = f"{remark} Uncorrected values take the accidental coincidences for true ones.".strip()
     if result.poor_fit:
         remark = f"{remark} The wide error bars allow for the cause of the poor fit.".strip()
-    return Table("State", with_minus_signs(rows), _HEADINGS, remark)
+    return TextTable("State", with_minus_signs(rows), _HEADINGS, remark)
 
 
-def polarization_table(result: Result) -> Table:
+def polarization_table(result: Result) -> TextTable:
     """List one photon's Stokes parameters, its degree of polarization and its ellipse."""
     remark = (
         "(S1, S2, S3) is the Bloch vector's (z, x, y). The azimuth runs from H towards D, and the "
         "ellipticity angle is +45° for R."
     )
     rows = [(_WIDE if name == WIDE else name, *cells) for name, *cells in polarization_rows(result)]
-    return Table("Polarization", with_minus_signs(rows), _HEADINGS, remark)
+    return TextTable("Polarization", with_minus_signs(rows), _HEADINGS, remark)
 
 
-def seen_tables(result: PartialResult) -> list[Table]:
+def seen_tables(result: PartialResult) -> list[TextTable]:
     """List what a bench with a blind spot has measured."""
-    seen = Table(
+    seen = TextTable(
         "Measured part of the state", with_minus_signs(result.rows), remark=str(result.blind_spot), prose=True
     )
     return [seen, chsh_table(result) if result.arms == 2 else polarization_table(result)]
 
 
-def density_table(result: Result) -> Table:
+def density_table(result: Result) -> TextTable:
     """List the real and the imaginary part of the density matrix."""
     basis, matrices = BASES[result.arms], (result.rho, result.rho_std, result.rho_wide_std)
     rows = [
@@ -120,10 +79,10 @@ def density_table(result: Result) -> Table:
         )
         for name, *row in zip(basis, *parts, strict=True)
     ]
-    return Table("Elements of ρ", with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
+    return TextTable("Elements of ρ", with_minus_signs(rows), ("", *basis), wide=result.arms == 2)
 
 
-def chsh_table(result: Result) -> Table:
+def chsh_table(result: Result) -> TextTable:
     """List the settings at which a pair reaches its largest CHSH value."""
     settings = result.chsh_settings
     mounts = [name for name in elements.ELEMENTS if any(f"{name}_deg" in each for each in settings)]
@@ -138,10 +97,10 @@ def chsh_table(result: Result) -> Table:
         for each in settings
     ]
     remark = "Mount readings that maximise S = E(a,b) + E(a,b′) + E(a′,b) − E(a′,b′) for this state."
-    return Table("CHSH settings", with_minus_signs(rows), headings, remark)
+    return TextTable("CHSH settings", with_minus_signs(rows), headings, remark)
 
 
-def data_table(result: Result) -> Table:
+def data_table(result: Result) -> TextTable:
     """List how precise the result is, and what it rests on."""
     rows = _precision_rows(result) if result.has_estimate else []
     rows.append((result.counted.capitalize(), f"{result.photons:,.0f}"))
@@ -149,7 +108,7 @@ def data_table(result: Result) -> Table:
     if run := result.run:
         rows.append(("Settings", f"{run.settings:,}"))
         rows.append(("Duration" if run.true_bloch is None else "Predicted duration", duration(run.seconds)))
-    return Table("Precision and data", rows)
+    return TextTable("Precision and data", rows)
 
 
 def _element(value: float, std: float, wide_std: float) -> str:
@@ -172,8 +131,3 @@ def _precision_rows(result: Result) -> list[tuple[str, str]]:
 def _scientific(value: float) -> str:
     digits, power = f"{value:.1e}".split("e")
     return f"{digits} × 10" + str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
-
-
-def with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
-    """Swap hyphens for minus signs, which are as wide as plus signs and so keep the digits in line."""
-    return [(name, *(re.sub(r"-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]

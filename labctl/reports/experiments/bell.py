@@ -9,8 +9,8 @@ from labctl.analysis.bell import BASIS_PAIRS, QUANTUM_LIMIT, BellResult, axis_in
 from labctl.analysis.measurement import Measurement
 from labctl.base.formatting import interval, with_error
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table, with_minus_signs
 from labctl.reports.style import BLUE, GREY, INK, PALE, RED, new_figure
+from labctl.reports.text_table import TextTable, with_minus_signs
 
 KIND = "Bell test"
 
@@ -26,7 +26,7 @@ def sections(measurement: Measurement[BellResult]) -> list[Section]:
         "With standard errors. The dashed lines are ±1/√2, where a Bell state lies at its best settings."
     )
     correlations = Plot("correlations", "Correlations", caption, partial(_correlations_figure, result))
-    columns: list[list[Table | Plot]] = [
+    columns: list[list[TextTable | Plot]] = [
         [_s_table(result), _correlations_table(result), _counts_table(result)],
         [value, _settings_table(result)],
         [correlations],
@@ -39,14 +39,16 @@ def _values(result: BellResult) -> list[tuple[str, float, float, float, float]]:
     return [(name, each.s.value, each.s.std, each.s.low, each.s.high) for name, each in found.items() if each]
 
 
-def _s_table(result: BellResult) -> Table:
+def _s_table(result: BellResult) -> TextTable:
     rows = [
         (name, with_error(s, std), interval(low, high, std)) for name, s, std, low, high in _values(result)
     ]
-    return Table(result.verdict, with_minus_signs(rows), ("", "S", "95 % interval"), f"S = {result.formula}.")
+    return TextTable(
+        result.verdict, with_minus_signs(rows), ("", "S", "95 % interval"), f"S = {result.formula}."
+    )
 
 
-def _correlations_table(result: BellResult) -> Table:
+def _correlations_table(result: BellResult) -> TextTable:
     found = [each for each in (result.raw, result.corrected) if each]
     rows = [
         (
@@ -55,22 +57,24 @@ def _correlations_table(result: BellResult) -> Table:
         )
         for row, pair in enumerate(BASIS_PAIRS)
     ]
-    return Table("Correlations", with_minus_signs(rows), ("", "Raw", "Less accidentals")[: len(found) + 1])
+    return TextTable(
+        "Correlations", with_minus_signs(rows), ("", "Raw", "Less accidentals")[: len(found) + 1]
+    )
 
 
-def _settings_table(result: BellResult) -> Table:
+def _settings_table(result: BellResult) -> TextTable:
     names = ("Arm 1, a", "Arm 1, a'", "Arm 2, b", "Arm 2, b'")
     rows = [(name, axis_in_words(axis)) for name, axis in zip(names, result.axes.reshape(4, 3), strict=True)]
     remark = "Each gives the outcome +, and the orthogonal one −. Elliptical ones appear as Bloch vectors."
-    return Table("Polarizations", rows, remark=remark)
+    return TextTable("Polarizations", rows, remark=remark)
 
 
-def _counts_table(result: BellResult) -> Table:
+def _counts_table(result: BellResult) -> TextTable:
     rows = [
         (pair, *(f"{count:,.0f}" if count.is_integer() else f"{count:.4g}" for count in row))
         for pair, row in zip(BASIS_PAIRS, result.cells.counts.tolist(), strict=True)
     ]
-    return Table("Coincidences", rows, ("", "+ +", "+ −", "− +", "− −"))
+    return TextTable("Coincidences", rows, ("", "+ +", "+ −", "− +", "− −"))
 
 
 def _s_figure(result: BellResult) -> Figure:

@@ -12,8 +12,8 @@ from labctl.experiments.track.history import thinned
 from labctl.reports.figures.history import history_figure, merit_curve
 from labctl.reports.figures.progress import time_unit
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table
 from labctl.reports.style import PALE, legend_above, new_figure
+from labctl.reports.text_table import TextTable
 
 KIND = "Compensation"
 
@@ -24,8 +24,8 @@ def sections(measurement: Measurement[CompensateResult]) -> list[Section]:
     if not result.trials:
         return []
     caption = "The plates move far while they are being learnt. Checks with fresh counts are shaded."
-    columns: list[list[Table | Plot]] = [
-        [Table("Figures", result.rows, prose=True)],
+    columns: list[list[TextTable | Plot]] = [
+        [TextTable("Figures", result.rows, prose=True)],
         [Plot("plates", "Compensator", caption, partial(_plates_figure, measurement))],
     ]
     if history := result.history:

@@ -12,8 +12,8 @@ from labctl.analysis.delays.search import PairFinding
 from labctl.analysis.measurement import Measurement
 from labctl.base.arrays import Floats, Integers
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table
 from labctl.reports.style import BLUE, ORANGE, RED, legend_above, new_figure
+from labctl.reports.text_table import TextTable
 
 KIND = "Delays"
 SHOWS_COURSE = False  # until the delays are known, the counter finds no coincidences
@@ -26,16 +26,16 @@ _WITHOUT_PEAK_NS = 100.0
 
 
 def sections(measurement: Measurement[Delays]) -> list[Section]:
-    """Return the findings and their histograms."""
+    """Return the peaks and their histograms."""
     result = measurement.result
     if not result.pairs:
         return []
-    tables: list[Table | Plot] = [
-        Table("Findings", [(label, text.replace("\n", "; ")) for label, text in result.rows], prose=True)
+    tables: list[TextTable | Plot] = [
+        TextTable("Peaks", [(label, text.replace("\n", "; ")) for label, text in result.rows], prose=True)
     ]
     if result.bench_lines:
         lines = [("", line) for line in result.bench_lines.splitlines()]
-        tables.append(Table("Lines for the bench file", lines, prose=True))
+        tables.append(TextTable("Lines for the bench file", lines, prose=True))
     caption = (
         "How often the second channel clicked a given time after the first, with no delays added. The whole "
         "range is on the left, and a close-up on the right."

@@ -15,8 +15,8 @@ from labctl.base.states import NAMED_AXES
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.reports.figures.residuals import fit_residuals, frame_residuals
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table
 from labctl.reports.style import BLUE, COLOURS, GREY, INK, RED, legend_above, new_figure
+from labctl.reports.text_table import TextTable
 
 KIND = "Process tomography"
 
@@ -68,7 +68,7 @@ def sections(measurement: Measurement[ProcessResult]) -> list[Section]:
     ]
 
 
-def _figures_table(result: ProcessResult) -> Table:
+def _figures_table(result: ProcessResult) -> TextTable:
     rows = [
         (words, with_error(each.value, each.std), interval(each.low, each.high, each.std))
         for name, words in figure_names(result.target).items()
@@ -76,10 +76,10 @@ def _figures_table(result: ProcessResult) -> Table:
     ]
     axis = axis_words(*(np.array(result.values[name]) for name in ("rotation_axis", "rotation_axis_std")))
     remark = f"The rotation is right-handed, about the axis (x, y, z) = {axis}."
-    return Table("Channel", rows, ("", "Estimate", "95 % interval"), remark)
+    return TextTable("Channel", rows, ("", "Estimate", "95 % interval"), remark)
 
 
-def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> Table:
+def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
     rows = [
         ("Model", model_words(estimate)),
         ("Data", f"{counted(result.photons, 'count')} at {counted(result.run.settings, 'setting')}"),
@@ -90,10 +90,12 @@ def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> Table:
         rows.append(("From the calibration", f"{estimate.calibration_infidelity:.1e}"))
     if (missed := result.values.get("true_infidelity")) is not None:
         rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
-    return Table("Fit", rows, prose=True)
+    return TextTable("Fit", rows, prose=True)
 
 
-def _matrix_table(title: str, names: tuple[str, ...], matrix: Floats, std: Floats, remark: str = "") -> Table:
+def _matrix_table(
+    title: str, names: tuple[str, ...], matrix: Floats, std: Floats, remark: str = ""
+) -> TextTable:
     rows = [
         [
             name,
@@ -101,12 +103,12 @@ def _matrix_table(title: str, names: tuple[str, ...], matrix: Floats, std: Float
         ]
         for name, row, errors in zip(names, matrix, std, strict=True)
     ]
-    return Table(
+    return TextTable(
         title, [[cell.replace("-", "−") for cell in row] for row in rows], ("", *names), remark, wide=True
     )
 
 
-def _kraus_table(result: ProcessResult) -> Table:
+def _kraus_table(result: ProcessResult) -> TextTable:
     weights, std = result.values["kraus_weights"], result.values["kraus_weights_std"]
     places = min(decimals(float(np.max(result.values["pauli_transfer_std"]))), 5)
     rows = [
@@ -118,7 +120,7 @@ def _kraus_table(result: ProcessResult) -> Table:
         for index, operator in enumerate(result.kraus)
     ]
     remark = "Operators of nearly equal weight can be mixed freely, so their entries are one choice of many."
-    return Table("Kraus operators", rows, ("", "Weight", "HH", "HV", "VH", "VV"), remark, wide=True)
+    return TextTable("Kraus operators", rows, ("", "Weight", "HH", "HV", "VH", "VV"), remark, wide=True)
 
 
 def _transfer_figure(result: ProcessResult) -> Figure:

@@ -14,8 +14,8 @@ from labctl.analysis.optics.wording import capitalised
 from labctl.base.formatting import interval, with_error
 from labctl.inference.intervals import Quantity
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import Table, with_minus_signs
 from labctl.reports.style import COLOURS, PALE, legend_above, literal, new_figure
+from labctl.reports.text_table import TextTable, with_minus_signs
 
 KIND = "Fringes"
 
@@ -38,7 +38,7 @@ def sections(measurement: Measurement[ScanResult]) -> list[Section]:
     return [Section("Result", [[plots[0]], [_table(result)], *([plot] for plot in plots[1:])])]
 
 
-def _table(result: ScanResult) -> Table:
+def _table(result: ScanResult) -> TextTable:
     corrected = any(fringe.corrected for fringe in result.fringes)
     rows = []
     for fringe in result.fringes:
@@ -63,7 +63,7 @@ def _table(result: ScanResult) -> Table:
     if corrected:
         headings.insert(3, "Less background")
         remark += " The background is accidental coincidences or dark counts."
-    return Table("Visibility", with_minus_signs(rows), headings, remark, wide=True)
+    return TextTable("Visibility", with_minus_signs(rows), headings, remark, wide=True)
 
 
 def _fringes_figure(fringes: Sequence[Fringe], turned: str) -> Figure:

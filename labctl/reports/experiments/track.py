@@ -9,7 +9,8 @@ from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES
 from labctl.experiments.track.result import TrackResult
 from labctl.reports.figures.history import Curve, History, banded, column, history_figure, merit_curve
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import BASES, Table
+from labctl.reports.state_tables import BASES
+from labctl.reports.text_table import TextTable
 
 KIND = "Tracking"
 
@@ -45,8 +46,11 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
         Curve("Walk\n(° per √s)", walk, low, high, logarithmic=True),
     ]
     caption = "How far the estimate should lie from the state, and the speed of the drift as it was learnt."
-    columns: list[list[Table | Plot]] = [
-        [Table("Latest state", result.rows, prose=True), plot("precision", "Precision", caption, precision)],
+    columns: list[list[TextTable | Plot]] = [
+        [
+            TextTable("Latest state", result.rows, prose=True),
+            plot("precision", "Precision", caption, precision),
+        ],
         [state],
         [plot("merits", "Figures of merit", "With their 95 % intervals.", merits)],
     ]

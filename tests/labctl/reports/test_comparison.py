@@ -160,7 +160,9 @@ def labelled(folder, *labels):
 
 
 def test_long_labels_that_differ_in_the_middle_stay_apart_in_figures(tmp_path):
-    comparison = labelled(tmp_path, *(f"Fibre in the oven at {each} degrees, second day" for each in (20, 30)))
+    comparison = labelled(
+        tmp_path, *(f"Fibre in the oven at {each} degrees, second day" for each in (20, 30))
+    )
     ticks = [each.get_text() for each in comparison.figures()["purity"].axes[0].get_yticklabels()]
     assert ticks == ["#1 Fibre in the …cond day", "#2 Fibre in the …cond day"]
     assert "#2 Fibre in the oven at 30 degrees, second day" in Document(comparison._repr_html_()).rows

@@ -10,7 +10,7 @@ from matplotlib.path import Path as Polygon
 import labctl
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration
-from labctl.reports.figures.optics import axis_error_deg, correlation_figure
+from labctl.reports.figures.calibration import axis_error_deg, correlation_figure
 from labctl.reports.figures.progress import precision_figure, rate_figure, time_spent_s
 from labctl.reports.figures.region import local_frame, outline, region_figure
 from labctl.reports.figures.residuals import residuals, residuals_figure
