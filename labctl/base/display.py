@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar, Protocol
 
-from labctl.base.encoding import printable
+from labctl.base.text import printable
 
 
 class Presenter(Protocol):

@@ -1,32 +1,24 @@
-"""Read the text files that users write, however they were saved."""
+"""Read the text files that users write, and print to streams that lack some symbols."""
 
 import codecs
+import io
 import re
+import sys
 from pathlib import Path
 
 from labctl.base.errors import InputError
 
 LIMIT_BYTES = 100_000_000
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Which of every four bytes are zero, when the characters are mostly ASCII.
-_ZERO_BYTE_PATTERNS = {
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
-}
+# A table has too few words to tell one code page from another. They all agree on digits, separators and
+# ASCII letters, so reading any as Windows-1252 can garble a name but cannot change a number.
+_ENCODINGS = (
+    *("utf-8", "utf-8-sig", "cp1252"),
+    *(f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")),
+)
 # Python's csv module writes \r\r\n on Windows unless it is told not to.
 _LINE_END = re.compile("\r\r\n|\r\n|[\r\u2028\u2029]")
-_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_CONTROL_CHARACTER = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
+_IN_ASCII = "labctl-in-ascii"
 
 
 def read_text(path: str | Path, *, encoding: str | None = None, limit_bytes: int = LIMIT_BYTES) -> str:
@@ -56,42 +48,40 @@ def read_bytes(path: str | Path, *, limit_bytes: int = LIMIT_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: str | Path, *, encoding: str | None = None) -> str:
-    """Turn the contents of the file at ``path`` into text.
+    """Turn the contents of the file at ``path`` into text: Unicode or Windows-1252, unless it is declared."""
+    import chardet
 
-    A byte-order mark decides first, then ``encoding``. Without either, UTF-8, UTF-16 and UTF-32 are
-    recognised and all else is read as Windows-1252. Legacy code pages agree on digits, separators and
-    ASCII letters, so that guess can garble an accented name but cannot change a number.
-    """
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
-    encoding = marked or encoding or _wide_encoding(data)
+    data = data.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
+    name = encoding or chardet.detect(data, max_bytes=LIMIT_BYTES, include_encodings=_ENCODINGS)["encoding"]
+    if name is None:
+        raise InputError(f"{path} is not a text file, or is damaged. Save it again as plain text.")
     try:
-        text = data.decode(encoding) if encoding else _decode_narrow(data)
-    except LookupError:
+        text = data.decode(name, errors="replace")
+    except (LookupError, UnicodeError):
         raise InputError(
-            f"There is no text encoding called {encoding!r}. Try utf-8, cp1252, cp1251, gbk or shift_jis."
+            f"There is no text encoding called {name!r}. Try utf-8, cp1252, cp1251, gbk or shift_jis."
         ) from None
-    except UnicodeError as error:
-        raise InputError(f"{path} is not valid {encoding} text ({error}). Save it again as UTF-8.") from None
-    # Joined files keep a mark in the middle, and DOS programs end a file with Ctrl-Z.
-    text = _LINE_END.sub("\n", text.replace("\ufeff", "").rstrip("\x1a"))
-    if found := _CONTROL_CHARACTER.search(text):
-        line = text.count("\n", 0, found.start()) + 1
-        raise InputError(
-            f"{path} is not a text file, or is damaged: line {line} holds the byte {ord(found[0]):#04x}. "
-            "Save it again as plain text."
-        )
-    return text
+    return _LINE_END.sub("\n", text.replace("\ufeff", ""))  # Joined files keep a mark in the middle.
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    lanes = [data[start:4096:4] for start in range(4)]
-    first, second, third, fourth = (2 * lane.count(0) > len(lane) for lane in lanes)
-    return _ZERO_BYTE_PATTERNS.get((first, second, third, fourth))
+def transliterate_output() -> None:
+    """Have the standard streams write in ASCII what their encoding lacks, as a Windows pipe lacks ρ."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_IN_ASCII)
 
 
-def _decode_narrow(data: bytes) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        # Byte by byte, since a UTF-8 file may have had a line added by an older program.
-        return data.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+def printable(text: str) -> str:
+    """Return text that `print` can write in a user's script, whose streams are not ours to change."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, _IN_ASCII).decode(encoding)
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    from anyascii import anyascii
+
+    assert isinstance(error, UnicodeEncodeError)
+    return anyascii(error.object[error.start : error.end]), error.end
+
+
+codecs.register_error(_IN_ASCII, _in_ascii)

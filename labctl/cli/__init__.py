@@ -4,7 +4,7 @@ import gc
 import sys
 from contextlib import suppress
 
-from labctl.base.encoding import spell_out_missing_symbols
+from labctl.base.text import transliterate_output
 from labctl.cli.overview import overview
 
 
@@ -13,7 +13,7 @@ def main() -> None:
     # Importing makes many objects, and all of them last. Searching them for garbage, then and again on
     # exit, would take a fifth of a short command's time.
     gc.set_threshold(100_000)
-    spell_out_missing_symbols()
+    transliterate_output()
     if sys.argv[1:] == ["--help"]:
         with suppress(BrokenPipeError):  # as in labctl --help | head
             print(overview(), flush=True)
