@@ -86,8 +86,8 @@ class ScanResult(Displayed):
     """The fringes of a scan."""
 
     fringes: list[Fringe]
-    element: ElementName
-    """What turned."""
+    element: ElementName | None
+    """What turned, or None if a table does not say."""
     trials: int
     photons: float
     warnings: list[str]
@@ -98,7 +98,7 @@ class ScanResult(Displayed):
     @property
     def turned(self) -> str:
         """What the angles are of, in words."""
-        return label(self.element)
+        return label(self.element or "mount")
 
     @property
     def rows(self) -> list[tuple[str, str]]:

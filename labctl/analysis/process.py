@@ -60,23 +60,30 @@ class ProcessResult(RunResult):
             values: dict[str, Any] = dict.fromkeys((*_MATRICES, "fidelity", "trace_preserving"))
             rows, warnings = [], [_UNDETERMINED]
         else:
-            self.quantities = figures_of(estimate, target)
-            values = _matrices(estimate) | _numbers(estimate, self.quantities)
-            rows = [_transfer_row(values), *channel_rows(estimate, self.quantities, target)]
+            self.quantities, values, rows, warnings = describe_channel(estimate, target)
             if (true := _true_transfer(run)) is not None:
                 missed = float(infidelity(estimate.choi, forms.choi_of_transfer(true)))
                 values |= {"true_pauli_transfer": true / true[0, 0], "true_infidelity": missed}
                 rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
-            if (fit := estimate.fit).dof:
-                rows.append(("Fit", fit_words(fit.chi_square, fit.dof)))
-            warnings = list(_warnings(estimate))
         if preparation.calibration:
             warnings += [
                 f"Calibration of the preparation: {each}" for each in preparation.calibration.warnings
             ]
         vars(self).update(values)
-        plain = {"target": target} | {name: _plain(value) for name, value in values.items()}
+        plain = {"target": target} | {name: plain_value(value) for name, value in values.items()}
         super().__init__(run, plain, rows, warnings, notes)
+
+
+def describe_channel(
+    estimate: ChannelEstimate, target: str
+) -> tuple[dict[str, Quantity], dict[str, Any], list[Row], list[str]]:
+    """Return a channel's figures, all its values by their JSON names, its rows and its warnings."""
+    figures = figures_of(estimate, target)
+    values = _matrices(estimate) | _numbers(estimate, figures)
+    rows = [_transfer_row(values), *channel_rows(estimate, figures, target)]
+    if (fit := estimate.fit).dof:
+        rows.append(("Fit", fit_words(fit.chi_square, fit.dof)))
+    return figures, values, rows, list(_warnings(estimate))
 
 
 def figures_of(estimate: ChannelEstimate, target: str) -> dict[str, Quantity]:
@@ -238,14 +245,14 @@ def _decibels(diattenuation: float) -> float:
     return 10 * math.log10((1 + share) / (1 - share))
 
 
-def _plain(value: Any) -> Any:
+def plain_value(value: Any) -> Any:
     """Write an array as JSON holds it. Several complex matrices become a list of them."""
     if not isinstance(value, np.ndarray):
         return value
     if not np.iscomplexobj(value):
         return value.tolist()
     return (
-        list(map(_plain, value))
+        list(map(plain_value, value))
         if value.ndim == 3
         else {"real": value.real.tolist(), "imag": value.imag.tolist()}
     )

@@ -1,4 +1,4 @@
-"""Work out the result of a table of counts: a state, a Bell test's S, or the fringes of a scan."""
+"""Work out the result of a table of counts: a state, a process, a Bell test's S, fringes, or a few bases."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -7,26 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from calibration.elements import ElementName
+from calibration.elements import ElementName, fringe_period_deg
 from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
+from labctl.analysis.channel_targets import storable_target
 from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.fringes import ScanResult, analyse_scan, doubt_correction_of_fringes
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
+from labctl.analysis.table_results import BasesResult, TableProcessResult, TableResult
 from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
+from labctl.inference.bases import whole_bases
 from labctl.inference.chsh import find_choices, gather_cells
 from labctl.inference.completeness import is_complete
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.sight import Sight
+from labctl.tables.angles import distinct_angles
 from labctl.tables.flat import trial_columns
-from labctl.tables.linear import linear_arms
 from labctl.tables.options import TableOptions
-from labctl.tables.table import PORTS, Table
+from labctl.tables.table import PORTS, Scan, Table, linear_arms, only_named_states
 
-_NO_QWP = "If the bench has no QWP, give --linear to get the part of the state that these settings measure."
+_NO_QWP = "If the bench has no QWP, --linear gives all of the state that these settings measure."
+_CLEARLY_BETTER = 10.0  # in the sum of squared residuals
 _HALF_A_BELL_TEST = 8  # pairs of outcomes: as many as two coarse fringes have
 
 
@@ -45,16 +49,22 @@ def analyse_table(
     warnings = table.warnings + warnings_of(options.calibration)
     notes = [*table.reading, *dict.fromkeys(table.notes), *assumptions_of(options.calibration)]
     lone = _lone_elements(table, options)
-    found: Estimate | BellResult | ScanResult | InputError
+    found: Estimate | BellResult | ScanResult | TableResult | InputError
     try:
-        found = _bell_test(table) or _state_or_scan(table, estimator, lone)
+        if table.inputs is None:
+            found = _bell_test(table) or _state_or_less(table, estimator, lone, target)
+        else:
+            found = TableProcessResult(
+                table, table.inputs, storable_target("identity" if target is None else target)
+            )
     except InputError as undetermined:
         # A wrong convention or a column that went unread is the usual cause.
-        hint = [_NO_QWP] if not lone and _would_be_partial(table) else []
-        found = InputError(" ".join([str(undetermined), *hint, *table.reading, *table.notes]))
+        found = InputError(" ".join([str(undetermined), *table.reading, *table.notes]) + table.advice)
     trials, arms, _ = table.axes.shape
     result: Any = found
-    if isinstance(found, BellResult | ScanResult):
+    if isinstance(found, TableResult):
+        found.warnings[:0], found.notes[:0] = warnings, notes
+    elif isinstance(found, BellResult | ScanResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
         doubts = WindowDoubts(table.window) if table.window else None
         if isinstance(found, BellResult):
@@ -64,7 +74,7 @@ def analyse_table(
         if target is not None:
             found.notes.append("--target has no effect: these settings determine no state.")
     else:
-        if target is not None:
+        if target is not None and table.inputs is None:
             parse_state(target, arms)
         analysers = options.analysers(arms)
         for arm, element in () if options.calibration else lone.items():
@@ -98,11 +108,11 @@ def _bell_test(table: Table) -> BellResult | None:
         return None
     counted = np.count_nonzero(gather_cells(table.observations, table.axes, choices).exposure)
     # Among H, V, D, A, R and L alone, such rows are more likely an unfinished tomography, or four fringes.
-    only_named_states = np.all(np.abs(table.axes).max(axis=2) > 0.99)
-    if counted <= _HALF_A_BELL_TEST or (only_named_states and counted < 16):
+    is_named = only_named_states(table.axes)
+    if counted <= _HALF_A_BELL_TEST or (is_named and counted < 16):
         return None
     result = analyse_bell_test(table.observations, table.axes, choices, perturbed=table.perturbed)
-    return None if only_named_states and not result.violates else result
+    return None if is_named and not result.violates else result
 
 
 def _lone_elements(table: Table, options: TableOptions) -> dict[int, ElementName]:
@@ -120,15 +130,43 @@ def _would_be_partial(table: Table) -> bool:
     return sight is not None and is_complete(table.observations, sight)
 
 
-def _state_or_scan(table: Table, estimator: str, lone: Collection[int]) -> Estimate | ScanResult:
+def _state_or_less(
+    table: Table, estimator: str, lone: Collection[int], target: StateLike | None
+) -> Estimate | ScanResult | BasesResult:
     scan, data = table.scan, table.observations
     if scan is None or not scan.is_linear:
         try:
             return Estimate(data, estimator, table.perturbed, _sight(table, lone))
-        except InputError:
+        except InputError as undetermined:
+            if not lone and _would_be_partial(table):
+                undetermined = InputError(f"{undetermined} {_NO_QWP}")
+            if scan is None and (bases := whole_bases(data, table.axes)):
+                return BasesResult(table, bases, target, undetermined)
             if scan is None:
-                raise
+                raise undetermined from None
     ports, perturbed = PORTS[table.axes.shape[1]], [(each, scan.angles_deg) for each in table.perturbed]
-    return analyse_scan(
-        data, scan.angles_deg, scan.element, fixed=scan.fixed, ports=ports, perturbed=perturbed
+    same_period = scan.element or _with_the_period(table, scan)
+    result = analyse_scan(
+        data, scan.angles_deg, same_period, fixed=scan.fixed, ports=ports, perturbed=perturbed
     )
+    return replace(result, element=scan.element)
+
+
+def _with_the_period(table: Table, scan: Scan) -> ElementName:
+    """Return an element that has the period of the counts. Others have it too, so it is never shown."""
+    data, fixed = table.observations, np.array(scan.fixed)
+    rates = np.divide(data.counts, data.exposure, out=np.zeros_like(data.counts), where=data.exposure > 0)
+    misfits: dict[ElementName, float] = {"polarizer": 0.0, "hwp": 0.0}
+    for name in list(dict.fromkeys(scan.fixed))[:20]:
+        angles_deg, own = scan.angles_deg[fixed == name], rates[fixed == name] / (np.abs(rates).max() or 1)
+        for element in misfits if distinct_angles(angles_deg) > 4 else ():
+            phases = 2 * np.pi * angles_deg / fringe_period_deg(element)
+            design = np.column_stack([np.ones(len(phases)), np.cos(phases), np.sin(phases)])
+            misfits[element] += ((design @ np.linalg.lstsq(design, own, rcond=1e-6)[0] - own) ** 2).sum()
+    better, worse = sorted(misfits, key=misfits.__getitem__)
+    if misfits[worse] <= _CLEARLY_BETTER * misfits[better] + 1e-9:
+        raise InputError(
+            "The counts do not show whether the fringe repeats every 180° or every 90°, and the file does "
+            "not say what turned."
+        )
+    return better

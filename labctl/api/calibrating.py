@@ -69,7 +69,7 @@ def calibrate(
             table_options["calibration"] = load_calibration(known)
         if table and seconds is not None:
             table_options["seconds"], seconds = seconds, None
-        options = TableOptions(**table_options)
+        options = TableOptions.checked(**table_options)
         if table is None and (idle := options.declared(*vars(options))):
             raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
         if preparation and (table or described is None):

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 from calibration.file import Calibration
 from labctl.analysis.comparison import Comparison
 from labctl.analysis.measurement import Measurement
-from labctl.api.loading import PathLike, as_calibration, is_run, load_each, runs_in
+from labctl.api.loading import PathLike, is_run, load_each, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
@@ -34,7 +33,7 @@ def compare(
     and a run in a folder that cannot be read is left out. The warnings say so.
     """
     given = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
-    options = TableOptions(calibration=as_calibration(calibration), **table_options)
+    options = TableOptions.checked(calibration=calibration, **table_options)
     parts = [Path(each) if isinstance(each, str | os.PathLike) else _at_hand(each) for each in given]
     named = [each for each in parts if isinstance(each, Path)]
     changed = estimator or target is not None or options.declared(*vars(options))
@@ -108,7 +107,9 @@ class _Loader:
         except InputError as error:
             if not self._changed:
                 raise
-            measurement = load_each([path], replace(self._options, calibration=None), None, None)[0]
+            measurement = load_each(
+                [path], self._options.model_copy(update={"calibration": None}), None, None
+            )[0]
             self.refusal = self.refusal or error
             self._unsuited.setdefault(str(error).removesuffix(" Leave it out."), []).append(str(path))
         return measurement

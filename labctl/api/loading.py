@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.errors import CalibrationError
-from calibration.file import Calibration, load_calibration
+from calibration.file import Calibration
 from labctl.analysis.delays.tag_files import pointing_tags_to_delays
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
@@ -21,6 +20,7 @@ from labctl.base.states import StateLike
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.run import read_run
+from labctl.tables.folder import setting_files
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_object, read_tables
 
@@ -45,9 +45,9 @@ def load(
 
     `estimator`, `target` and `calibration` replace a run's own. The other keywords are the options of
     `labctl analyze`, such as ``columns={"counts": "C4"}``, ``where={"sample": "a"}`` or ``r_sign=-1``.
-    Files that determine no state raise `InputError`. A run that stopped too early loads, to show its trials.
+    Files that determine nothing raise `InputError`. A run that stopped too early loads, to show its trials.
     """
-    options = TableOptions(calibration=as_calibration(calibration), **table_options)
+    options = TableOptions.checked(calibration=calibration, **table_options)
     source = list(path) if isinstance(path, Iterator) else path
     paths = _as_paths(source)
     if paths is None:
@@ -102,10 +102,14 @@ def require_state(measurement: Measurement[Any]) -> None:
 
 
 def is_run(path: Path) -> bool:
-    """Recognise a folder, and a run's own files. A table that was saved among them is still a table."""
+    """Recognise a run, its own files, and any other folder but one with a file for each setting."""
+    if path.is_dir():
+        own_folder = RunFolder(path)
+        has_run = own_folder.header_path.exists() or own_folder.journal_path.exists() or runs_in(path)
+        return bool(has_run or not setting_files(path))
     folder = RunFolder(path.parent)
     own = (folder.header_path, folder.journal_path, folder.log_path, folder.result_path)
-    return path.is_dir() or (path in own and folder.journal_path.is_file())
+    return path in own and folder.journal_path.is_file()
 
 
 def runs_in(path: Path) -> list[Path]:
@@ -144,13 +148,3 @@ def _as_paths(source: Any) -> list[Path] | None:
     if is_table or not isinstance(source, Iterable):
         return None
     return list(map(Path, source)) if all(isinstance(each, str | os.PathLike) for each in source) else None
-
-
-def as_calibration(source: PathLike | Calibration | None) -> Calibration | None:
-    """Return a calibration that is given as such, or by its file."""
-    if source is None or isinstance(source, Calibration):
-        return source
-    try:
-        return load_calibration(Path(source))
-    except CalibrationError as error:
-        raise InputError(str(error)) from None

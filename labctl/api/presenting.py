@@ -77,7 +77,7 @@ def report(
     source = list(source) if isinstance(source, Iterator) else source
     paths, out = _paths(source), None if out is None else Path(out)
     if calibrations := [path for path in paths if _is_calibration(path)]:
-        origin, table = calibrations[0], TableOptions(**table_options)
+        origin, table = calibrations[0], TableOptions.checked(**table_options)
         if len(paths) > 1 or estimator or target is not None or table.declared(*vars(table)):
             raise InputError(
                 f"{origin} is a calibration, whose report takes no other path and no option of the analysis. "

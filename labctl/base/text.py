@@ -18,7 +18,12 @@ _ENCODINGS = (
 )
 # Python's csv module writes \r\r\n on Windows unless it is told not to.
 _LINE_END = re.compile("\r\r\n|\r\n|[\r\u2028\u2029]")
+_DOS_END = "\x1a"  # Ctrl-Z
 _IN_ASCII = "labctl-in-ascii"
+
+
+class UnreadableError(InputError):
+    """A file is missing, locked or too large, so its contents are unknown."""
 
 
 def read_text(path: str | Path, *, encoding: str | None = None, limit_bytes: int = LIMIT_BYTES) -> str:
@@ -27,41 +32,45 @@ def read_text(path: str | Path, *, encoding: str | None = None, limit_bytes: int
 
 
 def read_bytes(path: str | Path, *, limit_bytes: int = LIMIT_BYTES) -> bytes:
-    """Return the contents of a file, or raise `InputError` if it is missing, unreadable or too large."""
+    """Return the contents of a file, or raise `UnreadableError` if it is missing, unreadable or too large."""
     path = Path(path)
     try:
         if path.is_dir():
-            raise InputError(f"{path} is a folder. Give the path of a file.")
+            raise UnreadableError(f"{path} is a folder. Give the path of a file.")
         with path.open("rb") as file:
             # A pipe reports no size, so the read itself is bounded too.
             if path.stat().st_size <= limit_bytes and len(data := file.read(limit_bytes + 1)) <= limit_bytes:
                 return data
     except FileNotFoundError:
-        raise InputError(f"{path} does not exist. Check the name and the current folder.") from None
+        raise UnreadableError(f"{path} does not exist. Check the name and the current folder.") from None
     except OSError as error:
-        raise InputError(
+        raise UnreadableError(
             f"{path} cannot be read: {error.strerror}. Check its permissions, and close it in other programs."
         ) from None
-    raise InputError(
+    raise UnreadableError(
         f"{path} is larger than the limit of {limit_bytes / 1e6:g} MB. Check that it is the right file."
     )
 
 
 def decode(data: bytes, path: str | Path, *, encoding: str | None = None) -> str:
     """Turn the contents of the file at ``path`` into text: Unicode or Windows-1252, unless it is declared."""
-    import chardet
-
-    data = data.rstrip(b"\x1a")  # DOS programs end a file with Ctrl-Z.
-    name = encoding or chardet.detect(data, max_bytes=LIMIT_BYTES, include_encodings=_ENCODINGS)["encoding"]
-    if name is None:
+    if (name := encoding or encoding_of(data)) is None:
         raise InputError(f"{path} is not a text file, or is damaged. Save it again as plain text.")
     try:
-        text = data.decode(name, errors="replace")
+        text = data.decode(name, errors="replace").rstrip(_DOS_END)
     except (LookupError, UnicodeError):
         raise InputError(
             f"There is no text encoding called {name!r}. Try utf-8, cp1252, cp1251, gbk or shift_jis."
         ) from None
     return _LINE_END.sub("\n", text.replace("\ufeff", ""))  # Joined files keep a mark in the middle.
+
+
+def encoding_of(data: bytes) -> str | None:
+    """Return the name of the encoding, or None if the data are no text."""
+    import chardet
+
+    data = data.rstrip(_DOS_END.encode())
+    return chardet.detect(data, max_bytes=LIMIT_BYTES, include_encodings=_ENCODINGS)["encoding"]
 
 
 def transliterate_output() -> None:

@@ -23,6 +23,7 @@ def analyze(
     table: TableOptions,
 ) -> None:
     """Work out the result of a run or a file of counts. Several, or a folder of runs, are compared."""
+    from labctl.analysis.table_results import BasesResult
     from labctl.api.comparing import compare
     from labctl.api.loading import has_result, load, require_state, runs_in
     from labctl.cli.comparison import print_comparison
@@ -46,7 +47,9 @@ def analyze(
         try:
             require_state(failed[0])
         except InputError as error:
-            raise InputError(f"{error} If the files are parts of one measurement, give --pool.") from None
+            raise InputError(f"If the files are parts of one measurement, give --pool. {error}") from None
+    if all(isinstance(each.result, BasesResult) for each in measurements):
+        measurements[-1].result.notes.append("If the files are parts of one measurement, give --pool.")
     print_comparison(comparison, as_json)
     if failed:
         raise typer.Exit(2)

@@ -12,9 +12,9 @@ from labctl.tables.counts import Counts, amounts, scale_beside
 from labctl.tables.names import parse_name
 from labctl.tables.options import WINDOW_OPTIONS, TableOptions
 from labctl.tables.roles import SINGLES_ROLES, Roles
-from labctl.tables.table import Scan
+from labctl.tables.table import Scan, only_named_states
 
-BACKGROUND_NAME = re.compile("dark|accidental|bkg|bg$|acc$|nacc?$")
+_BACKGROUND_NAME = re.compile("dark|accidental|random|bkg|bg$|acc$|nacc?$")
 _CORRECTED_NAME = re.compile("(coincidences?|counts?)?corr(ected)?(coincidences?|counts?)?")
 
 
@@ -38,8 +38,7 @@ def with_accidentals(
         )
     else:
         roles.notes += options.idle("it needs --window-ns", *WINDOW_OPTIONS)
-    shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and find_choices(axes) is not None)
-    if not (shows_raw and one_port) or counts.background is not None or "background" in roles.declared:
+    if counts.background is not None or "background" in roles.declared:
         return counts
     sheet = roles.sheet
     keys = {
@@ -47,8 +46,16 @@ def with_accidentals(
         for column in roles.free_columns
         if sheet.is_numeric(column) and not re.search("err|std|sem$|sigma", sheet.names[column].lower())
     }
-    given = [column for column, key in keys.items() if BACKGROUND_NAME.match(key)]
+    given = [column for column, key in keys.items() if _BACKGROUND_NAME.match(key)]
     corrected = [column for column, key in keys.items() if _CORRECTED_NAME.fullmatch(key)]
+    shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and _is_chsh(axes))
+    if not (shows_raw and one_port):
+        roles.notes += [
+            f"{sheet.path.name}, column {sheet.title(column)} was not used. To put it in the model, give "
+            f"{roles.suggest('background', column)}."
+            for column in given
+        ]
+        return counts
     if len(given) == 1:
         roles.assume("background", given[0])
         background = amounts(roles, "background") * scale_beside(
@@ -62,6 +69,11 @@ def with_accidentals(
     else:
         return counts
     return counts._replace(background=background[:, None])
+
+
+def _is_chsh(axes: Floats) -> bool:
+    """Say whether each arm has two bases, and not just those of H, V, D, A, R and L."""
+    return find_choices(axes) is not None and not only_named_states(axes)
 
 
 def _from_singles(counts: Counts, roles: Roles, window_ns: float) -> Floats:

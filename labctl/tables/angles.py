@@ -1,7 +1,7 @@
-"""Columns of angles: which elements each arm has, and the axes that their angles select."""
+"""Columns of angles: their units, the analysers that they describe, and the scans that they make."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -10,39 +10,13 @@ from calibration.elements import ELEMENTS
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
-from labctl.tables.linear import LoneElements, linear_arms
 from labctl.tables.names import DEGREES_PER_UNIT
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import Roles
-from labctl.tables.scans import distinct_angles
+from labctl.tables.table import LoneElements, Scan, linear_arms
 
-
-def angle_groups(roles: Roles, options: TableOptions) -> list[tuple[str, ...]]:
-    """Return the roles that one analyser needs, and those that two need, if the sheet has any of them.
-
-    An arm without angles may be given by the names of its settings.
-    """
-    groups = []
-    for arms in ([""], ["1", "2"]):
-        present: list[list[str]] = [
-            [name for name in ELEMENTS if f"{name}{arm}_deg" in roles] for arm in arms
-        ]
-        if not any(present):
-            continue
-        if options.calibration and len(options.calibration.arms) == len(arms):
-            needed: list[list[str]] = [list(arm.analyser.mounts) for arm in options.calibration.arms]
-        else:
-            needed = [_elements(roles, arm, own) for arm, own in zip(arms, present, strict=True)]
-        group: list[str] = []
-        for arm, own in zip(arms, needed, strict=True):
-            if not own and f"setting{arm}" in roles:
-                group.append(f"setting{arm}")
-            elif not own:
-                # A QWP in one arm asks for one in the other. A lone polarizer or HWP is a scan.
-                own = next((elements for elements in needed if "qwp" in elements), [])
-            group += [f"{name}{arm}_deg" for name in own]
-        groups.append(tuple(group))
-    return groups
+_SAME_ANGLE_DEG = 0.5
+_FEWEST_ANGLES = 4
 
 
 def lone_elements(roles: Roles, axes: Floats) -> LoneElements | None:
@@ -57,18 +31,6 @@ def lone_elements(roles: Roles, axes: Floats) -> LoneElements | None:
             if roles.sheet.is_numeric(column) and all(roles.sheet.texts(column)):
                 found.angles_deg[role] = roles.sheet.numbers(column) * roles.scale(role, DEGREES_PER_UNIT)
     return found if found.by_arm else None
-
-
-def _elements(roles: Roles, arm: str, present: list[str]) -> list[str]:
-    """Return the elements of an arm's analyser. It has a HWP or a polarizer, but not both."""
-    if "hwp" in present and "polarizer" in present:
-
-        def rank(name: str) -> tuple[bool, int]:
-            role = f"{name}{arm}_deg"
-            return roles.is_declared(role), distinct_angles(roles.sheet.numbers(roles.candidates(role)[0]))
-
-        return [name for name in present if name != min(("polarizer", "hwp"), key=rank)]
-    return ["qwp", "hwp"] if present == ["qwp"] else present
 
 
 def read_angles_deg(roles: Roles, group: Sequence[str]) -> list[Floats]:
@@ -90,15 +52,6 @@ def read_angles_deg(roles: Roles, group: Sequence[str]) -> list[Floats]:
     return angles
 
 
-def by_arm(angles_deg: Mapping[str, Floats]) -> list[dict[str, Floats]]:
-    """Sort angles, given by their roles, into each arm's elements."""
-    arms = (
-        {str(name): angles_deg[f"{name}{arm}_deg"] for name in ELEMENTS if f"{name}{arm}_deg" in angles_deg}
-        for arm in ("", "1", "2")
-    )
-    return [arm for arm in arms if arm]
-
-
 def analysers(options: TableOptions, arms: Sequence[Collection[str]], roles: Roles) -> list[Analyser]:
     """Return the analyser of each arm, given the elements that the sheet has angles for."""
     if options.calibration is None:
@@ -111,10 +64,57 @@ def analysers(options: TableOptions, arms: Sequence[Collection[str]], roles: Rol
     return options.analysers(len(arms))
 
 
-def plate_axes(arms: Sequence[Analyser], angles_deg: Mapping[str, Floats]) -> Floats:
-    """Return the (trials, arms, 3) axes that the angles, given by their roles, select."""
-    axes = [
-        analyser.axes(*(own[name] for name in analyser.mounts))
-        for analyser, own in zip(arms, by_arm(angles_deg), strict=True)
+def distinct_angles(angles_deg: Floats) -> int:
+    """Count the angles that differ by more than a mount's reading wavers."""
+    return len(np.unique(np.round(angles_deg % 360 / _SAME_ANGLE_DEG) % (360 / _SAME_ANGLE_DEG)))
+
+
+def same_angles(angles_deg: Floats) -> Floats:
+    """Replace the wavering readings of each position by their mean, to a tenth of a degree."""
+    unwrapped = np.where(angles_deg > 360 - _SAME_ANGLE_DEG, angles_deg - 360, angles_deg)
+    ordered = np.sort(unwrapped)
+    starts = ordered[np.r_[True, np.diff(ordered) > _SAME_ANGLE_DEG]]
+    position = np.searchsorted(starts, unwrapped, side="right") - 1
+    means = np.bincount(position, unwrapped) / np.bincount(position)
+    return np.asarray(means.round(1)[position] + 0.0)
+
+
+def sweeps_within(angles_deg: Floats, fixed: Sequence[object], fewest: int = _FEWEST_ANGLES) -> bool:
+    """Say whether most rows belong to a group, of equal `fixed`, that has enough angles for a fringe."""
+    groups: dict[object, list[int]] = {}
+    for row, key in enumerate(fixed):
+        groups.setdefault(key, []).append(row)
+    swept = (rows for rows in groups.values() if len(rows) >= fewest)
+    return sum(len(rows) for rows in swept if distinct_angles(angles_deg[rows]) >= fewest) > 0.7 * len(fixed)
+
+
+def find_scan(roles: Roles, angles_deg: dict[str, Floats]) -> Scan | None:
+    """Return the scan that these columns of angles make, by their roles, if they make one."""
+    sheet = roles.sheet
+    turning = max(reversed(angles_deg), key=lambda role: distinct_angles(angles_deg[role]))
+    element = next((name for name in ELEMENTS if turning.startswith(name)), None)
+    qwps = sum(role.startswith("qwp") for role in angles_deg)
+    parts = [
+        [f"{role.removesuffix('_deg')} at {angle:g}°" for angle in same_angles(angles)]
+        for role, angles in angles_deg.items()
+        if role != turning and (np.ptp(same_angles(angles)) or not role.startswith("qwp"))
     ]
-    return np.stack(axes, axis=1)
+    if ("setting1" in roles) != ("setting2" in roles):
+        parts.append(sheet.texts(roles.column("setting1" if "setting1" in roles else "setting2")))
+    fewest = _FEWEST_ANGLES + bool(qwps)
+    keys = list(zip(*parts, [""] * len(sheet), strict=True))
+    if element == "qwp" or not sweeps_within(angles_deg[turning], keys, fewest):
+        return None
+    # Any other column with few values may tell fringes apart, which must not be fitted as one.
+    for column in [*roles.candidates("setting"), *roles.candidates("input"), *roles.free_columns]:
+        texts = sheet.texts(column)
+        finer = list(zip(keys, texts, strict=True))
+        splits = len(set(keys)) < len(set(finer)) <= len(sheet) / fewest
+        repeats = len(set(zip(keys, angles_deg[turning].round(), strict=True))) < 0.7 * len(sheet)
+        if splits and repeats and not qwps and sweeps_within(angles_deg[turning], finer, fewest):
+            is_number = sheet.is_numeric(column) and sheet.names[column] != "fringe"
+            name = f"{sheet.names[column]} = " if is_number else ""
+            parts.append([name + text for text in texts])
+            roles.used[column], keys = "fixed setting", list(zip(*parts, strict=True))
+    fixed = [", ".join(filter(None, key)) for key in keys]
+    return Scan(element, angles_deg[turning], fixed, is_linear=2 * qwps < len(angles_deg), columns=angles_deg)

@@ -10,20 +10,22 @@ from calibration.detectors import live_fraction
 from calibration.file import DRY_RUN_WARNING, Calibration
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.formatting import in_words
 from labctl.base.pauli import pair_operators, port_operators
 from labctl.inference.observations import Observations, observe
 from labctl.tables.accidentals import with_accidentals
-from labctl.tables.angles import by_arm, lone_elements
-from labctl.tables.arrangement import arrange
+from labctl.tables.angles import find_scan, lone_elements
 from labctl.tables.counts import Counts, read_counts
-from labctl.tables.guesses import repeat_blank_cells
-from labctl.tables.interpretation import describe_reading, unused_column_notes
-from labctl.tables.measurements import read_measurements
+from labctl.tables.layouts import arrange
+from labctl.tables.measurements import read_measurements, read_names
 from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
-from labctl.tables.scans import find_scan
+from labctl.tables.pooling import refuse_unlike_repeats, refuse_unused_settings
+from labctl.tables.roles import Roles
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORT_SIGNS, Table, ideal_operators
+
+_MOST_COLUMNS = 8
 
 
 def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
@@ -31,11 +33,15 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     roles = arrange(sheet, options)
     measured = read_measurements(roles, options)
     scan = find_scan(roles, measured.angles_deg) if measured.angles_deg else None
+    for role in () if scan and scan.is_linear else roles.among(["angle_deg", "angle1_deg", "angle2_deg"]):
+        if role in measured.angles_deg:
+            title = sheet.title(roles.column(role))
+            raise InputError(f"{sheet.path}, column {title} holds angles, but does not say of what.")
+    inputs, convention = read_names(roles, "input", options, 1) if "input" in roles else (None, "")
     counts = read_counts(roles, measured.axes.shape[1], options)
     counts = with_accidentals(counts, roles, options, measured.axes, scan)
     remarks = sheet.texts(roles.column("label")) if "label" in roles else []
-    notes = [*sheet.notes, *roles.notes, *measured.notes, *counts.notes]
-    notes += unused_column_notes(roles, measured.axes)
+    notes = [*sheet.notes, *roles.notes, *counts.notes]
     notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "singles_order")
     warnings = measured.warnings + counts.warnings
     if options.calibration and measured.angles_deg:
@@ -49,8 +55,14 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         ideal = ideal_operators(measured.axes)
         operators = ideal[:, : counts.counts.shape[1]] if counts.response is None else counts.response @ ideal
         observations, perturbed = _observe(counts, operators), []
-    reading = [describe_reading(roles, measured, is_scan=bool(scan and scan.is_linear))]
-    return Table(
+    if inputs is not None and (scan or np.ptp(inputs, axis=0).max() == 0):
+        inputs = None
+    photons = "pairs of photons" if measured.axes.shape[1] == 2 else "one photon"
+    if inputs is not None and measured.axes.shape[1] == 2:
+        raise InputError(f"{sheet.path} has several input states for pairs. Choose one with --where.")
+    kind = "a process" if inputs is not None else "a scan" if scan and scan.is_linear else photons
+    reading = [_describe_reading(roles, kind, [*measured.conventions, convention])]
+    table = Table(
         observations,
         measured.axes,
         measured.labels,
@@ -62,16 +74,45 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         scan,
         remarks,
         counts.window,
-        lone=lone_elements(roles, measured.axes),
+        lone_elements(roles, measured.axes),
+        None if inputs is None else inputs[:, 0],
     )
+    refuse_unused_settings(roles, table, measured.angles_deg, options)
+    refuse_unlike_repeats(table, sheet.path, () if sheet.places else sheet.row_numbers)
+    return table
+
+
+def _describe_reading(roles: Roles, kind: str, conventions: list[str]) -> str:
+    """Say which columns and conventions were read, so that a wrong reading cannot pass unseen."""
+
+    def listed(items: list[str], most: int) -> str:
+        return in_words(
+            items if len(items) <= most else [*items[: most - 1], f"{len(items) - most + 1} more"]
+        )
+
+    sheet, used, unused = roles.sheet, [], []
+    for column in sorted(set(sheet.filled_columns) - sheet.made):
+        if role := roles.used.get(column):
+            used.append(sheet.title(column) + ("" if sheet.names[column].lower() == role else f" as {role}"))
+        elif not sheet.is_index(column):
+            unused.append(sheet.title(column))
+    columns = f"the column{'s' if used[1:] else ''} {listed(used, 2 * _MOST_COLUMNS)}" if used else ""
+    sentences = [f"Read as {kind}, from {' and '.join(filter(None, (sheet.shape, columns)))}.", *conventions]
+    sentences += [f"Not used: {listed(unused, _MOST_COLUMNS)}."] if unused else []
+    return " ".join(dict.fromkeys(filter(None, sentences)))
 
 
 def select_rows(sheet: Sheet, options: TableOptions) -> None:
-    """Drop the rows that ``--where`` does not ask for."""
+    """Drop the rows that ``--rows`` and ``--where`` do not ask for."""
     rows = len(sheet)
     chosen = {sheet.column(name): wanted for name, wanted in options.where.items()}
     for column in chosen:
-        repeat_blank_cells(sheet, column)
+        sheet.repeat_blank_cells(column)
+    if options.rows:
+        first, last = options.rows
+        if not any(matches := [first <= number <= last for number in sheet.row_numbers]):
+            raise InputError(f"{sheet.path} has no data in rows {first} to {last}. Check --rows.")
+        sheet.keep(matches)
     for column, wanted in chosen.items():
         matches = _holds(sheet, column, wanted)
         if not any(matches):
@@ -82,7 +123,8 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
             )
         sheet.keep(matches)
     if not sheet.is_whole:
-        sheet.notes.append(f"--where kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
+        given = " and ".join(options.declared("rows", "where"))
+        sheet.notes.append(f"{given} kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
 
 
 def _holds(sheet: Sheet, column: int, wanted: str) -> list[bool]:
@@ -137,7 +179,8 @@ def _through(
     analysers: list[Analyser], angles_deg: Mapping[str, Floats], counts: Counts, sheet: Sheet
 ) -> Observations:
     ports = counts.counts.shape[1]
-    first, *second = map(_arm_operators, analysers, by_arm(angles_deg))
+    readings = iter(angles_deg.values())  # arm by arm, in the order of each one's mounts
+    first, *second = (_arm_operators(each, [next(readings) for _ in each.mounts]) for each in analysers)
     if second:
         return _observe(counts, pair_operators(first, second[0])[:, :ports])
     if counts.seconds is not None and _are_raw_singles(counts):
@@ -154,8 +197,7 @@ def _through(
     return _observe(counts, first[:, :ports])
 
 
-def _arm_operators(analyser: Analyser, angles_deg: Mapping[str, Floats]) -> Floats:
-    readings_deg = [angles_deg[name] for name in analyser.mounts]
+def _arm_operators(analyser: Analyser, readings_deg: list[Floats]) -> Floats:
     couplings = np.column_stack(analyser.couplings(*readings_deg))
     return np.asarray(port_operators(analyser.axes(*readings_deg), analyser.ports) * couplings[..., None])
 

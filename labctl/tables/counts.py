@@ -11,12 +11,12 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
-from labctl.tables.roles import COUNT_ROLES, Roles, named_role
+from labctl.tables.roles import COUNT_ROLES, Roles
 from labctl.tables.table import LARGEST_VALUE, PORTS
 
 _RATE_KEY = re.compile("rate$|^k?cps$")
 _METER_UNIT = re.compile("[mμunp][wva]|w")  # a lone A or V may name an arm or a state
-_TIME_KEY = re.compile("time|^d?t$|^tau$")
+_TIME_KEY = re.compile("time|^d?t$|^tau$|^gate")
 _PER_SECOND = HERTZ_PER_UNIT | {"s": 1.0}  # counts_s is how a variable spells counts/s
 _FAINTEST_MEAN = 100.0
 
@@ -127,13 +127,13 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
 def _count_roles(roles: Roles, arms: int) -> dict[str, str]:
     """Return the role that holds the counts of each port that has any."""
     sheet, outcomes = roles.sheet, PORTS[arms]
-    present = [role for role in COUNT_ROLES if role in roles]
+    present = roles.among(COUNT_ROLES)
     if not present:
         raise InputError(
             f"{sheet.path} has no column of counts. Name it with --column counts=NAME, or give each of "
-            f"{', '.join(outcomes)} a column in that way. {sheet.describe_columns()}"
+            f"{', '.join(outcomes)} a column in that way."
         )
-    ports = [port for port in outcomes if port in roles]
+    ports = roles.among(outcomes)
     single = "counts" in roles
     if roles.is_declared("counts") != roles.is_declared(*outcomes):
         single = roles.is_declared("counts")
@@ -266,13 +266,9 @@ def _check_equal_times(roles: Roles) -> list[str]:
         return []
     varying = [
         column
-        for column in range(len(sheet.names))
-        if column not in roles.used
-        and not named_role(sheet, column)
-        and sheet.is_numeric(column)
-        and len(set(sheet.texts(column))) > 1
-        and not sheet.is_index(column)
-        and all(sheet.texts(column))
+        for column in roles.free_columns
+        if column not in roles.used and sheet.is_numeric(column)
+        if len(texts := set(sheet.texts(column))) > 1 and all(texts)
     ]
     for column in varying:
         is_time = (

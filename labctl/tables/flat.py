@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
+from labctl.base.states import NAMED_AXES
 from labctl.tables.table import PORTS, Table, ideal_operators
 
 MIXED_STATES = "not_one_state"
@@ -24,15 +25,13 @@ def trial_columns(table: Table, *, as_scan: bool) -> dict[str, NDArray[Any]]:
     columns: dict[str, NDArray[Any]] = flat_columns(table)
     if as_scan and table.scan:
         rest = {name: values for name, values in columns.items() if name.rstrip("12") not in ("x", "y", "z")}
-        angles = table.scan.columns or {f"{table.scan.element}_deg": table.scan.angles_deg}
-        columns = {
-            "trial": rest["trial"],
-            **angles,
-            "fringe": np.array(table.scan.fixed, dtype=object),
-            **rest,
-        }
+        angles = table.scan.columns or {f"{table.scan.element or 'angle'}_deg": table.scan.angles_deg}
+        columns = {"trial": rest["trial"], **angles, "fringe": np.array(table.scan.fixed, object), **rest}
     elif table.lone:
         columns |= table.lone.angles_deg
+    if table.inputs is not None:
+        names = {axis: name for name, axis in NAMED_AXES.items()}
+        columns["input"] = np.array([names[tuple(axis)] for axis in table.inputs.tolist()], object)
     return columns | ({"label": np.array(table.remarks, dtype=object)} if table.remarks else {})
 
 
@@ -65,6 +64,6 @@ def flat_columns(table: Table) -> dict[str, Floats]:
             columns |= {f"{port}_{detail}": own for port, own in zip(ports.values(), values.T, strict=True)}
     for index, port in ports.items():
         for source, outcome in enumerate(outcomes):
-            if np.any(response[:, index, source] != (index == source)):
+            if table.axes.any() and np.any(response[:, index, source] != (index == source)):
                 columns[f"{port}_from_{outcome}"] = response[:, index, source]
     return columns

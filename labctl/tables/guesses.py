@@ -1,20 +1,27 @@
 """Find columns of counts and settings by their contents, where no name or option gives their role.
 
 A guess is made only if nothing else could be meant, and the result says which column was read as what.
+No guess ever rests on the values of the counts.
 """
 
 import re
-from itertools import pairwise, product
+from itertools import product
 
+import numpy as np
+
+from calibration.analyser import Analyser
 from labctl.base.errors import InputError
+from labctl.inference.chsh import find_choices
 from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
+from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
-from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles
+from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, ROLE_BY_KEY, Roles
 from labctl.tables.settings import is_basis, is_setting, spell
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
 
+_ANGLE_NAME = re.compile("angle|theta|θ|winkel|^deg(ree)?s?$|^pos(ition)?$|analy[sz]er")
 _COINCIDENCES = re.compile(
     r"(raw|n|measured)?(coin[cs]?|coincs|coincidences?|cc|koinzidenz(en)?)(counts?|rate)?"
     r"|ab|(c|n|cc)12|ch\d+ch\d+"
@@ -51,6 +58,17 @@ def is_lettered(sheet: Sheet, column: int, options: TableOptions) -> bool:
     return 3 * sum(map(bool, spell(names, options.aliases).letters.values())) > 2 * len(names)
 
 
+def looks_like_angles(sheet: Sheet, column: int, *, unnamed: bool = False) -> bool:
+    """Say whether a column's unit or name suggests angles, or with `unnamed` just its values."""
+    if not sheet.is_meant_numeric(column):
+        return False
+    if sheet.units[column] in DEGREES_PER_UNIT or _ANGLE_NAME.search(parse_name(sheet.names[column]).key):
+        return True
+    texts = set(sheet.texts(column)) if unnamed or arm_of(sheet.names[column]) else ()
+    angles = [each for text in texts if (each := parse_real(text.replace(",", "."), "point")) is not None]
+    return bool(angles) and np.ptp(angles) != len(sheet) - 1 and 10 < max(map(abs, angles)) <= 360
+
+
 def guess_counts(roles: Roles) -> None:
     """Find the counts: ports named for their outcomes, coincidences, or the only numbers there are."""
     sheet = roles.sheet
@@ -67,11 +85,6 @@ def guess_counts(roles: Roles) -> None:
         for column in numeric
         if any(_COINCIDENCES.fullmatch(parse_name(name).key) for name in sheet.headings[column])
     ]
-    if len(found) > 1:
-        raise InputError(
-            f"{sheet.path}: columns {sheet.title(found[0])} and {sheet.title(found[1])} could both be "
-            f"counts. Choose one, as in {roles.suggest('counts', found[0])}."
-        )
     possible = [
         column
         for column in numeric
@@ -81,59 +94,78 @@ def guess_counts(roles: Roles) -> None:
     symbols = [column for column in possible if re.fullmatch("c|n_?(c|ab)?", sheet.names[column].lower())]
     if len(symbols) == 1 and not is_row_index(sheet.texts(symbols[0])):
         possible = symbols
+    if len(found) > 1:
+        raise InputError(
+            f"{sheet.path}: columns {sheet.title(found[0])} and {sheet.title(found[1])} could both be "
+            f"counts. Choose one, as in {roles.suggest('counts', found[0])}."
+        )
     if found or (len(possible) == 1 and not is_setting(keys[possible[0]].lstrip("0"))):
         roles.assume("counts", (found or possible)[0])
 
 
 def guess_settings(roles: Roles, options: TableOptions) -> None:
-    """Take one column of H, V, D and so on for the setting, or two for those of a pair's photons."""
-    sheet = roles.sheet
-    described = [role for role in DESCRIBING_ROLES if role in roles]
-    if described not in ([], ["setting"]):
-        return
-    varying = [column for column in roles.free_columns if len(set(sheet.texts(column))) > 1]
-    has_ports = any(all(port in roles for port in ports) for ports in PORTS.values())
+    """Take columns of H, V, D and so on for the setting, for a pair's two, or for a channel's input."""
+    sheet, described = roles.sheet, roles.among(DESCRIBING_ROLES)
+    has_ports = any(roles.among(ports) == list(ports) for ports in PORTS.values())
     lettered = [
         column
-        for column in varying
-        if is_lettered(sheet, column, options) or (has_ports and all(map(is_basis, set(sheet.texts(column)))))
+        for column in roles.free_columns
+        if len(texts := set(sheet.texts(column))) > 1
+        if is_lettered(sheet, column, options) or (has_ports and all(map(is_basis, texts)))
     ]
-    if described:
-        _refuse_a_second_photon(roles, lettered, options)
-    elif any(role.startswith("setting") for role in roles.declared):
+    keys = {column: parse_name(re.split(r"[\\/]", sheet.names[column])[0]).key for column in lettered}
+    inputs = [column for column in lettered if ROLE_BY_KEY.get(keys[column]) == "input"]
+    if len(inputs) == 1 and "input" not in roles.declared and (described or len(lettered) > 1):
+        roles.assume("input", lettered.pop(lettered.index(inputs[0])))
+    if not (described or any(role.startswith("setting") for role in roles.declared)):
+        arms = [arm_of(sheet.names[own]) or arm_of("".join(sheet.headings[own][-1:])) for own in lettered]
+        stems = {keys[column].rstrip("0123456789") for column in lettered}
+        if len(lettered) > 1 and (set(arms[:2]) == {1, 2} or len(stems) == 1):
+            roles.assume("setting1", lettered[arms[0] == 2])
+            roles.assume("setting2", lettered[arms[0] != 2])
+        elif lettered:  # Any other such column is refused later, with the ways to declare it.
+            roles.assume("setting", lettered[-1])
+    for role in roles.among([*DESCRIBING_ROLES, "input"]):
+        if role.endswith(("_deg", "setting1", "setting2", "input")) or len(lettered) > 1:
+            sheet.repeat_blank_cells(roles.candidates(role)[0])
+
+
+def guess_angles(roles: Roles) -> None:
+    """Find one or two columns such as theta, or alpha and beta, which hold angles but do not say of what.
+
+    The angles of a Bell test say it themselves, since they make two bases in each arm for only one element.
+    """
+    sheet = roles.sheet
+    named = [role for role in roles.among(DESCRIBING_ROLES) if not role.startswith("setting")]
+    columns = [roles.candidates(role)[0] for role in named]
+    if not (named and all(role.startswith("angle") for role in named)):
+        has_pairs = "setting1" in roles and "setting2" in roles
+        if has_pairs or set(named) - {"alpha", "beta", "x", "y"} or roles.is_declared(*named):
+            return
+        free, is_bare = sorted([*roles.free_columns, *columns]), not sheet.has_header
+        counts = [free.pop()] if is_bare and not roles.among(COUNT_ROLES) and len(free) in (2, 3) else []
+        columns = [column for column in free if looks_like_angles(sheet, column, unnamed=is_bare)]
+        if len(columns) not in (1, 2) or not (counts or roles.among(COUNT_ROLES)):
+            return
+        if is_bare and (columns != free[: len(columns)] or len(sheet) < 6):
+            return
+        columns.sort(key=lambda column: arm_of(sheet.names[column]) == 2)
+        for column in counts:
+            roles.assume("counts", column)
+    elif roles.is_declared(*named):
         return
-    elif len(lettered) == 1 and not any(_could_be_angles(sheet, column) for column in varying):
-        roles.assume("setting", lettered[0])
-    elif len(lettered) == 2:
-        arms = [
-            arm_of(sheet.names[column]) or arm_of("".join(sheet.headings[column][-1:])) for column in lettered
-        ]
-        stems = {parse_name(sheet.names[column]).key.rstrip("0123456789") for column in lettered}
-        if set(arms) == {1, 2} or len(stems) == 1:
-            for role, column in zip(
-                ("setting1", "setting2"), lettered[:: -1 if arms[0] == 2 else 1], strict=True
-            ):
-                roles.assume(role, column)
-        else:
-            raise _two_lettered_columns(roles, *lettered)
-    elif len(lettered) > 2 and all(len(text) == 1 for column in lettered for text in sheet.texts(column)):
-        raise InputError(
-            f"{sheet.path} has {len(lettered)} columns of settings, but labctl reads only one or two "
-            "photons. If one names the prepared state, choose a state with --where."
-        )
-
-
-def repeat_blank_cells(sheet: Sheet, column: int) -> None:
-    """Fill a column in which a value is written only where it changes. A few blanks are damage, and stay."""
-    texts = sheet.texts(column)
-    written = list(filter(None, texts))
-    only_changes = all(above != text for above, text in pairwise(written))
-    if texts[0] and only_changes and len(texts) - len(written) >= max(len(texts) / 4, 2):
-        sheet.fill_down(column)
-        sheet.notes.append(
-            f"An empty cell in column {sheet.title(column)} of {sheet.path.name} was taken to repeat the one "
-            "above it."
-        )
+    for column in columns:
+        sheet.repeat_blank_cells(column)
+    angles = [
+        sheet.numbers(own).clip(-1e6, 1e6) * DEGREES_PER_UNIT.get(sheet.units[own], 1) for own in columns
+    ]
+    element = "angle"
+    for name in ("hwp", "polarizer") if len(angles) == 2 or len(sheet) == 16 else ():
+        axes = np.stack([Analyser.of([name]).axes(own) for own in angles], axis=1)
+        element = element if find_choices(axes) is None else name
+    alone = "2" if "setting1" in roles else "1" if "setting2" in roles else ""
+    for number, column in zip("12" if len(columns) == 2 else [alone], columns, strict=True):
+        roles.assume(f"{element}{number}_deg", column)
 
 
 def _ports(sheet: Sheet, columns: list[int], *, has_settings: bool) -> list[int]:
@@ -146,36 +178,3 @@ def _ports(sheet: Sheet, columns: list[int], *, has_settings: bool) -> list[int]
             more = [name for name in names if name not in own and is_setting(name.removeprefix(prefix))]
             return [columns[names.index(name)] for name in own] if len(more) < 2 else []
     return []
-
-
-def _could_be_angles(sheet: Sheet, column: int) -> bool:
-    key = parse_name(sheet.names[column]).key
-    if (
-        not sheet.is_numeric(column)
-        or not all(sheet.texts(column))
-        or re.search("dark|acc|time|err|std", key)
-    ):
-        return False
-    return bool(abs(sheet.complex_numbers(column)).max() <= 360)
-
-
-def _refuse_a_second_photon(roles: Roles, lettered: list[int], options: TableOptions) -> None:
-    """Refuse to add up rows that another column of settings tells apart."""
-    sheet, own = roles.sheet, roles.candidates("setting")[0]
-    for column in lettered:
-        pairs = set(zip(sheet.texts(own), sheet.texts(column), strict=True))
-        for_one_photon = all(
-            len(each) < 2 for each in spell(set(sheet.texts(own)), options.aliases).letters.values()
-        )
-        if for_one_photon and len(pairs) >= 1.5 * len(set(sheet.texts(own))):
-            raise _two_lettered_columns(roles, column, own)
-
-
-def _two_lettered_columns(roles: Roles, other: int, own: int) -> InputError:
-    sheet = roles.sheet
-    pair = " ".join(map(roles.suggest, ("setting1", "setting2"), sorted((other, own))))
-    return InputError(
-        f"{sheet.path} has settings in both column {sheet.title(other)} and column {sheet.title(own)}. "
-        f"If they are the two photons of a pair, give {pair}. If one names the prepared state, choose a "
-        "state with --where."
-    )

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
-from labctl.tables.formats.keyed import LOG_ADVICE
 from labctl.tables.header_search import SEARCHED_ROWS, find_header, is_damaged_data, is_label
 from labctl.tables.names import as_unit, parse_name
 from labctl.tables.numbers import is_number
@@ -108,9 +107,7 @@ def _usual_width(grid: Grid) -> int:
         raise InputError(f"{grid.path} {flaw}. Check how it was saved.")
     widths = Counter(row.filled for row in grid.rows[:SEARCHED_ROWS] if row.has_numbers)
     if not widths:
-        raise InputError(
-            f"{grid.path} has no rows with numbers. It starts with {grid.rows[0].excerpt}. {LOG_ADVICE}"
-        )
+        raise InputError(f"{grid.path} has no rows with numbers. It starts with {grid.rows[0].excerpt}.")
     return max(widths, key=lambda filled: widths[filled] * filled)
 
 
@@ -226,17 +223,11 @@ def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
     for row in uneven:
         too_long = any(cell != "" for cell in row.cells[width:])
         if grid.separator and (too_long or len(row.cells) < numeric_width):
-            worded = [each for each in data if not each.has_numbers]
-            if 3 * len(worded) > len(data) > 5:
+            for text in [each for each in data if not each.has_numbers and not is_label(each.cells[0])][:1]:
                 raise InputError(
-                    f"{grid.path} seems to be a log: its numbers stand between lines such as "
-                    f"{worded[0].excerpt} in row {worded[0].number}. {LOG_ADVICE}"
-                )
-            if row.filled == 1 and not row.has_numbers and not _has_label(row):
-                raise InputError(
-                    f"{grid.path}, row {row.number} ({row.excerpt}) is text among the data. If another "
-                    "measurement starts there, save each in a file of its own. If it is a remark, start the "
-                    "row with #."
+                    f"{grid.path}, row {text.number} ({text.excerpt}) is text among the data, as in a log. "
+                    "If another measurement starts there, save each in a file of its own. If it is a remark, "
+                    "start the row with #."
                 )
             fix = (
                 "Put quotes around numbers and notes that contain the separator"

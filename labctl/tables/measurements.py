@@ -6,14 +6,12 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.tables.angles import analysers, angle_groups, by_arm, plate_axes, read_angles_deg
-from labctl.tables.guesses import is_lettered
-from labctl.tables.named_settings import NamedSettings, could_be_named, read_named_settings
+from labctl.base.states import NAMED_AXES
+from labctl.tables.angles import analysers, distinct_angles, read_angles_deg, sweeps_within
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
-from labctl.tables.order import order_advice
-from labctl.tables.roles import COUNT_ROLES, MEASUREMENT_ROLES, Roles
-from labctl.tables.scans import sweeps_within
-from labctl.tables.table import axes_from_kets
+from labctl.tables.roles import ARM_DESCRIPTIONS, Roles
+from labctl.tables.settings import letters_of_bases, spell
+from labctl.tables.table import PORTS, axes_from_kets
 
 # On the sphere. Flawed plates miss their setting by a few degrees, and a wrong convention by 90 or more.
 _SAME_SETTING_DEG = 30.0
@@ -21,7 +19,7 @@ _ELEMENT_NAMES = {"qwp": "a QWP", "hwp": "a HWP", "polarizer": "a polarizer"}
 
 
 class Measurements(NamedTuple):
-    """The analysers' axes in every row."""
+    """The analysers' axes in every row. An axis is 0 if the file does not say what its angle turns."""
 
     axes: Floats
     angles_deg: dict[str, Floats]
@@ -29,158 +27,195 @@ class Measurements(NamedTuple):
     labels: list[str]
     conventions: list[str]
     """Sentences that say how the names or angles were understood."""
-    notes: list[str]
     warnings: list[str]
+
+
+class _Arm(NamedTuple):
+    """The roles that describe one arm, and how exact they are: the lower the rank, the more."""
+
+    rank: float
+    roles: list[str]
 
 
 def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
     """Read the most exact description that the sheet has, and check it against the settings' names."""
     sheet = roles.sheet
-    kind, chosen = _choose(roles, options)
-    names = _setting_roles(roles)
-    angles_deg: dict[str, Floats] = {}
-    conventions: list[str] = []
-    notes = []
-    if kind == "setting":
-        axes, conventions = read_named_settings(roles, chosen, options)
-    elif kind == "axis":
-        axes = _unit_axes(roles, chosen) * [1.0, options.r_sign or 1, 1.0]
-        conventions = [f"The axes are (D−A, R−L, H−V), with R = (1, {'+−'[options.r_sign == -1]}i)/√2."]
-    elif kind == "ket":
-        axes = _ket_axes(roles, chosen)
-    else:
-        turning = [role for role in chosen if role.endswith("_deg")]
-        angles_deg = dict(zip(turning, read_angles_deg(roles, turning), strict=True))
-        axes, conventions = _axes_of_angles(roles, chosen, angles_deg, options)
+    groups = [group for group in (["setting"], ["setting1", "setting2"]) if roles.among(group) == group]
+    names = max(groups, key=lambda group: roles.is_declared(*group), default=[])
+    parts = [sheet.texts(roles.column(role)) for role in names or roles.among(["label"])]
+    labels = list(map("".join, zip(*parts, strict=True))) or [f"row {row}" for row in sheet.row_numbers]
 
-    is_scan = bool(angles_deg) and any(
-        sweeps_within(own, _labels(roles, names)) for own in angles_deg.values()
-    )
-    named = (
-        kind != "setting" and names and not is_scan and could_be_named(roles, names, axes.shape[1], options)
-    )
-    if named:
-        _check_names(roles, names, read_named_settings(roles, names, options), axes, kind)
-    if kind != "angles":
-        notes += options.idle(f"no plate angles were read from {sheet.path.name}", *PLATE_CONVENTIONS)
-    elif (
-        not named
-        and not options.declared("calibration", *PLATE_CONVENTIONS)
-        and any("qwp" in role for role in chosen)
-    ):
-        notes.append(
+    arms = _choose(roles, labels if names else None, options)
+    turning = [role for arm in arms for role in arm if role.endswith("_deg")]
+    angles_deg = dict(zip(turning, read_angles_deg(roles, turning), strict=True))
+    if options.calibration:
+        analysers(options, arms, roles)  # which refuses one for another number of arms
+    described = [_read_arm(roles, arms, arm, angles_deg, options) for arm in range(len(arms))]
+    axes = np.concatenate([own for own, _ in described], axis=1)
+
+    first = arms[0][0].rstrip("12")
+    checked = names if arms != [[name] for name in names] and axes.any() else []
+    if any(sweeps_within(angles, labels) for angles in angles_deg.values()):
+        checked = []  # In a scan they name what stood still.
+    is_checked = _check_names(roles, checked, axes, options)
+    for role in () if is_checked else set(names) - {own[0] for own in arms}:
+        del roles.used[roles.column(role)]
+    if not turning:
+        roles.notes += options.idle(f"no plate angles were read from {sheet.path.name}", *PLATE_CONVENTIONS)
+    elif "qwp" in str(turning) and not (is_checked or options.declared("calibration", *PLATE_CONVENTIONS)):
+        roles.notes.append(
             "If your plates differ from these, give --plate-order, --sense, --retardance-sign or "
             "--calibration."
         )
-    if kind in ("ket", "angles") and not named:
-        notes += options.idle(f"{sheet.path.name} does not name R or L", "r_sign")
-    warnings = _idle_elements(roles, chosen) if angles_deg else []
-    return Measurements(axes, angles_deg, _labels(roles, names), conventions, notes, warnings)
+    if first not in ("x", "setting") and not is_checked and "input" not in roles:
+        roles.notes += options.idle(f"{sheet.path.name} does not name R or L", "r_sign")
+    conventions = list(dict.fromkeys(sentence for _, sentence in described if sentence))
+    return Measurements(axes, angles_deg, labels, conventions, _idle_elements(roles, turning))
 
 
-def _choose(roles: Roles, options: TableOptions) -> tuple[str, tuple[str, ...]]:
-    sheet = roles.sheet
-    found = [
-        (kind, group)
-        for kind, groups in (MEASUREMENT_ROLES | {"angles": angle_groups(roles, options)}).items()
-        for group in groups
-        if any(role in roles for role in group) and (kind == "angles" or not options.calibration)
-    ]
+def _choose(roles: Roles, labels: list[str] | None, options: TableOptions) -> list[list[str]]:
+    """Return the roles that describe each arm: those that were declared, or else the most exact."""
+    found = []
+    for numbers in ([""], ["1", "2"]):
+        if arms := [arm for number in numbers if (arm := _describe_arm(roles, number, labels, options))]:
+            own = [role for arm in arms for role in arm.roles]
+            if len(arms) < len(numbers) and not (len(own) == 1 and own[0].endswith("_deg")):  # no mere scan
+                own += [role.translate(str.maketrans("12", "21")) for role in own]
+            rank = not roles.is_declared(*own), roles.among(own) != own, min(arm.rank for arm in arms)
+            found.append((rank, [arm.roles for arm in arms], own))
     if not found and options.calibration:
         raise InputError(
-            f"A calibration applies to plate angles, and none were found in {sheet.path}. Name them with "
-            f"--column qwp_deg=NAME --column hwp_deg=NAME, or leave out --calibration. "
-            + sheet.describe_columns()
+            f"A calibration applies to plate angles, and none were found in {roles.sheet.path}. Name them "
+            "with --column qwp_deg=NAME --column hwp_deg=NAME, or leave out --calibration."
         )
     if not found:
-        raise _no_settings(roles, options)
-    whole = [(kind, group) for kind, group in found if all(role in roles for role in group)]
-    if names := _setting_roles(roles):
+        raise InputError(f"{roles.sheet.path} does not say what each row measured.")
+    (rank, chosen, needed), *rivals = sorted(found)
+    roles.complete(needed)
+    if rivals and rivals[0][0] == rank and "setting" not in needed[0]:
+        raise InputError(
+            f"{roles.sheet.path} describes both one analyser and two. Say which to read with "
+            f"--column {needed[0]}=NAME or --column {rivals[0][2][0]}=NAME."
+        )
+    return chosen
+
+
+def _describe_arm(roles: Roles, number: str, labels: list[str] | None, options: TableOptions) -> _Arm | None:
+    def angles(role: str) -> Floats:
+        return roles.sheet.numbers(roles.candidates(role)[0])
+
+    ways = [_Arm(rank, [role.format(number) for role in way]) for rank, way in enumerate(ARM_DESCRIPTIONS)]
+    if options.calibration:
+        ways = [way for way in ways if way.roles[0].startswith(("qwp", "hwp", "polarizer"))]
+        if len(options.calibration.arms) == 1 + bool(number):
+            mounts = options.calibration.arms[number == "2"].analyser.mounts
+            ways = [_Arm(0, [f"{name}{number}_deg" for name in mounts])]
+    # An analyser has a HWP or a polarizer, but not both.
+    if len(both := roles.among([f"polarizer{number}_deg", f"hwp{number}_deg"])) == 2 and len(ways) > 1:
+        idle = min(both, key=lambda role: (roles.is_declared(role), distinct_angles(angles(role))))
+        ways = [way for way in ways if idle not in way.roles]
+    ways = [way for way in ways if roles.among(way.roles)]
+    for index, way in enumerate(ways):
         # Names say more than the angles of only some of an analyser's elements, unless these make a scan.
-        labels = _labels(roles, names)
-        for kind, group in whole:
-            if kind == "angles" and group not in MEASUREMENT_ROLES[kind] and not options.calibration:
-                turning = [roles.candidates(role)[0] for role in group if role.endswith("_deg")]
-                if any(sweeps_within(sheet.numbers(column), labels) for column in turning):
-                    return kind, group
-                if not roles.is_declared(*group):
-                    found.remove((kind, group))
-    found = [entry for entry in found if roles.is_declared(*entry[1])] or found
-    whole = [entry for entry in whole if entry in found]
-    kind, group = (whole or found)[0]
-    if "qwp_deg" in group and "hwp_deg" in group and "hwp_deg" not in roles:
-        raise InputError(
-            f"{sheet.path} has a column for qwp_deg but none for hwp_deg or polarizer_deg. Name one with "
-            "--column. If a fixed splitter or polarizer follows the QWP, add a column polarizer_deg with the "
-            f"angle that it passes. {sheet.describe_columns()}"
-        )
-    roles.complete(group)
-    rivals = [other for own, other in whole if own == kind and len(other) > 1]
-    if len(rivals) > 1 and kind != "setting":
-        raise InputError(
-            f"{sheet.path} describes both one analyser and two. Say which to read with "
-            f"--column {rivals[0][0]}=NAME or --column {rivals[1][0]}=NAME."
-        )
-    return kind, rivals[0] if rivals and kind == "angles" else group
-
-
-def _no_settings(roles: Roles, options: TableOptions) -> InputError:
-    sheet, free = roles.sheet, roles.free_columns
-    lettered = [column for column in free if is_lettered(sheet, column, options)]
-    option = roles.suggest("setting", lettered[0]) if len(lettered) == 1 else "--column setting=NAME"
-    counted = any(role in roles for role in COUNT_ROLES)
-    is_bare = all(map(sheet.is_numeric, free)) and not (counted and free)
-    return InputError(
-        f"{sheet.path} does not say what each row measured. "
-        + (
-            advice + " Otherwise it"
-            if is_bare and (advice := order_advice(sheet, len(free) + counted))
-            else "It"
-        )
-        + " needs a column with the role setting, or angles such as qwp_deg, hwp_deg or polarizer_deg, or "
-        f"x, y and z. Give a column its role as in {option}. {sheet.describe_columns()}"
+        turning = [role for role in roles.among(way.roles) if role.endswith("_deg")]
+        if labels and way.rank > 3 and any(sweeps_within(angles(role), labels) for role in turning):
+            ways[index] = way._replace(rank=2 + way.rank / 10)
+    return min(
+        ways,
+        key=lambda way: (not roles.is_declared(*way.roles), roles.among(way.roles) != way.roles, way.rank),
+        default=None,
     )
 
 
-def _setting_roles(roles: Roles) -> tuple[str, ...]:
-    whole = [group for group in MEASUREMENT_ROLES["setting"] if all(role in roles for role in group)]
-    return max(whole, key=lambda group: roles.is_declared(*group), default=())
-
-
-def _labels(roles: Roles, names: tuple[str, ...]) -> list[str]:
-    columns = [roles.column(role) for role in names or ["label"] if role in roles]
-    if not columns:
-        return [f"row {number}" for number in roles.sheet.row_numbers]
-    return ["".join(parts) for parts in zip(*map(roles.sheet.texts, columns), strict=True)]
-
-
-def _axes_of_angles(
-    roles: Roles, group: tuple[str, ...], angles_deg: dict[str, Floats], options: TableOptions
-) -> tuple[Floats, list[str]]:
-    arms = analysers(options, by_arm(angles_deg), roles)
-    axes = plate_axes(arms, angles_deg)
-    kinds = dict.fromkeys(" and then ".join(map(_ELEMENT_NAMES.__getitem__, arm.order)) for arm in arms)
+def _read_arm(
+    roles: Roles, arms: list[list[str]], arm: int, angles_deg: dict[str, Floats], options: TableOptions
+) -> tuple[Floats, str]:
+    """Return (trials, 1, 3) axes, or (trials, 2, 3) for names of pairs, and a sentence on the convention."""
+    sheet, own = roles.sheet, arms[arm]
+    columns, kind = list(map(roles.column, own)), own[0].removesuffix("_deg").rstrip("12")
+    if kind == "setting":
+        return read_names(roles, own[0], options, 2 // len(arms))
+    if kind == "angle":
+        return np.zeros((len(sheet), 1, 3)), ""
+    if kind == "alpha":
+        kets = np.column_stack(list(map(sheet.complex_numbers, columns)))
+        for index in np.flatnonzero(~kets.any(axis=1))[:1]:
+            raise sheet.error(index, columns[0], "the ket is zero. Fill in its amplitudes.")
+        return axes_from_kets(kets)[:, None], ""
+    if kind == "x":
+        axes = np.column_stack(list(map(sheet.numbers, columns))) * [1.0, options.r_sign or 1, 1.0]
+        lengths = np.linalg.norm(axes.clip(-1e9, 1e9), axis=1)
+        for index in np.flatnonzero(np.abs(lengths - 1) > 0.05)[:1]:
+            problem = f"the axis has length {lengths[index]:.3g}. Write x, y and z as a unit Bloch vector."
+            raise sheet.error(index, columns[0], problem)
+        return (axes / lengths[:, None])[:, None], f"The axes are (D−A, R−L, H−V), with {_r(options)}."
+    elements = {role.removesuffix("_deg").rstrip("12"): angles_deg[role] for role in own}
+    analyser = options.calibration.arms[arm].analyser if options.calibration else options.analyser(elements)
     optics = "as calibrated" if options.calibration else "ideal, with 0° horizontal"
-    optics += ", and the angles negated" * (options.sense == -1)
-    if not options.calibration and any(arm.qwp for arm in arms):
+    if options.sense == -1:
+        optics += ", and the angles negated"
+    if analyser.qwp and not options.calibration:
         optics += f", and a plate diag(1, exp({'+−'[options.retardance_sign == -1]}iδ))"
-    conventions = [f"The light meets {', or in the second arm '.join(kinds)}: {optics}."]
-    for place, role in enumerate(("setting1", "setting2")):
-        if role in group:
-            named = read_named_settings(roles, (role,), options, photons=1)
-            axes, conventions = (
-                np.insert(axes, place, named.axes[:, 0], axis=1),
-                conventions + named.conventions,
-            )
-    return axes, conventions
+    sentence = f"The light meets {' and then '.join(map(_ELEMENT_NAMES.__getitem__, analyser.order))}"
+    return analyser.axes(*map(elements.__getitem__, analyser.mounts))[:, None], f"{sentence}: {optics}."
 
 
-def _idle_elements(roles: Roles, group: tuple[str, ...]) -> list[str]:
+def read_names(roles: Roles, role: str, options: TableOptions, most: int) -> tuple[Floats, str]:
+    """Return the axes of a column that names up to `most` photons, and a sentence on how it was read."""
+    sheet, column = roles.sheet, roles.column(role)
+    texts = sheet.texts(column)
+    letters, symbols = spell(set(texts) - {""}, options.aliases, most)
+    for photons, ports in PORTS.items():  # Whole bases say enough where every port is counted.
+        bases = letters_of_bases(set(texts), min(photons, most))
+        if bases and role != "input" and roles.among(ports) == list(ports):
+            letters, symbols = bases, {f"{name!r}": bases[name] for name in sorted(bases)[:3]}
+    lengths = np.array([len(letters.get(text, "")) for text in texts])
+    if lengths.min() > 2:
+        problem = f"{texts[0][:40]!r} names {lengths[0]} photons, but labctl reads only one or two."
+        raise sheet.error(0, column, problem)
+    sheet.require(
+        (lengths > 0) & (lengths <= most),
+        column,
+        "is not a setting. Write H, V, D, A, R or L for each photon, declare a name of your own with "
+        "--alias NAME=STATE, or start the row with # to leave it out.",
+    )
+    sheet.require(lengths == lengths[0], column, f"is not for as many photons as {texts[0]!r} above it.")
+    axes = np.array([[NAMED_AXES[letter] for letter in letters[text]] for text in texts])
+    meanings = [f"{symbol} = {letter}" for symbol, letter in sorted(symbols.items())]
+    meanings += [_r(options)] if axes[..., 1].any() else []
+    sentence = f"The names were taken with {', '.join(meanings)}." if meanings else ""
+    return axes * [1.0, options.r_sign or 1, 1.0], sentence
+
+
+def _r(options: TableOptions) -> str:
+    return f"R = (1, {'+−'[options.r_sign == -1]}i)/√2"
+
+
+def _check_names(roles: Roles, names: list[str], axes: Floats, options: TableOptions) -> bool:
+    """Refuse names of settings that contradict the axes. Say whether there were any to check."""
+    sheet, columns = roles.sheet, list(map(roles.column, names))
+    for column in columns:
+        letters = spell(set(sheet.texts(column)), options.aliases, 2 // len(names)).letters.values()
+        if sheet.is_numeric(column) or {len(own) * len(names) for own in letters} != {axes.shape[1]}:
+            return False
+    if names:
+        named = np.concatenate([read_names(roles, role, options, 2 // len(names))[0] for role in names], 1)
+        sheet.require(
+            np.sum(named * axes, axis=2).min(axis=1) >= np.cos(np.radians(_SAME_SETTING_DEG)),
+            columns[0],
+            "does not match the rest of its row. Declare the file's conventions with --plate-order, --sense, "
+            "--retardance-sign or --r-sign; or go by the names alone with "
+            f"{' '.join(map(roles.suggest, names, columns))}; or ignore them with --column {names[0]}=",
+        )
+    return bool(names)
+
+
+def _idle_elements(roles: Roles, turning: list[str]) -> list[str]:
     """Warn of a HWP or a polarizer that is not at 0°, in an arm that was read without it."""
     sheet, warnings = roles.sheet, []
-    for role in group:
+    for role in turning:
         other = role.replace("hwp", "polarizer") if "hwp" in role else role.replace("polarizer", "hwp")
-        for column in roles.candidates(other) if other not in group else []:
+        for column in roles.candidates(other) if other not in turning else []:
             if np.abs((sheet.numbers(column) + 90) % 180 - 90).max() > 0.5:
                 warnings.append(
                     f"{sheet.path.name}, column {sheet.title(column)} was not used, since an analyser has a "
@@ -188,39 +223,3 @@ def _idle_elements(roles: Roles, group: tuple[str, ...]) -> list[str]:
                     f"--column {other}= to say so. If it is part of the analyser, the result is wrong."
                 )
     return warnings
-
-
-def _unit_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
-    sheet = roles.sheet
-    axes = np.stack([sheet.numbers(roles.column(role)) for role in group], axis=1).reshape(len(sheet), -1, 3)
-    lengths = np.linalg.norm(axes.clip(-1e9, 1e9), axis=2, keepdims=True)
-    for index, arm, _ in np.argwhere(np.abs(lengths - 1) > 0.05)[:1]:
-        raise sheet.error(
-            index,
-            roles.column(group[3 * arm]),
-            f"the axis has length {lengths[index, arm, 0]:.3g}. Write x, y and z as a unit Bloch vector.",
-        )
-    unit: Floats = axes / lengths
-    return unit
-
-
-def _ket_axes(roles: Roles, group: tuple[str, ...]) -> Floats:
-    sheet = roles.sheet
-    kets = np.stack([sheet.complex_numbers(roles.column(role)) for role in group], axis=1)
-    kets = kets.reshape(len(sheet), -1, 2)
-    for index, arm in np.argwhere(~kets.any(axis=2))[:1]:
-        raise sheet.error(index, roles.column(group[2 * arm]), "the ket is zero. Fill in its amplitudes.")
-    return axes_from_kets(kets)
-
-
-def _check_names(roles: Roles, names: tuple[str, ...], named: NamedSettings, axes: Floats, kind: str) -> None:
-    apart_deg = np.degrees(np.arccos(np.sum(named.axes * axes, axis=2).clip(-1, 1))).max(axis=1)
-    column = roles.column(names[0])
-    declare = "--plate-order, --sense, --retardance-sign or --r-sign" if kind == "angles" else "--r-sign"
-    only_names = " ".join(roles.suggest(role, roles.column(role)) for role in names)
-    roles.sheet.require(
-        apart_deg <= _SAME_SETTING_DEG,
-        column,
-        f"does not match the row's {kind}. Declare the file's conventions with {declare}; or go by the names "
-        f"alone with {only_names}; or ignore them with --column {names[0]}=",
-    )

@@ -6,36 +6,37 @@ from collections.abc import Mapping, Sequence
 from labctl.base.errors import InputError
 from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
+from labctl.tables.options import TableOptions
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
 
 COUNT_ROLES = ("counts", *PORTS[1], *PORTS[2])
 PORT_DETAILS = ("exposure", "background", "variance")
 
-MEASUREMENT_ROLES = {
-    "axis": [("x", "y", "z"), ("x1", "y1", "z1", "x2", "y2", "z2")],
-    "ket": [("alpha", "beta"), ("alpha1", "beta1", "alpha2", "beta2")],
-    "angles": [("qwp_deg", "hwp_deg"), ("qwp1_deg", "hwp1_deg", "qwp2_deg", "hwp2_deg")],
-    "setting": [("setting",), ("setting1", "setting2")],
-}
-"""The ways to say what was measured, the most exact first, each with its complete sets of roles."""
-
-POLARIZER_ROLES = ("polarizer_deg", "polarizer1_deg", "polarizer2_deg")
-SINGLES_ROLES = ("singles1", "singles2")
-DESCRIBING_ROLES = (
-    *(role for sets in MEASUREMENT_ROLES.values() for roles in sets for role in roles),
-    *POLARIZER_ROLES,
+ARM_DESCRIPTIONS = (
+    ("x{}", "y{}", "z{}"),
+    ("alpha{}", "beta{}"),
+    ("qwp{}_deg", "hwp{}_deg"),
+    ("setting{}",),
+    ("qwp{}_deg", "polarizer{}_deg"),
+    ("hwp{}_deg",),
+    ("polarizer{}_deg",),
+    ("angle{}_deg",),
 )
+"""The ways to say what an arm measured, the most exact first. For pairs, {} is the arm's number."""
 
-_AMPLITUDE_ROLES = {role for kind in ("axis", "ket") for roles in MEASUREMENT_ROLES[kind] for role in roles}
+DESCRIBING_ROLES = tuple(
+    dict.fromkeys(role.format(arm) for way in ARM_DESCRIPTIONS for arm in ("", "1", "2") for role in way)
+)
+SINGLES_ROLES = ("singles1", "singles2")
+
 _POLARIZER_NAMES = ("polarizer", "polariser", "pol", "polarizer angle", "polariser angle", "pol angle")
+_KINDS_OF_TIME = ("integration", "int", "acquisition", "acq", "counting", "gate", "exposure")
+_RATE_NAMES = ("rate", "count rate", "coincidence rate", "cps")
 _ARM_NAMES = {1: ("1", "a", "alice", "signal", "arm1"), 2: ("2", "b", "bob", "idler", "arm2")}
-_MAIN_ROLES = [
-    *DESCRIBING_ROLES,
-    *COUNT_ROLES,
-    *SINGLES_ROLES,
-    *("seconds", "repeats", "label", *PORT_DETAILS),
-]
+_DETAILS = ("input", "seconds", "repeats", "label", *PORT_DETAILS)
+_MAIN_ROLES = [*DESCRIBING_ROLES, *COUNT_ROLES, *SINGLES_ROLES, *_DETAILS]
+_FIXED_POLARIZER = " For a fixed splitter or polarizer, add a column polarizer_deg with the angle it passes."
 _PORT_ROLES = [
     f"{port}_{detail}"
     for ports in PORTS.values()
@@ -44,24 +45,11 @@ _PORT_ROLES = [
 ]
 _SYNONYMS = {
     "setting": ("basis", "measurement basis", "measurement", "projection", "projector"),
-    "counts": (
-        "count",
-        "coincidences",
-        "coincidence counts",
-        "rate",
-        "count rate",
-        "coincidence rate",
-        "cps",
-    ),
+    "input": ("input state", "in", "prep", "prepared", "prepared state", "preparation"),
+    "counts": ("count", "coincidences", "coincidence counts", *_RATE_NAMES),
     "transmitted": ("transmitted counts", "transmitted rate", "plus"),
     "reflected": ("reflected counts", "reflected rate", "minus"),
-    "seconds": (
-        "duration",
-        *(
-            f"{kind} time"
-            for kind in ("integration", "int", "acquisition", "acq", "counting", "gate", "exposure")
-        ),
-    ),
+    "seconds": ("duration", *(f"{kind} time" for kind in _KINDS_OF_TIME)),
     "qwp_deg": ("qwp angle", "λ/4", "lambda/4"),
     "hwp_deg": ("hwp angle", "λ/2", "lambda/2"),
     "polarizer_deg": _POLARIZER_NAMES,
@@ -94,13 +82,14 @@ class Roles:
     def __init__(self, sheet: Sheet, declared: Mapping[str, str]) -> None:
         self.sheet = sheet
         self.declared: dict[str, int | None] = {}
+        self.spellings = {role: sheet.column(name) if name else None for role, name in declared.items()}
+        """The same, with each role as it was written, which may hold a unit."""
         self.used: dict[int, str] = {}
         """The role of each column that was read."""
         self.notes: list[str] = []
         self._units: dict[str, str] = {}
-        for spelling, name in declared.items():
+        for spelling, column in self.spellings.items():
             role = _role(spelling)
-            column = sheet.column(name) if name else None
             if column is not None and column in self.declared.values():
                 raise InputError(f"--column gives column {sheet.title(column)} two roles. Keep one of them.")
             self.declared[role], self._units[role] = column, parse_name(spelling).unit
@@ -117,6 +106,10 @@ class Roles:
 
     def __contains__(self, role: str) -> bool:
         return self.is_declared(role) or role in self._named
+
+    def among(self, roles: Sequence[str]) -> list[str]:
+        """Return those of the roles that have a column."""
+        return [role for role in roles if role in self]
 
     def assume(self, role: str, column: int) -> None:
         """Give a column the role that its contents suggest, in place of any that its name did."""
@@ -187,16 +180,19 @@ class Roles:
     def complete(self, roles: Sequence[str]) -> None:
         """Refuse a set of roles that belong together if one of them has no column."""
         if missing := [role for role in roles if role not in self]:
-            present = next(role for role in roles if role in self)
             raise InputError(
-                f"{self.sheet.path} has a column for {present} but none for {missing[0]}. "
-                f"Name it with --column {missing[0]}=NAME. {self.sheet.describe_columns()}"
+                f"{self.sheet.path} has a column for {self.among(roles)[0]} but none for {missing[0]}. Name "
+                f"it with --column {missing[0]}=NAME.{_FIXED_POLARIZER if 'hwp' in missing[0] else ''}"
             )
 
     def suggest(self, role: str, column: int) -> str:
         """Write the option that gives a column a role."""
-        name = self.sheet.title(column).strip("'")
-        return f"--column {role}={name if name.isidentifier() else column + 1}"
+        return f"--column {role}={self.sheet.reference(column)}"
+
+
+def expected_names(options: TableOptions) -> list[str]:
+    """Return the names that help to find a header: the roles, and the columns that options name."""
+    return [*ROLE_BY_KEY.keys() - {"in"}, *filter(None, options.columns.values()), *options.where]
 
 
 def named_role(sheet: Sheet, column: int) -> str | None:
@@ -206,12 +202,15 @@ def named_role(sheet: Sheet, column: int) -> str | None:
         return "seconds" if key == "exposure" else None  # a journal's count_s is how long counting took
     headings = sheet.headings[column]
     names = [" ".join(headings), sheet.names[column], *headings[::-1]]
-    role = next(filter(None, (ROLE_BY_KEY.get(parse_name(name).key) for name in names)), None)
+    role = next(filter(None, (ROLE_BY_KEY.get(parse_name(name).key) for name in names)), "")
+    stem = role.removesuffix("_deg").rstrip("12")
     if role == "setting" != key and len(sheet) > 2 and is_row_index(sheet.texts(column)):
         return None  # "Measurement" over 1, 2, 3
-    if role in _AMPLITUDE_ROLES and sheet.units[column] in DEGREES_PER_UNIT:
+    if stem in ("alpha", "beta", "x", "y", "z") and sheet.units[column] in DEGREES_PER_UNIT:
         return None
-    return None if role in (*POLARIZER_ROLES, *SINGLES_ROLES) and not sheet.is_meant_numeric(column) else role
+    if stem in ("polarizer", "singles") and not sheet.is_meant_numeric(column):
+        return None
+    return None if stem in ("", "angle", "input") else role  # What else the sheet has decides the last two.
 
 
 def _role(spelling: str) -> str:

@@ -1,9 +1,11 @@
 """A table file as named columns of numbers or text, whose errors name the row and the column."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+import shlex
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -47,11 +49,13 @@ class Sheet:
         """If the cells were rearranged into a row for each count, how they stood in the file."""
         self.made: set[int] = set()
         """The columns that such rearranging made."""
-        self.uses_order = False
-        """Whether ``--order`` gave it labels."""
+        self.is_stacked = False
+        """Whether it moved the other columns."""
+        self.places: list[str] = []
+        """If the rows come from several files, where each stands, by its number from 1."""
         self.is_whole = True
         """Whether it still has all its rows."""
-        self._separator = grid.separator
+        self.separator = grid.separator
         self._decimal = decimal
 
     def __len__(self) -> int:
@@ -81,7 +85,7 @@ class Sheet:
                 )
         if name.isdecimal() and len(name) < 9 and 1 <= int(name) <= len(self.names):
             return int(name) - 1
-        raise InputError(f"{self.path} has no column {name!r}. {self.describe_columns()}")
+        raise InputError(f"{self.path} has no column {name!r}.")
 
     def describe_columns(self) -> str:
         """List the columns in a sentence."""
@@ -91,6 +95,17 @@ class Sheet:
             return f"It has no header, so its columns go by the numbers 1 to {len(self.names)}."
         return f"Its columns are {', '.join(map(self.title, range(min(len(self.names), 40))))}."
 
+    def name(self, column: int) -> str:
+        """Return a column's name, or its number if it has none."""
+        return self.names[column] or str(column + 1)
+
+    def reference(self, column: int) -> str:
+        """Return what names a column in an option. Once the columns have moved, their numbers do not."""
+        name = self.title(column).strip("'")
+        if self.is_stacked and not name.isidentifier():
+            return shlex.quote(self.names[column])
+        return name if name.isidentifier() else str(column + 1)
+
     def title(self, column: int) -> str:
         """Return a column's quoted name, or its number if that alone identifies it."""
         name = self.names[column]
@@ -98,9 +113,9 @@ class Sheet:
 
     def error(self, index: int, column: int, problem: str) -> InputError:
         """Describe a problem with the cell in this data row and column."""
-        return InputError(
-            f"{self.path}, row {self._rows[index].number}, column {self.title(column)}: {problem}"
-        )
+        number = self._rows[index].number
+        place = self.places[number - 1] if self.places else f"{self.path}, row {number}"
+        return InputError(f"{place}, column {self.title(column)}: {problem}")
 
     def require(self, valid: Sequence[bool] | np.typing.NDArray[np.bool_], column: int, problem: str) -> None:
         """Refuse the first cell of a column that is not valid. The problem follows the cell's text."""
@@ -114,62 +129,68 @@ class Sheet:
         self.is_whole &= all(wanted)
         self._rows = [row for row, kept in zip(self._rows, wanted, strict=True) if kept]
 
-    def rename(self, column: int, name: str) -> None:
-        """Give a column the name of the role that it turned out to have."""
-        self.names[column], self.headings[column] = name, [name]
-
-    def add_column(self, name: str, cells: Iterable[Cell]) -> None:
-        """Append a column that the file does not have."""
-        self._rows = [
-            Row(row.number, [*row.cells, cell]) for row, cell in zip(self._rows, cells, strict=True)
-        ]
+    def add_column(self, name: str, cells: Iterable[Cell]) -> int:
+        """Append a column that the file does not have, and return it."""
+        for row, cell in zip(self._rows, cells, strict=True):
+            row.cells.append(cell)
         self.made.add(len(self.names))
-        self.names, self.headings, self.units = (
-            [*self.names, name],
-            [*self.headings, [name]],
-            [*self.units, ""],
-        )
+        self.names.append(name)
+        self.headings.append([name])
+        self.units.append(parse_name(name).unit)
+        return len(self.names) - 1
 
-    def fill_down(self, column: int) -> None:
-        """Let each empty cell repeat the one above it."""
-        for above, row in zip(self._rows, self._rows[1:], strict=False):
-            if row.cells[column] == "":
-                row.cells[column] = above.cells[column]
+    def repeat_blank_cells(self, column: int) -> None:
+        """Fill a column whose values are written only where they change. A few blanks are damage."""
+        texts = self.texts(column)
+        written = list(filter(None, texts))
+        only_changes = all(above != text for above, text in pairwise(written))
+        if texts[0] and only_changes and len(texts) - len(written) >= max(len(texts) / 4, 2):
+            for above, row in pairwise(self._rows):
+                row.cells[column] = above.cells[column] if row.cells[column] == "" else row.cells[column]
+            self.notes.append(
+                f"An empty cell in column {self.title(column)} of {self.path.name} was taken to repeat the "
+                "one above it."
+            )
 
-    def stack(self, columns: Sequence[int], kept: Sequence[int], name: str, heads: Sequence[Cell]) -> None:
-        """Give each count in these columns a row, with its column's head under `name`, and the kept cells."""
-        if len(self) * len(columns) * (len(kept) + 2) > LIMIT_CELLS:
+    def stack(self, heads: Mapping[int, Cell], kept: Sequence[int], name: str | None) -> None:
+        """Make a row of each count in the columns of `heads`: the count, the kept cells, and its head."""
+        if len(self) * len(heads) * (len(kept) + 2) > LIMIT_CELLS:
             raise too_many_cells(self.path)
-        rows, values = self._rows, []
-        for column in columns:
+        rows, values = self._rows, {}
+        for column in heads:
             self._rows = [row for row in rows if row.cells[column] != ""]
-            values.append(dict(zip(map(id, self._rows), self.numbers(column).tolist(), strict=True)))
-        self._rows = [
-            Row(row.number, [head, own[id(row)], *(row.cells[column] for column in kept)])
-            for row in rows
-            for head, own in zip(heads, values, strict=True)
-            if id(row) in own
-        ]
-        if not self._rows:
+            values[column] = iter(self.numbers(column).tolist())
+        filled = [(row, column) for row in rows for column in heads if row.cells[column] != ""]
+        if not filled:
             raise InputError(f"{self.path} has no counts below the names of its settings.")
-        if gaps := [row.number for row in rows if not all(id(row) in own for own in values)]:
+        if gaps := [row.number for row in rows if any(row.cells[column] == "" for column in heads)]:
             self.notes.append(
                 f"The empty cells in {listed_rows(gaps)} of {self.path.name} were taken as settings that "
                 "were not measured. Write 0 where nothing was counted."
             )
-        self.names = [name, "counts", *(self.names[column] or str(column + 1) for column in kept)]
-        self.headings = [[name], ["counts"], *(self.headings[column] for column in kept)]
-        self.units = ["", self.units[columns[0]], *(self.units[column] for column in kept)]
-        self.made = {0, 1}
+        self._rows = [
+            Row(row.number, [next(values[column]), *(row.cells[each] for each in kept)])
+            for row, column in filled
+        ]
+        self.names = ["counts", *map(self.name, kept)]
+        self.headings = [["counts"], *(self.headings[column] for column in kept)]
+        self.units = [self.units[column] for column in (next(iter(heads)), *kept)]
+        self.made, self.is_stacked = {0}, True
+        if name:
+            self.add_column(name, (heads[column] for _, column in filled))
 
     @property
     def filled_columns(self) -> list[int]:
         """The columns that hold any value."""
         return [column for column in range(len(self.names)) if not self.is_empty(column)]
 
+    def cells(self, column: int) -> list[Cell]:
+        """Return a column as the file has it."""
+        return [row.cells[column] for row in self._rows]
+
     def texts(self, column: int) -> list[str]:
         """Return a column as text."""
-        return [show(cell) for cell in self._cells(column)]
+        return [show(cell) for cell in self.cells(column)]
 
     def is_numeric(self, column: int) -> bool:
         """Say whether a column starts with numbers, and nothing else but empty cells."""
@@ -183,8 +204,10 @@ class Sheet:
 
     def is_index(self, column: int) -> bool:
         """Say whether a column only numbers the rows. After sorting, pandas leaves its index in any order."""
+        if column in self.made or column > 2:
+            return False
         texts = self.texts(column)
-        if self.has_header and column < 3 and _INDEX_NAME.fullmatch(self.names[column]):
+        if self.has_header and _INDEX_NAME.fullmatch(self.names[column]):
             return all(text.isdecimal() for text in texts) and (column == 0 or bool(self.names[column]))
         return column == 0 and len(texts) > 2 and is_row_index(texts)
 
@@ -200,7 +223,7 @@ class Sheet:
 
     def complex_numbers(self, column: int) -> Complexes:
         """Return a column of finite numbers, settling its decimal mark from the file if need be."""
-        cells = self._cells(column)
+        cells = self.cells(column)
         if self._decimal != "comma" and (plain := self._plain_numbers(cells)) is not None:
             return plain
         marks = [self._decimal] if self._decimal else _MARKS
@@ -224,9 +247,6 @@ class Sheet:
             mark = self._evident_mark or mark
         return np.array(readings[mark], dtype=complex)
 
-    def _cells(self, column: int) -> list[Cell]:
-        return [row.cells[column] for row in self._rows]
-
     def _plain_numbers(self, cells: list[Cell]) -> Complexes | None:
         """Convert a column all at once, if it is spelled as programs do and cannot be read otherwise."""
         text = "\n".join(cell for cell in cells if isinstance(cell, str))
@@ -248,6 +268,6 @@ class Sheet:
                 possible = [mark for mark in _MARKS if parse_complex(cell, mark) is not None]
                 evident.update(possible if len(possible) == 1 else ())
                 has_commas |= "," in show(cell)
-        if not evident and self._separator == "," and not has_commas:
+        if not evident and self.separator == "," and not has_commas:
             return "point"
         return evident.pop() if len(evident) == 1 else None

@@ -11,26 +11,25 @@ from labctl.tables.formats.numpy_files import read_array, read_arrays
 from labctl.tables.formats.objects import grid_from_object
 from labctl.tables.formats.workbook import open_archive, read_workbook
 
-_FROM_PYTHON = "Save the counts as .csv, or read them in Python and pass them to labctl.load."
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel file. Save it as .xlsx or .csv.",
-    b"MATLAB 5.0 MAT": f"a MATLAB file. {_FROM_PYTHON}",
-    b"MATLAB 7.3 MAT": f"a MATLAB file. {_FROM_PYTHON}",
-    b"\x89HDF": f"an HDF5 file. {_FROM_PYTHON}",
-    b"CDF\x01": f"a NetCDF file. {_FROM_PYTHON}",
-    b"CDF\x02": f"a NetCDF file. {_FROM_PYTHON}",
-    b"PAR1\x15": f"a Parquet file. {_FROM_PYTHON}",
+    b"MATLAB 5.0 MAT": "a MATLAB file.",
+    b"MATLAB 7.3 MAT": "a MATLAB file.",
+    b"\x89HDF": "an HDF5 file.",
+    b"CDF\x01": "a NetCDF file.",
+    b"CDF\x02": "a NetCDF file.",
+    b"PAR1\x15": "a Parquet file.",
     b"\x1f\x8b": "compressed. Unpack it first.",
-    **{bytes([0x80, protocol]): f"a Python pickle. {_FROM_PYTHON}" for protocol in range(2, 6)},
+    **{bytes([0x80, protocol]): "a Python pickle." for protocol in range(2, 6)},
 }
 
 
 def read_source(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> str | Grid:
     """Return the text of a text file, or the cells of a workbook or a NumPy file."""
     data = read_bytes(path)
-    for mark, advice in _OTHER_FORMATS.items():
+    for mark, kind in _OTHER_FORMATS.items():
         if data.startswith(mark):
-            raise InputError(f"{path} is {advice}")
+            raise InputError(f"{path} is {kind}")
     if data.startswith(b"\x93NUMPY"):
         return grid_from_object(read_array(data, path), path)
     if not data.startswith(b"PK\x03\x04"):
@@ -44,12 +43,15 @@ def read_source(path: Path, *, encoding: str | None = None, sheet: str | None = 
 def read_grid(path: Path, *, encoding: str | None = None, sheet: str | None = None) -> Grid:
     """Return the cells of a file in any of the formats of tables."""
     source = read_source(path, encoding=encoding, sheet=sheet)
-    if isinstance(source, Grid):
-        return source
-    content = parse_literal(source, path)
-    return grid_from_lines(source, path) if content is None else grid_from_object(content, path, sheet)
+    return (
+        source
+        if isinstance(source, Grid)
+        else grid_from_text(source, parse_literal(source, path), path, sheet)
+    )
 
 
-def grid_from_lines(text: str, path: Path) -> Grid:
-    """Return the cells of a text that has a row on each line."""
+def grid_from_text(text: str, literal: object, path: Path, sheet: str | None) -> Grid:
+    """Return the cells of the object that a text spells out, or if that is None, of its lines."""
+    if literal is not None:
+        return grid_from_object(literal, path, sheet)
     return read_keyed_lines(text, path) or split_text(with_plain_separators(text), path)

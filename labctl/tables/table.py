@@ -13,7 +13,6 @@ from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import IDEAL_PORTS, setting_operators
 from labctl.inference.observations import Observations, observe
-from labctl.tables.linear import LoneElements
 
 PORTS = {1: ("transmitted", "reflected"), 2: ("tt", "tr", "rt", "rr")}
 """The outcomes of one setting, by the number of photons."""
@@ -24,11 +23,24 @@ PORT_SIGNS = {1: np.array([[1], [-1]]), 2: np.array([[1, 1], [1, -1], [-1, 1], [
 LARGEST_VALUE = 1e15
 """Above any count, duration or exposure, and far below what would overflow a fit."""
 
+_MOST_TRACE = 0.5
+"""Of y in the axis of a lone HWP, whose retardance would have to be 30° off to give this much."""
+
+
+class LoneElements(NamedTuple):
+    """What a table's columns say about arms without a QWP."""
+
+    by_arm: dict[int, ElementName]
+    """The HWP or polarizer of each arm that has angles for it, and none for a QWP."""
+    angles_deg: dict[str, Floats]
+    """The columns of angles. An export keeps them, so that it says the same."""
+
 
 class Scan(NamedTuple):
     """The rows of a table in which one element turns through many angles while all else stands still."""
 
-    element: ElementName
+    element: ElementName | None
+    """None if the file does not say what turned."""
     angles_deg: Floats
     fixed: list[str]
     """For each row, what stood still. Rows with the same text make one fringe."""
@@ -62,6 +74,20 @@ class Table:
     window: Window | None = None
     """What gave the background, if that was worked out from the singles."""
     lone: LoneElements | None = None
+    inputs: Floats | None = None
+    """(trials, 3): the states that were sent into a channel, if the table is of a process."""
+    advice: str = ""
+    """The lines that end a refusal of this table."""
+
+
+def linear_arms(axes: Floats) -> list[int]:
+    """Return the arms whose (trials, arms, 3) axes hold no more circular part than a flawed HWP gives."""
+    return np.flatnonzero(np.abs(axes[..., 1]).max(axis=0, initial=0.0) < _MOST_TRACE).tolist()
+
+
+def only_named_states(axes: Floats) -> bool:
+    """Say whether all (trials, arms, 3) axes are those of H, V, D, A, R and L."""
+    return bool(np.all(np.abs(axes).max(axis=2) > 0.99))
 
 
 def ideal_operators(axes: Floats) -> Floats:
@@ -82,18 +108,21 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
     """Pool the trials of several files, as measurements of one state."""
     if len(tables) == 1:
         return tables[0]
-    for table, path in zip(tables, paths, strict=True):
+    named = list(zip(tables, paths, strict=True))
+    for table, path in named:
         if table.axes.shape[1] != tables[0].axes.shape[1]:
             raise InputError(
                 f"Of {paths[0]} and {path}, one measures single photons and the other pairs. "
                 "Analyse them separately."
             )
+        if (table.inputs is None) != (tables[0].inputs is None):
+            raise InputError(f"Only one of {paths[0]} and {path} has input states. Analyse them separately.")
     observations = _pool([table.observations for table in tables])
     timed = [table.seconds for table in tables if table.seconds is not None]
     notes = [note for table in tables for note in table.notes]
     if observations.steady_source:
         if 0 < len(timed) < len(tables):
-            untimed = next(path for table, path in zip(tables, paths, strict=True) if table.seconds is None)
+            untimed = next(path for table, path in named if table.seconds is None)
             raise InputError(
                 f"{untimed} gives no counting time, but other files do, and without a detector at every port "
                 "their counts cannot be compared. Add a seconds column to it."
@@ -103,11 +132,7 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
     return Table(
         observations,
         np.concatenate([table.axes for table in tables]),
-        [
-            f"{path.name}: {label}"
-            for table, path in zip(tables, paths, strict=True)
-            for label in table.labels
-        ],
+        [f"{path.name}: {label}" for table, path in named for label in table.labels],
         np.concatenate(timed) if len(timed) == len(tables) else None,
         [
             _pool([table.perturbed[index] if table.perturbed else table.observations for table in tables])
@@ -121,7 +146,9 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
         if any(table.remarks for table in tables)
         else [],
         next((table.window for table in tables if table.window), None),
-        lone=_join_lone(tables),
+        _join_lone(tables),
+        None if tables[0].inputs is None else np.vstack([np.asarray(table.inputs) for table in tables]),
+        tables[0].advice,
     )
 
 

@@ -82,7 +82,7 @@ def _figures_table(result: ProcessResult) -> TextTable:
 def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
     rows = [
         ("Model", model_words(estimate)),
-        ("Data", f"{counted(result.photons, 'count')} at {counted(result.run.settings, 'setting')}"),
+        ("Data", f"{counted(result.photons, 'count')} in {counted(result.trials, 'trial')}"),
         ("χ² / degrees of freedom", f"{estimate.fit.chi_square:,.1f} / {estimate.fit.dof:,}"),
         ("Expected infidelity", f"{estimate.expected_infidelity:.1e}"),
     ]

@@ -12,11 +12,6 @@ from labctl.tables.names import as_unit
 from labctl.tables.numbers import Cell
 from labctl.tables.settings import is_setting
 
-LOG_ADVICE = (
-    "labctl reads tables with one row for each setting. Make such a table, with the columns setting and "
-    'counts, or pass the numbers from Python, as in labctl.load({"HH": 4356, "HV": 220, ...}).'
-)
-
 _SAMPLE_LINES = 200
 _LONGEST_LINE = 1000
 _PAIR = re.compile(
@@ -77,7 +72,7 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
         if rows[1].number < row.number < rows[-1].number:
             raise InputError(
                 f"{path} seems to be a log: {len(rows) - 1} lines give {', '.join(names)}, but between them "
-                f"stand others, such as {row.excerpt} in row {row.number}. {LOG_ADVICE}"
+                f"stand others, such as {row.excerpt} in row {row.number}."
             )
     notes = [
         f"{path.name}, row {row.number} ({row.excerpt}) was not taken as data."

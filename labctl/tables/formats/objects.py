@@ -1,7 +1,6 @@
 """Dictionaries, lists, arrays and DataFrames: from Python itself, or out of JSON and NumPy files."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -19,10 +18,6 @@ from labctl.tables.settings import is_basis, is_setting
 
 _USUAL_KEYS = {"counts", "coincidences", "data", "measurements", "results", "records", "rows"}
 _DEEPEST = 8
-_FORMS = (
-    'Give a count for each setting, as in {"HH": 4356, "HV": 220}, a list for each column, a list of '
-    "records, or a list or grid of counts with --order."
-)
 
 
 def grid_from_object(content: object, path: Path, key: str | None = None) -> Grid:
@@ -40,9 +35,9 @@ def grid_from_object(content: object, path: Path, key: str | None = None) -> Gri
 
 def _lay_out(content: object, path: Path, depth: int) -> Grid:
     if depth > _DEEPEST or not isinstance(content, list | dict):
-        raise InputError(f"{path} holds no table of counts. {_FORMS}")
+        raise InputError(f"{path} holds no table of counts.")
     if not content:
-        raise InputError(f"{path} is empty. {_FORMS}")
+        raise InputError(f"{path} is empty.")
     if isinstance(content, dict):
         return _from_dictionary({key: _plain(value, path) for key, value in content.items()}, path, depth)
     items = [_plain(item, path) for item in content]
@@ -51,7 +46,7 @@ def _lay_out(content: object, path: Path, depth: int) -> Grid:
     if not any(isinstance(item, list | dict) for item in items):
         return _grid(path, None, ([item] for item in items))
     if not all(isinstance(item, list) for item in items):
-        raise InputError(f"{path} mixes lists with other values. {_FORMS}")
+        raise InputError(f"{path} mixes lists with other values.")
     if any(np.size(part) > 1 for part in items[0] if isinstance(part, np.ndarray)) or any(
         isinstance(part, list) and part and isinstance(part[0], Real | list) for part in items[0]
     ):
@@ -76,8 +71,6 @@ def _from_dictionary(content: dict[Any, Any], path: Path, depth: int) -> Grid:
     lengths = Counter(len(value) for value in values if _is_column(value, path))
     if lengths and max(lengths.values()) == len(nested) > 1:
         return _with_constants(_grid(path, list(nested), zip(*values, strict=True)), content, nested)
-    if (labelled := _labelled_grid(nested, path)) is not None:
-        return _with_constants(labelled, content, nested)
     usual = [key for key in nested if parse_name(str(key)).key in _USUAL_KEYS]
     if len(lengths) > 1 and lengths.total() == len(nested):
         sizes = ", ".join(f"{key!r} has {len(value)}" for key, value in list(nested.items())[:8])
@@ -171,28 +164,6 @@ def _from_nested(content: dict[Any, dict[Any, Any]], path: Path) -> Grid:
 def _from_records(records: list[dict[Any, Any]], path: Path) -> Grid:
     names = _all_keys(records, path)
     return _grid(path, names, ([record.get(name) for name in names] for record in records))
-
-
-def _labelled_grid(content: dict[Any, Any], path: Path) -> Grid | None:
-    """Read a grid that comes with a list of settings for each side, or with one for both."""
-    if not all(isinstance(value, list) and value for value in content.values()):
-        return None
-    grids = [value for value in content.values() if all(isinstance(row, list) for row in value)]
-    sides = [
-        key
-        for key, value in content.items()
-        if all(isinstance(each, str) and is_setting(each) for each in value)
-    ]
-    if len(grids) != 1 or not 0 < len(sides) == len(content) - 1 <= 2:
-        return None
-    sides.sort(key=lambda key: bool(re.search("col|second|bob|idler|[2b]$", str(key).lower())))
-    down, along = content[sides[0]], content[sides[-1]]
-    if len(down) != len(grids[0]):
-        raise InputError(
-            f"{path} has {counted(len(down), 'label')} in {sides[0]!r}, but "
-            f"{counted(len(grids[0]), 'row')} of counts."
-        )
-    return _grid(path, ["", *along], ([label, *row] for label, row in zip(down, grids[0], strict=True)))
 
 
 def _from_split_frame(content: dict[Any, Any], path: Path) -> Grid:

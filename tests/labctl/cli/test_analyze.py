@@ -91,7 +91,7 @@ def test_several_paths_give_one_table_of_results(tmp_path):
 
 
 def test_one_undetermined_path_does_not_hide_the_others(tmp_path):
-    outcome = invoke("analyze", SAMPLE, save(tmp_path, PORTS + "H,9,1\n"), "--json")
+    outcome = invoke("analyze", SAMPLE, save(tmp_path, "setting,counts\nH,9\nD,5\n"), "--json")
     good, bad = json.loads(outcome.stdout)["results"]
     assert outcome.exit_code == 2
     assert good["bloch"] == pytest.approx([0.6, -0.48, 0.6], abs=1e-3)
@@ -101,19 +101,16 @@ def test_one_undetermined_path_does_not_hide_the_others(tmp_path):
 
 def test_parts_of_one_measurement_are_pooled_on_request(tmp_path):
     parts = [save(tmp_path, f"{PORTS}{row}\n", f"{row[0]}.csv") for row in ("H,80,20", "D,50,50", "R,30,70")]
-    assert "give --pool" in refusal(*parts)
+    assert "give --pool" in invoke("analyze", *parts).stdout
     assert invoke_json("analyze", *parts, "--pool")["bloch"] == pytest.approx([0, -0.4, 0.6], abs=1e-6)
-    assert "only files can be pooled" in refusal(*parts, tmp_path, "--pool")
+    assert "only files can be pooled" in refusal(*parts, EXAMPLES, "--pool")
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (PORTS + "H,80,20\nD,50,50\nA,50,50\n", "Unmeasured: y (R−L)"),
         ("setting,counts\nH,80\nD,50\nR,30\n", "One detector needs four settings"),
         (PORTS + "H,0,0\nD,0,0\nR,0,0\n", "no counts"),
-        ("setting,tt,tr,rt,rr\n" + "".join(f"{a}{b},5,5,5,5\n" for a in "HDR" for b in "HD"), "Z⊗Y"),
-        ("hwp_deg,qwp_deg,transmitted,reflected\n0,0,8,2\n22.5,0,5,5\n0,45,3,7\n", "--plate-order"),
     ],
 )
 def test_settings_that_determine_no_state_are_refused(tmp_path, text, message):
@@ -125,14 +122,28 @@ def test_settings_that_determine_no_state_are_refused(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PORTS + "H,80,20\nD,50,50\nA,50,50\n", "Unmeasured: y (R−L)"),
+        ("setting,tt,tr,rt,rr\n" + "".join(f"{a}{b},5,5,5,5\n" for a in "HDR" for b in "HD"), "Z⊗Y"),
+        ("hwp_deg,qwp_deg,transmitted,reflected\n0,0,8,2\n22.5,0,5,5\n0,45,3,7\n", "--plate-order"),
+    ],
+)
+def test_whole_bases_that_determine_no_state_say_what_is_missing(tmp_path, text, message):
+    result = invoke_json("analyze", save(tmp_path, text))
+    assert result["rho"] is None
+    assert message in str(result["warnings"] + result["notes"])
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["--estimator", "best"], "Choose one of mle"),
         (["--target", "phi+"], "not a state of one photon"),
-        (["--column", "counts"], "takes ROLE=NAME"),
+        (["--column", "counts"], "KEY=VALUE"),
         (["--column", "counts=a", "--column", "counts=b"], "twice"),
         (["--calibration", "absent.json"], "Cannot read the calibration"),
-        (["--plate-order", "qwp"], "must be qwp,hwp or hwp,qwp"),
+        (["--plate-order", "qwp"], "must be 'qwp,hwp' or 'hwp,qwp'"),
         (["absent.csv"], "does not exist"),
         ([EXAMPLES], "has no run.json"),
     ],

@@ -30,7 +30,7 @@ def save(folder, text, name="counts.csv"):
 
 
 def read(folder, text, name="counts.csv", **options):
-    return read_tables([save(folder, text, name)], TableOptions(**options))
+    return read_tables([save(folder, text, name)], TableOptions.checked(**options))
 
 
 def fitted(table):

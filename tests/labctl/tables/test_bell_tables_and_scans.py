@@ -96,8 +96,8 @@ def test_a_damaged_angle_is_refused(tmp_path, form, damage):
 
 
 def test_an_unfinished_tomography_is_not_taken_for_a_bell_test():
-    with pytest.raises(InputError, match="Unmeasured"):
-        labctl.load({NAMES[a] + NAMES[b]: pairs(a, b) for a in NAMES for b in NAMES})
+    result = labctl.load({NAMES[a] + NAMES[b]: pairs(a, b) for a in NAMES for b in NAMES}).result
+    assert (result.kind, "Unmeasured" in result.warnings[0]) == ("bases", True)
 
 
 POINTS = [(a, b, pairs(a, b)) for a in (0, 45) for b in range(0, 181, 15)]
@@ -147,7 +147,7 @@ def test_pooled_files_keep_their_own_fringes(tmp_path):
 
 def test_angles_whose_period_is_unclear_must_be_declared(tmp_path):
     path = save(tmp_path, as_csv("angle,counts", [(b, pairs(0, b)) for b in (0, 30, 60, 90)]))
-    with pytest.raises(InputError, match="For polarizers give --column polarizer_deg=angle"):
+    with pytest.raises(InputError, match="--column polarizer_deg=angle"):
         labctl.load(path)
     (fringe,) = labctl.load(path, columns={"polarizer_deg": "angle"}).result.fringes
     assert fringe.visibility == pytest.approx(VISIBILITY, abs=1e-4)

@@ -310,7 +310,7 @@ def test_the_counting_time_may_have_a_unit_as_elsewhere(tmp_path):
 @pytest.mark.parametrize("option", ["seconds", "noise", "window_ns", "pump_rate_hz"])
 def test_text_in_place_of_a_number_is_refused(option):
     with pytest.raises(InputError, match=option.replace("_", "-")):
-        TableOptions(**{option: "some"})
+        TableOptions.checked(**{option: "some"})
 
 
 def test_a_warning_about_the_calibration_is_given_once_for_pooled_files(tmp_path):
@@ -343,11 +343,10 @@ def test_files_with_no_header(tmp_path):
         ("setting,transmitted\nHH,1\n", {}, "for two photons.*--column counts=transmitted"),
         ("setting,counts,reflected\nH,1,2\n", {}, "both counts and reflected"),
         ("setting,counts,coincidences\nH,1,2\n", {}, "could both be counts.*--column counts=counts"),
-        ("setting,APD,PMT\nH,1,2\n", {}, "no column of counts.*--column counts=NAME.*'APD'"),
-        ("state,counts\nH,1\n", {}, "--column setting=state"),
-        ("state,theta,counts\nH,10,1\nV,20,1\n", {}, "--column setting=state"),
-        ("in,out,counts\nH,H,1\nV,D,1\n", {}, "--column setting1=in --column setting2=out"),
-        ("input,H,V,D,R\nH,9,1,5,5\nV,1,9,5,5\n", {}, "tells its rows apart.*--where 1=VALUE"),
+        ("setting,APD,PMT\nH,1,2\n", {}, "(?s)no column of counts.*--column counts=NAME.*'APD'"),
+        ("state,counts\nH,1\n", {}, "does not say what each row measured"),
+        ("near,far,counts\nH,V,1\nV,H,1\n", {}, "--column setting1=near --column setting2=far"),
+        ("sample,H,V,D,R\nold,9,1,5,5\nnew,1,9,5,5\n", {}, "tells its rows apart.*--where 1=VALUE"),
         ("H (Hz),V (kHz),D,R\n9,1,5,5\n", {}, "different units"),
         ("setting,transmitted (mW),reflected (uW)\nH,1,2\n", {"noise": 1}, "differ in unit"),
         ("H,V,D,R\n9,n/a,5,5\n", {}, "row 2, column 'V'"),
@@ -366,8 +365,8 @@ def test_files_with_no_header(tmp_path):
         (COUNTS, {"columns": {"cuonts": "counts"}}, "Did you mean counts"),
         (PORTS, {"columns": {"transmitted": "2", "reflected": "2"}}, "two roles"),
         (COUNTS, {"where": {"setting": "L"}}, "no row with 'L'"),
-        (COUNTS, {"sense": 0}, "--sense must be 1 or -1"),
-        (COUNTS, {"seconds": float("nan")}, "--seconds must be a positive number"),
+        (COUNTS, {"sense": 0}, "--sense: must be 1 or -1"),
+        (COUNTS, {"seconds": float("nan")}, "--seconds: must be a finite number"),
         (COUNTS, {"sense": 1, "calibration": Calibration(())}, "Leave out --sense"),
     ],
 )

@@ -139,10 +139,6 @@ LABELLED = {
     "JSON with listed bases": json.dumps(
         {"data": [{"basis": [*name], "counts": n} for name, n in COUNTS.items()]}
     ),
-    "JSON grid with labels": json.dumps({"states": list(STATES), "counts": GRID.tolist()}),
-    "JSON grid with labels for each side": json.dumps(
-        {"columns": list(STATES[::-1]), "rows": list(STATES), "counts": GRID[:, ::-1].tolist()}
-    ),
     "JSON lines": LONG.to_json(orient="records", lines=True),
     **{
         f"JSON by {how}": LONG.to_json(orient=how)
@@ -232,7 +228,7 @@ def test_text_that_all_names_share_is_no_second_photon(tmp_path, template):
 
 @pytest.mark.parametrize("text", [SQUARE.to_csv(index=False), SQUARE.to_csv(header=False)])
 def test_a_grid_with_labels_on_one_side_needs_the_order_of_the_other(tmp_path, text):
-    with pytest.raises(InputError, match=r"If it is a grid of pairs.*--order"):
+    with pytest.raises(InputError, match="a grid with labels on one side"):
         read(tmp_path, text)
     table = read(tmp_path, text, order="HVDARL")
     assert (counts_by_setting(table), table.notes) == (COUNTS, [])
@@ -286,13 +282,13 @@ def test_a_row_that_looks_like_data_is_never_left_out_in_silence(tmp_path, text,
         (spelt("P S D A R L"), {}, "is not a setting.*--alias"),
         (lines("{0}H,{1}") + "\nHHV,1", {}, "3 photons, but labctl reads only one or two"),
         (lines("{2},{3},{2},{1}"), {}, "only one or two photons"),
-        (lines("Setting {0}\n{1} 90000 80000"), {}, "seems to be a log.*labctl.load"),
-        (lines("Setting {0}:\ncoinc={1}, s1=9"), {}, "seems to be a log.*labctl.load"),
+        (lines("Setting {0}\n{1} 90000 80000"), {}, "(?s)a log.*labctl.load"),
+        (lines("Setting {0}:\ncoinc={1}, s1=9"), {}, "(?s)a log.*labctl.load"),
         (lines("a={0}, n={1}") + "\na=HH, t=1", {}, "row 37 gives a, t, where other rows give a, n"),
         (f"phi+\n{SQUARE.to_csv()}\nphi-\n{SQUARE.to_csv()}", {}, "row 10 .* save each in a file of its own"),
         (SQUARE.to_csv(), {"where": {1: "H"}}, "is a grid of counts of pairs"),
         (SQUARE.to_csv().replace("\nD,", "\nQ,"), {}, "row 4.*'Q' is not a setting"),
-        (SPLIT.to_csv(), {"columns": {"setting": "Bob"}}, "settings in both column 'Alice' and column 'Bob'"),
+        (SPLIT.to_csv(), {"columns": {"setting": "Bob"}}, "column 'Alice' holds settings too"),
         (json.dumps({name: [n, n] for name, n in COUNTS.items()}), {}, "no column of counts"),
         (json.dumps(COUNTS | {"HH": None}), {}, "row 1, column 'counts': an empty cell"),
         (json.dumps(COUNTS).replace("HV", "HQ"), {}, "'HQ' is not a setting"),
@@ -338,8 +334,8 @@ def test_following_the_advice_gives_the_right_reading(tmp_path, content, options
 
 
 def test_rows_that_are_separate_states_of_one_photon(tmp_path):
-    with pytest.raises(InputError, match="If it names different states, choose one with --where 1=VALUE"):
-        read(tmp_path, SQUARE.to_csv(index_label="input"))
+    with pytest.raises(InputError, match="choose one state with --where state=VALUE"):
+        read(tmp_path, SQUARE.to_csv(index_label="state"))
     for corner, columns in (("input", {}), ("", {"setting1": ""})):
         table = read(tmp_path, SQUARE.to_csv(index_label=corner), where={1: "H"}, columns=columns)
         assert counts_by_setting(table) == SINGLE

@@ -7,9 +7,8 @@ from tests.labctl.reports.pages import EXAMPLES
 COUNTS = {"H": 9000, "V": 1000, "D": 7000, "A": 3000}
 
 
-def test_linear_settings_are_refused_until_the_bench_is_said_to_have_no_qwp():
-    with pytest.raises(labctl.InputError, match=r"Unmeasured: y.*--linear"):
-        labctl.load(COUNTS)
+def test_linear_settings_give_bounds_once_the_bench_is_said_to_have_no_qwp():
+    assert "--linear" in labctl.load(COUNTS).result.warnings[0]
     result = labctl.load(COUNTS, linear=True).result
     assert result.bloch == pytest.approx([0.4, np.nan, 0.8], abs=1e-3, nan_ok=True)
     assert labctl.load(COUNTS | {"R": 5000}, linear=True).result.has_estimate

@@ -105,7 +105,7 @@ def test_however_a_table_is_saved_it_has_the_same_contents(tmp_path, form):
         (CLEAN.replace("seconds", "counts"), "could be columns 2 and 3"),
         (
             CLEAN.replace("seconds", "gate"),
-            "no column 'seconds'. Its columns are 'setting', 'counts', 'gate'",
+            "no column 'seconds'.",
         ),
         ("run no. setting counts seconds x\n1 H 5 6 7\n", "row 1 has 6 names for 5 columns"),
         (f"# {CLEAN}# setting,seconds,counts\nR,1,5\n", "row 5 names the columns in another order"),

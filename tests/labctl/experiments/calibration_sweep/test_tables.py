@@ -69,7 +69,7 @@ def test_the_examples_give_what_was_simulated():
 @pytest.mark.parametrize(("name", "state"), [("H", H), ("V", V)])
 def test_a_fringe_gives_the_zero_nearest_the_declared_one(tmp_path, plate, name, state):
     bench = bench_file(tmp_path / "bench.toml", mount="esp")
-    bench.write_text(bench.read_text("utf-8").replace("axis = 1", "axis = 1, zero_deg = 90.0"), "utf-8")
+    bench.write_text(bench.read_text("utf-8").replace("axis = 1", "axis = 1\nzero_deg = 90.0"), "utf-8")
     table = write(f"{plate},counts", fringe_rows(plate, 107.0, state))
     found = invoke_json("calibrate", bench, "--from", table, "--input", name)
     assert found["arms"][0]["fitted"] == pytest.approx({f"{plate}_zero_deg": 107.0}, abs=0.15)

@@ -1,0 +1,101 @@
+"""The results that only a table gives: the figures of a few bases, and a process from named inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from labctl.analysis.process import describe_channel, plain_value
+from labctl.analysis.statements import quantity_dict, whole_if_whole, with_interval
+from labctl.base.arrays import Floats
+from labctl.base.display import Displayed
+from labctl.base.errors import InputError
+from labctl.base.formatting import state_name
+from labctl.base.states import NAMED_AXES, StateLike, parse_state, storable_state
+from labctl.inference import bases
+from labctl.inference.channels.estimate import ChannelEstimate
+from labctl.inference.channels.forms import channel_operators
+from labctl.inference.likelihood import photons_seen
+from labctl.records.progress import Row
+from labctl.tables.table import Table
+
+_BASIS_NAMES = {NAMED_AXES[name[0]]: name for name in ("H/V", "D/A", "R/L")}
+
+
+class TableResult(Displayed):
+    """Has `values` for JSON, each also an attribute, and the same figures as `rows` for people."""
+
+    run = None
+
+    def __init__(self, table: Table, values: dict[str, Any], rows: Sequence[Row]) -> None:
+        vars(self).update(values)
+        self.values, self.rows = {name: plain_value(value) for name, value in values.items()}, list(rows)
+        self.trials, self.photons = len(table.axes), photons_seen(table.observations)
+        self.warnings, self.notes = list[str](), list[str]()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as `--json` prints it."""
+        data = {"photons": whole_if_whole(self.photons), "trials": self.trials}
+        return data | self.values | {"warnings": self.warnings, "notes": self.notes}
+
+    def __repr__(self) -> str:
+        figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
+        return f"{type(self).__name__}({figures}, warnings={self.warnings!r})"
+
+
+class BasesResult(TableResult):
+    """The correlation in each whole basis, and the fidelity to the target if they determine it."""
+
+    kind = "bases"
+
+    def __init__(
+        self, table: Table, found: list[bases.Basis], target: StateLike | None, undetermined: InputError
+    ) -> None:
+        arms = table.axes.shape[1]
+        self.counted = "pairs" if arms == 2 else "photons"
+        fidelity = None if target is None else bases.fidelity(found, parse_state(target, arms))
+        values: dict[str, Any] = {"target": storable_state(target, arms), "rho": None, "bases": []}
+        values |= quantity_dict("fidelity", fidelity) if fidelity else {"fidelity": None}
+        text = with_interval(fidelity) if fidelity else "not determined"
+        rows = [] if target is None else [(f"Fidelity to {state_name(target)}", text)]
+        for basis in found:
+            name, correlation = ", ".join(map(_basis_name, basis.axes)), bases.correlation(basis)
+            figures = quantity_dict("correlation", correlation) | {"visibility": abs(correlation.value)}
+            values["bases"].append({"name": name, "axes": (basis.axes + 0.0).tolist(), **figures})
+            rows.append(
+                (f"{'Correlation' if arms == 2 else 'Contrast'} in {name}", with_interval(correlation))
+            )
+        super().__init__(table, values, rows)
+        self.warnings.append(str(undetermined))
+        meaning = "(HH + VV − HV − VH) / total" if arms == 2 else "(H − V) / total"
+        self.notes.append(
+            f"Each basis is normalised by its own total, as in {meaning}; its size is the visibility. "
+            "The figures describe the light and the analysers together. Their errors cover counting alone."
+        )
+
+
+class TableProcessResult(TableResult):
+    """A channel, with the attributes of a `ProcessResult`."""
+
+    kind = "process"
+
+    def __init__(self, table: Table, inputs: Floats, target: str) -> None:
+        data, *perturbed = (
+            each._replace(operators=channel_operators(inputs, each.operators))
+            for each in (table.observations, *table.perturbed)
+        )
+        settings = np.unique(np.hstack([inputs, table.axes[:, 0].round(2)]), axis=0, return_inverse=True)[1]
+        self.estimate = ChannelEstimate(data, settings.ravel(), "auto", perturbed)
+        if not self.estimate.determined:
+            raise InputError(
+                "The rows do not determine a channel. That takes four inputs such as H, V, D and R, each "
+                "with settings that determine a state. For the state after one input, choose it with --where."
+            )
+        self.quantities, values, rows, warnings = describe_channel(self.estimate, target)
+        super().__init__(table, {"target": target, **values}, rows)
+        self.warnings += warnings
+        self.notes.append("The inputs were taken as ideal, so their flaws count as part of the channel.")
+
+
+def _basis_name(axis: Floats) -> str:
+    return _BASIS_NAMES.get(tuple(axis.round(1)), "({:z.2f}, {:z.2f}, {:z.2f})".format(*axis))

@@ -1,0 +1,141 @@
+"""Rows are pooled as measurements of one state. Refuse those that are plainly of several."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from labctl.base.arrays import Floats
+from labctl.base.errors import InputError
+from labctl.tables.angles import same_angles
+from labctl.tables.guesses import is_lettered, looks_like_angles
+from labctl.tables.names import parse_name
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import DESCRIBING_ROLES, Roles, named_role
+from labctl.tables.settings import spell
+from labctl.tables.table import Table
+
+_PART = "setting|basis|proj(ection)?|photon|qubit|arm|[qh]wp|pol(ari[sz]er)?|angle|theta"
+_FURTHER_ARM = re.compile(f"({_PART})([3-9c]|charlie)(angle)?|(c|charlie|arm[3-9])({_PART})|charlie|[xyz]3")
+_ELEMENT = re.compile("[qh]wp|pol(ari[sz]er)?[0-9]?$|plate")
+# Repeats are unlike if one misses their mean by this share of the light, and by this many standard errors.
+_FAR, _SIGMAS = 0.15, 6.0
+_MOST_DRIFT = 2.0  # of the source's brightness, from one round of the settings to the next
+
+
+def refuse_unused_settings(
+    roles: Roles, table: Table, angles_deg: dict[str, Floats], options: TableOptions
+) -> None:
+    """Refuse a column that changes the setting but was not read, and point out any that may."""
+    sheet = roles.sheet
+    settings = _numbered(_settings(table), *map(same_angles, angles_deg.values()))
+    is_guess = any(
+        own not in sheet.made and not named_role(sheet, own) for own in roles.candidates("setting")
+    )
+    for column in sheet.filled_columns:
+        key, role, texts = parse_name(sheet.names[column]).key, named_role(sheet, column), sheet.texts(column)
+        is_read = roles.used.get(column, "label") != "label"
+        if is_read or column in roles.declared.values() or role in roles.declared:
+            continue
+        is_angle = sheet.is_numeric(column) and all(texts)
+        is_angle &= bool(looks_like_angles(sheet, column) or _ELEMENT.search(key) or _FURTHER_ARM.match(key))
+        values: Any = texts
+        if is_state := is_lettered(sheet, column, options):
+            values = list(map(spell(set(texts), options.aliases).letters.get, texts))
+        elif is_angle:
+            values = same_angles(sheet.numbers(column))
+        if len(set(values)) == 1:
+            continue
+        splits = (_numbered(settings, values).max() + 1) / (settings.max() + 1)
+        place = f"{sheet.path}, column {sheet.title(column)}"
+        choose = f"choose one state with --where {sheet.reference(column)}=VALUE"
+        if _FURTHER_ARM.fullmatch(key):
+            raise InputError(
+                f"{place} holds the settings of a third photon, but labctl reads only one or two. If it "
+                f"prepares the light instead, {choose}."
+            )
+        # Beside names or axes, the analyser's own angles may reach one setting in several ways.
+        is_own = not angles_deg and (role in DESCRIBING_ROLES or bool(roles.among(["x", "x1"])))
+        # A second name for each setting is harmless, unless it could as well be the one to read.
+        is_other = is_state and (
+            max(map(len, values)) != table.axes.shape[1] or (is_guess and not roles.is_declared("setting"))
+        )
+        if is_other or (splits > 1 and (is_state or (is_angle and not is_own))):
+            raise InputError(
+                f"{place} holds settings too, which change. {_ways_to_use(roles, column, table)} "
+                f"Otherwise {choose}."
+            )
+        if splits >= 1.5 and len(set(texts)) <= len(sheet) / 3 and not key.startswith(("rep", "iter")):
+            table.notes.append(
+                f"{sheet.path.name}, column {sheet.title(column)} may tell different states apart, but all "
+                f"rows were taken as one state. If it does, {choose}."
+            )
+
+
+def _ways_to_use(roles: Roles, column: int, table: Table) -> str:
+    if table.axes.shape[1] == 2:
+        return "labctl reads only one or two photons."
+    own = roles.candidates("setting")
+    if not own or roles.sheet.is_numeric(column):
+        return "If it belongs to a second photon, give each column a role with its photon's number."
+    pair = [column] if own[0] in roles.sheet.made else sorted([column, own[0]])
+    both = " ".join(map(roles.suggest, ("setting1", "setting2"), pair))
+    return (
+        f"If it is the other photon of a pair, give {both}. "
+        f"If it is the state that was sent into a channel, give {roles.suggest('input', column)}."
+    )
+
+
+def refuse_unlike_repeats(table: Table, source: object, rows: Sequence[int] = ()) -> None:
+    """Refuse a table in which repeats of a setting disagree by far. `rows` are the trials' row numbers."""
+    data, settings = table.observations, _settings(table)
+    order = np.argsort(settings, kind="stable")
+    rounds = np.empty_like(order)
+    rounds[order] = np.arange(len(order)) - np.searchsorted(settings[order], settings[order])
+
+    def ratio(groups: NDArray[np.intp], top: Floats, bottom: Floats) -> Floats:
+        top, bottom = (
+            np.column_stack([np.bincount(groups, own) for own in each.T]) for each in (top, bottom)
+        )
+        return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)[groups])
+
+    signal = data.counts - data.background
+    rates = ratio(settings, signal, data.exposure)
+    totals = signal.sum(axis=1, keepdims=True), (rates * data.exposure).sum(axis=1, keepdims=True)
+    if data.steady_source:
+        light, most = data.exposure * ratio(rounds, *totals).clip(1 / _MOST_DRIFT, _MOST_DRIFT), rates.max()
+    else:
+        light, most = data.exposure * ratio(np.arange(len(rates)), *totals), rates.sum(axis=1, keepdims=True)
+    misses = np.abs(signal - rates * light)
+    variance = np.where(data.variance > 0, data.variance, data.counts + misses + 1)
+    is_far = (misses > _FAR * most * light) & (misses**2 > _SIGMAS**2 * variance)
+    is_far = is_far.any(axis=1) & (np.bincount(settings)[settings] > 1)
+    if not is_far.any():
+        return
+    trial = int(np.argmax(np.where(is_far, misses.max(axis=1), -1)))
+    first = [rows[index] for index in np.flatnonzero(rounds == 0)] if rows else []
+    is_block = first and all(rows[index] > max(first) for index in np.flatnonzero(rounds))
+    choice = f"--rows {min(first)}-{max(first)}" if is_block else "--where NAME=VALUE or --rows FIRST-LAST"
+    raise InputError(
+        f"{source} may hold several states: the repeats of the setting at {table.labels[trial]} disagree by "
+        f"far, so they were not pooled. Choose one state, as with {choice}. If the rows were counted for "
+        "different times, give --column seconds=NAME."
+    )
+
+
+def _settings(table: Table) -> NDArray[np.intp]:
+    """Number the distinct settings, with all else that tells the rows of a scan or a process apart."""
+    columns: list[Any] = list(table.axes.reshape(len(table.axes), -1).round(2).T + 0.0)
+    columns += [table.scan.fixed, table.scan.angles_deg.round(1)] if table.scan else []
+    return _numbered(*columns, *(() if table.inputs is None else table.inputs.T))
+
+
+def _numbered(*columns: Any) -> NDArray[np.intp]:
+    """Give equal rows equal numbers, from 0 up."""
+    numbers = np.zeros(len(columns[0]), dtype=np.intp)
+    for column in columns:
+        own = np.unique(column, return_inverse=True)[1]
+        numbers = np.unique(numbers * len(own) + own, return_inverse=True)[1]
+    return numbers
