@@ -1,7 +1,7 @@
 """A real-time controller for photon-polarization experiments.
 
-The names below are the whole public interface. Each is imported when first used, so that `import labctl`
-is instant.
+The names below, with a function for each job, are the whole public interface. Each is imported when first
+used, so that `import labctl` is instant.
 """
 
 from typing import TYPE_CHECKING
@@ -30,23 +30,14 @@ if TYPE_CHECKING:
     from drivers.registry import SerialSettings as SerialSettings
     from labctl.analysis.measurement import Measurement as Measurement
     from labctl.analysis.result import Result as Result
-    from labctl.api.calibrating import calibrate as calibrate
     from labctl.api.checking import check as check
-    from labctl.api.commands import move as move
-    from labctl.api.commands import resume as resume
-    from labctl.api.commands import run as run
     from labctl.api.comparing import compare as compare
-    from labctl.api.daily import bell as bell
-    from labctl.api.daily import monitor as monitor
-    from labctl.api.daily import scan as scan
-    from labctl.api.delays import delays as delays
-    from labctl.api.drifting import compensate as compensate
-    from labctl.api.drifting import track as track
     from labctl.api.lab import Lab as Lab
+    from labctl.api.lab import move as move
     from labctl.api.loading import load as load
     from labctl.api.presenting import export as export
     from labctl.api.presenting import report as report
-    from labctl.api.process import process as process
+    from labctl.api.resuming import resume as resume
     from labctl.api.tomograph import Tomograph as Tomograph
     from labctl.designs.protocol import Design as Design
     from labctl.inference.estimate import Estimate as Estimate
@@ -56,22 +47,27 @@ if TYPE_CHECKING:
     from labctl.records.progress import Progress as Progress
     from labctl.studies.api import study as study
 
+    run = Lab.run.function
+    track = Lab.track.function
+    process = Lab.process.function
+    compensate = Lab.compensate.function
+    monitor = Lab.monitor.function
+    scan = Lab.scan.function
+    bell = Lab.bell.function
+    delays = Lab.delays.function
+    calibrate = Lab.calibrate.function
+
 _HOMES = {
     "labctl.api.tomograph": ("Tomograph",),
     "labctl.inference.estimate": ("Estimate",),
     "labctl.inference.intervals": ("Quantity",),
     "labctl.inference.losses": ("infidelity", "hilbert_schmidt"),
     "labctl.designs.protocol": ("Design",),
-    "labctl.api.commands": ("run", "resume", "move"),
-    "labctl.api.delays": ("delays",),
-    "labctl.api.daily": ("monitor", "scan", "bell"),
-    "labctl.api.process": ("process",),
-    "labctl.api.drifting": ("track", "compensate"),
-    "labctl.api.lab": ("Lab",),
+    "labctl.api.resuming": ("resume",),
+    "labctl.api.lab": ("Lab", "move"),
     "labctl.api.checking": ("check",),
     "labctl.api.presenting": ("report", "export"),
     "labctl.records.progress": ("Progress",),
-    "labctl.api.calibrating": ("calibrate",),
     "labctl.api.comparing": ("compare",),
     "labctl.api.loading": ("load",),
     "labctl.analysis.result": ("Result",),
@@ -89,20 +85,24 @@ own_packages.protect()
 Displayed.load_presenter = lambda: own_packages.load("labctl.reports.notebook")
 
 if not TYPE_CHECKING:  # type checkers read the imports above, and so can still catch a misspelt name
-    __all__ = [
-        "InputError",
-        "RunError",
-        "__version__",
-        *(name for names in _HOMES.values() for name in names),
-    ]
 
     def __dir__() -> list[str]:
-        return __all__
+        from labctl.experiments import jobs
+
+        listed = (name for names in _HOMES.values() for name in names)
+        return ["InputError", "RunError", "__version__", *listed, *jobs()]
 
     def __getattr__(name: str) -> object:
+        own_packages.protect()  # again, since the working folder may have changed
         for module, names in _HOMES.items():
             if name in names:
-                own_packages.protect()  # again, since the working folder may have changed
                 globals()[name] = value = getattr(own_packages.load(module), name)
                 return value
+        if name == "__all__":
+            return __dir__()
+        if name in __dir__():
+            from labctl.api.jobs import function_of
+            from labctl.experiments import find_job
+
+            return function_of(find_job(name))
         raise AttributeError(f"module 'labctl' has no attribute {name!r}")

@@ -1,23 +1,41 @@
-"""`labctl.Lab`: an open bench, for scripts and notebooks. Each method is the command of the same name."""
+"""`labctl.Lab`: an open bench, for scripts and notebooks."""
 
-from __future__ import annotations
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import TYPE_CHECKING, Any, Self, Unpack
 
-from typing import TYPE_CHECKING, Any, Unpack
+import numpy as np
 
-from labctl.api.workbench import PathLike, RunKeywords, Workbench
+from calibration.errors import CalibrationError
+from calibration.file import Calibration, load_calibration
+from drivers.protocols import Reading
+from labctl.analysis.measurement import Measurement
+from labctl.api.jobs import Typed, attach_jobs
+from labctl.api.resuming import NewLimits, continue_run
+from labctl.api.watching import ShowProgress, make_watcher
+from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.options import PathLike
+from labctl.base.states import StateLike
+from labctl.bench.file import BenchSource, built_in_bench, load_bench
 from labctl.bench.instruments import mounts_by_role
-from labctl.bench.pointing import setting_angles
+from labctl.bench.model import BenchModel
+from labctl.bench.pointing import Setting, setting_angles
 from labctl.bench.preparation import PreparationModel
+from labctl.designs.protocol import Design
+from labctl.experiments import find_experiment
+from labctl.lab import session
+from labctl.lab.apparatus import Apparatus
+from labctl.lab.experiment import AnyExperiment
+from labctl.lab.interrupts import deferred_interrupts
+from labctl.lab.open_bench import OpenBench
+from labctl.lab.planning import bench_header, new_seed, plan
 from labctl.lab.single_steps import Position, count_for, position_of
+from labctl.records.header import Header
+from labctl.records.log import open_log
 from labctl.records.options import Options
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
-
-    from numpy.typing import ArrayLike
-
-    from drivers.protocols import Reading
     from labctl.analysis.bell import BellResult
     from labctl.analysis.delays.result import Delays
     from labctl.analysis.optics.findings import Findings
@@ -25,24 +43,72 @@ if TYPE_CHECKING:
     from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
     from labctl.analysis.scan_run import ScanRunResult
-    from labctl.api.watching import ShowProgress
-    from labctl.base.states import StateLike
-    from labctl.bench.pointing import Setting
-    from labctl.designs.protocol import Design
+    from labctl.experiments.bell import BellOptions
+    from labctl.experiments.calibration_sweep.job import CalibrateOptions
+    from labctl.experiments.compensate.options import CompensateOptions
     from labctl.experiments.compensate.result import CompensateResult
+    from labctl.experiments.delays import DelaysOptions
+    from labctl.experiments.monitor import MonitorOptions
+    from labctl.experiments.process.options import ProcessOptions
+    from labctl.experiments.scan import ScanOptions
+    from labctl.experiments.tomography.options import TomographyOptions
+    from labctl.experiments.track.options import TrackOptions
     from labctl.experiments.track.result import TrackResult
 
 
-class Lab(Workbench):
+class Lab:
     """A bench that is opened and homed once, and then moves, counts, calibrates and measures many times.
 
     `bench` is a bench file or a dictionary of its shape. With `dry_run`, or with no bench, it is simulated,
-    and `state` is the simulated source. `progress` is True for a live display, False for none, or a function
-    that is called with each `Progress`.
+    and `state` is the simulated source. `progress` is True for a live display, False for none, None for a
+    display of only those runs that go on until Ctrl-C, or a function that is called with each `Progress`.
 
-    Ctrl-C during a measurement saves its result, and then raises `KeyboardInterrupt`, so that a loop over
-    samples ends too. A measurement that fails raises `RunError`. Both have the attribute `result`.
+    Each command that measures is a method of the same name. Ctrl-C during one saves its result, and then
+    raises `KeyboardInterrupt`, so that a loop over samples ends too. A measurement that fails raises
+    `RunError`. Both have the attribute `result`.
     """
+
+    if TYPE_CHECKING:  # a job works without its line here, but editors then cannot see it
+        run = Typed(TomographyOptions, Result)
+        track = Typed(TrackOptions, TrackResult)
+        process = Typed(ProcessOptions, ProcessResult)
+        compensate = Typed(CompensateOptions, CompensateResult)
+        monitor = Typed(MonitorOptions, RatesResult)
+        scan = Typed(ScanOptions, ScanRunResult)
+        bell = Typed(BellOptions, BellResult)
+        delays = Typed(DelaysOptions, Delays)
+        calibrate = Typed(CalibrateOptions, Findings)
+
+    def __init__(
+        self,
+        bench: BenchSource | None = None,
+        *,
+        dry_run: bool = False,
+        seed: int | None = None,
+        state: StateLike | None = None,
+        progress: ShowProgress | None = True,
+    ) -> None:
+        self.bench = built_in_bench() if bench is None else load_bench(bench)
+        self.dry_run = dry_run or bench is None
+        self._seed = Options.checked(seed=new_seed() if seed is None else seed).seed
+        self._state, self._progress = state, progress
+        self._seeds = _seeds_from(self._seed)
+        self._calibration: Calibration | None = None
+        self._open_bench = OpenBench()
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The calibration in use: the latest that was made here, or else the bench file's."""
+        if self._calibration is None and self.bench.calibration:
+            try:
+                self._calibration = load_calibration(self.bench.calibration)
+            except CalibrationError as error:
+                raise InputError(str(error)) from None
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration | None) -> None:
+        self._calibration = calibration
 
     @property
     def angles_deg(self) -> dict[str, float]:
@@ -50,12 +116,33 @@ class Lab(Workbench):
         with self._apparatus() as apparatus:
             return apparatus.known_deg
 
+    def open(self) -> Self:
+        """Open the instruments and home the mounts, unless that has been done."""
+        with self._apparatus():
+            return self
+
+    def close(self) -> None:
+        """Stop the mounts and release the ports. Any later call opens them again."""
+        self._open_bench.close()
+
+    def __enter__(self) -> Self:
+        try:
+            if blind_spot := BenchModel(self.bench, None).blind_spot:
+                self._notice(blind_spot)
+            return self.open()
+        except BaseException:
+            self.close()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def move(self, setting: Setting | None = None, *, prepare: StateLike | float | None = None) -> Position:
         """Turn the mounts to a setting, such as "HD", 22.5 or {"arm1.hwp": 10.0}, and leave them there.
 
         `prepare` does what the method of that name does, in the same move.
         """
-        model = self._model(calibrated=True)
+        model = BenchModel(self.bench, self.calibration)
         if setting is None and prepare is None:
             raise InputError("Give a setting such as H, or a state to prepare, as in --prepare D.")
 
@@ -80,261 +167,111 @@ class Lab(Workbench):
         with self._apparatus() as apparatus:
             return count_for(apparatus, gate_s)
 
-    def monitor(
+    def measure(
         self,
-        setting: Setting | None = None,
+        experiment: str | AnyExperiment,
         *,
-        dwell: float | str | None = None,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> RatesResult:
-        """Show live rates until a limit or Ctrl-C, and return their means. Each reading takes `dwell`."""
-        result: RatesResult = self.measure(
-            "monitor",
-            setting=setting,
-            dwell=dwell,
-            photons=photons,
-            trials=trials,
-            seconds=seconds,
-            **keywords,
+        out: PathLike | None = None,
+        seed: int | None = None,
+        state: StateLike | None = None,
+        progress: ShowProgress | None = None,
+        watch: bool = False,
+        recorded: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Run an experiment, and return its result. A dry run that is not `recorded` leaves no folder."""
+        if "calibration" in options:
+            raise InputError('A run takes its calibration from the bench. Add calibration = "FILE" there.')
+        if "dry_run" in options:
+            raise InputError("A Lab is real or simulated as a whole. Give dry_run= to Lab, and not to a job.")
+        experiment = find_experiment(experiment) if isinstance(experiment, str) else experiment
+        header = plan(
+            experiment,
+            self.bench,
+            dry_run=self.dry_run,
+            state=self._state if state is None else state,
+            calibration=self.calibration if experiment.uses_calibration else None,
+            seed=next(self._seeds) if seed is None else seed,
+            simulation_seed=self._seed,
+            **options,
         )
-        return result
-
-    def scan(
-        self,
-        *,
-        fixed: str | float | Sequence[str | float] | None = None,
-        arm: int | None = None,
-        start_deg: float = 0.0,
-        stop_deg: float = 180.0,
-        step_deg: float = 10.0,
-        dwell: float | str | None = None,
-        all_ports: bool = False,
-        photons: int | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> ScanRunResult:
-        """Turn an arm through linear polarizations. Fit a fringe at each `fixed` setting of the other."""
-        result: ScanRunResult = self.measure(
-            "scan",
-            fixed=fixed,
-            arm=arm,
-            start_deg=start_deg,
-            stop_deg=stop_deg,
-            step_deg=step_deg,
-            dwell=dwell,
-            all_ports=all_ports,
-            photons=photons,
-            seconds=seconds,
-            **keywords,
-        )
-        return result
-
-    def bell(
-        self,
-        *,
-        target: StateLike | None = None,
-        source: Any = None,
-        dwell: float | str | None = None,
-        no_swap: bool = False,
-        photons: int | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> BellResult:
-        """Measure the CHSH value S from fresh counts, at the best settings for a state.
-
-        That is `target`, by default phi+, or the state in `source`: a result, or anything that `load` reads.
-        """
-        from labctl.api.earlier import earlier_result
-
-        earlier = None if source is None else earlier_result(source)
-        result: BellResult = self.measure(
-            "bell",
-            target=target,
-            source=earlier,
-            dwell=dwell,
-            no_swap=no_swap,
-            photons=photons,
-            seconds=seconds,
-            **keywords,
-        )
-        return result
-
-    def run(
-        self,
-        *,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        target_infidelity: float | None = None,
-        design: str | Design = "aif",
-        estimator: str = "mle",
-        per_trial: int | None = None,
-        target: StateLike | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> Result:
-        """Measure the state by adaptive tomography. With no limit given, count 100,000 photons."""
-        from labctl.experiments.tomography.experiment import Tomography, design_name
-
-        result: Result = self.measure(
-            Tomography.using(design),
-            photons=photons,
-            trials=trials,
-            seconds=seconds,
-            target_infidelity=target_infidelity,
-            design=design_name(design),
-            estimator=estimator,
-            per_trial=per_trial,
-            target=target,
-            **keywords,
-        )
-        return result
-
-    def delays(
-        self,
-        *,
-        range_ns: float | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> Delays:
-        """Find the coincidence peaks with a time tagger. They take effect once they are in the bench file."""
-        result: Delays = self.measure("delays", range_ns=range_ns, seconds=seconds, **keywords)
-        return result
-
-    def process(
-        self,
-        *,
-        target: ArrayLike | None = None,
-        design: str | None = None,
-        loss: str | None = None,
-        dwell: float | str | None = None,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        target_infidelity: float | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> ProcessResult:
-        """Measure the channel between preparation and analyser. With no limit, count 1,000,000 photons."""
-        result: ProcessResult = self.measure(
-            "process",
-            target=target,
-            design=design,
-            loss=loss,
-            dwell=dwell,
-            photons=photons,
-            trials=trials,
-            seconds=seconds,
-            target_infidelity=target_infidelity,
-            **keywords,
-        )
-        return result
-
-    def track(
-        self,
-        *,
-        target: StateLike | None = None,
-        dwell: float | str | None = None,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> TrackResult:
-        """Follow a changing state until a limit or Ctrl-C, and return the latest estimate and the history."""
-        result: TrackResult = self.measure(
-            "track", target=target, dwell=dwell, photons=photons, trials=trials, seconds=seconds, **keywords
-        )
-        return result
-
-    def compensate(
-        self,
-        target: StateLike,
-        *,
-        hold: bool = False,
-        tolerance: float | None = None,
-        dwell: float | str | None = None,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> CompensateResult:
-        """Turn the compensator until the state is the target, and leave it there for the calls that follow.
-
-        With `hold`, go on correcting until a limit or Ctrl-C.
-        """
-        result: CompensateResult = self.measure(
-            "compensate",
-            target=target,
-            hold=hold,
-            tolerance=tolerance,
-            dwell=dwell,
-            photons=photons,
-            trials=trials,
-            seconds=seconds,
-            **keywords,
-        )
-        return result
+        open_ended = header.options_as(experiment.options_model).open_ended
+        watcher = make_watcher(self._shown(progress, open_ended), watch)
+        with self._open_bench.in_use() as bench:
+            if recorded or not self.dry_run:
+                return session.start(experiment, header, out, bench=bench, watcher=watcher)
+            return session.in_memory(experiment, header, bench=bench, watcher=watcher)
 
     def resume(
         self,
         run: PathLike,
         *,
-        photons: int | None = None,
-        trials: int | None = None,
-        seconds: float | str | None = None,
-        target_infidelity: float | None = None,
-        design: Design | None = None,
+        design: str | Design | None = None,
         progress: ShowProgress | None = None,
         watch: bool = False,
+        **limits: Unpack[NewLimits],
     ) -> Any:
         """Continue a stopped or killed run of this bench. New limits replace the old ones."""
-        from labctl.api.resuming import continue_run
-
-        limits = {
-            "photons": photons,
-            "trials": trials,
-            "seconds": seconds,
-            "target_infidelity": target_infidelity,
-        }
-        progress = self._progress if progress is None else progress
+        progress = self._shown(progress)
         with self._open_bench.in_use() as bench:
             result = continue_run(run, limits, self.bench, design, progress, watch, bench, self.dry_run)
         self._calibration = getattr(result, "calibration", None) or self._calibration
         return result
 
-    def calibrate(
-        self,
-        input: StateLike | None = None,
-        *,
-        preparation: bool = False,
-        source: PathLike | None = None,
-        photons: int | None = None,
-        seconds: float | str | None = None,
-        target_infidelity: float | None = None,
-        **keywords: Unpack[RunKeywords],
-    ) -> Findings:
-        """Sweep the plates in light of the known state `input`. Later calls use the new calibration.
+    @staticmethod
+    def result_of(source: Any) -> Any:
+        """Return an earlier result, given that result, its measurement or anything that `load` reads."""
+        from labctl.api.loading import load
 
-        `source` is a calibration to add the sweep to. `out` is the new file, by default calibration.json; a
-        dry run saves nothing without it. With `preparation` in place of `input`, the preparation's plates are
-        swept, with the channel taken out, and added to `source` or else to the calibration in use.
-        `target_infidelity` is what the calibration's uncertainty may add to a typical result.
-        """
-        from labctl.api.sweeping import sweep
+        if isinstance(source, Measurement):
+            return source.result
+        return source if isinstance(source, Displayed) else load(source).result
 
-        if preparation == (input is not None):
-            raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
-        if keywords.get("state") is not None:
-            raise InputError("A calibration takes the state of its light as input=. Leave out state=.")
-        findings = sweep(
-            self,
-            input,
-            source,
-            photons=photons,
-            seconds=seconds,
-            target_infidelity=target_infidelity,
-            **keywords,
-        )
-        self._calibration = findings.calibration
-        return findings
+    def _shown(self, progress: ShowProgress | None = None, by_default: bool = False) -> ShowProgress:
+        """Return the first choice that was made: the job's, or the Lab's."""
+        return next(each for each in (progress, self._progress, by_default) if each is not None)
+
+    def _notice(self, message: str) -> None:
+        make_watcher(self._shown(), watch=False).notice(message)
+
+    def _header(self) -> Header:
+        # A calibration that cannot be read must not keep a lab from making a new one.
+        calibration = self.calibration if self.dry_run else None
+        options = Options(seed=self._seed)
+        return bench_header(self.bench, calibration, options, self.dry_run, self._state, self._seed)
+
+    @contextmanager
+    def _apparatus(self) -> Iterator[Apparatus]:
+        """Yield the instruments for a single move or count. Ctrl-C ends it at once, and stops the mounts."""
+        log = open_log(notify=self._notice)
+        with self._open_bench.in_use() as bench, deferred_interrupts() as stop, stop.at_once():
+            instruments = bench.instruments(self._header())
+            try:
+                yield Apparatus(instruments, self.bench, log, stop)
+            except BaseException:
+                stop.wind_up()
+                instruments.stop_mounts()
+                raise
+
+
+attach_jobs(Lab)
+
+
+def move(
+    bench: BenchSource,
+    setting: Setting | None = None,
+    *,
+    prepare: StateLike | float | None = None,
+    dry_run: bool = False,
+) -> Position:
+    """Turn the mounts to a setting, or prepare a state, and leave them there, as `Lab.move` does."""
+    with closing(Lab(bench, dry_run=dry_run, progress=False)) as lab:
+        return lab.move(setting, prepare=prepare)
+
+
+def _seeds_from(first: int) -> Iterator[int]:
+    """Yield the seed of each run. The first is the bench's own, so that one run repeats like a command."""
+    yield first
+    rng = np.random.default_rng([first, 2])
+    while True:
+        yield int(rng.integers(2**31))

@@ -1,19 +1,47 @@
-"""Continue a run of any experiment."""
+"""`labctl.resume`: continue a run of any experiment."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from labctl.api.watching import ShowProgress, make_watcher
-from labctl.api.workbench import PathLike
 from labctl.base.errors import InputError
+from labctl.base.options import PathLike
 from labctl.bench.description import Bench
+from labctl.bench.file import BenchSource, load_bench
 from labctl.designs.protocol import Design
 from labctl.experiments import find_experiment
 from labctl.experiments.calibration_sweep.output import run_folder_of
 from labctl.lab import session
 from labctl.lab.open_bench import OpenBench
 from labctl.records.folder import RunFolder
+
+
+class NewLimits(TypedDict, total=False):
+    """The limits of a resumed run. They count from its start, and replace all the old ones."""
+
+    photons: int | None
+    trials: int | None
+    seconds: float | str | None
+    target_infidelity: float | None
+
+
+def resume(
+    run: PathLike,
+    *,
+    bench: BenchSource | None = None,
+    design: str | Design | None = None,
+    progress: ShowProgress = False,
+    watch: bool = False,
+    **limits: Unpack[NewLimits],
+) -> Any:
+    """Continue a stopped or killed run of any experiment, and return its result.
+
+    The limits `photons`, `trials`, `seconds` and `target_infidelity` count from the run's start, and replace
+    the old ones. `bench` gives new ports, or functions that were given as objects. `design` is needed only
+    if the run used one of your own.
+    """
+    return continue_run(run, limits, None if bench is None else load_bench(bench), design, progress, watch)
 
 
 def continue_run(
@@ -40,9 +68,8 @@ def continue_run(
         raise InputError(f"{folder.path} is {kind}. Continue it with labctl.resume.")
     experiment = find_experiment(header.experiment)
     if header.experiment == "tomography":
-        from labctl.experiments.tomography.experiment import Tomography, check_target_infidelity
+        from labctl.experiments.tomography.experiment import Tomography
 
-        check_target_infidelity(limits.get("target_infidelity"))
         experiment = Tomography.using(design)
     elif design is not None:
         raise InputError(

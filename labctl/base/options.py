@@ -14,7 +14,8 @@ from labctl.base.validation import problems
 
 PathLike = str | os.PathLike[str]
 
-_Given, _Kept = TypeVar("_Given"), TypeVar("_Kept")
+_Given = TypeVar("_Given")
+_Kept = TypeVar("_Kept")
 _FLAGS = {"source": "from", "columns": "column", "aliases": "alias"}
 
 
@@ -33,11 +34,13 @@ class Parsed(Generic[_Given, _Kept]):
 
 
 def _whole_number(number: object) -> object:
-    """Read text such as 1e5, which pydantic would refuse."""
-    if isinstance(number, str):
-        with suppress(ValueError):
-            return float(number)
-    return number
+    """Read text such as 100000, 100_000 or 1e5."""
+    if not isinstance(number, str):
+        return number
+    with suppress(ValueError):
+        if float(number).is_integer():
+            return int(float(number))
+    raise ValueError(f"{number!r} is not a whole number, such as 100000 or 1e5")
 
 
 Seconds = Annotated[Parsed[float | str, float], Field(gt=0), BeforeValidator(parse_seconds)]

@@ -1,7 +1,6 @@
 """The parser of the commands, and the one place where errors become messages and exit codes."""
 
 import functools
-import importlib
 from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
@@ -9,9 +8,29 @@ import typer
 from typer.core import TyperCommand, TyperGroup
 
 from labctl.base.errors import InputError, RunError
+from labctl.base.own_packages import resolve_name
 from labctl.base.version import __version__
-from labctl.cli.overview import SUMMARY, commands
-from labctl.experiments import EXPERIMENTS
+from labctl.experiments import jobs
+
+_PANELS = {
+    "Measure": ("run",),  # and every other job that is not named below
+    "Set up a bench": ("init", "check", "delays", "move", "calibrate", "emulate"),
+    "Look at results": ("analyze", "report", "watch", "export"),
+    "Plan": ("study",),
+}
+# The commands that are no job, each with its module and what it does.
+_COMMANDS = {
+    "resume": ("jobs", "Continue a run that was stopped or killed."),
+    "init": ("bench", "Write a bench file for your devices."),
+    "check": ("bench", "Test the instruments and the light."),
+    "move": ("bench", "Turn the plates to a setting, and leave them there."),
+    "emulate": ("emulate", "Imitate the instruments, to try the real drivers without hardware."),
+    "analyze": ("analyze", "Work out the result of a run or a file of counts, or compare several."),
+    "report": ("views", "Write a result or a comparison as one HTML page, with figures."),
+    "watch": ("views", "Follow a run in the browser."),
+    "export": ("views", "Write a run or a file of counts for other programs."),
+    "study": ("study", "Compare ways of choosing the settings, by simulation."),
+}
 
 
 class _BareFlags:
@@ -38,21 +57,24 @@ class _Group(_BareFlags, TyperGroup):
 def make_app(needed: Collection[str] | None = None) -> typer.Typer:
     """Return the command line. Commands that are not `needed` are only listed, and so not imported."""
     app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-    app.callback(help=SUMMARY)(_labctl)
-    for panel, summaries in commands().items():
-        for name, summary in summaries.items():
-            command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
-            app.command(name, cls=_Command, short_help=summary, rich_help_panel=panel)(command)
+    app.callback()(_labctl)
+    summaries = {name: job.summary for name, job in jobs().items()}
+    summaries |= {name: summary for name, (_, summary) in _COMMANDS.items()}
+    panels = {name: panel for panel, names in _PANELS.items() for name in names}
+    for name in dict.fromkeys([*panels, *summaries]):
+        command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
+        panel = panels.get(name, "Measure")
+        app.command(name, cls=_Command, short_help=summaries[name], rich_help_panel=panel)(command)
     return app
 
 
 def _command(name: str) -> Callable[..., None]:
-    if name in EXPERIMENTS and EXPERIMENTS[name].summary:
-        from labctl.cli.experiment import experiment_command
+    if name in _COMMANDS:
+        command: Callable[..., None] = resolve_name(f"labctl.cli.{_COMMANDS[name][0]}:{name}")
+        return command
+    from labctl.cli.jobs import job_command
 
-        return experiment_command(name)
-    command: Callable[..., None] = getattr(importlib.import_module(f"labctl.cli.{name}"), name)
-    return command
+    return job_command(name)
 
 
 def _show_version(wanted: bool) -> None:
@@ -66,22 +88,22 @@ def _labctl(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Take the options that come before a command."""
+    """Control photon-polarization experiments. Try `labctl run`, which needs no hardware."""
 
 
 def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
     from calibration.errors import CalibrationError
     from drivers.errors import InstrumentError, SettingsError
-    from labctl.cli.output import print_error, print_json
+    from labctl.cli.output import message_of, print_error, print_json
 
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
         try:
             return command(**arguments)
         except (InputError, SettingsError, CalibrationError) as error:
-            message, code = str(error), 2
+            message, code = message_of(error), 2
         except (InstrumentError, RunError) as error:
-            message, code = str(error), 1
+            message, code = message_of(error), 1
         except BrokenPipeError:
             raise
         except OSError as error:

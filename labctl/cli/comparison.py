@@ -6,8 +6,7 @@ from rich.cells import cell_len
 from rich.table import Table
 
 from labctl.analysis.comparison import Comparison, Group
-from labctl.cli.output import plain, print_json, stdout
-from labctl.cli.remarks import print_remarks
+from labctl.cli.output import plain, print_json, print_remarks, stdout
 
 _GAP = 2
 _WORDS = ("Result", "Remark", "Against", "The states")

@@ -14,8 +14,7 @@ from rich.text import Text
 
 from labctl.base.errors import InputError
 from labctl.cli import options
-from labctl.cli.hints import print_next_steps
-from labctl.cli.output import plain, print_json, stdout
+from labctl.cli.output import plain, print_json, print_next_steps, stdout
 
 _MARK = "# Written by labctl emulate, which removes or replaces it. Make lasting changes in the original.\n"
 

@@ -3,7 +3,7 @@
 import shutil
 import textwrap
 
-from labctl.experiments import EXPERIMENTS
+from labctl.experiments import jobs
 
 SUMMARY = "Control photon-polarization experiments. Try `labctl run`, which needs no hardware."
 
@@ -34,7 +34,7 @@ _COMMANDS = {
 
 def commands() -> dict[str, dict[str, str]]:
     """Return what each command does, in groups."""
-    own = {name: entry.summary for name, entry in EXPERIMENTS.items() if entry.summary}
+    own = {name: entry.summary for name, entry in jobs().items() if name not in _COMMANDS["Set up a bench"]}
     return _COMMANDS | {"Measure": {"run": "", **own, **_COMMANDS["Measure"]}}
 
 

@@ -1,5 +1,6 @@
 """A result in the terminal."""
 
+from pathlib import Path
 from typing import Any
 
 from rich.text import Text
@@ -21,14 +22,13 @@ from labctl.base.formatting import (
     with_error,
 )
 from labctl.cli.calibration_summary import print_findings
-from labctl.cli.output import plain, print_json, stdout
-from labctl.cli.remarks import print_remarks
+from labctl.cli.output import plain, print_json, print_remarks, stdout
 from labctl.inference.intervals import Quantity
 from labctl.records.run import RunSummary
 from labctl.reports.console import grid
 
 
-def print_result(result: Any, as_json: bool) -> None:
+def print_result(result: Any, as_json: bool, bench: Path | None = None) -> None:
     """Print the result of any experiment or file as a readable summary, or as JSON."""
     if as_json:
         print_json(result.to_dict())
@@ -39,7 +39,7 @@ def print_result(result: Any, as_json: bool) -> None:
     if run and run.status not in ("failed", "calibration_limited"):  # those are said below
         stdout.print(plain(run.reason, "bold"), end="\n\n")
     if isinstance(result, Findings):
-        print_findings(result, None)
+        print_findings(result, bench)
         return
     rows = _state_rows(result) if isinstance(result, Result) else result.rows
     stdout.print(grid([*rows, *_data_rows(result)]))

@@ -12,11 +12,13 @@ from labctl.analysis.settings import Unfinished
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import state_name, with_error
+from labctl.base.options import option
 from labctl.base.states import parse_state, storable_state
 from labctl.bench.model import BenchModel
 from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
 from labctl.inference.quantities import chsh_at, chsh_axes
 from labctl.lab.experiment import Readout
+from labctl.lab.job import OpenLab
 from labctl.records.options import as_plain
 from labctl.records.run import Run
 
@@ -36,22 +38,41 @@ class Chosen(BaseModel):
 class BellOptions(LapOptions):
     """What `labctl bell` takes, and the settings that follow from it."""
 
-    target: Annotated[Any, BeforeValidator(as_plain)] = None
-    source: Any = None
-    """An earlier `Result` and its name. Only the name is stored."""
-    no_swap: bool = False
-    """Whether to trust the efficiencies of an arm's two detectors, even without a calibration."""
-    chosen: Chosen = Chosen(axes=[[0.0, 0.0, 1.0]] * 4, expected_s=0.0)
+    target: Annotated[Any, BeforeValidator(as_plain)] = option(
+        "STATE", "Use the best settings for this state. The default is phi+.", default=None
+    )
+    source: Any = option(
+        "RUN",
+        "Use the best settings for the state that this run or file of counts measured. In Python it can be "
+        "a result.",
+        default=None,
+    )
+    no_swap: bool = option(
+        "",
+        "Do not repeat each setting with the two outcomes exchanged. This is faster, but assumes that an "
+        "arm's two detectors are equally efficient.",
+        default=False,
+    )
+    chosen: Chosen = option(default=Chosen(axes=[[0.0, 0.0, 1.0]] * 4, expected_s=0.0), init=False)
     """Filled in when the run is planned."""
 
 
 class BellTest(Laps[BellOptions]):
-    """Measure S. An arm also takes the opposite of each setting, unless it has two calibrated detectors."""
+    """Test the CHSH inequality on photon pairs.
 
-    name = "bell"
+    The value S comes from fresh counts, at the best settings that the arms can reach. An arm also takes the
+    opposite of each setting, unless it has two calibrated detectors.
+    """
+
+    name = command = "bell"
     options_model = BellOptions
     open_to_analysis = ()  # the target only chose the settings
     dark_settings_in_a_row = 1  # no outcome of a Bell test is that rare, so each gets a second look
+
+    @classmethod
+    def carry_out(cls, lab: OpenLab, *, source: Any = None, **options: Any) -> Any:
+        """Load the earlier result. The run stores only its name, and the settings that follow from it."""
+        return lab.measure(cls, source=None if source is None else lab.result_of(source), **options)
 
     @classmethod
     def planned(cls, options: BellOptions, model: BenchModel, dry_run: bool) -> BellOptions:
@@ -65,8 +86,8 @@ class BellTest(Laps[BellOptions]):
             target = storable_state("phi+" if options.target is None else options.target, 2)
             bloch, std, stored = parse_state(target, 2), 0.0, {"target": target}  # type: ignore[arg-type]
         else:
-            earlier, name = options.source
-            bloch, std, stored = *_known_state(earlier, name), {"source": name}
+            name = _name_of(options.source)
+            bloch, std, stored = *_known_state(options.source, name), {"source": name}
         axes = chsh_axes(bloch, linear_only, std)
         chosen = Chosen(axes=axes.reshape(4, 3).tolist(), expected_s=chsh_at(bloch, axes))
         return options.model_copy(update=stored | {"chosen": chosen})
@@ -126,6 +147,11 @@ class BellTest(Laps[BellOptions]):
                 "Measure it with labctl run, and give that run with --from."
             )
         return result
+
+
+def _name_of(earlier: Any) -> str:
+    paths = earlier.measurement.paths if earlier.measurement else ()
+    return ", ".join(map(str, paths)) or "the earlier result"
 
 
 def _known_state(earlier: Any, name: str) -> tuple[Floats, float]:

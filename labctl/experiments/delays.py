@@ -1,21 +1,27 @@
-"""Find the coincidence peaks of a bench with a time tagger."""
+"""Find the coincidence peaks of a bench with a time tagger, or in a file of time tags."""
 
+import os
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, ClassVar
-
-from pydantic import Field
+from typing import Any, ClassVar
 
 from drivers.tags.counting import peak_ps
 from drivers.tags.engine import Correlator
 from labctl.analysis.delays.remarks import ENOUGH_ACCIDENTALS
-from labctl.analysis.delays.result import Delays, pair_row
+from labctl.analysis.delays.result import PLOT_NAME, Delays, pair_row
 from labctl.analysis.delays.search import Search, search
+from labctl.analysis.delays.tag_files import file_histograms
 from labctl.base.errors import InputError
+from labctl.base.options import OptionalSeconds, Parsed, PathLike, flag, option
+from labctl.bench.file import BenchSource
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import linear_axis
 from labctl.bench.tagging import added_delays_ns, require_tagger
 from labctl.inference.comb import FEWEST_TEETH
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
+from labctl.lab.job import BenchArgument
 from labctl.records.folder import Outcome
 from labctl.records.histograms import (
     DEFAULT_RANGE_NS,
@@ -25,11 +31,13 @@ from labctl.records.histograms import (
     load_histograms,
     save_histograms,
 )
-from labctl.records.options import Options
+from labctl.records.options import LIMITS, Options
 from labctl.records.reader import Columns
 from labctl.records.run import Run
 
 _FILE_NAME = "histograms.npz"
+_IMAGES = (".png", ".pdf", ".svg")
+_FOR_FILES = ("range_ns", "channels", "tick_ps", "out", "progress")
 _FIRST_GATE_S = 0.1
 _MOST_TAGS_IN_GATE = 2e6
 _ENOUGH_COINCIDENCES = 500
@@ -44,14 +52,38 @@ class DelaysOptions(Options):
     limits = ("seconds",)
     default_limit: ClassVar[dict[str, float]] = {"seconds": 20.0}
 
-    range_ns: Annotated[float, Field(gt=0, le=LONGEST_RANGE_NS)] | None = None
+    range_ns: float | None = option(
+        "X",
+        "The largest delay to look for, in either direction. The default is 5000 ns.",
+        default=None,
+        gt=0,
+        le=LONGEST_RANGE_NS,
+    )
+    channels: Parsed[Sequence[int] | str | None, Any] = option(
+        "LIST", "In a file, the channels to search, such as 1,3.", default=None
+    )
+    tick_ps: float | None = option(
+        "X", "The unit of a file's times, if the file does not give it.", default=None
+    )
+    seconds: OptionalSeconds = option(
+        "T", "The longest time to spend on the bench. The default is 20 s.", default=None, panel=LIMITS
+    )
+    out: Parsed[PathLike | None, Any] = option(
+        "PATH", "For a bench, a new run folder. For a file, the plot or its folder.", default=None
+    )
 
 
 class FindDelays(Experiment[DelaysOptions]):
-    """Adds up histograms, turning the plates until every pair of detectors has a clear peak."""
+    """Find the coincidence peaks, with a time tagger or in a file of tags.
 
-    name = "delays"
+    It gives the delays between the detectors, the best coincidence window and the pump's repetition rate.
+    They take effect once they are in the bench file. On a bench, the plates turn until every pair of
+    detectors has a clear peak.
+    """
+
+    name = command = "delays"
     options_model = DelaysOptions
+    bench_argument = BenchArgument("A bench file, or a file of time tags.", metavar="BENCH|FILE")
     uses_calibration = False
     waits_for_light = False  # until the delays are right, a lit bench has no coincidences
 
@@ -62,8 +94,35 @@ class FindDelays(Experiment[DelaysOptions]):
         self._gates = 0
 
     @classmethod
+    def from_file(cls, bench: BenchSource | None, **options: Any) -> Delays | None:
+        """Search a file of time tags."""
+        if not isinstance(bench, str | os.PathLike) or _is_bench_file(path := Path(bench)):
+            return None
+        checked = DelaysOptions.checked(**options)
+        if idle := [name for name in options if name not in _FOR_FILES and options[name] is not False]:
+            raise InputError(
+                f"{flag(idle[0])} is for a bench, and {bench} is not a bench file. Leave it out."
+            )
+        if path.is_dir():
+            raise InputError(
+                f"{path} is a folder. Give a bench file or a file of tags; labctl analyze shows a run."
+            )
+        histograms, form, warnings = file_histograms(
+            path, checked.range_ns or DEFAULT_RANGE_NS, _channel_numbers(checked.channels), checked.tick_ps
+        )
+        result = Delays.of_file(path, form, histograms, warnings)
+        # By default in the working folder, since folders of data are often shared or read-only.
+        out = Path(checked.out or "")
+        result.save_plot(out if out.suffix.lower() in _IMAGES else out / f"{path.stem}-{PLOT_NAME}")
+        return result
+
+    @classmethod
     def planned(cls, options: DelaysOptions, model: BenchModel, dry_run: bool) -> DelaysOptions:
         """Refuse a bench without tags or without pairs, and make room for the comb of a slow pump."""
+        if options.channels is not None:
+            raise InputError("--channels is for a file of time tags. A bench file names its own channels.")
+        if options.tick_ps is not None:
+            raise InputError("--tick-ps is for a file of time tags. A tagger on the bench gives its own.")
         bench = model.bench
         require_tagger(bench)
         if not bench.wiring.pairs:
@@ -150,3 +209,20 @@ class FindDelays(Experiment[DelaysOptions]):
 
 def _saved(folder: Path | None) -> Histograms | None:
     return load_histograms(folder / _FILE_NAME) if folder and (folder / _FILE_NAME).exists() else None
+
+
+def _is_bench_file(path: Path) -> bool:
+    """Go by the name, or by a table that only a bench file has, in any usual encoding."""
+    with suppress(OSError), path.open("rb") as file:
+        if re.search(rb"\[\s*(counter\s*\]|\[\s*arm\s*\]\])", file.read(1 << 16).replace(b"\0", b"")):
+            return True
+    return path.suffix.lower() == ".toml"
+
+
+def _channel_numbers(channels: Sequence[int] | str | None) -> list[int] | None:
+    if channels is None:
+        return None
+    words = re.split(r"[,\s&]+", channels.strip()) if isinstance(channels, str) else list(map(str, channels))
+    if not all(word.isdecimal() for word in words) or len(set(map(int, words))) < 2:
+        raise InputError(f"--channels takes two or more channel numbers, such as 1,3, and not {channels!r}.")
+    return list(map(int, words))

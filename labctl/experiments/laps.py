@@ -11,13 +11,14 @@ from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from labctl.base.arrays import Floats
 from labctl.base.formatting import counted, duration
+from labctl.base.options import OptionalSeconds, option
 from labctl.bench.instruments import role
 from labctl.experiments.schedule import POINT, Schedule
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.journal import Trial
-from labctl.records.options import Options, Seconds
+from labctl.records.options import Options
 from labctl.records.reader import to_columns
 from labctl.records.run import Run
 
@@ -36,7 +37,11 @@ class LapOptions(Options):
 
     limits = ("photons", "seconds")
 
-    dwell: Seconds | None = None
+    dwell: OptionalSeconds = option(
+        "T",
+        "The time to count at each setting. By default it is 1 s, or follows from the limit.",
+        default=None,
+    )
 
 
 OwnLapOptions = TypeVar("OwnLapOptions", bound=LapOptions)

@@ -4,14 +4,15 @@ from collections import deque
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator
 
 from labctl.analysis.rates import RatesResult, Series, as_values, in_digits, rate_series
+from labctl.base.options import Seconds, option
 from labctl.bench.instruments import mounts_by_role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import setting_angles
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
-from labctl.records.options import Options, Seconds, as_plain
+from labctl.records.options import Options, as_plain
 from labctl.records.progress import SHORTEST_OUTAGE_S, Gauge
 from labctl.records.reader import Columns
 from labctl.records.run import Run
@@ -22,13 +23,18 @@ _TREND_GATES = 150
 class MonitorOptions(Options):
     """What `labctl monitor` takes."""
 
-    setting: Annotated[Any, BeforeValidator(as_plain)] = Field(
-        None,
-        title="SETTING",
-        description="First turn the plates to this setting, such as HD or hwp=22.5, as labctl move does.",
+    setting: Annotated[Any, BeforeValidator(as_plain)] = option(
+        "SETTING",
+        "First turn the plates to this setting, such as HD or hwp=22.5, as labctl move does. By default they "
+        "stay where they are.",
+        default=None,
+        kw_only=False,
     )
-    dwell: Annotated[Seconds, Field(le=LONGEST_GATE_S)] = Field(
-        0.2, title="T", description="The time to count for each reading, up to 5 s. The default is 0.2 s."
+    dwell: Seconds = option(
+        "T",
+        "The time to count for each reading, up to 5 s. The default is 0.2 s.",
+        default=0.2,
+        le=LONGEST_GATE_S,
     )
 
     @property
@@ -38,12 +44,12 @@ class MonitorOptions(Options):
 
 
 class Monitor(Experiment[MonitorOptions]):
-    """Show singles, coincidences, accidentals and heralding efficiency, until Ctrl-C or a limit.
+    """Show live count rates, for aligning.
 
-    The plates stay where they are, unless you give a setting.
+    These are singles, coincidences, accidentals and heralding efficiency. It runs until Ctrl-C or a limit.
     """
 
-    name = "monitor"
+    name = command = "monitor"
     options_model = MonitorOptions
     waits_for_light = False
 

@@ -1,7 +1,6 @@
 """Turn the preparation's plates with the channel taken out, and fit them through the calibrated analyser."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -40,17 +39,11 @@ _ANALYSER_FIRST = (
 )
 
 
-class PreparationOptions(SweepOptions):
-    """The options of `labctl calibrate --preparation`. The light is the one that the bench file names."""
-
-    input: Any = None
-
-
-class PreparationSweep(Schedule[PreparationOptions]):
+class PreparationSweep(Schedule[SweepOptions]):
     """All plates go over a survey. Then the analyser is crossed with six states, to see how pure they are."""
 
     name = "preparation"
-    options_model = PreparationOptions
+    options_model = SweepOptions
     uses_calibration = False  # it travels in the options, as for any sweep that adds to a calibration
     without_channel = True
 
@@ -67,7 +60,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
         self._path = [dict(zip(roles, angles, strict=True)) for angles in tour]
 
     @classmethod
-    def planned(cls, options: PreparationOptions, model: BenchModel, dry_run: bool) -> PreparationOptions:
+    def planned(cls, options: SweepOptions, model: BenchModel, dry_run: bool) -> SweepOptions:
         """Refuse a bench without a preparation, or without a calibration of its analyser."""
         PreparationModel(model)
         check_no_goal(options, "A sweep of the preparation")
@@ -85,7 +78,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
         return options
 
     @classmethod
-    def check_devices(cls, options: PreparationOptions, header: Header) -> None:
+    def check_devices(cls, options: SweepOptions, header: Header) -> None:
         """Refuse another analyser than was calibrated. The preparation's mounts may be new."""
         others = {name: each for name, each in header.devices.items() if not name.startswith("preparation.")}
         CalibrationSweep.check_devices(options, header.model_copy(update={"devices": others}))
@@ -108,7 +101,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
         super().learn(gate)
 
     @classmethod
-    def analyse(cls, run: Run, options: PreparationOptions) -> Findings:
+    def analyse(cls, run: Run, options: SweepOptions) -> Findings:
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration, notes = None, ["The calibration is not finished, so it has not been fitted."]
         if run.outcome.finished:
@@ -122,7 +115,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
         return findings
 
     @classmethod
-    def conclude(cls, run: Run, options: PreparationOptions) -> Findings:
+    def conclude(cls, run: Run, options: SweepOptions) -> Findings:
         """Save the gates, if there are enough to fit, and then their fit."""
         path = own_file(run.folder, run.header, options)
         if path and run.summary.settings >= FEWEST_GATES:
@@ -142,7 +135,7 @@ class PreparationSweep(Schedule[PreparationOptions]):
             self._path.append(dict(zip(roles, angles, strict=True)) | crossed)
 
 
-def _earlier(options: PreparationOptions) -> Calibration:
+def _earlier(options: SweepOptions) -> Calibration:
     if (earlier := options.earlier_calibration) is None or any(
         arm.sweeps and not arm.fit for arm in earlier.arms
     ):
@@ -165,7 +158,7 @@ def _record_of(model: BenchModel, trials: list[Trial]) -> PreparationCalibration
     )
 
 
-def _calibration_of(run: Run, options: PreparationOptions) -> Calibration:
+def _calibration_of(run: Run, options: SweepOptions) -> Calibration:
     header, earlier = run.header, _earlier(options)
     devices = earlier.devices | ({} if header.simulated else device_names(header.devices))
     record = _record_of(run.model, list(rows_of(run.trials)))

@@ -2,27 +2,31 @@
 
 import math
 import re
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, model_validator
 
 from labctl.analysis.scan_run import FIXED, POLARIZATION, ScanRunResult, analyse_scan_run, reference_channels
 from labctl.analysis.settings import Unfinished
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import with_error
+from labctl.base.options import Parsed, option
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import linear_axis, setting_angles, setting_axes
 from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
 from labctl.inference.fringe import determines_fringe
 from labctl.lab.experiment import Readout, Setup
-from labctl.records.options import Seconds, as_plain
+from labctl.records.options import as_plain
 from labctl.records.run import Run
 
 _MOST_ANGLES = 1000
 _DARK_RANGE_DEG = 30.0  # about a perfect fringe's minimum, where it looks like a blocked beam
+
+_Settings = str | float | Sequence[str | float] | None
 
 
 def _names(fixed: Any) -> list[str]:
@@ -38,28 +42,19 @@ def _names(fixed: Any) -> list[str]:
 class ScanOptions(LapOptions):
     """What `labctl scan` takes. Angles are of linear polarization, from H towards D."""
 
-    fixed: Annotated[list[str], BeforeValidator(_names)] = Field(
-        [],
-        title="STATES",
-        description="For pairs, the settings of the arm that stands still, as states or angles. Each gives "
-        "one fringe. The default is H,D.",
+    fixed: Annotated[Parsed[_Settings, list[str]], BeforeValidator(_names)] = option(
+        "STATES",
+        "For pairs, the settings of the arm that stands still, as states or angles. Each gives one fringe. "
+        "The default is H,D.",
+        default=[],
     )
-    arm: Annotated[int, Field(ge=1, le=2)] | None = Field(
-        None, title="N", description="The arm that turns. For pairs the default is 2."
+    arm: int | None = option("N", "The arm that turns. For pairs the default is 2.", default=None, ge=1, le=2)
+    start_deg: float = option(
+        "ANGLE", "The first angle of linear polarization, from H towards D. The default is 0.", default=0.0
     )
-    start_deg: float = Field(
-        0.0, title="ANGLE", description="The first angle of polarization. The default is 0, which is H."
-    )
-    stop_deg: float = Field(180.0, title="ANGLE", description="The last angle. The default is 180.")
-    step_deg: float = Field(
-        10.0, gt=0, title="ANGLE", description="The step between angles. The default is 10."
-    )
-    dwell: Seconds | None = Field(
-        None,
-        title="T",
-        description="The time to count at each angle. By default it is 1 s, or follows from the limit.",
-    )
-    all_ports: bool = Field(False, description="Also fit the fringes at the splitters' reflected ports.")
+    stop_deg: float = option("ANGLE", "The last angle. The default is 180.", default=180.0)
+    step_deg: float = option("ANGLE", "The step between angles. The default is 10.", default=10.0, gt=0)
+    all_ports: bool = option("", "Also fit the fringes at the splitters' reflected ports.", default=False)
 
     @property
     def angles_deg(self) -> Floats:
@@ -81,12 +76,13 @@ class ScanOptions(LapOptions):
 
 
 class Scan(Laps[ScanOptions]):
-    """Turn one arm through linear polarizations, and fit the visibility and the phase of each fringe.
+    """Measure polarization fringes, and fit their visibility and phase.
 
-    Angles are those of the polarization that the arm transmits, so a half-wave plate turns half as far.
+    One arm turns through linear polarizations. Angles are those of the polarization that it transmits, so a
+    half-wave plate turns half as far.
     """
 
-    name = "scan"
+    name = command = "scan"
     options_model = ScanOptions
 
     def __init__(self, setup: Setup) -> None:

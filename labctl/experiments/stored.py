@@ -4,8 +4,8 @@ from typing import Any
 
 from labctl.analysis.measurement import Measurement
 from labctl.base.errors import InputError
+from labctl.base.options import flag
 from labctl.experiments import find_experiment
-from labctl.records.options import flag
 from labctl.records.run import Run
 
 

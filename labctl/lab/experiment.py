@@ -1,6 +1,6 @@
 """What the measuring loop asks of an experiment: the next step, when to stop, and the result."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,6 +16,7 @@ from labctl.bench.description import Bench
 from labctl.bench.model import BenchModel
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
+from labctl.lab.job import Job, OpenLab
 from labctl.lab.source import SourceMonitor
 from labctl.records.folder import Outcome
 from labctl.records.header import Header, OwnOptions
@@ -106,8 +107,8 @@ class Setup:
     folder: Path | None
 
 
-class Experiment(ABC, Generic[OwnOptions]):
-    """A job for the bench. A subclass needs `name`, `options_model`, `next_step` and `analyse`.
+class Experiment(Job, Generic[OwnOptions]):
+    """A job that is one run. A subclass needs `name`, `options_model`, `next_step` and `analyse`.
 
     All that it knows must come to it through `learn`. After a kill or a blocked beam, the loop makes a new
     instance and replays the journal into it. The mounts may then stand anywhere, so the first step that
@@ -135,6 +136,11 @@ class Experiment(ABC, Generic[OwnOptions]):
         self.setup = setup
         self.options = setup.header.options_as(self.options_model)
         self._began_s = setup.elapsed_s()
+
+    @classmethod
+    def carry_out(cls, lab: OpenLab, **options: Any) -> Any:
+        """Run this experiment."""
+        return lab.measure(cls, **options)
 
     @classmethod
     def planned(cls, options: OwnOptions, model: BenchModel, dry_run: bool) -> OwnOptions:

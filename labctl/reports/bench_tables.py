@@ -7,11 +7,11 @@ from calibration.file import Calibration
 from drivers.own_code import short_name
 from labctl.analysis.optics.preparation_wording import preparation_rows
 from labctl.analysis.optics.wording import LABELS, capitalised, parameter_rows
+from labctl.base.options import flag
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
 from labctl.inference.sight import full_sight
 from labctl.records.header import Header
-from labctl.records.options import flag
 from labctl.reports.settings_words import in_words, unit_of, value_words
 from labctl.reports.text_table import TextTable
 

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import labctl
-from labctl.experiments import EXPERIMENTS
+from labctl.experiments import experiments
 
 # The command of each experiment, in an order in which they can run.
 COMMANDS = {
@@ -68,7 +68,7 @@ def try_without_a_cache(installation):
 def main():
     installation = Path(labctl.__file__).parent
     assert installation.is_relative_to(sys.prefix), f"{installation} is not an installed copy"
-    assert set(COMMANDS) == set(EXPERIMENTS), "COMMANDS must have a line for each experiment"
+    assert set(COMMANDS) == set(experiments()), "COMMANDS must have a line for each experiment"
     for name in COMMANDS:
         try_experiment(name)
     assert json.loads(command("move examples/pairs.toml HD --dry-run --json")[0])["angles_deg"]

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import labctl
+from labctl.experiments import jobs
 from tests.commands import spawn
 
 
@@ -19,7 +20,7 @@ def python(code, folder):
 def test_every_public_name_exists_and_type_checkers_see_the_same():
     tree = ast.parse(Path(labctl.__file__).read_text("utf-8"))
     declared = {node.asname for node in ast.walk(tree) if isinstance(node, ast.alias) and node.asname}
-    assert declared == set(labctl.__all__)
+    assert declared | set(jobs()) == set(labctl.__all__)
     assert all(getattr(labctl, name) for name in labctl.__all__)
 
 

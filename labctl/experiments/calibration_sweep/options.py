@@ -1,25 +1,42 @@
 """What a user can ask of a calibration sweep."""
 
-from typing import Annotated, Any, ClassVar
-
-from pydantic import Field
+from typing import Any, ClassVar
 
 from calibration.file import Calibration
-from labctl.records.options import Options
+from labctl.base.options import OptionalCount, option
+from labctl.records.options import LIMITS, OptionalInfidelity, Options
 
 
 class SweepOptions(Options):
-    """The options of `labctl calibrate`. Its `photons` are for each arm."""
+    """Those options of `labctl calibrate` that a sweep's run keeps."""
 
     limits: ClassVar[tuple[str, ...]] = ("photons", "seconds", "target_infidelity")
 
-    input: Any
-    """The known light, or "dark"."""
-    target_infidelity: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """What the calibration's uncertainty may add to the infidelity of a typical result."""
-    earlier: dict[str, Any] | None = None
+    input: Any = option(
+        "STATE",
+        "The known state of the light that you send in, as a name or a Bloch vector. The first must be "
+        "mostly linear, such as H, or HH for pairs. With --from, you can then add D, R or dark (a blocked "
+        "beam).",
+        default=None,
+        kw_only=False,
+    )
+    photons: OptionalCount = option(
+        "N",
+        "The number of photons to count in each arm. With no limit, a sweep is as precise as 1e7 photons "
+        "allow, or 5 s at each of 72 settings if that gives fewer.",
+        default=None,
+        panel=LIMITS,
+    )
+    target_infidelity: OptionalInfidelity = option(
+        "X",
+        "Stop once the calibration's uncertainty adds no more than this to the infidelity of a typical "
+        "result. For pairs it is the sum of both arms.",
+        default=None,
+        panel=LIMITS,
+    )
+    earlier: dict[str, Any] | None = option(default=None, init=False)
     """A copy of the calibration to which this sweep is added."""
-    file: str | None = None
+    file: str | None = option(default=None, init=False)
     """The name of the calibration file, which lies beside the run's folder."""
 
     @property

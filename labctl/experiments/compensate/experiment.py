@@ -30,12 +30,13 @@ _LEAST_POLARIZED = 0.1
 
 
 class Compensate(Experiment[CompensateOptions]):
-    """Turn the compensator's plates until the state is the target, and leave them there.
+    """Turn waveplates to undo a fibre's change of the polarization.
 
-    Their zeros and retardances need not be known. The final fidelity comes from fresh counts.
+    The compensator's plates turn until the state is the target, and stay there. Their zeros and retardances
+    need not be known. The final fidelity comes from fresh counts.
     """
 
-    name = "compensate"
+    name = command = "compensate"
     options_model = CompensateOptions
     dark_settings_in_a_row = 7  # a check of HH has as many with a V
 

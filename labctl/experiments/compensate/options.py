@@ -1,30 +1,34 @@
 """What a user can ask of compensation."""
 
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
-
-from labctl.records.options import Options, Seconds
+from labctl.base.options import OptionalSeconds, option
+from labctl.records.options import Options
 
 
 class CompensateOptions(Options):
     """The options of `labctl compensate`."""
 
-    target: Any = Field(
-        None,
-        title="STATE",
-        description="The state that should reach the analysers, such as H or phi+. You must give it.",
+    target: Any = option(
+        "STATE",
+        "The state that should reach the analysers, such as H or phi+. You must give it.",
+        default=None,
+        kw_only=False,
     )
-    hold: bool = Field(False, description="Go on correcting as the fibre drifts, until a limit or Ctrl-C.")
-    tolerance: Annotated[float, Field(ge=1e-5, le=0.1)] = Field(
-        0.002,
-        title="X",
-        description="How far the fidelity may lie below the best possible. The default is 0.002.",
+    hold: bool = option("", "Go on correcting as the fibre drifts, until a limit or Ctrl-C.", default=False)
+    tolerance: float = option(
+        "X",
+        "How far the fidelity may lie below the best possible. The default is 0.002, and a tenth of it needs "
+        "ten times the photons.",
+        default=0.002,
+        ge=1e-5,
+        le=0.1,
     )
-    dwell: Seconds | None = Field(
-        None,
-        title="T",
-        description="The time to count at each setting. By default it follows from the tolerance.",
+    dwell: OptionalSeconds = option(
+        "T",
+        "The time to count at each setting, which outside a hold is at most 5 s. By default it follows from "
+        "the tolerance.",
+        default=None,
     )
 
     @property

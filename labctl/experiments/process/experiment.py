@@ -13,7 +13,6 @@ from labctl.bench.preparation import PreparationModel
 from labctl.designs.channel import ChannelSetting, best_setting, standard_settings
 from labctl.experiments.process.options import ProcessOptions
 from labctl.experiments.process.pace import SHORTEST_GATE_S, Pace
-from labctl.experiments.tomography.experiment import check_target_infidelity
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
@@ -33,12 +32,13 @@ _COUNTING_SHARE_AT_THE_FLOOR = 0.2
 
 
 class Process(Experiment[ProcessOptions]):
-    """Measure the channel between the preparation and the analyser, by adaptive process tomography.
+    """Measure what a sample or fibre does, by process tomography.
 
-    With no limit given, count 1,000,000 photons.
+    The channel is all that lies between the preparation and the analyser. With no limit given, count
+    1,000,000 photons.
     """
 
-    name = "process"
+    name = command = "process"
     options_model = ProcessOptions
     settings_may_be_dark = True
 
@@ -70,7 +70,6 @@ class Process(Experiment[ProcessOptions]):
         named = (np.array(axis) for axis in NAMED_AXES.values())
         if options.design == "standard" and not all(map(preparation.reaches, named)):
             raise InputError("The preparation cannot make all six standard inputs. Leave out --design.")
-        check_target_infidelity(options.target_infidelity)
         return options.model_copy(update={"target": storable_target(options.target)})
 
     @classmethod

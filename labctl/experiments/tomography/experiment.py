@@ -26,20 +26,26 @@ from labctl.experiments.tomography.route import Route, check_first_pass
 from labctl.inference.likelihood import photons_seen
 from labctl.lab import session
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
+from labctl.lab.job import BenchArgument, OpenLab
 from labctl.lab.planning import plan
 from labctl.records.folder import Outcome
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns
 from labctl.records.run import Run
 
-_LARGEST_TARGET_INFIDELITY = 0.5
-
 
 class Tomography(Experiment[TomographyOptions]):
-    """Estimates the state of one photon or a pair."""
+    """Measure a polarization state by adaptive tomography.
+
+    The state is that of one photon or of a pair. With no limit given, count 100,000 photons.
+    """
 
     name = "tomography"
+    command = "run"
     options_model = TomographyOptions
+    bench_argument = BenchArgument(
+        "The file that describes your bench. Without one, a perfect bench is simulated.", required=False
+    )
     own_design: ClassVar[Design | None] = None
 
     @classmethod
@@ -48,6 +54,11 @@ class Tomography(Experiment[TomographyOptions]):
         if design is None or isinstance(design, str):
             return cls
         return type(cls.__name__, (cls,), {"own_design": design})
+
+    @classmethod
+    def carry_out(cls, lab: OpenLab, *, design: str | Design | None = None, **options: Any) -> Any:
+        """Run with a design that is named, or given as an object."""
+        return lab.measure(cls.using(design), design=design_name(design), **options)
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -65,8 +76,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     @classmethod
     def planned(cls, options: TomographyOptions, model: BenchModel, dry_run: bool) -> TomographyOptions:
-        """Check the targets and the time."""
-        check_target_infidelity(options.target_infidelity)
+        """Check the target and the time."""
         if options.seconds:
             own = options.design == CUSTOM_DESIGN or names_a_file(options.design)
             design = make_design("urs" if own else options.design, np.random.default_rng())  # as unplanned
@@ -159,15 +169,6 @@ class Tomography(Experiment[TomographyOptions]):
     def analyse(cls, run: Run, options: TomographyOptions) -> Result:
         """Fit the state."""
         return analyse_state(run, options.estimator, options.target)
-
-
-def check_target_infidelity(target: float | None) -> None:
-    """Refuse a target that was probably meant as a fidelity."""
-    if target is not None and _LARGEST_TARGET_INFIDELITY <= target < 1:
-        raise InputError(
-            f"--target-infidelity {target:g} asks for almost no precision. Did you mean a fidelity of "
-            f"{target:g}? Then give --target-infidelity {1 - target:.6g}."
-        )
 
 
 def simulate(bench: Bench, *, design: str | Design | None = None, **options: Any) -> Measurement[Result]:

@@ -13,12 +13,13 @@ from labctl.records.run import Run
 
 
 class Track(Experiment[TrackOptions]):
-    """Follow a changing state, with error bars at each moment. Without a limit, it runs until Ctrl-C.
+    """Follow a changing state, with error bars at each moment.
 
     It learns how fast the state drifts, chooses its settings to suit, and finds the state again after a jump.
+    Without a limit, it runs until Ctrl-C.
     """
 
-    name = "track"
+    name = command = "track"
     options_model = TrackOptions
 
     def __init__(self, setup: Setup) -> None:

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-from pydantic import Field
-
-from labctl.records.options import Options, Seconds
+from labctl.base.options import OptionalSeconds, option
+from labctl.records.options import Options
 
 
 class TrackOptions(Options):
     """The options of `labctl track`."""
 
-    target: Any = Field(None, title="STATE", description="Also follow the fidelity to this state.")
-    dwell: Seconds | None = Field(
-        None,
-        title="T",
-        description="The time to count at each setting. By default it follows from the speed of the drift.",
+    target: Any = option("STATE", "Also follow the fidelity to this state.", default=None)
+    dwell: OptionalSeconds = option(
+        "T",
+        "The time to count at each setting. By default it follows from the drift, the light and the time of "
+        "a move.",
+        default=None,
     )
 
     @property

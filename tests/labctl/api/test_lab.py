@@ -97,7 +97,10 @@ def test_ctrl_c_ends_a_loop_of_runs_with_the_result_saved():
         assert stopped.value.result.run.status == labctl.load("a").result.run.status == "interrupted"
         assert not Path("b").exists()
         assert lab.resume("a", progress=False).run.status == "completed"
-    assert labctl.run(progress=ctrl_c).run.status == "interrupted"
+    with pytest.raises(KeyboardInterrupt) as stopped:
+        labctl.run(progress=ctrl_c)
+    with pytest.raises(KeyboardInterrupt):
+        labctl.resume(stopped.value.result.run.folder, progress=ctrl_c)
 
 
 def test_a_long_count_adds_up_its_gates():

@@ -1,26 +1,44 @@
-"""The experiment on the contributing page gets a kill and a resume with no code of its own."""
+"""The experiment on the contributing page needs no code beyond its own file."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 import time
 
 import pytest
 
-from tests.test_docs import ROOT, steps
+from tests.examples import ROOT, pages, steps
 
+NAME, SOURCE = next(step for kind, step in steps(pages(ROOT)["docs/contributing.md"]) if kind == "file")
 COMMAND = """
+from labctl.api.jobs import add_jobs
 from labctl.cli import main
-from labctl.experiments import EXPERIMENTS, Entry
-EXPERIMENTS["extinction"] = Entry("extinction:Extinction", "Measure an extinction ratio.")
+add_jobs("extinction")
 main()
 """
 
 
+@pytest.mark.slow
+def test_in_the_package_it_is_found_with_no_other_change(tmp_path):
+    for package in ("labctl", "calibration", "drivers", "simulators"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    (tmp_path / "labctl" / "experiments" / NAME).write_text(SOURCE, "utf-8")
+
+    def python(*words):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+        return subprocess.check_output([sys.executable, *words], cwd=tmp_path, env=environment, text=True)
+
+    assert "Measure an extinction ratio" in python("-m", "labctl", "--help")
+    assert "--bright" in python("-m", "labctl", "extinction", "--help")
+    assert "bright: The light's state." in python("-c", "import labctl; print(labctl.extinction.__doc__)")
+    assert "dwell=10.0" in python("-c", "import labctl; help(labctl.Lab.extinction)")
+
+
 def test_it_resumes_after_a_kill(tmp_path):
-    name, text = next(step for kind, step in steps(ROOT / "docs" / "contributing.md") if kind == "file")
-    assert len(text.splitlines()) <= 55
-    (tmp_path / name).write_text(text, "utf-8")
+    assert len(SOURCE.splitlines()) <= 55
+    (tmp_path / NAME).write_text(SOURCE, "utf-8")
     command, journal = [sys.executable, "-c", COMMAND], tmp_path / "run" / "trials.jsonl"
     options = ["--dry-run", "--state", "H:0.98", "--dwell", "5h", "--seed", "1", "--out", "run"]
     with subprocess.Popen(

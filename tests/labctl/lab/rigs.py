@@ -11,7 +11,7 @@ import labctl
 from benchmarks.common import ideal_bench
 from labctl.analysis.result import Result
 from labctl.api import watching
-from labctl.base.errors import RunError
+from labctl.base.errors import Interrupted, RunError
 from labctl.bench.simulation import simulated_instruments
 from labctl.lab import open_bench
 from labctl.records.folder import RunFolder
@@ -40,6 +40,14 @@ def raising(error):
     return act
 
 
+def _result_of(job, *arguments, **options):
+    """Return the result, after Ctrl-C too."""
+    try:
+        return job(*arguments, **options)
+    except Interrupted as stopped:
+        return stopped.result
+
+
 class Rig:
     """Calls are named like "counter.count" or "arm1.qwp.finish_move", and numbered from 1 by name."""
 
@@ -59,7 +67,7 @@ class Rig:
 
     def run(self, bench=None, **options):
         options = {"state": STATE, "seed": 1} | options
-        return labctl.run(bench or ideal_bench(), dry_run=True, out=self.folder.path, **options)
+        return _result_of(labctl.run, bench or ideal_bench(), dry_run=True, out=self.folder.path, **options)
 
     def fail(self, match, bench=None, **options):
         """Do a run that must fail, check that its folder says so, and return its result."""
@@ -70,7 +78,7 @@ class Rig:
         return caught.value.result
 
     def resume(self, **options):
-        return labctl.resume(self.folder.path, **options)
+        return _result_of(labctl.resume, self.folder.path, **options)
 
     @property
     def trials(self):

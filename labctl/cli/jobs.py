@@ -1,0 +1,101 @@
+"""The commands that measure: one for each job, made from its declaration, and `resume`."""
+
+import inspect
+from collections.abc import Callable
+from inspect import Parameter
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from labctl.api import resuming
+from labctl.api.jobs import function_of
+from labctl.base.errors import Interrupted, RunError
+from labctl.cli import options
+from labctl.cli.declared import parameters_of, with_parameters
+from labctl.cli.output import message_of, print_error, print_json, print_notice
+from labctl.cli.summary import print_result
+from labctl.experiments import find_job
+from labctl.experiments.tomography.options import TomographyOptions
+
+_AS_JSON = Parameter("as_json", Parameter.KEYWORD_ONLY, default=False, annotation=options.AsJson)
+
+
+def job_command(name: str) -> Callable[..., None]:
+    """Return a job's command."""
+    job = find_job(name)
+
+    def command(bench: Path | None, as_json: bool, table: Any = None, **given: Any) -> None:
+        if table:
+            given |= {name: value for name, value in vars(table).items() if table.declared(name)}
+        _print_outcome(lambda: function_of(job)(bench, progress=True, **given), as_json, bench)
+
+    command.__doc__ = inspect.getdoc(job)
+    description, required, metavar = job.bench_argument
+    bench = Parameter(
+        "bench",
+        Parameter.KEYWORD_ONLY,
+        default=Parameter.empty if required else None,
+        annotation=Annotated[Path | None, typer.Argument(metavar=metavar, help=description)],
+    )
+    own = [each for each in parameters_of(job.options_model) if each.name != "progress"]
+    with_parameters(command, [bench, *own, _AS_JSON])
+    if name == "calibrate":
+        from labctl.cli.table_options import with_sweep_options
+
+        return with_sweep_options(command)
+    return command
+
+
+def resume(
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN", help="The run's folder, or the file of a calibration.")
+    ],
+    *,
+    bench: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The bench file, if its ports have changed.")
+    ] = None,
+    design: Annotated[
+        str | None,
+        typer.Option(metavar="FILE.py:NAME", help="The design, if the run used one of your own."),
+    ] = None,
+    as_json: options.AsJson = False,
+    **given: Any,
+) -> None:
+    """Continue a stopped or killed run. New limits count from its start, and replace the old ones."""
+    _print_outcome(lambda: resuming.resume(run, bench=bench, design=design, progress=True, **given), as_json)
+
+
+with_parameters(
+    resume,
+    [
+        *(each for each in inspect.signature(resume).parameters.values() if each.name != "given"),
+        *(
+            each
+            for each in parameters_of(TomographyOptions)
+            if each.name in (*resuming.NewLimits.__annotations__, "watch")
+        ),
+    ],
+)
+
+
+def _print_outcome(measure: Callable[[], Any], as_json: bool, bench: Path | None = None) -> None:
+    """Print the result however the run ended, and exit with its status."""
+    try:
+        result = measure()
+    except Interrupted as stopped:
+        result = stopped.result
+        for note in getattr(stopped, "__notes__", ()):
+            print_notice(note)
+    except RunError as error:
+        if error.result is None:
+            raise
+        if as_json:
+            print_json(error.result.to_dict() | {"error": message_of(error)})
+        else:
+            print_result(error.result, as_json, bench)
+        print_error(message_of(error))
+        raise typer.Exit(1) from None
+    print_result(result, as_json, bench)
+    if result.run and result.run.status == "interrupted":
+        raise typer.Exit(130)
