@@ -25,9 +25,8 @@ def job_command(name: str) -> Callable[..., None]:
     """Return a job's command."""
     job = find_job(name)
 
-    def command(bench: Path | None, as_json: bool, table: Any = None, **given: Any) -> None:
-        if table:
-            given |= {name: value for name, value in vars(table).items() if table.declared(name)}
+    def command(bench: Path | None, as_json: bool, **given: Any) -> None:
+        given = {name: value for name, value in given.items() if value is not False}  # flags left out
         _print_outcome(lambda: function_of(job)(bench, progress=True, **given), as_json, bench)
 
     command.__doc__ = inspect.getdoc(job)
@@ -39,12 +38,7 @@ def job_command(name: str) -> Callable[..., None]:
         annotation=Annotated[Path | None, typer.Argument(metavar=metavar, help=description)],
     )
     own = [each for each in parameters_of(job.options_model) if each.name != "progress"]
-    with_parameters(command, [bench, *own, _AS_JSON])
-    if name == "calibrate":
-        from labctl.cli.table_options import with_sweep_options
-
-        return with_sweep_options(command)
-    return command
+    return with_parameters(command, [bench, *own, _AS_JSON])
 
 
 def resume(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from labctl.cli.declared import parameters_of, with_parameters
-from labctl.tables.options import SweepTableOptions, TableOptions
+from labctl.tables.options import TableOptions
 
 Paths = Annotated[
     list[Path],
@@ -20,18 +20,10 @@ Paths = Annotated[
 ]
 
 
-def with_sweep_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Do as `with_table_options`, but with only those that a calibration needs."""
-    return with_table_options(command, SweepTableOptions)
-
-
-def with_table_options(
-    command: Callable[..., None], model: type[SweepTableOptions] = TableOptions
-) -> Callable[..., None]:
+def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command all table options, which it receives together as its ``table`` parameter."""
     own = {name: each for name, each in inspect.signature(command).parameters.items() if name != "table"}
-    # An option that the command declares itself, with a wider meaning, stays its own.
-    added = [parameter for parameter in parameters_of(model) if parameter.name not in own]
+    added = parameters_of(TableOptions)
 
     @wraps(command)
     def gather(**arguments: Any) -> None:

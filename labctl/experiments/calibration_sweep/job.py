@@ -21,7 +21,7 @@ from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import new_run_folder, reserved, unused_name
 from labctl.lab.job import BenchArgument, Job, OpenLab
 from labctl.records.options import LIMITS
-from labctl.tables.options import TableOptions
+from labctl.tables.options import SweepTableOptions, TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
 _PREPARATION_LEFT_OUT = (
@@ -30,7 +30,7 @@ _PREPARATION_LEFT_OUT = (
 )
 
 
-class CalibrateOptions(SweepOptions):
+class CalibrateOptions(SweepOptions, SweepTableOptions):
     """The options of `labctl calibrate`."""
 
     preparation: bool = option(
@@ -145,13 +145,10 @@ class Calibrate(Job):
 
 
 def _table_options(options: dict[str, Any], is_table: bool) -> TableOptions:
-    given = {name: value for name, value in options.items() if name not in CalibrateOptions.model_fields}
-    if is_table and "seconds" in options:
-        given["seconds"] = options["seconds"]
-    if isinstance(known := given.get("calibration"), str | os.PathLike):
-        with _faults_as_bad_input():
-            given["calibration"] = load_calibration(known)
-    table = TableOptions(**given)
+    checked = CalibrateOptions.checked(**options)
+    names = [name for name in SweepTableOptions.model_fields if is_table or name != "seconds"]
+    given = {name: getattr(checked, name) for name in names}
+    table = TableOptions.checked(**given)
     if not is_table and (idle := table.declared(*given)):
         raise InputError(f"{idle[0]} describes a table. Name one with --from, or leave the option out.")
     return table

@@ -21,7 +21,7 @@ IDEAL = ROOT / "examples" / "ideal.toml"
 pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
-@pytest.mark.parametrize("name", sorted(set(jobs()) - {"calibrate"}))
+@pytest.mark.parametrize("name", jobs())
 def test_the_command_the_function_and_the_method_take_the_same_options(name):
     command = typer.main.get_command(make_app([name])).commands[name]
     function = inspect.signature(getattr(labctl, name)).parameters
