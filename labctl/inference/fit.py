@@ -19,6 +19,7 @@ from labctl.inference.observations import Observations
 HEDGE = 0.5
 _VANISHING_WEIGHT = 1e-10
 _VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the barrier
+_SMALL_EIGENVALUE = 1e-7  # any nearer, it may swamp a direction that the data leave free
 _WEIGHT_STEP = 30.0
 _DOMINANCE = 10.0
 _NEWTON_STEPS = 60
@@ -73,6 +74,7 @@ def _climb(
     slopes, curvatures = np.empty((2, size)), np.empty((3, size, size))
     step, moved, factor = np.zeros(size), np.empty(size), np.empty((size, size))
     steps_left, decrement, converged = _NEWTON_STEPS + 1, 0.0, False
+    is_close = False
     length, shrink = 2e-12, 0.5  # the first step has no length, and only looks at the start
     while length > 1e-12 and steps_left > 0:
         for i in range(size):
@@ -101,13 +103,14 @@ def _climb(
             if weight <= last_weight or (weight < HEDGE and margin < _VANISHING_EIGENVALUE):
                 converged, steps_left = True, 1
                 continue
+            is_close |= weight <= HEDGE and margin < _SMALL_EIGENVALUE
             # With the old weight's curvature, the step follows the path of maxima to the new weight.
             old_weight, weight = weight, max(weight / _WEIGHT_STEP, last_weight)
             if _factorise_hessian(curvatures, -_DOMINANCE * old_weight, 1.0, factor):
                 weight = last_weight  # the data outweigh the barrier in every direction, so it can go at once
             decrement = _newton_step(slopes, curvatures, weight, old_weight, factor, step)
             steps_left = _NEWTON_STEPS
-    return False
+    return is_close
 
 
 @subroutine

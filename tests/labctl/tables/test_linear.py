@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import labctl
-from tests.labctl.reports.pages import EXAMPLES
+from tests.labctl.tables.reading import EXAMPLES, chance
 
 COUNTS = {"H": 9000, "V": 1000, "D": 7000, "A": 3000}
 
@@ -38,3 +38,14 @@ def test_pairs_behind_polarizers_read_back_as_they_were_measured(tmp_path):
     table = labctl.load(labctl.export(run, tmp_path / "run.csv").path).result
     assert table.bloch == pytest.approx(run.bloch, abs=1e-4, nan_ok=True)
     assert "polarizer_deg" in table.chsh_settings[0]
+
+
+@pytest.mark.parametrize("pairs", [100, 10_000, 1_000_000])
+def test_the_fit_converges_though_the_state_is_at_its_edge_and_yy_is_free(pairs):
+    rho = np.array([[1, 0, 0, 0.9], [0, 0, 0, 0], [0, 0, 0, 0], [0.9, 0, 0, 1]]) / 2
+    rng = np.random.default_rng(0)
+    for _ in range(3):
+        counts = {a + b: rng.poisson(pairs * chance(rho, a, b)) for a in "HVDA" for b in "HVDA"}
+        result = labctl.load(counts, linear=True).result
+        assert "converge" not in str(result.warnings)
+        assert result.bloch[4] == pytest.approx(0.9, abs=2 / np.sqrt(pairs))
