@@ -141,7 +141,7 @@ def test_labels_are_never_read_as_mathematics():
     measurement = labctl.load(EXAMPLES / "one_photon.csv")
     labels = ["$\\oops{$", "光\n", *measurement.labels[2:]]
     svg = figure_bytes(drawn(residuals_figure, replace(measurement, labels=labels)), "svg").decode()
-    assert "<!-- $\\oops{$ -->" in svg
+    assert ">$\\oops{$</text>" in svg
 
 
 def test_figures_neither_depend_on_nor_change_the_users_settings():
