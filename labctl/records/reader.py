@@ -2,9 +2,14 @@
 
 import codecs
 import math
+import mmap
+import struct
+import tempfile
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from contextlib import suppress
+from itertools import chain, starmap
+from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO
 
@@ -18,7 +23,8 @@ from labctl.records.journal import Trial
 
 Columns = dict[str, Floats]
 
-_TRIALS_AT_ONCE = 5000
+_BLOCK_BYTES = 1 << 18  # what is made of it still fits the processor's cache
+_MANY_TRIALS = 200_000
 
 
 class JournalReader:
@@ -44,21 +50,35 @@ class JournalReader:
         count = 0
         try:
             with self._path.open("rb") as file:
-                file.seek(self.offset)
-                self.torn = b""
-                remaining = self._trials_in(file)
-                while trials := list(islice(remaining, _TRIALS_AT_ONCE)):
+                while trials := self._next_trials(file):
                     columns = self._checked(trials)
                     for name in {**stores, **columns}:
                         if name not in stores:
                             stores[name] = array("d", [np.nan]) * count
-                        stores[name].frombytes(columns.get(name, np.full(len(trials), np.nan)).tobytes())
+                        values = columns[name] if name in columns else np.full(len(trials), np.nan)
+                        stores[name].frombytes(values.tobytes())
                     count += len(trials)
         except OSError as error:
             raise InputError(f"Cannot read {self._path}: {error.strerror}. Restore the file.") from None
         return {name: np.asarray(store) for name, store in stores.items()}
 
-    def _trials_in(self, file: BinaryIO) -> Iterator[Trial]:
+    def _next_trials(self, file: BinaryIO) -> list[Trial]:
+        """Parse a block of lines in one call, which is quick, or else one by one to see what is wrong."""
+        self.torn = b""
+        file.seek(self.offset)
+        block = file.read(_BLOCK_BYTES)
+        lines = block.split(b"\n")
+        unfinished = lines.pop()
+        with suppress(orjson.JSONDecodeError):
+            trials: list[Trial] = orjson.loads(b"[%b]" % b",".join(lines))
+            if len(trials) == len(lines) and set(map(type, trials)) == {dict}:
+                self._lines += len(lines)
+                self.offset += len(block) - len(unfinished)
+                return trials
+        file.seek(self.offset)
+        return list(self._line_by_line(file, until=self.offset + len(block)))
+
+    def _line_by_line(self, file: BinaryIO, until: int) -> Iterator[Trial]:
         for line in file:
             ended = line.endswith(b"\n")
             if zeros := line[len(line.rstrip(b"\0")) :]:  # what a power cut leaves may follow a whole trial
@@ -77,6 +97,8 @@ class JournalReader:
             if not ended:  # whatever comes next is the rest of a line that is being written
                 self.torn = zeros
                 return
+            if content and self.offset >= until:
+                return
 
     def _set_aside(self, line: bytes, rest: bytes) -> None:
         """Accept an unreadable line if a crash can have left it: one trial at most, then only zeros."""
@@ -90,7 +112,7 @@ class JournalReader:
     def _checked(self, trials: list[Trial]) -> Columns:
         columns = to_columns(trials)
         for name in self._required if trials else ():
-            values = columns.get(name, np.full(len(trials), np.nan))
+            values = columns[name] if name in columns else np.full(len(trials), np.nan)
             valid = np.isfinite(values)
             if name.startswith("counts_"):
                 valid &= values >= 0
@@ -108,6 +130,11 @@ class JournalReader:
 
 def to_columns(trials: Sequence[Trial]) -> Columns:
     """Return an array for each field, with NaN where a trial has no number for it."""
+    if len(set(map(len, trials))) == 1 and len(names := list(trials[0])) > 1:
+        with suppress(KeyError, struct.error):  # nearly always, all have numbers for the same fields
+            rows = starmap(struct.Struct(f"{len(names)}d").pack, map(itemgetter(*names), trials))
+            table = np.frombuffer(b"".join(rows)).reshape(len(trials), -1)
+            return dict(zip(names, table.T.copy(), strict=True))
     columns = {}
     for name in dict.fromkeys(chain.from_iterable(trials)):
         values = [trial.get(name) for trial in trials]
@@ -115,9 +142,20 @@ def to_columns(trials: Sequence[Trial]) -> Columns:
             columns[name] = np.fromiter(values, float, len(values))
         except (TypeError, ValueError):
             columns[name] = np.array(
-                [value if isinstance(value, int | float) else np.nan for value in values]
+                [value if isinstance(value, int | float) else np.nan for value in values], dtype=float
             )
     return columns
+
+
+def paged_out(trials: Columns) -> Columns:
+    """Move a long run's columns to a temporary file, so that only those that are used take memory."""
+    if len(trials["trial"]) >= _MANY_TRIALS:
+        with suppress(OSError), tempfile.TemporaryFile() as file:
+            file.writelines(values.data for values in trials.values())
+            file.flush()
+            table = np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+            return dict(zip(trials, table.reshape(len(trials), -1), strict=True))
+    return trials
 
 
 def without_void(trials: Columns) -> Columns:

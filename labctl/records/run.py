@@ -15,7 +15,7 @@ from labctl.bench.window import window_warnings
 from labctl.inference.observations import Observations
 from labctl.records.folder import Outcome, RunFolder
 from labctl.records.header import Header
-from labctl.records.reader import Columns, JournalReader, latest, without_void
+from labctl.records.reader import Columns, JournalReader, latest, paged_out, without_void
 
 _NUMBERING = ("trial", "setting", "time_s")
 
@@ -111,7 +111,7 @@ def read_run(
     header = folder.read_header()
     outcome, taken = outcome or folder.outcome(), folder.trials_taken()  # first, since the run may go on
     reader = journal_reader(folder, header)
-    journalled = reader.read()
+    journalled = paged_out(reader.read())
     if missing := trials_missing(journalled, taken):
         outcome = Outcome(
             "incomplete",

@@ -6,7 +6,7 @@ import pytest
 
 from labctl.base.errors import InputError
 from labctl.records import reader as reader_module
-from labctl.records.reader import JournalReader, to_columns, without_void
+from labctl.records.reader import JournalReader, paged_out, to_columns, without_void
 
 TRIALS = [{"trial": number, "seconds": 0.25, "counts_1": 100 * number} for number in (1, 2, 3)]
 TEXT = "".join(json.dumps(trial) + "\n" for trial in TRIALS).encode()
@@ -42,8 +42,14 @@ def test_following_a_journal_byte_by_byte_gives_each_trial_once(path):
 
 def test_a_line_that_is_finished_during_the_read_is_no_damage(path, monkeypatch):
     reader, loads = reader_of(path, TEXT[:20]), reader_module.orjson.loads
+
+    def finish_and_load(text):
+        if text == TEXT[:20]:
+            path.write_bytes(TEXT)
+        return loads(text)
+
     with monkeypatch.context() as patch:
-        patch.setattr(reader_module.orjson, "loads", lambda line: path.write_bytes(TEXT) and loads(line))
+        patch.setattr(reader_module.orjson, "loads", finish_and_load)
         assert reader.read()["trial"].size == 0
     assert reader.read()["trial"].tolist() == [1, 2, 3]
 
@@ -61,6 +67,7 @@ def test_an_editors_habits_change_nothing(path, content):
     ("content", "message"),
     [
         (TEXT.replace(b"200", b"2\x000"), "line 2: not one trial"),
+        (TEXT.replace(b"\n", b",", 1), "line 1: not one trial"),
         (b"[1]\n" + TEXT, "line 1: not one trial"),
         (TEXT.replace(b"\n", b"\r"), "line 1: not one trial"),
         (TEXT.replace(b"\n", b""), "line 1: not one trial"),
@@ -79,7 +86,7 @@ def test_damage_that_no_crash_leaves_is_an_error_with_its_place(path, content, m
 
 
 def test_fields_of_some_trials_only_line_up_across_batches(path, monkeypatch):
-    monkeypatch.setattr(reader_module, "_TRIALS_AT_ONCE", 1)
+    monkeypatch.setattr(reader_module, "_BLOCK_BYTES", 1)
     columns = reader_of(path, TEXT.replace(b"200", b'200, "extra": 7, "remark": "door"')).read()
     np.testing.assert_array_equal(columns["extra"], [math.nan, 7, math.nan])
 
@@ -92,3 +99,19 @@ def test_void_trials_are_left_out(marks, kept):
     trials = [{"trial": n} | ({"void_from": marks[n]} if n in marks else {}) for n in range(1, 7)]
     data = without_void(to_columns(trials))
     assert {name: values.tolist() for name, values in data.items()} == {"trial": kept}
+
+
+@pytest.mark.parametrize("block_bytes", [1, 70, 300, 10**6])
+def test_blocks_of_any_size_give_what_the_standard_library_reads(path, monkeypatch, block_bytes):
+    monkeypatch.setattr(reader_module, "_BLOCK_BYTES", block_bytes)
+    monkeypatch.setattr(reader_module, "_MANY_TRIALS", 50)
+    rng, trials = np.random.default_rng(1), []
+    for number in range(1, 61):
+        fields = [("trial", number), ("seconds", rng.random()), ("counts_1", 10**15 + number)]
+        fields.append(("counts_2" if number % 17 else "counts_3", number))
+        trials.append(dict(fields[:: 1 if number % 5 else -1]))
+    content = "".join(json.dumps(trial) + "\n" * (1 + (trial["trial"] == 30)) for trial in trials)
+    columns = paged_out(reader_of(path, content.encode()).read())
+    assert len(columns) == 5
+    for name, values in columns.items():
+        np.testing.assert_array_equal(values, [trial.get(name, math.nan) for trial in trials])
