@@ -20,7 +20,7 @@ _ROUNDING_S = 1e-9
 _ENCODER_STEP_DEG = 0.003
 
 
-class Gate(NamedTuple):
+class TrueGate(NamedTuple):
     """One look at the light."""
 
     start_s: float
@@ -33,32 +33,34 @@ class Ledger:
     """Notes every gate that anything draws from the light."""
 
     def __init__(self, light: Light) -> None:
-        self.gates: list[Gate] = []
+        self.gates: list[TrueGate] = []
         self._light = light
         count, power_w, source, until = light.count, light.power_w, light.tags, light.tags.until
 
         def noted_count(start_s: float, seconds: float) -> Reading:
             reading = count(start_s, seconds)
-            self.note(Gate(start_s, reading))
+            self.note(TrueGate(start_s, reading))
             return reading
 
         def noted_power_w(start_s: float, seconds: float) -> dict[int, float]:
             watts = power_w(start_s, seconds)
-            self.note(Gate(start_s, Reading(seconds, watts)))
+            self.note(TrueGate(start_s, Reading(seconds, watts)))
             return watts
 
         def noted_until(end_s: float) -> Tags:
             start_s, tags = source.drawn_s, until(end_s)
             start_ps, end_ps = (round((each - source.origin_s) * 1e12) for each in (start_s, end_s))
             self.note(
-                Gate(start_s, Reading(end_s - start_s, {}), Stretch(source.origin_s, start_ps, end_ps, tags))
+                TrueGate(
+                    start_s, Reading(end_s - start_s, {}), Stretch(source.origin_s, start_ps, end_ps, tags)
+                )
             )
             return tags
 
         vars(light).update(count=noted_count, power_w=noted_power_w)
         vars(source).update(until=noted_until)
 
-    def note(self, gate: Gate) -> None:
+    def note(self, gate: TrueGate) -> None:
         """Keep a gate that has just been drawn."""
         self.gates.append(gate)
 
@@ -67,7 +69,7 @@ class Ledger:
         gates = [gate for gate in self.gates if gate.start_s >= since_s - _ROUNDING_S]
         return self._explains(gates, reading, in_turn=True)
 
-    def _explains(self, gates: Sequence[Gate], reading: Reading, in_turn: bool) -> bool:
+    def _explains(self, gates: Sequence[TrueGate], reading: Reading, in_turn: bool) -> bool:
         if stretches := [gate.tags for gate in gates if gate.tags]:
             window_ns, cables_ns = self._light.wiring.window_ns or 0.0, self._light.tags.cables_ns
             return explained_by_tags(stretches, reading, window_ns, cables_ns)
@@ -90,10 +92,10 @@ class Audit(Ledger):
             for number, arm in enumerate(arms, 1)
             for plate, stage in arm.items()
         }
-        self._by_journal_size: defaultdict[int, list[tuple[Gate, list[tuple[str, float]]]]]
+        self._by_journal_size: defaultdict[int, list[tuple[TrueGate, list[tuple[str, float]]]]]
         self._by_journal_size = defaultdict(list)
 
-    def note(self, gate: Gate) -> None:
+    def note(self, gate: TrueGate) -> None:
         """Keep a gate, with the plates' true angles at its start, middle and end."""
         super().note(gate)
         times_s = [gate.start_s + share * gate.reading.seconds for share in (0.0, 0.5, 1.0)]

@@ -62,7 +62,7 @@ def rows(folder: Path, misses: list[str]) -> Iterator[list[str]]:
     journal_mb = [(folder / str(trials) / "trials.jsonl").stat().st_size / 1e6 for trials in (FEW, MANY)]
     yield row("Journal (MB)", *journal_mb)
     for command, calibrated in itertools.product(("analyze", "report"), (False, True)):
-        name = command + " --calibration" * calibrated
+        name = f"{command} --calibration" if calibrated else command
         options = ("--calibration", folder / "calibration.json") if calibrated else ()
         labctl(command, folder / "100", *options)  # compiles the kernels and lists the fonts, if need be
         few, many = (labctl(command, folder / str(trials), *options) for trials in (FEW, MANY))

@@ -38,7 +38,7 @@ _GIVE_UPS_PER_FAULT = 0.02
 
 
 @dataclass
-class Tally:
+class FaultTally:
     """What befell one bench."""
 
     faults: Counter[str] = field(default_factory=Counter)
@@ -55,8 +55,8 @@ def soak_faults(faults: int, trials: int, *, real_ports: bool) -> list[str]:
     """
     errors = Errors()
 
-    def soak(name: str) -> Tally:
-        tally = Tally()
+    def soak(name: str) -> FaultTally:
+        tally = FaultTally()
         for number in range(_MOST_RUNS):
             seed = 1000 * number + 10 * list(BENCHES).index(name)
             result = _run(name, seed, trials, tally, real_ports=real_ports)
@@ -69,7 +69,7 @@ def soak_faults(faults: int, trials: int, *, real_ports: bool) -> list[str]:
         _replies_per_trial(name)  # compiles now, and not while a driver keeps time
     with ThreadPoolExecutor(len(BENCHES) if real_ports else 1) as pool:
         tallies = dict(zip(BENCHES, pool.map(soak, BENCHES), strict=True))
-    total = Tally()
+    total = FaultTally()
     for each in tallies.values():
         total.faults += each.faults
         total.trials += each.trials
@@ -101,7 +101,7 @@ def soak_blind_spot(trials: int) -> list[str]:
             and len(bench.arm) == 1
             and not _streams_unchecked(bench)
         ):
-            tally = Tally()
+            tally = FaultTally()
             result = _run(name, 0, trials, tally, counter_faults=["digit"])
             rows.append((name, tally.trials, len(tally.wrong), "yes" if result.warnings else "no"))
     print_table(["Bench", "Trials", "Wrong trials", "Result has a warning"], rows)
@@ -117,7 +117,7 @@ def _run(
     name: str,
     seed: int,
     trials: int,
-    tally: Tally,
+    tally: FaultTally,
     *,
     real_ports: bool = False,
     counter_faults: Sequence[Fault] = (),
@@ -147,7 +147,7 @@ def _run(
 
 
 def _see_through(
-    bench: Bench, folder: RunFolder, trials: int, tally: Tally, lab: EmulatedLab | None
+    bench: Bench, folder: RunFolder, trials: int, tally: FaultTally, lab: EmulatedLab | None
 ) -> Result:
     """Finish a run as its user would, starting or resuming it again whenever it gives up."""
     header = plan(Tomography, bench, dry_run=False, trials=trials, per_trial=_PHOTONS_PER_TRIAL, seed=0)
@@ -185,5 +185,5 @@ def _replies_per_trial(name: str) -> list[float]:
     """Rehearse without faults: some devices answer once a trial, and some a hundred times."""
     lab, cables = _cabled_lab(BENCHES[name], 0, None)
     with tempfile.TemporaryDirectory() as scratch:
-        trials = _see_through(BENCHES[name], RunFolder(scratch), 20, Tally(), lab).trials
+        trials = _see_through(BENCHES[name], RunFolder(scratch), 20, FaultTally(), lab).trials
     return [cable.carried / trials for cable in cables]

@@ -31,7 +31,7 @@ _KINDS = (
 
 
 @dataclass
-class Tally:
+class KillTally:
     """What befell one kind of run."""
 
     kills: int = 0
@@ -41,7 +41,7 @@ class Tally:
 
 def soak_kills(kills: int, kills_per_run: int) -> list[str]:
     """Kill at least that many processes. Print the figures, and return the failures."""
-    tallies = {kind: Tally() for kind in _KINDS}
+    tallies = {kind: KillTally() for kind in _KINDS}
     errors = Errors()
     for seed in range(-(-kills // kills_per_run)):
         kind = _KINDS[seed % len(_KINDS)]
@@ -59,7 +59,7 @@ def soak_kills(kills: int, kills_per_run: int) -> list[str]:
 
 
 def _kill_and_resume(
-    name: str, emulated: bool, per_trial: int, seed: int, kills: int, tally: Tally, errors: Errors
+    name: str, emulated: bool, per_trial: int, seed: int, kills: int, tally: KillTally, errors: Errors
 ) -> None:
     bench = BENCHES[name]
     state = mixed_state(bench, seed)

@@ -19,7 +19,7 @@ from calibration.errors import CalibrationError
 from calibration.preparation_record import PreparationCalibration
 from calibration.scatter import Scatter
 from calibration.storage import read_json, write_json
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from calibration.uncertainty import FitQuality as FitQuality
 from calibration.uncertainty import covariance_fault, principal_steps
 
@@ -61,7 +61,7 @@ class ArmCalibration:
     channels: tuple[int, ...] = ()
     """The counter channels of the detectors that were calibrated, the transmitted one first."""
     sweeps: tuple[Sweep, ...] = ()
-    fringe_gates: tuple[Gate, ...] = ()
+    fringe_gates: tuple[SweepGate, ...] = ()
     """If one element's fringe gave its zero, the gates of that fringe. Only reports use them."""
     scatter: Scatter | None = None
     """What does not repeat, if the sweeps showed any."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.preparation import Preparation
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
 
 
@@ -27,7 +27,7 @@ class PreparationCalibration:
     warnings: tuple[str, ...] = ()
     declared: Preparation | None = None
     """What was believed beforehand, from which a refit starts."""
-    gates: tuple[Gate, ...] = ()
+    gates: tuple[SweepGate, ...] = ()
     """What the analyser saw."""
     angles_deg: tuple[tuple[float, ...], ...] = ()
     """For each gate, the readings of the preparation's mounts."""

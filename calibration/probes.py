@@ -17,14 +17,14 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.readings import Readings
 from calibration.regression import Solution, Unknown, regress
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 
 _LENGTH_SPREAD = 0.005
 """How much the probes' Bloch lengths may differ."""
 _USELESS_STD_DEG = 5.0
 
 
-def fit_probes(declared: Analyser, probes: Sequence[Sequence[Gate]]) -> tuple[ArmCalibration, Floats]:
+def fit_probes(declared: Analyser, probes: Sequence[Sequence[SweepGate]]) -> tuple[ArmCalibration, Floats]:
     """Fit the retardances to the gates of each probe. Return the calibration and the probes' Bloch vectors.
 
     The zeros, the senses and the order of the plates must be known.

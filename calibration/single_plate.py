@@ -13,7 +13,7 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, FitQuality
 from calibration.readings import Readings
 from calibration.regression import Unknown, regress
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 
 _USELESS_STD_DEG = 3.0
 _LEAST_SPAN_DEG = 10.0
@@ -32,7 +32,7 @@ class Fringe:
     fit: FitQuality
     warnings: tuple[str, ...]
     visibility_std: float = 0.0
-    gates: tuple[Gate, ...] = field(default=(), repr=False)
+    gates: tuple[SweepGate, ...] = field(default=(), repr=False)
     mean: float = 1.0
     """The mean of the fringe, as `Readings.signal` gives it; with two ports, as a share of the light."""
     efficiency_ratio: float | None = None
@@ -56,7 +56,7 @@ class Fringe:
         return self.minimum_deg % self.period_deg - self.period_deg / 2
 
 
-def fit_fringe(plate: ElementName, gates: Sequence[Gate]) -> Fringe:
+def fit_fringe(plate: ElementName, gates: Sequence[SweepGate]) -> Fringe:
     """Fit the fringe of a turning polarizer, or a plate of any retardance, in linearly polarized light."""
     readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates))])
     period_deg = fringe_period_deg(plate)

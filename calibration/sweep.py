@@ -9,7 +9,7 @@ from calibration.elements import ELEMENTS, ElementName, Vector
 
 
 @dataclass(frozen=True)
-class Gate:
+class SweepGate:
     """One gate of one arm. Tuples hold the transmitted port and, if it has a detector, the reflected.
 
     The angles are mount readings, and None for an element that the arm does not have.
@@ -35,7 +35,7 @@ class Gate:
     @classmethod
     def at(
         cls, angles_deg: Mapping[Any, float], seconds: float, singles: tuple[float, ...], **more: Any
-    ) -> "Gate":
+    ) -> "SweepGate":
         """Return a gate whose angles are given by the names of their elements."""
         angles: dict[str, Any] = {f"{name}_deg": angles_deg.get(name) for name in ELEMENTS}
         return cls(**angles, seconds=seconds, singles=singles, **more)
@@ -62,7 +62,7 @@ class Sweep:
 
     input_bloch: Vector | None
     """The known input state, or None with the beam blocked."""
-    gates: tuple[Gate, ...]
+    gates: tuple[SweepGate, ...]
     window_ns: float = 0.0
     """Full width of the coincidence window; for a pulsed pump, `Window.effective_ns`."""
 

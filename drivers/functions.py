@@ -8,11 +8,10 @@ from typing import Any
 
 from pydantic import Field
 
-from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
 from drivers.own_calls import Caller
 from drivers.own_code import AngleMemory
-from drivers.protocols import Identity, Pair, Reading, Wiring
+from drivers.protocols import Identity, Pair, Reading, Wiring, turn_between_deg
 from drivers.registry import DriverSettings
 
 _EXAMPLE = "{1: 9120, 3: 8874, (1, 3): 412}"

@@ -5,9 +5,11 @@ really opened: not by a dry run, and not by anything that looks at a stored run.
 """
 
 import ast
+import hashlib
 import inspect
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -20,10 +22,10 @@ from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
 
 from filelock import FileLock, Timeout
+from platformdirs import user_state_path
 
 from drivers.connections import Connections
 from drivers.errors import InstrumentError, SettingsError
-from drivers.state_folder import state_file
 
 _IN_FILE = re.compile(r"(?is)(.+\.py)(?::(.*))?")
 _OBJECT_PREFIX = "python:"
@@ -118,6 +120,12 @@ def load_target(driver: str) -> Any:
     if path not in _modules or _modules[path][0] != source:
         _modules[path] = source, _import_file(path, source)
     return getattr(_modules[path][1], name)
+
+
+def state_file(kind: str, subject: str) -> Path:
+    """Return the JSON file for a subject, which may be any text. Nothing is made."""
+    folder = Path(os.environ.get("LABCTL_STATE_FOLDER") or user_state_path("labctl", appauthor=False))
+    return folder / kind / f"{hashlib.sha256(os.fsencode(subject)).hexdigest()[:32]}.json"
 
 
 def file_of(driver: str) -> Path | None:

@@ -131,3 +131,8 @@ class SystemClock:
     def sleep(self, seconds: float) -> None:
         """Sleep, if the time is positive."""
         time.sleep(max(seconds, 0.0))
+
+
+def turn_between_deg(from_deg: float, to_deg: float) -> float:
+    """Return the shortest turn from one angle to another, in [-180, 180)."""
+    return (to_deg - from_deg + 180) % 360 - 180

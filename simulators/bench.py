@@ -13,12 +13,12 @@ from drivers.tags.stream import Take
 from simulators.channel import Channel, Matrix
 from simulators.clock import VirtualClock
 from simulators.light import Light
-from simulators.optics import ELEMENTS, Analyser, ArmLayout, Layout, Plate
-from simulators.path import Path
+from simulators.optics import ELEMENTS, ArmLayout, ElementLayout, SimulatedAnalyser, SimulatedPlate
+from simulators.path import OpticalPath
 from simulators.settings import ArmFlaws, MountFlaws, PlateFlaws, PreparationFlaws, SimulationSettings
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
-__all__ = ["ArmLayout", "Layout", "SimulatedBench"]
+__all__ = ["ArmLayout", "ElementLayout", "SimulatedBench"]
 
 _SHORTEST_GATE_S = 1e-9
 
@@ -38,7 +38,7 @@ class SimulatedRotator(_Faultless):
 
     identity = Identity("simulated mount")
 
-    def __init__(self, stage: Stage, *, shared_bus: bool = False, step_deg: float = 0.0) -> None:
+    def __init__(self, stage: RotationStage, *, shared_bus: bool = False, step_deg: float = 0.0) -> None:
         self.step_deg = step_deg
         self.tolerance_deg = 0.01 + 6 * stage.landing_error_deg
         self._stage = stage
@@ -140,14 +140,14 @@ class SimulatedBench:
         clock: Clock | None = None,
         analogue: bool = False,
         *,
-        preparation: Layout | None = None,
+        preparation: ElementLayout | None = None,
         channel_seed: int | None = None,
         tick_ps: int | None = None,
     ) -> None:
         _refuse_surplus(settings, arms, preparation)
         self.clock: Clock = VirtualClock() if clock is None else clock
         self._settings = settings
-        self.stage_by_role: dict[str, Stage] = {}
+        self.stage_by_role: dict[str, RotationStage] = {}
         """Every stage, under a name such as "arm1.hwp" or "preparation.qwp"."""
         self.rotator_by_role: dict[str, Rotator] = {}
         seeds = _seeds(seed)
@@ -156,13 +156,13 @@ class SimulatedBench:
             self._mount(f"arm{index + 1}", arm, _in_fixed_order(arm, flaws[index]), seeds)
             for index, arm in enumerate(arms)
         ]
-        analysers = [Analyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]
+        analysers = [SimulatedAnalyser(*parts) for parts in zip(arms, flaws, self.stages, strict=True)]
         light_seed, own_channel_seed = next(seeds), next(seeds)
         channel_seed = own_channel_seed if channel_seed is None else channel_seed
         channels = [Channel.of_arm(each, channel_seed, arm) for arm, each in enumerate(settings.channel)]
         preparing = self._preparation(preparation, seeds) if preparation else []
         paths = [
-            Path(
+            OpticalPath(
                 preparing if index == 0 else (),
                 channels[index] if index < len(channels) else None,
                 self._compensator(index, arm.compensator, flaws[index].compensator, seeds),
@@ -196,28 +196,28 @@ class SimulatedBench:
         time_s = self.clock.now_s() if time_s is None else time_s
         return self.light.paths[arm].channel_transfer(time_s, time_s)
 
-    def _preparation(self, layout: Layout, seeds: Iterator[int]) -> list[Plate]:
+    def _preparation(self, layout: ElementLayout, seeds: Iterator[int]) -> list[SimulatedPlate]:
         flaws = self._settings.preparation or PreparationFlaws()
         stages = self._mount("preparation", layout, _in_fixed_order(layout, flaws), seeds)
-        return [Plate(layout, name, stages[name], getattr(flaws, name)) for name in layout.order]
+        return [SimulatedPlate(layout, name, stages[name], getattr(flaws, name)) for name in layout.order]
 
     def _compensator(
-        self, arm: int, layout: Layout, flaws: Sequence[PlateFlaws], seeds: Iterator[int]
-    ) -> list[Plate]:
+        self, arm: int, layout: ElementLayout, flaws: Sequence[PlateFlaws], seeds: Iterator[int]
+    ) -> list[SimulatedPlate]:
         plates = {name: own or PlateFlaws() for name, own in itertools.zip_longest(layout.order, flaws)}
         stages = self._mount(f"arm{arm + 1}", layout, plates, seeds)
         self.stages[arm] |= stages
-        return [Plate(layout, name, stages[name], own) for name, own in plates.items()]
+        return [SimulatedPlate(layout, name, stages[name], own) for name, own in plates.items()]
 
     def _mount(
-        self, part: str, layout: Layout, flaws: Mapping[str, MountFlaws], seeds: Iterator[int]
-    ) -> dict[str, Stage]:
+        self, part: str, layout: ElementLayout, flaws: Mapping[str, MountFlaws], seeds: Iterator[int]
+    ) -> dict[str, RotationStage]:
         """Make a stage and a rotator for each name, in one part of the bench."""
         settings, stages = self._settings, {}
         for name, own in flaws.items():
             scatter_deg = own.landing_scatter_deg
             overhead_s = settings.move_seconds
-            stages[name] = self.stage_by_role[f"{part}.{name}"] = Stage(
+            stages[name] = self.stage_by_role[f"{part}.{name}"] = RotationStage(
                 self.clock,
                 speed_deg_s=settings.speed_deg_s or layout.speed_deg_s.get(name, math.inf),
                 overhead_s=layout.overhead_s.get(name, 0.0) if overhead_s is None else overhead_s,
@@ -232,7 +232,7 @@ class SimulatedBench:
         return stages
 
 
-def _in_fixed_order(layout: Layout, flaws: ArmFlaws | PreparationFlaws) -> dict[str, MountFlaws]:
+def _in_fixed_order(layout: ElementLayout, flaws: ArmFlaws | PreparationFlaws) -> dict[str, MountFlaws]:
     return {name: getattr(flaws, name) for name in ELEMENTS if name in layout.order}
 
 
@@ -243,7 +243,7 @@ def _seeds(seed: int | np.random.SeedSequence) -> Iterator[int]:
 
 
 def _refuse_surplus(
-    settings: SimulationSettings, arms: Sequence[ArmLayout], preparation: Layout | None
+    settings: SimulationSettings, arms: Sequence[ArmLayout], preparation: ElementLayout | None
 ) -> None:
     """Refuse flaws of something that the bench does not have, which would silently have no effect."""
     for name, tables in ("arm", settings.arm), ("channel", settings.channel):
@@ -252,8 +252,8 @@ def _refuse_surplus(
                 f"There are {len(tables)} [[simulation.{name}]] tables but only {len(arms)} [[arm]]: "
                 "remove the surplus one."
             )
-    parts: list[tuple[str, ArmFlaws | PreparationFlaws, Layout]] = [
-        ("the preparation", settings.preparation or PreparationFlaws(), preparation or Layout(()))
+    parts: list[tuple[str, ArmFlaws | PreparationFlaws, ElementLayout]] = [
+        ("the preparation", settings.preparation or PreparationFlaws(), preparation or ElementLayout(()))
     ]
     for number, (flaws, arm) in enumerate(zip(settings.arm, arms, strict=False), 1):
         parts.append((f"arm {number}", flaws, arm))

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from drivers.protocols import Pair, Reading, Wiring
-from simulators.optics import Port
+from simulators.optics import DetectorPort
 from simulators.settings import SimulationSettings
 
 
@@ -15,7 +15,7 @@ class Detectors:
 
     def __init__(
         self,
-        ports: Iterable[Port],
+        ports: Iterable[DetectorPort],
         wiring: Wiring,
         settings: SimulationSettings,
         pump_rate_hz: float | None,

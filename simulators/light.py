@@ -12,9 +12,8 @@ from drivers.errors import SettingsError
 from drivers.protocols import Clock, Pair, Reading, Wiring
 from simulators.channel import Matrix, depolarization
 from simulators.detection import Detectors
-from simulators.flicker import Flicker
-from simulators.optics import PAULI, Analyser, Port, Vector
-from simulators.path import Path
+from simulators.optics import PAULI, DetectorPort, SimulatedAnalyser, Vector
+from simulators.path import OpticalPath
 from simulators.settings import SimulationSettings
 from simulators.tags import TagSource
 
@@ -25,6 +24,26 @@ _MOST_SLICES = 1000
 _Means = tuple[dict[int, float], dict[Pair, float]]
 _Colour = tuple[float, ...]
 """The detuning of each arm's photon."""
+
+_WAVES = 256
+
+
+class Flicker:
+    """A sum of waves with a Lorentzian spectrum, which can be integrated over any interval in any order."""
+
+    def __init__(self, rms: float, correlation_s: float, rng: np.random.Generator) -> None:
+        quantiles = (np.arange(_WAVES) + rng.random(_WAVES)) / _WAVES
+        self._rad_s = np.tan(quantiles * math.pi / 2) / correlation_s
+        self._phases = rng.uniform(0.0, math.tau, _WAVES)
+        self._areas_s = 2 * rms * math.sqrt(2 / _WAVES) / self._rad_s
+
+    def mean(self, from_s: float, to_s: float) -> float:
+        """Return the mean brightness during an interval, relative to that in the long run."""
+        if to_s <= from_s:
+            return 1.0
+        at_middle = np.cos(self._rad_s * ((from_s + to_s) / 2) + self._phases)
+        excess_s = float(self._areas_s @ (at_middle * np.sin(self._rad_s * ((to_s - from_s) / 2))))
+        return max(1.0 + excess_s / (to_s - from_s), 0.0)
 
 
 class _Beam(NamedTuple):
@@ -42,13 +61,13 @@ class Light:
     def __init__(
         self,
         settings: SimulationSettings,
-        analysers: Sequence[Analyser],
+        analysers: Sequence[SimulatedAnalyser],
         wiring: Wiring,
         rho: ArrayLike,
         herald: int | None,
         clock: Clock,
         seed: int | np.random.SeedSequence,
-        paths: Sequence[Path],
+        paths: Sequence[OpticalPath],
     ) -> None:
         if herald is not None and len(analysers) == 2:
             raise SettingsError("A simulated bench with two arms cannot also have a herald: remove `herald`.")
@@ -167,7 +186,7 @@ class Light:
         """Share out the emitted photons or pairs, over a time in which the optics hardly change."""
         photons = {}
         axes: list[Vector] = []
-        ports: list[tuple[Port, ...]] = []
+        ports: list[tuple[DetectorPort, ...]] = []
         beam = self._beam(from_s, to_s, colour)
         for analyser, detuning, stokes in zip(self._analysers, colour, beam.singles, strict=True):
             intensity, sx, sy, sz = stokes
@@ -187,7 +206,7 @@ class Light:
         self,
         table: list[list[float]],
         axes: Sequence[Vector],
-        ports: Sequence[Sequence[Port]],
+        ports: Sequence[Sequence[DetectorPort]],
         emitted: float,
     ) -> dict[Pair, float]:
         x, y, z = axes[1]
@@ -195,7 +214,7 @@ class Light:
         second, *with_both = (row[1] * x + row[2] * y + row[3] * z for row in table)
         first, both = _dot(axes[0], with_first), _dot(axes[0], with_both)
 
-        def share(a: Port, b: Port) -> float:
+        def share(a: DetectorPort, b: DetectorPort) -> float:
             unanalysed = b.mean * total + b.contrast * second
             return a.mean * unanalysed + a.contrast * (b.mean * first + b.contrast * both)
 

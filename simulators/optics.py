@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from simulators.settings import ArmFlaws, MountFlaws, PlateFlaws
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 ELEMENTS = ("qwp", "hwp", "polarizer")
@@ -24,7 +24,7 @@ Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Layout:
+class ElementLayout:
     """What a bench file declares about some elements in a row. Mappings are keyed by the names in `order`."""
 
     order: tuple[str, ...] = ("qwp", "hwp")
@@ -44,16 +44,16 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class ArmLayout(Layout):
+class ArmLayout(ElementLayout):
     """What a bench file declares about one arm. Its analyser has some of `ELEMENTS`."""
 
     transmitted: int | None = 1
     reflected: int | None = 2
-    compensator: Layout = field(default=Layout(()), kw_only=True)
+    compensator: ElementLayout = field(default=ElementLayout(()), kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
-class Port:
+class DetectorPort:
     """A detector behind the splitter. It sees `mean + contrast × (axis · Bloch vector)` of the light."""
 
     channel: int
@@ -63,10 +63,10 @@ class Port:
     dead_time_s: float
 
 
-class Element:
+class SimulatedElement:
     """Something on a stage, as it truly stands. It is all that a polarizer needs."""
 
-    def __init__(self, layout: Layout, name: str, stage: Stage, flaws: MountFlaws) -> None:
+    def __init__(self, layout: ElementLayout, name: str, stage: RotationStage, flaws: MountFlaws) -> None:
         self.stage = stage
         self._zero_deg = layout.zero_deg.get(name, 0.0) + flaws.zero_error_deg
         self._radians_per_deg = math.radians(layout.sense.get(name, 1))
@@ -98,10 +98,10 @@ class Element:
         return 1.0 + max(sum(wave.amplitude for wave in waves) for waves in ports)
 
 
-class Plate(Element):
+class SimulatedPlate(SimulatedElement):
     """A waveplate, which is 1 + (e^(iδ) − 1)|slow⟩⟨slow|."""
 
-    def __init__(self, layout: Layout, name: str, stage: Stage, flaws: PlateFlaws) -> None:
+    def __init__(self, layout: ElementLayout, name: str, stage: RotationStage, flaws: PlateFlaws) -> None:
         super().__init__(layout, name, stage, flaws)
         retardance_deg = {**_RETARDANCE_DEG, **layout.retardance_deg}[name] + flaws.retardance_error_deg
         self._retardance_rad = math.radians(retardance_deg)
@@ -121,24 +121,26 @@ class Plate(Element):
         return h + change * slow_h, v + change * slow_v
 
 
-class Analyser:
+class SimulatedAnalyser:
     """The true optics of an arm: the declared layout plus its flaws."""
 
-    def __init__(self, layout: ArmLayout, flaws: ArmFlaws, stages: Mapping[str, Stage]) -> None:
+    def __init__(self, layout: ArmLayout, flaws: ArmFlaws, stages: Mapping[str, RotationStage]) -> None:
         self.ports = _ports(layout, flaws)
         self.stages = tuple(stages[name] for name in layout.order)
         plates = [name for name in reversed(layout.order) if name != "polarizer"]
-        self._backwards = [Plate(layout, name, stages[name], getattr(flaws, name)) for name in plates]
+        self._backwards = [
+            SimulatedPlate(layout, name, stages[name], getattr(flaws, name)) for name in plates
+        ]
         self._polarizer = None
         if "polarizer" in layout.order:
-            self._polarizer = Element(layout, "polarizer", stages["polarizer"], flaws.polarizer)
+            self._polarizer = SimulatedElement(layout, "polarizer", stages["polarizer"], flaws.polarizer)
         elements = [*self._backwards, *filter(None, [self._polarizer])]
         own: list[MountFlaws] = [getattr(flaws, name) for name in layout.order]
         steers = any(each.transmitted_coupling or each.reflected_coupling for each in own)
         self._steering = elements if steers else []
         self._reflected = layout.reflected
 
-    def ports_at(self, time_s: float) -> tuple[Port, ...]:
+    def ports_at(self, time_s: float) -> tuple[DetectorPort, ...]:
         """Return the detectors with the coupling that they have at that moment."""
         if not self._steering:
             return self.ports
@@ -165,14 +167,16 @@ def _cos_deg(angle_deg: float) -> float:
     return math.cos(math.radians(angle_deg))
 
 
-def _ports(layout: ArmLayout, flaws: ArmFlaws) -> tuple[Port, ...]:
+def _ports(layout: ArmLayout, flaws: ArmFlaws) -> tuple[DetectorPort, ...]:
     channels = (layout.transmitted, layout.reflected)
     # The better detector sets the scale, so that a flaw can only lose photons.
     ratio = 1.0 if None in channels else flaws.efficiency_ratio
     efficiencies = (1.0 / max(ratio, 1.0), ratio / max(ratio, 1.0))
     shares_of_h_and_v = ((1.0 - flaws.leak_h, flaws.leak_v), (flaws.leak_h, 1.0 - flaws.leak_v))
     return tuple(
-        Port(channel, efficiency * (h + v) / 2, efficiency * (h - v) / 2, dark_hz, dead_time_ns * 1e-9)
+        DetectorPort(
+            channel, efficiency * (h + v) / 2, efficiency * (h - v) / 2, dark_hz, dead_time_ns * 1e-9
+        )
         for channel, efficiency, (h, v), dark_hz, dead_time_ns in zip(
             channels, efficiencies, shares_of_h_and_v, flaws.dark_hz, flaws.dead_time_ns, strict=True
         )

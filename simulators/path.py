@@ -6,20 +6,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from simulators.channel import Channel, Matrix, turn, unit
-from simulators.optics import PAULI, Plate
+from simulators.optics import PAULI, SimulatedPlate
 
 Change = tuple[float, float, float]
 """The start and the end of an interval, and by how many degrees something turns during it."""
 
 
-class Path:
+class OpticalPath:
     """What stands before an analyser. Times count from `origin_s` for the channel and the steady drift."""
 
     def __init__(
         self,
-        preparation: Sequence[Plate] = (),
+        preparation: Sequence[SimulatedPlate] = (),
         channel: Channel | None = None,
-        compensator: Sequence[Plate] = (),
+        compensator: Sequence[SimulatedPlate] = (),
         *,
         drift_deg_s: float = 0.0,
         drift_axis: Sequence[float] = (0.0, 1.0, 0.0),
@@ -67,7 +67,7 @@ class Path:
 class _Plates:
     """Waveplates in a row. Their transfer matrix is worked out again only when one has turned."""
 
-    def __init__(self, plates: Sequence[Plate]) -> None:
+    def __init__(self, plates: Sequence[SimulatedPlate]) -> None:
         self._plates = plates
         self._latest_by_detuning: dict[float, tuple[list[float], Matrix]] = {}
 

@@ -19,11 +19,11 @@ def _has_direction(axis: tuple[float, float, float]) -> tuple[float, float, floa
 _Axis = Annotated[tuple[_Number, _Number, _Number], AfterValidator(_has_direction)]
 
 
-class _Table(BaseModel):
+class _Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
-class _Wave(_Table):
+class _Wave(_Settings):
     """Something that goes as ``amplitude × cos(per_turn × mount angle − phase)``."""
 
     per_turn: Annotated[int, Field(strict=True, ge=1)] = 1
@@ -42,7 +42,7 @@ class CouplingWave(_Wave):
     amplitude: _Share
 
 
-class MountFlaws(_Table):
+class MountFlaws(_Settings):
     """How an element in its mount differs from what the bench file declares: true minus declared."""
 
     zero_error_deg: _Number = 0.0
@@ -65,7 +65,7 @@ class PlateFlaws(MountFlaws):
     """The ellipticity angle of the fast eigenmode, positive towards R."""
 
 
-class ArmFlaws(_Table):
+class ArmFlaws(_Settings):
     """One `[[simulation.arm]]` table. Pairs of numbers are (transmitted, reflected)."""
 
     qwp: PlateFlaws = PlateFlaws()
@@ -92,14 +92,14 @@ class ArmFlaws(_Table):
         return value
 
 
-class PreparationFlaws(_Table):
+class PreparationFlaws(_Settings):
     """The `[simulation.preparation]` table."""
 
     qwp: PlateFlaws = PlateFlaws()
     hwp: PlateFlaws = PlateFlaws()
 
 
-class ChannelSettings(_Table):
+class ChannelSettings(_Settings):
     """A `[simulation.channel]` table: what lies between the preparation and the compensator."""
 
     rotation_deg: _Number | Literal["random"] = 0.0
@@ -126,7 +126,7 @@ class ChannelSettings(_Table):
         return value
 
 
-class SimulationSettings(_Table):
+class SimulationSettings(_Settings):
     """The source and the flaws of a simulated bench. Times count from when the bench was made."""
 
     state: str | list[Any] | None = None

@@ -14,7 +14,7 @@ _Move = tuple[float, float, float, float, float, float]
 """Start and end time, reading at the start and at the end, the plate's start, and its scatter."""
 
 
-class Stage:
+class RotationStage:
     """A motor on an unwrapped axis, in degrees: a move from 350 to 10 turns back by 340.
 
     The encoder sees the landing error but not the landing scatter (both Gaussian, standard deviations),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from drivers.protocols import Pair
 from drivers.tags.stream import Tags, Times, joined
-from simulators.optics import Port
+from simulators.optics import DetectorPort
 from simulators.settings import SimulationSettings
 
 Means = Callable[[float, float], tuple[Mapping[int, float], Mapping[Pair, float]]]
@@ -27,7 +27,7 @@ class TagSource:
     def __init__(
         self,
         means: Means,
-        ports: Iterable[Port],
+        ports: Iterable[DetectorPort],
         settings: SimulationSettings,
         pump_rate_hz: float | None,
         rng: np.random.Generator,

@@ -8,10 +8,9 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Self, TypeVar
 
-from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
 from drivers.port import NOISE_ADVICE, Port
-from drivers.protocols import Identity
+from drivers.protocols import Identity, turn_between_deg
 
 Value = TypeVar("Value")
 

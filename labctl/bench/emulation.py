@@ -22,7 +22,7 @@ from simulators.emulators.server import EmulatorServer
 from simulators.emulators.table import COUNTER_EMULATORS, MOUNT_EMULATORS
 from simulators.libraries import STAND_INS
 from simulators.libraries.base import StandIn
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 
 class EmulatedLab:
@@ -90,7 +90,7 @@ class EmulatedLab:
 
     def _emulators(self) -> Iterator[tuple[str, Emulator]]:
         bench, simulator = self._bench, self.simulator
-        buses: defaultdict[tuple[str, str], list[tuple[DriverSettings, Stage]]] = defaultdict(list)
+        buses: defaultdict[tuple[str, str], list[tuple[DriverSettings, RotationStage]]] = defaultdict(list)
         for role, mount in mounts_by_role(bench).items():
             settings = mount_settings(mount)
             if port := settings.endpoint():

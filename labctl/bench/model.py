@@ -13,7 +13,7 @@ from calibration.detectors import accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
 from calibration.scatter import Scatter
-from calibration.sweep import Gate
+from calibration.sweep import SweepGate
 from calibration.window import Window
 from drivers.protocols import Pair
 from labctl.base.arrays import Floats
@@ -201,7 +201,7 @@ class BenchModel:
         observations, scatter = observations or self.observations(trials), self.disturbances(trials)
         return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter, steered=steered)
 
-    def gate(self, arm: int, fields: Fields) -> Gate:
+    def gate(self, arm: int, fields: Fields) -> SweepGate:
         """Return what one arm saw in one trial. All other detectors are its herald."""
         angles = zip(self.analysers[arm].mounts, self.fields[arm].read_back, strict=True)
         angles_deg, seconds = {mount: float(fields[name]) for mount, name in angles}, float(fields["seconds"])
@@ -210,7 +210,7 @@ class BenchModel:
         more["time_s"] = round(float(fields["time_s"]) - seconds / 2, 6) if "time_s" in fields else None
         if self.analogue:
             watts, std_w = zip(*([float(fields[name]) for name in power_fields(c)] for c in own), strict=True)
-            return Gate.at(angles_deg, seconds, watts, std_w=std_w, **more)
+            return SweepGate.at(angles_deg, seconds, watts, std_w=std_w, **more)
 
         def total(sources: Iterable[int | Pair]) -> float:
             counts = float(sum(fields[counts_field(source)] for source in sources))
@@ -218,9 +218,9 @@ class BenchModel:
 
         singles = tuple(total([channel]) for channel in own)
         if not (heralds := [channel for channel in self._wiring.channels if channel not in own]):
-            return Gate.at(angles_deg, seconds, singles, **more)
+            return SweepGate.at(angles_deg, seconds, singles, **more)
         coincidences = tuple(total((min(a, b), max(a, b)) for b in heralds) for a in own)
-        return Gate.at(
+        return SweepGate.at(
             angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences, **more
         )
 

@@ -20,7 +20,7 @@ from labctl.bench.instruments import Instruments, mount_settings, move_one_by_on
 from labctl.bench.simulated_roughness import as_rough_as
 from labctl.bench.tagging import added_delays_ns, counts_from_tags
 from labctl.designs.urs import random_axes
-from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.bench import ArmLayout, ElementLayout, SimulatedBench
 from simulators.channel import Channel
 from simulators.settings import ArmFlaws
 
@@ -118,7 +118,7 @@ def _arm_layout(arm: Arm, analyser: Analyser) -> ArmLayout:
         **_layout(analyser.order, analyser.elements, arm.mounts),
         transmitted=arm.transmitted,
         reflected=arm.reflected,
-        compensator=Layout(**_layout(mounts, plates, mounts)),
+        compensator=ElementLayout(**_layout(mounts, plates, mounts)),
     )
 
 
@@ -130,17 +130,17 @@ def _calibrated_preparation(bench: Bench, calibration: Calibration | None) -> Pr
     return None if stated or optics.mounts != bench.preparation.optics.mounts else optics
 
 
-def _preparation_layout(bench: Bench, calibration: Calibration | None) -> Layout | None:
+def _preparation_layout(bench: Bench, calibration: Calibration | None) -> ElementLayout | None:
     if (table := bench.preparation) is None:
         return None
     optics = _calibrated_preparation(bench, calibration) or table.optics
-    return Layout(**_layout(optics.order, optics.elements, table.mounts))
+    return ElementLayout(**_layout(optics.order, optics.elements, table.mounts))
 
 
 def _layout(
     order: Iterable[str], elements: Mapping[Any, Element], mounts: Mapping[Any, Mount]
 ) -> dict[str, Any]:
-    """Return the fields of a `Layout`."""
+    """Return the fields of a `ElementLayout`."""
     drivers = {name: mount_driver_of(mount) for name, mount in mounts.items()}
     settings = [mount_settings(mount) for mount in mounts.values()]
     return {

@@ -40,7 +40,7 @@ def complete_settings(ports: Sequence[Floats], frames: Floats | None = None) -> 
     return np.array([(first, second) for first, seconds in there_and_back for second in seconds])
 
 
-class Light(NamedTuple):
+class CountRates(NamedTuple):
     """What a second of counting is like, whatever the axes."""
 
     ports: Sequence[Floats]
@@ -69,7 +69,7 @@ class Choice(NamedTuple):
 class Prospects:
     """What gates would be worth now. Nothing is taken to last longer than `horizon_s`."""
 
-    def __init__(self, bank: FilterBank, light: Light, horizon_s: float) -> None:
+    def __init__(self, bank: FilterBank, light: CountRates, horizon_s: float) -> None:
         self._light, self._covariance, self._scatter = light, bank.covariance, bank.scatter
         covariance = bank.covariance[:-1, :-1]
         self._bloch = hedged(bank.bloch + bank.sag(), covariance)

@@ -1,28 +1,68 @@
 """Move and count, so that a fault is retried and logged but never becomes data."""
 
 import math
+import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
-from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, TransientError
-from drivers.protocols import Instrument, Reading
+from drivers.protocols import Instrument, Reading, turn_between_deg
 from drivers.tags.counting import TagCounter
 from drivers.tags.stream import Tagger, Tags, joined
 from labctl.base.errors import RunError
+from labctl.base.formatting import duration
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments
 from labctl.bench.tagging import added_delays_ns
 from labctl.lab.experiment import GateTags
-from labctl.lab.heartbeat import Activity
 from labctl.lab.interrupts import StopRequest
 from labctl.records.log import Log
+from labctl.records.progress import FAULT, PAUSED, RUNNING, WAITING
 
 Value = TypeVar("Value")
 
 _PAUSES_S = (0.0, 0.1, 0.2, 0.5, 1.0, 2.0, 4.0, 8.0)  # long enough in all for USB to come back
 _ANGLES_TRUSTED_S = 4.0  # reading them again takes some 2 % of this
+_GRACE_S = 1.0
+_LAG_KEPT = 0.9
+
+
+class Activity:
+    """What holds the loop up. The loop's thread writes it, and the heartbeat's thread reads it."""
+
+    def __init__(self) -> None:
+        self.pause = ""
+        """Why the run is paused, if it is."""
+        self.fault = ""
+        """The fault that is being retried, if any."""
+        self._awaited: tuple[str, float, float] | None = None
+        self._usual_lag_s: defaultdict[str, float] = defaultdict(float)
+
+    def expect(self, instruments: str, seconds: float) -> None:
+        """Note that instruments, such as "the counter", have a task that takes at least that long."""
+        now_s = time.monotonic()
+        self._awaited = instruments, now_s, now_s + seconds
+
+    def answered(self) -> None:
+        """Note that the task has succeeded."""
+        if self._awaited:
+            instruments, _, due_s = self._awaited
+            usual_s, lag_s = self._usual_lag_s[instruments], time.monotonic() - due_s
+            # One long hang must not make the next one look normal.
+            self._usual_lag_s[instruments] = max(_LAG_KEPT * usual_s, min(lag_s, usual_s + _GRACE_S))
+        self._awaited, self.fault = None, ""
+
+    def status(self) -> tuple[str, str]:
+        """Return the run's status, and the reason for any but `RUNNING`."""
+        if fault := self.fault:
+            return FAULT, fault
+        if awaited := self._awaited:
+            (instruments, began_s, due_s), now_s = awaited, time.monotonic()
+            if now_s > due_s + self._usual_lag_s[instruments] + _GRACE_S:
+                return WAITING, f"The run has waited {duration(round(now_s - began_s))} for {instruments}."
+        return (PAUSED, pause) if (pause := self.pause) else (RUNNING, "")
 
 
 class Apparatus:

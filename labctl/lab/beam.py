@@ -2,18 +2,22 @@
 
 With a detector on each port, a dimmed gate still has the right ratio and is good data. A lone detector
 takes lost light for another state, and a dark state for lost light, so its gates need second looks.
+A dead detector is told from both by each channel's singles. `wander` is the source's relative swing.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 import numpy as np
 
+from labctl.base.arrays import Floats
 from labctl.base.errors import RunError
-from labctl.bench.fields import VOID_FROM
-from labctl.lab import blockage
-from labctl.lab.detectors import Detector, SilentPorts, dead_among, detectors_of
+from labctl.bench.description import Bench
+from labctl.bench.fields import VOID_FROM, arm_fields, counts_field
+from labctl.inference.likelihood import photons_seen
+from labctl.inference.observations import Observations
+from labctl.inference.tracker import BRIGHTNESS, Tracker
 from labctl.lab.experiment import Experiment, Gate
 from labctl.lab.interrupts import StopRequest
 from labctl.lab.source import SourceMonitor
@@ -31,6 +35,119 @@ _FIRST_WANDER = 0.03
 _THREEFOLD = 1.0
 _LIGHT_CHANGED = "The light has changed, so some trials are taken again."
 _BLOCKED = "The beam seems blocked."
+
+_TELLING_PHOTONS = 10.0
+_TELLING_SIGMAS = 4.0
+_DOUBTING_SIGMAS = 2.0  # a doubt costs only a repeat, which is data too
+_OUTSHINING = 20.0
+
+_TELLING_COUNTS = 40.0
+_EMPTY_SETTINGS = 3
+_DIM_SHARE = 0.02  # of the other port's counts
+_LIT_SHARE = 0.1  # of the usual rate
+
+
+class _PortHistory:
+    """One of an arm's two ports, and the latest gates in which it counted nothing or next to nothing."""
+
+    def __init__(self, channel: int, other_channel: int, axis_fields: Sequence[str]) -> None:
+        self.channel = channel
+        self._fields, self._axis_fields = (counts_field(channel), counts_field(other_channel)), axis_fields
+        self._least_share, self._empty_settings, self._owed_while_empty = 1.0, set[float](), 0.0
+        self._other_counts, self._axis_sum = 0.0, [0.0] * 3
+
+    def is_suspect_after(self, trial: Trial) -> bool:
+        own, other = (trial[name] for name in self._fields)
+        return self._is_dim_along_several_axes(own, other, trial) | self._has_stopped(own, other, trial)
+
+    def _is_dim_along_several_axes(self, own: float, other: float, trial: Trial) -> bool:
+        """A state is dark along one axis only, so even the darkest would have given this port some counts."""
+        suspect = False
+        if is_dim := self._axis_fields and own <= _DIM_SHARE * other:
+            self._other_counts += other
+            for index, name in enumerate(self._axis_fields):
+                self._axis_sum[index] += other * trial[name]
+            owed = (self._other_counts - math.hypot(*self._axis_sum)) / 2
+            suspect = owed > _TELLING_COUNTS + _DIM_SHARE * self._other_counts
+        if suspect or not is_dim:
+            self._other_counts, self._axis_sum = 0.0, [0.0] * 3
+        return suspect
+
+    def _has_stopped(self, own: float, other: float, trial: Trial) -> bool:
+        """A design may keep a port at the dark axis of a nearly pure state. Even there it used to count."""
+        if own:
+            share = 0.0 if self._empty_settings else own / (own + other)
+            self._least_share = min(self._least_share, share)
+            self._empty_settings, self._owed_while_empty = set(), 0.0
+        elif other and len(self._empty_settings) < _EMPTY_SETTINGS:
+            self._empty_settings.add(trial["setting"])
+        self._owed_while_empty += 0.0 if own else self._least_share * other
+        if len(self._empty_settings) < _EMPTY_SETTINGS or self._owed_while_empty < _TELLING_COUNTS:
+            return False
+        self._least_share = self._owed_while_empty = 0.0
+        return True
+
+
+class SilentPorts:
+    """Watches arms with two detectors for a port whose darkness the polarization hardly explains."""
+
+    def __init__(self, bench: Bench, axes_known: bool) -> None:
+        self._ports = [
+            _PortHistory(
+                channel, other_channel, arm_fields(index, len(bench.arm)).measured if axes_known else ()
+            )
+            for index, arm in enumerate(bench.arm)
+            if arm.reflected is not None
+            for channel, other_channel in (arm.channels, arm.channels[::-1])
+        ]
+
+    def suspect_after(self, trial: Trial) -> int | None:
+        """Take in a gate, and return the channel of any such port."""
+        return next((port.channel for port in self._ports if port.is_suspect_after(trial)), None)
+
+
+class Detector:
+    """What a run's trials say about one channel: where to look for its light, and how much to expect."""
+
+    def __init__(self, channel: int, arm: Sequence[int], trials: Columns) -> None:
+        self.channel, self.arm = channel, tuple(arm)
+        own, seconds = trials[counts_field(channel)], trials["seconds"]
+        whole = np.sum([trials[counts_field(each)] for each in arm], axis=0)
+        self._lit_hz = _LIT_SHARE * float(whole.sum() / seconds.sum())
+        # A short gate can be bright by chance. A port that never counted is due where the other was dimmest.
+        lead_hz = (own * own / (own + _TELLING_COUNTS) - (whole - own)) / seconds
+        self.brightest = row_of(trials, int(np.argmax(lead_hz)))
+        # One that has lost its light, and not its power, goes on giving dark counts.
+        counted = np.flatnonzero(own > (_DIM_SHARE * (whole - own) if own[-1] else 0.0))
+        self.last_lit = int(trials["trial"][counted.max(initial=0)])
+        """The last trial in which it counted, or else the first."""
+
+    def is_lit(self, trial: Trial) -> bool:
+        """Return whether it saw a fair share of its arm's usual light."""
+        return trial[counts_field(self.channel)] > self._lit_hz * trial["seconds"]
+
+
+def detectors_of(bench: Bench, trials: Columns) -> list[Detector]:
+    """Return each detector of a bench that counts photons."""
+    herald = [] if bench.counter.herald is None else [(bench.counter.herald,)]
+    arms = [*herald, *(arm.channels for arm in bench.arm)]
+    return [Detector(channel, arm, trials) for arm in arms for channel in arm]
+
+
+def dead_among(detectors: Sequence[Detector], probe_at: Callable[[Trial], Trial]) -> list[Detector]:
+    """Return those that see nothing even at their brightest setting, while others do see light."""
+
+    def dark() -> list[Detector]:
+        unlit = list(detectors)
+        for detector in detectors:
+            if detector in unlit:
+                probe = probe_at(detector.brightest)
+                unlit = [each for each in unlit if not each.is_lit(probe)]
+        return unlit
+
+    found = dark()
+    # The beam may have gone or come between two probes, but not twice in the same way.
+    return found if 0 < len(found) < len(detectors) and found == dark() else []
 
 
 class _Darkness(Enum):
@@ -92,12 +209,12 @@ class BeamGuard:
         if not self._start_checked and self._is_first_light(gate) and self._voided_dark_start(gate):
             return False
         same_setting = previous and previous.trial["setting"] == setting
-        if previous and same_setting and blockage.differ(observations, previous.observations, self._wander):
+        if previous and same_setting and gates_differ(observations, previous.observations, self._wander):
             self._void_change(gate, previous)
             return False
         self._previous = gate
         if (tracker := self._source.tracker) and not is_repeat:
-            self._repeat = blockage.falls_short(observations, tracker, self._wander)
+            self._repeat = falls_short(observations, tracker, self._wander)
         return True
 
     def give_up_if_never_lit(self) -> None:
@@ -207,19 +324,19 @@ class BeamGuard:
     def _is_lit_where_it_was_bright(self, trials: Columns) -> bool:
         observations, tracker = self._model.observations(trials), self._source.tracker
         bloch = tracker.bloch if tracker else np.zeros(observations.operators.shape[2] - 1)
-        self._recorder.return_to(row_of(trials, blockage.brightest(observations, trials["seconds"], bloch)))
+        self._recorder.return_to(row_of(trials, brightest_trial(observations, trials["seconds"], bloch)))
         return self._source_is_lit(self._probe())
 
     def _is_as_dark_again(self, dark: Gate) -> bool:
         """Return to a dark setting. There, even a slightly different landing changes the count by much."""
         self._recorder.return_to(dark.trial)
         again = self._recorder.count(dark.trial["seconds"])
-        return not blockage.differ(again.observations, dark.observations, max(self._wander, _THREEFOLD))
+        return not gates_differ(again.observations, dark.observations, max(self._wander, _THREEFOLD))
 
     def _is_first_light(self, gate: Gate) -> bool:
         if self._source.counted_s < _SHORTEST_DARK_START_S:
             return False
-        return blockage.outshines(gate.observations, self._source.detected_hz * gate.trial["seconds"])
+        return outshines(gate.observations, self._source.detected_hz * gate.trial["seconds"])
 
     def _voided_dark_start(self, gate: Gate) -> bool:
         """Look at the first setting again, to see whether the run began with the beam blocked."""
@@ -228,7 +345,7 @@ class BeamGuard:
             trials, int(np.argmax(trials["seconds"] * (trials["setting"] == trials["setting"][0])))
         )
         self._recorder.return_to(first)
-        if blockage.differ(self._probe().observations, self._model.observations(first), _THREEFOLD):
+        if gates_differ(self._probe().observations, self._model.observations(first), _THREEFOLD):
             self._recorder.append(gate.trial | {VOID_FROM: 1})
             self._log.warning(
                 "beam_unsteady", message="The beam was blocked until now, so the run starts again."
@@ -240,15 +357,15 @@ class BeamGuard:
 
     def _void_change(self, gate: Gate, previous: Gate) -> None:
         """Deal with two gates at one setting that disagree. That needs no estimate, so it works at once."""
-        before = blockage.signal_rate(previous.observations)
-        dimmer = blockage.signal_rate(gate.observations) < before
+        before = signal_rate(previous.observations)
+        dimmer = signal_rate(gate.observations) < before
         # If the light has come back, it may have gone even before the previous gate.
         self._void(gate, self._trials(), self._source.trials - (not dimmer))
         self._log.warning("beam_unsteady", message=_LIGHT_CHANGED)
         self._wander *= 2  # or a source that never keeps still would void trials for ever
 
         def is_lit(probe: Gate) -> bool:
-            return blockage.signal_rate(probe.observations) > before / 4
+            return signal_rate(probe.observations) > before / 4
 
         if dimmer and not is_lit(self._probe()):
             self._wander /= 2
@@ -256,7 +373,7 @@ class BeamGuard:
 
     def _void(self, gate: Gate, trials: Columns, among: int) -> None:
         """Journal a gate as void, with all trials since the light was last seen `among` the first ones."""
-        first = blockage.first_spoilt(self._model.observations(trials), trials["seconds"], among)
+        first = first_spoilt(self._model.observations(trials), trials["seconds"], among)
         self._recorder.append(gate.trial | {VOID_FROM: int(trials["trial"][first])})
 
     def _pause(self, dark: Gate, is_lit: Callable[[Gate], bool], cause: str) -> None:
@@ -289,3 +406,70 @@ class BeamGuard:
 
     def _source_is_lit(self, probe: Gate) -> bool:
         return self._source.is_lit(probe.observations, probe.trial["seconds"])
+
+
+def first_spoilt(trials: Observations, seconds: Floats, among: int) -> int:
+    """Return the index of the last trial that surely saw the beam, among the first ones, or 0.
+
+    The light may have gone during that trial, and the darkness of any later one may not be the state's doing.
+    """
+    signal, photons = _signal_and_photons(trials)
+    lit = signal * seconds.sum() > _LIT_SHARE * signal.sum() * seconds  # stray light proves nothing
+    from_here_on = np.cumsum((photons * lit)[:among][::-1])[::-1]
+    return int(np.flatnonzero(from_here_on >= _TELLING_PHOTONS).max(initial=0))
+
+
+def brightest_trial(trials: Observations, seconds: Floats, bloch: Floats) -> int:
+    """Return the index of a trial that was bright, and by the estimate not just by chance."""
+    signal, photons = _signal_and_photons(trials)
+    expected_share = trials.operators.sum(axis=1) @ np.append(1.0, bloch)
+    return int(np.argmax(expected_share * signal / seconds * photons / (photons + _TELLING_PHOTONS)))
+
+
+def signal_rate(gate: Observations) -> float:
+    """Return the counts or energy above the background, per second or per herald."""
+    exposure = float(gate.exposure.sum())
+    return float((gate.counts - gate.background).sum()) / exposure if exposure else 0.0
+
+
+def gates_differ(gate: Observations, other: Observations, wander: float) -> bool:
+    """Return whether two gates at one setting disagree by more than noise and a wandering source."""
+    exposures = float(gate.exposure.sum()), float(other.exposure.sum())
+    if not all(exposures):
+        return False
+    first, second = signal_rate(gate), signal_rate(other)
+    # A short gate that happens to be low understates its own noise, so the rate of both gates has a say.
+    rate = float(gate.counts.sum() + other.counts.sum()) / sum(exposures)
+    variance = sum(
+        max(_variance(each), 0.0 if each.variance.any() else rate * exposure) / exposure**2
+        for each, exposure in zip((gate, other), exposures, strict=True)
+    )
+    return abs(first - second) > _TELLING_SIGMAS * math.sqrt(variance) + wander * abs(first + second) / 2
+
+
+def falls_short(gate: Observations, tracker: Tracker, wander: float) -> bool:
+    """Return whether a gate saw clearly less than the trials before it predict."""
+    operator = tracker.track.tally[BRIGHTNESS] * gate.exposure[0] @ gate.operators[0]
+    expected = operator[0] + operator[1:] @ tracker.bloch
+    missing = (1 - wander) * expected - (gate.counts - gate.background).sum()
+    if missing <= 0 or missing**2 < _TELLING_SIGMAS**2 * _variance(gate) or not tracker.complete:
+        return False
+    return bool(missing > _DOUBTING_SIGMAS * math.sqrt(operator[1:] @ tracker.covariance @ operator[1:]))
+
+
+def outshines(gate: Observations, usual_photons: float) -> bool:
+    """Return whether a gate saw so much more than the run's mean that all before it may have been dark."""
+    return photons_seen(gate) > _OUTSHINING * usual_photons + 4 * _TELLING_PHOTONS
+
+
+def _variance(gate: Observations) -> float:
+    return float(gate.variance.sum() or gate.counts.sum() + 1)
+
+
+def _signal_and_photons(trials: Observations) -> tuple[Floats, Floats]:
+    """Return each trial's counts or energy above the background, and the photons that this is worth."""
+    signal = (trials.counts - trials.background).sum(axis=1).clip(min=0.0)
+    variance = trials.variance.sum(axis=1)
+    if variance.all():
+        return signal, signal**2 / variance
+    return signal, signal * (signal / np.maximum(signal + trials.background.sum(axis=1), 1e-300))

@@ -6,11 +6,10 @@ from pathlib import Path
 
 from labctl.lab.beam import BeamGuard
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Step
-from labctl.lab.heartbeat import Heartbeat
 from labctl.lab.interrupts import StopRequest
 from labctl.lab.source import SourceMonitor
 from labctl.lab.trials import Recorder
-from labctl.lab.watcher import Watcher
+from labctl.lab.watcher import Heartbeat, Watcher
 from labctl.records.folder import INTERRUPTED, Outcome
 from labctl.records.options import Options
 from labctl.records.progress import Progress

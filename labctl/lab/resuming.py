@@ -8,8 +8,7 @@ from itertools import chain
 from pathlib import Path
 
 from calibration.file import same_device
-from drivers.own_code import file_of, short_name
-from drivers.state_folder import state_file
+from drivers.own_code import file_of, short_name, state_file
 from labctl.base.errors import InputError
 from labctl.bench.description import Bench
 from labctl.bench.fields import mount_fields

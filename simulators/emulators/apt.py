@@ -7,7 +7,7 @@ from drivers.mounts.apt import AptSettings
 from drivers.protocols import Clock
 from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _SERIALS = {
     "K10CR1": 55000412,
@@ -38,7 +38,7 @@ class AptEmulator(Emulator):
     def __init__(
         self,
         model: str,
-        stage: Stage,
+        stage: RotationStage,
         clock: Clock,
         *,
         sends_completions: bool = True,
@@ -220,7 +220,7 @@ class AptEmulator(Emulator):
         self.send(struct.pack("<HH", message_id, len(payload)) + addresses + payload, _REPLY_S)
 
 
-def emulate(mounts: Sequence[tuple[AptSettings, Stage]], clock: Clock) -> AptEmulator:
+def emulate(mounts: Sequence[tuple[AptSettings, RotationStage]], clock: Clock) -> AptEmulator:
     """Return the controller that these settings expect. There is one to a port."""
     settings, stage = mounts[0]
     return AptEmulator("KDC101" if settings.stage == "PRM1Z8" else settings.stage, stage, clock)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from simulators.emulators.base import Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 # Not zero, so that a driver which skips homing sets wrong angles and fails its tests.
 _COUNTER_AT_POWER_UP_DEG = 17.0
@@ -12,7 +12,7 @@ _COUNTER_AT_POWER_UP_DEG = 17.0
 class Axis:
     """A stage as a controller sees it. `then` is called when a move ends, but not if it is stopped."""
 
-    def __init__(self, emulator: Emulator, stage: Stage) -> None:
+    def __init__(self, emulator: Emulator, stage: RotationStage) -> None:
         self.busy = False
         self.homing = False
         self.homed = False

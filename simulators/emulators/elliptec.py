@@ -9,7 +9,7 @@ from drivers.mounts.elliptec import ElliptecSettings
 from drivers.protocols import Clock
 from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _DATA_CHARACTERS = {"ho": 1, "ca": 1, "ga": 1, "sv": 2, "ma": 8, "mr": 8, "sj": 8, "so": 8}
 _ADDRESSES = "0123456789ABCDEF"
@@ -42,7 +42,7 @@ class ElliptecEmulator(Emulator):
 
     def __init__(
         self,
-        stages: Mapping[str, Stage],
+        stages: Mapping[str, RotationStage],
         clock: Clock,
         *,
         counts_per_turn: int = 143360,
@@ -189,6 +189,6 @@ class ElliptecEmulator(Emulator):
         self.send(f"{module.address}{text}\r\n".encode(), _REPLY_S)
 
 
-def emulate(mounts: Sequence[tuple[ElliptecSettings, Stage]], clock: Clock) -> ElliptecEmulator:
+def emulate(mounts: Sequence[tuple[ElliptecSettings, RotationStage]], clock: Clock) -> ElliptecEmulator:
     """Return the bus that these settings expect."""
     return ElliptecEmulator({settings.address: stage for settings, stage in mounts}, clock)

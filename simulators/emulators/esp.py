@@ -9,7 +9,7 @@ from drivers.mounts.esp import EspSettings
 from drivers.protocols import Clock
 from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import LineEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _REQUEST = re.compile(r"([0-9]*)([A-Z]{2})(\??|[-+]?[0-9]*\.?[0-9]+(?:E[-+]?[0-9]{1,2})?|[-+]?[0-9]+\.)")
 _ERRORS = {
@@ -51,7 +51,7 @@ class EspEmulator(LineEmulator):
 
     def __init__(
         self,
-        stages: Mapping[int, Stage],
+        stages: Mapping[int, RotationStage],
         clock: Clock,
         *,
         limits_deg: tuple[float, float] = (-360.0, 360.0),
@@ -185,6 +185,6 @@ class EspEmulator(LineEmulator):
         self.send(f"{text}\r\n".encode("latin-1"), _REPLY_S)
 
 
-def emulate(mounts: Sequence[tuple[EspSettings, Stage]], clock: Clock) -> EspEmulator:
+def emulate(mounts: Sequence[tuple[EspSettings, RotationStage]], clock: Clock) -> EspEmulator:
     """Return the controller that these settings expect."""
     return EspEmulator({settings.axis: stage for settings, stage in mounts}, clock)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from drivers.mounts.kbd101 import Kbd101Settings
 from drivers.protocols import Clock
 from simulators.emulators.apt import AptEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _COUNTS_PER_DEG = {"DDR25": 4000.0, "DDR05": 50000 / 9, "DDR100": 81920 / 9}
 _INITIALISING = 0x800
@@ -20,7 +20,9 @@ class Kbd101Emulator(AptEmulator):
     `part_number` is what it calls its stage. With `None` it leaves that question unanswered.
     """
 
-    def __init__(self, stage_name: str, stage: Stage, clock: Clock, *, part_number: str | None = "") -> None:
+    def __init__(
+        self, stage_name: str, stage: RotationStage, clock: Clock, *, part_number: str | None = ""
+    ) -> None:
         super().__init__("KBD101", stage, clock)
         self._counts_per_deg = _COUNTS_PER_DEG[stage_name]
         self._part_number = f"{stage_name}/M" if part_number == "" else part_number
@@ -53,7 +55,7 @@ class Kbd101Emulator(AptEmulator):
         return super()._status_bits() | _ALWAYS_SHOWN | _INITIALISING * (self.now_s() < self._ready_s)
 
 
-def emulate(mounts: Sequence[tuple[Kbd101Settings, Stage]], clock: Clock) -> Kbd101Emulator:
+def emulate(mounts: Sequence[tuple[Kbd101Settings, RotationStage]], clock: Clock) -> Kbd101Emulator:
     """Return the controller that these settings expect. There is one to a port."""
     settings, stage = mounts[0]
     return Kbd101Emulator(settings.stage, stage, clock)

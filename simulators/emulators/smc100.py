@@ -8,7 +8,7 @@ from drivers.mounts.smc100 import Smc100Settings
 from drivers.protocols import Clock
 from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import LineEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _VERSIONS = {
     "SMC100": " SMC - Controller-driver version 1.00r",
@@ -70,7 +70,7 @@ class Smc100Emulator(LineEmulator):
 
     def __init__(
         self,
-        stages: Mapping[int, Stage],
+        stages: Mapping[int, RotationStage],
         clock: Clock,
         *,
         model: str = "SMC100",
@@ -179,7 +179,7 @@ def _move(controller: _Controller, target_deg: float) -> None:
         controller.axis.move([target_deg], controller.arrive)
 
 
-def emulate(mounts: Sequence[tuple[Smc100Settings, Stage]], clock: Clock) -> Smc100Emulator:
+def emulate(mounts: Sequence[tuple[Smc100Settings, RotationStage]], clock: Clock) -> Smc100Emulator:
     """Return the chain that these settings expect."""
     model = "CONEX-CC" if mounts[0][0].controller == "CONEX" else "SMC100"
     return Smc100Emulator({settings.address: stage for settings, stage in mounts}, clock, model=model)

@@ -8,7 +8,7 @@ from drivers.mounts.standa import StandaSettings
 from drivers.protocols import Clock
 from simulators.emulators.axis import Axis, jam_first
 from simulators.emulators.base import Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 _MOVE, _STOP, _HOME, _SOFT_STOP, _FAILED, _RUNNING = 0x01, 0x05, 0x06, 0x08, 0x40, 0x80
 _HOMED, _ALARM = 0x20, 0x40
@@ -51,7 +51,7 @@ class StandaEmulator(Emulator):
 
     def __init__(
         self,
-        stage: Stage,
+        stage: RotationStage,
         clock: Clock,
         *,
         steps_per_turn: float = 28800,
@@ -205,7 +205,7 @@ def _with_crc(data: bytes) -> bytes:
     return data + struct.pack("<H", register)
 
 
-def emulate(mounts: Sequence[tuple[StandaSettings, Stage]], clock: Clock) -> StandaEmulator:
+def emulate(mounts: Sequence[tuple[StandaSettings, RotationStage]], clock: Clock) -> StandaEmulator:
     """Return the controller that these settings expect. There is one to a port."""
     settings, stage = mounts[0]
     return StandaEmulator(stage, clock, steps_per_turn=settings.steps_per_turn)

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.analyser import Analyser, Plate
 from calibration.plan import extinctions, survey
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from tests.calibration.jones import jones_axis
 
 H, V, D, R = (0.0, 0.0, 1.0), (0.0, 0.0, -1.0), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
@@ -32,15 +32,15 @@ def gate(rng, truth, state, angles, kind="two", rate_hz=1e5, seconds=1.0):
     setting = dict(zip(truth.mounts, angles, strict=True))
     if "meter" in kind:
         std_w = 1e-11 * np.sqrt(light_hz + 100)
-        return Gate.at(setting, seconds, tuple(rng.normal(1e-11 * light_hz, std_w)), std_w=tuple(std_w))
+        return SweepGate.at(setting, seconds, tuple(rng.normal(1e-11 * light_hz, std_w)), std_w=tuple(std_w))
     arriving_hz = light_hz + truth.dark_hz[:ports]
     live = 1 / (1 + arriving_hz * truth.dead_time_ns[:ports] * 1e-9)
     singles = rng.poisson(arriving_hz * live * seconds)
     if "herald" not in kind:
-        return Gate.at(setting, seconds, tuple(singles.tolist()))
+        return SweepGate.at(setting, seconds, tuple(singles.tolist()))
     heralds = rng.poisson(20 * rate_hz * seconds)
     pairs = rng.poisson(0.3 * light_hz * live * seconds + singles * heralds * 10e-9 / seconds)
-    return Gate.at(
+    return SweepGate.at(
         setting, seconds, tuple(singles.tolist()), heralds=heralds, coincidences=tuple(pairs.tolist())
     )
 

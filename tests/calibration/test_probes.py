@@ -8,7 +8,7 @@ from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
 from calibration.probes import fit_probes
-from calibration.sweep import Gate
+from calibration.sweep import SweepGate
 from tests.calibration.benches import gate
 
 SIX = [(0, 0), (0, 45), (45, 22.5), (45, -22.5), (45, 0), (-45, 0)]
@@ -25,7 +25,7 @@ def olomouc(reference_data):
     with (reference_data / "olomouc_1q_retardance.csv").open() as file:
         rows = [{name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file)]
     gates = [
-        Gate(r["proj_qwp_deg"], r["proj_hwp_deg"], 1.0, (r["transmitted"], r["reflected"])) for r in rows
+        SweepGate(r["proj_qwp_deg"], r["proj_hwp_deg"], 1.0, (r["transmitted"], r["reflected"])) for r in rows
     ]
     return [gates[first : first + 6] for first in range(0, 48, 6)]
 

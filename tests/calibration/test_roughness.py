@@ -15,7 +15,7 @@ from calibration.harmonics import Harmonic
 from calibration.known_input import fit_sweeps
 from calibration.plan import extinctions, rough_survey, survey
 from calibration.scatter import Scatter, flicker_covariance, flicker_variance
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from tests.calibration.benches import H, R, flawed, sweep
 from tests.calibration.jones import jones_axis
 
@@ -49,7 +49,7 @@ def rough_sweep(
         wander = 0.8 * wander + 0.6 * rng.normal()
         means = 2e5 * (1 + flicker * wander) * np.multiply([passed, 1 - passed], coupling)[:ports]
         setting, counts = dict(zip(truth.mounts, angles, strict=True)), tuple(rng.poisson(means).tolist())
-        gates.append(Gate.at(setting, 1.0, counts, travel_deg=tuple(travel), time_s=1.1 * number))
+        gates.append(SweepGate.at(setting, 1.0, counts, travel_deg=tuple(travel), time_s=1.1 * number))
     return Sweep(H, tuple(gates))
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from calibration.errors import CalibrationError
 from calibration.single_plate import fit_fringe
-from calibration.sweep import Gate
+from calibration.sweep import SweepGate
 from tests.calibration.benches import V, flawed, gate
 
 
@@ -19,7 +19,7 @@ from tests.calibration.benches import V, flawed, gate
 )
 def test_measured_sweeps_give_the_reference_zeros(reference_data, name, column, minimum_deg, std_deg):
     with (reference_data / name).open() as file:
-        gates = [Gate(0.0, float(row[column]), 1.0, (float(row["C4"]),)) for row in csv.DictReader(file)]
+        gates = [SweepGate(0.0, float(row[column]), 1.0, (float(row["C4"]),)) for row in csv.DictReader(file)]
     fringe = fit_fringe("hwp", gates)
     assert fringe.minimum_deg == pytest.approx(minimum_deg, abs=0.02)
     assert fringe.std_deg == pytest.approx(std_deg, abs=0.005)
@@ -44,12 +44,12 @@ def test_readings_without_a_fringe_are_refused(angles):
     counts = np.random.default_rng(1).poisson(1000, len(angles))
     with pytest.raises(CalibrationError, match="no fringe"):
         fit_fringe(
-            "hwp", [Gate(0.0, angle, 1.0, (count,)) for angle, count in zip(angles, counts, strict=True)]
+            "hwp", [SweepGate(0.0, angle, 1.0, (count,)) for angle, count in zip(angles, counts, strict=True)]
         )
 
 
 def test_angles_in_radians_are_refused():
     angles = np.radians(np.arange(-15, 15, 1.5))
-    gates = [Gate(0.0, angle, 1.0, (round(1000 - 990 * np.cos(4 * angle)),)) for angle in angles]
+    gates = [SweepGate(0.0, angle, 1.0, (round(1000 - 990 * np.cos(4 * angle)),)) for angle in angles]
     with pytest.raises(CalibrationError, match="in degrees"):
         fit_fringe("hwp", gates)

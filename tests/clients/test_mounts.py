@@ -10,7 +10,7 @@ from simulators.emulators.kbd101 import Kbd101Emulator
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.smc100 import Smc100Emulator
 from simulators.emulators.standa import StandaEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.clients.client import run_client
 
 pytestmark = pytest.mark.clients
@@ -170,7 +170,7 @@ angle = mount.position
     ],
 )
 def test_a_client_turns_the_plate(device, pty, code):
-    stage = Stage(SystemClock(), overhead_s=0.1)
+    stage = RotationStage(SystemClock(), overhead_s=0.1)
     with EmulatorServer(pty=pty) as server:
         port = server.add(EMULATORS[device](stage))
         angle = run_client(f"import sys, time\nport = sys.argv[1]\n{code}\nprint(float(angle))", port)

@@ -9,7 +9,7 @@ from drivers.mounts.standa import DRIVER, StandaSettings
 from drivers.protocols import Identity, SystemClock
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.standa import Profile, StandaEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import move
 
 pytestmark = pytest.mark.clients
@@ -34,7 +34,7 @@ def test_the_vendors_virtual_controller(tmp_path):
 def test_the_library_reads_from_our_emulator_what_our_driver_does():
     """It checks the length and the checksum of every frame, and takes each field from its own place."""
     clock = SystemClock()
-    stage = Stage(clock, overhead_s=0.1)
+    stage = RotationStage(clock, overhead_s=0.1)
     emulator = StandaEmulator(stage, clock, profile=Profile(border_flags=7, borders_steps=(-8000, 8000)))
     heard, handle = [], emulator.handle
     emulator.handle = lambda data: (heard.append(data), handle(data))

@@ -23,7 +23,7 @@ from simulators.emulators.axis import Axis
 from simulators.emulators.base import LineEmulator
 from simulators.emulators.faults import FaultInjector
 from simulators.emulators.table import MOUNT_EMULATORS
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.commands import invoke, invoke_json
 from tests.drivers.mounts.rigs import move, move_with_retries
 from tests.drivers.mounts.scripts import open_mount
@@ -72,7 +72,7 @@ def _installed(tmp_path, monkeypatch):
 
 
 def test_the_example_moves_and_recovers():
-    stage = Stage(VirtualClock(), speed_deg_s=60)
+    stage = RotationStage(VirtualClock(), speed_deg_s=60)
     device = ZaberStandIn({2: stage})
     cable = FaultInjector(device, seed=0)
     mount = open_mount("zaber", cable, device=2)

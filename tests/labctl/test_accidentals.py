@@ -13,7 +13,7 @@ from labctl.experiments.tomography import simulate
 from labctl.records.folder import Outcome
 from labctl.records.run import Run
 from simulators.detection import Detectors
-from simulators.optics import Port
+from simulators.optics import DetectorPort
 from simulators.settings import SimulationSettings
 from tests.commands import invoke_json
 
@@ -59,7 +59,7 @@ def test_model_and_simulator_agree_with_clicks_that_meet_by_chance(pump_rate_hz,
     met = (second.searchsorted(first + width_ns / 2) - second.searchsorted(first - width_ns / 2)).sum()
     window = Window(width_ns, pump_rate_hz=pump_rate_hz)
     expected = window.accidentals((len(first), len(second)), seconds, (darks / seconds,) * 2)
-    ports = [Port(channel, 0.5, 0.5, darks / seconds, 0.0) for channel in (1, 2)]
+    ports = [DetectorPort(channel, 0.5, 0.5, darks / seconds, 0.0) for channel in (1, 2)]
     detectors = Detectors(ports, Wiring((1, 2), ((1, 2),), width_ns), SimulationSettings(), pump_rate_hz, rng)
     simulated = detectors.detect(seconds, {1: photons, 2: photons}, {}).coincidences[1, 2]
     assert expected == pytest.approx(met, abs=4 * met**0.5)

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 
 from drivers.errors import SettingsError
 from drivers.protocols import Wiring
-from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.bench import ArmLayout, ElementLayout, SimulatedBench
 from simulators.channel import Channel
 from simulators.settings import ChannelSettings, SimulationSettings
 
@@ -22,7 +22,7 @@ CHANNEL = {
     "loss_db": 3.0,
     "loss_axis": (0.0, 1.0, 0.0),
 }
-COMPENSATOR = Layout(
+COMPENSATOR = ElementLayout(
     ("compensator1", "compensator2"), retardance_deg={"compensator1": 90, "compensator2": 180}
 )
 
@@ -63,7 +63,7 @@ def test_one_photon_passes_the_preparation_the_channel_the_compensator_and_a_pol
         arm=[{"compensator": [{"zero_error_deg": 17.0}], "polarizer": {"zero_error_deg": 2.0}}],
     )
     arm = ArmLayout(("qwp", "polarizer"), reflected=None, compensator=COMPENSATOR)
-    preparation = Layout(("hwp", "qwp"), {"qwp": 5.0}, {"hwp": -1})
+    preparation = ElementLayout(("hwp", "qwp"), {"qwp": 5.0}, {"hwp": -1})
     bench = SimulatedBench(settings, [arm], Wiring((1,)), H, preparation=preparation)
     turn(bench, {"preparation.hwp": 12, "preparation.qwp": 80, "arm1.compensator1": 50})
     turn(bench, {"arm1.compensator2": 33, "arm1.qwp": 20, "arm1.polarizer": 130})

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 import labctl
 from benchmarks.common import ideal_bench
 from drivers.protocols import Wiring
-from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.bench import ArmLayout, ElementLayout, SimulatedBench
 from simulators.settings import SimulationSettings
 
 BRIGHT = 1e14
@@ -39,7 +39,7 @@ def test_each_colour_passes_all_the_elliptical_plates(ellipticity_deg, spread):
     angles_deg = {"preparation.hwp": 12, "preparation.qwp": 80, "arm1.qwp": 20, "arm1.hwp": 125}
     flaws = {"qwp": {"ellipticity_deg": ellipticity_deg}, "hwp": {"ellipticity_deg": 2 * ellipticity_deg}}
     settings = {"preparation": flaws, "arm": [flaws], "retardance_spread": spread}
-    bench = bench_at(angles_deg, [ArmLayout()], Wiring((1, 2)), H, Layout(("hwp", "qwp")), **settings)
+    bench = bench_at(angles_deg, [ArmLayout()], Wiring((1, 2)), H, ElementLayout(("hwp", "qwp")), **settings)
 
     arriving, analysed = [], []
     for factor in 1 - spread, 1 + spread:

@@ -3,11 +3,11 @@ import pytest
 
 from drivers.errors import SettingsError
 from drivers.protocols import Wiring
-from simulators.bench import ArmLayout, Layout, SimulatedBench
+from simulators.bench import ArmLayout, ElementLayout, SimulatedBench
 from simulators.clock import VirtualClock
-from simulators.flicker import Flicker
+from simulators.light import Flicker
 from simulators.settings import SimulationSettings
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 
 def polarizer_bench(seed=0, **flaws):
@@ -41,7 +41,7 @@ def test_a_zero_creeps():
 
 
 def test_landing_scatter_is_hidden_from_the_reading_and_does_not_pile_up():
-    stage, errors = Stage(VirtualClock(), landing_scatter_deg=0.03, backlash_deg=0.2), []
+    stage, errors = RotationStage(VirtualClock(), landing_scatter_deg=0.03, backlash_deg=0.2), []
     for reading_deg in range(1, 2001):
         stage.move_to(reading_deg)
         assert stage.reading_deg() == reading_deg
@@ -61,4 +61,4 @@ def test_flicker_has_its_size_and_its_correlation_time():
 def test_a_coupling_that_would_have_no_effect_is_refused():
     settings = SimulationSettings(preparation={"hwp": {"reflected_coupling": [{"amplitude": 0.1}]}})
     with pytest.raises(SettingsError, match="only an analyser's elements steer"):
-        SimulatedBench(settings, [ArmLayout()], Wiring((1, 2)), np.eye(2) / 2, preparation=Layout())
+        SimulatedBench(settings, [ArmLayout()], Wiring((1, 2)), np.eye(2) / 2, preparation=ElementLayout())

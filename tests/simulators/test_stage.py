@@ -5,11 +5,11 @@ from drivers.protocols import Wiring
 from simulators.bench import ArmLayout, SimulatedBench
 from simulators.clock import VirtualClock
 from simulators.settings import SimulationSettings
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 
 def test_a_move_takes_overhead_plus_distance_over_speed_and_can_be_looked_back_on():
-    stage = Stage(VirtualClock(), speed_deg_s=20, overhead_s=0.5)
+    stage = RotationStage(VirtualClock(), speed_deg_s=20, overhead_s=0.5)
     assert stage.move_to(30) == 2
     stage.clock.sleep(1)
     assert (stage.moving, stage.reading_deg()) == (True, 15)
@@ -19,7 +19,7 @@ def test_a_move_takes_overhead_plus_distance_over_speed_and_can_be_looked_back_o
 
 
 def test_stop_holds_the_angle_reached():
-    stage = Stage(VirtualClock(), speed_deg_s=10)
+    stage = RotationStage(VirtualClock(), speed_deg_s=10)
     stage.move_to(90)
     stage.clock.sleep(2)
     stage.stop()
@@ -28,7 +28,7 @@ def test_stop_holds_the_angle_reached():
 
 
 def test_backlash_lags_the_plate_and_hides_from_the_encoder():
-    stage = Stage(VirtualClock(), backlash_deg=0.4)
+    stage = RotationStage(VirtualClock(), backlash_deg=0.4)
     angles = []
     for target_deg in (10, 9.9, 5):
         stage.move_to(target_deg)
@@ -37,7 +37,7 @@ def test_backlash_lags_the_plate_and_hides_from_the_encoder():
 
 
 def test_the_encoder_sees_the_landing_error():
-    stage = Stage(VirtualClock(), landing_error_deg=0.05)
+    stage = RotationStage(VirtualClock(), landing_error_deg=0.05)
     landings = []
     for _ in range(2000):
         stage.move_to(10)

@@ -13,7 +13,7 @@ from calibration.file import ArmCalibration, Calibration
 from calibration.known_input import fit_sweeps
 from calibration.probes import fit_probes
 from calibration.single_plate import Fringe, calibrate_zero, fit_fringe
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import arm_inputs
 from labctl.base.arrays import Floats
@@ -113,14 +113,14 @@ def _take_one_arm(roles: Roles) -> None:
         roles.assume(f"{turning[0][0]}_deg", turning[0][1])
 
 
-def _fringe(element: ElementName, gates: list[Gate], roles: Roles, *, sets_zero: bool) -> Fringe:
+def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles, *, sets_zero: bool) -> Fringe:
     """Fit an element's fringe, and recognise that of a polarizer taken for a plate, or the reverse."""
     try:
         return fit_fringe(element, gates)
     except CalibrationError as no_fringe:
         other: ElementName = "hwp" if element == "polarizer" else "polarizer"
         renamed = [
-            Gate.at({other: gate.angles_deg[element]}, gate.seconds, gate.singles, std_w=gate.std_w)
+            SweepGate.at({other: gate.angles_deg[element]}, gate.seconds, gate.singles, std_w=gate.std_w)
             for gate in gates
         ]
         try:
@@ -168,7 +168,7 @@ def _off_zero(declared: Analyser, angles_deg: dict[ElementName, Floats], turning
     return warnings
 
 
-def _gates(path: Path, angles_deg: dict[ElementName, Floats], counts: Counts) -> list[Gate]:
+def _gates(path: Path, angles_deg: dict[ElementName, Floats], counts: Counts) -> list[SweepGate]:
     if counts.background is not None or counts.response is not None:
         raise InputError(
             f"{path} gives backgrounds or port responses, which a calibration finds for itself. "
@@ -185,7 +185,7 @@ def _gates(path: Path, angles_deg: dict[ElementName, Floats], counts: Counts) ->
         setting = {name: float(angles[row]) for name, angles in angles_deg.items()}
         exposure = float(counts.exposure[row, 0])
         seconds = 1.0 if counts.seconds is None else float(counts.seconds[row])
-        gate = Gate.at(setting, seconds, tuple(values[row].tolist()))
+        gate = SweepGate.at(setting, seconds, tuple(values[row].tolist()))
         if counts.variance.any():
             watts, std_w = values[row] / exposure, np.sqrt(counts.variance[row]) / exposure
             gate = replace(gate, singles=tuple(watts.tolist()), std_w=tuple(std_w.tolist()))
@@ -224,7 +224,7 @@ def _mirrored(bloch: Vector, options: TableOptions) -> Vector:
     return bloch[0], bloch[1] * (options.r_sign or 1), bloch[2]
 
 
-def _probes(sheet: Sheet, names: str | None, gates: list[Gate]) -> dict[str, list[Gate]]:
+def _probes(sheet: Sheet, names: str | None, gates: list[SweepGate]) -> dict[str, list[SweepGate]]:
     """Group the gates by the columns that tell the probe states apart."""
     if names is None and not any(parse_name(name).key == "probe" for name in sheet.names):
         raise InputError(

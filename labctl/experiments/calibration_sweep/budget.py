@@ -1,6 +1,6 @@
 """Share a sweep's photons among its settings, learning the count rate as it goes."""
 
-from calibration.sweep import Gate
+from calibration.sweep import SweepGate
 from labctl.lab.experiment import LONGEST_GATE_S
 
 DEFAULT_PHOTONS = 10_000_000
@@ -25,7 +25,7 @@ class PhotonBudget:
         self._counted += [0.0] * settings
         self._seconds += [0.0] * settings
 
-    def spend(self, setting: int, gate: Gate) -> None:
+    def spend(self, setting: int, gate: SweepGate) -> None:
         """Take note of a gate."""
         self._counted[setting] += gate.photons
         self._seconds[setting] += gate.seconds

@@ -7,9 +7,8 @@ from typing import Any, TypeVar
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
-from drivers.angles import turn_between_deg
 from drivers.errors import InstrumentError, SettingsError, TransientError
-from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator
+from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator, turn_between_deg
 from drivers.registry import Connections
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES

@@ -7,7 +7,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.bench.model import BenchModel
-from labctl.designs.following import Light, Prospects, complete_settings
+from labctl.designs.following import CountRates, Prospects, complete_settings
 from labctl.experiments.track import history
 from labctl.inference.following.follower import Follower
 from labctl.inference.following.residuals import mean_brightness, signal_photons, stacked
@@ -148,7 +148,7 @@ class Steering:
         self._familiar = [axes, *others[: 2 * len(self._opening)]]
         return Step(gate_s, axes)
 
-    def _light(self, latest: Gate, bloch: Floats) -> Light:
+    def _light(self, latest: Gate, bloch: Floats) -> CountRates:
         data, seconds = latest.observations, latest.trial["seconds"]
         bank = self.follower.bank
         brightness = bank.brightness if bank and data.steady_source else mean_brightness(data, bloch)
@@ -157,7 +157,7 @@ class Steering:
             background=data.background / seconds,
             variance=data.variance / seconds,
         )
-        return Light(self._model.ports, one_second, brightness)
+        return CountRates(self._model.ports, one_second, brightness)
 
     def _least_rate_hz(self, latest: Gate) -> float:
         """Follow a lone detector's dark setting with a bright one, or it would look like a blocked beam."""

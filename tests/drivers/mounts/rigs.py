@@ -18,7 +18,7 @@ from simulators.emulators.kbd101 import Kbd101Emulator
 from simulators.emulators.memory import MemoryLink
 from simulators.emulators.smc100 import Smc100Emulator
 from simulators.emulators.standa import Profile, StandaEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 
 
 def _bus(driver, emulator, key, numbers, settings=None, **options):
@@ -86,7 +86,7 @@ class Rig:
     """Two mounts, their true stages, and what lies between."""
 
     clock: VirtualClock
-    stages: list[Stage]
+    stages: list[RotationStage]
     mounts: list[Rotator]
     emulators: list[Emulator]
     cables: list[FaultInjector]
@@ -97,11 +97,13 @@ def build_rig(kind, *, plan=(), speed_deg_s=None, **faults):
     """Open two mounts: one of `MOTORS` or a tuple like them, "manual" or "simulated"."""
     clock = VirtualClock()
     if kind == "simulated":
-        stages = [Stage(clock, speed_deg_s=100, overhead_s=0.1) for _ in range(2)]
+        stages = [RotationStage(clock, speed_deg_s=100, overhead_s=0.1) for _ in range(2)]
         return Rig(clock, stages, [SimulatedRotator(stage) for stage in stages], [], [], [])
     name, make, keys = {**MOTORS, "manual": _MANUAL}[kind] if isinstance(kind, str) else kind
     driver = mount_driver(name)
-    stages = [Stage(clock, speed_deg_s=speed_deg_s or driver.speed_deg_s, overhead_s=0.2) for _ in range(2)]
+    stages = [
+        RotationStage(clock, speed_deg_s=speed_deg_s or driver.speed_deg_s, overhead_s=0.2) for _ in range(2)
+    ]
     emulators = make(stages, clock)
     cables = {port: FaultInjector(emulator, **{"seed": 0, **faults}) for port, emulator in emulators.items()}
     for cable in cables.values():

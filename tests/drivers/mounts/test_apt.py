@@ -9,7 +9,7 @@ from drivers.mounts.apt_codec import Message, take_message
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.apt import AptEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import apt_pair, build_rig, move, move_with_retries
 from tests.drivers.mounts.scripts import Script, exchange, open_mount
 
@@ -97,7 +97,7 @@ def test_frames_are_cut_by_their_headers_wherever_the_stream_is_split():
 
 def test_prm1z8_units(monkeypatch):
     clock = VirtualClock()
-    emulator = AptEmulator("KDC101", Stage(clock, overhead_s=0.2), clock)
+    emulator = AptEmulator("KDC101", RotationStage(clock, overhead_s=0.2), clock)
     heard, handle = [], emulator.handle
     monkeypatch.setattr(emulator, "handle", lambda data: (heard.append(data), handle(data)))
     move([open_mount("apt", emulator, stage="PRM1Z8")], [45])
@@ -123,7 +123,7 @@ def test_the_wrong_stage_is_refused_since_its_scale_would_be_wrong():
 )
 def test_a_cube_with_another_stage_is_refused_before_it_moves(model, code, words):
     clock = VirtualClock()
-    stage = Stage(clock, overhead_s=0.2)
+    stage = RotationStage(clock, overhead_s=0.2)
     with pytest.raises(InstrumentError, match=words) as raised:
         open_mount("apt", AptEmulator(model, stage, clock, stage_code=code), stage="PRM1Z8")
     assert raised.type is InstrumentError
@@ -169,7 +169,9 @@ def test_the_interlock_bit_alone_stops_no_move_but_is_named_in_a_failure():
 
 def test_an_ignored_request_to_home_is_repeated_at_once():
     clock = VirtualClock()
-    mount = open_mount("apt", AptEmulator("K10CR1", Stage(clock), clock, ignored_homes=1), stage="K10CR1")
+    mount = open_mount(
+        "apt", AptEmulator("K10CR1", RotationStage(clock), clock, ignored_homes=1), stage="K10CR1"
+    )
     assert clock.now_s() < 4
     assert mount.position_deg() == 0
 
@@ -185,7 +187,7 @@ def test_an_ignored_request_to_home_is_repeated_at_once():
 def test_homing_that_cannot_succeed_is_given_up_soon(options, words):
     clock = VirtualClock()
     with pytest.raises(InstrumentError, match=words):
-        open_mount("apt", AptEmulator("KDC101", Stage(clock), clock, **options), stage="PRM1Z8")
+        open_mount("apt", AptEmulator("KDC101", RotationStage(clock), clock, **options), stage="PRM1Z8")
     assert clock.now_s() < 25
 
 
@@ -216,7 +218,7 @@ def test_a_missing_port_brings_the_advice_to_load_the_windows_driver(port, monke
 
 def test_emulator_transcript():
     clock = VirtualClock()
-    k10cr2 = AptEmulator("K10CR2", Stage(clock, speed_deg_s=10), clock)
+    k10cr2 = AptEmulator("K10CR2", RotationStage(clock, speed_deg_s=10), clock)
     assert exchange(k10cr2, IDENTIFY) == IDENTITY
     assert exchange(k10cr2, HOME, 1) == HOMED
     assert exchange(k10cr2, MOVE_TO_90 + STATUS) == FORWARDS
@@ -227,13 +229,13 @@ def test_emulator_transcript():
 
 def test_an_emulated_k10cr1_stands_still_until_it_has_parameters():
     clock = VirtualClock()
-    k10cr1 = AptEmulator("K10CR1", Stage(clock), clock)
+    k10cr1 = AptEmulator("K10CR1", RotationStage(clock), clock)
     assert exchange(k10cr1, HOME, 200) == b""
     assert exchange(k10cr1, HOMING + HOME) == HOMED
 
 
 def test_an_emulated_cube_falls_silent_without_keep_alives():
     clock = VirtualClock()
-    cube = AptEmulator("KDC101", Stage(clock), clock)
+    cube = AptEmulator("KDC101", RotationStage(clock), clock)
     assert len(exchange(cube, STATUS * 60)) == 50 * len(IDLE)
     assert len(exchange(cube, KEEP_ALIVE + STATUS)) == len(IDLE)

@@ -9,7 +9,7 @@ from drivers.mounts.elliptec_codec import decode_counts, encode_counts
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.elliptec import ElliptecEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import build_rig, elliptec_pair, move
 from tests.drivers.mounts.scripts import Script, exchange, open_mount
 
@@ -108,7 +108,7 @@ def test_a_linear_stage_is_refused_before_it_moves():
 def test_an_absent_address_is_named():
     clock = VirtualClock()
     with pytest.raises(InstrumentError, match=r"Elliptec 2 on COM3.*address"):
-        open_mount("elliptec", ElliptecEmulator({"0": Stage(clock)}, clock), address="2")
+        open_mount("elliptec", ElliptecEmulator({"0": RotationStage(clock)}, clock), address="2")
 
 
 @pytest.mark.parametrize("overlap", [False, True])
@@ -141,7 +141,7 @@ def test_bad_addresses(typed):
 
 def test_emulator_transcript():
     clock = VirtualClock()
-    bus = ElliptecEmulator({"0": Stage(clock), "2": Stage(clock)}, clock)
+    bus = ElliptecEmulator({"0": RotationStage(clock), "2": RotationStage(clock)}, clock)
     for request, reply in [
         (b"0in", IDENTITY),
         (b"0gs\x07", b"0GS00\r\n"),

@@ -12,7 +12,7 @@ from drivers.registry import mount_driver
 from simulators.clock import VirtualClock
 from simulators.emulators.apt import AptEmulator
 from simulators.emulators.kbd101 import Kbd101Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import build_rig, move, move_with_retries
 from tests.drivers.mounts.scripts import exchange, open_mount
 
@@ -21,7 +21,7 @@ h = bytes.fromhex
 
 def controller(stage_name="DDR25", **options):
     clock = VirtualClock()
-    stage = Stage(clock, speed_deg_s=180, overhead_s=0.25)
+    stage = RotationStage(clock, speed_deg_s=180, overhead_s=0.25)
     return stage, Kbd101Emulator(stage_name, stage, clock, **options)
 
 
@@ -64,7 +64,7 @@ def test_a_stage_that_is_not_named_is_taken_on_trust(part_number):
 def test_another_controller_is_refused():
     clock = VirtualClock()
     with pytest.raises(InstrumentError, match=r"found a KDC101.*not a KBD101"):
-        open_mount("kbd101", AptEmulator("KDC101", Stage(clock), clock), stage="DDR25")
+        open_mount("kbd101", AptEmulator("KDC101", RotationStage(clock), clock), stage="DDR25")
 
 
 def test_the_apt_driver_points_to_this_one():

@@ -11,7 +11,7 @@ from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.esp import EspEmulator
 from simulators.emulators.smc100 import Smc100Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import build_rig, esp_pair, move, move_with_retries, smc100_pair
 from tests.drivers.mounts.scripts import Script, exchange, open_mount
 
@@ -82,7 +82,7 @@ def test_a_servo_that_hunts_at_rest_still_has_a_position(pair, monkeypatch):
 
 def test_an_smc100_gets_time_after_each_request_that_has_no_answer(monkeypatch):
     clock = VirtualClock()
-    controller = Smc100Emulator({1: Stage(clock, overhead_s=1)}, clock)
+    controller = Smc100Emulator({1: RotationStage(clock, overhead_s=1)}, clock)
     heard, handle = [], controller.handle
     monkeypatch.setattr(
         controller, "handle", lambda data: (heard.append((clock.now_s(), data)), handle(data))
@@ -123,7 +123,7 @@ def test_a_stage_with_too_little_travel_is_refused(pair):
 
 def test_an_esp_axis_must_hold_a_stage_in_degrees():
     clock = VirtualClock()
-    controller = EspEmulator({1: Stage(clock)}, clock)
+    controller = EspEmulator({1: RotationStage(clock)}, clock)
     with pytest.raises(InstrumentError, match=r"axis 2.*no stage"):
         open_mount("esp", controller, axis=2)
     exchange(controller, b"1SN2\r")
@@ -156,7 +156,7 @@ def test_a_lost_reply_in_a_move_does_not_cost_an_esp_its_reference(waited_s):
 
 def test_an_esp_that_looked_done_in_the_middle_of_homing_is_homed_again():
     clock = VirtualClock()
-    stage = Stage(clock, speed_deg_s=20)
+    stage = RotationStage(clock, speed_deg_s=20)
     stage.move_to(100)
     clock.sleep(10)
     controller = EspEmulator({1: stage}, clock)
@@ -180,7 +180,7 @@ def test_a_referenced_smc100_is_not_homed_again():
 
 def test_esp_emulator_transcript():
     clock = VirtualClock()
-    controller = EspEmulator({1: Stage(clock, overhead_s=1)}, clock)
+    controller = EspEmulator({1: RotationStage(clock, overhead_s=1)}, clock)
     assert exchange(controller, b"1PA10\rTE?\r") == b"113\r\n"
     assert exchange(controller, b"1MO\r01 OR\r", 2) == b""
     assert exchange(controller, b"1PA22.5\rTE?\r1MD?\r", 2) == b"0\r\n0\r\n"
@@ -190,7 +190,7 @@ def test_esp_emulator_transcript():
 
 def test_smc100_emulator_transcript():
     clock = VirtualClock()
-    controller = Smc100Emulator({1: Stage(clock, overhead_s=1)}, clock)
+    controller = Smc100Emulator({1: RotationStage(clock, overhead_s=1)}, clock)
     for requests, reply in [
         ("1TS", "1TS00000A"),
         ("1PA45\r\n1TE", "1TEH"),

@@ -12,7 +12,7 @@ from simulators.clock import VirtualClock
 from simulators.emulators.esp import EspEmulator
 from simulators.emulators.server import EmulatorServer
 from simulators.emulators.smc100 import Smc100Emulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import build_rig, esp_pair, move, move_with_retries, smc100_pair
 from tests.drivers.mounts.scripts import exchange, open_mount
 
@@ -36,7 +36,7 @@ def test_a_home_that_moves_with_each_restart_is_refused(kind):
 
 def test_home_type_1_would_turn_the_plate_to_a_wrong_angle():
     clock = VirtualClock()
-    stage = Stage(clock)
+    stage = RotationStage(clock)
     controller = Smc100Emulator({1: stage}, clock, home_type=1)
     exchange(controller, b"1OR\r\n1PA22.5\r\n")
     controller.power_cycle()
@@ -117,7 +117,7 @@ def test_an_esp_can_be_given_a_handshake(rtscts):
 
     clock = SystemClock()
     with EmulatorServer(pty=True) as server, Connections(clock) as connections:
-        port = server.add(EspEmulator({1: Stage(clock), 2: Stage(clock)}, clock))
+        port = server.add(EspEmulator({1: RotationStage(clock), 2: RotationStage(clock)}, clock))
         esp.DRIVER.open(esp.EspSettings(port=port, axis=1, rtscts=rtscts), connections)
         terminal = os.open(port, os.O_RDONLY | os.O_NOCTTY)
         control_flags = termios.tcgetattr(terminal)[2]

@@ -7,7 +7,7 @@ from drivers.mounts.standa_codec import StandaReply, crc16, encode, take_reply
 from drivers.protocols import Identity
 from simulators.clock import VirtualClock
 from simulators.emulators.standa import Profile, StandaEmulator
-from simulators.stage import Stage
+from simulators.stage import RotationStage
 from tests.drivers.mounts.rigs import build_rig, move, move_with_retries, standa_pair
 from tests.drivers.mounts.scripts import exchange, open_mount
 
@@ -56,7 +56,7 @@ def test_microsteps_follow_the_profile(profile, resolution_deg):
 )
 def test_a_profile_that_cannot_work_is_refused_before_any_move(profile, words):
     clock = VirtualClock()
-    stage = Stage(clock, overhead_s=0.1)
+    stage = RotationStage(clock, overhead_s=0.1)
     with pytest.raises(InstrumentError, match=words):
         open_mount("standa", StandaEmulator(stage, clock, profile=profile), steps_per_turn=28800)
     assert not stage.moves_during(0, clock.now_s())
@@ -73,7 +73,7 @@ def test_software_borders_are_respected():
 @pytest.mark.parametrize("unsaved", [{"home_offset_steps": 0}, {"engine_flags": 0xF1}, {"feedback_type": 1}])
 def test_a_restart_that_brings_back_another_profile_ends_the_run(unsaved):
     clock = VirtualClock()
-    controller = StandaEmulator(Stage(clock), clock)
+    controller = StandaEmulator(RotationStage(clock), clock)
     controller.profile = Profile(**unsaved)
     mount = open_mount("standa", controller, steps_per_turn=28800)
     controller.power_cycle()
@@ -83,7 +83,7 @@ def test_a_restart_that_brings_back_another_profile_ends_the_run(unsaved):
 
 def test_a_restart_that_changes_only_the_microsteps_is_survived():
     clock = VirtualClock()
-    controller = StandaEmulator(stage := Stage(clock), clock)
+    controller = StandaEmulator(stage := RotationStage(clock), clock)
     controller.profile = Profile(microstep_mode=4)
     mount = open_mount("standa", controller, steps_per_turn=28800)
     controller.power_cycle()
@@ -114,7 +114,7 @@ def test_an_alarm_ends_a_run_and_is_cleared_only_by_opening_the_mount_again():
 )
 def test_homing_that_cannot_succeed_is_given_up(options, words):
     clock = VirtualClock()
-    stage = Stage(clock, speed_deg_s=100)
+    stage = RotationStage(clock, speed_deg_s=100)
     with pytest.raises(InstrumentError, match=words):
         open_mount("standa", StandaEmulator(stage, clock, **options), steps_per_turn=28800)
     assert clock.now_s() < 20
@@ -132,6 +132,6 @@ def test_opening_gets_through_a_cable_that_spoils_every_fifth_reply(fault):
 
 def test_a_request_cut_short_by_another_program_does_not_block_the_next():
     clock = VirtualClock()
-    controller = StandaEmulator(Stage(clock), clock)
+    controller = StandaEmulator(RotationStage(clock), clock)
     assert exchange(controller, b"move\1\2") == b""
     assert open_mount("standa", controller, steps_per_turn=28800).position_deg() == 0

@@ -10,7 +10,7 @@ from labctl.bench.description import Bench
 from labctl.bench.file import load_bench
 from labctl.experiments.tomography import simulate
 from labctl.inference.observations import observe
-from labctl.lab import blockage
+from labctl.lab.beam import gates_differ
 from tests.labctl.lab.rigs import largest_z
 
 STATE = [0.48, -0.36, 0.6]
@@ -82,8 +82,8 @@ def test_a_short_gate_that_is_low_by_chance_is_no_change_of_light():
     def gate(count, seconds):
         return observe([[count]], [[[0.5, 0, 0, 0.5]]], exposure=seconds)
 
-    assert not blockage.differ(gate(2, 0.01), gate(5000, 5.0), wander=0.03)
-    assert blockage.differ(gate(2, 0.1), gate(5000, 5.0), wander=0.03)
+    assert not gates_differ(gate(2, 0.01), gate(5000, 5.0), wander=0.03)
+    assert gates_differ(gate(2, 0.1), gate(5000, 5.0), wander=0.03)
 
 
 def test_a_meter_in_faint_light_says_so():

@@ -6,7 +6,7 @@ import pytest
 
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration, Calibration
-from calibration.sweep import Gate, Sweep
+from calibration.sweep import Sweep, SweepGate
 from labctl.base.errors import InputError
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_tables
@@ -245,7 +245,7 @@ def test_a_meters_reading_does_not_grow_with_time(tmp_path, name, options):
 
 def test_a_calibration_that_cannot_describe_the_table_gets_a_warning(tmp_path):
     both = "qwp,hwp,transmitted,reflected\n0,0,80,20\n45,0,50,50\n"
-    lone = ArmCalibration(Analyser(), sweeps=(Sweep((0.0, 0.0, 1.0), (Gate(0.0, 0.0, 1.0, (5.0,)),)),))
+    lone = ArmCalibration(Analyser(), sweeps=(Sweep((0.0, 0.0, 1.0), (SweepGate(0.0, 0.0, 1.0, (5.0,)),)),))
     assert "reflected port" in read(tmp_path, both, calibration=Calibration((lone,))).warnings[0]
     assert not read(tmp_path, both, calibration=Calibration((lone,)), columns={"reflected": ""}).warnings
     rehearsal = Calibration((ArmCalibration(Analyser()),), simulated=True)
