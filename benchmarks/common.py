@@ -13,11 +13,13 @@ from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.designs.urs import random_axes
 from labctl.inference import posterior
-from labctl.inference.causes import widening
 
 
 def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
-    """Return a perfect bench whose mounts move together. The keywords are `[simulation]` keys."""
+    """Return a perfect bench whose mounts move together. The keywords are `[simulation]` keys.
+
+    Unless they give an arm flaws, it is declared to be ideal.
+    """
     ports = ("transmitted", "reflected")[:detectors]
     tables = [
         {plate: {"driver": "elliptec", "port": f"{plate}{arm}"} for plate in ("qwp", "hwp")}
@@ -25,7 +27,9 @@ def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
         for arm in range(arms)
     ]
     counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
-    return Bench.model_validate({"arm": tables, "counter": counter, "simulation": simulation})
+    return Bench.model_validate(
+        {"ideal_optics": "arm" not in simulation, "arm": tables, "counter": counter, "simulation": simulation}
+    )
 
 
 def bures_state(rng: np.random.Generator) -> Floats:
@@ -67,5 +71,4 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 def use_fewer_draws() -> None:
     """Make each posterior a tenth as long, which is quicker and makes the ends of an interval noisier."""
-    posterior.draw_posterior.__defaults__ = (posterior.DRAWS // 10,)
-    widening.DRAWS_EACH, widening.SETTLING_DRAWS = 8, 2
+    posterior.DRAWS = 400

@@ -241,7 +241,7 @@ def described(row, arms):
     bench = ideal_bench(row.arms, row.detectors).model_dump(exclude_unset=True)
     if row.window_ns:
         bench["counter"]["window_ns"] = row.window_ns
-    return bench | {"simulation": TIMING | row.simulation | {"arm": arms}}
+    return bench | {"ideal_optics": False, "simulation": TIMING | row.simulation | {"arm": arms}}
 
 
 def one_bench(name, seed, number, runs):

@@ -3,17 +3,18 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.arrays import Floats
+from calibration.arrays import Floats, plain
 from calibration.elements import (
     ELEMENTS,
     SERIES,
+    Control,
     ElementName,
     Optics,
     Plate,
@@ -21,11 +22,10 @@ from calibration.elements import (
     Polarizer,
     Vector,
     ideal_element,
-    retard,
 )
 from calibration.harmonics import evaluate, series_fault
 
-__all__ = ["KINDS", "Analyser", "ElementName", "Plate", "PlateName", "Polarizer", "Vector"]
+__all__ = ["KINDS", "Analyser", "AxisAnalyser", "ElementName", "Plate", "PlateName", "Polarizer", "Vector"]
 
 KINDS: tuple[tuple[ElementName, ...], ...] = (
     ("qwp", "hwp"),
@@ -38,6 +38,8 @@ KINDS: tuple[tuple[ElementName, ...], ...] = (
 
 _PORTS = ("transmitted", "reflected")
 _OF_THE_SPLITTER = ("leak_h", "leak_v", "efficiency_ratio")
+_OF_THE_ARM = (*_OF_THE_SPLITTER, "retardance_variance")
+_TWO_COLOURS = np.array([1.0, -1.0]).reshape(2, 1, 1)
 _OF_EACH_DETECTOR = ("dark_hz", "dead_time_ns")
 
 
@@ -56,6 +58,8 @@ class Analyser(Optics):
     """The reflected detector's efficiency over the transmitted one's."""
     dark_hz: tuple[float, float] = (0.0, 0.0)
     dead_time_ns: tuple[float, float] = (0.0, 0.0)
+    retardance_variance: float = 0.0
+    """The variance of the plates' relative retardance over the light's spectrum. Broad light depolarizes."""
 
     @classmethod
     def of(cls, order: Sequence[str], *, sense: int = 1, retardance_sign: int = 1) -> "Analyser":
@@ -88,25 +92,38 @@ class Analyser(Optics):
         linear, circular = self._trace_back(tuple(np.asarray(each, float) for each in angles_deg))
         return np.stack(np.broadcast_arrays(linear.imag, circular, linear.real), axis=-1)
 
-    def _trace_back(self, angles_deg: tuple[Any, ...]) -> tuple[Any, Any]:
+    def operators(self, controls: Floats, changes: Mapping[str, Floats]) -> Floats:
+        """Return the (variants, trials, 2, 4) operators of the two detectors, in Pauli coordinates.
+
+        `controls` has a row for each trial, with the readings of the `mounts` and then their travels.
+        `changes` has a column of values, one for each variant, for some of the `parameters`.
+        """
+        varied = self.with_parameters(changes)
+        readings_deg, travels_deg = map(list, np.split(controls.T, 2))
+        colours = 1 + _TWO_COLOURS * np.sqrt(np.maximum(varied.retardance_variance, 0.0))
+        linear, circular = varied._trace_back(tuple(varied.without_lag(readings_deg, travels_deg)), colours)
+        if self.plates:
+            linear, circular = (linear[0] + linear[1]) / 2, (circular[0] + circular[1]) / 2
+        operators = _behind_splitter(varied, linear.imag, circular, linear.real)
+        if self.steers_beam:
+            operators *= np.stack(np.broadcast_arrays(*varied.couplings(*readings_deg)), -1)[..., None]
+        return operators
+
+    def _trace_back(self, angles_deg: tuple[Any, ...], scale: Any = 1.0) -> tuple[Any, Any]:
         """Send the transmitted polarization backwards through the elements."""
         self._check_count(angles_deg)
         linear, circular = 1 + 0j, 0.0
         for element, place in reversed(self._path):
-            axis = element.axis_at(angles_deg[place])
             if isinstance(element, Plate):
-                linear, circular = retard(linear, circular, axis, -math.radians(element.retardance_deg))
+                linear, circular = element.acting_on(linear, circular, angles_deg[place], -scale)
             else:
-                linear = axis
+                linear = element.axis_at(angles_deg[place])
         return linear, circular
 
     @property
     def ports(self) -> Floats:
         """Rows transmitted and reflected: each rate is proportional to ``row[0] + row[1] × (axis · s)``."""
-        contrast = (1 - self.leak_h - self.leak_v) / 2
-        transmitted = (1 - self.leak_h + self.leak_v) / 2
-        ratio = self.efficiency_ratio
-        return np.array([[transmitted, contrast], [ratio * (1 - transmitted), -ratio * contrast]])
+        return np.array(_ports(self))
 
     @cached_property
     def steers_beam(self) -> bool:
@@ -124,7 +141,7 @@ class Analyser(Optics):
     @property
     def parameters(self) -> dict[str, float]:
         """Every number that can be fitted: those of the elements, the splitter and the detectors."""
-        splitter = {name: getattr(self, name) for name in _OF_THE_SPLITTER}
+        splitter = {name: getattr(self, name) for name in _OF_THE_ARM}
         detectors = {
             f"{port}_{name}": value
             for name in _OF_EACH_DETECTOR
@@ -153,13 +170,48 @@ class Analyser(Optics):
             return "leak_h + leak_v must be below 1, and efficiency_ratio above 0"
         return None
 
-    def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
+    def _changed_fields(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         changed = super()._changed_fields(changes)
-        changed |= {name: float(changes.get(name, getattr(self, name))) for name in _OF_THE_SPLITTER}
+        changed |= {name: plain(changes.get(name, getattr(self, name))) for name in _OF_THE_ARM}
         for name in _OF_EACH_DETECTOR:
             values = zip(_PORTS, getattr(self, name), strict=True)
             changed[name] = tuple(float(changes.get(f"{port}_{name}", value)) for port, value in values)
         return changed
+
+
+@dataclass(frozen=True)
+class AxisAnalyser:
+    """An analyser whose elements are unknown. Its controls are the Bloch axis that it was meant to select."""
+
+    leak_h: float = 0.0
+    leak_v: float = 0.0
+    efficiency_ratio: float = 1.0
+    controls = tuple(Control(name, "", -1.0, 1.0) for name in "xyz")
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The numbers that can be fitted."""
+        return {name: getattr(self, name) for name in _OF_THE_SPLITTER}
+
+    def operators(self, controls: Floats, changes: Mapping[str, Any]) -> Floats:
+        """Return the operators as `Analyser.operators` does."""
+        return _behind_splitter(replace(self, **changes), *controls.T)
+
+
+def _ports(analyser: Analyser | AxisAnalyser) -> list[tuple[Any, Any]]:
+    contrast = (1 - analyser.leak_h - analyser.leak_v) / 2
+    transmitted = (1 - analyser.leak_h + analyser.leak_v) / 2
+    ratio = analyser.efficiency_ratio
+    return [(transmitted, contrast), (ratio * (1 - transmitted), -ratio * contrast)]
+
+
+def _behind_splitter(analyser: Analyser | AxisAnalyser, x: Any, y: Any, z: Any) -> Floats:
+    ports = _ports(analyser)
+    operators = np.empty((*np.broadcast(x, ports[1][1], [[0.0]]).shape, 2, 4))
+    for port, (offset, slope) in enumerate(ports):
+        for place, value in enumerate((offset, slope * x, slope * y, slope * z)):
+            operators[..., port, place] = value
+    return operators
 
 
 _UNKNOWN_KIND = (

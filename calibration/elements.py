@@ -11,10 +11,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from calibration.arrays import plain
 from calibration.harmonics import Series, changed_series, evaluate, series_parameters
 
 Vector = tuple[float, float, float]
@@ -34,6 +35,17 @@ SERIES = {
 """An element's periodic terms, and the names of their parameters, in which {} is such as cos1 or sin2."""
 
 
+class Control(NamedTuple):
+    """A number that sets an element, such as a mount's reading."""
+
+    name: str
+    unit: str
+    low: float
+    high: float
+    period: float | None = None
+    """The change after which the element acts as before, if there is one."""
+
+
 def label(name: str) -> str:
     """Return an element's name as it stands in a sentence: QWP, HWP or polarizer."""
     return name.upper() if name in NOMINAL_RETARDANCE_DEG else name
@@ -44,12 +56,24 @@ def fringe_period_deg(name: str) -> float:
     return 180.0 if name == "polarizer" else 90.0
 
 
-def retard(linear: Any, circular: Any, plate_axis: Any, retardance_rad: float) -> tuple[Any, Any]:
-    """Turn the Bloch vector (z + ix, y) about the axis e^(2iθ). Takes numbers or arrays."""
-    cos, sin = math.cos(retardance_rad), math.sin(retardance_rad)
+def retard(
+    linear: Any, circular: Any, plate_axis: Any, retardance_rad: Any, tilt_rad: Any = 0.0
+) -> tuple[Any, Any]:
+    """Turn the Bloch vector (z + ix, y) about the axis e^(2iθ), tilted towards R. Takes numbers or arrays."""
     along_and_across = linear * plate_axis.conjugate()
     along, across = along_and_across.real, along_and_across.imag
-    return (along + 1j * (cos * across - sin * circular)) * plate_axis, cos * circular + sin * across
+    if tilted := isinstance(tilt_rad, np.ndarray) or tilt_rad:
+        along, circular = _rotated(along, circular, -tilt_rad)
+    across, circular = _rotated(across, circular, retardance_rad)
+    if tilted:
+        along, circular = _rotated(along, circular, tilt_rad)
+    return (along + 1j * across) * plate_axis, circular
+
+
+def _rotated(first: Any, second: Any, angle_rad: Any) -> tuple[Any, Any]:
+    library = np if isinstance(angle_rad, np.ndarray) else math
+    cos, sin = library.cos(angle_rad), library.sin(angle_rad)
+    return cos * first - sin * second, cos * second + sin * first
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,9 +102,9 @@ class Element:
             found |= series_parameters(getattr(self, name), pattern)
         return found
 
-    def with_parameters(self, changes: Mapping[str, float]) -> Self:
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         """Return a copy with some of its `parameters` changed."""
-        changed: dict[str, Any] = {name: float(changes[name]) for name in self._numbers if name in changes}
+        changed: dict[str, Any] = {name: plain(changes[name]) for name in self._numbers if name in changes}
         for name, pattern in SERIES.items():
             changed[name] = changed_series(getattr(self, name), pattern, changes)
         return replace(self, **changed)
@@ -95,9 +119,9 @@ class Element:
 
         `travel_deg` is how far the mount has turned since it last reversed, with its sign; 0 if unknown.
         """
-        if not self.backlash_deg:
+        if self.backlash_deg is None:
             return 0.0
-        crossed = np.minimum(np.abs(travel_deg) / abs(self.backlash_deg), 1.0)
+        crossed = np.minimum(np.abs(travel_deg) / (abs(self.backlash_deg) + 1e-12), 1.0)
         return np.sign(travel_deg) * self.backlash_deg * (crossed - 0.5)
 
     def axis_at(self, reading_deg: Any) -> Any:
@@ -135,6 +159,15 @@ class Plate(Element):
     """A waveplate. Its axis is the fast one."""
 
     retardance_deg: float
+    ellipticity_deg: float = 0.0
+    """Of the polarization that it leaves unchanged, which is 0 for a perfect plate."""
+
+    def acting_on(self, linear: Any, circular: Any, reading_deg: Any, scale: Any = 1.0) -> tuple[Any, Any]:
+        """Return what it makes of a Bloch vector if it retards `scale` times as much; −1 undoes it."""
+        retardance_rad = self.retardance_deg * (math.pi / 180) * scale
+        return retard(
+            linear, circular, self.axis_at(reading_deg), retardance_rad, self.ellipticity_deg * (math.pi / 90)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -173,6 +206,11 @@ class Optics:
         """Those of `elements` that are waveplates."""
         return {name: each for name, each in self.elements.items() if isinstance(each, Plate)}
 
+    @cached_property
+    def controls(self) -> tuple[Control, ...]:
+        """What sets each of the `mounts`."""
+        return tuple(Control(name, "deg", 0.0, 360.0, 180.0) for name in self.mounts)
+
     @property
     def parameters(self) -> dict[str, float]:
         """Every number that can be fitted, under names such as qwp_zero_deg."""
@@ -205,8 +243,11 @@ class Optics:
         mounts = zip(self.elements.values(), readings_deg, travels_deg, strict=True)
         return [reading_deg - each.lag_deg(travel_deg) for each, reading_deg, travel_deg in mounts]
 
-    def with_parameters(self, changes: Mapping[str, float]) -> Self:
-        """Return a copy with some of its `parameters` changed. Other names are ignored."""
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+        """Return a copy with some of its `parameters` changed. Other names are ignored.
+
+        Arrays in place of numbers make many variants at once, for `operators` alone.
+        """
         return replace(self, **self._changed_fields(changes))
 
     def with_element(self, name: ElementName, **changes: Any) -> Self:
@@ -214,11 +255,11 @@ class Optics:
         changed: dict[str, Any] = {name: replace(self.elements[name], **changes)}
         return replace(self, **changed)
 
-    def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
+    def _changed_fields(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         changed: dict[str, Any] = {}
         for name, element in self.elements.items():
-            own = {key: changes.get(f"{name}_{key}", value) for key, value in element.parameters.items()}
-            changed[name] = element if own == element.parameters else element.with_parameters(own)
+            own = {key: changes[full] for key in element.parameters if (full := f"{name}_{key}") in changes}
+            changed[name] = element.with_parameters(own) if own else element
         return changed
 
     @cached_property

@@ -34,6 +34,9 @@ _SINCE_VERSION_2 = (
     "polarizer",
     "polarizer_deg",
     "backlash_deg",
+    "ellipticity_deg",
+    "retardance_variance",
+    "input_extinction",
     *SERIES,
     "scatter",
     "travel_deg",
@@ -65,6 +68,8 @@ class ArmCalibration:
     """If one element's fringe gave its zero, the gates of that fringe. Only reports use them."""
     scatter: Scatter | None = None
     """What does not repeat, if the sweeps showed any."""
+    input_extinction: float | None = None
+    """The sweeps' light in the state named over that in the opposite state, if the user declared it."""
 
     @property
     def std(self) -> dict[str, float]:

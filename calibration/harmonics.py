@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from calibration.arrays import plain
+
 
 @dataclass(frozen=True)
 class Harmonic:
@@ -39,9 +41,9 @@ def series_parameters(series: Series, pattern: str) -> dict[str, float]:
     }
 
 
-def changed_series(series: Series, pattern: str, changes: Mapping[str, float]) -> Series:
+def changed_series(series: Series, pattern: str, changes: Mapping[str, Any]) -> Series:
     """Return the same terms, with those coefficients that `changes` names."""
-    values = [float(changes.get(name, value)) for name, value in series_parameters(series, pattern).items()]
+    values = [plain(changes.get(name, value)) for name, value in series_parameters(series, pattern).items()]
     return tuple(Harmonic(term.order, *values[2 * i : 2 * i + 2]) for i, term in enumerate(series))
 
 

@@ -104,7 +104,9 @@ def frame_defining(inputs: Floats) -> int:
 def _optics(start: Analyser, ports: int) -> dict[str, Unknown]:
     """Give the optics priors too wide to matter. One detector cannot tell lost H from a dimmer source."""
     unknowns = {
-        name: Unknown(value, 30.0) for name, value in start.parameters.items() if name.endswith("_deg")
+        name: Unknown(value, 30.0)
+        for name, value in start.parameters.items()
+        if name.endswith(("zero_deg", "retardance_deg"))
     }
     if start.hwp and start.linear_only:
         # Linear light cannot tell a lone HWP's retardance from leakage, so its data sheet has to serve.

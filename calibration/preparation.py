@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from calibration.angles import angles_between
 from calibration.arrays import Floats
-from calibration.elements import Angles, ElementName, Optics, Plate, Vector, retard
+from calibration.elements import Angles, ElementName, Optics, Plate, Vector
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,5 @@ class Preparation(Optics):
         linear = complex(z, x)
         for plate, place in self._path:
             assert isinstance(plate, Plate)
-            axis = plate.axis_at(angles_deg[place])
-            linear, circular = retard(linear, circular, axis, math.radians(plate.retardance_deg))
+            linear, circular = plate.acting_on(linear, circular, angles_deg[place])
         return linear, circular

@@ -14,6 +14,9 @@ _EDGE_STD_NS = 0.5
 """Timing jitter and a peak off centre blur the window's width by about this much for the next pulses."""
 _QUANTILES = np.array([NormalDist().inv_cdf((index + 0.5) / 201) for index in range(201)])
 _GUESSED_ABOVE = 0.25  # the uncertainty, as a share of the width
+_UNVERIFIED = 0.5  # the same, if nobody has said: real windows are often half or twice as wide as believed
+_USUAL_PUMP_HZ = 80e6
+_TELLING_COUNTS = 10
 _SIGNIFICANT, _TOLERANCE = 4.0, 0.15
 
 
@@ -92,6 +95,26 @@ class Window:
     def relative_std(self) -> float:
         """The uncertainty of the accidentals, as a share of them."""
         return self.effective_std_ns / self.effective_ns if self.effective_ns else 0.0
+
+    @property
+    def open_std_ns(self) -> float:
+        """`effective_std_ns`, or more if nothing has verified the width."""
+        if self.std_ns is not None or self._verified_by_counts:
+            return self.effective_std_ns
+        return max(replace(self, std_ns=_UNVERIFIED * self.width_ns).declared[1], self.effective_std_ns)
+
+    @property
+    def pulsed_excess_ns(self) -> float:
+        """By how much `effective_ns` may be too small, if the pump is not known to be continuous."""
+        if self.pump_rate_hz is not None or self._verified_by_counts:
+            return 0.0
+        pulsed_ns = replace(self, pump_rate_hz=_USUAL_PUMP_HZ).declared[0]
+        # Some pump's pulses fall badly for any window, even if those of the usual one do not.
+        return max(pulsed_ns - self.effective_ns, _UNVERIFIED * self.effective_ns)
+
+    @property
+    def _verified_by_counts(self) -> bool:
+        return self.uses_measured and self.delayed is not None and self.delayed[0] >= _TELLING_COUNTS
 
     def accidentals(
         self, singles: tuple[Counts, Counts], seconds: Counts, dark_hz: tuple[float, float] = (0.0, 0.0)

@@ -222,9 +222,8 @@ def _compare(first: Entry, second: Entry, level: float) -> Mutual:
     one, other = first.result, second.result
     change = other.bloch - one.bloch
     seen = np.flatnonzero(~np.isnan(change))
-    errors = [wide or estimate for estimate, wide in (one.fitted(), other.fitted())]
-    test = difference(change[seen], (errors[0].covariance + errors[1].covariance)[np.ix_(seen, seen)])
+    test = difference(change[seen], (one.fitted.covariance + other.fitted.covariance)[np.ix_(seen, seen)])
     if not (one.has_estimate and other.has_estimate):
         return Mutual(first, second, None, None, test, test.p_value < level)
-    fidelity = mutual_fidelity(one.bloch, other.bloch, (errors[0].samples, errors[1].samples))
+    fidelity = mutual_fidelity(one.bloch, other.bloch, (one.fitted.samples, other.fitted.samples))
     return Mutual(first, second, *fidelity, test, test.p_value < level)

@@ -10,7 +10,7 @@ from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_errors
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, state_name, with_error
 
 _KINDS = {
     "bell": "Bell tests",
@@ -31,12 +31,11 @@ class Headline(NamedTuple):
     title: str
     value: float
     std: float
-    wide_std: float
 
     @property
     def text(self) -> str:
         """The figure as a table shows it."""
-        return with_errors(self.value, self.std, self.wide_std, sign="+" * (self.title in BLOCH_NAMES))
+        return with_error(self.value, self.std, "+" if self.title in BLOCH_NAMES else "")
 
 
 def kind_of(measurement: Measurement[Any]) -> str:
@@ -55,10 +54,10 @@ def headlines(result: Any) -> list[Headline]:
     for name in _TITLES:
         if content.get(name) is not None and (std := content.get(f"{name}_std")) is not None:
             words = _title(name, result, content)
-            found.append(Headline(words, content[name], std, content.get(f"{name}_wide_std") or std))
+            found.append(Headline(words, content[name], std))
     for each in result.fringes if isinstance(result, ScanResult) else ():
         title = f"Visibility {each.name}".strip()
-        found.append(Headline(title, each.visibility, each.visibility_std, each.visibility_std))
+        found.append(Headline(title, each.visibility, each.visibility_std))
     return [each for each in found if math.isfinite(each.value + each.std)]
 
 
@@ -85,7 +84,7 @@ def summary_of(result: Any) -> str:
 def _bloch(content: dict[str, Any]) -> Iterator[Headline]:
     values, errors = content.get("bloch") or (), content.get("bloch_std") or ()
     if len(values) == len(errors) == len(BLOCH_NAMES):
-        rows = zip(BLOCH_NAMES, values, errors, content.get("bloch_wide_std") or errors, strict=True)
+        rows = zip(BLOCH_NAMES, values, errors, strict=True)
         yield from (Headline(*row) for row in rows if row[1] is not None)
 
 

@@ -1,28 +1,23 @@
 """The result of a bench that cannot see the whole state."""
 
-from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from labctl.analysis.result import Result
+from labctl.analysis.statements import quantity_dict
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, fit_words, state_name, with_error, with_errors
+from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, fit_words, state_name, with_error
 from labctl.base.states import parse_state
-from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.merits import reported_merits
 from labctl.inference.seen import SeenPart
-from labctl.inference.wide_errors import WideErrors
-
-if TYPE_CHECKING:
-    from labctl.analysis.poor_fit import PoorFit
 
 _BOUND_STEP = 1e-3
-_ENDINGS = ("", "_std", "_interval", "_wide_std", "_wide_interval")
+_ENDINGS = ("", "_std", "_interval")
 
 
 class PartialResult(Result):
@@ -30,11 +25,12 @@ class PartialResult(Result):
 
     def __init__(self, estimate: Estimate, **known: Any) -> None:
         super().__init__(estimate, **known)
-        self.seen = SeenPart(estimate)
         self.blind_spot = estimate.sight.blind_spot
-        self.notes.insert(0, str(self.blind_spot))
-        self._tested = Result(estimate, **known)
-        """Has placeholders for what is unseen, and serves only to test the fit."""
+
+    @cached_property
+    def seen(self) -> SeenPart:
+        """What was measured."""
+        return SeenPart(self.fitted)
 
     @property
     def has_estimate(self) -> bool:
@@ -46,21 +42,6 @@ class PartialResult(Result):
         """Raises `InputError`, as do the figures that need the whole state."""
         raise InputError(f"{self.blind_spot} What it does measure is in the result's bloch and bounds.")
 
-    def fitted(self) -> tuple[Estimate, WideErrors | None]:
-        """Return the fit. Its unseen components are placeholders, which must never be shown."""
-        return self._tested.fitted()
-
-    @property
-    def wide_covariance(self) -> Floats:
-        """The covariance of `bloch`, allowing for the cause of a poor fit, with NaN for what is unseen."""
-        seen = self.seen.sight.seen
-        return np.where(np.outer(seen, seen), self._tested.wide_covariance, np.nan)
-
-    @property
-    def counted(self) -> str:
-        """What `photons` counts, in words."""
-        return self._tested.counted
-
     @property
     def bloch(self) -> Floats:
         """The Bloch vector, with NaN for each unseen component."""
@@ -70,11 +51,6 @@ class PartialResult(Result):
     def bloch_std(self) -> Floats:
         """The standard errors of `bloch`, likewise."""
         return self.seen.bloch_std
-
-    @property
-    def poor_fit(self) -> "PoorFit | None":
-        """Why the fit is poor, or None if it is good."""
-        return self._tested.poor_fit
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
@@ -90,29 +66,19 @@ class PartialResult(Result):
         fidelity = self.seen.fidelity_bounds(parse_state(self.target, self.arms))
         return ({"fidelity": fidelity} if fidelity else {}) | self.seen.bounds
 
-    @cached_property
-    def fit(self) -> Test:
-        """How well one state explains the counts."""
-        return self._tested.fit
-
     @property
     def true_infidelity(self) -> None:
         """None, since there is no whole estimate to compare."""
 
-    @cached_property
-    def warnings(self) -> list[str]:
-        """Everything that casts doubt on the result."""
-        return self._tested.warnings
-
     @property
     def rows(self) -> list[tuple[str, str]]:
         """The figures as labels and text, for the terminal and for reports."""
-        rows = seen_rows(self.seen, self.bloch_wide_std)
+        rows = seen_rows(self.seen)
         names = dict(QUANTITY_NAMES)
         if self.target is not None:
             names["fidelity"] += f" to {state_name(self.target)}"
         for name, each in self.quantities.items():
-            rows.append((names[name], with_errors(each.value, each.std, self.wide_quantities[name].std)))
+            rows.append((names[name], str(each)))
         for name, (low, high) in self.bounds.items():
             outwards = np.floor(low / _BOUND_STEP) * _BOUND_STEP, np.ceil(high / _BOUND_STEP) * _BOUND_STEP
             rows.append((names[name], f"not determined; between {outwards[0]:.3f} and {outwards[1]:.3f}"))
@@ -128,35 +94,19 @@ class PartialResult(Result):
         content = super().to_dict()
         figures = [*reported_merits(self.arms), *(() if self.target is None else ("fidelity",))]
         content |= {f"{name}{end}": None for name in figures for end in _ENDINGS}
-        content |= {"rho_std": None, "calibration_infidelity": None, "blind_spot": self.blind_spot}
-        content["scatter_infidelity"] = None
-        content |= _figures(self.quantities) | {"estimator": self._tested.estimate.estimator}
-        for name, each in self.wide_quantities.items():
-            content |= {f"{name}_wide_std": each.std, f"{name}_wide_interval": [each.low, each.high]}
-        content |= {"rho_wide_std": None, "poor_fit": self.poor_fit.to_dict() if self.poor_fit else None}
+        content |= dict.fromkeys(("rho_std", "calibration_infidelity", "scatter_infidelity"))
+        content |= {"blind_spot": self.blind_spot, **self._fit_dict()}
         if self.arms == 1:
-            content |= {
-                name: _with_nulls(getattr(self, name)) for name in ("bloch", "bloch_std", "bloch_wide_std")
-            }
-            content |= self._polarization_dict()
-        else:
-            content["chsh_settings"] = self.chsh_settings
+            content |= {name: _with_nulls(getattr(self, name)) for name in ("bloch", "bloch_std")}
         seen = self.seen
         content["seen"] = {
             "components": {name: value for name, (value, _) in seen.components.items()},
             "components_std": {name: std for name, (_, std) in seen.components.items()},
-            "components_wide_std": dict(
-                zip(seen.components, self.bloch_wide_std[seen.sight.seen].tolist(), strict=True)
-            ),
-            **_figures({"chsh": seen.chsh} if seen.chsh else {}),
+            **(quantity_dict("chsh", seen.chsh) if seen.chsh else {}),
             "expected_infidelity": seen.expected_infidelity,
-            "calibration_infidelity": seen.calibration_infidelity,
+            "calibration_infidelity": self.fitted.calibration_infidelity,
         }
-        content["bounds"] = {name: list(ends) for name, ends in self.bounds.items()}
-        content["fit"] = {**asdict(self.fit), "converged": self._tested.estimate.converged}
-        if self.run and self.run.true_bloch is not None:
-            content |= {"true_bloch": self.run.true_bloch.tolist(), "true_infidelity": None}
-        return content
+        return content | {"bounds": {name: list(ends) for name, ends in self.bounds.items()}}
 
     def __repr__(self) -> str:
         figures = "; ".join(f"{label}: {text}" for label, text in seen_rows(self.seen))
@@ -170,20 +120,12 @@ def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
     return Result(estimate, **known)
 
 
-def seen_rows(seen: SeenPart, wide_std: Floats | None = None) -> list[tuple[str, str]]:
+def seen_rows(seen: SeenPart) -> list[tuple[str, str]]:
     """Return a label and a text for each seen component, and for one photon also for the unseen one."""
-    wide = dict(zip(seen.sight.names, seen.bloch_std if wide_std is None else wide_std, strict=True))
-    texts = {name: with_errors(*figures, wide[name], sign="+") for name, figures in seen.components.items()}
+    texts = {name: with_error(*figures, sign="+") for name, figures in seen.components.items()}
     if len(seen.bloch) == 3:
         return [(f"Bloch {name}", texts.get(name[0], "not seen by this bench")) for name in BLOCH_NAMES]
     return [(f"⟨{name.upper()}⟩", text) for name, text in texts.items()]
-
-
-def _figures(quantities: dict[str, Quantity]) -> dict[str, Any]:
-    content: dict[str, Any] = {}
-    for name, each in quantities.items():
-        content |= {name: each.value, f"{name}_std": each.std, f"{name}_interval": [each.low, each.high]}
-    return content
 
 
 def _with_nulls(values: Floats) -> list[float | None]:

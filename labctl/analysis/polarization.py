@@ -14,7 +14,6 @@ from labctl.base.formatting import error_key
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.merits import Merit, reported_merits
-from labctl.inference.wide_errors import WideErrors
 
 TITLES = {
     "degree_of_polarization": "Degree of polarization",
@@ -32,28 +31,13 @@ Evaluate = Callable[[Merit], Quantity]
 class Polarization:
     """The figures of `TITLES`. One that the bench cannot see, or that the state does not have, is None."""
 
-    def __init__(self, estimate: Estimate, wide_errors: WideErrors | None) -> None:
-        self._estimate, self._wide_errors = estimate, wide_errors
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
 
     @cached_property
     def quantities(self) -> dict[str, Quantity | None]:
         """Each figure with its error and interval. The azimuth's interval can run on past ±90°."""
-        return self._figures(self._estimate.merit)
-
-    @cached_property
-    def wide_quantities(self) -> dict[str, Quantity | None]:
-        """`quantities`, allowing for the cause of a poor fit."""
-        if not (errors := self._wide_errors):
-            return self.quantities
-        return self._figures(lambda merit: errors.widen(merit, self._estimate.merit(merit)))
-
-    def why_missing(self, name: str) -> str:
-        """Say in a few words why a figure is None."""
-        if name == "azimuth_deg":
-            return "none: no linear part"
-        return "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
-
-    def _figures(self, evaluate: Evaluate) -> dict[str, Quantity | None]:
+        evaluate = self._estimate.merit
         whole, has_azimuth = self._estimate.sight.whole, self._stands_out(_LINEAR)
         has_ellipse = whole and (has_azimuth or self._stands_out(_ALL))
         return {
@@ -62,20 +46,25 @@ class Polarization:
             "ellipticity_deg": _ellipticity(evaluate) if has_ellipse else None,
         }
 
+    def why_missing(self, name: str) -> str:
+        """Say in a few words why a figure is None."""
+        if name == "azimuth_deg":
+            return "none: no linear part"
+        return "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
+
     def _stands_out(self, components: list[int]) -> bool:
         """Say whether these Bloch components differ from zero. If not, their direction is mere noise."""
-        covariance = (self._wide_errors or self._estimate).covariance[np.ix_(components, components)]
+        covariance = self._estimate.covariance[np.ix_(components, components)]
         values = self._estimate.bloch[components]
         return bool(values @ np.linalg.solve(covariance, values) > _CLEARLY_NOT_ZERO[len(components)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures as JSON gives them."""
         content: dict[str, Any] = {}
-        for name, narrow in self.quantities.items():
-            content[name] = narrow and narrow.value
-            for kind, each in (("", narrow), ("wide_", self.wide_quantities[name])):
-                content[error_key(name, f"{kind}std")] = each and each.std
-                content[error_key(name, f"{kind}interval")] = each and [each.low, each.high]
+        for name, each in self.quantities.items():
+            content[name] = each and each.value
+            content[error_key(name, "std")] = each and each.std
+            content[error_key(name, "interval")] = each and [each.low, each.high]
         return content
 
 
@@ -92,15 +81,16 @@ class PolarimeterFigures:
         """The standard error of each Bloch component."""
         raise NotImplementedError
 
-    def fitted(self) -> tuple[Estimate, WideErrors | None]:
-        """Return the estimate, and the errors that allow for its poor fit if it has one."""
+    @property
+    def fitted(self) -> Estimate:
+        """The estimate, even of a part of the state."""
         raise NotImplementedError
 
     @cached_property
     def polarization(self) -> Polarization:
         """The degree of polarization, azimuth and ellipticity, with their errors and intervals."""
         _one_photon(self.bloch)
-        return Polarization(*self.fitted())
+        return Polarization(self.fitted)
 
     @property
     def stokes(self) -> Floats:

@@ -8,24 +8,16 @@ from labctl.base.formatting import decimals, interval, with_error
 from labctl.base.stokes import STOKES_NAMES, stokes_order
 from labctl.inference.intervals import Quantity
 
-WIDE = "  wide error bar"
-"""The title of a row that repeats the one above, allowing for the cause of a poor fit."""
-
 
 def polarization_rows(result: Result) -> list[tuple[str, str, str]]:
     """Return for each figure its title, its value with the error, and its 95 % interval if it has one."""
     rows, figures = [], result.polarization
-    numbers = (
-        stokes_order(each, 0.0)[1:] for each in (result.bloch, result.bloch_std, result.bloch_wide_std)
-    )
-    for name, value, std, wide_std in zip(STOKES_NAMES, *numbers, strict=True):
-        seen = not math.isnan(value)
-        rows.append((f"Stokes {name}", with_error(value, std, "+") if seen else NOT_SEEN, ""))
-        rows += [(WIDE, with_error(value, wide_std, "+"), "")] if seen and result.poor_fit else []
+    numbers = (stokes_order(each, 0.0)[1:] for each in (result.bloch, result.bloch_std))
+    for name, value, std in zip(STOKES_NAMES, *numbers, strict=True):
+        rows.append((f"Stokes {name}", NOT_SEEN if math.isnan(value) else with_error(value, std, "+"), ""))
     for name, title in TITLES.items():
-        narrow, wide = figures.quantities[name], figures.wide_quantities[name]
-        rows.append((title, *_texts(name, narrow)) if narrow else (title, figures.why_missing(name), ""))
-        rows += [(WIDE, *_texts(name, wide))] if wide and result.poor_fit else []
+        figure = figures.quantities[name]
+        rows.append((title, *_texts(name, figure)) if figure else (title, figures.why_missing(name), ""))
     return rows
 
 

@@ -1,29 +1,28 @@
-"""A poor fit's cause, in words, and the error bars that allow for it."""
+"""A poor fit's cause in words, and the estimate that allows for it."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from labctl.analysis.plate_errors import plate_errors
-from labctl.analysis.setup import Setup
 from labctl.base.arrays import Floats
 from labctl.base.formatting import in_words
 from labctl.base.states import NAMED_AXES
-from labctl.inference.causes.faults import Cause, Fault, on_second_detector
-from labctl.inference.causes.pooling import Trials, gather
-from labctl.inference.causes.search import by_importance, diagnose
-from labctl.inference.causes.widening import draw_allowing_for
+from labctl.inference.causes import Cause, diagnose
 from labctl.inference.estimate import Estimate
-from labctl.inference.wide_errors import WideErrors
+from labctl.inference.joint import Fit
+from labctl.inference.model import Block, axes_of
 
 _NAMES = {
     Cause.THROUGHPUT: "throughput that differs between settings",
     Cause.DETECTORS: "unequal detectors",
     Cause.LEAKAGE: "a splitter that leaks",
-    Cause.AXES: "small errors of the analyser's axes",
+    Cause.AXES: "errors of the analyser's axes",
+    Cause.EXCHANGED_QWP: "one QWP that is mounted with its fast and slow axes exchanged",
     Cause.BRIGHTNESS_DRIFT: "a drift of the source's brightness",
     Cause.STATE_DRIFT: "a drift of the state",
+    Cause.STATE_JUMP: "a sudden change of the state",
     Cause.OUTLIER: "one wrong count",
     Cause.UNEXPLAINED: "scatter of unknown origin",
 }
@@ -31,21 +30,24 @@ _ADVICE = {
     Cause.DETECTORS: "Run labctl calibrate to measure that, and flaws that the fit cannot show.",
     Cause.LEAKAGE: "That makes a state seem less pure. Run labctl calibrate to correct for it.",
     Cause.AXES: "Run labctl calibrate to measure them, and flaws that the fit cannot show.",
+    Cause.EXCHANGED_QWP: (
+        "The counts cannot show which arm's it is, so the handedness is open: the true state is either "
+        "the one fitted or its complex conjugate, which has R and L exchanged. Check both plates."
+    ),
     Cause.BRIGHTNESS_DRIFT: "Steady the source, or count both ports.",
-    Cause.STATE_DRIFT: "The estimate is an average over that time.",
+    Cause.STATE_DRIFT: "The estimate is of the state in the middle of that time.",
+    Cause.STATE_JUMP: "The estimate is of the state that more photons had. Look for what was touched then.",
     Cause.OUTLIER: "Check it, or leave it out.",
 }
 _NAMED_COSINE = 0.99
 
 
 class PoorFit:
-    """What explains a fit that failed one of its tests. `steady_source` if that was the totals' test."""
+    """What explains an estimate that failed one of its tests. A `textbook` analysis is left as it is."""
 
-    def __init__(self, estimate: Estimate, setup: Setup, *, steady_source: bool = False) -> None:
-        self._estimate = estimate
-        trials = gather(estimate, setup.times_s, steady_source=steady_source)
-        turns = plate_errors(trials, setup.analysers, setup.angles_deg)
-        self._diagnosis = diagnose(trials, estimate.hedged_model.bloch, turns)
+    def __init__(self, poor: Estimate, *, textbook: bool = False) -> None:
+        self._poor, self._textbook = poor, textbook
+        self._diagnosis = diagnose(poor.fit)
 
     @property
     def candidates(self) -> dict[str, float]:
@@ -60,33 +62,40 @@ class PoorFit:
     @property
     def also(self) -> list[str]:
         """Any lesser causes that the counts show beside the main one."""
-        return [] if self.cause == "ambiguous" else [str(fault.cause) for fault, _, _ in self._found[1:]]
+        return [] if self.cause == "ambiguous" else [cause.value for cause in self._diagnosis.best.causes[1:]]
 
     @cached_property
-    def errors(self) -> WideErrors:
-        """The error bars that allow for every credible cause. Repeatable."""
-        return WideErrors(self._estimate, draw_allowing_for(self._diagnosis, np.random.default_rng(0)))
+    def estimate(self) -> Estimate:
+        """The estimate to report, which allows for every credible cause."""
+        poor, allowing = self._poor, self._diagnosis.allowing
+        if self._textbook:
+            return poor
+        return Estimate(allowing.model, poor.estimator, poor.sight, steered=poor.steered, start=allowing)
 
     @cached_property
     def explanation(self) -> str:
         """The cause, its size and what to do about it."""
+        allowance = "The estimate and its error bars allow for this."
+        if self._textbook:
+            allowance = "With ideal optics assumed, the estimate and its error bars do not allow for this."
         if self.cause == "ambiguous":
             names = in_words([_NAMES[cause] for cause in self._diagnosis.chances], "or")
-            return (
-                f"The counts cannot tell whether the cause is {names}. Quote the wide error bars, which "
-                "allow for each of these."
-            )
-        main, *lesser = (_described(*each, self._diagnosis.trials) for each in self._found)
+            return f"The counts cannot tell whether the cause is {names}. {allowance}"
+        best = self._diagnosis.best
+        main, *lesser = (_described(cause, best.fit) for cause in best.causes)
+        also = f"The counts also show {in_words(lesser)}." if lesser else ""
         if self.cause == Cause.UNEXPLAINED:
-            return (
-                "None of the ordinary causes (throughput, detectors, leakage, axes, drift) explains it"
-                f"{f', though there are signs of {in_words(lesser)}' * bool(lesser)}. Look for a flickering "
-                "source, a wrong label or convention, or values that are not raw counts. The wide error bars "
-                "take the misfit for random scatter, and may still be too small."
-            )
-        sentences = [f"The likely cause is {main}.", _ADVICE.get(Cause(self.cause), "")]
-        sentences.append(f"The counts also show {in_words(lesser)}." if lesser else "")
-        return " ".join([*filter(None, sentences), "Quote the wide error bars, which allow for this."])
+            sentences = [
+                "None of the ordinary causes (throughput, detectors, leakage, axes, drift) explains it.",
+                also,
+                "Look for a flickering source, a wrong label or convention, or values other than raw counts.",
+                allowance
+                if self._textbook
+                else "The error bars take it for random scatter, and may be too small.",
+            ]
+        else:
+            sentences = [f"The likely cause is {main}.", _ADVICE.get(Cause(self.cause), ""), also, allowance]
+        return " ".join(filter(None, sentences))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the verdict as `--json` prints it."""
@@ -95,53 +104,82 @@ class PoorFit:
     def __repr__(self) -> str:
         return f"PoorFit({self.cause!r}, candidates={self.candidates!r})"
 
-    @cached_property
-    def _found(self) -> list[tuple[Fault, Floats, float]]:
-        return by_importance(self._diagnosis.fits[0])
 
-
-def _described(fault: Fault, amounts: Floats, size: float, trials: Trials) -> str:
-    name = _NAMES[Cause(str(fault.cause))]
-    if fault.cause == Cause.AXES:
-        return f"{name} (typically {_rounded(np.degrees(size) * 2**0.5)}° on the Poincaré sphere)"
-    if fault.cause == Cause.LEAKAGE:
-        shares = _by_arm([f"{_rounded(100 * each)} %" for each in amounts], trials)
-        return f"{name} (of the light that it should transmit, it reflects {shares})"
-    if fault.gains is None:
-        turns = fault.columns @ amounts
-        angle_deg = np.degrees(np.linalg.norm(turns[:, None] - turns, axis=-1).sum(axis=-1).max())
-        return f"{name} (it turned by about {_rounded(angle_deg)}° on the Poincaré sphere)"
-    gains = fault.gains @ amounts
-    if fault.cause == Cause.UNEXPLAINED:
+def _described(cause: Cause, fit: Fit) -> str:
+    """Return a cause's name, and how large the fit found it."""
+    name, model = _NAMES[cause], fit.model
+    if cause in (Cause.UNEXPLAINED, Cause.EXCHANGED_QWP):
         return name
-    if fault.cause == Cause.DETECTORS:
-        ratios = _by_arm(list(map(_factor, amounts)), trials)
+    if cause == Cause.LEAKAGE:
+        if shares := _by_arm(fit, "leak_h", lambda leak: f"{_rounded(100 * leak)} %"):
+            return f"{name} (of the light that it should transmit, it reflects {shares})"
+        return name
+    if cause == Cause.DETECTORS:
+        ratios = _by_arm(fit, "efficiency_ratio", lambda ratio: _factor(np.log(ratio)))
         return f"{name} (the reflected one's efficiency over the transmitted one's is {ratios})"
-    if fault.cause == Cause.OUTLIER:
+    if cause == Cause.AXES:
+        nominal, fitted = (axes_of(each.operators[:, 0]) for each in (model.data, fit.point.evaluation.data))
+        typical_deg = np.degrees(np.sqrt(((fitted - nominal) ** 2).sum(axis=-1).mean()))
+        return f"{name} (typically {_rounded(typical_deg)}° on the Poincaré sphere)"
+    block, amounts = next(
+        each for each in zip(model.blocks, fit.point.amounts, strict=True) if each[0].name == cause
+    )
+    if block.gains is not None:
+        return f"{name} ({_gains_in_words(cause, block.acting(block.gains, amounts), fit)})"
+    return f"{name} ({_turns_in_words(block, amounts, fit)})"
+
+
+def _turns_in_words(block: Block, amounts: Floats, fit: Fit) -> str:
+    assert block.turns is not None
+    turns = block.acting(block.turns, amounts)
+    angle_deg = np.degrees(np.linalg.norm(np.ptp(turns, axis=0), axis=-1).sum())
+    words = f"it turned by at least {_rounded(angle_deg)}° on the Poincaré sphere"
+    if block.name != Cause.STATE_JUMP:
+        return words.replace("at least", "about")
+    row, pools = int(np.abs(block.turns[..., -1]).sum(axis=(1, 2)).argmax()), fit.model.pools
+    return f"{words}, near trial {1 + (row if pools is None else int(np.argmax(pools == row))):,}"
+
+
+def _gains_in_words(cause: Cause, gains: Floats, fit: Fit) -> str:
+    data = fit.model.data
+    axes = axes_of(data.operators)
+    if cause == Cause.OUTLIER:
         trial, port = np.unravel_index(np.abs(gains).argmax(), gains.shape)
-        setting = "".join(map(_letter, trials.directions[trial, port]))
-        place = f"trial {trial + 1}" + f", {setting}," * (len(setting) == trials.directions.shape[2])
+        setting = "".join(map(_letter, axes[trial, port]))
+        place = f"trial {trial + 1}, {setting}," if len(setting) == axes.shape[2] else f"trial {trial + 1}"
         how = f"{_factor(gains[trial, port])} times" if gains[trial, port] > -5 else "far below"
-        return f"{name} (that of {place} is {how} what the others imply)"
-    if fault.cause == Cause.THROUGHPUT and fault.patterns == 1 and (basis := _basis(fault.gains, trials)):
-        return f"{name} ({basis} passes {_factor(amounts[0])} times as much light as the others)"
-    return f"{name} (by up to {_rounded(-100 * np.expm1(-np.ptp(gains[trials.data.exposure > 0])))} %)"
+        return f"that of {place} is {how} what the others imply"
+    excess = gains[:, 0] - np.median(gains[:, 0])
+    odd = np.abs(excess) > np.abs(excess).max() / 4
+    if (
+        cause == Cause.THROUGHPUT
+        and odd.any()
+        and np.ptp(excess[odd]) < np.abs(excess).max() / 4
+        and (basis := _basis(axes[odd, 0]))
+    ):
+        return f"{basis} passes {_factor(excess[odd].mean())} times as much light as the others"
+    return f"by up to {_rounded(-100 * np.expm1(-np.ptp(gains[data.exposure > 0])))} %"
 
 
-def _by_arm(figures: list[str], trials: Trials) -> str:
-    """List a figure for each arm that has two detectors."""
-    arms = np.flatnonzero(on_second_detector(trials).any(axis=(0, 1)))
-    pairs = trials.directions.shape[2] == 2
-    return in_words([each + f" in arm {arm + 1}" * pairs for arm, each in zip(arms, figures, strict=True)])
+def _by_arm(fit: Fit, parameter: str, written: Callable[[float], str]) -> str:
+    """List a fitted parameter for each arm that has it."""
+    arms, changes = fit.model.arms, fit.point.evaluation.changes
+    return in_words(
+        [
+            written(arm.optics.parameters[parameter] + changes[arm.name, parameter])
+            + (f" in arm {number}" if len(arms) > 1 else "")
+            for number, arm in enumerate(arms, 1)
+            if (arm.name, parameter) in changes
+        ]
+    )
 
 
-def _basis(pattern: Floats, trials: Trials) -> str:
-    """Name the basis that the chosen trials share, if it has a name."""
-    chosen = trials.directions[pattern[:, 0, 0] > 0, 0]
+def _basis(chosen: Floats) -> str:
+    """Name the basis that these (trials, arms, 3) axes share, if it has a name."""
     for arm, axes in enumerate(chosen.swapaxes(0, 1)):
         letters = set(map(_letter, axes))
         for basis in ("HV", "DA", "RL"):
-            if letters <= set(basis):
+            if len(letters) == 2 and letters <= set(basis):
                 return f"the {'/'.join(basis)} basis" + (f" of arm {arm + 1}" if chosen.shape[1] == 2 else "")
     return ""
 

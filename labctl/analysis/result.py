@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
-from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,33 +11,35 @@ from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.file import Calibration
 from calibration.window import Window
-from labctl.analysis.accidentals import Accidentals, Figure
+from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.checks import FitChecks
+from labctl.analysis.error_budget import grouped, remedy, shares_in_words
 from labctl.analysis.polarization import TITLES, PolarimeterFigures
-from labctl.analysis.setup import Setup
+from labctl.analysis.poor_fit import PoorFit
+from labctl.analysis.statements import quantity_dict, whole_if_whole
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.inference import quantities
-from labctl.inference.diagnostics import Test, misfit_test
+from labctl.inference.diagnostics import Test
+from labctl.inference.errors import COUNTING
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit, fidelity_to, reported_merits
-from labctl.inference.wide_errors import WideErrors
 from labctl.records.run import RunSummary
 
-if TYPE_CHECKING:
-    from labctl.analysis.poor_fit import PoorFit
+_MAIN_FIGURES = ("fidelity", "purity", "concurrence")
 
 
 class Result(PolarimeterFigures, Displayed):
     """What labctl reports. Figures are worked out when first asked for.
 
     `estimate` is the reason why there is none, for a run that ended before its settings determined a
-    state. Asking for that state then raises the reason.
+    state. Asking for that state then raises the reason. With `ideal_optics` the estimate stays as it is even
+    if its fit is poor. A table's result `shows_textbook` figures, for comparison with other programs.
     """
 
     def __init__(
@@ -49,25 +50,22 @@ class Result(PolarimeterFigures, Displayed):
         photons: float,
         analysers: Sequence[Analyser],
         target: StateLike | None = None,
-        times_s: Floats | None = None,
-        angles_deg: Sequence[Sequence[Floats]] | None = None,
         window: Window | None = None,
         calibration: Calibration | None = None,
-        maybe_pulsed: bool = True,
+        ideal_optics: bool = False,
+        shows_textbook: bool = False,
         warnings: Sequence[str] = (),
         notes: Sequence[str] = (),
         run: RunSummary | None = None,
     ) -> None:
-        self._estimate = estimate
+        self._first = estimate
         self._analysers = analysers
-        self._setup = Setup(analysers, times_s, angles_deg, window, calibration)
-        self._maybe_pulsed = maybe_pulsed
-        self._known_warnings = warnings
+        self._window, self._calibration = window, calibration
+        self._ideal_optics, self._shows_textbook = ideal_optics, shows_textbook and not ideal_optics
+        self._known_warnings, self._known_notes = warnings, notes
         self.trials = trials
         self.photons = photons
         self.target = target
-        self.notes = list(notes)
-        """What was assumed or left out, though nothing suggests that it is wrong."""
         self.run = run
 
     blind_spot: str | None = None
@@ -76,18 +74,17 @@ class Result(PolarimeterFigures, Displayed):
     @property
     def has_estimate(self) -> bool:
         """Whether the data determine a state."""
-        return isinstance(self._estimate, Estimate)
+        return isinstance(self._first, Estimate)
 
     @property
     def estimate(self) -> Estimate:
         """The state with its covariance and posterior samples."""
-        if isinstance(self._estimate, InputError):
-            raise self._estimate
-        return self._estimate
+        return self.fitted
 
-    def fitted(self) -> tuple[Estimate, WideErrors | None]:
-        """Return the estimate, even one of a part of the state, and after a poor fit its wide errors."""
-        return self.estimate, self.poor_fit.errors if self.poor_fit else None
+    @property
+    def fitted(self) -> Estimate:
+        """The estimate, even if it is of a part of the state and has placeholders for the rest."""
+        return self._checks.estimate
 
     @property
     def arms(self) -> int:
@@ -97,7 +94,7 @@ class Result(PolarimeterFigures, Displayed):
     @property
     def counted(self) -> str:
         """What `photons` counts, in words."""
-        if self.has_estimate and self.estimate.observations.variance.any():
+        if isinstance(self._first, Estimate) and self._first.observations.variance.any():
             return "equivalent photons"
         return "photons" if self.arms == 1 else "pairs"
 
@@ -148,42 +145,35 @@ class Result(PolarimeterFigures, Displayed):
         """Fidelity if there is a target, purity and entropy; for pairs also the measures of entanglement."""
         return {name: self.estimate.merit(each) for name, each in self._merits.items()}
 
+    @cached_property
+    def error_budget(self) -> dict[str, dict[str, float]]:
+        """For each of the `quantities` and the expected infidelity, the shares of its sources of error."""
+        budgets = self._budgets | {"expected_infidelity": self.fitted.infidelity_budget}
+        return {name: grouped(budget) for name, budget in budgets.items()}
+
     @property
-    def poor_fit(self) -> "PoorFit | None":
+    def poor_fit(self) -> PoorFit | None:
         """Why the fit is poor, or None if it is good."""
-        return self._checks.poor_fit if self.has_estimate else None
+        return self._checks.poor_fit if isinstance(self._first, Estimate) else None
 
     @cached_property
-    def wide_quantities(self) -> dict[str, Quantity]:
-        """`quantities` with errors that allow for the cause of a poor fit. A good fit changes nothing."""
-        if not self.poor_fit:
-            return self.quantities
-        widen = self.poor_fit.errors.widen
-        return {name: widen(self._merits[name], each) for name, each in self.quantities.items()}
+    def uncorrected(self) -> dict[str, float]:
+        """The raw `quantities`, without the correction for accidentals. Empty if there was none."""
+        return self._values_at(self._accidentals.uncorrected) if self._accidentals else {}
 
-    @property
-    def bloch_wide_std(self) -> Floats:
-        """`bloch_std`, allowing for the cause of a poor fit."""
-        return np.sqrt(self.wide_covariance.diagonal())
+    @cached_property
+    def textbook(self) -> dict[str, float]:
+        """For a table, the `quantities` as other programs give them: with optics taken to be ideal."""
+        return self._values_at(self._textbook) if self._textbook else {}
 
-    @property
-    def rho_wide_std(self) -> Complexes:
-        """`rho_std`, allowing for the cause of a poor fit."""
-        return matrix_std(self.wide_covariance)
+    @cached_property
+    def _textbook(self) -> Estimate | None:
+        if not (self._shows_textbook and isinstance(first := self._first, Estimate)):
+            return None
+        return Estimate(first.model.data, first.estimator, first.sight)
 
-    @property
-    def wide_covariance(self) -> Floats:
-        """The covariance of `bloch`, allowing for the cause of a poor fit."""
-        return self.poor_fit.errors.covariance if self.poor_fit else self.estimate.covariance
-
-    @property
-    def floor_source(self) -> str:
-        """In words, what gives the part of the expected infidelity that more photons do not lower."""
-        window = self._setup.window
-        if not (window and window.relative_std):
-            return "the calibration"
-        calibrated = self.estimate.calibration_changes.shape[-1] > 1
-        return "the calibration and the window" if calibrated else "the coincidence window"
+    def _values_at(self, other: Estimate) -> dict[str, float]:
+        return {name: float(self._merits[name].function(other.bloch)) for name in self.quantities}
 
     @cached_property
     def _merits(self) -> dict[str, Merit]:
@@ -191,37 +181,21 @@ class Result(PolarimeterFigures, Displayed):
         return found | reported_merits(self.arms)
 
     @cached_property
-    def uncorrected(self) -> dict[str, float]:
-        """`quantities` without the correction for accidentals, if a warning doubts that; otherwise empty."""
-        if not (self._accidentals and self._accidentals_warning):
-            return {}
-        bloch = self._accidentals.uncorrected.bloch
-        return {name: float(merit.function(bloch)) for name, merit in self._merits.items()}
+    def _budgets(self) -> dict[str, dict[str, float]]:
+        return {name: self.fitted.error_budget(self._merits[name]) for name in self.quantities}
 
     @cached_property
     def _accidentals(self) -> Accidentals | None:
-        window = self._setup.window
-        if not (window and self.has_estimate):
-            return None
-        return Accidentals(self.estimate, window, maybe_pulsed=self._maybe_pulsed)
-
-    @cached_property
-    def _accidentals_warning(self) -> str | None:
-        if not (self._accidentals and self._accidentals.may_matter):
-            return None
-        sight, figures = self.estimate.sight, {}
-        for name, each in self.wide_quantities.items() if sight.whole else ():
-            figures[name.replace("chsh", "largest CHSH value")] = Figure(
-                self._merits[name].function, each.std
-            )
-        for index in np.flatnonzero(sight.seen).tolist():
-            component = Figure(itemgetter(index), float(self.bloch_wide_std[index]))
-            figures[f"Bloch component {sight.names[index]}"] = component
-        return self._accidentals.warning(figures)
+        of_coincidences = self._window is not None or self.arms > 1
+        if of_coincidences and isinstance(self._first, Estimate) and self._first.model.data.background.any():
+            return Accidentals(self.fitted, self._window)
+        return None
 
     @cached_property
     def _checks(self) -> FitChecks:
-        return FitChecks(self.estimate, self.fit, self._setup)
+        if isinstance(self._first, InputError):
+            raise self._first
+        return FitChecks(self._first, textbook=self._ideal_optics)
 
     @property
     def chsh_settings(self) -> list[dict[str, Any]]:
@@ -238,10 +212,10 @@ class Result(PolarimeterFigures, Displayed):
                 settings.append({"name": name, "arm": arm + 1, "axis": axis, **readings})
         return settings
 
-    @cached_property
+    @property
     def fit(self) -> Test:
-        """How well the state explains the counts."""
-        return misfit_test(self.estimate)
+        """How well one state explains the counts, before allowing for the cause of a poor fit."""
+        return self._checks.test
 
     @property
     def true_infidelity(self) -> float | None:
@@ -253,14 +227,25 @@ class Result(PolarimeterFigures, Displayed):
     @cached_property
     def warnings(self) -> list[str]:
         """Everything that casts doubt on the result."""
-        if not self.has_estimate:
-            return [*self._known_warnings, str(self._estimate)]
-        return [*self._known_warnings, *self._checks.warnings, *filter(None, [self._accidentals_warning])]
+        own = [str(self._first)] if isinstance(self._first, InputError) else self._checks.warnings
+        return [*self._known_warnings, *own, *delayed_window_warnings(self._window)]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What was assumed or left out, and what limits the precision, though nothing seems wrong."""
+        notes = [*filter(None, [self.blind_spot]), *self._known_notes]
+        if isinstance(self._first, InputError):
+            return notes
+        notes += [self._accidentals.note] if self._accidentals else []
+        budget = self.fitted.infidelity_budget
+        if budget[COUNTING] < sum(budget.values()) / 2 and not self.poor_fit:
+            notes.append(remedy(budget, self._calibration, self.fitted.sight))
+        return notes
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
         content: dict[str, Any] = self.run.to_dict() if self.run else {}
-        content |= {"photons": int(self.photons) if self.photons.is_integer() else self.photons}
+        content |= {"photons": whole_if_whole(self.photons)}
         content |= {"trials": self.trials, "target": storable_state(self.target, self.arms)}
         if self.has_estimate:
             content |= self._state_dict()
@@ -274,35 +259,49 @@ class Result(PolarimeterFigures, Displayed):
         return content | {"warnings": self.warnings, "notes": self.notes}
 
     def _state_dict(self) -> dict[str, Any]:
-        content: dict[str, Any] = {"estimator": self.estimate.estimator}
+        content: dict[str, Any] = {}
         if self.arms == 1:
             content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
-            content |= {"bloch_wide_std": self.bloch_wide_std.tolist(), **self._polarization_dict()}
-        for name in ("rho", "rho_std", "rho_wide_std"):
-            matrix = getattr(self, name)
-            content[name] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+        content |= {"rho": _parts(self.rho), "rho_std": _parts(self.rho_std)}
+        for name in ("expected_infidelity", "calibration_infidelity", "scatter_infidelity"):
+            content[name] = getattr(self.estimate, name)
+        return content | self._fit_dict()
+
+    def _fit_dict(self) -> dict[str, Any]:
+        """Return all that holds whether or not the whole state was seen."""
+        content: dict[str, Any] = {"estimator": self.fitted.estimator, "ideal_optics": self._ideal_optics}
         for name, each in self.quantities.items():
-            content |= {name: each.value, f"{name}_std": each.std, f"{name}_interval": [each.low, each.high]}
-            wide = self.wide_quantities[name]
-            content |= {f"{name}_wide_std": wide.std, f"{name}_wide_interval": [wide.low, wide.high]}
-        if self.arms == 2:
-            content["chsh_settings"] = self.chsh_settings
-        content["expected_infidelity"] = self.expected_infidelity
-        content["calibration_infidelity"] = self.estimate.calibration_infidelity
-        content["scatter_infidelity"] = self.estimate.scatter_infidelity
-        content["fit"] = {**asdict(self.fit), "converged": self.estimate.converged}
-        content["poor_fit"] = self.poor_fit.to_dict() if self.poor_fit else None
-        content["accidentals"] = self._accidentals.to_dict() if self._accidentals else None
-        if self._accidentals and self.uncorrected:
-            raw = self._accidentals.uncorrected.rho
-            rho = {"real": raw.real.tolist(), "imag": raw.imag.tolist()}
-            content["accidentals"]["uncorrected"] = {"rho": rho, **self.uncorrected}
+            content |= quantity_dict(name, each)
+        content |= self._polarization_dict() if self.arms == 1 else {"chsh_settings": self.chsh_settings}
+        content["error_budget"] = self.error_budget
+        content["fit"] = {**asdict(self.fit), "converged": self.fitted.converged}
+        content["poor_fit"] = self.poor_fit and self.poor_fit.to_dict()
+        content["accidentals"] = None
+        if accidentals := self._accidentals:
+            content["accidentals"] = accidentals.to_dict() | {
+                "uncorrected": self._other_dict(accidentals.uncorrected)
+            }
+        content["textbook"] = self._textbook and self._other_dict(self._textbook)
         if self.run and self.run.true_bloch is not None:
             content |= {"true_bloch": self.run.true_bloch.tolist(), "true_infidelity": self.true_infidelity}
         return content
 
+    def _other_dict(self, other: Estimate) -> dict[str, Any]:
+        return {"rho": _parts(other.rho) if other.sight.whole else None, **self._values_at(other)}
+
     def __repr__(self) -> str:
-        return f"Result({self._estimate!r}, warnings={self.warnings!r})"
+        return f"Result({self.estimate if self.has_estimate else self._first!r}, warnings={self.warnings!r})"
+
+
+def budget_rows(result: Result) -> list[tuple[str, str]]:
+    """Return the title and the error budget of the expected infidelity and of the main figures."""
+    titles = {"expected_infidelity": "Infidelity"} | {name: name.capitalize() for name in _MAIN_FIGURES}
+    budgets = result.error_budget
+    return [(title, shares_in_words(budgets[name])) for name, title in titles.items() if name in budgets]
+
+
+def _parts(matrix: Complexes) -> dict[str, Any]:
+    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
 
 
 def matrix_std(covariance: Floats) -> Complexes:

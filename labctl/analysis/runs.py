@@ -19,9 +19,9 @@ from labctl.inference.likelihood import photons_seen
 from labctl.records.progress import Row
 from labctl.records.run import Run, bench_warnings, calibration_warnings
 
-_UNCALIBRATED = (
-    "No calibration was used, so the error bars cover counting statistics alone. Ordinary optics add an "
-    "infidelity of about 1e-3; labctl calibrate removes most of it."
+_IDEAL = (
+    "The optics were taken to be ideal, so the error bars cover counting statistics alone. Ordinary "
+    "optics add an infidelity of about 1e-3."
 )
 _STEADY = (
     "One port has no detector and there is no herald, so the source was taken to be steady. If its "
@@ -72,7 +72,7 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
     steered = steers_for_infidelity(getattr(run.header.options, "design", None))
     estimate: Estimate | InputError
     try:
-        estimate = model.estimate(trials, estimator, steered=steered, observations=run.observations)
+        estimate = model.estimate(trials, estimator, steered=steered)
     except InputError as undetermined:
         estimate = undetermined
     result = result_of(
@@ -81,11 +81,9 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
         photons=photons_seen(run.observations),
         analysers=model.analysers,
         target=target,
-        times_s=trials["time_s"] - trials["seconds"] / 2,
-        angles_deg=[[trials[name] for name in fields.read_back] for fields in model.fields],
         window=model.window(trials),
         calibration=model.calibration,
-        maybe_pulsed=_maybe_pulsed(run),
+        ideal_optics=model.bench.ideal_optics,
         warnings=run_warnings(run),
         notes=run_notes(run),
         run=run.summary,
@@ -131,8 +129,8 @@ def run_notes(run: Run) -> list[str]:
     """Return what was left out of a run's data, and what was assumed of its bench."""
     header, calibration = run.header, run.model.calibration
     notes = record_notes(run)
-    if calibration is None and (not header.simulated or header.bench.simulation.arm):
-        notes.append(_UNCALIBRATED)
+    if header.bench.ideal_optics and (not header.simulated or header.bench.simulation.arm):
+        notes.append(_IDEAL)
     bench = header.bench
     lone = bench.counter.herald is None and any(arm.reflected is None for arm in bench.arm)
     if lone and (not header.simulated or bench.simulation.brightness_drift):

@@ -16,6 +16,7 @@ from labctl.inference import bases
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.inference.channels.forms import channel_operators
 from labctl.inference.likelihood import photons_seen
+from labctl.inference.observations import Observations
 from labctl.records.progress import Row
 from labctl.tables.table import Table
 
@@ -79,10 +80,10 @@ class TableProcessResult(TableResult):
 
     kind = "process"
 
-    def __init__(self, table: Table, inputs: Floats, target: str) -> None:
+    def __init__(self, table: Table, varied: Sequence[Observations], inputs: Floats, target: str) -> None:
         data, *perturbed = (
             each._replace(operators=channel_operators(inputs, each.operators))
-            for each in (table.observations, *table.perturbed)
+            for each in (table.observations, *varied)
         )
         settings = np.unique(np.hstack([inputs, table.axes[:, 0].round(2)]), axis=0, return_inverse=True)[1]
         self.estimate = ChannelEstimate(data, settings.ravel(), "auto", perturbed)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from calibration.elements import ElementName, fringe_period_deg
+from calibration.tolerances import Source
 from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
 from labctl.analysis.channel_targets import storable_target
 from labctl.analysis.checks import assumptions_of, warnings_of
@@ -23,9 +24,13 @@ from labctl.inference.chsh import find_choices, gather_cells
 from labctl.inference.completeness import is_complete
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
+from labctl.inference.model import Model
+from labctl.inference.observations import Observations
+from labctl.inference.priors import WINDOW
 from labctl.inference.sight import Sight
 from labctl.tables.angles import distinct_angles
 from labctl.tables.flat import trial_columns
+from labctl.tables.model import table_model
 from labctl.tables.options import TableOptions
 from labctl.tables.table import PORTS, Scan, Table, linear_arms, only_named_states
 
@@ -43,19 +48,20 @@ def analyse_table(
 ) -> Measurement[Any]:
     """Return the measurement that a table makes. If it gives no result, it has a `Result` that says why."""
     estimator = check_estimator(estimator or "mle")
-    if table.window and table.window.relative_std:
-        wider = table.observations.with_background_times(1 + table.window.relative_std)
-        table = replace(table, perturbed=[*table.perturbed, wider])
+    model = table_model(table, options)
     warnings = table.warnings + warnings_of(options.calibration)
     notes = [*table.reading, *dict.fromkeys(table.notes), *assumptions_of(options.calibration)]
     lone = _lone_elements(table, options)
     found: Estimate | BellResult | ScanResult | TableResult | InputError
     try:
         if table.inputs is None:
-            found = _bell_test(table) or _state_or_less(table, estimator, lone, target)
+            found = _bell_test(table, model) or _state_or_less(table, model, estimator, lone, target)
         else:
             found = TableProcessResult(
-                table, table.inputs, storable_target("identity" if target is None else target)
+                table,
+                _perturbed(model),
+                table.inputs,
+                storable_target("identity" if target is None else target),
             )
     except InputError as undetermined:
         # A wrong convention or a column that went unread is the usual cause.
@@ -87,6 +93,8 @@ def analyse_table(
             target=target,
             window=table.window,
             calibration=options.calibration,
+            ideal_optics=options.ideal_optics,
+            shows_textbook=True,
             warnings=warnings,
             notes=notes,
         )
@@ -101,7 +109,14 @@ def analyse_table(
     )
 
 
-def _bell_test(table: Table) -> BellResult | None:
+def _perturbed(model: Model) -> list[Observations]:
+    """Return the observations again for each one-sigma error of the calibration and of the window."""
+    return list(
+        model.variations([each for each in model.blocks if each.name in (Source.CALIBRATION, WINDOW)])
+    )
+
+
+def _bell_test(table: Table, model: Model) -> BellResult | None:
     """Return the result of a table with two bases in each arm, if it is meant as a Bell test."""
     choices = find_choices(table.axes) if table.axes.shape[1] == 2 else None
     if choices is None:
@@ -111,7 +126,7 @@ def _bell_test(table: Table) -> BellResult | None:
     is_named = only_named_states(table.axes)
     if counted <= _HALF_A_BELL_TEST or (is_named and counted < 16):
         return None
-    result = analyse_bell_test(table.observations, table.axes, choices, perturbed=table.perturbed)
+    result = analyse_bell_test(table.observations, table.axes, choices, perturbed=_perturbed(model))
     return None if is_named and not result.violates else result
 
 
@@ -131,12 +146,12 @@ def _would_be_partial(table: Table) -> bool:
 
 
 def _state_or_less(
-    table: Table, estimator: str, lone: Collection[int], target: StateLike | None
+    table: Table, model: Model, estimator: str, lone: Collection[int], target: StateLike | None
 ) -> Estimate | ScanResult | BasesResult:
     scan, data = table.scan, table.observations
     if scan is None or not scan.is_linear:
         try:
-            return Estimate(data, estimator, table.perturbed, _sight(table, lone))
+            return Estimate(model, estimator, _sight(table, lone))
         except InputError as undetermined:
             if not lone and _would_be_partial(table):
                 undetermined = InputError(f"{undetermined} {_NO_QWP}")
@@ -144,7 +159,7 @@ def _state_or_less(
                 return BasesResult(table, bases, target, undetermined)
             if scan is None:
                 raise undetermined from None
-    ports, perturbed = PORTS[table.axes.shape[1]], [(each, scan.angles_deg) for each in table.perturbed]
+    ports, perturbed = PORTS[table.axes.shape[1]], [(each, scan.angles_deg) for each in _perturbed(model)]
     same_period = scan.element or _with_the_period(table, scan)
     result = analyse_scan(
         data, scan.angles_deg, same_period, fixed=scan.fixed, ports=ports, perturbed=perturbed

@@ -47,7 +47,8 @@ class OwnBench:
             for arm, analyser in enumerate(analysers)
         ]
         # No singles are told, so the window's width has no effect.
-        bench = Bench.model_validate({"arm": tables, "counter": {"driver": "none", "window_ns": 1.0}})
+        counter = {"driver": "none", "window_ns": 1.0}
+        bench = Bench.model_validate({"arm": tables, "counter": counter, "ideal_optics": calibration is None})
         self.model = BenchModel(bench, calibration)
         self._roles = [placed.role for placed in bench.placed_mounts]
         self._keys = [role.removeprefix("arm1.") if arms == 1 else role for role in self._roles]
@@ -118,7 +119,8 @@ class OwnBench:
             photons=estimate.photons,
             analysers=analysers,
             target=storable_state(target, len(analysers)),
-            times_s=np.arange(estimate.trials, dtype=float),
+            calibration=calibration,
+            ideal_optics=calibration is None,
             warnings=lacking + warnings_of(calibration),
             notes=assumptions_of(calibration),
         )

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from calibration.analyser import AxisAnalyser
+from calibration.tolerances import Tolerances
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import IDEAL_PORTS, setting_operators
@@ -16,7 +18,9 @@ from labctl.base.states import StateLike
 from labctl.designs import make_design, steers_for_infidelity
 from labctl.designs.protocol import Design
 from labctl.inference.estimate import Estimate
+from labctl.inference.model import Arm, Model
 from labctl.inference.observations import observe
+from labctl.inference.priors import with_optics
 from labctl.inference.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -145,8 +149,15 @@ class Tomograph:
 
     def _estimate(self, estimator: str) -> Estimate:
         if self._ideal:
-            return Estimate(self._tracker.observations, estimator, steered=self._steered)
+            return Estimate(self._told(), estimator, steered=self._steered)
         return self._bench.estimate(estimator, steered=self._steered)
+
+    def _told(self) -> Model:
+        """Return the model of a perfect analyser, with the flaws that could explain a poor fit."""
+        axes = np.reshape(self._told_axes, (-1, self._arms, 3))
+        arms = [Arm(f"arm{arm + 1}", AxisAnalyser(), axes[:, arm], 2) for arm in range(self._arms)]
+        model = Model(self._tracker.observations, arms, times_s=np.arange(len(axes), dtype=float))
+        return with_optics(model, Tolerances(), exact=True)
 
     def _axes(self, axes: ArrayLike) -> list[tuple[float, float, float]]:
         if self._arms == 1:

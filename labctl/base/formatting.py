@@ -32,12 +32,6 @@ def with_error(value: float, std: float, sign: str = "") -> str:
     return f"{value:{sign}z.{places}f} ± {std:.{places}f}"
 
 
-def with_errors(value: float, std: float, wide_std: float, *, sign: str = "") -> str:
-    """Write a value and its standard error, and then the wide one if that is larger."""
-    wide = f" (wide {wide_std:.{min(decimals(std), decimals(wide_std))}f})" if wide_std > std else ""
-    return with_error(value, std, sign) + wide
-
-
 def interval(low: float, high: float, std: float) -> str:
     """Write an interval to the precision of its standard error."""
     places = decimals(std)

@@ -28,6 +28,7 @@ from calibration.elements import (
     label,
 )
 from calibration.preparation import Preparation
+from calibration.tolerances import Tolerances
 from calibration.window import Window
 from drivers.own_code import GivenObject, is_own
 from drivers.protocols import Pair, Wiring
@@ -231,9 +232,12 @@ class Bench(_Table):
 
     wavelength_nm: _Positive | None = None
     pump_rate_hz: Annotated[_NotNegative, AfterValidator(_in_hertz)] | None = None
-    """The repetition rate of a pulsed pump, or 0 for a continuous one. None is taken as continuous too."""
+    """The repetition rate of a pulsed pump, or 0 for a continuous one. None if nobody has said."""
     calibration: str | None = None
     """The calibration file; `load_bench` makes it an absolute path."""
+    ideal_optics: Annotated[bool, Field(strict=True)] = False
+    """Whether to take the optics to be exactly as described, which leaves only the errors of counting."""
+    tolerances: Tolerances = Tolerances()
     preparation: PreparationTable | None = None
     arm: tuple[Arm, ...]
     counter: CounterTable

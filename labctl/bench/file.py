@@ -35,6 +35,7 @@ _HOMES: dict[str, type[BaseModel]] = {
 BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str]
 
 _BUILT_IN = {
+    "ideal_optics": True,
     "wavelength_nm": 810,
     "arm": [
         {

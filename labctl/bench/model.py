@@ -1,19 +1,19 @@
-"""What a bench really measured: from raw angles and counts to observations."""
+"""What a bench really measured: from raw angles and counts to observations, and to their model."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
 from calibration.scatter import Scatter
 from calibration.sweep import SweepGate
+from calibration.tolerances import Source, least_flattering
 from calibration.window import Window
 from drivers.protocols import Pair
 from labctl.base.arrays import Floats
@@ -23,10 +23,12 @@ from labctl.base.pauli import pair_operators, port_operators
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
 from labctl.bench.remounting import remounting_warnings
-from labctl.bench.scatter import BenchScatter, completed_travels
+from labctl.bench.scatter import FLICKER, SCATTER, BenchScatter, completed_travels
 from labctl.inference.estimate import Estimate
+from labctl.inference.model import Arm, Block, Key, Model
 from labctl.inference.observations import Observations, observe
-from labctl.inference.scatter import Disturbance, alternatives
+from labctl.inference.pooling import pooled
+from labctl.inference.priors import WINDOW, parameter_key, with_optics, with_window
 from labctl.inference.sight import Sight
 from labctl.inference.tracker import Tracker
 
@@ -69,6 +71,8 @@ class BenchModel:
         self.calibration = calibration
         self.analogue = analogue
         self.analysers = tuple(arm.analyser for arm in (calibration.arms if calibration else bench.arm))
+        if calibration and not bench.ideal_optics:
+            self.analysers = tuple(map(least_flattering, calibration.arms))
         self._wiring, self._window = bench.wiring, bench.window
         self._channels = [arm.channels for arm in bench.arm]
         self.fields = [
@@ -78,7 +82,9 @@ class BenchModel:
         self.sight = Sight(
             *zip(*((each.linear_only, each.circular_trace) for each in self.analysers), strict=True)
         )
-        self.ports = self._ports(self.analysers)
+        self.ports = tuple(
+            each.ports[: len(used)] for each, used in zip(self.analysers, self._channels, strict=True)
+        )
         """For each arm, an (offset, slope) row per detector."""
         self._scatter = (
             BenchScatter(
@@ -87,7 +93,7 @@ class BenchModel:
                 [len(each) for each in self._channels],
                 heralded=bench.counter.herald is not None,
             )
-            if calibration
+            if calibration and not bench.ideal_optics
             else None
         )
         self.scatter_level = self._scatter.level if self._scatter else None
@@ -116,17 +122,21 @@ class BenchModel:
 
     def new_tracker(self) -> Tracker:
         """Return an empty tracker for this bench."""
-        tracker = Tracker(self.ports, self.sight, self.scatter_level)
-        tracker.ideal &= not (any(self.analysers[0].dark_hz) or self.scatter_level)
+        tracker = Tracker(self.ports, self.sight)
+        tracker.ideal &= not any(self.analysers[0].dark_hz)
         return tracker
 
     def axes(self, trials: Fields) -> Floats:
         """Return the (trials, arms, 3) axes that the arms selected, from the angles read back."""
-        return np.stack(self._axes(trials, self.analysers), axis=1)
+        return np.stack(self._axes(trials), axis=1)
 
     def observations(self, trials: Fields) -> Observations:
         """Return the observations of one trial or of many."""
-        return self._observe(trials, self.analysers, self.ports)
+        counts, exposure, background, variance = self._by_port(trials)
+        if self._steered:
+            exposure = exposure * self._couplings(trials)
+        operators = functools.reduce(pair_operators, map(port_operators, self._axes(trials), self.ports))
+        return observe(counts, operators, exposure=exposure, background=background, variance=variance)
 
     def observations_at(self, trial: Fields, axes: Sequence[Sequence[float]]) -> Observations:
         """Return `observations` of one trial whose axes are known. Plain numbers make that quick."""
@@ -134,41 +144,72 @@ class BenchModel:
             return self.observations(trial)
         x, y, z = axes[0]
         operators = [[(offset, slope * x, slope * y, slope * z) for offset, slope in self.ports[0].tolist()]]
-        by_port = self._powers(trial) if self.analogue else self._counts(trial, self.analysers)
+        by_port = self._powers(trial) if self.analogue else self._counts(trial)
         if min([port[1] for port in by_port]) <= 0:  # unusual, and perhaps an error
             return self.observations(trial)
         by_quantity = np.array(list(zip(*by_port, strict=True)), dtype=float)
         counts, exposure, background, variance = by_quantity[:, None]
         return Observations(counts, np.array(operators), exposure, background, variance, len(by_port) == 1)
 
+    def of(self, trials: Fields) -> Model:
+        """Return the model of many trials, in the order in which they were measured."""
+        counts, exposure, background, variance = self._by_port(trials)
+        arms = [
+            Arm(f"arm{arm + 1}", analyser, self._controls(trials, arm), len(self._channels[arm]))
+            for arm, analyser in enumerate(self.analysers)
+        ]
+        seconds = trials["seconds"]
+        times_s = (trials["time_s"] if "time_s" in trials else np.cumsum(seconds)) - seconds / 2
+        data = observe(
+            counts,
+            np.empty((0, 0, 4 ** len(arms))),
+            exposure=exposure,
+            background=background,
+            variance=variance,
+        )
+        gains, backgrounds = ({}, {}) if self.bench.ideal_optics else self._detector_slopes(trials, exposure)
+        model = pooled(Model(data, arms, gains=gains, backgrounds=backgrounds, times_s=times_s))
+        calibrations = self.calibration.arms if self.calibration else None
+        model = with_optics(
+            model.with_nominal_operators(), self.bench.tolerances, calibrations, exact=self.bench.ideal_optics
+        )
+        if self.bench.ideal_optics:
+            return model
+        seconds = seconds if model.pools is None else np.bincount(model.pools, seconds).astype(float)
+        return with_window(model, self.window(trials)).with_blocks(*self._scatter_blocks(model, seconds))
+
     def perturbed(self, trials: Fields) -> Iterator[Observations]:
         """Yield the observations again for each one-sigma error of the calibration, and of the window."""
-        for analysers in self._perturbed_analysers:
-            yield self._observe(trials, analysers, self._ports(analysers))
-        if (window := self.window(trials)) and window.relative_std:
-            yield self.observations(trials).with_background_times(1 + window.relative_std)
-
-    def disturbances(self, trials: Fields) -> list[Disturbance]:
-        """Return the scatter of many trials, in the order in which they were measured."""
-        if not (self._scatter and self.rough_fields and np.size(seconds := trials["seconds"])):
-            return []
-        angles_deg = [np.array([trials[name] for name in fields.read_back]) for fields in self.fields]
-        travels_deg = [np.array(self._travels(trials, arm)) for arm in range(len(self.fields))]
-        ends_s = trials["time_s"] if "time_s" in trials else np.cumsum(seconds)
-        return self._scatter.disturbances(angles_deg, travels_deg, ends_s - seconds / 2, seconds)
+        return self._variations(trials, (Source.CALIBRATION, WINDOW))
 
     def scattered(self, trials: Fields, *, flicker: bool = True) -> Iterator[Observations]:
         """Yield the observations again for the errors of the scatter, to be used as those of `perturbed`.
 
         An analysis that follows the source's brightness by itself can leave out the `flicker`.
         """
-        scatter = [each for each in self.disturbances(trials) if flicker or each.kind != "flicker"]
-        return alternatives(self.observations(trials), scatter)
+        return self._variations(trials, [name for name in SCATTER if flicker or name != FLICKER])
+
+    def _variations(self, trials: Fields, names: Sequence[str]) -> Iterator[Observations]:
+        model = self.of({name: np.atleast_1d(values) for name, values in trials.items()})
+        if not (blocks := [block for block in model.blocks if block.name in names]):
+            return
+        data, rows = self.observations(trials), slice(None) if model.pools is None else model.pools
+        for varied in model.variations(blocks):
+            # `observations` keeps the beam's coupling in the exposure, so all changes of scale go there.
+            scale = varied.operators[..., 0] / model.data.operators[..., 0]
+            light = scale * varied.exposure / model.data.exposure.clip(1e-300)
+            shape = varied.operators / varied.operators[..., :1]
+            dark = (varied.background - model.data.background) / model.data.exposure.clip(1e-300)
+            yield data._replace(
+                operators=shape[rows] * data.operators[..., :1],
+                exposure=data.exposure * light[rows],
+                background=data.background + data.exposure * dark[rows],
+            )
 
     @property
     def uncertain(self) -> bool:
         """Whether the model has errors of its own, which no number of photons lowers."""
-        return bool(self.calibration or (self._wiring.pairs and self._window.relative_std))
+        return not self.bench.ideal_optics
 
     def window(self, trials: Fields) -> Window | None:
         """Return what is known of the accidentals, or None if no coincidences are counted.
@@ -186,20 +227,9 @@ class BenchModel:
         delayed = [trials[accidentals_field(pair)] for pair in pairs]
         return self._window.with_delayed(np.array(delayed), np.array(per_ns))
 
-    def estimate(
-        self,
-        trials: Fields,
-        estimator: str = "mle",
-        *,
-        steered: bool = False,
-        observations: Observations | None = None,
-    ) -> Estimate:
-        """Return the estimate of what this bench can see, with the calibration's uncertainty and scatter.
-
-        Give the trials' `observations` if you hold them already, since a long run's are large.
-        """
-        observations, scatter = observations or self.observations(trials), self.disturbances(trials)
-        return Estimate(observations, estimator, self.perturbed(trials), self.sight, scatter, steered=steered)
+    def estimate(self, trials: Fields, estimator: str = "mle", *, steered: bool = False) -> Estimate:
+        """Return the estimate of what this bench can see."""
+        return Estimate(self.of(trials), estimator, self.sight, steered=steered)
 
     def gate(self, arm: int, fields: Fields) -> SweepGate:
         """Return what one arm saw in one trial. All other detectors are its herald."""
@@ -224,13 +254,38 @@ class BenchModel:
             angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences, **more
         )
 
-    @cached_property
-    def _perturbed_analysers(self) -> list[tuple[Analyser, ...]]:
-        return [
-            (*self.analysers[:index], analyser, *self.analysers[index + 1 :])
-            for index, arm in enumerate(self.calibration.arms if self.calibration else ())
-            for analyser in arm.perturbed()
-        ]
+    def _controls(self, trials: Fields, arm: int) -> Floats:
+        readings_deg = [trials[name] for name in self.fields[arm].read_back]
+        matter = self._backlash or self.scatter_level
+        travels_deg = self._travels(trials, arm) if matter else np.zeros_like(readings_deg)
+        return np.column_stack([*readings_deg, *travels_deg])
+
+    def _scatter_blocks(self, model: Model, seconds: Floats) -> list[Block]:
+        if not (self._scatter and self.rough_fields and len(seconds)):
+            return []
+        assert model.times_s is not None
+        angles_deg, travels_deg = zip(*(np.split(arm.controls.T, 2) for arm in model.arms), strict=True)
+        return self._scatter.blocks(angles_deg, travels_deg, model.times_s, seconds)
+
+    def _detector_slopes(
+        self, trials: Fields, exposure: Floats
+    ) -> tuple[dict[Key, Floats], dict[Key, Floats]]:
+        """Return what each detector's dead time does to the exposure, and its dark rate to the background."""
+        gains: dict[Key, Floats] = {}
+        backgrounds: dict[Key, Floats] = {}
+        seconds = trials["seconds"]
+        detectors = np.array(list(itertools.product(*(range(len(each)) for each in self._channels))))
+        for arm, channels in enumerate(() if self.analogue else self._channels):
+            for detector, (port, channel) in enumerate(
+                zip(("transmitted", "reflected"), channels, strict=False)
+            ):
+                own, counts = detectors[:, arm] == detector, trials[counts_field(channel)]
+                live = live_fraction(counts, seconds, self.analysers[arm].dead_time_ns[detector])
+                key = parameter_key(f"arm{arm + 1}", f"{port}_dead_time_ns")
+                gains[key] = np.outer((live_fraction(counts, seconds, 1.0) - 1) / live.clip(1e-3), own)
+                if not self._wiring.pairs:  # the accidentals already hold a pair's dark counts
+                    backgrounds[parameter_key(f"arm{arm + 1}", f"{port}_dark_hz")] = exposure * own
+        return gains, backgrounds
 
     def _travels(self, trials: Fields, arm: int) -> list[Any]:
         """Return how far each of an arm's mounts had come since it last reversed: 0 where nothing says."""
@@ -240,18 +295,16 @@ class BenchModel:
         names = zip(fields.travel, fields.read_back, strict=True)
         return [completed_travels(trials.get(travel, np.nan), trials[reading]) for travel, reading in names]
 
-    def _couplings(self, trials: Fields, analysers: Sequence[Analyser]) -> Floats:
+    def _couplings(self, trials: Fields) -> Floats:
         """Return the (trials, ports) factors on the light, as the elements steer the beam."""
         arms = [
             analyser.couplings(*[trials[name] for name in fields.read_back])[: len(used)]
-            for analyser, fields, used in zip(analysers, self.fields, self._channels, strict=True)
+            for analyser, fields, used in zip(self.analysers, self.fields, self._channels, strict=True)
         ]
         return np.column_stack([math.prod(factors) for factors in itertools.product(*arms)])
 
-    def _ports(self, analysers: Sequence[Analyser]) -> tuple[Floats, ...]:
-        return tuple(each.ports[: len(used)] for each, used in zip(analysers, self._channels, strict=True))
-
-    def _axes(self, trials: Fields, analysers: Sequence[Analyser]) -> list[Floats]:
+    def _axes(self, trials: Fields) -> list[Floats]:
+        analysers = self.analysers
         angles = [[trials[name] for name in fields.read_back] for fields in self.fields]
         if self._backlash:
             angles = [
@@ -263,20 +316,15 @@ class BenchModel:
             for analyser, own in zip(analysers, angles, strict=True)
         ]
 
-    def _observe(
-        self, trials: Fields, analysers: Sequence[Analyser], ports: Sequence[Floats]
-    ) -> Observations:
-        arms = list(map(port_operators, self._axes(trials, analysers), ports))
-        operators = arms[0] if len(arms) == 1 else pair_operators(*arms)
-        by_port = self._powers(trials) if self.analogue else self._counts(trials, analysers)
+    def _by_port(self, trials: Fields) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the (trials, ports) counts, exposures, backgrounds and variances."""
+        by_port = self._powers(trials) if self.analogue else self._counts(trials)
         counts, exposure, background, variance = (
             np.array(by_port, dtype=float, ndmin=3).reshape(len(by_port), 4, -1).transpose(1, 2, 0)
         )
         if exposure.min(initial=0.0) < 0:
             raise InputError("A detector counted faster than its dead time allows. Check dead_time_ns.")
-        if self._steered:
-            exposure = exposure * self._couplings(trials, analysers)
-        return observe(counts, operators, exposure=exposure, background=background, variance=variance)
+        return counts, exposure, background, variance
 
     def _powers(self, trials: Fields) -> list[tuple[Any, ...]]:
         """Return (energy, exposure, background, variance) for each port."""
@@ -284,9 +332,9 @@ class BenchModel:
         readings = [[trials[name] for name in power_fields(channel)] for channel in self._channels[0]]
         return [(watts * seconds, seconds, 0 * seconds, (std_w * seconds) ** 2) for watts, std_w in readings]
 
-    def _counts(self, trials: Fields, analysers: Sequence[Analyser]) -> list[tuple[Any, ...]]:
+    def _counts(self, trials: Fields) -> list[tuple[Any, ...]]:
         """Return (count, exposure, background, variance) for each port. Dead time shortens the exposure."""
-        seconds, herald = trials["seconds"], self.bench.counter.herald
+        seconds, herald, analysers = trials["seconds"], self.bench.counter.herald, self.analysers
         poisson = 0 * seconds
         live = [
             [

@@ -9,8 +9,11 @@ from numpy.typing import NDArray
 from calibration.analyser import Analyser
 from calibration.scatter import Scatter, flicker_covariance, flicker_variance
 from labctl.base.arrays import Floats
-from labctl.inference.saturation import ScatterLevel
-from labctl.inference.scatter import Disturbance
+from labctl.inference.model import Block, Places
+from labctl.inference.tracker import ScatterLevel
+
+LANDING, COUPLING, FLICKER = SCATTER = "landing", "coupling", "flicker"
+"""The names of its blocks."""
 
 _STEP_DEG = 1e-3
 _AXIS_PER_ELEMENT = {"qwp": 2.4, "hwp": 4.0, "polarizer": 2.0}  # how much further the axis typically turns
@@ -41,25 +44,27 @@ class BenchScatter:
         gain_variance = self._source.flicker**2 + sum(each.throughput**2 for each in self._arms)
         return ScatterLevel(float(turn_variance), gain_variance) if turn_variance or gain_variance else None
 
-    def disturbances(
+    def blocks(
         self, angles_deg: Sequence[Floats], travels_deg: Sequence[Floats], middles_s: Floats, seconds: Floats
-    ) -> list[Disturbance]:
-        """Return the disturbances of trials, given each arm's (mounts, trials) readings and travels."""
+    ) -> list[Block]:
+        """Return the unknowns of trials, given each arm's (mounts, trials) readings and travels."""
         moved = [
             (np.diff(angles) != 0) | (np.diff(travels) != 0)
             for angles, travels in zip(angles_deg, travels_deg, strict=True)
         ]
-        settings, found = _numbered(np.logical_or.reduce(np.vstack(moved))), list[Disturbance]()
+        settings, found = _numbered(np.logical_or.reduce(np.vstack(moved))), list[Block]()
         for arm, scatter in enumerate(self._arms):
             found += self._landings(arm, angles_deg[arm], travels_deg[arm], moved[arm])
             for detector in np.unique(self._port_detectors[:, arm]) if scatter.throughput else ():
                 gains = scatter.throughput * (self._port_detectors[:, arm] == detector)
-                found.append(Disturbance("throughput", settings, gains=np.tile(gains, (len(seconds), 1))))
+                found.append(
+                    Block(COUPLING, gains=np.tile(gains, (len(seconds), 1))[..., None], places=settings)
+                )
         return [*found, self._flicker(middles_s, seconds)] if self._source.flicker else found
 
     def _landings(
         self, arm: int, angles_deg: Floats, travels_deg: Floats, moved: NDArray[np.bool_]
-    ) -> Iterator[Disturbance]:
+    ) -> Iterator[Block]:
         analyser, sizes_deg = self._analysers[arm], self._arms[arm].landing_deg
         axes = analyser.axes(*angles_deg)
         for mount, element in enumerate(analyser.elements.values()):
@@ -70,9 +75,9 @@ class BenchScatter:
                 further = analyser.axes(*(angles_deg + _STEP_DEG * np.eye(len(angles_deg))[:, [mount]]))
                 turns = np.zeros((len(axes), len(self._arms), 3))
                 turns[:, arm] = np.cross(axes, further) * (std_deg / _STEP_DEG)[:, None]
-                yield Disturbance("landing", _numbered(moved[mount]), turns=turns)
+                yield Block(LANDING, turns=turns[..., None], places=_numbered(moved[mount]))
 
-    def _flicker(self, middles_s: Floats, seconds: Floats) -> Disturbance:
+    def _flicker(self, middles_s: Floats, seconds: Floats) -> Block:
         """Give each gate the mean of the flicker over its length, correlated with the gate before."""
         time_s = self._source.flicker_time_s
         index = _numbered(np.diff(np.floor(middles_s * _SLOTS_PER_CORRELATION / time_s)) != 0)
@@ -83,8 +88,11 @@ class BenchScatter:
             std[:-1] * std[1:]
         )
         gains = np.outer(self._source.flicker * std[index], np.ones(len(self._port_detectors)))
-        return Disturbance(
-            "flicker", index, gains=gains, correlations=correlations.clip(max=_CLOSEST_CORRELATION)
+        return Block(
+            FLICKER,
+            gains=gains[..., None],
+            places=index,
+            correlations=correlations.clip(max=_CLOSEST_CORRELATION),
         )
 
 
@@ -97,6 +105,6 @@ def completed_travels(journalled_deg: Floats | float, readings_deg: Floats) -> F
     return np.where(np.isnan(journalled_deg), moves_deg[latest], journalled_deg)
 
 
-def _numbered(changed: NDArray[np.bool_]) -> NDArray[np.intp]:
+def _numbered(changed: NDArray[np.bool_]) -> Places:
     """Number the stretches of trials between changes."""
     return np.append(0, np.cumsum(changed))

@@ -8,8 +8,8 @@ from rich.text import Text
 from calibration import elements
 from labctl.analysis.optics.findings import Findings
 from labctl.analysis.partial_result import PartialResult
-from labctl.analysis.polarization_rows import WIDE, polarization_rows
-from labctl.analysis.result import Result
+from labctl.analysis.polarization_rows import polarization_rows
+from labctl.analysis.result import Result, budget_rows
 from labctl.base.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
@@ -60,10 +60,8 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         return []
     rows: list[tuple[str, str | Text]] = []
     if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
-        for name, value, std, wide_std in components:
-            rows.append((f"Bloch {name}", with_error(value, std, "+")))
-            rows += [(WIDE, with_error(value, wide_std, "+"))] if result.poor_fit else []
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
+        rows += [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
     else:
         places = min(decimals(float(result.rho_std.real.max())), 4)
         for name, part in (("Re ρ", result.rho.real), ("Im ρ", result.rho.imag)):
@@ -76,16 +74,15 @@ def _state_rows(result: Result) -> list[tuple[str, str | Text]]:
         to_target = (
             f" to {state_name(result.target)}" if name == "fidelity" and result.target is not None else ""
         )
-        rows.append((QUANTITY_NAMES[name] + to_target, _with_interval(each)))
-        rows += [(WIDE, _with_interval(result.wide_quantities[name]))] if result.poor_fit else []
-        if result.uncorrected:
-            rows.append(("  uncorrected", f"{result.uncorrected[name]:z.{decimals(each.std)}f}"))
+        others = (("raw", result.uncorrected), ("textbook", result.textbook))
+        beside = "".join(
+            f"   {kind} {values[name]:z.{decimals(each.std)}f}" for kind, values in others if values
+        )
+        rows.append((QUANTITY_NAMES[name] + to_target, _with_interval(each) + beside))
     rows += [*_chsh_rows(result), *_polarization_rows(result)]
-    floor = result.estimate.calibration_infidelity
-    share = f", of which {floor:.1e} from {result.floor_source}" if floor else ""
-    if scatter := result.estimate.scatter_infidelity:
-        share += f" and {scatter:.1e} from scatter" if floor else f", of which {scatter:.1e} from scatter"
-    rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}{share}")]
+    rows += [("", ""), ("Expected infidelity", f"{result.expected_infidelity:.1e}")]
+    if result.estimate.model.blocks:
+        rows.append(("Error budget", "\n".join(f"{title}: {words}" for title, words in budget_rows(result))))
     if result.true_infidelity is not None:
         rows.append(("True infidelity", f"{result.true_infidelity:.1e}, to the simulated state"))
     if result.fit.dof:

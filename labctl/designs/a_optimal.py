@@ -4,7 +4,7 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.designs.fixed import OPENING
-from labctl.designs.gain import DesignProblem, design_problem
+from labctl.designs.gain import design_problem
 from labctl.designs.search import best_setting
 from labctl.designs.theorem import a_optimal_axis
 from labctl.inference.losses import hilbert_schmidt_metric, infidelity_metric
@@ -24,12 +24,13 @@ class AOptimal:
             return OPENING.choose(tracker, photons)
         if tracker.ideal:
             return a_optimal_axis(tracker.bloch, tracker.track.information, photons, self._infidelity)
-        return best_setting(self.problem(tracker), photons, self._rng, tracker.sight)
+        return best_setting(
+            design_problem(tracker, self.loss(tracker.bloch)), photons, self._rng, tracker.sight
+        )
 
-    def problem(self, tracker: Tracker) -> DesignProblem:
-        """Return what the gain of any setting depends on, for this design's loss."""
-        metric = infidelity_metric if self._infidelity else hilbert_schmidt_metric
-        return design_problem(tracker, metric(tracker.bloch))
+    def loss(self, bloch: Floats) -> Floats:
+        """Return the matrix H of the loss δᵀ H δ around a state."""
+        return infidelity_metric(bloch) if self._infidelity else hilbert_schmidt_metric(bloch)
 
 
 def for_infidelity(rng: np.random.Generator) -> AOptimal:

@@ -14,7 +14,10 @@ _UNKNOWN_BRIGHTNESS = 1e4  # variance of a trial's own brightness, in units of i
 
 
 class DesignProblem(NamedTuple):
-    """What a setting's gain depends on. Vectors and matrices are over (log brightness, *bloch)."""
+    """What a setting's gain depends on.
+
+    The matrices are over (log brightness, *bloch), and then any unknowns of the bench.
+    """
 
     state: Floats
     """(1, *bloch)."""
@@ -33,16 +36,18 @@ class DesignProblem(NamedTuple):
     """The scatter of one setting, as in `ScatterLevel`."""
 
 
-def design_problem(tracker: Tracker, loss: Floats) -> DesignProblem:
-    """Gather what the tracker knows, for the loss matrix H."""
+def design_problem(tracker: Tracker, loss: Floats, covariance: Floats | None = None) -> DesignProblem:
+    """Gather what the tracker knows, for the loss matrix H. A `covariance` replaces the tracker's."""
     store, bloch, information, tally = tracker.track
-    covariance = confined_covariance(bloch, information)
+    if covariance is None:
+        covariance = confined_covariance(bloch, information)
+    of_state = covariance[1 : 1 + len(bloch)]
     last = max(tracker.trials - 1, 0)
     offered = tally[BRIGHTNESS] * store.exposure[last].max()
     return DesignProblem(
         np.append(1.0, bloch),
         covariance,
-        covariance[:, 1:] @ tracker.sight.loss(loss) @ covariance[1:],
+        of_state.T @ tracker.sight.loss(loss) @ of_state,
         tracker.ports[0],
         tracker.ports[1] if len(tracker.ports) == 2 else np.array([[1.0, 0.0]]),
         store.background[last] / offered if offered > 0 else np.zeros(store.counts.shape[1]),
@@ -54,26 +59,54 @@ def design_problem(tracker: Tracker, loss: Floats) -> DesignProblem:
 
 @kernel
 def gain(problem: DesignProblem, axes: Floats, photons: float) -> float:
-    """Return the fall in tr(H F̃⁻¹) from offering that many photons to the (arms, 3) axes.
-
-    With the gradients of the ports' shares in the rows of G and their noise in V, Woodbury's identity
-    gives tr[(V + G C Gᵀ)⁻¹ G C H C Gᵀ].
-    """
+    """Return the fall in tr(H F̃⁻¹) from offering that many photons to the (arms, 3) axes."""
     gradients = _gradients(problem, axes)
     ports, size = gradients.shape
-    covariance, leverage = problem.covariance, problem.leverage
-    noise, benefit = np.zeros((ports, ports)), np.zeros((ports, ports))
+    products = np.zeros((2, ports, size))
     for port in range(ports):
         for i in range(size):
-            spread = lever = 0.0
             for j in range(size):
-                spread += covariance[i, j] * gradients[port, j]
-                lever += leverage[i, j] * gradients[port, j]
-            if i == 0 and not problem.steady_source:
-                spread = gradients[port, 0] * _UNKNOWN_BRIGHTNESS / photons
-            for other in range(ports):
-                noise[other, port] += gradients[other, i] * spread
-                benefit[other, port] += gradients[other, i] * lever
+                products[0, port, j] += gradients[port, i] * problem.covariance[i, j]
+                products[1, port, j] += gradients[port, i] * problem.leverage[i, j]
+    return _fall(problem, gradients, products[0], products[1], photons)
+
+
+def gains_from(problem: DesignProblem, gradients: Floats, photons: float) -> Floats:
+    """Return the gain of each setting, given its ports' shares of the light and then their derivatives."""
+    rows = gradients.reshape(-1, gradients.shape[-1])
+    spreads, levers = (
+        (rows @ each).reshape(gradients.shape) for each in (problem.covariance, problem.leverage)
+    )
+    return _falls(problem, gradients, spreads, levers, photons)
+
+
+@kernel
+def _falls(
+    problem: DesignProblem, gradients: Floats, spreads: Floats, levers: Floats, photons: float
+) -> Floats:
+    falls = np.empty(len(gradients))
+    for index in range(len(falls)):
+        falls[index] = _fall(problem, gradients[index], spreads[index], levers[index], photons)
+    return falls
+
+
+@subroutine
+def _fall(
+    problem: DesignProblem, gradients: Floats, spreads: Floats, levers: Floats, photons: float
+) -> float:
+    """Return tr[(V + G C Gᵀ)⁻¹ G C H C Gᵀ], given G, G C and G C H C.
+
+    That is Woodbury's identity. G has the gradient of each port's share in a row, and V their noise.
+    """
+    ports, size = gradients.shape
+    noise, benefit = np.zeros((ports, ports)), np.zeros((ports, ports))
+    for port in range(ports):
+        if not problem.steady_source:
+            spreads[port, 0] = gradients[port, 0] * _UNKNOWN_BRIGHTNESS / photons
+        for other in range(ports):
+            for i in range(size):
+                noise[other, port] += gradients[other, i] * spreads[port, i]
+                benefit[other, port] += gradients[other, i] * levers[port, i]
         # A power meter's noise is taken not to depend on the setting: that of half the light.
         noise[port, port] += (
             0.5 if problem.analogue else gradients[port, 0] + problem.background[port]

@@ -33,7 +33,7 @@ class Records(NamedTuple):
 
 def equivalent_records(table: Table, estimate: Estimate) -> tuple[Records, bool]:
     """Return records with equal light and whole counts, and whether the counts had to be adjusted."""
-    data, bloch = table.observations, estimate.likeliest_model.bloch
+    data, bloch = table.observations, estimate.likeliest.bloch
     shares = _ideal_shares(table, estimate)
     records = _merged(shares, shares.axes.round(9))
     response = response_of(table)
@@ -63,7 +63,7 @@ def _ideal_shares(table: Table, estimate: Estimate) -> Records:
 
     This is the expectation step of expectation-maximisation, which keeps the likelihood's maximum.
     """
-    data, model = table.observations, estimate.likeliest_model
+    data, model = table.observations, estimate.for_each_trial(table.observations)
     axes = table.axes[:, None] * PORT_SIGNS[table.axes.shape[1]][:, :, None]
     chances = _chances(axes.reshape(-1, *axes.shape[2:]), model.bloch).reshape(axes.shape[:2])
     offered = model.brightness[:, None, None] * data.exposure[..., None] * response_of(table)

@@ -41,9 +41,9 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
             write = writers.write_parquet if form == "Parquet" else writers.write_netcdf
             write(partial, export_columns(measurement), result.to_dict())
     is_fitted = is_state and (result.has_estimate or result.blind_spot)
-    if form in ("CSV", "Kwiat JSON") and is_fitted and result.fitted()[0].calibration_infidelity:
+    if form in ("CSV", "Kwiat JSON") and is_fitted and result.fitted.calibration_infidelity:
         warnings.append(
-            f"The file does not hold the uncertainty of {result.floor_source}, so error bars computed from "
-            "it cover counting statistics alone."
+            "The file does not hold what is known of the optics and their uncertainty, so another analysis "
+            "of it can give other figures and error bars."
         )
     return warnings

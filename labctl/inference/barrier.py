@@ -34,7 +34,14 @@ def barrier_derivatives(bloch: Floats, slope: Floats, curvature: Floats) -> floa
 
     Returns 1 / Tr ρ⁻¹, which is about the smallest eigenvalue, or 0 unless ρ is positive definite.
     """
-    return (photon_barrier if len(bloch) == 3 else pair_barrier)(bloch, slope, curvature)
+    return {3: photon_barrier, 15: pair_barrier}[len(bloch)](bloch, slope, curvature)
+
+
+def barrier_terms(bloch: Floats) -> tuple[Floats, Floats]:
+    """Return the gradient and the whole negated Hessian of log det ρ."""
+    slope, lower = np.zeros(len(bloch)), np.zeros((len(bloch), len(bloch)))
+    barrier_derivatives(bloch, slope, lower)
+    return slope, lower + lower.T - np.diag(lower.diagonal())
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Tests of a fit against its own data: misfit, and an unsteady source."""
+"""Test a fit against its own data."""
 
 from dataclasses import dataclass
 
@@ -24,21 +24,16 @@ class Test:
 
 
 def misfit_test(estimate: Estimate) -> Test:
-    """Test whether one state explains all counts, allowing for the calibration's uncertainty."""
-    model, size, changes = (
-        estimate.likeliest_model,
-        int(estimate.sight.seen.sum()),
-        estimate.calibration_changes,
-    )
-    by_calibration = estimate.hedged_model.regress(changes).by_calibration if changes.size else 0.0
-    return counts_test(model, size, min(free_parameters(model.bloch), size), by_calibration)
+    """Test whether one state explains all counts, allowing for what is unknown of the bench."""
+    counts, size = estimate.likeliest, int(estimate.sight.seen.sum())
+    return counts_test(counts, size, min(free_parameters(counts.bloch), size), estimate.likeliest_fit.penalty)
 
 
-def counts_test(model: Linearised, size: int, free: int, by_calibration: float) -> Test:
+def counts_test(model: Linearised, size: int, free: int, penalty: float = 0.0) -> Test:
     """Test a fit of `size` parameters, of which `free` could move. The statistic reported is Pearson's.
 
     The p-value rests on the deviance with its exact mean and variance, which stays valid for the small
-    counts of dark ports. `by_calibration` is the part of it that the calibration's errors explain.
+    counts of dark ports. `penalty` is the chi-square of any fitted amounts under their priors.
     """
     data = model.data
     counts, expected, variance = _cells(model)
@@ -52,22 +47,13 @@ def counts_test(model: Linearised, size: int, free: int, by_calibration: float) 
         deviance = float(poisson_deviance(counts, expected).sum())
         mean, spread = _deviance_moments(expected)
 
-    pearson += model.penalty
-    fitted, deviance = brightnesses + free, deviance + model.penalty - by_calibration
+    pearson += penalty
+    fitted, deviance = brightnesses + free, deviance + penalty
     # A fit takes one degree of freedom per parameter, but none from cells that expect no counts.
     mean, spread = max(mean - fitted, 1.0), max(spread - 2 * fitted, 2.0)
     scale = max(spread / (2 * mean), 1.0)
     p_value = chi_square_tail(mean / scale, max(deviance, 0.0) / scale)
     return Test(pearson, max(counts.size - brightnesses - size, 0), p_value)
-
-
-def steadiness_test(estimate: Estimate) -> Test:
-    """Test whether the total count of each trial is what a source of constant brightness would give."""
-    model = estimate.likeliest_model
-    steady = Linearised(model.data._replace(steady_source=True), model.bloch)
-    excess = (model.data.counts - steady.expected).sum(axis=1)
-    statistic = float((excess**2 / np.maximum(steady.variance.sum(axis=1), 1e-300)).sum())
-    return Test(statistic, len(excess) - 1, chi_square_tail(len(excess) - 1, statistic))
 
 
 def _cells(model: Linearised) -> tuple[Floats, Floats, Floats]:

@@ -1,34 +1,40 @@
 """A state estimate with its uncertainty."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
-from labctl.base.pauli import rho_from_bloch
+from labctl.base.pauli import arms_of, bloch_from_rho, rho_from_bloch
 from labctl.base.states import StateLike, parse_state
 from labctl.inference import quantities
-from labctl.inference.barrier import barrier_derivatives
+from labctl.inference.barrier import barrier_terms
 from labctl.inference.completeness import incompleteness, is_complete
+from labctl.inference.errors import COUNTING, Errors, Part, Samples
 from labctl.inference.fit import fit_hedged, remove_hedge
 from labctl.inference.intervals import Quantity, summarise
-from labctl.inference.likelihood import add_information, photons_seen, prior_information
-from labctl.inference.linalg import invert
+from labctl.inference.joint import FAINT_HEDGE, Fit, Point, fit, symmetric_inverse
+from labctl.inference.likelihood import photons_seen
 from labctl.inference.linearised import Linearised
-from labctl.inference.losses import expected_infidelity, infidelity, infidelity_metric
 from labctl.inference.merits import Merit, fidelity_to
+from labctl.inference.model import Block, Model
 from labctl.inference.observations import Observations
-from labctl.inference.posterior import draw_posterior
 from labctl.inference.rank import doubtful_weights, rank_bias
-from labctl.inference.scatter import Disturbance
 from labctl.inference.sight import Sight, full_sight
 
 ESTIMATORS = ("mle", "hedged", "bayes")
+UNSEEN = "unseen_components"
+"""The block for what flawed plates let through of components that the bench cannot measure."""
 _STEERING_BIAS = 0.5
 """The white noise that a steered pair seems to gain, over its expected infidelity. From simulations."""
+_EVERY = 16  # of the drawn states, for a mean that need not be precise
+_CREDIBLE = 9.0  # in chi-square
 
 
 def check_estimator(name: str) -> str:
@@ -39,12 +45,11 @@ def check_estimator(name: str) -> str:
 
 
 class Estimate:
-    """The state that best explains some observations. Uncertainties are worked out when first asked for.
+    """The state that best explains a model's counts. Uncertainties are worked out when first asked for.
 
-    `perturbed` gives the same observations under calibrations that are one standard deviation off, one
-    for each independent direction. Raises `InputError` if the settings do not determine the state.
-    With `scatter`, the attribute `observations` holds them as corrected for its likeliest amounts.
-    `steered` means that the settings were chosen to minimise the infidelity of a running estimate.
+    Bare observations are taken to be exactly as described. Raises `InputError` if the settings do not
+    determine the state. `steered` means that they were chosen to minimise the infidelity of a running
+    estimate. A `start` is an earlier fit of the model, or of its first trials.
 
     If `sight` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
     depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
@@ -52,49 +57,71 @@ class Estimate:
 
     def __init__(
         self,
-        observations: Observations,
+        model: Model | Observations,
         estimator: str = "mle",
-        perturbed: Iterable[Observations] = (),
         sight: Sight | None = None,
-        scatter: Sequence[Disturbance] = (),
         *,
         steered: bool = False,
+        start: Fit | None = None,
     ) -> None:
-        self._steered = steered
-        self.estimator = check_estimator(estimator)
-        self.sight = sight or full_sight(1 if observations.operators.shape[2] == 4 else 2)
-        if not is_complete(observations, sight):
-            raise incompleteness(observations, sight)
-        self.observations = observations
-        self._perturbed = perturbed
-        self._hedged = np.empty(observations.operators.shape[2] - 1)
-        self.converged = fit_hedged(observations, self._hedged)
+        self.model = model if isinstance(model, Model) else Model(model)
+        data = self.model.data
+        self.estimator, self.steered = check_estimator(estimator), steered
+        self.sight = sight or full_sight(1 if data.operators.shape[2] == 4 else 2)
+        if not is_complete(data, sight):
+            raise incompleteness(data, sight)
+        if self.model.blocks:
+            self.fit = fit(self.model, start)
+            if not self.sight.whole and (unseen := _unseen_block(self.fit, self.sight)):
+                self.model = self.model.with_blocks(unseen)
+                self.fit = fit(self.model, self.fit)
+            self.likeliest_fit = fit(self.model, self.fit, weight=FAINT_HEDGE)
+            self.hedged, point = self.fit.point.bloch, self.likeliest_fit.point
+            data, self._likeliest, converged = point.counts.data, point.hedged.copy(), self.fit.converged
+        else:
+            self.hedged = np.empty(data.operators.shape[2] - 1)
+            converged = fit_hedged(data, self.hedged)
+            self._likeliest = self.hedged.copy()
+        self.observations = data
+        """As they are with the likeliest amounts. A very long run's trials are pooled."""
+        self.converged = remove_hedge(data, self._likeliest) and converged
         """Whether the fit met its optimality conditions."""
-        self.scatter: Sequence[Disturbance] = ()
-        """The disturbances that were large enough to allow for."""
-        if scatter:
-            self._allow_for(scatter)
-        self._likeliest = self._hedged.copy()
-        self.converged &= remove_hedge(self.observations, self._likeliest)
 
-    def _allow_for(self, scatter: Sequence[Disturbance]) -> None:
-        from labctl.inference.scattered import fit_scatter  # sparse matrices are slow to import
+    @cached_property
+    def fit(self) -> Fit:
+        """The hedged fit, where no expected count is zero and all derivatives exist."""
+        return Fit(Point(self.model, (), self.hedged), ())
 
-        if (model := fit_scatter(self.hedged_model, scatter)) is None:
-            return
-        self._hedged = model.bloch
-        self.hedged_model = Linearised(self.observations, model.bloch)  # what `perturbed` differs from
-        model = self.hedged_model = model.rescaled(self.calibration_changes)
-        self.observations, self.scatter = model.data, model.disturbances
-        self._hedged, self.converged = model.bloch, model.converged
-        vars(self).pop("_information", None)
+    @cached_property
+    def likeliest_fit(self) -> Fit:
+        """The fit that gave the likeliest amounts."""
+        return self.fit
+
+    @cached_property
+    def likeliest(self) -> Linearised:
+        """The counts to expect at the maximum of the likelihood, against which the fit is tested."""
+        return Linearised(self.observations, self._likeliest)
+
+    def for_each_trial(self, trials: Observations) -> Linearised:
+        """Return `likeliest` for the trials as they were before any pooling."""
+        if (pools := self.model.pools) is None:
+            return self.likeliest
+        fitted, nominal = self.observations, self.model.data
+
+        def shared_out(name: str) -> Floats:
+            return np.asarray(
+                getattr(trials, name) * (getattr(fitted, name) / getattr(nominal, name).clip(1e-300))[pools]
+            )
+
+        parts: dict[str, Any] = {name: shared_out(name) for name in ("exposure", "background")}
+        return Linearised(trials._replace(operators=fitted.operators[pools], **parts), self._likeliest)
 
     @cached_property
     def bloch(self) -> Floats:
         """(x, y, z) = (D−A, R−L, H−V); for a pair, the 15 expectation values 1X, 1Y, ..., ZZ."""
         if self.estimator == "bayes":
-            return _least_infidelity(self._posterior)
-        return self._likeliest if self.estimator == "mle" else self._hedged
+            return _least_infidelity(self.samples)
+        return self._likeliest if self.estimator == "mle" else self.hedged
 
     @property
     def rho(self) -> Complexes:
@@ -121,12 +148,22 @@ class Estimate:
     @property
     def trials(self) -> int:
         """The number of trials."""
-        return len(self.observations.counts)
+        pools = self.model.pools
+        return len(self.observations.counts if pools is None else pools)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """The uncertainty, and its sources."""
+        return Errors(self.fit)
 
     @cached_property
     def covariance(self) -> Floats:
-        """The covariance of `bloch`, from counting statistics, scatter and the calibration together."""
-        return self._counting_covariance + self._shifts @ self._shifts.T
+        """The mean square error of `bloch`, from all sources together."""
+        if not self.model.blocks:
+            return self.errors.bloch_covariance
+        # The optics can leave so much open that only being physical bounds the state.
+        deviations = self.samples - self.bloch
+        return np.asarray(deviations.T @ deviations / len(deviations))
 
     @property
     def bloch_std(self) -> Floats:
@@ -136,37 +173,46 @@ class Estimate:
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        return min(self._counting_infidelity + self.scatter_infidelity + self.calibration_infidelity, 1.0)
+        return min(sum(self.infidelity_budget.values()), 1.0)
+
+    @cached_property
+    def infidelity_budget(self) -> dict[str, float]:
+        """The `expected_infidelity` by its sources: counting, and the names of the blocks."""
+        return self.errors.infidelity_budget(self.sight)
 
     @property
-    def _counting_infidelity(self) -> float:
-        return expected_infidelity(self._hedged, self._information, self.sight)
-
-    @cached_property
     def calibration_infidelity(self) -> float:
-        """The calibration's part of `expected_infidelity`, which more photons do not lower."""
-        return self._infidelity_of(self._calibration_shifts)
+        """The part of that which comes from what is not known of the bench. More photons hardly lower it."""
+        return self.errors.floor(self.infidelity_budget)
 
-    @cached_property
+    @property
     def scatter_infidelity(self) -> float:
-        """The scatter's part of `expected_infidelity`, which more settings lower."""
-        return self._infidelity_of(self._scatter_shifts)
+        """The part that comes from what differs between visits of a setting. More settings lower it."""
+        local = dict.fromkeys(block.name for block in self.model.blocks if block.places is not None)
+        return sum(self.infidelity_budget[name] for name in local)
 
-    def _infidelity_of(self, shifts: Floats) -> float:
-        if not shifts.size:
-            return 0.0
-        if not self.sight.whole:
-            return float(np.vdot(self.sight.loss(infidelity_metric(self._hedged)), shifts @ shifts.T))
-        # Averaged over draws, since near a pure state infidelity is far from quadratic in the shifts.
-        shifted = quantities.nearest_physical(self._hedged + _draws(shifts, 400))
-        return float(infidelity(shifted, self._hedged).mean())
+    @property
+    def infidelity_if_purer(self) -> float:
+        """The infidelity of the likeliest state to a purer one that the counts allow, or else 0.
+
+        Over a background, noise can make a pure state look mixed, and a mixed one expects less infidelity.
+        """
+        weights, vectors = np.linalg.eigh(rho_from_bloch(self._likeliest))
+        for vanishing in range(len(weights) - 1, 0, -1):
+            kept = vectors[:, vanishing:] * np.sqrt(weights[vanishing:].clip(min=0))
+            purer = bloch_from_rho(kept @ kept.conj().T / weights[vanishing:].sum())
+            if Linearised(self.observations, purer).deviance() < self.likeliest.deviance() + _CREDIBLE:
+                return float(weights[:vanishing].sum())
+        return 0.0
 
     @cached_property
+    def _drawn(self) -> Samples:
+        return self.errors.draw(np.random.default_rng(0))
+
+    @property
     def samples(self) -> Floats:
-        """Bloch vectors drawn from the posterior, blurred by scatter and the calibration. Repeatable."""
-        if not self._shifts.size:
-            return self._posterior
-        return quantities.nearest_physical(self._posterior + _draws(self._shifts, len(self._posterior)))
+        """Bloch vectors drawn from the posterior. Repeatable."""
+        return self._drawn.bloch
 
     def quantity(self, function: Callable[[Floats], ArrayLike]) -> Quantity:
         """Evaluate a function of the Bloch vector, with its error and interval."""
@@ -177,102 +223,57 @@ class Estimate:
 
     def fidelity(self, target: StateLike) -> Quantity:
         """Return the fidelity to a state given by name, Bloch vector or density matrix."""
-        return self.merit(fidelity_to(parse_state(target, arms=1 if len(self.bloch) == 3 else 2)))
+        return self.merit(fidelity_to(parse_state(target, arms_of(self.bloch))))
 
     def merit(self, merit: Merit) -> Quantity:
         """Evaluate a figure of merit, allowing for the ends of its range and for its bias."""
-        values = merit.function(self.samples)
+        value, values = float(merit.function(self.bloch)), merit.function(self.samples)
         if merit.curved:
-            bias = merit.curvature_bias(self.samples, values)
+            bias = merit.curvature_bias(self._drawn.unturned, values)
         else:
-            bias = max(self._steering_bias(merit), self._rank_bias(merit), key=abs)
-        return summarise(float(merit.function(self.bloch)), values, merit.lowest, merit.highest, bias)
+            bias = max(self._steering_bias(merit), rank_bias(self._doubtful_weights, values), key=abs)
+        if not self.model.blocks:
+            return summarise(value, values, merit.lowest, merit.highest, bias)
+        # Every one-sided flaw may be absent at once, though the prior makes that unlikely.
+        without_them = sum(variance for part, variance in self._variances(merit) if not part.one_sided)
+        bias += self._turning_bias(merit)
+        return summarise(value, values, merit.lowest, merit.highest, bias, math.sqrt(without_them))
 
-    def _rank_bias(self, merit: Merit) -> float:
-        weights = self._doubtful_weights
-        return 0.0 if weights is None else rank_bias(weights, merit.function(self._posterior))
+    def error_budget(self, merit: Merit) -> dict[str, float]:
+        """Return each source's share of the variance of a figure."""
+        budget = defaultdict[str, float](float)
+        for part, variance in self._variances(merit):
+            budget[part.source] += variance
+        if self.model.blocks:
+            budget[self.errors.source_of_turns] += 3 * self._turning_bias(merit) ** 2
+        total = sum(budget.values())
+        return {source: variance / total for source, variance in budget.items()} if total else {COUNTING: 1.0}
+
+    def _variances(self, merit: Merit) -> list[tuple[Part, float]]:
+        size, step = len(self.hedged), min(np.linalg.eigvalsh(rho_from_bloch(self.hedged))[0] / 10, 1e-4)
+        values = merit.function(self.hedged + step * np.vstack([np.eye(size), -np.eye(size)]))
+        gradient = (values[:size] - values[size:]) / (2 * step)
+        return [(part, max(float(gradient @ part.covariance @ gradient), 0.0)) for part in self.errors.parts]
+
+    def _turning_bias(self, merit: Merit) -> float:
+        """An unknown turn can only lower the fidelity to a state that was made exactly."""
+        turned, unturned = (each[::_EVERY] for each in self._drawn)
+        change = merit.function(turned) - merit.function(unturned)
+        return float(change.mean()) if abs(change.mean()) > 3 * change.std() / len(change) ** 0.5 else 0.0
 
     @cached_property
     def _doubtful_weights(self) -> Floats | None:
-        return doubtful_weights(self._posterior)
+        return doubtful_weights(self.samples)
 
     def _steering_bias(self, merit: Merit) -> float:
         """A design returns to where a pair seems darkest, so counts that were low by chance get corrected.
 
         Those that were high get corrected less, and the pair seems more mixed than it is.
         """
-        if not self._steered or len(self.bloch) == 3:
+        if not self.steered or len(self.bloch) == 3:
             return 0.0
-        noisier = self.bloch * (1 - _STEERING_BIAS * min(self._counting_infidelity, 1.0))
+        noisier = self.bloch * (1 - _STEERING_BIAS * min(self.infidelity_budget[COUNTING], 1.0))
         return float(merit.function(noisier) - merit.function(self.bloch))
-
-    @cached_property
-    def hedged_model(self) -> Linearised:
-        """The model at the hedged estimate, where no expected count is zero and all derivatives exist."""
-        return Linearised(self.observations, self._hedged)
-
-    @cached_property
-    def likeliest_model(self) -> Linearised:
-        """The model at the maximum of the likelihood, against which the fit is tested."""
-        model = Linearised(self.observations, self._likeliest)
-        if self.scatter:
-            model.penalty = self.hedged_model.penalty
-        return model
-
-    @cached_property
-    def calibration_changes(self) -> Floats:
-        """How each one-sigma error of the calibration moves the expected counts: (trials, ports, errors)."""
-        return self.hedged_model.changes(self._perturbed, None if self.sight.whole else self._unseen_steps())
-
-    def _unseen_steps(self) -> Floats:
-        """Return in rows how far the unseen components may lie from their placeholders, at one sigma.
-
-        An error in a lone HWP's retardance does no harm at y = 0, but does at any y that the state may have.
-        """
-        size, unseen = len(self._hedged), ~self.sight.seen
-        confined, barrier = self._information.copy(), np.zeros((size, size))
-        barrier_derivatives(self._hedged, np.empty(size), barrier)
-        confined[1:, 1:] += barrier - np.eye(size)  # being physical takes the place of the vague prior
-        variances, directions = np.linalg.eigh(invert(confined)[1:, 1:][np.ix_(unseen, unseen)])
-        return np.asarray((directions * np.sqrt(variances.clip(min=0))).T @ np.eye(size)[unseen])
-
-    @cached_property
-    def _information(self) -> Floats:
-        information = prior_information(len(self._hedged))
-        add_information(self.observations, self._hedged, self.hedged_model.brightness, information)
-        return information
-
-    @cached_property
-    def _counting_covariance(self) -> Floats:
-        return invert(self._information)[1:, 1:]
-
-    @cached_property
-    def _calibration_shifts(self) -> Floats:
-        """How far each one-sigma error of the calibration moves the estimate, in columns."""
-        if not self.calibration_changes.size:
-            return np.empty((len(self._hedged), 0))
-        size = len(self._hedged)
-        overlap = self.hedged_model.overlaps(self.calibration_changes)[:size, size:]
-        return (self._counting_covariance + self._scatter_shifts @ self._scatter_shifts.T) @ overlap
-
-    @cached_property
-    def _scatter_shifts(self) -> Floats:
-        """Columns whose squares add up to the covariance that the scatter adds."""
-        size = len(self._hedged)
-        if not self.scatter:
-            return np.empty((size, 0))
-        models = self.hedged_model, Linearised(self.observations, self._hedged)
-        wide, narrow = (np.linalg.inv(each.overlaps() + np.eye(size)) for each in models)
-        variances, directions = np.linalg.eigh(wide - narrow)
-        return np.asarray(directions * np.sqrt(variances.clip(min=0)))
-
-    @cached_property
-    def _shifts(self) -> Floats:
-        return np.hstack([self._calibration_shifts, self._scatter_shifts])
-
-    @cached_property
-    def _posterior(self) -> Floats:
-        return draw_posterior(self.hedged_model, np.random.default_rng(0))
 
     def __repr__(self) -> str:
         return (
@@ -281,11 +282,29 @@ class Estimate:
         )
 
 
-def _draws(shifts: Floats, draws: int) -> Floats:
-    """Return random sums of the columns, in opposite pairs."""
-    normal = np.random.default_rng(1).standard_normal((draws // 2, shifts.shape[1]))
-    normal /= np.sqrt((normal**2).mean(axis=0))
-    return np.vstack([normal, -normal]) @ shifts.T
+def _unseen_block(found: Fit, sight: Sight) -> Block | None:
+    """Return a block for the products of the optics' errors and the unseen components, if it lacks one.
+
+    An error in a lone HWP's retardance does no harm at y = 0, but does at any y that the state may have.
+    A linearised fit misses that, since both factors are near 0.
+    """
+    point, unseen = found.point, np.flatnonzero(~sight.seen)
+    if not found.model.columns or any(block.name == UNSEEN for block in found.model.blocks):
+        return None
+    ranges = symmetric_inverse(barrier_terms(point.bloch)[1][np.ix_(unseen, unseen)])
+    counts, columns = point.counts, []
+    here = point.evaluation.slopes(counts)
+    for step in np.linalg.cholesky(ranges).T @ np.eye(len(point.bloch))[unseen]:
+        there = point.evaluation.slopes(Linearised(counts.data, point.bloch + step, counts.brightness))
+        columns += [(there[number] - here[number]) * found.sizes[number] for number in found.model.columns]
+    gains = (
+        np.concatenate(columns, axis=-1)
+        / np.maximum(counts.expected, 1e-3 * counts.expected.max())[..., None]
+    )
+    patterns, strengths, _ = np.linalg.svd(gains.reshape(counts.signal.size, -1), full_matrices=False)
+    kept = strengths > max(0.01 * strengths[0], 1e-6)
+    gains = (patterns * strengths)[:, kept].reshape(*counts.signal.shape, kept.sum())
+    return Block(UNSEEN, gains=gains) if kept.any() else None
 
 
 def _least_infidelity(samples: Floats) -> Floats:
@@ -293,5 +312,5 @@ def _least_infidelity(samples: Floats) -> Floats:
     mean: Floats = samples.mean(axis=0)
     if len(mean) != 3:
         return mean
-    height = np.sqrt(1 - (samples**2).sum(axis=1)).mean()
+    height = np.sqrt((1 - (samples**2).sum(axis=1)).clip(min=0)).mean()
     return np.asarray(mean / np.sqrt(mean @ mean + height**2))

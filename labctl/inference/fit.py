@@ -1,10 +1,14 @@
-"""Maximise log L + weight × log det ρ over the physical states, for one photon or two.
+"""Maximise log L + weight × log det ρ over the states of one photon or two, with all else held fixed.
+
+This is the compiled inner step of `labctl.inference.joint`, and the whole fit if nothing else is unknown.
 
 A weight of ½ gives the hedged estimate, and a vanishing weight the exact maximum-likelihood one. Newton's
 method jams against the edge of the state space when it starts far away at high counts, so the weight is
 lowered step by step from the number of photons. Where the gradient vanishes, log L is within
 weight × dimension of its maximum; `converged` reports that this condition was met.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +21,8 @@ from labctl.inference.linalg import dot, factorise, solve
 from labctl.inference.observations import Observations
 
 HEDGE = 0.5
+ALL_FREE: Any = np.int64(0)
+"""In `pinned`, each bit that is set holds that Bloch component at 0."""
 _VANISHING_WEIGHT = 1e-10
 _VANISHING_EIGENVALUE = 1e-11  # any nearer to the edge, rounding swamps the barrier
 _SMALL_EIGENVALUE = 1e-7  # any nearer, it may swamp a direction that the data leave free
@@ -30,39 +36,48 @@ _TOLERANCE = 1e-3  # on the Newton decrement over the weight; the step taken aft
 
 
 @subroutine
-def fit_hedged(data: Observations, bloch: Floats) -> bool:
+def fit_hedged(data: Observations, bloch: Floats, pinned: int = ALL_FREE) -> bool:
     """Write the hedged estimate into `bloch`, from a cold start; return whether it converged."""
     bloch.fill(0.0)
     weight = max(photons_seen(data), HEDGE)
     # Long looks at a dark setting can outweigh the photons seen, so that the path jumps to the edge and jams
     # there. A heavy barrier frees the state again, and this time on the right side of the sphere.
     for _ in range(_STARTS):
-        if _follow_path(data, bloch, weight, HEDGE):
+        if _follow_path(data, bloch, weight, HEDGE, pinned):
             return True
         weight = max(weight / 3, HEDGE)
     return False
 
 
 @subroutine
-def refit_hedged(data: Observations, bloch: Floats) -> bool:
+def refit_hedged(data: Observations, bloch: Floats, pinned: int = ALL_FREE) -> bool:
     """Update a hedged estimate after more data has arrived; return whether it converged."""
-    return _follow_path(data, bloch, HEDGE, HEDGE) or fit_hedged(data, bloch)
+    return _follow_path(data, bloch, HEDGE, HEDGE, pinned) or fit_hedged(data, bloch, pinned)
 
 
 @subroutine
-def remove_hedge(data: Observations, bloch: Floats) -> bool:
-    """Turn the hedged estimate into the exact maximum-likelihood one; return whether it converged."""
-    return _follow_path(data, bloch, HEDGE, _VANISHING_WEIGHT)
+def remove_hedge(
+    data: Observations, bloch: Floats, pinned: int = ALL_FREE, weight: float = _VANISHING_WEIGHT
+) -> bool:
+    """Lower a hedged estimate's weight, by default to the exact maximum; return whether it converged."""
+    return _follow_path(data, bloch, HEDGE, weight, pinned)
 
 
 @subroutine
-def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: float) -> bool:
-    return _climb(data, bloch, weight, last_weight, branch(len(bloch) > 3), branch(not is_binomial(data)))
+def _follow_path(data: Observations, bloch: Floats, weight: float, last_weight: float, pinned: int) -> bool:
+    pair, general = branch(len(bloch) > 3), branch(not is_binomial(data))
+    return _climb(data, bloch, weight, last_weight, pinned, pair, general)
 
 
 @kernel
 def _climb(
-    data: Observations, bloch: Floats, weight: float, last_weight: float, pair: Branch, general: Branch
+    data: Observations,
+    bloch: Floats,
+    weight: float,
+    last_weight: float,
+    pinned: int,
+    pair: Branch,
+    general: Branch,
 ) -> bool:
     """Climb by Newton's method, and lower the barrier's weight each time the top is reached.
 
@@ -97,6 +112,8 @@ def _climb(
             continue
         for i in range(size):
             bloch[i] = moved[i]
+        if pair is not None:
+            _pin(pinned, slopes, curvatures)
         length, shrink, steps_left = 1.0, 0.9, steps_left - 1
         decrement = _newton_step(slopes, curvatures, weight, weight, factor, step)
         if decrement <= _TOLERANCE * weight + _rounding_floor(curvatures, weight):
@@ -111,6 +128,18 @@ def _climb(
             decrement = _newton_step(slopes, curvatures, weight, old_weight, factor, step)
             steps_left = _NEWTON_STEPS
     return is_close
+
+
+@subroutine
+def _pin(pinned: int, slopes: Floats, curvatures: Floats) -> None:
+    """Cut some components off from the others, so that no step moves them."""
+    for i in range(slopes.shape[1]):
+        if pinned >> i & 1:
+            slopes[0, i] = slopes[1, i] = 0.0
+            for part in range(3):
+                for j in range(slopes.shape[1]):
+                    curvatures[part, i, j] = curvatures[part, j, i] = 0.0
+            curvatures[0, i, i] = 1e3
 
 
 @subroutine

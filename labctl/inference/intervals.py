@@ -10,7 +10,7 @@ from labctl.base.arrays import Floats
 from labctl.base.formatting import with_error
 from labctl.inference.chi_square import chi_square_quantile
 
-_TAILS = (0.025, 0.975)
+_TAILS, _SIGMAS = (0.025, 0.975), 1.96
 _BIAS_MARGIN = 1.5  # the runs that noise has pushed furthest show the least of their bias
 
 
@@ -53,17 +53,26 @@ def central_interval(samples: Floats) -> tuple[float, float]:
 
 
 def summarise(
-    value: float, samples: Floats, lowest: Bound | None, highest: Bound | None, bias: float = 0.0
+    value: float,
+    samples: Floats,
+    lowest: Bound | None,
+    highest: Bound | None,
+    bias: float = 0.0,
+    least_std: float | None = None,
 ) -> Quantity:
     """Return the samples' central interval, stretched to the estimate and to any bound within reach.
 
-    A `bias` of the samples stretches it the other way, and counts towards the standard error.
+    A `bias` of the samples stretches it the other way, and counts towards the standard error. Give
+    `least_std` if the samples need not be centred on the estimate: the interval then reaches 1.96 of those
+    to either side of it, and the standard error is measured from it.
     """
     low, high = central_interval(samples)
     width = high - low
     floor, ceiling = (lowest.value if lowest else -math.inf), (highest.value if highest else math.inf)
     at_floor = lowest and low - floor < lowest.reach * width
     at_ceiling = highest and ceiling - high < highest.reach * width
-    low = floor if at_floor else max(min(low, low - _BIAS_MARGIN * bias, value), floor)
-    high = ceiling if at_ceiling else min(max(high, high - _BIAS_MARGIN * bias, value), ceiling)
-    return Quantity(min(max(value, floor), ceiling), math.hypot(samples.std(), bias), low, high)
+    reach, offset = (0.0, 0.0) if least_std is None else (_SIGMAS * least_std, samples.mean() - value)
+    low = floor if at_floor else max(min(low, low - _BIAS_MARGIN * bias, value - reach), floor)
+    high = ceiling if at_ceiling else min(max(high, high - _BIAS_MARGIN * bias, value + reach), ceiling)
+    std = math.hypot(samples.std(), max(abs(bias), abs(offset)))
+    return Quantity(min(max(value, floor), ceiling), std, low, high)

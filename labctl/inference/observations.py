@@ -40,10 +40,12 @@ def observe(
     exposure: ArrayLike = 1.0,
     background: ArrayLike = 0.0,
     variance: ArrayLike = 0.0,
+    steady_source: bool | None = None,
 ) -> Observations:
     """Gather observations in the layout that the kernels are compiled for.
 
-    The keyword arguments are broadcast to the (trials, ports) shape of the counts.
+    The keyword arguments are broadcast to the (trials, ports) shape of the counts. Unless told, it takes
+    the source to be steady if fewer ports were counted than the state has dimensions.
     """
     counts = np.array(counts, dtype=float, order="C")
     operators = np.ascontiguousarray(operators, float)
@@ -51,6 +53,7 @@ def observe(
         operators = operators.copy()
     per_count = np.empty((3, *counts.shape))
     per_count[0], per_count[1], per_count[2] = exposure, background, variance
-    every_port_wired = counts.shape[1] ** 2 == operators.shape[2]
-    every_port_counted = every_port_wired and np.count_nonzero(per_count[0]) == counts.size
-    return Observations(counts, operators, per_count[0], per_count[1], per_count[2], not every_port_counted)
+    if steady_source is None:
+        too_few = counts.shape[1] ** 2 < operators.shape[2]
+        steady_source = too_few or not per_count[0].all()
+    return Observations(counts, operators, per_count[0], per_count[1], per_count[2], bool(steady_source))

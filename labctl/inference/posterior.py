@@ -6,15 +6,15 @@ a hundred, and the dark ports of a nearly pure state keep their Poisson shape.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import Branch, branch, kernel, subroutine
-from labctl.inference.barrier import barrier_derivatives, log_bures_density
-from labctl.inference.likelihood import likelihood_derivatives
+from labctl.inference.barrier import barrier_terms, log_bures_density
 from labctl.inference.linalg import dot
-from labctl.inference.linearised import Linearised
 
 DRAWS = 4000
 _STEPS_PER_DRAW = {3: 8, 15: 60}
@@ -23,73 +23,39 @@ _MOST_SHARP_COUNTS = 300
 _SERIES_BELOW = 0.1  # up to there, four terms give the remainder to a part in 10⁴
 
 
-def draw_posterior(hedged: Linearised, rng: np.random.Generator, draws: int = DRAWS) -> Floats:
-    """Return (draws, 3 or 15) Bloch vectors, given the model at the hedged estimate."""
-    centre, size = hedged.bloch, len(hedged.bloch)
-    slope, curvature, profiling = np.zeros(size), np.zeros((size, size)), np.zeros((size, size))
-    likelihood_derivatives(hedged.data, centre, slope, curvature, profiling)
-    curvature = _symmetric(curvature - profiling)
-    spread = _spread(centre, curvature)
-    counts, sensitivities = _sharp_counts(hedged, spread)
-    seed = int(rng.integers(2**32))
-    return _walk(
-        centre,
-        slope,
-        curvature,
-        counts,
-        sensitivities,
-        spread,
-        draws,
-        _STEPS_PER_DRAW[size],
-        seed,
-        branch(size > 3),
-    )
+class Likelihood(NamedTuple):
+    """A log-likelihood around a state of full rank, as a function of the state's `free` components."""
+
+    centre: Floats
+    free: NDArray[np.intp]
+    slope: Floats
+    curvature: Floats
+    counts: Floats
+    sensitivities: Floats
+    """For each count, the gradient of the logarithm of its mean."""
 
 
-def draw_confined(
-    centre: Floats, slope: Floats, curvature: Floats, rng: np.random.Generator, draws: int
-) -> Floats:
-    """Return Bloch vectors for a log-likelihood that is a parabola around a state of full rank."""
-    size, spread, seed = len(centre), _spread(centre, curvature), int(rng.integers(2**32))
-    no_sharp_counts = np.empty(0), np.empty((size, 0))
-    return _walk(
-        centre,
-        slope,
-        curvature,
-        *no_sharp_counts,
-        spread,
-        draws,
-        _STEPS_PER_DRAW[size],
-        seed,
-        branch(size > 3),
-    )
-
-
-def _spread(centre: Floats, curvature: Floats) -> Floats:
-    """Return in rows the steps of about one standard deviation along the posterior's principal axes."""
-    barrier = np.zeros_like(curvature)
-    barrier_derivatives(centre, np.empty(len(centre)), barrier)
-    stiffness, directions = np.linalg.eigh(curvature + _symmetric(barrier) / 2)
-    return np.ascontiguousarray((directions / np.sqrt(np.maximum(stiffness, 1.0))).T)
-
-
-def _symmetric(lower: Floats) -> Floats:
-    return np.tril(lower) + np.tril(lower, -1).T
-
-
-def _sharp_counts(hedged: Linearised, spread: Floats) -> tuple[Floats, Floats]:
-    """Return the counts that need more than a parabola, and in columns the gradients of their log means."""
-    data, gradients = hedged.data, hedged.gradients()
-    poisson = (data.counts > 0) & (data.variance == 0) & (hedged.signal > 0)
-    counts, sensitivities = data.counts[poisson], gradients[poisson] / hedged.expected[poisson][:, None]
-    if data.steady_source and poisson.any():  # normalising by the total acts as one negative count
-        total = hedged.signal.sum()
-        counts = np.append(counts, -total)
-        sensitivities = np.vstack([sensitivities, gradients.sum(axis=(0, 1)) / total])
+def draw_posterior(likelihood: Likelihood, rng: np.random.Generator, draws: int | None = None) -> Floats:
+    """Return (draws, 3 or 15) Bloch vectors."""
+    centre, free, slope, curvature, counts, sensitivities = likelihood
+    stiffness, directions = np.linalg.eigh(curvature + barrier_terms(centre)[1][np.ix_(free, free)] / 2)
+    spread = (directions / np.sqrt(np.maximum(stiffness, 1.0))).T  # about a standard deviation in each row
     uncertainty = np.linalg.norm(sensitivities @ spread.T, axis=1)
-    sharpest = np.argsort(-np.abs(counts) * uncertainty**3)[:_MOST_SHARP_COUNTS]
-    sharpest = sharpest[uncertainty[sharpest] > _SHARP]
-    return counts[sharpest], np.ascontiguousarray(sensitivities[sharpest].T)
+    sharp = np.argsort(-np.abs(counts) * uncertainty**3)[:_MOST_SHARP_COUNTS]
+    sharp = sharp[(uncertainty[sharp] > _SHARP) & (counts[sharp] != 0)]
+    into_bloch, size = np.eye(len(centre))[free], len(centre)
+    return _walk(
+        centre,
+        slope @ into_bloch,
+        into_bloch.T @ curvature @ into_bloch,
+        counts[sharp],
+        np.ascontiguousarray((sensitivities[sharp] @ into_bloch).T),
+        spread @ into_bloch,
+        draws or DRAWS,
+        _STEPS_PER_DRAW[size],
+        int(rng.integers(2**32)),
+        branch(size > 3),
+    )
 
 
 @subroutine
@@ -125,12 +91,12 @@ def _walk(
     size = len(centre)
     samples = np.empty((draws, size))
     here, there, slope_here = centre.copy(), np.empty(size), slope.copy()
-    amounts, direction, bend = np.empty(size), np.empty(size), np.empty(size)
+    amounts, direction, bend = np.empty(len(spread)), np.empty(size), np.empty(size)
     changes, rates = np.zeros(len(counts)), np.empty(len(counts))
     height = log_bures_density(here, pair)  # leaves out the parabola, which is measured from `here`
     for step in range(-draws * steps_per_draw // 20, draws * steps_per_draw):
-        for k in range(size):
-            amounts[k] = np.random.standard_normal() / math.sqrt(size)
+        for k in range(len(amounts)):
+            amounts[k] = np.random.standard_normal() / math.sqrt(len(amounts))
         _combine(amounts, spread, direction)
         _combine(direction, curvature, bend)
         _combine(direction, sensitivities, rates)

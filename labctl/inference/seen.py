@@ -48,11 +48,6 @@ class SeenPart:
         """The mean infidelity to expect between the true state and the nearest with these components."""
         return self._estimate.expected_infidelity
 
-    @property
-    def calibration_infidelity(self) -> float:
-        """The calibration's part of `expected_infidelity`."""
-        return self._estimate.calibration_infidelity
-
     @cached_property
     def chsh(self) -> Quantity | None:
         """For pairs, the largest CHSH value at the settings that the bench can reach."""
@@ -99,7 +94,7 @@ class SeenPart:
         that is linear in what was measured. Such a Z is μ/ρ where weights · bloch + μ log det ρ is largest.
         """
         estimate, unseen = self._estimate, ~self.sight.seen
-        here, limits = estimate.hedged_model.bloch.copy(), []
+        here, limits = estimate.hedged.copy(), []
         for barrier_weight in _BARRIER_WEIGHTS:
             slope = _climb(here, weights / barrier_weight, self.sight)
             total = weights + barrier_weight * slope

@@ -7,7 +7,6 @@ Fisher information. The cost of a trial therefore stays flat however long the ru
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel, subroutine
@@ -19,11 +18,23 @@ from labctl.inference.likelihood import add_information, fitted_brightness, phot
 from labctl.inference.linalg import invert
 from labctl.inference.losses import expected_infidelity
 from labctl.inference.observations import Observations
-from labctl.inference.saturation import Discount, ScatterLevel
 from labctl.inference.sight import Sight, full_sight
 
-_REFIT_GROWTH = 1.1
+REFIT_GROWTH = 1.1
 TRIALS, PHOTONS, PHOTONS_AT_REFIT, BRIGHTNESS = range(4)
+
+
+class ScatterLevel(NamedTuple):
+    """What does not repeat from one visit of a setting to the next, averaged over settings."""
+
+    turn_variance: float
+    """Of the analysers' axes, in square radians along one direction on the sphere."""
+    gain_variance: float
+    """Of the relative light at a detector."""
+
+    def per_photon(self, share: float) -> float:
+        """Return its variance over that of shot noise for each photon offered, given a detector's share."""
+        return self.turn_variance + self.gain_variance * share
 
 
 class Track(NamedTuple):
@@ -65,7 +76,7 @@ def absorb(track: Track, fresh: Observations) -> None:
     tally[TRIALS] += len(fresh.counts)
     tally[PHOTONS] += photons_seen(fresh)
     # On a one-detector bench a dark trial tells much, so few trials are always worth a refit.
-    if tally[PHOTONS] > _REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (store.steady_source and first < 200):
+    if tally[PHOTONS] > REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (store.steady_source and first < 200):
         refit(track)
     else:
         brightness = fitted_brightness(fresh, bloch)
@@ -109,7 +120,7 @@ def absorb_ideal(track: Track, x: float, y: float, z: float, plus: float, minus:
     tally = track.tally
     tally[TRIALS] += 1
     tally[PHOTONS] += plus + minus
-    if tally[PHOTONS] > _REFIT_GROWTH * tally[PHOTONS_AT_REFIT]:
+    if tally[PHOTONS] > REFIT_GROWTH * tally[PHOTONS_AT_REFIT]:
         refit(track)
     else:
         add_binomial_information(store, trial, trial + 1, track.bloch, track.information)
@@ -137,15 +148,12 @@ class Tracker:
     """Collects trials and keeps the steering estimate. This is all that a design gets to see.
 
     `ports` has, for each arm, an (offset, slope) row per detector, as in `IDEAL_PORTS`. If `sight` is not
-    whole, completeness and errors refer to the part of the state that the bench can see. With `scatter`,
-    it stores each trial with the counts that the trial is worth.
+    whole, completeness and errors refer to the part of the state that the bench can see.
     """
 
-    def __init__(
-        self, ports: tuple[Floats, ...], sight: Sight | None = None, scatter: ScatterLevel | None = None
-    ) -> None:
-        self.scatter = scatter
-        self._discount = Discount(scatter) if scatter else None
+    scatter: ScatterLevel | None = None
+
+    def __init__(self, ports: tuple[Floats, ...], sight: Sight | None = None) -> None:
         self.ports = ports
         self.sight = sight or full_sight(len(ports))
         self.trials = 0
@@ -172,11 +180,11 @@ class Tracker:
     @property
     def photons(self) -> float:
         """The photons or pairs counted."""
-        return self._discount.photons if self._discount else float(self.track.tally[PHOTONS])
+        return float(self.track.tally[PHOTONS])
 
     @property
     def covariance(self) -> Floats:
-        """The covariance of `bloch`, from counting statistics. An unseen component has the variance 1."""
+        """The covariance of `bloch`. An unseen component has the variance 1."""
         covariance = invert(self.track.information)[1:, 1:]
         if self.sight.whole:
             return covariance
@@ -185,7 +193,7 @@ class Tracker:
 
     @property
     def expected_infidelity(self) -> float:
-        """The mean infidelity to expect from counting statistics."""
+        """The mean infidelity to expect between the estimate and the true state."""
         return expected_infidelity(self.bloch, self.track.information, self.sight)
 
     @property
@@ -194,18 +202,19 @@ class Tracker:
         self._complete = self._complete or is_complete(self.observations, self.sight)
         return self._complete
 
-    def add(self, trials: Observations, settings: ArrayLike | None = None) -> None:
-        """Take in trials at the present setting, or else at the `settings` that number each of them."""
-        if self._discount:
-            trials = self._discount.apply(trials, self.settings if settings is None else settings, self.bloch)
+    def add(self, trials: Observations) -> None:
+        """Take in trials."""
+        self._keep(trials)
+        store = self.track.store
+        same_kind = trials.steady_source == store.steady_source
+        absorb(self.track, trials if same_kind else trials._replace(steady_source=store.steady_source))
+
+    def _keep(self, trials: Observations) -> None:
         added = len(trials.counts)
         self.make_room(added)
         for stored, values in zip(self.track.store[:5], trials[:5], strict=True):
             stored[self.trials : self.trials + added] = values
         self.trials += added
-        store = self.track.store
-        same_kind = trials.steady_source == store.steady_source
-        absorb(self.track, trials if same_kind else trials._replace(steady_source=store.steady_source))
 
     def add_ideal(self, x: float, y: float, z: float, plus: float, minus: float) -> None:
         """Take in one trial of a perfect two-port analyser on the unit axis (x, y, z)."""

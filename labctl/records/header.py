@@ -19,8 +19,8 @@ from labctl.bench.description import Bench
 from labctl.records.options import Options, StoredOptions
 
 FORMAT = "labctl-run"
-FORMAT_VERSION = 2
-"""Format 1 had only tomography. All that format 2 adds has a default, so one reader serves both."""
+FORMAT_VERSION = 3
+"""Format 1 had only tomography. All that later formats add has a default, so one reader serves them all."""
 
 OwnOptions = TypeVar("OwnOptions", bound=Options)
 
@@ -131,9 +131,13 @@ def read_header(path: Path) -> Header:
             "Upgrade labctl."
         )
     try:
-        return Header.model_validate(content)
+        header = Header.model_validate(content)
     except ValidationError as error:
         raise _changed(path, problems(error, Header)[0]) from None
+    # Before format 3 a bench could not say that its optics were ideal, but a dry run's record shows it.
+    if stored < 3 and header.simulated and not (header.calibration or header.bench.simulation.arm):
+        return header.model_copy(update={"bench": header.bench.model_copy(update={"ideal_optics": True})})
+    return header
 
 
 def _changed(path: Path | str, problem: tuple[Place, str], *within: str) -> InputError:

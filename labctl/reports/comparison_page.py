@@ -38,8 +38,6 @@ def _plots(group: Group) -> Iterator[Plot]:
         entries = [entry for entry in group.entries if title in entry.headlines]
         if len(entries) > 1:
             caption = "Bars are one standard error."
-            if any(entry.headlines[title].wide_std > entry.headlines[title].std for entry in entries):
-                caption += " Pale ones allow for the cause of a poor fit."
             if title == "S":
                 caption += " No local theory gives more than the dashed line."
             draw = partial(headline_figure, entries, title, figure_labels(group))

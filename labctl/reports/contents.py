@@ -28,6 +28,7 @@ from labctl.reports.page import Page, Plot, Section
 from labctl.reports.state_tables import (
     chsh_table,
     data_table,
+    data_tables,
     density_table,
     polarization_table,
     seen_tables,
@@ -102,7 +103,7 @@ def _result_sections(measurement: Measurement) -> list[Section]:
         state = [[state_table(result)], [density], [entanglement]]
         state += [[density_table(result)], [chsh_table(result)], [_sphere(measurement)]]
     return [
-        Section("Result", [*state, [_precision(measurement)], [data_table(result)]]),
+        Section("Result", [*state, [_precision(measurement)], data_tables(result)]),
         Section("Data", [[plot] for plot in (_residuals(measurement), *_course(measurement))]),
     ]
 

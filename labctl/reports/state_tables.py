@@ -3,8 +3,8 @@
 from calibration import elements
 from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
-from labctl.analysis.polarization_rows import WIDE, polarization_rows
-from labctl.analysis.result import Result
+from labctl.analysis.polarization_rows import polarization_rows
+from labctl.analysis.result import Result, budget_rows
 from labctl.base.formatting import (
     BLOCH_NAMES,
     QUANTITY_NAMES,
@@ -13,24 +13,21 @@ from labctl.base.formatting import (
     interval,
     state_name,
     with_error,
-    with_errors,
 )
 from labctl.reports.text_table import TextTable, with_minus_signs
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _HEADINGS = ("", "Value ± error", "95 % interval")
 _LONGEST_NAME = 8
-_WIDE, _UNCORRECTED = "\N{EM SPACE}wide", "\N{EM SPACE}uncorrected"
+_INDENT = "\N{EM SPACE}"
 
 
 def state_table(result: Result) -> TextTable:
     """List the Bloch vector of one photon, and every figure of merit."""
     rows, remark = [], ""
     if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, result.bloch_wide_std, strict=True)
-        for name, value, std, wide_std in components:
-            rows.append((f"Bloch {name}", with_error(value, std, "+"), ""))
-            rows += [(_WIDE, with_error(value, wide_std, "+"), "")] if result.poor_fit else []
+        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
+        rows += [(f"Bloch {name}", with_error(value, std, "+"), "") for name, value, std in components]
     for name, each in result.quantities.items():
         label = QUANTITY_NAMES[name]
         if name == "fidelity" and result.target is not None:
@@ -39,14 +36,13 @@ def state_table(result: Result) -> TextTable:
                 remark = f"Fidelity is to {target}."
             else:
                 label += f" to {target}"
-        shown = [(label, each), *([(_WIDE, result.wide_quantities[name])] if result.poor_fit else [])]
-        rows += [(title, with_error(x.value, x.std), interval(x.low, x.high, x.std)) for title, x in shown]
-        if result.uncorrected:
-            rows.append((_UNCORRECTED, f"{result.uncorrected[name]:z.{decimals(each.std)}f}", ""))
+        rows.append((label, str(each), interval(each.low, each.high, each.std)))
+        for kind, values in (("raw", result.uncorrected), ("textbook", result.textbook)):
+            rows += [(_INDENT + kind, f"{values[name]:z.{decimals(each.std)}f}", "")] if values else []
     if result.uncorrected:
-        remark = f"{remark} Uncorrected values take the accidental coincidences for true ones.".strip()
-    if result.poor_fit:
-        remark = f"{remark} The wide error bars allow for the cause of the poor fit.".strip()
+        remark = f"{remark} Accidental coincidences were subtracted, except from the raw values.".strip()
+    if result.textbook:
+        remark = f"{remark} Textbook values take the optics to be ideal, as other programs do.".strip()
     return TextTable("State", with_minus_signs(rows), _HEADINGS, remark)
 
 
@@ -56,7 +52,7 @@ def polarization_table(result: Result) -> TextTable:
         "(S1, S2, S3) is the Bloch vector's (z, x, y). The azimuth runs from H towards D, and the "
         "ellipticity angle is +45° for R."
     )
-    rows = [(_WIDE if name == WIDE else name, *cells) for name, *cells in polarization_rows(result)]
+    rows = polarization_rows(result)
     return TextTable("Polarization", with_minus_signs(rows), _HEADINGS, remark)
 
 
@@ -68,9 +64,17 @@ def seen_tables(result: PartialResult) -> list[TextTable]:
     return [seen, chsh_table(result) if result.arms == 2 else polarization_table(result)]
 
 
+def data_tables(result: Result) -> list[TextTable]:
+    """Return `data_table`, and where the errors come from if that is more than counting."""
+    budget = TextTable(
+        "Error budget", budget_rows(result), remark="Each share is of the squared error.", prose=True
+    )
+    return [data_table(result), budget] if result.estimate.model.blocks else [data_table(result)]
+
+
 def density_table(result: Result) -> TextTable:
     """List the real and the imaginary part of the density matrix."""
-    basis, matrices = BASES[result.arms], (result.rho, result.rho_std, result.rho_wide_std)
+    basis, matrices = BASES[result.arms], (result.rho, result.rho_std)
     rows = [
         (f"{part} {name}", *map(_element, *row))
         for part, parts in (
@@ -111,16 +115,12 @@ def data_table(result: Result) -> TextTable:
     return TextTable("Precision and data", rows)
 
 
-def _element(value: float, std: float, wide_std: float) -> str:
-    return with_errors(value, std, wide_std, sign="+") if std else "0"  # the diagonal has no imaginary part
+def _element(value: float, std: float) -> str:
+    return with_error(value, std, sign="+") if std else "0"  # the diagonal has no imaginary part
 
 
 def _precision_rows(result: Result) -> list[tuple[str, str]]:
     rows = [("Expected infidelity", _scientific(result.expected_infidelity))]
-    if floor := result.estimate.calibration_infidelity:
-        rows.append((f"Of that, from {result.floor_source}", _scientific(floor)))
-    if scatter := result.estimate.scatter_infidelity:
-        rows.append(("Of that, from scatter", _scientific(scatter)))
     if result.true_infidelity is not None:
         rows.append(("Infidelity to the simulated state", _scientific(result.true_infidelity)))
     if (fit := result.fit).dof:

@@ -32,6 +32,7 @@ def plan_cases(
         if blind_spot := BenchModel(bench).blind_spot:
             raise InputError(f"{blind_spot} A study compares whole states, so give it a bench with a QWP.")
         bench = bench.analysers_alone()  # a study's states are those that reach the analysers
+        bench = bench.model_copy(update={"ideal_optics": True})
     contenders = _contenders(design, bench)
     if state is None:
         state = [bench.simulation.state if bench and bench.simulation.state is not None else "bures"]

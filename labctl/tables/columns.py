@@ -5,13 +5,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from calibration.analyser import Analyser
 from calibration.detectors import live_fraction
 from calibration.file import DRY_RUN_WARNING, Calibration
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import in_words
-from labctl.base.pauli import pair_operators, port_operators
+from labctl.base.pauli import pair_operators
 from labctl.inference.observations import Observations, observe
 from labctl.tables.accidentals import with_accidentals
 from labctl.tables.angles import find_scan, lone_elements
@@ -23,7 +22,7 @@ from labctl.tables.options import TableOptions
 from labctl.tables.pooling import refuse_unlike_repeats, refuse_unused_settings
 from labctl.tables.roles import Roles
 from labctl.tables.sheet import Sheet
-from labctl.tables.table import PORT_SIGNS, Table, ideal_operators
+from labctl.tables.table import PORT_SIGNS, Readings, Table, ideal_operators
 
 _MOST_COLUMNS = 8
 
@@ -45,16 +44,13 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "singles_order")
     warnings = measured.warnings + counts.warnings
     if options.calibration and measured.angles_deg:
-        observations, *perturbed = (
-            _through(analysers, measured.angles_deg, counts, sheet)
-            for analysers in _analysers(options.calibration)
-        )
+        observations = _through(measured.readings, counts, sheet)
         notes += _detector_notes(options.calibration, counts, sheet.path.name)
         warnings += _calibration_warnings(options.calibration, counts)
     else:
         ideal = ideal_operators(measured.axes)
         operators = ideal[:, : counts.counts.shape[1]] if counts.response is None else counts.response @ ideal
-        observations, perturbed = _observe(counts, operators), []
+        observations = _observe(counts, operators)
     if inputs is not None and (scan or np.ptp(inputs, axis=0).max() == 0):
         inputs = None
     photons = "pairs of photons" if measured.axes.shape[1] == 2 else "one photon"
@@ -67,7 +63,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         measured.axes,
         measured.labels,
         counts.seconds,
-        perturbed,
+        measured.readings,
         notes,
         warnings,
         reading,
@@ -165,22 +161,12 @@ def _calibration_warnings(calibration: Calibration, counts: Counts) -> list[str]
     return calibration.missing_detectors(detectors) + [DRY_RUN_WARNING] * calibration.simulated
 
 
-def _analysers(calibration: Calibration) -> list[list[Analyser]]:
-    """List the arms as calibrated, and then with one of them displaced in each uncertain direction."""
-    best = [arm.analyser for arm in calibration.arms]
-    return [best] + [
-        [*best[:index], displaced, *best[index + 1 :]]
-        for index, arm in enumerate(calibration.arms)
-        for displaced in arm.perturbed()
-    ]
-
-
-def _through(
-    analysers: list[Analyser], angles_deg: Mapping[str, Floats], counts: Counts, sheet: Sheet
-) -> Observations:
-    ports = counts.counts.shape[1]
-    readings = iter(angles_deg.values())  # arm by arm, in the order of each one's mounts
-    first, *second = (_arm_operators(each, [next(readings) for _ in each.mounts]) for each in analysers)
+def _through(readings: Mapping[int, Readings], counts: Counts, sheet: Sheet) -> Observations:
+    ports, analysers = counts.counts.shape[1], [each.analyser for each in readings.values()]
+    first, *second = (
+        analyser.operators(np.hstack([angles_deg, 0 * angles_deg]), {})[0]
+        for analyser, angles_deg in readings.values()
+    )
     if second:
         return _observe(counts, pair_operators(first, second[0])[:, :ports])
     if counts.seconds is not None and _are_raw_singles(counts):
@@ -195,11 +181,6 @@ def _through(
         dark = np.array(analysers[0].dark_hz[:ports]) * seconds * live * (counts.exposure > 0)
         counts = counts._replace(exposure=counts.exposure * live, background=dark)
     return _observe(counts, first[:, :ports])
-
-
-def _arm_operators(analyser: Analyser, readings_deg: list[Floats]) -> Floats:
-    couplings = np.column_stack(analyser.couplings(*readings_deg))
-    return np.asarray(port_operators(analyser.axes(*readings_deg), analyser.ports) * couplings[..., None])
 
 
 def _are_raw_singles(counts: Counts) -> bool:

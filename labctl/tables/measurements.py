@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from calibration.tolerances import least_flattering
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
@@ -11,7 +12,7 @@ from labctl.tables.angles import analysers, distinct_angles, read_angles_deg, sw
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
 from labctl.tables.roles import ARM_DESCRIPTIONS, Roles
 from labctl.tables.settings import letters_of_bases, spell
-from labctl.tables.table import PORTS, axes_from_kets
+from labctl.tables.table import PORTS, Readings, axes_from_kets
 
 # On the sphere. Flawed plates miss their setting by a few degrees, and a wrong convention by 90 or more.
 _SAME_SETTING_DEG = 30.0
@@ -28,6 +29,7 @@ class Measurements(NamedTuple):
     conventions: list[str]
     """Sentences that say how the names or angles were understood."""
     warnings: list[str]
+    readings: dict[int, Readings]
 
 
 class _Arm(NamedTuple):
@@ -50,7 +52,12 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
     angles_deg = dict(zip(turning, read_angles_deg(roles, turning), strict=True))
     if options.calibration:
         analysers(options, arms, roles)  # which refuses one for another number of arms
-    described = [_read_arm(roles, arms, arm, angles_deg, options) for arm in range(len(arms))]
+    readings = {
+        arm: _readings(arm, {role: angles_deg[role] for role in own}, options)
+        for arm, own in enumerate(arms)
+        if own[0].endswith("_deg") and not own[0].startswith("angle")
+    }
+    described = [_read_arm(roles, arms, arm, readings, options) for arm in range(len(arms))]
     axes = np.concatenate([own for own, _ in described], axis=1)
 
     first = arms[0][0].rstrip("12")
@@ -70,7 +77,7 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
     if first not in ("x", "setting") and not is_checked and "input" not in roles:
         roles.notes += options.idle(f"{sheet.path.name} does not name R or L", "r_sign")
     conventions = list(dict.fromkeys(sentence for _, sentence in described if sentence))
-    return Measurements(axes, angles_deg, labels, conventions, _idle_elements(roles, turning))
+    return Measurements(axes, angles_deg, labels, conventions, _idle_elements(roles, turning), readings)
 
 
 def _choose(roles: Roles, labels: list[str] | None, options: TableOptions) -> list[list[str]]:
@@ -127,8 +134,18 @@ def _describe_arm(roles: Roles, number: str, labels: list[str] | None, options: 
     )
 
 
+def _readings(arm: int, by_role: dict[str, Floats], options: TableOptions) -> Readings:
+    elements = {role.removesuffix("_deg").rstrip("12"): angles_deg for role, angles_deg in by_role.items()}
+    if options.calibration is None:
+        analyser = options.analyser(elements)
+    else:
+        calibrated = options.calibration.arms[arm]
+        analyser = calibrated.analyser if options.ideal_optics else least_flattering(calibrated)
+    return Readings(analyser, np.column_stack([elements[name] for name in analyser.mounts]))
+
+
 def _read_arm(
-    roles: Roles, arms: list[list[str]], arm: int, angles_deg: dict[str, Floats], options: TableOptions
+    roles: Roles, arms: list[list[str]], arm: int, readings: dict[int, Readings], options: TableOptions
 ) -> tuple[Floats, str]:
     """Return (trials, 1, 3) axes, or (trials, 2, 3) for names of pairs, and a sentence on the convention."""
     sheet, own = roles.sheet, arms[arm]
@@ -149,15 +166,14 @@ def _read_arm(
             problem = f"the axis has length {lengths[index]:.3g}. Write x, y and z as a unit Bloch vector."
             raise sheet.error(index, columns[0], problem)
         return (axes / lengths[:, None])[:, None], f"The axes are (D−A, R−L, H−V), with {_r(options)}."
-    elements = {role.removesuffix("_deg").rstrip("12"): angles_deg[role] for role in own}
-    analyser = options.calibration.arms[arm].analyser if options.calibration else options.analyser(elements)
-    optics = "as calibrated" if options.calibration else "ideal, with 0° horizontal"
+    analyser, angles_deg = readings[arm]
+    optics = "as calibrated" if options.calibration else "with 0° horizontal"
     if options.sense == -1:
         optics += ", and the angles negated"
     if analyser.qwp and not options.calibration:
         optics += f", and a plate diag(1, exp({'+−'[options.retardance_sign == -1]}iδ))"
     sentence = f"The light meets {' and then '.join(map(_ELEMENT_NAMES.__getitem__, analyser.order))}"
-    return analyser.axes(*map(elements.__getitem__, analyser.mounts))[:, None], f"{sentence}: {optics}."
+    return analyser.axes(*angles_deg.T)[:, None], f"{sentence}: {optics}."
 
 
 def read_names(roles: Roles, role: str, options: TableOptions, most: int) -> tuple[Floats, str]:

@@ -136,6 +136,7 @@ class TableOptions(SweepTableOptions):
         "Give the settings of counts that have no labels: each photon's states or angles, such as HVDARL or "
         "0,90,45,135x22.5,112.5,67.5,157.5, a full list such as HH,HV,VV,..., or james.",
     )
+    ideal_optics: bool = option("", "Give the textbook analysis, with counting errors only.", default=False)
     transpose: bool = _reading("", "Take a grid's columns as the first photon.", default=False)
     aliases: _Pairs = _reading(
         "NAME=STATE", "Say which of H, V, D, A, R and L a name means, as in S=V.", default={}

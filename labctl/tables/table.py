@@ -1,12 +1,13 @@
 """A table of counts in the terms of the data model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from calibration.analyser import Analyser
 from calibration.elements import ElementName
 from calibration.window import Window
 from labctl.base.arrays import Complexes, Floats
@@ -25,6 +26,13 @@ LARGEST_VALUE = 1e15
 
 _MOST_TRACE = 0.5
 """Of y in the axis of a lone HWP, whose retardance would have to be 30° off to give this much."""
+
+
+class Readings(NamedTuple):
+    """An arm's analyser, and the (trials, mounts) readings of its mounts."""
+
+    analyser: Analyser
+    angles_deg: Floats
 
 
 class LoneElements(NamedTuple):
@@ -60,8 +68,8 @@ class Table:
     labels: list[str]
     """The setting's name, or else the trial's place in its file."""
     seconds: Floats | None
-    perturbed: list[Observations] = field(default_factory=list)
-    """The observations again, with the calibration off by one sigma in each of its directions."""
+    readings: Mapping[int, Readings] = field(default_factory=dict)
+    """For each arm whose axes came from angles."""
     notes: list[str] = field(default_factory=list)
     """What was assumed or ignored."""
     warnings: list[str] = field(default_factory=list)
@@ -128,16 +136,16 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
                 "their counts cannot be compared. Add a seconds column to it."
             )
         notes.append("Not every port has a detector, so the source was taken as equally bright in all files.")
-    directions = max(len(table.perturbed) for table in tables)
     return Table(
         observations,
         np.concatenate([table.axes for table in tables]),
         [f"{path.name}: {label}" for table, path in named for label in table.labels],
         np.concatenate(timed) if len(timed) == len(tables) else None,
-        [
-            _pool([table.perturbed[index] if table.perturbed else table.observations for table in tables])
-            for index in range(directions)
-        ],
+        {
+            arm: Readings(analyser, np.vstack([table.readings[arm].angles_deg for table in tables]))
+            for arm, (analyser, _) in tables[0].readings.items()
+            if all(arm in table.readings and table.readings[arm].analyser == analyser for table in tables)
+        },
         list(dict.fromkeys(notes)),
         list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         list(dict.fromkeys(each for table in tables for each in table.reading)),

@@ -12,14 +12,14 @@ from labctl.base.states import storable_state
 from labctl.bench.description import Bench
 from labctl.bench.fields import estimate_fields
 from labctl.bench.instruments import analyser_roles
+from labctl.bench.joint_tracker import JointTracker
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design, names_a_file
 from labctl.designs.protocol import Design
 from labctl.experiments.budget import Budget
-from labctl.experiments.tomography.limits import Limits
+from labctl.experiments.tomography.limits import Limits, forecast
 from labctl.experiments.tomography.options import CUSTOM_DESIGN, TomographyOptions
 from labctl.experiments.tomography.planner import Planner
-from labctl.experiments.tomography.precision import Precision
 from labctl.experiments.tomography.readout import state_readout
 from labctl.experiments.tomography.rehearsal import rehearse_design
 from labctl.experiments.tomography.route import Route, check_first_pass
@@ -62,7 +62,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._tracker = setup.source.tracker = tracker = setup.model.new_tracker()
+        self._tracker = setup.source.tracker = tracker = JointTracker(setup.model)
         design = make_design(self.options.design if self.own_design is None else self.own_design, setup.rng)
         options = self.options
         self._budget = budget = Budget(
@@ -70,8 +70,7 @@ class Tomography(Experiment[TomographyOptions]):
         )
         self._route = Route(design, tracker, setup, options, budget)
         self._planner = Planner(options, tracker, setup.source, design, self._route, budget, setup.by_hand)
-        self._precision = Precision(tracker, setup.model)
-        self._limits = Limits(self.options, tracker, self._precision, self._planner)
+        self._limits = Limits(options, tracker, self._planner, setup.model)
         self._estimate_fields = estimate_fields(len(tracker.ports))
 
     @classmethod
@@ -95,12 +94,8 @@ class Tomography(Experiment[TomographyOptions]):
         if cls.own_design is not None:
             make_design(cls.own_design, np.random.default_rng())  # refuses what is no design
         # A user's object may keep count of its calls, so another design stands in for it.
-        rehearse_design(
-            model,
-            "aif" if options.design == CUSTOM_DESIGN else options.design,
-            bool(options.seconds or options.target_infidelity),
-        )
-        return [model.blind_spot] if model.blind_spot else []
+        rehearse_design(model, "aif" if options.design == CUSTOM_DESIGN else options.design)
+        return [*filter(None, [model.blind_spot]), *forecast(model, options)]
 
     def next_step(self) -> Step:
         """Stay or move, as the planner decides."""
@@ -126,14 +121,12 @@ class Tomography(Experiment[TomographyOptions]):
     def learn(self, gate: Gate) -> None:
         """Update the estimate."""
         self._budget.counted(gate.trial, photons_seen(gate.observations))
-        self._tracker.add(gate.observations)
-        self._precision.note(gate.trial)
+        self._tracker.learn(gate.trial, gate.observations)
 
     def replay(self, trials: Columns) -> None:
         """Take in all trials with one fit."""
-        self._tracker.add(self.setup.model.observations(trials), trials["setting"])
+        self._tracker.learn(trials, self.setup.model.observations(trials))
         self._tracker.settings = len(np.unique(trials["setting"]))
-        self._precision.note(trials)
         self._route.replay(trials)
 
     @property
@@ -163,7 +156,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     def readout(self) -> Readout:
         """Show the running estimate, once there is one."""
-        return state_readout(self._tracker, self._precision, self.options.target)
+        return state_readout(self._tracker, self.options.target)
 
     @classmethod
     def analyse(cls, run: Run, options: TomographyOptions) -> Result:

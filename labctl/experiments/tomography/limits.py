@@ -1,27 +1,37 @@
 """When tomography is precise enough, and when it never will be."""
 
+from dataclasses import replace
+
+import numpy as np
+
+from labctl.analysis.error_budget import remedy
+from labctl.base.arrays import Floats
 from labctl.base.errors import RunError
+from labctl.base.states import parse_state
+from labctl.bench.joint_tracker import JointTracker
+from labctl.bench.model import BenchModel
 from labctl.experiments.tomography.options import TomographyOptions
 from labctl.experiments.tomography.planner import Planner
-from labctl.experiments.tomography.precision import Precision
 from labctl.inference.completeness import incompleteness
+from labctl.inference.estimate import Estimate
+from labctl.inference.observations import observe
 from labctl.inference.tracker import Tracker
 from labctl.records.folder import Outcome
 
-_SHARE_OF_FLOOR = 0.25  # statistics below this share of the calibration's error no longer matter
+_SHARE_OF_FLOOR = 0.25  # statistics below this share of the optics' error no longer matter
 _MOST_OPENINGS, _AMPLE_PHOTONS = 10, 1000  # by then, empty gates cannot be why the state is undetermined
+_TYPICAL_STATES = {1: np.array([0.58, 0.58, 0.58]) / 1.005, 2: parse_state("phi+", 2)}
+_TYPICAL_VISIBILITY = 0.98
+_FORECAST_SETTINGS, _FORECAST_PHOTONS = 60, 1e7
 
 
 class Limits:
     """Compares a run with its target infidelity."""
 
     def __init__(
-        self, options: TomographyOptions, tracker: Tracker, precision: Precision, planner: Planner
+        self, options: TomographyOptions, tracker: JointTracker, planner: Planner, bench: BenchModel
     ) -> None:
-        self._options = options
-        self._tracker = tracker
-        self._precision = precision
-        self._planner = planner
+        self._options, self._tracker, self._planner, self._bench = options, tracker, planner, bench
         self._photons_at_last_look = 0.0
 
     def reached(self) -> Outcome | None:
@@ -43,38 +53,58 @@ class Limits:
 
     def _precise_enough(self, target: float) -> Outcome | None:
         tracker, planner = self._tracker, self._planner
-        near_goal = tracker.expected_infidelity <= (planner.goal_infidelity or target)
-        # The calibration's share depends on the settings, so it is watched as the data grows.
+        near_goal = tracker.reducible_infidelity <= (planner.goal_infidelity or target)
+        # The optics' share depends on the settings, so it is watched as the data grows.
         if tracker.photons <= self._photons_at_last_look * (1.005 if near_goal else 1.5):
             return None
-        if not (near_goal or self._precision.has_floor):
+        if not (near_goal or tracker.fits_optics):
             return None
         self._photons_at_last_look = tracker.photons
-        estimate = self._precision.estimate()
-        if estimate.expected_infidelity <= target:
+        estimate = tracker.estimate()
+        expected, floor = estimate.expected_infidelity, estimate.calibration_infidelity
+        if expected <= target and estimate.observations.background.any():
+            expected = max(expected, estimate.infidelity_if_purer)
+        if expected <= target:
             return Outcome("completed", f"Reached the target infidelity of {target:g}.")
-        floor = estimate.calibration_infidelity
-        # The tracker has only a simple picture of the scatter, so its goal is put on its own scale.
-        scale = (
-            tracker.expected_infidelity / max(estimate.expected_infidelity - floor, 1e-300)
-            if tracker.scatter
-            else 1.0
-        )
-        # The first settings are not yet turned to the state, and so overstate the calibration's share.
-        if tracker.settings < 3 * tracker.fewest_settings:
-            planner.goal_infidelity = scale * max(target - floor, _SHARE_OF_FLOOR * target)
+        # The first settings have not yet calibrated the optics, and so overstate their share.
+        early = tracker.settings < _MOST_OPENINGS / 2 * tracker.fewest_settings
+        goal = max(target - floor, _SHARE_OF_FLOOR * (target if early else floor))
+        planner.goal_infidelity = goal * tracker.reducible_infidelity / max(expected - floor, 1e-300)
+        if expected - floor > goal or (early and expected - floor > _SHARE_OF_FLOOR**2 * floor):
             return None
-        planner.goal_infidelity = scale * max(target - floor, _SHARE_OF_FLOOR * floor)
-        if estimate.expected_infidelity - floor > _SHARE_OF_FLOOR * floor:
-            return None
-        source, remedy = "calibration's own", self._precision.calibration_remedy
-        if self._precision.limited_by_window():
-            source, remedy = "coincidence window's", "Measure the window better and lower window_std_ns"
+        advice = remedy(estimate.infidelity_budget, self._bench.calibration, estimate.sight)
         return Outcome(
             "calibration_limited",
-            f"The target infidelity of {target:g} is out of reach: the {source} uncertainty alone gives "
-            f"{floor:.2g}, and counting longer does not lower that. {remedy}, or raise the target.",
+            f"The target infidelity of {target:g} is out of reach: more photons no longer lower the expected "
+            f"infidelity of {expected:.2g}. {advice}",
         )
+
+
+def forecast(bench: BenchModel, options: TomographyOptions) -> list[str]:
+    """Return a warning if the optics leave a typical state, or the target state, less certain than wanted."""
+    if not (options.target_infidelity and bench.uncertain):
+        return []
+    arms, rng = len(bench.analysers), np.random.default_rng(0)
+    bloch = _TYPICAL_STATES[arms] if options.target is None else parse_state(options.target, arms)
+    trials = {name: np.zeros(_FORECAST_SETTINGS) for name in bench.raw_fields}
+    trials |= {
+        name: rng.uniform(0, 180, _FORECAST_SETTINGS) for arm in bench.fields for name in arm.read_back
+    }
+    model = bench.of(trials | {"seconds": np.ones(_FORECAST_SETTINGS)})
+    counts: Floats = _FORECAST_PHOTONS * model.data.operators @ np.append(1.0, _TYPICAL_VISIBILITY * bloch)
+    shared = [model.blocks[number] for number in model.columns]
+    endless = replace(
+        model, data=observe(counts, model.data.operators), blocks=shared, gains={}, backgrounds={}
+    )
+    estimate = Estimate(endless, sight=bench.sight)
+    if (floor := estimate.calibration_infidelity) < options.target_infidelity:
+        return []
+    advice = remedy(estimate.infidelity_budget, bench.calibration, bench.sight)
+    return [
+        f"The target infidelity of {options.target_infidelity:g} is probably out of reach. What is not known "
+        f"of the optics leaves about {floor:.0e} for a nearly pure state, however many photons are counted. "
+        f"The run will stop once more photons no longer help. {advice}"
+    ]
 
 
 def never_complete(tracker: Tracker) -> RunError:

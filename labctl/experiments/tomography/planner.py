@@ -11,21 +11,19 @@ A long run starts with a quick pass and with blocks that grow, so that it has a 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import setting_operators
+from labctl.bench.joint_tracker import JointTracker
 from labctl.designs.fixed import PAULI, Fixed
-from labctl.designs.gain import DesignProblem, design_problem, gain
 from labctl.designs.protocol import Design
 from labctl.experiments.budget import CLOSE_ENOUGH, FEWEST_PHOTONS, Budget, first_gate_s
 from labctl.experiments.tomography.options import TomographyOptions
 from labctl.experiments.tomography.route import Route
-from labctl.inference.losses import infidelity_metric
-from labctl.inference.saturation import DARKEST_SHARE
-from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import LONGEST_GATE_S
 from labctl.lab.source import FIRST_GUESS_HZ, SourceMonitor
 
@@ -55,6 +53,7 @@ _OPEN_ENDED_BLOCK = 1000.0
 _ENDLESS = 1e30  # photons; limits that mean "never" must not overflow
 _FIRST_PASS_S = 4.0
 _PATIENCE_S = 60.0  # where further moves cost most, a quick pass comes only before blocks this long
+_DARKEST_SHARE = 0.01  # a rough estimate of the state cannot promise a darker port
 _LEAST_SCATTER = 0.05  # of a block's variance: less than this is not worth even a free move
 _WORTH_FILLING_UP = 1.15  # how much brighter than the average a setting must be to make up for dark ones
 _MARGIN = 1.03  # aim a little past the target, since the estimate moves as the counts come in
@@ -69,7 +68,7 @@ class Planner:
     def __init__(
         self,
         options: TomographyOptions,
-        tracker: Tracker,
+        tracker: JointTracker,
         source: SourceMonitor,
         design: Design,
         route: Route,
@@ -91,7 +90,7 @@ class Planner:
         self._filling_up = False
         self._offered_elsewhere = self._offered_before = self._cycle_block = 0.0
         self.goal_infidelity = options.target_infidelity
-        """What counting statistics must reach: the target, less the calibration's share."""
+        """What the tracker's reducible infidelity must reach: the target, less the optics' share."""
 
     @property
     def first_pass_done(self) -> bool:
@@ -141,7 +140,7 @@ class Planner:
         if self._share_seen < 1 and not tracker.complete:  # the settings so far may all have been dark
             left_s = min(left_s, max(10 * self._budget.spent_s, block_s * rate_hz / FIRST_GUESS_HZ))
         if self.goal_infidelity and tracker.complete and self._axes is not None:
-            enough = self._photons_to_goal(self._design_problem(), self._axes)
+            enough = self._photons_to_goal(self._route.gain_at())
             # Having paid for a move, a little more counting is nearly free.
             left_s = min(left_s, max(enough / rate_hz, 0.03 * max(self._budget.move_s, block_s)))
         return self._within_limits(first_gate_s(left_s))
@@ -152,7 +151,7 @@ class Planner:
         left = self._photon_budget() - offered
         if self.goal_infidelity:
             reached = (
-                min(self.goal_infidelity / tracker.expected_infidelity, 1.0) if tracker.complete else 0.0
+                min(self.goal_infidelity / tracker.reducible_infidelity, 1.0) if tracker.complete else 0.0
             )
             # The best possible rate of learning at first, and this run's own as it nears the goal.
             left = min(left, max(self._target_photons() - offered, (1 - reached) * offered))
@@ -233,7 +232,7 @@ class Planner:
         if tracker.scatter is None or self._axes is None or self._options.per_trial:
             return math.inf
         shares = setting_operators(self._axes, tracker.ports) @ np.append(1.0, tracker.bloch)
-        per_photon = float(tracker.scatter.per_photon(max(float(shares.mean()), DARKEST_SHARE)))
+        per_photon = float(tracker.scatter.per_photon(max(float(shares.mean()), _DARKEST_SHARE)))
         quickest = math.sqrt(self._source.rate_hz * self._budget.move_s / per_photon)
         return max(quickest, _LEAST_SCATTER / per_photon, self._offered_before / self._ample_settings)
 
@@ -244,7 +243,7 @@ class Planner:
         if not self.goal_infidelity and self._offered_before < left < math.inf:
             return (left if left < 20 * self._offered_before else 10 * self._offered_before) / self._cycle
         missing = (
-            self._tracker.expected_infidelity / self.goal_infidelity - 1 if self.goal_infidelity else 1.0
+            self._tracker.reducible_infidelity / self.goal_infidelity - 1 if self.goal_infidelity else 1.0
         )
         return max(min(max(1.2 * missing, 0.2), 10.0) * self._offered_before / self._cycle, 1.0)
 
@@ -320,11 +319,12 @@ class Planner:
             return self._within_limits(math.inf)
         if not (options.seconds or self.goal_infidelity):
             return 0.0
-        problem, move = self._design_problem(), rate_hz * self._budget.move_s
+        move = rate_hz * self._budget.move_s
+        gain_here, gain_there = self._route.gain_at(), self._route.gain_at(axes)
         left = rate_hz * self._budget.time_left_s()
         left_there = rate_hz * self._budget.time_left_s(self._route.move_s(axes))
         if left_there < rate_hz * self._budget.least_dwell_s or (
-            left_there < move + block and gain(problem, self._axes, left) >= gain(problem, axes, left_there)
+            left_there < move + block and gain_here(left) >= gain_there(left_there)
         ):
             return self._within_limits(math.inf)
         if (
@@ -332,21 +332,18 @@ class Planner:
             and tracker.complete
             and rate_hz * self._budget.spent_s < 2 * self._scatter_block()
         ):
-            here, there = (self._photons_to_goal(problem, each) for each in (self._axes, axes))
+            here, there = map(self._photons_to_goal, (gain_here, gain_there))
             if here <= move + min(there, move + 2 * block):
                 return self._within_limits(max(here, 0.03 * self._offered_before) / rate_hz)
         return 0.0
 
-    def _design_problem(self) -> DesignProblem:
-        return design_problem(self._tracker, infidelity_metric(self._tracker.bloch))
-
-    def _photons_to_goal(self, problem: DesignProblem, axes: Floats) -> float:
+    def _photons_to_goal(self, gain: Callable[[float], float]) -> float:
         """Return the photons that would reach the goal at one setting: infinite if no number would."""
-        excess = self._tracker.expected_infidelity - (self.goal_infidelity or 0.0) / _MARGIN
+        excess = self._tracker.reducible_infidelity - (self.goal_infidelity or 0.0) / _MARGIN
         low, high = 1.0, 1e3 * max(self._offered_before, self._target_photons())
-        if gain(problem, axes, high) < excess:
+        if gain(high) < excess:
             return math.inf
         while high > 1.02 * low:
             middle = math.sqrt(low * high)
-            low, high = (middle, high) if gain(problem, axes, middle) < excess else (low, middle)
+            low, high = (middle, high) if gain(middle) < excess else (low, middle)
         return high

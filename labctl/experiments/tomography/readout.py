@@ -5,18 +5,17 @@ from typing import Any
 from labctl.analysis.partial_result import seen_rows
 from labctl.base.formatting import BLOCH_NAMES, state_name, with_error
 from labctl.base.states import StateLike, parse_state
-from labctl.experiments.tomography.precision import Precision
+from labctl.bench.joint_tracker import JointTracker
 from labctl.inference.losses import infidelity
 from labctl.inference.seen import SeenPart
-from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import Readout
 
 
-def state_readout(tracker: Tracker, precision: Precision, target: StateLike | None) -> Readout:
+def state_readout(tracker: JointTracker, target: StateLike | None) -> Readout:
     """Return the figures that the result would give now."""
     if not tracker.complete:
         return Readout({}, [("State", "not determined yet")])
-    estimate, arms = precision.recent_estimate(), len(tracker.ports)
+    estimate, arms = tracker.estimate(recent=True), len(tracker.ports)
     if not estimate.sight.whole:
         seen = SeenPart(estimate)
         return Readout(

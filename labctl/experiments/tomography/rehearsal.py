@@ -5,26 +5,22 @@ import numpy as np
 from labctl.base.pauli import setting_operators
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
-from labctl.designs.gain import design_problem, gain
+from labctl.designs.gain import design_problem, gains_from
 from labctl.designs.search import gains_of
 from labctl.experiments.tomography.limits import never_complete
 from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.observations import observe
-from labctl.inference.posterior import draw_posterior
 
 _MOST_OPENINGS = 10
 _FIRST_BLOCK, _LARGEST_BLOCK = 100.0, 1e12
 
 
-def rehearse_design(model: BenchModel, design_name: str, plans_ahead: bool) -> None:
-    """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench.
-
-    Only a run that `plans_ahead`, for a time or a precision, asks what a setting would gain.
-    """
+def rehearse_design(model: BenchModel, design_name: str) -> None:
+    """Rehearse a few trials of unpolarized light. This also finds a design that does not suit the bench."""
     # Trials with a background or a meter's noise take another kernel.
-    noisy = model.analogue or model.bench.wiring.pairs or any(model.analysers[0].dark_hz)
+    noisy = model.uncertain or model.analogue or model.bench.wiring.pairs or any(model.analysers[0].dark_hz)
     rng = np.random.default_rng(0)
     design = make_design(design_name, rng)
     tracker = model.new_tracker()
@@ -39,10 +35,10 @@ def rehearse_design(model: BenchModel, design_name: str, plans_ahead: bool) -> N
         photons_seen(trial)
         tracker.add(trial)
         tracker.settings += 1
-    if plans_ahead:
-        problem = design_problem(tracker, infidelity_metric(tracker.bloch))
-        gain(problem, axes, 1.0)
-        gains_of(problem, np.array([axes]), 1.0)
+    problem = design_problem(tracker, infidelity_metric(tracker.bloch))
+    gains_of(problem, np.array([axes]), 1.0)
+    if model.uncertain:
+        gains_from(problem, operators, 1.0)
     estimate = Estimate(tracker.observations, sight=tracker.sight)
     if estimate.expected_infidelity:
-        draw_posterior(estimate.hedged_model, rng, draws=2)
+        estimate.errors.draw(rng, draws=2)

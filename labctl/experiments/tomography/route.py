@@ -1,9 +1,9 @@
-"""Where to go next when the mounts are slow: the design's choice, weighed against the time to get there."""
+"""Where the mounts go next: the design's choice, allowing for flawed optics and the time to get there."""
 
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,20 @@ from calibration.elements import Angles
 from calibration.plan import LAST_READING_DEG
 from calibration.tour import quickest_tour
 from labctl.base.arrays import Floats
+from labctl.base.pauli import setting_operators
 from labctl.bench.instruments import analyser_roles
+from labctl.bench.joint_tracker import JointTracker
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles, path_through
 from labctl.bench.travel import SLOW_TURN_S, TravelTime
 from labctl.designs.a_optimal import AOptimal
 from labctl.designs.fixed import OPENING, Fixed
+from labctl.designs.gain import design_problem
 from labctl.designs.protocol import Design
-from labctl.designs.search import best_setting, gains_of
+from labctl.designs.search import best_setting
 from labctl.experiments.budget import Budget, check_time
 from labctl.experiments.tomography.options import TomographyOptions
+from labctl.inference.losses import infidelity_metric
 from labctl.inference.tracker import Tracker
 from labctl.lab.experiment import Setup
 from labctl.records.reader import Columns
@@ -33,9 +37,26 @@ from labctl.records.reader import Columns
 _OPENING_SHARE = 0.8
 _TIME_EXPONENT = 0.5
 _WORTH_SAVING = 0.1  # of the time that a setting counts
-_FIRST_SPREADS_DEG = (4.0, 8.0, 16.0, 32.0)
-_LATER_SPREADS_DEG = (8.0, 4.0, 2.0, 1.0, 0.5, 0.2)
-_FIRST_CANDIDATES, _SURVIVORS, _OFFSPRING = 150, 8, 25
+_HALF_TURN_COST = 0.02  # of the gain, even if time does not count, so that mounts do not turn for nothing
+_NEARBY_DEG = (4.0, 8.0, 16.0, 32.0)
+_SURVIVORS = 8
+
+
+class _Search(NamedTuple):
+    """How many readings an evolutionary search tries. Scoring one costs far more if the optics are fitted."""
+
+    nearby: int
+    """For each spread in `_NEARBY_DEG`, if time counts."""
+    anywhere: int
+    """At random, and as many again that darken a port, whose narrow peaks chance would miss."""
+    offspring: int
+    spreads_deg: tuple[float, ...]
+    """Of the offspring in each generation."""
+
+
+_EXACT_SEARCH = _Search(150, 0, 25, (8.0, 4.0, 2.0, 1.0, 0.5, 0.2))
+_JOINT_SEARCH = {1: _Search(20, 40, 8, (2.5,)), 2: _Search(40, 80, 15, (5.0, 2.0, 0.7))}
+_DARK_AMONG = 10
 
 
 class Pointing(NamedTuple):
@@ -104,14 +125,15 @@ def _two_ports(model: BenchModel) -> list[bool]:
 
 
 class Route:
-    """Stands in for a design. On quick mounts, and for a user's own design, it changes nothing.
+    """Stands in for a design, and changes nothing about a user's own.
 
-    On slow mounts it takes a fixed round of settings in its quickest order. If the run is planned for time,
-    an A-optimal design then gets the setting that teaches most for its time, move included.
+    On slow mounts it takes a fixed round of settings in its quickest order. An A-optimal design gets the
+    mount readings that teach most about the state, including those that calibrate the optics. If the run is
+    planned for time, they are the readings that teach most for their time, move included.
     """
 
     def __init__(
-        self, design: Design, tracker: Tracker, setup: Setup, options: TomographyOptions, budget: Budget
+        self, design: Design, tracker: JointTracker, setup: Setup, options: TomographyOptions, budget: Budget
     ) -> None:
         self._design, self._tracker, self._setup = design, tracker, setup
         self._budget, self._travel = budget, budget.travel
@@ -127,15 +149,19 @@ class Route:
     def choose(self, tracker: Tracker, photons: float) -> Floats:
         """Return the axes of the next setting. It may be asked again before the mounts go there."""
         number = tracker.settings
-        if not self._may_reorder:
+        calibrates = isinstance(self._design, AOptimal) and self._tracker.fits_optics
+        if not (self._may_reorder or calibrates):
             return self._design.choose(tracker, photons)
         turn_s, counting_s = self._travel.typical_turn_s, photons / self._setup.source.rate_hz
-        weighs_time = self._for_time and turn_s > max(SLOW_TURN_S, _WORTH_SAVING * counting_s)
+        weighs_time = (
+            self._may_reorder and self._for_time and turn_s > max(SLOW_TURN_S, _WORTH_SAVING * counting_s)
+        )
         opening = math.ceil(len(self._round) * (_OPENING_SHARE if weighs_time else 1.0))
         if isinstance(self._design, AOptimal) and (number >= opening or self._left_the_round):
             self._stops = {}
-            if weighs_time or number < len(self._round):
-                self._stops[number] = self._best_for_its_time(self._design, photons, counting_s)
+            if weighs_time or calibrates or number < len(self._round):
+                timed_s = counting_s if weighs_time or not calibrates else None
+                self._stops[number] = self._best_readings(self._design, photons, timed_s)
                 self._left_the_round = True
         elif turn_s > SLOW_TURN_S and (number % len(self._round) == 0 or number not in self._stops):
             self._plan_tour(self._round[number % len(self._round) :])  # mounts can turn out to be slow
@@ -154,8 +180,17 @@ class Route:
 
     def move_s(self, axes: Floats) -> float:
         """Return the time of the move to the axes that were chosen last."""
-        axes_deg = mount_angles(self._analysers, np.reshape(axes, (-1, 3)), self._setup.angles_deg)
-        return self._budget.moves_s([self.angles_deg(axes) or axes_deg])
+        return self._budget.moves_s([self._readings_deg(axes)])
+
+    def gain_at(self, axes: Floats | None = None) -> Callable[[float], float]:
+        """Return by how much some photons would lower the infidelity, at those axes or else right here."""
+        readings_deg = self._setup.angles_deg if axes is None else self._readings_deg(axes)
+        gains = self._tracker.gains(infidelity_metric(self._tracker.bloch))(self._as_row(readings_deg)[None])
+        return lambda photons: float(gains(photons)[0])
+
+    def _readings_deg(self, axes: Floats) -> Mapping[str, float]:
+        planned_deg = self.angles_deg(axes)
+        return planned_deg or mount_angles(self._analysers, np.reshape(axes, (-1, 3)), self._setup.angles_deg)
 
     def replay(self, trials: Columns) -> None:
         """Plan the rest of a round that was cut short, in whatever order it was begun."""
@@ -175,33 +210,50 @@ class Route:
         tour = tour_of(settings, self._analysers, either_sign, self._travel, self._setup.angles_deg)
         self._stops = dict(enumerate(tour, self._tracker.settings))
 
-    def _best_for_its_time(self, design: AOptimal, photons: float, counting_s: float) -> Pointing:
-        """Search among mount readings, around the present ones and around the best setting of all."""
-        rng, problem, here_deg = self._setup.rng, design.problem(self._tracker), self._standing_deg()
-        best = mount_angles(
-            self._analysers, best_setting(problem, photons, rng, self._tracker.sight), self._setup.angles_deg
+    def _best_readings(self, design: AOptimal, photons: float, counting_s: float | None) -> Pointing:
+        """Search among mount readings. With `counting_s`, the time of the move counts against a setting."""
+        rng, tracker, here_deg = self._setup.rng, self._tracker, self._as_row(self._setup.angles_deg)
+        search = _JOINT_SEARCH[len(tracker.ports)] if tracker.fits_optics else _EXACT_SEARCH
+        loss = design.loss(tracker.bloch)
+        gains, best = (
+            tracker.gains(loss),
+            best_setting(design_problem(tracker, loss), photons, rng, tracker.sight),
         )
-        spreads_deg = np.repeat(_FIRST_SPREADS_DEG, _FIRST_CANDIDATES)[:, None]
+        spreads_deg = np.repeat(_NEARBY_DEG, search.nearby if counting_s else 0)[:, None]
         nearby_deg = here_deg + spreads_deg * rng.standard_normal((len(spreads_deg), len(here_deg)))
-        angles_deg = np.vstack([list(best.values()), nearby_deg])
-        for spread_deg in (*_LATER_SPREADS_DEG, 0.0):
+        angles_deg = np.vstack([self._ways_to(best), nearby_deg, *self._anywhere(search.anywhere, here_deg)])
+        for spread_deg in (*search.spreads_deg, 0.0):
             angles_deg = angles_deg.clip(0.0, LAST_READING_DEG)
-            seconds = (self._travel.seconds(angles_deg - here_deg) + counting_s) ** _TIME_EXPONENT
-            survivors = angles_deg[
-                np.argsort(-gains_of(problem, self._axes(angles_deg), photons) / seconds)[:_SURVIVORS]
-            ]
-            offspring = np.repeat(survivors, _OFFSPRING, axis=0)
+            if counting_s:
+                costs = (self._travel.seconds(angles_deg - here_deg) + counting_s) ** _TIME_EXPONENT
+            else:
+                costs = 1 + _HALF_TURN_COST * np.abs(angles_deg - here_deg).max(axis=1) / 180
+            survivors = angles_deg[np.argsort(-gains(angles_deg)(photons) / costs)[:_SURVIVORS]]
+            offspring = np.repeat(survivors, search.offspring, axis=0)
             angles_deg = np.vstack([survivors, offspring + spread_deg * rng.standard_normal(offspring.shape)])
         return Pointing(
-            self._axes(angles_deg[:1])[0], dict(zip(self._travel.roles, angles_deg[0].tolist(), strict=True))
+            tracker.axes(angles_deg[:1])[0],
+            dict(zip(self._travel.roles, angles_deg[0].tolist(), strict=True)),
         )
 
-    def _axes(self, angles_deg: Floats) -> Floats:
-        """Return the (settings, arms, 3) axes for rows of readings."""
-        columns = iter(angles_deg.T)
-        return np.stack(
-            [each.axes(*(next(columns) for _ in each.mounts)) for each in self._analysers], axis=1
-        )
+    def _ways_to(self, axes: Floats) -> Floats:
+        """Return the nearest readings that select these axes, and others that flaws make different."""
+        rng, tracker, here_deg = self._setup.rng, self._tracker, self._setup.angles_deg
+        ways = [mount_angles(tracker.analysers, axes, here_deg)]
+        for _ in range(4 * len(axes) if tracker.fits_optics else 0):
+            signs = np.where(self._either_sign, rng.choice([-1.0, 1.0], len(axes)), 1.0)
+            near_deg = {name: here_deg[name] + rng.uniform(-90, 90) for name in self._travel.roles}
+            ways.append(mount_angles(tracker.analysers, signs[:, None] * axes, near_deg))
+        return np.array([self._as_row(each) for each in ways])
 
-    def _standing_deg(self) -> Floats:
-        return np.array([self._setup.angles_deg[name] for name in self._travel.roles])
+    def _anywhere(self, number: int, here_deg: Floats) -> list[Floats]:
+        """Return that many random readings, and as many that give some port little light."""
+        if not number:
+            return []
+        tracker, shape = self._tracker, (_DARK_AMONG * number, len(here_deg))
+        random_deg = here_deg.clip(90, LAST_READING_DEG - 90) + self._setup.rng.uniform(-90, 90, shape)
+        shares = setting_operators(tracker.axes(random_deg), tracker.ports) @ np.append(1.0, tracker.bloch)
+        return [random_deg[:number], random_deg[np.argsort(shares.min(axis=1))[:number]]]
+
+    def _as_row(self, angles_deg: Mapping[str, float]) -> Floats:
+        return np.array([angles_deg[name] for name in self._travel.roles])

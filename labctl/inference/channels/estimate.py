@@ -99,7 +99,7 @@ class ChannelEstimate:
         explained = _explained(self._gram, with_calibration) - _explained(self._gram, free)
         at_the_edge = 0.02 * float(kraus_weights(self.hedged)[-1])
         moved = max(free_parameters(self.choi, at_the_edge) - (15 - size), 3)
-        return counts_test(self.likeliest_model, size, moved, explained)
+        return counts_test(self.likeliest_model, size, moved, -explained)
 
     @cached_property
     def error_scale(self) -> float:

@@ -8,18 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.comparison import Entry, Group
-from labctl.reports.style import BLUE, INK, SKY, literal, new_figure
+from labctl.reports.style import BLUE, INK, literal, new_figure
 
 _MOST_NAMED = 40
 
 
 def headline_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, str]) -> Figure:
     """Plot one figure of each entry with its error bar, in the order of the table."""
-    _, values, errors, wide = zip(*(entry.headlines[title] for entry in entries), strict=True)
+    _, values, errors = zip(*(entry.headlines[title] for entry in entries), strict=True)
     places = np.arange(1, len(entries) + 1)
     figure = new_figure(0.7 + 0.18 * min(len(entries), _MOST_NAMED))
     axes = figure.subplots()
-    axes.errorbar(values, places, xerr=wide, fmt="none", color=SKY, elinewidth=0.8)
     axes.errorbar(values, places, xerr=errors, fmt="o", color=BLUE, elinewidth=1.1, capsize=2)
     if len(entries) <= _MOST_NAMED:
         axes.set_yticks(places, [literal(labels[entry.index]) for entry in entries])

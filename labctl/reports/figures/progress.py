@@ -42,14 +42,13 @@ def precision_figure(measurement: Measurement) -> Figure:
     if result.arms == 1:
         limit, label = _GILL_MASSAR, "Limit 9/(4N)"
     else:
-        limit = product_limit(result.estimate.hedged_model.bloch)
+        limit = product_limit(result.estimate.hedged)
         label = f"Limit {limit:.0f}/N"
     # A nearly pure product state comes near its limit only at a far larger N.
     if result.arms == 1 or limit < 3 * result.photons * result.expected_infidelity:
         axes.plot(span, limit / span, color=INK, linestyle="--", linewidth=0.8, label=label)
     if floor > result.expected_infidelity / 30:  # a lower one would only squeeze the curves
-        label = result.floor_source.replace("the ", "").capitalize()
-        axes.axhline(floor, color=GREEN, linestyle=":", label=label)
+        axes.axhline(floor, color=GREEN, linestyle=":", label="Optics")
     axes.set(xscale="log", yscale="log", xlim=span, ylabel="Infidelity")
     if span[1] / span[0] < 30:
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
@@ -74,8 +73,7 @@ def _draw_history(axes: Axes, measurement: Measurement) -> float | None:
     if not known.size or photons[known[0]] * _SHORTEST_HISTORY > result.photons:
         return None
     rows = known[np.unique(np.geomspace(1, len(known), _MOST_POINTS).round().astype(int)) - 1]
-    floor = result.estimate.calibration_infidelity
-    expected = np.append(trials["expected_infidelity"][rows] + floor, result.expected_infidelity)
+    expected = np.append(trials["expected_infidelity"][rows], result.expected_infidelity)
     axes.plot(np.append(photons[rows], result.photons), expected, color=BLUE, label="Expected")
     if result.run and result.run.true_bloch is not None:
         running = np.nan_to_num(np.stack([trials[name][rows] for name in components], axis=-1))
@@ -110,7 +108,7 @@ def rate_figure(measurement: Measurement) -> Figure:
         axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
     elif isinstance(result, Result) and (result.has_estimate or result.blind_spot):
         # A lone detector's rate depends on the setting.
-        fitted = pools.sums(result.fitted()[0].likeliest_model.expected).sum(axis=1) / seconds / unit
+        fitted = pools.sums(result.fitted.for_each_trial(data).expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")
     low, high = axes.get_ylim()
     high = max(high, 1.1 * mean)

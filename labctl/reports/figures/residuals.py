@@ -10,7 +10,6 @@ from matplotlib.ticker import MaxNLocator
 from labctl.analysis.measurement import Measurement
 from labctl.base.arrays import Floats
 from labctl.exports.columns import port_names
-from labctl.inference.estimate import Estimate
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.linearised import Linearised
 from labctl.reports.figures.pooling import Pools
@@ -28,11 +27,6 @@ class Residuals(NamedTuple):
     sigmas: Floats
     """Counts minus fit in standard errors; NaN where nothing was counted or could vary."""
     variance: Floats
-
-
-def residuals(estimate: Estimate) -> Residuals:
-    """Return the residuals at the most likely state."""
-    return fit_residuals(estimate.likeliest_model)
 
 
 def fit_residuals(model: Linearised) -> Residuals:
@@ -57,7 +51,7 @@ def _safe(divisor: Floats) -> Floats:
 def residuals_figure(measurement: Measurement) -> Figure:
     """Plot the residuals in the order of the trials."""
     data = measurement.observations
-    pools, sigmas, variance = residuals(measurement.result.fitted()[0])
+    pools, sigmas, variance = fit_residuals(measurement.result.fitted.for_each_trial(data))
     # The second of two ports only mirrors the first.
     ports = 1 if sigmas.shape[1] == 2 and not data.steady_source else sigmas.shape[1]
     few = (variance < _GAUSSIAN_VARIANCE) & (not data.variance.any())
@@ -86,9 +80,11 @@ def frame_residuals(axes: Axes, sigmas: Floats) -> None:
 
 def counts_figure(measurement: Measurement) -> Figure:
     """Plot a table's first port as bars, with the fit on top."""
-    data, estimate = measurement.observations, measurement.result.fitted()[0]
+    data, estimate = measurement.observations, measurement.result.fitted
     pools = Pools(len(data.counts))
-    counts, fitted = (pools.sums(each[:, 0]) for each in (data.counts, estimate.likeliest_model.expected))
+    counts, fitted = (
+        pools.sums(each[:, 0]) for each in (data.counts, estimate.for_each_trial(data).expected)
+    )
     places = pools.means(np.arange(1.0, len(data.counts) + 1))
     figure = new_figure(2.3)
     axes = figure.subplots()

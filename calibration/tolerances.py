@@ -1,0 +1,135 @@
+"""What is not known of an analyser: the data sheets' tolerances, or what its calibration leaves open."""
+
+from collections.abc import Iterator
+from enum import StrEnum
+from typing import Annotated, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from calibration.analyser import Analyser, AxisAnalyser
+from calibration.file import ArmCalibration
+from calibration.uncertainty import principal_steps
+
+DECLARED_TOLERANCE = 0.2
+"""The relative error of a declared dark rate or dead time."""
+_FILM_OVER_CUBE = 2.5  # a film polarizer leaks about 1:500, and a cube's transmitted port 1:1000 or less
+
+_Tolerance = Annotated[float, Field(strict=True, ge=0)]
+
+
+class Tolerances(BaseModel):
+    """One standard deviation of each flaw that has not been calibrated."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    zero_deg: Annotated[_Tolerance, Field(le=10)] = 1.0
+    retardance_deg: Annotated[_Tolerance, Field(le=30)] = 3.0
+    ellipticity_deg: Annotated[_Tolerance, Field(le=10)] = 0.3
+    retardance_spread: Annotated[_Tolerance, Field(le=0.2)] = 0.007
+    """The plates' relative retardance over the light's spectrum."""
+    leak_h: Annotated[_Tolerance, Field(le=0.2)] = 0.02
+    leak_v: Annotated[_Tolerance, Field(le=0.2)] = 0.0006
+    efficiency: Annotated[_Tolerance, Field(le=1)] = 0.25
+    """Of one detector, relative to the other of its arm."""
+    efficiency_change: Annotated[_Tolerance, Field(le=1)] = 0.03
+    """The same, since a calibration."""
+    dark_hz: _Tolerance = 600.0
+    dead_time_ns: _Tolerance = 25.0
+
+
+class Source(StrEnum):
+    """Where an uncertainty of the optics comes from."""
+
+    AXES = "axes"
+    LEAKAGE = "leakage"
+    DETECTORS = "detectors"
+    DARK_COUNTS = "dark_counts"
+    DEAD_TIME = "dead_time"
+    CALIBRATION = "calibration"
+    INPUT = "calibration_input"
+    EFFICIENCY_CHANGE = "efficiency_change"
+
+
+class Flaw(NamedTuple):
+    """One standard deviation of something unknown, as the change that it makes to some parameters."""
+
+    source: Source
+    changes: dict[str, float]
+    one_sided: bool = False
+    """Whether it can only be positive, as a leak can. It is then taken to be 1 ± 1.
+
+    Correcting for such a flaw makes a source look better, so an estimate assumes 0 unless the counts show
+    otherwise. The error bars allow for the whole range.
+    """
+
+
+def cannot_be_negative(parameter: str) -> bool:
+    """Return whether a parameter of an analyser is bounded by zero."""
+    return parameter.endswith(("leak_h", "leak_v", "_ratio", "_variance", "_dark_hz", "_dead_time_ns"))
+
+
+def data_sheet_flaws(analyser: Analyser | AxisAnalyser, tolerances: Tolerances, detectors: int) -> list[Flaw]:
+    """Return a flaw for each parameter of an analyser that this many detectors can notice."""
+    film = isinstance(analyser, Analyser) and analyser.polarizer
+    sizes = {
+        "zero_deg": (Source.AXES, tolerances.zero_deg),
+        "retardance_deg": (Source.AXES, tolerances.retardance_deg),
+        "ellipticity_deg": (Source.AXES, tolerances.ellipticity_deg),
+        "retardance_variance": (Source.AXES, tolerances.retardance_spread**2),
+        "leak_v": (Source.LEAKAGE, tolerances.leak_v * (_FILM_OVER_CUBE if film else 1.0)),
+        "transmitted_dark_hz": (Source.DARK_COUNTS, tolerances.dark_hz),
+        "transmitted_dead_time_ns": (Source.DEAD_TIME, tolerances.dead_time_ns),
+    }
+    if detectors == 2:
+        sizes |= {
+            "leak_h": (Source.LEAKAGE, tolerances.leak_h),
+            "efficiency_ratio": (Source.DETECTORS, tolerances.efficiency),
+            "reflected_dark_hz": (Source.DARK_COUNTS, tolerances.dark_hz),
+            "reflected_dead_time_ns": (Source.DEAD_TIME, tolerances.dead_time_ns),
+        }
+    flaws = []
+    for name, value in analyser.parameters.items():
+        for ending, (source, size) in sizes.items():
+            if not (name.endswith(ending) and size):
+                continue
+            if value and source in (Source.DARK_COUNTS, Source.DEAD_TIME):
+                flaws.append(Flaw(source, {name: DECLARED_TOLERANCE * value}))
+            else:
+                flaws.append(Flaw(source, {name: size}, cannot_be_negative(name) and not value))
+    return flaws
+
+
+def least_flattering(arm: ArmCalibration) -> Analyser:
+    """Return a calibrated analyser without the depolarization that may have been the calibration light's.
+
+    An impure input looks exactly like a splitter that leaks, and its spectrum need not be a run's.
+    """
+    analyser, impurity = arm.analyser, _possible_impurity(arm)
+    leaks = {name: max(analyser.parameters[name] - impurity, 0.0) for name in ("leak_h", "leak_v")}
+    return analyser.with_parameters(leaks | {"retardance_variance": 0.0})
+
+
+def calibrated_flaws(arm: ArmCalibration, tolerances: Tolerances, detectors: int) -> Iterator[Flaw]:
+    """Yield what a calibration leaves open about its `least_flattering` analyser."""
+    for step in principal_steps(arm.covariance).tolist():
+        yield Flaw(Source.CALIBRATION, dict(zip(arm.parameters, step, strict=True)))
+    for flaw in data_sheet_flaws(arm.analyser, tolerances, detectors):
+        if flaw.changes.keys().isdisjoint(arm.parameters):
+            yield flaw
+    if detectors == 2 and "efficiency_ratio" in arm.parameters and tolerances.efficiency_change:
+        change = tolerances.efficiency_change * arm.analyser.efficiency_ratio
+        yield Flaw(Source.EFFICIENCY_CHANGE, {"efficiency_ratio": change})
+    if variance := arm.analyser.retardance_variance:
+        yield Flaw(Source.INPUT, {"retardance_variance": variance / 2}, one_sided=True)
+    leaks = ("leak_v", "leak_h")[:detectors]
+    if impurity := _possible_impurity(arm):
+        yield Flaw(Source.INPUT, dict.fromkeys(leaks, impurity / 2), one_sided=True)
+    elif arm.input_extinction:  # data sheets give it to a factor of two at best
+        yield Flaw(Source.INPUT, dict.fromkeys(leaks, 0.5 / (1 + arm.input_extinction)))
+
+
+def _possible_impurity(arm: ArmCalibration) -> float:
+    """Return the most of the fitted leakage that may have been unpolarized light in the input."""
+    if arm.input_extinction or "leak_v" not in arm.parameters:
+        return 0.0
+    return arm.analyser.leak_v

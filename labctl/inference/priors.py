@@ -1,0 +1,142 @@
+"""Turn what is not known of the optics and the coincidence window into blocks of the model."""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.analyser import Analyser, AxisAnalyser
+from calibration.file import ArmCalibration
+from calibration.tolerances import (
+    Flaw,
+    Source,
+    Tolerances,
+    calibrated_flaws,
+    cannot_be_negative,
+    data_sheet_flaws,
+)
+from calibration.window import Window
+from labctl.base.arrays import Floats
+from labctl.inference.model import Arm, Block, Key, Model, axes_of, joined
+
+OPTICS, WINDOW, PUMP = "optics", "window", "pump"
+"""The names of blocks. The first joins the flaws of uncalibrated optics, so that they share a size."""
+
+_OF_THE_OPTICS = (Source.AXES, Source.DETECTORS, Source.LEAKAGE)
+_OF_DETECTORS = ("_dark_hz", "_dead_time_ns")
+_LEAST_EFFICIENCY = 0.01
+
+
+def parameter_key(arm: str, name: str) -> Key:
+    """Return the model's key for an analyser's parameter. A detector's acts on no operator."""
+    return f"{arm}.detectors" if name.endswith(_OF_DETECTORS) else arm, name
+
+
+def with_optics(
+    model: Model,
+    tolerances: Tolerances,
+    calibrations: Sequence[ArmCalibration] | None = None,
+    *,
+    exact: bool = False,
+) -> Model:
+    """Add the unknowns of a model's arms, whose optics must be analysers. If they are `exact`, add none.
+
+    A dark rate or a dead time is unknown only if the model says what it does.
+    """
+    flaws, suspected, room = [], [], dict(model.room)
+    for number, arm in enumerate(model.arms):
+        assert isinstance(arm.optics, Analyser | AxisAnalyser)
+        own = data_sheet_flaws(arm.optics, tolerances, arm.detectors)
+        suspected += [(arm, flaw) for flaw in own if flaw.source in _OF_THE_OPTICS]
+        known = calibrated_flaws(calibrations[number], tolerances, arm.detectors) if calibrations else own
+        flaws += [(arm, _no_darker_than_seen(flaw, arm, model)) for flaw in known]
+        room |= {
+            parameter_key(arm.name, name): value - _LEAST_EFFICIENCY * name.endswith("_ratio")
+            for name, value in arm.optics.parameters.items()
+            if cannot_be_negative(name)
+        }
+    tilts = _unknown_plates(model, tolerances)
+    suspects = [*tilts, *blocks_of(suspected, model)]
+    blocks = [] if exact else [*tilts, *blocks_of(flaws, model)]
+    if optics := [block for block in blocks if block.name in _OF_THE_OPTICS]:
+        blocks = [joined(OPTICS, optics), *(block for block in blocks if block not in optics)]
+    suspects.sort(key=lambda block: _OF_THE_OPTICS.index(Source(block.name)))
+    return replace(model, blocks=(*model.blocks, *blocks), suspects=suspects, room=room)
+
+
+def blocks_of(flaws: Iterable[tuple[Arm, Flaw]], model: Model) -> list[Block]:
+    """Return a block for each source of some arms' flaws, without the parameters that do nothing here."""
+    by_source = defaultdict(list)
+    for arm, flaw in flaws:
+        changes = {
+            key: change
+            for name, change in flaw.changes.items()
+            if (key := parameter_key(arm.name, name))[0] == arm.name
+            or key in model.gains
+            or key in model.backgrounds
+        }
+        if any(changes.values()):
+            by_source[flaw.source].append((changes, float(flaw.one_sided)))
+    blocks = []
+    for source, found in by_source.items():
+        keys = dict.fromkeys(key for changes, _ in found for key in changes)
+        rows = {key: np.array([changes.get(key, 0.0) for changes, _ in found]) for key in keys}
+        blocks.append(Block(source, rows, one_sided=np.array([one_sided for _, one_sided in found])))
+    return blocks
+
+
+def _no_darker_than_seen(flaw: Flaw, arm: Arm, model: Model) -> Flaw:
+    """Narrow an undeclared dark rate, which cannot exceed the lowest rate that its detector has counted."""
+    if flaw.source != Source.DARK_COUNTS or not flaw.one_sided:
+        return flaw
+    ((name, dark_hz),) = flaw.changes.items()
+    if (seconds := model.backgrounds.get(parameter_key(arm.name, name))) is None:
+        return flaw
+    counts = model.data.counts[seconds > 0]
+    ceiling_hz = ((counts + 2 * np.sqrt(counts) + 2) / seconds[seconds > 0]).min(initial=math.inf)
+    return flaw._replace(changes={name: min(dark_hz, ceiling_hz / 3)})  # so the 95 % interval ends there
+
+
+def _unknown_plates(model: Model, tolerances: Tolerances) -> list[Block]:
+    """Return tilts of the axes in those arms for which nothing says what plates selected them, or how.
+
+    A QWP and a HWP are assumed. Most of their errors tilt opposite axes alike, so that the two stay
+    opposite. Only the HWP's retardance does not.
+    """
+    arms = [number for number, arm in enumerate(model.arms) if isinstance(arm.optics, AxisAnalyser)]
+    # An axis turns twice as far as a QWP, and four times as far as a HWP. Each tilt has two directions.
+    even = math.radians(math.sqrt((22 * tolerances.zero_deg**2 + tolerances.retardance_deg**2 / 2) / 2))
+    odd = math.radians(tolerances.retardance_deg) / 2
+    if not (arms and even):
+        return []
+    axes, patterns = axes_of(model.data.operators[:, 0]), []
+    for arm in arms:
+        axis = axes[:, arm]
+        squares = [axis[:, i] * axis[:, j] for i, j in itertools.combinations_with_replacement(range(3), 2)]
+        weights = np.sqrt([1, 2, 2, 1, 2, 1])
+        shapes = np.column_stack([even * weights * np.column_stack(squares), odd * axis])
+        about = np.eye(3 * len(model.arms))[:, 3 * arm : 3 * arm + 3]
+        patterns.append(np.kron(shapes[:, None], about).reshape(len(axis), len(model.arms), 3, -1))
+    return [Block(Source.AXES, turns=np.concatenate(patterns, axis=-1))]
+
+
+def with_window(model: Model, window: Window | None) -> Model:
+    """Add what is unknown of a window and a pump, to a model whose whole background is accidentals."""
+    if not (window and window.effective_ns and model.data.background.any()):
+        return model
+    blocks: list[Block] = []
+    backgrounds: dict[Key, Floats] = dict(model.backgrounds)
+    room: Mapping[Key, float] = model.room
+    for name, std_ns, one_sided in (
+        (WINDOW, window.open_std_ns, 0.0),
+        (PUMP, window.pulsed_excess_ns / 2, 1.0),
+    ):
+        if std_ns:
+            key = "accidentals", name
+            blocks.append(Block(name, {key: np.array([std_ns])}, one_sided=np.array([one_sided])))
+            backgrounds[key] = model.data.background / window.effective_ns
+            room = {**room, key: 0.0 if one_sided else window.effective_ns}
+    return replace(model, blocks=(*model.blocks, *blocks), backgrounds=backgrounds, room=room)

@@ -1,0 +1,37 @@
+"""The model of a table: its counts, and all that is unknown of the optics that nobody has described."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from calibration.analyser import AxisAnalyser
+from calibration.tolerances import Tolerances
+from labctl.inference.model import Arm, Model
+from labctl.inference.priors import with_optics, with_window
+from labctl.tables.options import TableOptions
+from labctl.tables.table import Table
+
+
+def table_model(table: Table, options: TableOptions) -> Model:
+    """Return the model. An arm has the plates that the table gives angles for, or else unknown ones."""
+    data, photons = table.observations, table.axes.shape[1]
+    detectors = 1 if data.counts.shape[1] == 1 else 2
+    arms = []
+    for arm in range(photons):
+        if arm in table.readings:
+            analyser, readings_deg = table.readings[arm]
+            arms.append(
+                Arm(f"arm{arm + 1}", analyser, np.hstack([readings_deg, 0 * readings_deg]), detectors)
+            )
+        else:
+            arms.append(Arm(f"arm{arm + 1}", AxisAnalyser(), table.axes[:, arm], detectors))
+    model = Model(data, arms)
+    # A file can declare crosstalk and efficiencies, which mix the ports of the arms.
+    of_arms = model.with_nominal_operators().data.operators
+    if of_arms.shape != data.operators.shape or not np.allclose(of_arms, data.operators, rtol=0, atol=1e-12):
+        model = replace(model, mixing=data.operators @ np.linalg.pinv(of_arms))
+    calibrations = (
+        options.calibration.arms if options.calibration and len(table.readings) == photons else None
+    )
+    model = with_optics(model, Tolerances(), calibrations, exact=options.ideal_optics)
+    return model if options.ideal_optics else with_window(model, table.window)
