@@ -24,13 +24,12 @@ from calibration.uncertainty import FitQuality as FitQuality
 from calibration.uncertainty import covariance_fault, principal_steps
 
 FORMAT = "labctl-calibration"
-FORMAT_VERSION = 2
-"""Version 2 added the preparation, more kinds of arm, fringes and rough mounts. Others are written as 1."""
+FORMAT_VERSION = 3
 DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
 
-_SINCE_VERSION_2 = (
+_WRITTEN_ONLY_IF_SET = (
     "polarizer",
     "polarizer_deg",
     "backlash_deg",
@@ -95,6 +94,12 @@ class ArmCalibration:
             for step in principal_steps(self.covariance)
         ]
 
+    def unfitted(self, declared: Analyser) -> "ArmCalibration":
+        """Return its measurements alone, to be fitted from a declared analyser."""
+        return ArmCalibration(
+            declared, channels=self.channels, sweeps=self.sweeps, input_extinction=self.input_extinction
+        )
+
     def built_on(self, earlier: "ArmCalibration") -> "ArmCalibration":
         """Add the uncertainty and the warnings of the calibration from which all else was taken."""
         kept = [index for index, name in enumerate(earlier.parameters) if name not in self.parameters]
@@ -108,6 +113,7 @@ class ArmCalibration:
             warnings=earlier.warnings + self.warnings,
             channels=earlier.channels,
             scatter=self.scatter or earlier.scatter,
+            input_extinction=self.input_extinction if self.sweeps else earlier.input_extinction,
         )
 
     def _fault(self) -> str | None:
@@ -116,6 +122,8 @@ class ArmCalibration:
             return fault
         if fault := covariance_fault(self.parameters, self.covariance, self.analyser.parameters):
             return fault
+        if self.input_extinction is not None and self.input_extinction <= 1:
+            return "input_extinction must be above 1"
         if self.scatter and (fault := self.scatter.fault(len(self.analyser.mounts))):
             return fault
         return next((fault for sweep in self.sweeps if (fault := sweep.fault())), None)
@@ -137,6 +145,11 @@ class Calibration:
     software: dict[str, str] = field(default_factory=dict)
     """The versions that made the fit."""
     preparation: PreparationCalibration | None = None
+
+    def with_input_extinction(self, extinction: float | None) -> "Calibration":
+        """Declare how pure the light of its sweeps was. None keeps what was declared before."""
+        arms = (replace(arm, input_extinction=extinction or arm.input_extinction) for arm in self.arms)
+        return replace(self, arms=tuple(arms))
 
     def mismatches(
         self, wavelength_nm: float | None, devices: Mapping[str, str], channels: Sequence[Sequence[int]] = ()
@@ -206,15 +219,11 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
-        two_plates = all(arm.analyser.mounts == ("qwp", "hwp") for arm in self.arms)
         content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
         for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
             if (entry := content.pop(name)) is not None:
                 content[name] = entry
-        text = json.dumps(content, default=_fields_of, allow_nan=False)
-        plain: dict[str, Any] = json.loads(text)
-        if two_plates and not any(f'"{name}": ' in text for name in (*_SINCE_VERSION_2, "preparation")):
-            plain["format_version"] = 1
+        plain: dict[str, Any] = json.loads(json.dumps(content, default=_fields_of, allow_nan=False))
         return plain
 
     @staticmethod
@@ -230,7 +239,7 @@ class Calibration:
             )
         remedy = "Fix that entry, or calibrate again."
         if version not in range(1, FORMAT_VERSION + 1):
-            raise CalibrationError(f"{place}: format_version must be the number 1 or 2. {remedy}")
+            raise CalibrationError(f"{place}: format_version must be the number 1, 2 or 3. {remedy}")
         entries = {key: value for key, value in content.items() if key not in ("format", "format_version")}
         try:
             calibration = _adapter().validate_python(entries)
@@ -282,11 +291,11 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
 
 
 def _fields_of(record: Any) -> dict[str, Any]:
-    """Return a dataclass's fields, without those that version 1 lacks if they have their defaults."""
+    """Return a dataclass's fields, without the rarer ones if they have their defaults."""
     return {
         each.name: value
         for each in fields(record)
-        if (value := getattr(record, each.name)) != each.default or each.name not in _SINCE_VERSION_2
+        if (value := getattr(record, each.name)) != each.default or each.name not in _WRITTEN_ONLY_IF_SET
     }
 
 

@@ -31,7 +31,13 @@ _LONE_HWP_TOLERANCE_DEG = 2.0
 """Waveplates are sold as true to between λ/300 and λ/100, which is 1.2° to 3.6°."""
 
 
-def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = False) -> ArmCalibration:
+def fit_sweeps(
+    declared: Analyser,
+    sweeps: Sequence[Sweep],
+    *,
+    smooth: bool = False,
+    input_extinction: float | None = None,
+) -> ArmCalibration:
     """Fit the elements, the splitter and the detectors of one arm.
 
     The first linear input defines the frame and is taken as exact. Other inputs need be right only to a
@@ -58,6 +64,8 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = Fa
     exact = frame_defining(nominal)
     further = [i for i, state in enumerate(nominal) if state.any() and not np.allclose(state, nominal[exact])]
 
+    if input_extinction:
+        nominal *= (input_extinction - 1) / (input_extinction + 1)
     unknowns = _optics(start, readings.ports) | _detectors(declared, readings)
     for index in further:
         for axis in "xyz":
@@ -93,6 +101,7 @@ def fit_sweeps(declared: Analyser, sweeps: Sequence[Sweep], *, smooth: bool = Fa
         declared=declared,
         sweeps=tuple(sweeps),
         scatter=scatter,
+        input_extinction=input_extinction,
     )
 
 

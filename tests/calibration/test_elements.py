@@ -155,7 +155,7 @@ def test_a_polarizers_calibration_is_kept_as_format_2_and_fits_no_other_arm(tmp_
     sweeps = [sweep(rng, flawed(rng, ("polarizer",)), H, "one")]
     calibration = Calibration((fit_sweeps(Analyser.of(["polarizer"]), sweeps),))
     calibration.save(tmp_path / "c.json")
-    assert json.loads((tmp_path / "c.json").read_text("utf-8"))["format_version"] == 2
+    assert json.loads((tmp_path / "c.json").read_text("utf-8"))["format_version"] == 3
     assert load_calibration(tmp_path / "c.json") == calibration
     with pytest.raises(CalibrationError, match="turned the polarizer, but the analyser has the HWP"):
         fit_sweeps(Analyser.of(["hwp"]), sweeps)

@@ -58,7 +58,7 @@ def test_other_wavelengths_and_devices_are_named(calibration):
     ("place", "value", "message"),
     [
         ("format", "other", "not a calibration"),
-        ("format_version", 3, "Upgrade labctl"),
+        ("format_version", 4, "Upgrade labctl"),
         ("format_version", "one", "format_version must be the number 1"),
         ("arms", [], "no arms"),
         ("arms.0.analyser.leak", 0.1, "analyser.leak: Unknown key"),

@@ -54,7 +54,7 @@ def test_a_bench_file_means_what_it_did():
 
 def test_a_calibration_keeps_every_field_and_can_be_refitted():
     frozen = load_calibration(FORMAT_1 / "calibration.json")
-    assert frozen.to_dict() == stored("calibration.json")
+    assert frozen.to_dict() == stored("calibration.json") | {"format_version": 3}
     (arm,) = frozen.arms
     refitted = fit_sweeps(arm.declared, arm.sweeps).analyser
     for name, std in arm.std.items():

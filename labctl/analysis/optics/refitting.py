@@ -29,7 +29,8 @@ def refit(calibration: Calibration, bench: Bench | None = None) -> Calibration:
 def fit_arm(arm: ArmCalibration, number: int | None, *, smooth: bool = False) -> ArmCalibration:
     """Fit an unfitted arm. Errors give its `number`, if it is one of two."""
     try:
-        return replace(fit_sweeps(arm.analyser, arm.sweeps, smooth=smooth), channels=arm.channels)
+        fitted = fit_sweeps(arm.analyser, arm.sweeps, smooth=smooth, input_extinction=arm.input_extinction)
+        return replace(fitted, channels=arm.channels)
     except CalibrationError as error:
         raise CalibrationError(f"Arm {number}: {error}" if number else error) from None
 
@@ -41,10 +42,7 @@ def unfitted_arms(calibration: Calibration, bench: Bench | None) -> list[ArmCali
             "That calibration holds no measurement of known light to fit. Start a new calibration."
         )
     if bench is None:
-        return [
-            ArmCalibration(arm.declared or arm.analyser, channels=arm.channels, sweeps=arm.sweeps)
-            for arm in calibration.arms
-        ]
+        return [arm.unfitted(arm.declared or arm.analyser) for arm in calibration.arms]
     if len(bench.arm) != len(calibration.arms):
         raise InputError(
             f"That calibration is for {counted(len(calibration.arms), 'arm')}, but the bench has "
@@ -58,7 +56,7 @@ def _as_declared(arm: ArmCalibration, declared: Arm) -> ArmCalibration:
     """Follow a corrected bench file, even if the correction was to exchange the two channels."""
     if len(arm.channels) == 2 and declared.channels == arm.channels[::-1]:
         arm = replace(arm, channels=declared.channels, sweeps=tuple(map(_ports_exchanged, arm.sweeps)))
-    return ArmCalibration(declared.analyser, channels=arm.channels, sweeps=arm.sweeps)
+    return arm.unfitted(declared.analyser)
 
 
 def _ports_exchanged(sweep: Sweep) -> Sweep:

@@ -35,7 +35,11 @@ _ROUNDING_HARMLESS = 100
 
 
 def calibrate_from_table(
-    path: Path, options: TableOptions, bench: Bench | None = None, state: StateLike | None = None
+    path: Path,
+    options: TableOptions,
+    bench: Bench | None = None,
+    state: StateLike | None = None,
+    input_extinction: float | None = None,
 ) -> Findings:
     """Fit what a table of one arm's plate angles and counts allows. `state` is the light, if it is known."""
     columns = {role: name for role, name in options.columns.items() if role.lower() != "probe"}
@@ -70,6 +74,10 @@ def calibrate_from_table(
     # The remarks on counts take them for photons, while a calibration accepts any unit.
     notes = [*sheet.notes, *roles.notes, *((*counts.warnings, *counts.notes) if counted else ())]
     notes += options.idle("it does not apply to a calibration", *WINDOW_OPTIONS, "singles_order")
+    if input_extinction and not (known and len(turning) == 2):
+        notes.append(
+            "--input-extinction was not used: it needs --input, and a table that turns two elements."
+        )
     if (len(turning) == 2 or known) and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
         notes.append(
             "No plates were declared, so the calibration has the QWP first, and 0° for any zero that was not "
@@ -91,7 +99,9 @@ def calibrate_from_table(
                 f"{path} has no counting times, which dark counts and dead time need. Give --seconds."
             )
         if known:
-            return findings(fit_sweeps(declared, [Sweep(known, tuple(gates))]))
+            return findings(
+                fit_sweeps(declared, [Sweep(known, tuple(gates))], input_extinction=input_extinction)
+            )
         probes = _probes(sheet, probe_names, gates)
         arm, states = fit_probes(declared, list(probes.values()))
         return replace(findings(arm), probes=dict(zip(probes, states.tolist(), strict=True)))

@@ -26,6 +26,11 @@ def check_sweep(options: SweepOptions, model: BenchModel, dry_run: bool) -> None
     else:
         arm_inputs(options.input, len(bench.arm), first=earlier is None)
         _check_seconds(options.seconds, model)
+    if earlier and options.input_extinction not in (None, earlier.arms[0].input_extinction):
+        raise InputError(
+            "--input-extinction describes the light of the first sweep. To change it, fit the calibration "
+            "again: labctl calibrate --from FILE --input-extinction RATIO --out NEW."
+        )
     if earlier:
         _check_same_kind(replace(earlier, arms=tuple(unfitted_arms(earlier, bench))), bench, dry_run)
 

@@ -34,7 +34,10 @@ class SweepRecord:
     def __init__(self, header: Header, model: BenchModel, options: SweepOptions) -> None:
         self._header, self._model = header, model
         bench, earlier = model.bench, options.earlier_calibration
-        self.declared = [ArmCalibration(arm.analyser, channels=arm.channels) for arm in bench.arm]
+        self.declared = [
+            ArmCalibration(arm.analyser, channels=arm.channels, input_extinction=options.input_extinction)
+            for arm in bench.arm
+        ]
         """Each arm as the bench file declares it, with any earlier sweeps."""
         if earlier:
             self.declared = unfitted_arms(earlier, bench)

@@ -87,6 +87,8 @@ class Calibrate(Job):
         """Take a sweep, and fit it along with those of `source`, or for a preparation the lab's own."""
         if preparation == (options.get("input") is not None):
             raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
+        if preparation and options.get("input_extinction") is not None:
+            raise InputError("--input-extinction describes the light of --input. Leave it out.")
         if options.get("state") is not None:
             raise InputError("A calibration takes the state of its light as input=. Leave out state=.")
         with _faults_as_bad_input():
@@ -130,6 +132,7 @@ class Calibrate(Job):
                 "Give a bench file and the state of the light, as in: labctl calibrate bench.toml "
                 "--input H --out calibration.json. To fit a file, give --from FILE."
             )
+        extinction = CalibrateOptions.checked(**options).input_extinction
         limits = set(CalibrateOptions.limits) - ({"seconds"} if is_table else set())
         if options.get("dry_run") or limits & options.keys():
             raise InputError(
@@ -138,9 +141,10 @@ class Calibrate(Job):
         described = None if bench is None else load_bench(bench)
         with _faults_as_bad_input(), reserved(options.get("out")) as path:
             if is_table:
-                findings = _fit_table(Path(source), table, described, light)
+                findings = _fit_table(Path(source), table, described, light, extinction)
             else:
-                findings = Findings(refit(load_calibration(source, unfitted=True), described))
+                stored = load_calibration(source, unfitted=True)
+                findings = Findings(refit(stored.with_input_extinction(extinction), described))
             return findings if path is None else _saved(findings, path)
 
 
@@ -154,8 +158,10 @@ def _table_options(options: dict[str, Any], is_table: bool) -> TableOptions:
     return table
 
 
-def _fit_table(path: Path, options: TableOptions, bench: Bench | None, light: StateLike | None) -> Findings:
-    findings = calibrate_from_table(path, options, bench, light)
+def _fit_table(
+    path: Path, options: TableOptions, bench: Bench | None, light: StateLike | None, extinction: float | None
+) -> Findings:
+    findings = calibrate_from_table(path, options, bench, light, extinction)
     if options.calibration and options.calibration.preparation:
         findings.notes.append(_PREPARATION_LEFT_OUT)
     return findings

@@ -1,6 +1,8 @@
 """What a user can ask of a calibration sweep."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
+
+from pydantic import Field
 
 from calibration.file import Calibration
 from labctl.base.options import OptionalCount, option
@@ -19,6 +21,12 @@ class SweepOptions(Options):
         "beam).",
         default=None,
         kw_only=False,
+    )
+    input_extinction: Annotated[float | None, Field(ge=10, le=1e9)] = option(
+        "RATIO",
+        "The extinction ratio of the polarizer that makes that light, such as 1e5. Without it, labctl cannot "
+        "tell impure light from a leaking splitter, and the purity of later results is less certain.",
+        default=None,
     )
     photons: OptionalCount = option(
         "N",

@@ -218,7 +218,7 @@ def earlier(tmp_path_factory):
 
 @pytest.mark.parametrize("command", ["run bench.toml --dry-run", "calibrate --from c.json"])
 def test_a_file_of_a_newer_format_is_refused(bench, earlier, command):
-    Path("c.json").write_bytes(earlier.replace(b'"format_version": 2', b'"format_version": 3, "tilt": 1'))
+    Path("c.json").write_bytes(earlier.replace(b'"format_version": 3', b'"format_version": 4, "tilt": 1'))
     use_calibration(bench, Path("c.json"))
     outcome = invoke(*command.split())
     assert outcome.exit_code == 2
@@ -234,3 +234,17 @@ def test_the_time_left_allows_for_the_longer_counts_of_later_settings(tmp_path, 
     totals_s = [each.elapsed_s + each.remaining_s for each in heard if each.trials > 3]
     assert len(totals_s) > 60
     assert totals_s == pytest.approx([found.seconds] * len(totals_s), rel=0.12)
+
+
+def test_a_declared_extinction_is_not_taken_for_leakage(tmp_path):
+    bench = bench_file(tmp_path / "bench.toml", input_extinction=200.0)
+    undeclared = sweep(bench, "H", "c.json")
+    declared = sweep(bench, "H", "d.json", "--input-extinction", 200)
+    afterwards = invoke_json("calibrate", "--from", "c.json", "--input-extinction", "2e2")
+    leaks = [found["arms"][0]["fitted"]["leak_v"] for found in (undeclared, declared, afterwards)]
+    assert leaks == pytest.approx(FLAWS[0]["leak_v"] + np.array([1 / 201, 0, 0]), abs=1e-3)
+
+    sweep(bench, "D", "e.json", "--from", "d.json")
+    assert load_calibration("e.json").arms[0].input_extinction == 200
+    with pytest.raises(labctl.InputError, match="light of the first sweep"):
+        labctl.calibrate(bench, input="D", source="c.json", input_extinction=1e5, dry_run=True)

@@ -90,7 +90,7 @@ def test_a_further_sweep_of_the_analyser_keeps_the_preparation(calibrated):
 
 def test_a_damaged_file_is_refused(calibrated):
     content = json.loads(calibrated[1].path.read_text("utf-8"))
-    assert content["format_version"] == 2
+    assert content["format_version"] == 3
     content["preparation"]["angles_deg"].pop()
     with pytest.raises(CalibrationError, match="preparation: angles_deg"):
         Calibration.from_dict(content)
