@@ -32,12 +32,22 @@ def calibration(folder):
     return invoke_json("calibrate", EXAMPLES / "realistic.toml", *options)["calibration"]
 
 
+def comparison(folder):
+    for seed, label in enumerate(["Fibre in the oven at 20 degrees, second day", "光纤甲"]):
+        labctl.run(
+            state="D:0.9", target="D", photons=5000, seed=seed, label=label, out=folder / f"runs/{seed}"
+        )
+    return folder / "runs"
+
+
 def show(page, source, folder):
     invoke_json("report", source, "--out", folder / "page.html")
     page.goto((folder / "page.html").as_uri())
 
 
-@pytest.mark.parametrize(("source", "figures"), [(pure_run, 7), (pairs, 6), (calibration, 4)])
+@pytest.mark.parametrize(
+    ("source", "figures"), [(pure_run, 7), (pairs, 6), (calibration, 4), (comparison, 5)]
+)
 def test_a_report_shows_whole_without_a_network_at_any_width(page, tmp_path, source, figures):
     page.context.set_offline(True)
     show(page, source(tmp_path), tmp_path)

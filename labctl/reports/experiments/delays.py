@@ -52,6 +52,8 @@ def histograms_figure(result: Delays) -> Figure:
     for (overview, close_up), pair in zip(rows, sorted(shown, key=lambda each: each.channels), strict=True):
         _draw_overview(overview, result, pair)
         _draw_close_up(close_up, result, pair)
+    for axes in rows.flat:
+        axes.locator_params("x", nbins=3)
     figure.supxlabel("Second channel's time minus the first's (ns)", fontsize=8)
     legend_above(figure, 2)
     return figure

@@ -179,3 +179,11 @@ def test_no_line_is_drawn_across_a_pause(tmp_path):
         before, after = (each.get_xdata() for each in axes.lines)
         assert before.max() < 11
         assert after.min() > 19
+
+
+def test_the_monitors_heralding_efficiency_has_a_gap_in_the_dark(tmp_path):
+    blocked = bench(2, rate_hz=20_000, heralding_efficiency=0.2, beam_blocked_s=(2.0, 4.0))
+    result = labctl.monitor(blocked, seconds=6, dry_run=True, seed=1, out=tmp_path)
+    times_s, percent = result.figures()["heralding"].axes[0].lines[0].get_xydata().T
+    assert np.isnan(percent[abs(times_s - 3) < 0.8]).all()
+    assert percent[abs(times_s - 3) > 1.2] == pytest.approx(20, abs=1.5)
