@@ -91,10 +91,10 @@ class _PortHistory:
 class SilentPorts:
     """Watches arms with two detectors for a port whose darkness the polarization hardly explains."""
 
-    def __init__(self, bench: Bench, axes_known: bool) -> None:
+    def __init__(self, bench: Bench, axes_tell: bool) -> None:
         self._ports = [
             _PortHistory(
-                channel, other_channel, arm_fields(index, len(bench.arm)).measured if axes_known else ()
+                channel, other_channel, arm_fields(index, len(bench.arm)).measured if axes_tell else ()
             )
             for index, arm in enumerate(bench.arm)
             if arm.reflected is not None
@@ -172,7 +172,9 @@ class BeamGuard:
     def follow(self, experiment: Experiment[Options], source: SourceMonitor) -> None:
         """Judge by what these know."""
         self._source = source
-        self._silent_ports = SilentPorts(self._model.bench, axes_known=experiment.uses_calibration)
+        # Where the settings also change the state, a sound port can be dark along any axis.
+        axes_tell = experiment.uses_calibration and not experiment.settings_may_be_dark
+        self._silent_ports = SilentPorts(self._model.bench, axes_tell)
         self._end_s = experiment.deadline_s or math.inf
         self._dark_settings_in_a_row = experiment.dark_settings_in_a_row
         self._settings_may_be_dark = experiment.settings_may_be_dark

@@ -7,6 +7,7 @@ import pytest
 import labctl
 from benchmarks.common import ideal_bench
 from tests.labctl.lab.rigs import PAIR, STATE, largest_z
+from tests.labctl.reports.pages import EXAMPLES
 
 
 def kill(rig, channels, from_s, until_s):
@@ -62,3 +63,9 @@ def test_one_that_stays_dead_ends_the_run_by_name(rig):
 def test_a_port_that_the_state_leaves_dark_is_not_dead(rig, state):
     rig.run(ideal_bench(beam_blocked_s=(1.0, 2.5)), state=state, photons=300_000)
     assert not [notice for notice in rig.notices if "detector" in notice]
+
+
+def test_process_tomography_loses_no_time_on_ports_that_it_keeps_dim(tmp_path):
+    result = labctl.process(EXAMPLES / "channel.toml", photons=100_000, dry_run=True, seed=1, out=tmp_path)
+    trials = result.measurement.trials
+    assert result.run.seconds == pytest.approx(sum(trials["move_s"] + trials["count_s"]), abs=0.1)
