@@ -2,10 +2,8 @@
 
 import gc
 import sys
-from contextlib import suppress
 
 from labctl.base.text import transliterate_output
-from labctl.cli.overview import overview
 
 
 def main() -> None:
@@ -14,13 +12,9 @@ def main() -> None:
     # exit, would take a fifth of a short command's time.
     gc.set_threshold(100_000)
     transliterate_output()
-    if sys.argv[1:] == ["--help"]:
-        with suppress(BrokenPipeError):  # as in labctl --help | head
-            print(overview(), flush=True)
-        sys.exit(0)
     from labctl.cli.app import make_app
 
     try:
-        make_app(sys.argv[1:3])(prog_name="labctl")
+        make_app(sys.argv[1:2])(prog_name="labctl")
     finally:
         gc.freeze()

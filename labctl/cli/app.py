@@ -1,6 +1,8 @@
 """The parser of the commands, and the one place where errors become messages and exit codes."""
 
 import functools
+import inspect
+import re
 from collections.abc import Callable, Collection
 from typing import Annotated, Any
 
@@ -46,25 +48,32 @@ class _BareFlags:
         return parameters
 
 
-class _Command(_BareFlags, TyperCommand):
+class _BareCommand(_BareFlags, TyperCommand):
     pass
 
 
-class _Group(_BareFlags, TyperGroup):
+class _BareGroup(_BareFlags, TyperGroup):
     pass
 
 
 def make_app(needed: Collection[str] | None = None) -> typer.Typer:
     """Return the command line. Commands that are not `needed` are only listed, and so not imported."""
-    app = typer.Typer(cls=_Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app = typer.Typer(
+        cls=_BareGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+    )
     app.callback()(_labctl)
     summaries = {name: job.summary for name, job in jobs().items()}
     summaries |= {name: summary for name, (_, summary) in _COMMANDS.items()}
     panels = {name: panel for panel, names in _PANELS.items() for name in names}
     for name in dict.fromkeys([*panels, *summaries]):
         command = _with_exit_codes(_command(name)) if needed is None or name in needed else lambda: None
-        panel = panels.get(name, "Measure")
-        app.command(name, cls=_Command, short_help=summaries[name], rich_help_panel=panel)(command)
+        app.command(
+            name,
+            cls=_BareCommand,
+            help=re.sub(r"(?<!\n)\n(?!\n)", " ", inspect.getdoc(command) or ""),  # Typer keeps line breaks
+            short_help=summaries[name],
+            rich_help_panel=panels.get(name, "Measure"),
+        )(command)
     return app
 
 
