@@ -42,7 +42,7 @@ def compare(
             "Options cannot change a result that is already worked out. Give the path of its run or file "
             "instead."
         )
-    loader = _Loader(options, estimator, target)
+    loader = _TolerantLoader(options, estimator, target)
     files = loader.files([path for path in named if not is_run(path)])
     measurements: list[Measurement[Any]] = []
     for part in parts:
@@ -68,7 +68,7 @@ def _at_hand(source: object) -> Measurement[Any]:
     return measurement
 
 
-class _Loader:
+class _TolerantLoader:
     """Loads what it can of a mixed lot, and keeps account of the rest."""
 
     def __init__(self, options: TableOptions, estimator: str | None, target: StateLike | None) -> None:

@@ -155,4 +155,5 @@ def _number(name: str, value: Any, above: float = -math.inf) -> float:
             return float(value)
     except (TypeError, ValueError):
         pass
-    raise InputError(f"{name} must be a number{' above zero' * (above == 0)}, not {value!r}.")
+    wanted = "a number above zero" if above == 0 else "a number"
+    raise InputError(f"{name} must be {wanted}, not {value!r}.")

@@ -33,7 +33,7 @@ class Parsed(Generic[_Given, _Kept]):
             return types[1]
 
 
-def _whole_number(number: object) -> object:
+def whole_number(number: object) -> object:
     """Read text such as 100000, 100_000 or 1e5."""
     if not isinstance(number, str):
         return number
@@ -48,7 +48,7 @@ Seconds = Annotated[Parsed[float | str, float], Field(gt=0), BeforeValidator(par
 OptionalSeconds = Annotated[
     Parsed[float | str | None, float | None], Field(gt=0), BeforeValidator(parse_seconds)
 ]
-OptionalCount = Annotated[int | None, Field(gt=0, le=10**15), BeforeValidator(_whole_number)]
+OptionalCount = Annotated[int | None, Field(gt=0, le=10**15), BeforeValidator(whole_number)]
 
 
 def option(

@@ -29,7 +29,8 @@ def problems(
             meant.update((*place[:-1], key) for key in close)
             fix = f"Did you mean {close[0]}?" if close else f"The keys here are {', '.join(keys)}."
             if at := [where for where, table in (homes or {}).items() if place[-1] in table.model_fields]:
-                fix = f"It belongs {' or '.join(at)}." + f" {fix}" * bool(close)
+                home = f"It belongs {' or '.join(at)}."
+                fix = f"{home} {fix}" if close else home
             found.append((place, f"unknown key. {fix}"))
         elif place not in meant and not any(other[: len(place)] == place for other, _ in found):
             found.append((place, _description(item)))

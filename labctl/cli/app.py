@@ -27,10 +27,10 @@ _COMMANDS = {
     "check": ("bench", "Test the instruments and the light."),
     "move": ("bench", "Turn the plates to a setting, and leave them there."),
     "emulate": ("emulate", "Imitate the instruments, to try the real drivers without hardware."),
-    "analyze": ("analyze", "Work out the result of a run or a file of counts, or compare several."),
-    "report": ("views", "Write a result or a comparison as one HTML page, with figures."),
-    "watch": ("views", "Follow a run in the browser."),
-    "export": ("views", "Write a run or a file of counts for other programs."),
+    "analyze": ("results", "Work out the result of a run or a file of counts, or compare several."),
+    "report": ("results", "Write a result or a comparison as one HTML page, with figures."),
+    "watch": ("results", "Follow a run in the browser."),
+    "export": ("results", "Write a run or a file of counts for other programs."),
     "study": ("study", "Compare ways of choosing the settings, by simulation."),
 }
 

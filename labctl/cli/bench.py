@@ -85,7 +85,9 @@ def init(
 
 def check(
     bench: options.Bench,
-    seconds: Annotated[float, options.time_option("The time to count at each of four settings.")] = 0.5,
+    seconds: Annotated[
+        str, typer.Option(metavar="T", help="The time to count at each of four settings.")
+    ] = "0.5",
     zero: Annotated[
         bool, typer.Option("--zero", help="First zero the power meter. You are asked to block the beam.")
     ] = False,
@@ -152,7 +154,9 @@ def move(
         str | None,
         typer.Option(metavar="STATE", help="Turn the preparation's plates so that they make this state."),
     ] = None,
-    dry_run: options.DryRun = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Simulate the bench, and touch no instrument.")
+    ] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Turn the plates so that each arm transmits the state that you name, and leave them there."""

@@ -77,10 +77,12 @@ def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
         return
     yield grid([*rows, _fit_row(fringe.fit)])
     yield _residual_plot(fringe.fit.residuals)
-    yield Text(
+    advice = (
         f"The {element}'s zero_deg is at the least light if the input was V, and at the most if it was H."
-        + " One sweep cannot tell the fast axis from the slow one, 90° away." * (fringe.plate != "polarizer")
     )
+    if fringe.plate != "polarizer":
+        advice += " One sweep cannot tell the fast axis from the slow one, 90° away."
+    yield Text(advice)
 
 
 def _arm_blocks(arm: ArmCalibration) -> Iterator[RenderableType]:

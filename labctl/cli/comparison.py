@@ -32,7 +32,7 @@ def _print_mutual(group: Group) -> None:
     _print_table(
         ["State", "Against", "Mutual fidelity", "The states"], [each.cells() for each in group.listed]
     )
-    rest = " The others are in --json and in labctl report." * (len(group.listed) < len(group.mutual))
+    rest = " The others are in --json and in labctl report." if len(group.listed) < len(group.mutual) else ""
     stdout.print(plain(group.verdict + rest, "bold"), soft_wrap=not stdout.is_terminal)
 
 
@@ -52,7 +52,8 @@ def _print_table(
             is_words = not column or headings[column] in _WORDS
             table.add_column(plain(headings[column]), justify="left" if is_words else "right")
         for place, row in enumerate(rows):
-            table.add_row(*(plain(row[each]) for each in columns), style="yellow" * (place in doubtful))
+            style = "yellow" if place in doubtful else None
+            table.add_row(*(plain(row[each]) for each in columns), style=style)
         stdout.print(table, crop=False)
 
 

@@ -11,14 +11,13 @@ import typer
 from labctl.api import resuming
 from labctl.api.jobs import function_of
 from labctl.base.errors import Interrupted, RunError
-from labctl.cli import options
-from labctl.cli.declared import parameters_of, with_parameters
+from labctl.cli.options import AsJson, parameters_of, with_parameters
 from labctl.cli.output import message_of, print_error, print_json, print_notice
 from labctl.cli.summary import print_result
 from labctl.experiments import find_job
 from labctl.experiments.tomography.options import TomographyOptions
 
-_AS_JSON = Parameter("as_json", Parameter.KEYWORD_ONLY, default=False, annotation=options.AsJson)
+_AS_JSON = Parameter("as_json", Parameter.KEYWORD_ONLY, default=False, annotation=AsJson)
 
 
 def job_command(name: str) -> Callable[..., None]:
@@ -53,7 +52,7 @@ def resume(
         str | None,
         typer.Option(metavar="FILE.py:NAME", help="The design, if the run used one of your own."),
     ] = None,
-    as_json: options.AsJson = False,
+    as_json: AsJson = False,
     **given: Any,
 ) -> None:
     """Continue a stopped or killed run. New limits count from its start, and replace the old ones."""

@@ -5,13 +5,24 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from labctl.base.options import whole_number
 from labctl.cli import options
-from labctl.cli.output import plain, print_error, print_json, stdout
+from labctl.cli.output import plain, print_error, print_json, print_remarks, stdout
 
 if TYPE_CHECKING:
     from labctl.studies.result import Study
 
 _INTERRUPTED = "Interrupted. Repeat the command to continue the study."
+
+
+def _count_option(description: str) -> object:
+    def parse(text: str) -> object:
+        try:
+            return whole_number(text)
+        except ValueError as error:
+            raise typer.BadParameter(f"{error}.") from None
+
+    return typer.Option(parser=parse, metavar="N", help=description)
 
 
 def study(
@@ -43,17 +54,20 @@ def study(
     ] = None,
     photons: Annotated[
         int | None,
-        options.count_option(
-            "The largest number of photons. The default is 1,000, or 100,000 with a bench file."
-        ),
+        _count_option("The largest number of photons. The default is 1,000, or 100,000 with a bench file."),
     ] = None,
     runs: Annotated[
         int | None,
-        options.count_option(
+        _count_option(
             "The number of runs for each design and state. The default is 1,000, or 100 with a bench file."
         ),
     ] = None,
-    seed: options.Seed = 0,
+    seed: Annotated[
+        int,
+        typer.Option(
+            min=0, metavar="N", help="The seed of the random numbers. The same seed repeats a study exactly."
+        ),
+    ] = 0,
     paper: Annotated[
         bool,
         typer.Option(
@@ -68,7 +82,7 @@ def study(
         typer.Option(metavar="DIR", help="The folder for the results. By default it is made under studies/."),
     ] = None,
     workers: Annotated[
-        int | None, options.count_option("The number of processes. By default there is one for each core.")
+        int | None, _count_option("The number of processes. By default there is one for each core.")
     ] = None,
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster with this scheduler.")
@@ -88,7 +102,7 @@ def study(
             state=state or None,
             photons=photons,
             runs=runs,
-            seed=seed or 0,
+            seed=seed,
             paper=paper,
             full=full,
             out=out or True,
@@ -112,5 +126,4 @@ def _print_summary(result: "Study") -> None:
     for title, table in summary_tables(result):
         stdout.print(plain(title, "bold"), table, "", sep="\n")
     stdout.print(plain("Tables and figures: ").append(plain(result.folder, "bold")), soft_wrap=True)
-    for warning in result.warnings:
-        stdout.print(plain(f"\nWarning: {warning}", "yellow"), soft_wrap=not stdout.is_terminal)
+    print_remarks(result.warnings, ())

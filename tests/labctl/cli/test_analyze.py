@@ -168,5 +168,5 @@ def test_a_notebook_gets_the_trials_and_the_options_of_the_command():
 
 
 def test_the_table_options_do_not_slow_the_start_of_every_command():
-    code = "import sys, labctl.cli.analyze, labctl.cli.views; sys.exit('numpy' in sys.modules)"
+    code = "import sys, labctl.cli.results; sys.exit('numpy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,20 +1,105 @@
-"""The commands that show a measurement elsewhere than in the terminal: `report`, `watch` and `export`."""
+"""The commands that look at what was measured: `analyze`, `report`, `watch` and `export`."""
 
+import inspect
 import time
+from collections.abc import Callable
 from contextlib import suppress
+from functools import wraps
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, print_remarks, stdout
-from labctl.cli.table_options import Paths, with_table_options
 from labctl.tables.options import TableOptions
 
+Paths = Annotated[
+    list[Path],
+    typer.Argument(
+        metavar="PATH",
+        help="Run folders, tables of counts, or files of the Kwiat group's Quantum-Tomography package.",
+    ),
+]
+Estimator = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="How to estimate the state: mle (maximum likelihood, the default), hedged (the same, but "
+        "never exactly pure) or bayes (the Bayesian estimate).",
+    ),
+]
+Target = Annotated[
+    str | None,
+    typer.Option(
+        metavar="STATE",
+        help="Report the fidelity to this state: a name such as R or phi+, or a Bloch vector such as "
+        "0.6,0,0.8.",
+    ),
+]
 
-@with_table_options
+
+def _with_table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command all table options, which it receives together as its ``table`` parameter."""
+    own = {name: each for name, each in inspect.signature(command).parameters.items() if name != "table"}
+    added = options.parameters_of(TableOptions)
+
+    @wraps(command)
+    def gather(**arguments: Any) -> None:
+        table = TableOptions.checked(**{each.name: arguments.pop(each.name) for each in added})
+        command(**arguments, table=table)
+
+    return options.with_parameters(gather, [*own.values(), *added])
+
+
+@_with_table_options
+def analyze(
+    paths: Paths,
+    estimator: Estimator = None,
+    target: Target = None,
+    pool: Annotated[
+        bool, typer.Option("--pool", help="Take several files as measurements of one state.")
+    ] = False,
+    as_json: options.AsJson = False,
+    *,
+    table: TableOptions,
+) -> None:
+    """Work out the result of a run or a file of counts. Several, or a folder of runs, are compared."""
+    from labctl.analysis.table_results import BasesResult
+    from labctl.api.comparing import compare
+    from labctl.api.loading import has_result, load, require_state, runs_in
+    from labctl.cli.comparison import print_comparison
+    from labctl.cli.summary import print_result
+
+    if pool:
+        pooled = load(paths, estimator=estimator, target=target, **vars(table))
+        require_state(pooled)
+        print_result(pooled.result, as_json)
+        return
+    comparison = compare(paths, estimator=estimator, target=target, **vars(table))
+    measurements = [entry.measurement for entry in comparison.entries]
+    in_folders = {run for path in paths for run in runs_in(path)}
+    if len(measurements) == 1 and not in_folders:
+        require_state(measurements[0])
+        print_result(measurements[0].result, as_json)
+        return
+    # Any folder holds runs that were cut short. Only what was asked for by name can be bad input.
+    failed = [each for each in measurements if not (has_result(each) or each.paths[0] in in_folders)]
+    if len(failed) == len(measurements):
+        try:
+            require_state(failed[0])
+        except InputError as error:
+            raise InputError(f"If the files are parts of one measurement, give --pool. {error}") from None
+    if all(isinstance(each.result, BasesResult) for each in measurements):
+        measurements[-1].result.notes.append("If the files are parts of one measurement, give --pool.")
+    print_comparison(comparison, as_json)
+    if failed:
+        raise typer.Exit(2)
+
+
+@_with_table_options
 def report(
     paths: Annotated[
         list[Path],
@@ -44,8 +129,8 @@ def report(
         ),
     ] = False,
     browser: Annotated[bool, typer.Option("--open", help="Open the page in the browser.")] = False,
-    estimator: options.Estimator = None,
-    target: options.Target = None,
+    estimator: Estimator = None,
+    target: Target = None,
     as_json: options.AsJson = False,
     *,
     table: TableOptions,
@@ -105,7 +190,7 @@ def watch(
             time.sleep(0.5)
 
 
-@with_table_options
+@_with_table_options
 def export(
     paths: Paths,
     out: Annotated[
@@ -117,8 +202,8 @@ def export(
         ),
     ],
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
-    estimator: options.Estimator = None,
-    target: options.Target = None,
+    estimator: Estimator = None,
+    target: Target = None,
     as_json: options.AsJson = False,
     *,
     table: TableOptions,
