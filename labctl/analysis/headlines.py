@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from labctl.analysis.fringes import ScanResult
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
@@ -74,7 +74,7 @@ def bounds_of(result: PartialResult) -> dict[str, str]:
 
 def summary_of(result: Any) -> str:
     """Return a line about a result that has no such figures, or nothing if there is nothing to say."""
-    if isinstance(result, Findings):
+    if isinstance(result, CalibrationResult):
         rows = parameter_rows(result.arms[0])[:1] if result.arms else []
     else:
         rows = [(name, str(text)) for name, text in result.rows if name]

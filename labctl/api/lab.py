@@ -38,7 +38,7 @@ from labctl.records.options import Options
 if TYPE_CHECKING:
     from labctl.analysis.bell import BellResult
     from labctl.analysis.delays.result import Delays
-    from labctl.analysis.optics.findings import Findings
+    from labctl.analysis.optics.result import CalibrationResult
     from labctl.analysis.process import ProcessResult
     from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
@@ -77,7 +77,7 @@ class Lab:
         scan = Typed(ScanOptions, ScanRunResult)
         bell = Typed(BellOptions, BellResult)
         delays = Typed(DelaysOptions, Delays)
-        calibrate = Typed(CalibrateOptions, Findings)
+        calibrate = Typed(CalibrateOptions, CalibrationResult)
 
     def __init__(
         self,

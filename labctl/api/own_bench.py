@@ -12,7 +12,7 @@ from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
@@ -28,7 +28,7 @@ from labctl.records.journal import Trial
 from labctl.tables.flat import flat_columns
 from labctl.tables.table import Table
 
-CalibrationSource = str | os.PathLike[str] | Calibration | Findings
+CalibrationSource = str | os.PathLike[str] | Calibration | CalibrationResult
 
 
 class OwnBench:
@@ -141,7 +141,7 @@ class OwnBench:
 
 
 def _calibration_from(source: CalibrationSource | None) -> Calibration | None:
-    if isinstance(source, Findings):
+    if isinstance(source, CalibrationResult):
         return source.calibration
     try:
         return source if source is None or isinstance(source, Calibration) else load_calibration(source)

@@ -12,9 +12,9 @@ from rich.text import Text
 
 from calibration import elements
 from calibration.file import ArmCalibration, FitQuality
-from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.fringe_words import fringe_rows
 from labctl.analysis.optics.preparation_wording import preparation_rows
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.optics.wording import parameter_rows
 from labctl.base.formatting import counted, duration, fit_words
 from labctl.cli.output import plain, stdout
@@ -30,43 +30,43 @@ _PLOT_REACH = 3
 """Lines above and below zero."""
 
 
-def print_findings(findings: Findings, bench: Path | None) -> None:
+def print_calibration(result: CalibrationResult, bench: Path | None) -> None:
     """Print a summary, and how to use the calibration with a bench file."""
-    for block in _summary_blocks(findings):
+    for block in _summary_blocks(result):
         stdout.print(block)
         stdout.print()
-    for line in _next_steps(findings, bench):
+    for line in _next_steps(result, bench):
         stdout.print(plain(line), soft_wrap=True)
 
 
-def _summary_blocks(findings: Findings) -> Iterator[RenderableType]:
+def _summary_blocks(result: CalibrationResult) -> Iterator[RenderableType]:
     """Yield the paragraphs of a readable summary."""
-    if findings.fringe:
-        yield from _fringe_blocks(findings.fringe, alone=not findings.arms)
-    if findings.probes:
+    if result.fringe:
+        yield from _fringe_blocks(result.fringe, alone=not result.arms)
+    if result.probes:
         rows = [
             (name, "  ".join(f"{part:+z.3f}" for part in bloch) + f"  {math.hypot(*bloch):6.3f}")
-            for name, bloch in findings.probes.items()
+            for name, bloch in result.probes.items()
         ]
         yield grid([("Probe", "     x       y       z  length"), *rows])
-    for number, arm in enumerate(() if _swept_preparation(findings) else findings.arms, 1):
-        if len(findings.arms) > 1:
+    for number, arm in enumerate(() if _swept_preparation(result) else result.arms, 1):
+        if len(result.arms) > 1:
             yield Text(f"Arm {number}", style="bold")
         yield from _arm_blocks(arm)
-    if (preparation := findings.preparation) and preparation.fit:
+    if (preparation := result.preparation) and preparation.fit:
         yield Text("Preparation", style="bold")
-        yield grid([*preparation_rows(preparation, findings.arms[0]), _fit_row(preparation.fit)])
+        yield grid([*preparation_rows(preparation, result.arms[0]), _fit_row(preparation.fit)])
         yield _residual_plot(preparation.fit.residuals)
         yield from (plain(f"Note: {each}", "dim") for each in preparation.assumptions)
-    if findings.seconds is not None and findings.calibration:
-        label = "Predicted duration" if findings.calibration.simulated else "Duration"
-        yield grid([(label, duration(findings.seconds))])
-    yield from (plain(f"Warning: {warning}", "yellow") for warning in findings.warnings)
-    yield from (plain(f"Note: {note}", "dim") for note in findings.notes)
+    if result.seconds is not None and result.calibration:
+        label = "Predicted duration" if result.calibration.simulated else "Duration"
+        yield grid([(label, duration(result.seconds))])
+    yield from (plain(f"Warning: {warning}", "yellow") for warning in result.warnings)
+    yield from (plain(f"Note: {note}", "dim") for note in result.notes)
 
 
-def _swept_preparation(findings: Findings) -> bool:
-    return findings.run is not None and findings.run.experiment == "preparation"
+def _swept_preparation(result: CalibrationResult) -> bool:
+    return result.run is not None and result.run.experiment == "preparation"
 
 
 def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
@@ -121,8 +121,8 @@ def _residual_plot(residuals: Sequence[float]) -> Text:
     return Text.assemble(("Residuals in standard errors, in the order measured", "cyan"), *lines)
 
 
-def _next_steps(findings: Findings, bench: Path | None) -> list[str]:
-    calibration, path = findings.calibration, findings.path
+def _next_steps(result: CalibrationResult, bench: Path | None) -> list[str]:
+    calibration, path = result.calibration, result.path
     if calibration is None:
         return []
     if path is None:
@@ -132,13 +132,13 @@ def _next_steps(findings: Findings, bench: Path | None) -> list[str]:
         f"Saved {path}. To use it{purpose}, put this at the top of the bench file:",
         f'    calibration = "{_as_seen_from(bench, path).as_posix()}"',
     ]
-    header = findings.measurement and findings.measurement.header
-    if header and header.bench.preparation and not findings.preparation:
+    header = result.measurement and result.measurement.header
+    if header and header.bench.preparation and not result.preparation:
         lines += [
             "To calibrate the preparation too, take the polarizer and the channel out, and run:",
             f"    labctl calibrate {bench or 'BENCH'} --preparation --from {path} --out NEW{flag}",
         ]
-    if findings.seconds is not None and not _swept_preparation(findings):
+    if result.seconds is not None and not _swept_preparation(result):
         lines += [
             "To check what the calibration assumes, send in light of another known state, and run:",
             f"    labctl calibrate {bench or 'BENCH'} --input STATE --from {path} --out NEW{flag}",

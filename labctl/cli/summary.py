@@ -6,7 +6,7 @@ from typing import Any
 from rich.text import Text
 
 from calibration import elements
-from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.polarization_rows import polarization_rows
 from labctl.analysis.result import Result, budget_rows
@@ -21,7 +21,7 @@ from labctl.base.formatting import (
     state_name,
     with_error,
 )
-from labctl.cli.calibration_summary import print_findings
+from labctl.cli.calibration_summary import print_calibration
 from labctl.cli.output import plain, print_json, print_remarks, stdout
 from labctl.inference.intervals import Quantity
 from labctl.records.run import RunSummary
@@ -38,8 +38,8 @@ def print_result(result: Any, as_json: bool, bench: Path | None = None) -> None:
         stdout.print(plain(run.label, "bold cyan"))
     if run and run.status not in ("failed", "calibration_limited"):  # those are said below
         stdout.print(plain(run.reason, "bold"), end="\n\n")
-    if isinstance(result, Findings):
-        print_findings(result, bench)
+    if isinstance(result, CalibrationResult):
+        print_calibration(result, bench)
         return
     rows = _state_rows(result) if isinstance(result, Result) else result.rows
     stdout.print(grid([*rows, *_data_rows(result)]))

@@ -8,7 +8,7 @@ from calibration.file import Calibration
 from calibration.plan import survey
 from calibration.preparation_fit import FEWEST_GATES, fit_preparation
 from calibration.preparation_record import PreparationCalibration
-from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
@@ -101,7 +101,7 @@ class PreparationSweep(Schedule[SweepOptions]):
         super().learn(gate)
 
     @classmethod
-    def analyse(cls, run: Run, options: SweepOptions) -> Findings:
+    def analyse(cls, run: Run, options: SweepOptions) -> CalibrationResult:
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration, notes = None, ["The calibration is not finished, so it has not been fitted."]
         if run.outcome.finished:
@@ -110,20 +110,22 @@ class PreparationSweep(Schedule[SweepOptions]):
             fitted = fit_preparation(swept.preparation, swept.arms[0])
             calibration, notes = replace(swept, preparation=fitted, software=software_versions()), []
         path = own_file(run.folder, run.header, options)
-        findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
-        measurement_of(run, findings)
-        return findings
+        result = CalibrationResult(
+            calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary
+        )
+        measurement_of(run, result)
+        return result
 
     @classmethod
-    def conclude(cls, run: Run, options: SweepOptions) -> Findings:
+    def conclude(cls, run: Run, options: SweepOptions) -> CalibrationResult:
         """Save the gates, if there are enough to fit, and then their fit."""
         path = own_file(run.folder, run.header, options)
         if path and run.summary.settings >= FEWEST_GATES:
             _calibration_of(run, options).save(path)
-        findings = cls.analyse(run, options)
-        if path and findings.calibration:
-            findings.calibration.save(path)
-        return findings
+        result = cls.analyse(run, options)
+        if path and result.calibration:
+            result.calibration.save(path)
+        return result
 
     def _add_crossed_settings(self) -> None:
         optics = fit_preparation(_record_of(self.setup.model, self._trials), self._arm).optics

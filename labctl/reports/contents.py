@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.optics.findings import Findings
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.reports.bench_tables import (
@@ -42,7 +42,7 @@ def measurement_page(measurement: Measurement[Any]) -> Page:
     result, header = measurement.result, measurement.header
     title = ", ".join(path.resolve().name for path in measurement.paths) or "Measurement"
     title = (header and header.label) or title
-    if isinstance(result, Findings) and result.calibration:
+    if isinstance(result, CalibrationResult) and result.calibration:
         return calibration_page(result.calibration, title)
     if isinstance(result, Result):
         kind = "One photon" if result.arms == 1 else "Photon pairs"

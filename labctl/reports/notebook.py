@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.fringe_words import fringe_rows
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.reports.bench_tables import analyser_tables
@@ -28,7 +28,7 @@ def result_html(result: Any) -> str:
         tables = _state_tables(result)
     elif isinstance(result, Comparison):
         tables = comparison_tables(result)
-    elif isinstance(result, Findings):
+    elif isinstance(result, CalibrationResult):
         tables = list(analyser_tables(result.calibration)) if result.calibration else []
         tables += [TextTable("Fringe", fringe_rows(result.fringe))] if result.fringe else []
     else:
@@ -46,9 +46,9 @@ def result_figures(result: Any) -> dict[str, Any]:
         page = comparison_page(result)
     elif result.measurement:
         page = measurement_page(result.measurement)
-    elif isinstance(result, Findings) and result.calibration:
+    elif isinstance(result, CalibrationResult) and result.calibration:
         page = calibration_page(result.calibration, "Calibration")
-    elif isinstance(result, Findings) and result.fringe:
+    elif isinstance(result, CalibrationResult) and result.fringe:
         page = fringe_page(result.fringe)
     else:
         return {}

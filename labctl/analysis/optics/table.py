@@ -14,8 +14,8 @@ from calibration.known_input import fit_sweeps
 from calibration.probes import fit_probes
 from calibration.single_plate import Fringe, calibrate_zero, fit_fringe
 from calibration.sweep import Sweep, SweepGate
-from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import arm_inputs
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
@@ -40,7 +40,7 @@ def calibrate_from_table(
     bench: Bench | None = None,
     state: StateLike | None = None,
     input_extinction: float | None = None,
-) -> Findings:
+) -> CalibrationResult:
     """Fit what a table of one arm's plate angles and counts allows. `state` is the light, if it is known."""
     columns = {role: name for role, name in options.columns.items() if role.lower() != "probe"}
     probe_names = next((name for role, name in options.columns.items() if role not in columns), None)
@@ -84,8 +84,8 @@ def calibrate_from_table(
             "fitted. If that is wrong, give the bench file, or --plate-order, --sense or --retardance-sign."
         )
 
-    def findings(arm: ArmCalibration | None) -> Findings:
-        return Findings(_calibration(arm, options.calibration, bench) if arm else None, notes=notes)
+    def findings(arm: ArmCalibration | None) -> CalibrationResult:
+        return CalibrationResult(_calibration(arm, options.calibration, bench) if arm else None, notes=notes)
 
     try:
         if len(turning) == 1:

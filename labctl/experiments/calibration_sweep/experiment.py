@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from calibration.file import Calibration
 from calibration.forecast import Forecast
-from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.inputs import is_dark
 from labctl.analysis.optics.refitting import refit
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, storable_state
@@ -141,26 +141,28 @@ class CalibrationSweep(Schedule[SweepOptions]):
         self._replaying = False
 
     @classmethod
-    def analyse(cls, run: Run, options: SweepOptions) -> Findings:
+    def analyse(cls, run: Run, options: SweepOptions) -> CalibrationResult:
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration = refit(_record_of(run, options).calibration()) if run.outcome.finished else None
         path = own_file(run.folder, run.header, options)
         unfinished = ["The calibration is not finished, so it has not been fitted."]
         notes = _notes_on_goal(calibration, options) if calibration else unfinished
-        findings = Findings(calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary)
-        measurement_of(run, findings)
-        return findings
+        result = CalibrationResult(
+            calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary
+        )
+        measurement_of(run, result)
+        return result
 
     @classmethod
-    def conclude(cls, run: Run, options: SweepOptions) -> Findings:
+    def conclude(cls, run: Run, options: SweepOptions) -> CalibrationResult:
         """Save the gates, and then their fit."""
         path = own_file(run.folder, run.header, options)
         if path and len(run.trials["trial"]):
             _record_of(run, options).calibration().save(path)
-        findings = cls.analyse(run, options)
-        if path and findings.calibration:
-            findings.calibration.save(path)
-        return findings
+        result = cls.analyse(run, options)
+        if path and result.calibration:
+            result.calibration.save(path)
+        return result
 
     def _mean_count_s(self) -> float:
         if not self._record.inputs:

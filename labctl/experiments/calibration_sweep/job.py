@@ -9,8 +9,8 @@ from typing import Any
 
 from calibration.errors import CalibrationError
 from calibration.file import load_calibration
-from labctl.analysis.optics.findings import Findings
 from labctl.analysis.optics.refitting import refit
+from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.optics.table import calibrate_from_table
 from labctl.base.errors import InputError, Interrupted, RunError
 from labctl.base.options import OptionalSeconds, Parsed, PathLike, option
@@ -83,7 +83,7 @@ class Calibrate(Job):
         source: PathLike | None = None,
         out: PathLike | None = None,
         **options: Any,
-    ) -> Findings:
+    ) -> CalibrationResult:
         """Take a sweep, and fit it along with those of `source`, or for a preparation the lab's own."""
         if preparation == (options.get("input") is not None):
             raise InputError("Give either --input STATE, to calibrate the analyser, or --preparation.")
@@ -99,7 +99,7 @@ class Calibrate(Job):
                 reserved(unused_name() if out is None and not lab.dry_run else out) as path,
                 _saying_what_is_kept(path),
             ):
-                findings: Findings = lab.measure(
+                result: CalibrationResult = lab.measure(
                     "preparation" if preparation else "calibration",
                     earlier=earlier and earlier.to_dict(),
                     file=path and path.name,
@@ -107,11 +107,11 @@ class Calibrate(Job):
                     recorded=path is not None,
                     **options,
                 )
-        lab.calibration = findings.calibration
-        return findings
+        lab.calibration = result.calibration
+        return result
 
     @classmethod
-    def from_file(cls, bench: BenchSource | None, **options: Any) -> Findings | None:
+    def from_file(cls, bench: BenchSource | None, **options: Any) -> CalibrationResult | None:
         """Fit a table, or a calibration again."""
         source, light, preparation = (options.get(name) for name in ("source", "input", "preparation"))
         if (
@@ -141,11 +141,11 @@ class Calibrate(Job):
         described = None if bench is None else load_bench(bench)
         with _faults_as_bad_input(), reserved(options.get("out")) as path:
             if is_table:
-                findings = _fit_table(Path(source), table, described, light, extinction)
+                result = _fit_table(Path(source), table, described, light, extinction)
             else:
                 stored = load_calibration(source, unfitted=True)
-                findings = Findings(refit(stored.with_input_extinction(extinction), described))
-            return findings if path is None else _saved(findings, path)
+                result = CalibrationResult(refit(stored.with_input_extinction(extinction), described))
+            return result if path is None else _saved(result, path)
 
 
 def _table_options(options: dict[str, Any], is_table: bool) -> TableOptions:
@@ -160,18 +160,18 @@ def _table_options(options: dict[str, Any], is_table: bool) -> TableOptions:
 
 def _fit_table(
     path: Path, options: TableOptions, bench: Bench | None, light: StateLike | None, extinction: float | None
-) -> Findings:
-    findings = calibrate_from_table(path, options, bench, light, extinction)
+) -> CalibrationResult:
+    result = calibrate_from_table(path, options, bench, light, extinction)
     if options.calibration and options.calibration.preparation:
-        findings.notes.append(_PREPARATION_LEFT_OUT)
-    return findings
+        result.notes.append(_PREPARATION_LEFT_OUT)
+    return result
 
 
-def _saved(findings: Findings, path: Path) -> Findings:
-    if findings.calibration is None:
+def _saved(result: CalibrationResult, path: Path) -> CalibrationResult:
+    if result.calibration is None:
         raise InputError("To write this plate's zero to --out, say what the light was: --input H or V.")
-    findings.calibration.save(path)
-    return replace(findings, path=path)
+    result.calibration.save(path)
+    return replace(result, path=path)
 
 
 def _is_json(path: Path) -> bool:

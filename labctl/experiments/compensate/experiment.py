@@ -12,7 +12,7 @@ from labctl.experiments.compensate import result
 from labctl.experiments.compensate.compensator import Compensator, compensated_arms, turned_arms
 from labctl.experiments.compensate.options import CompensateOptions
 from labctl.experiments.compensate.result import CompensateResult, Stage
-from labctl.experiments.compensate.stages import CHECK_PHOTONS, Hold, Job, Search, Survey
+from labctl.experiments.compensate.stages import CHECK_PHOTONS, Hold, Search, StageContext, Survey
 from labctl.experiments.track import history
 from labctl.experiments.track.steering import Steering, check_sees_everything
 from labctl.inference.compensation.plates import Plates
@@ -44,7 +44,7 @@ class Compensate(Experiment[CompensateOptions]):
         super().__init__(setup)
         bench = setup.model.bench
         target = parse_state(self.options.target, len(bench.arm))
-        self._job = Job(setup, self.options, target, Compensator(bench, turned_arms(bench, target)))
+        self._job = StageContext(setup, self.options, target, Compensator(bench, turned_arms(bench, target)))
         self._search: Search | None = None
         self._steering = self._new_steering()
         self._stage: Survey | Search | Hold = self._survey(self._job.here, is_check=False)

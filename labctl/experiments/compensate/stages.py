@@ -34,7 +34,7 @@ _GATES_TO_JUDGE_A_MOVE, _MOST_BAD_MOVES = 4, 3
 
 
 @dataclass
-class Job:
+class StageContext:
     """What all stages share."""
 
     setup: Setup
@@ -63,7 +63,7 @@ class Job:
 class Survey:
     """Tomography with the plates at rest. A check uses the target's own axes, where noise is least."""
 
-    def __init__(self, job: Job, angles_deg: dict[str, float], is_check: bool) -> None:
+    def __init__(self, job: StageContext, angles_deg: dict[str, float], is_check: bool) -> None:
         self._job, self._angles_deg, self.is_check = job, angles_deg, is_check
         self._photons = CHECK_PHOTONS if is_check else SEARCH_PHOTONS
         self._settings = complete_settings(job.setup.model.ports, _frames(job.target) if is_check else None)
@@ -102,7 +102,7 @@ def _frames(target: Floats) -> Floats:
 class Search:
     """Moves the plates to where the counts teach most, until it knows where they belong."""
 
-    def __init__(self, job: Job, look: Survey) -> None:
+    def __init__(self, job: StageContext, look: Survey) -> None:
         self._job, trial, seen = job, look.gates[-1].trial, look.seen()
         self._began_s = float(np.mean([gate.trial["time_s"] for gate in look.gates]))
         slack = 0.2 * job.options.tolerance**0.5
@@ -152,7 +152,7 @@ class Hold:
     """Tracks the state, moves the plates when that surely gains enough, and goes on learning them."""
 
     def __init__(
-        self, job: Job, steering: Steering, plates: Plates, covariance: Floats, readings: Floats
+        self, job: StageContext, steering: Steering, plates: Plates, covariance: Floats, readings: Floats
     ) -> None:
         self._job, self.steering, self.plates = job, steering, plates
         self._readings = readings

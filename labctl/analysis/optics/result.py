@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # it imports SciPy
 
 
 @dataclass(repr=False)
-class Findings(Displayed):
+class CalibrationResult(Displayed):
     """A calibration, and what else came of making it."""
 
     calibration: Calibration | None
@@ -44,7 +44,7 @@ class Findings(Displayed):
 
     @property
     def warnings(self) -> list[str]:
-        """Everything that casts doubt on the findings."""
+        """Everything that casts doubt on the result."""
         if self.fringe and not self.arms:
             return list(self.fringe.warnings)
         of_arms = [
@@ -57,7 +57,7 @@ class Findings(Displayed):
         ]
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the findings as `--json` prints them."""
+        """Return the result as `--json` prints them."""
         content: dict[str, Any] = self.run.to_dict() if self.run else {}
         content |= {
             "calibration": self.path and str(self.path),
@@ -77,7 +77,7 @@ class Findings(Displayed):
     def __repr__(self) -> str:
         fitted = [{name: round(value, 4) for name, value in _fitted(arm).items()} for arm in self.arms]
         found = fitted or (self.fringe and f"minimum_deg={self.fringe.minimum_deg:.3f}")
-        return f"Findings({found}, warnings={self.warnings!r})"
+        return f"CalibrationResult({found}, warnings={self.warnings!r})"
 
 
 def _fitted(arm: ArmCalibration) -> dict[str, float]:
