@@ -2,32 +2,40 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from calibration.window import Window
+from labctl.analysis.accidentals import delayed_window_warnings
 from labctl.analysis.statements import (
     FALSE_ALARM,
     chi_square_in_words,
+    disagreement_warning,
     quantity_dict,
     whole_if_whole,
     with_interval,
 )
-from labctl.analysis.window_doubts import Corrected, WindowDoubts
+from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted, with_error
+from labctl.base.states import parse_state
 from labctl.inference.chsh import Cells, Choices, Chsh, chsh, consistency_test, gather_cells
 from labctl.inference.diagnostics import Test
+from labctl.inference.intervals import Quantity
 from labctl.inference.observations import Observations
+from labctl.inference.quantities import correlations
+from labctl.inference.repeats import Repeats, excess_noise
 from labctl.records.run import RunSummary
 
 BASIS_PAIRS = ("a,b", "a,b'", "a',b", "a',b'")
 
 _VIOLATION_LEVEL = 0.00135  # three standard errors, on one side
 _FEWEST_PAIRS = 25
+_SAME_PATTERN = 0.95  # the cosine between two sets of four correlations
 QUANTUM_LIMIT = 8**0.5
 
 
@@ -43,6 +51,8 @@ class BellResult(Displayed):
     cells: Cells
     fit: Test
     """Whether each arm's counts are independent of the other's basis."""
+    other_state: str | None
+    """The Bell state that the counts fit, if the signs were fixed for a different one."""
     trials: int
     warnings: list[str]
     notes: list[str]
@@ -72,18 +82,23 @@ class BellResult(Displayed):
 
     @property
     def violates(self) -> bool:
-        """Whether S lies above 2 by more than counting noise explains: about three standard errors."""
+        """Whether S lies outside the range from −2 to 2 by about three standard errors or more."""
         return self.raw.p_value < _VIOLATION_LEVEL
 
     @property
     def verdict(self) -> str:
-        """A sentence that says whether the inequality is violated."""
-        if self.s <= 2:
-            return "The CHSH inequality, S ≤ 2, is not violated."
+        """Whether the inequality is violated, in words."""
         margin = f"{self.raw.standard_errors:.1f} standard errors"
+        bound, side = ("S ≥ −2", "below −2") if self.s < -2 else ("S ≤ 2", "above 2")
         if self.violates:
-            return f"The CHSH inequality, S ≤ 2, is violated by {margin}."
-        return f"S lies above 2 by {margin}, which is too little to claim a violation."
+            verdict = f"The CHSH inequality, {bound}, is violated by {margin}."
+        elif abs(self.s) > 2:
+            verdict = f"S lies {side} by {margin}, which is too little to claim a violation."
+        else:
+            verdict = f"The CHSH inequality, {bound}, is not violated."
+        if self.other_state:
+            return f"{verdict} The counts fit another Bell state, {self.other_state}."
+        return verdict
 
     @property
     def formula(self) -> str:
@@ -111,6 +126,7 @@ class BellResult(Displayed):
         head = (self.run.to_dict() if self.run else {}) | _chsh_dict(self.raw)
         return head | {
             "violates": self.violates,
+            "other_state": self.other_state,
             "signs": list(self.raw.signs),
             "corrected": self.corrected and _chsh_dict(self.corrected),
             "axes": dict(zip(("a", "a'", "b", "b'"), self.axes.reshape(4, 3).tolist(), strict=True)),
@@ -133,10 +149,15 @@ def analyse_bell_test(
     *,
     signs: Sequence[int] | None = None,
     perturbed: Sequence[Observations] = (),
+    window: Window | None = None,
+    noise_scale: float = 1.0,
+    assumption: str | None = None,
 ) -> BellResult:
     """Return the result of trials at (trials, 2, 3) `axes`, whose `choices` are as in `inference.chsh`.
 
-    Give `signs` if they were fixed before counting. Raises `InputError` while the trials give no S.
+    Give `signs` if they were fixed before counting, and the `window` if the background follows from one.
+    `noise_scale` multiplies the counting noise, and `assumption` is a sentence on what was taken for granted
+    of the detectors and the source. Raises `InputError` while the trials give no S.
     """
     cells = gather_cells(data, axes, choices)
     if missing := np.count_nonzero(cells.exposure == 0):
@@ -145,39 +166,84 @@ def analyse_bell_test(
         if total <= 0:
             raise InputError(f"No pairs were counted at the bases {pair}, so there is no S.")
     others = [gather_cells(each, axes, choices) for each in perturbed]
-    raw = chsh(cells, signs, perturbed=others)
-    has_signal = np.all(((cells.counts - cells.background) / cells.exposure).sum(axis=1) > 0)
-    corrected = None
-    if cells.background.any() and has_signal:
-        corrected = chsh(cells, raw.signs, corrected=True, perturbed=others)
+    if window:  # whose errors are allowed for below
+        others = [each._replace(background=cells.background) for each in others]
+
+    repeats, signal = Repeats(choices), data.counts - data.background
+    agreement = repeats.test(data, [signal * (_light(each) / _light(data) - 1) for each in perturbed])
     fit = consistency_test(cells, data.steady_source)
+    failed = [each for each in (fit, agreement) if each.p_value < FALSE_ALARM / 2]
+    noise_scale = math.hypot(noise_scale, max(map(excess_noise, failed), default=0.0))
+    parts = repeats.passes(data) if agreement in failed else ()
+    passes = [(share, gather_cells(each, axes, choices)) for share, each in parts]
+
+    def value(signs: Sequence[int] | None, corrected: bool) -> Chsh:
+        lit = [(share, each) for share, each in passes if each.has_light(corrected)]
+        return chsh(cells, signs, corrected=corrected, perturbed=others, noise_scale=noise_scale, passes=lit)
+
+    raw, corrected, notes = value(signs, False), None, _notes(data.steady_source, signs, assumption)
+    if cells.background.any() and cells.has_light(corrected=True):
+        corrected = value(raw.signs, True)
+        corrected = _allowing_for(window, corrected, cells) if window else corrected
+        notes += [
+            subtraction_note("the corrected S", cells.background.sum() / cells.counts.sum(), window),
+            "The corrected S describes the source. Only the raw S tests the inequality.",
+        ]
+    warnings = [_dependence_warning(fit, data.steady_source)] if fit in failed else []
+    if passes:
+        by_pass = [chsh(each, raw.signs).s.value for _, each in passes if each.has_light(corrected=False)]
+        warnings.insert(0, disagreement_warning(agreement, "S", by_pass))
+    bases, best = _basis_axes(axes, choices), value(None, False)
+    fits_other_signs = best.signs != raw.signs and best.p_value < _VIOLATION_LEVEL
     return BellResult(
         raw=raw,
         corrected=corrected,
-        axes=_basis_axes(axes, choices),
+        axes=bases,
         cells=cells,
         fit=fit,
+        other_state=_bell_state_like(raw.correlations, bases) if fits_other_signs else None,
         trials=len(axes),
-        warnings=_warnings(raw, corrected, cells, fit, data.steady_source),
-        notes=_notes(data.steady_source, signs is None, corrected is not None),
+        warnings=warnings + _warnings(raw, corrected, cells) + delayed_window_warnings(window),
+        notes=notes,
     )
 
 
-def doubt_correction_of_s(result: BellResult, doubts: WindowDoubts | None) -> None:
-    """Add a warning if the corrected S hangs on a window or a pump that nothing has verified."""
-    if not (doubts and result.corrected):
-        return
-    cells, std = result.cells, result.corrected.s.std
+def _light(data: Observations) -> Floats:
+    """Return what each port would count of unpolarized light, to within a factor. It is never 0."""
+    return np.asarray((data.exposure * data.operators[..., 0]).clip(1e-300))
 
-    def at(width_ns: float) -> float:
-        background = cells.background * width_ns / doubts.window.effective_ns
-        if np.any((cells.counts - background).sum(axis=1) <= 0):
+
+def _allowing_for(window: Window, corrected: Chsh, cells: Cells) -> Chsh:
+    sign = math.copysign(1.0, corrected.s.value)
+
+    def size_at(multiple: float) -> float:
+        other = cells._replace(background=multiple * cells.background)
+        if not other.has_light(corrected=True):
             return math.inf
-        return chsh(cells._replace(background=background), result.raw.signs, corrected=True).s.value
+        return sign * chsh(other, corrected.signs, corrected=True).s.value
 
-    figure = Corrected("value of S", at, std)
-    if warning := doubts.warning([figure], lambda width_ns: at(width_ns) < QUANTUM_LIMIT + 4 * std):
-        result.warnings.append(warning)
+    def signed(s: Quantity) -> Quantity:
+        return s if sign > 0 else Quantity(-s.value, s.std, -s.high, -s.low)
+
+    s = signed(allowing_for(window, signed(corrected.s), size_at, QUANTUM_LIMIT))
+    added = math.sqrt(max(s.std**2 - corrected.s.std**2, 0.0))
+    narrowing = corrected.s.std / s.std
+    return replace(
+        corrected,
+        s=s,
+        correlations_std=np.hypot(corrected.correlations_std, added / 4),
+        standard_errors=narrowing * corrected.standard_errors,
+        p_value=max(corrected.p_value, math.erfc(narrowing * corrected.standard_errors / 2**0.5) / 2),
+    )
+
+
+def _bell_state_like(measured: Floats, bases: Floats) -> str | None:
+    """Name the Bell state, if any, whose correlations at these bases are the measured ones but for noise."""
+    for name in "phi+", "phi-", "psi+", "psi-":
+        ideal = (bases[0] @ correlations(parse_state(name, 2)) @ bases[1].T).ravel()
+        if measured @ ideal > _SAME_PATTERN * np.linalg.norm(measured) * np.linalg.norm(ideal):
+            return name
+    return None
 
 
 def _basis_axes(axes: Floats, choices: Choices) -> Floats:
@@ -205,25 +271,27 @@ def _chsh_dict(result: Chsh) -> dict[str, Any]:
     }
 
 
-def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells, fit: Test, steady_source: bool) -> list[str]:
+def _dependence_warning(fit: Test, steady_source: bool) -> str:
+    cause = "a drifting source" if steady_source else "unequal detectors"
+    return (
+        "The counts in one arm depend on the other arm's basis by more than counting noise "
+        f"({chi_square_in_words(fit)}). The error bar of S was widened to match. Look for {cause}, or for a "
+        "beam that moves as the optics turn."
+    )
+
+
+def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells) -> list[str]:
     warnings = []
-    if fit.p_value < FALSE_ALARM:
-        cause = "a drifting source" if steady_source else "unequal detectors"
-        warnings.append(
-            "The counts in one arm depend on the other arm's basis by more than counting noise "
-            f"({chi_square_in_words(fit)}). This can shift S by more than its error bar. Look for {cause}, "
-            "or for a beam that moves as the optics turn."
-        )
     if not cells.variance.any() and (fewest := cells.counts.sum(axis=1).min()) < _FEWEST_PAIRS:
         warnings.append(f"One correlation has only {counted(fewest, 'pair')}, so the error bar is rough.")
     if cells.background.sum() > 0.8 * cells.counts.sum():
         warnings.append("Nearly all coincidences are accidental. Check the light and the alignment.")
-    if raw.s.value - 3 * raw.s.std > QUANTUM_LIMIT:
+    if abs(raw.s.value) - 3 * raw.s.std > QUANTUM_LIMIT:
         warnings.append(
             "S is above 2.83, which no quantum state can give. Check the settings and counting times, and "
             "that nothing was subtracted from the counts."
         )
-    elif corrected and corrected.s.value - 3 * corrected.s.std > QUANTUM_LIMIT:
+    elif corrected and abs(corrected.s.value) - 3 * corrected.s.std > QUANTUM_LIMIT:
         warnings.append(
             "The corrected S is above 2.83, which no quantum state can give. The accidentals are probably "
             "overestimated: check the coincidence window."
@@ -231,16 +299,14 @@ def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells, fit: Test, steady
     return warnings
 
 
-def _notes(steady_source: bool, signs_chosen: bool, corrected: bool) -> list[str]:
+def _notes(steady_source: bool, signs: Sequence[int] | None, assumption: str | None) -> list[str]:
     fair = "the source was equally bright at every setting" if steady_source else "no port is favoured"
     notes = [
-        f"This test assumes that the detected pairs are a fair sample of all pairs, that {fair}, and that "
-        "neither arm can learn the other's setting. It closes no loophole."
+        "This test assumes that the detected pairs are a fair sample of all pairs, and that neither arm can "
+        f"learn the other's setting. It closes no loophole. {assumption or f'It also assumes that {fair}.'}"
     ]
-    if signs_chosen:
+    if signs is None:
         notes.append(
             "The signs in S are those that make it largest. The interval and verdict allow for that."
         )
-    if corrected:
-        notes.append("The corrected S describes the source. Only the raw S tests the inequality.")
     return notes

@@ -1,29 +1,33 @@
 """The result of a scan: a fitted fringe for each fixed setting and each port."""
 
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from calibration.elements import ElementName, fringe_period_deg, label
+from calibration.window import Window
+from labctl.analysis.accidentals import delayed_window_warnings
 from labctl.analysis.statements import (
     FALSE_ALARM,
     chi_square_in_words,
+    disagreement_warning,
     quantity_dict,
     whole_if_whole,
     with_interval,
 )
-from labctl.analysis.window_doubts import Corrected, WindowDoubts
+from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import decimals
 from labctl.inference.diagnostics import Test
-from labctl.inference.fringe import FringeFit, Points, determines_fringe, fit_fringe
+from labctl.inference.fringe import FringeFit, Points, determines_fringe, fit_fringe, likeliest_visibility
 from labctl.inference.observations import Observations
+from labctl.inference.repeats import Repeats
 from labctl.records.run import RunSummary
 
 
@@ -138,79 +142,144 @@ def analyse_scan(
     ports: Sequence[str] = ("",),
     perturbed: Sequence[tuple[Observations, Floats]] = (),
     circular: Sequence[Floats] = (),
+    wanted_deg: Floats | None = None,
+    window: Window | None = None,
+    assumption: str | None = None,
 ) -> ScanResult:
     """Fit a fringe for each name in `fixed`, which has one for every trial, and for each of the `ports`.
 
     `angles_deg` are those of the turning `element`. A fringe that cannot be fitted yet is left out with a
     warning, and `InputError` is raised if that leaves none. `perturbed` has the data and the angles again for
     each one-sigma error of a calibration or of the bench's scatter, and `circular` is as in `fit_fringe`.
+    Trials with the same angle, or the same `wanted_deg`, are visits to one point. Give the `window` if the
+    background follows from one. `assumption` replaces the note that the source was taken to be steady.
     """
     groups = np.array([""] * len(angles_deg) if fixed is None else fixed)
     period_deg, counted = fringe_period_deg(element), np.flatnonzero(data.exposure.any(axis=0)).tolist()
-    fringes, warnings = [], []
-    for group in dict.fromkeys(groups.tolist()):
-        for port in counted:
-            rows = (groups == group) & (data.exposure[:, port] > 0)
-            points, *others = (
-                Points(angles[rows], *(getattr(each, name)[rows, port] for name in Points._fields[1:]))
-                for each, angles in ((data, angles_deg), *perturbed)
-            )
-            port_name = ports[port] if len(counted) > 1 else ""
-            if flaw := _why_no_fit(points, period_deg):
-                warnings.append(f"{_subject(group, port_name)} {flaw}, so it was not fitted.")
-                continue
-            bare, *bare_others = (each._replace(background=0 * each.counts) for each in (points, *others))
-            tilts = [each[rows] for each in circular]
-            raw = fit_fringe(bare, period_deg, bare_others, tilts)
-            correctable = 0 < points.background.sum() < points.counts.sum()
-            corrected = fit_fringe(points, period_deg, others, tilts) if correctable else None
-            fringes.append(Fringe(group, port_name, points, raw, corrected))
+    names = list(dict.fromkeys(groups.tolist()))
+    false_alarm = FALSE_ALARM / (2 * len(names) * len(counted) or 1)  # each fringe has two tests
+    if window:  # whose errors are allowed for apart
+        perturbed = [(each._replace(background=data.background), angles) for each, angles in perturbed]
+    fringes, unfitted, warnings = [], [], []
+    for group, port in itertools.product(names, counted):
+        rows = (groups == group) & (data.exposure[:, port] > 0)
+        visits, *others = (
+            Points(angles[rows], *(getattr(each, name)[rows, port] for name in Points._fields[1:]))
+            for each, angles in ((data, angles_deg), *perturbed)
+        )
+        port_name = ports[port] if len(counted) > 1 else ""
+        if flaw := _why_no_fit(visits, period_deg):
+            unfitted.append(f"{_subject(group, port_name)} {flaw}, so it was not fitted.")
+            continue
+        repeats = Repeats((angles_deg if wanted_deg is None else wanted_deg)[rows])
+        fitter = _Fitter(repeats, visits, others, [each[rows] for each in circular], period_deg, false_alarm)
+        fringe = Fringe(group, port_name, fitter.points, fitter.raw(), fitter.corrected(window))
+        fringes.append(fringe)
+        if fitter.passes:
+            figure = f"the visibility for {fringe.name}" if fringe.name else "the visibility"
+            by_pass = [likeliest_visibility(_bare(each), period_deg) for _, each in fitter.passes]
+            warnings.append(disagreement_warning(fitter.agreement, figure, by_pass))
+        elif fringe.fit.p_value < false_alarm:
+            warnings.append(_poor_fit_warning(fringe))
+        warnings += _doubts(fringe)
     if not fringes:
-        raise InputError(warnings[0] if warnings else "Nothing was counted, so there is no fringe.")
-    for fringe in fringes:
-        warnings += _doubts(fringe, FALSE_ALARM / len(fringes))
+        raise InputError(unfitted[0] if unfitted else "Nothing was counted, so there is no fringe.")
+    notes = [
+        assumption or f"The fits assume a steady source, and a fringe that repeats every {period_deg:g}°."
+    ]
+    if subtracted := [each.points for each in fringes if each.corrected]:
+        share = sum(each.background.sum() for each in subtracted) / sum(
+            each.counts.sum() for each in subtracted
+        )
+        notes.append(subtraction_note("the corrected visibility", share, window))
     return ScanResult(
         fringes=fringes,
         element=element,
         trials=len(angles_deg),
         photons=float(data.counts.sum()),
-        warnings=warnings,
-        notes=[f"The fits assume a steady source, and a fringe that repeats every {period_deg:g}°."],
+        warnings=unfitted + warnings + delayed_window_warnings(window),
+        notes=notes,
     )
 
 
-def doubt_correction_of_fringes(result: ScanResult, doubts: WindowDoubts | None) -> None:
-    """Add a warning if a corrected visibility hangs on a window or a pump that nothing has verified."""
-    if doubts is None:
-        return
-    fits = [(each, each.corrected) for each in result.fringes if each.corrected]
+class _Fitter:
+    """Fits one fringe, with the visits to each point added up. If they disagree, it widens the errors."""
 
-    def points_at(fringe: Fringe, width_ns: float) -> Points:
-        points = fringe.points
-        return points._replace(background=points.background * width_ns / doubts.window.effective_ns)
+    def __init__(
+        self,
+        repeats: Repeats,
+        visits: Points,
+        perturbed: Sequence[Points],
+        circular: Sequence[Floats],
+        period_deg: float,
+        false_alarm: float,
+    ) -> None:
+        self._repeats, self._weights = repeats, visits.exposure
+        self._period_deg, self._false_alarm = period_deg, false_alarm
+        self.points, *self._perturbed = map(self._pooled, (visits, *perturbed))
+        self._circular = [repeats.means(each, self._weights) for each in circular]
+        self._raw = self._fit(_bare(self.points), list(map(_bare, self._perturbed)))
 
-    def visibility(fringe: Fringe, width_ns: float) -> float:
-        return fit_fringe(points_at(fringe, width_ns), fringe.raw.period_deg).visibility.value
+        # A mount that reports its own miss explains it, so visits are compared at the point's mean angle.
+        light = self._raw.curve(visits.angles_deg) * visits.exposure
+        at_mean = self._raw.curve(self.points.angles_deg[repeats.setting_of]) * visits.exposure
+        unseen = self._raw.mean * visits.exposure * math.sqrt(1 - self._raw.visibility.value**2)
+        changes = [self._raw.curve(each.angles_deg) * each.exposure - light for each in perturbed]
+        changes += [unseen * each for each in circular]
+        counts, exposure, background, variance = (each[:, None] for each in visits[1:])
+        data = Observations(counts, np.empty(0), exposure, background, variance, steady_source=True)
+        aligned = data._replace(counts=counts + (at_mean - light)[:, None])
+        self.agreement = repeats.test(aligned, [each[:, None] for each in changes])
+        self.passes: list[tuple[float, Points]] = []
+        """If the visits disagree, each pass through the points with its weight."""
+        for share, part in repeats.passes(data) if self.agreement.p_value < false_alarm else ():
+            columns = (getattr(part, name)[:, 0] for name in Points._fields[1:])
+            if part.counts.any():
+                self.passes.append((share, self._pooled(Points(visits.angles_deg, *columns))))
 
-    def is_credible(width_ns: float) -> bool:
-        """No point can count far fewer than its accidentals alone."""
-        rivals = (points_at(each, width_ns) for each, _ in fits)
-        return all(
-            np.all(each.counts > each.background - 4 * np.sqrt(each.background + 1))
-            and each.counts.sum() > each.background.sum()
-            for each in rivals
+    def raw(self) -> FringeFit:
+        """Return the fit that takes every count for light."""
+        return self._with_spread(self._raw, [(share, _bare(each)) for share, each in self.passes])
+
+    def corrected(self, window: Window | None) -> FringeFit | None:
+        """Return the fit with the background in its model, if there is one and it leaves any light."""
+        if not _is_correctable(points := self.points):
+            return None
+        passes = [(share, each) for share, each in self.passes if _is_correctable(each)]
+        fit = self._with_spread(self._fit(points, self._perturbed), passes)
+
+        def at(multiple: float) -> float:
+            if multiple == 1:
+                return fit.visibility.value
+            other = points._replace(background=multiple * points.background)
+            lit = other.background.sum() < other.counts.sum()
+            return likeliest_visibility(other, self._period_deg) if lit else 1.0
+
+        return replace(fit, visibility=allowing_for(window, fit.visibility, at, 1.0)) if window else fit
+
+    def _fit(self, points: Points, perturbed: Sequence[Points]) -> FringeFit:
+        return fit_fringe(points, self._period_deg, perturbed, self._circular, self._false_alarm)
+
+    def _pooled(self, visits: Points) -> Points:
+        return Points(
+            self._repeats.means(visits.angles_deg, self._weights), *map(self._repeats.sums, visits[1:])
         )
 
-    figures = (
-        Corrected(
-            f"visibility{f' for {each.name}' * bool(each.name)}",
-            partial(visibility, each),
-            fit.visibility.std,
-        )
-        for each, fit in fits
-    )
-    if warning := doubts.warning(figures, is_credible):
-        result.warnings.append(warning)
+    def _with_spread(self, fit: FringeFit, passes: Sequence[tuple[float, Points]]) -> FringeFit:
+        variances, half_deg = np.zeros(2), self._period_deg / 2
+        for share, points in passes:
+            own = fit_fringe(points, self._period_deg)
+            turn_deg = (own.maximum_deg - fit.maximum_deg + half_deg) % self._period_deg - half_deg
+            variances += share * np.square([own.visibility.value - fit.visibility.value, turn_deg])
+        return fit.widened(*np.sqrt(variances).tolist())
+
+
+def _bare(points: Points) -> Points:
+    return points._replace(background=0 * points.counts)
+
+
+def _is_correctable(points: Points) -> bool:
+    return bool(0 < points.background.sum() < points.counts.sum())
 
 
 def _why_no_fit(points: Points, period_deg: float) -> str | None:
@@ -220,18 +289,21 @@ def _why_no_fit(points: Points, period_deg: float) -> str | None:
 
 
 def _subject(fixed: str, port: str) -> str:
-    return f"The fringe{f' for {fixed}' * bool(fixed)}{f' at port {port}' * bool(port)}"
+    subject = f"The fringe for {fixed}" if fixed else "The fringe"
+    return f"{subject} at port {port}" if port else subject
 
 
-def _doubts(fringe: Fringe, false_alarm: float) -> list[str]:
-    subject, test, points, doubts = _subject(fringe.fixed, fringe.port), fringe.fit, fringe.points, []
-    if test.p_value < false_alarm:
-        doubts.append(
-            f"Poor fit. {subject} is not a sinusoid of period {fringe.raw.period_deg:g}° within counting "
-            f"noise ({chi_square_in_words(test)}), so its error bars are likely at least "
-            f"{math.sqrt(test.chi_square / test.dof):.1f} times too small. Look for a drifting source, a "
-            "beam that moves as the optics turn, or a half-wave plate taken for a polarizer or the reverse."
-        )
+def _poor_fit_warning(fringe: Fringe) -> str:
+    return (
+        f"Poor fit. {_subject(fringe.fixed, fringe.port)} is not a sinusoid of period "
+        f"{fringe.raw.period_deg:g}° within counting noise ({chi_square_in_words(fringe.fit)}). Its error "
+        "bars were widened to match. Look for a drifting source, a beam that moves as the optics turn, or a "
+        "half-wave plate taken for a polarizer or the reverse."
+    )
+
+
+def _doubts(fringe: Fringe) -> list[str]:
+    subject, points, doubts = _subject(fringe.fixed, fringe.port), fringe.points, []
     if fringe.raw.visibility.low == 0:
         doubts.append(f"{subject} may be flat, so the angle of its maximum means little.")
     if points.background.sum() > 0.8 * points.counts.sum():

@@ -1,18 +1,27 @@
 """Count rates, accidentals and heralding efficiencies: what one watches while aligning."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from calibration.window import Window
 from labctl.analysis.runs import RunResult, record_notes
+from labctl.analysis.settings import UNSTEADY
+from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
 from labctl.base.formatting import error_key, with_error
 from labctl.bench.fields import counts_field, power_fields
 from labctl.bench.model import BenchModel, Fields
+from labctl.inference.chi_square import chi_square_tail
+from labctl.inference.intervals import Quantity
+from labctl.inference.repeats import persistence
 from labctl.records.run import Run
 
 RATE, POWER, SHARE = "/s", "W", "%"
+_Z = 1.96  # standard errors, for 95 %
+_DARK_SHARE = 0.1  # of the usual light
 _PREFIXES = (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9), ("p", 1e-12))
 
 
@@ -30,6 +39,8 @@ class Series(NamedTuple):
     """Seconds, or for an efficiency the heralds."""
     variance: Floats
     """Of the amount."""
+    accidentals: Floats | None = None
+    """What was subtracted from the amount, if anything."""
 
     @property
     def mean(self) -> float | None:
@@ -37,9 +48,29 @@ class Series(NamedTuple):
         return float(self.amount.sum() / total) if (total := self.per.sum()) > 0 else None
 
     @property
-    def std(self) -> float | None:
-        """The standard error of the mean, from counting noise or a meter's noise alone."""
-        return float(math.sqrt(self.variance.sum()) / total) if (total := self.per.sum()) > 0 else None
+    def unsteady(self) -> bool:
+        """Whether the readings scatter by more than counting noise, or a meter's noise."""
+        used, mean = self.per > 0, self.mean
+        if mean is None or used.sum() < 2 or not self.variance.any():
+            return False
+        expected = self.variance.sum() * self.per[used] / self.per.sum()
+        noise = self.variance[used] if self.unit == POWER else np.maximum(expected, 2.0)
+        statistic = float(((self.amount - mean * self.per)[used] ** 2 / noise).sum())
+        return chi_square_tail(used.sum() - 1, statistic) < UNSTEADY
+
+    def summary(self) -> Quantity | None:
+        """Return the mean with its error, which comes from the readings' scatter if they are unsteady."""
+        if (mean := self.mean) is None:
+            return None
+        total, variance = float(self.per.sum()), float(self.variance.sum())
+        if self.unsteady:
+            misses = self.amount - mean * self.per
+            variance = max(variance, len(misses) * float(misses.var(ddof=1)) * persistence(misses))
+        # Wilson's interval for a Poisson count, which holds even for a count of none.
+        shift = _Z**2 / 2 if self.unit == RATE else 0.0
+        centre, reach = mean + shift / total, math.sqrt(_Z**2 * variance + shift**2) / total
+        low = max(centre - reach, 0.0) if self.unit == RATE else centre - reach
+        return Quantity(mean, math.sqrt(variance) / total, low, centre + reach)
 
     def scaled(self) -> tuple[float, str]:
         """Return the size of the unit in which people read the figure, and that unit."""
@@ -102,18 +133,25 @@ def _efficiency(name: str, label: str, coincidences: Floats, chance: Floats, her
     """Return Klyshko's efficiency. Each herald has a partner or has none, so its noise is binomial."""
     missed = np.clip(1 - coincidences / np.maximum(heralds, 1.0), 0.0, 1.0)
     return Series(
-        "heralding_efficiency", name, label, SHARE, coincidences - chance, heralds, coincidences * missed
+        "heralding_efficiency",
+        name,
+        label,
+        SHARE,
+        coincidences - chance,
+        heralds,
+        coincidences * missed,
+        chance,
     )
 
 
-def as_values(series: list[Series], part: str = "mean") -> dict[str, Any]:
-    """Return the mean or the std of each figure, as the JSON holds them."""
+def as_values(series: Sequence[Series], figures: Sequence[Any] | None = None) -> dict[str, Any]:
+    """Return the means, or else one of `figures` for each series, as the JSON holds them."""
     values: dict[str, Any] = {"rates_hz": {}}
-    for each in series:
+    for each, figure in zip(series, figures or [each.mean for each in series], strict=True):
         if each.name is None:
-            values[each.key] = getattr(each, part)
+            values[each.key] = figure
         else:
-            values.setdefault(each.key, {})[each.name] = getattr(each, part)
+            values.setdefault(each.key, {})[each.name] = figure
     return values
 
 
@@ -134,7 +172,10 @@ class RatesResult(RunResult):
     def __init__(self, run: Run) -> None:
         self.series = rate_series(run.model, run.trials)
         """Each figure, gate by gate."""
-        means = as_values(self.series)
+        window = run.model.window(run.trials)
+        listed = [each for series in self.series for each in (series, *_raw(series))]
+        found = [_summary(each, window) for each in listed]
+        means = as_values(listed)
         self.rates_hz: dict[str, float | None] = means["rates_hz"]
         """Of each channel, as "1", and of each pair's coincidences, as "1_3"."""
         self.powers_w: dict[str, float | None] = means.get("powers_w", {})
@@ -142,16 +183,53 @@ class RatesResult(RunResult):
         self.accidentals_hz: float | None = means.get("accidentals_hz")
         self.heralding_efficiency: dict[str, float | None] = means.get("heralding_efficiency", {})
         """Of "arm1" and "arm2": true coincidences over the singles on the other side."""
-        stds = as_values(self.series, "std")
+        self.raw_heralding_efficiency: dict[str, float | None] = means.get("raw_heralding_efficiency", {})
+        """The same with the accidentals left in."""
+        stds = as_values(listed, [each and each.std for each in found])
+        intervals = as_values(listed, [each and [each.low, each.high] for each in found])
         self.rates_std_hz: dict[str, float | None] = stds["rates_hz"]
         self.powers_std_w: dict[str, float | None] = stds.get("powers_w", {})
         self.coincidences_std_hz = _of_all_pairs(stds)
         self.heralding_efficiency_std: dict[str, float | None] = stds.get("heralding_efficiency", {})
-        measured = ("rates_hz", "powers_w", "coincidences_hz", "heralding_efficiency")
-        keys = (*measured, *map(error_key, measured), "accidentals_hz")
-        rows = [(each.label, _with_unit(each)) for each in self.series if each.mean is not None]
-        super().__init__(run, {key: getattr(self, key) for key in keys}, [*rows, ("", "")])
-        self.notes = _notes(run)  # those on a state's error bars do not apply
+        values = {}
+        for key in "rates_hz", "powers_w", "heralding_efficiency", "raw_heralding_efficiency":
+            values |= _with_errors(key, *(each.get(key, {}) for each in (means, stds, intervals)))
+        values |= _with_errors("coincidences_hz", *map(_of_all_pairs, (means, stds, intervals)))
+        values |= _with_errors(
+            "accidentals_hz", *(each.get("accidentals_hz") for each in (means, stds, intervals))
+        )
+        rows = [(each.label, _with_unit(each, own)) for each, own in zip(listed, found, strict=True) if own]
+        super().__init__(run, values, [*rows, ("", "")], _darkness_warnings(self.series))
+        self.notes = _notes(run, self.series, window)  # those on a state's error bars do not apply
+
+
+def _raw(series: Series) -> list[Series]:
+    if series.accidentals is None:
+        return []
+    amount = series.amount + series.accidentals
+    return [
+        series._replace(key=f"raw_{series.key}", label="  with accidentals", amount=amount, accidentals=None)
+    ]
+
+
+def _summary(series: Series, window: Window | None) -> Quantity | None:
+    """Return a figure's mean, with an error that allows for what is not known of the accidentals."""
+    if not ((found := series.summary()) and window):
+        return found
+    mean = found.value
+    if series.key == "accidentals_hz":
+        return allowing_for(window, Quantity(mean, 0.0, mean, mean), lambda times: times * mean, math.inf)
+    if series.accidentals is None:
+        return found
+    # More accidentals lower an efficiency, so they raise its negative.
+    chance = float(series.accidentals.sum() / series.per.sum())
+    negative = Quantity(-mean, found.std, -found.high, -found.low)
+    wider = allowing_for(window, negative, lambda times: (times - 1) * chance - mean, highest=0.0)
+    return Quantity(mean, wider.std, -wider.high, -wider.low)
+
+
+def _with_errors(key: str, mean: Any, std: Any, interval: Any) -> dict[str, Any]:
+    return {key: mean, error_key(key): std, error_key(key, "interval"): interval}
 
 
 def _of_all_pairs(values: dict[str, Any]) -> float | None:
@@ -161,18 +239,44 @@ def _of_all_pairs(values: dict[str, Any]) -> float | None:
     return total
 
 
-def _with_unit(series: Series) -> str:
+def _with_unit(series: Series, found: Quantity) -> str:
     size, unit = series.scaled()
-    if series.mean is None or not series.std:
+    if not found.std:
         return " ".join(in_digits(series))
-    if series.unit == RATE and series.std >= 10:
-        return f"{series.mean:,.0f} ± {series.std:,.0f} {unit}"
-    return f"{with_error(series.mean / size, series.std / size)} {unit}"
+    if series.unit == RATE and found.std >= 10:
+        return f"{found.value:,.0f} ± {found.std:,.0f} {unit}"
+    return f"{with_error(found.value / size, found.std / size)} {unit}"
 
 
-def _notes(run: Run) -> list[str]:
-    bench = run.model.bench
-    notes = ["These are means over the whole run. Their error bars leave out any change of the light."]
+def _darkness_warnings(series: Sequence[Series]) -> list[str]:
+    """Say so if the light was off for a part of the run, going by the figure with the most of it."""
+    main = max((each for each in series if each.unit != SHARE), key=lambda each: each.mean or 0.0)
+    if not main.unsteady:
+        return []
+    readings = main.amount / main.per
+    usual = np.average(readings, weights=main.amount.clip(min=1e-300))
+    dark = main.amount + 3 * np.sqrt(main.variance + (main.unit == RATE)) < _DARK_SHARE * usual * main.per
+    if not dark.any():
+        return []
+    first = series[0]
+    while_lit = " ".join(in_digits(first._replace(amount=first.amount[~dark], per=first.per[~dark])))
+    return [
+        f"The light was off, or nearly, for {100 * main.per[dark].sum() / main.per.sum():.3g} % of the time, "
+        f"and the means include that. {first.label} averaged {while_lit} for the rest."
+    ]
+
+
+def _notes(run: Run, series: Sequence[Series], window: Window | None) -> list[str]:
+    bench, notes = run.model.bench, ["These are means over the whole run."]
+    if any(each.unsteady for each in series):
+        notes.append(
+            "Some readings changed by more than their noise, so their errors come from their scatter."
+        )
+    corrected = next((each for each in series if each.accidentals is not None), None)
+    if corrected and corrected.accidentals is not None and (counts := _raw(corrected)[0].amount.sum()) > 0:
+        notes.append(
+            subtraction_note("the heralding efficiency", corrected.accidentals.sum() / counts, window)
+        )
     if bench.wiring.pairs and any(arm.reflected is None for arm in bench.arm):
         notes.append(
             "The heralding efficiency of an arm with one detector includes what its analyser blocks."

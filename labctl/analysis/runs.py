@@ -9,7 +9,6 @@ from labctl.analysis.checks import assumptions_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
-from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
@@ -92,16 +91,6 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
     return result
 
 
-def window_doubts(run: Run) -> WindowDoubts | None:
-    """Return what is unverified about a run's accidentals, or None if it counted no coincidences."""
-    window = run.model.window(run.trials)
-    return WindowDoubts(window, maybe_pulsed=_maybe_pulsed(run)) if window else None
-
-
-def _maybe_pulsed(run: Run) -> bool:
-    return not run.header.simulated or bool(run.model.bench.simulation.pump_rate_hz)
-
-
 def measurement_of(run: Run, result: Displayed) -> Measurement[Displayed]:
     """Return a run's trials together with a result, which learns where it came from."""
     paths = () if run.folder is None else (run.folder,)
@@ -141,5 +130,5 @@ def run_notes(run: Run) -> list[str]:
 def record_notes(run: Run) -> list[str]:
     """Return what was left out of a run's data."""
     void = len(run.journalled["trial"]) - len(run.trials["trial"])
-    notes = [f"Trials left out because the beam was blocked: {void}."] if void else []
+    notes = [f"Trials left out because the beam was blocked or an instrument failed: {void}."] if void else []
     return notes + ["The journal's last line is incomplete, and was left out."] * run.torn

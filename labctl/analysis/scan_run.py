@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from calibration.angles import plate_angles
-from labctl.analysis.fringes import ScanResult, analyse_scan, doubt_correction_of_fringes
-from labctl.analysis.runs import window_doubts
+from labctl.analysis.fringes import ScanResult, analyse_scan
 from labctl.analysis.settings import (
     UNSTEADY,
-    BySetting,
+    ByVisit,
     Unfinished,
     attach_run,
     brightness_note,
@@ -30,6 +29,8 @@ FIXED, POLARIZATION = "fixed", "polarization_deg"
 """The journal fields of the other arm's setting, counted from 0, and of the angle that was asked for."""
 
 _UNCALIBRATED = "No calibration was used, so the visibility includes the flaws of the analyser's optics."
+_DRIFT = 0.1  # over a run. Going there and back cancels it, so visits may differ by it without a warning
+_ANGLES = "Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D."
 _THERE_AND_BACK = (
     "Nothing on this bench shows the source's brightness, so the scan went there and back. That cancels a "
     "steady drift, but not flicker."
@@ -69,24 +70,27 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
     """Return the fringes of an arm, counted from 0, or why the trials give none yet."""
     if not len(run.trials["trial"]):
         return Unfinished(run, {"fringes": []}, "Nothing was counted, so there is no fringe.")
-    bench, settings = run.model.bench, BySetting(run, (FIXED, POLARIZATION))
-    data, (groups, wanted_deg) = settings.observations(run.observations), settings.keys.T
-    x, _, z = settings.means(run.model.axes(run.trials)[:, arm]).T
+    bench, visits = run.model.bench, ByVisit(run, (FIXED, POLARIZATION))
+    data, (groups, wanted_deg) = visits.observations(run.observations), visits.keys.T
+    x, _, z = visits.means(run.model.axes(run.trials)[:, arm]).T
     angles_deg = wanted_deg + (np.degrees(np.arctan2(x, z)) / 2 - wanted_deg + 90) % 180 - 90
 
-    notes = ["Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D."]
+    notes = []
     brightness, followed = np.ones(len(groups)), False
     if not (references := reference_channels(bench, arm)):
         notes.append(_THERE_AND_BACK)
     elif len(bench.arm) == 2 or not data.steady_source:  # a lone detector's exposure is its heralds already
-        singles = settings.singles(dict.fromkeys(references, groups))
+        singles = visits.singles(dict.fromkeys(references, groups))
         if steadiness_test(singles).p_value < UNSTEADY:
             brightness, followed = relative_brightness(singles), True
             data = with_brightness(data, brightness)
-            notes.append(brightness_note(brightness))
+            notes.append(brightness_note(brightness, visits.seconds))
 
     errors = *run.model.perturbed(run.trials), *run.model.scattered(run.trials, flicker=not followed)
-    others = [with_brightness(settings.observations(each), brightness) for each in errors]
+    others = [with_brightness(visits.observations(each), brightness) for each in errors]
+    if not references and np.unique(wanted_deg, return_counts=True)[1].min() > 1:
+        times_s = run.trials["time_s"] - run.trials["seconds"] / 2
+        others.append(with_brightness(data, 1 + _DRIFT * (visits.means(times_s) / times_s[-1] - 0.5)))
     perturbed = [(each, angles_deg + _turn_deg(data.operators, each.operators)) for each in others]
     circular = [_circular(each.operators, arm) - _circular(data.operators, arm) for each in others]
 
@@ -95,7 +99,16 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
     names = [fixed[int(group)] for group in groups] if fixed else None
     try:
         found = analyse_scan(
-            shown, angles_deg, "polarizer", fixed=names, ports=ports, perturbed=perturbed, circular=circular
+            shown,
+            angles_deg,
+            "polarizer",
+            fixed=names,
+            ports=ports,
+            perturbed=perturbed,
+            circular=circular,
+            wanted_deg=wanted_deg,
+            window=run.model.window(run.trials),
+            assumption=_ANGLES,
         )
     except InputError as undetermined:
         return Unfinished(run, {"fringes": []}, str(undetermined))
@@ -105,9 +118,8 @@ def analyse_scan_run(run: Run, arm: int, fixed: Sequence[str], all_ports: bool) 
         dict(zip(roles, plate_angles(analyser, linear_axis(fringe.maximum_deg)), strict=True))
         for fringe in found.fringes
     ]
-    own: dict[str, Any] = {"notes": notes, "photons": photons_seen(run.observations)}
+    own: dict[str, Any] = {"notes": found.notes + notes, "photons": photons_seen(run.observations)}
     result = ScanRunResult(**vars(found) | own, arm=arm + 1, maxima_deg=maxima_deg)
-    doubt_correction_of_fringes(result, window_doubts(run))
     attach_run(result, run, _UNCALIBRATED)
     return result
 

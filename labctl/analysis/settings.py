@@ -1,4 +1,4 @@
-"""A run's trials added up by setting, and what a Bell test and a scan both do with them."""
+"""A run's trials added up by visit to a setting, and what a Bell test and a scan both do with them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,38 +11,33 @@ from labctl.base.arrays import Floats
 from labctl.bench.fields import counts_field
 from labctl.inference.brightness import Singles
 from labctl.inference.observations import Observations
+from labctl.inference.repeats import Repeats
 from labctl.records.run import Run
 
+POINT = "point"
+"""The journal field that numbers the visits to settings, from 0."""
 UNSTEADY = 0.01
 """The singles are taken to show a changing source below this p-value."""
 
 
-class BySetting:
-    """Adds up the trials that agree in some journal fields."""
+class ByVisit:
+    """Adds up the trials that agree in some journal fields, keeping each pass through the settings apart."""
 
     def __init__(self, run: Run, fields: Sequence[str]) -> None:
         self._run = run
         keys = np.column_stack([run.trials[name] for name in fields])
-        self.keys, self._setting_of = np.unique(keys, axis=0, return_inverse=True)
-        """(settings, fields): what those fields are."""
-        self.seconds = self.sums(run.trials["seconds"])
-
-    def sums(self, values: Floats) -> Floats:
-        """Add along the first axis, which runs over the trials."""
-        sums = np.zeros((len(self.keys), *values.shape[1:]))
-        np.add.at(sums, self._setting_of.ravel(), values)
-        return sums
+        self._rows = Repeats(np.column_stack([keys, Repeats(keys, run.trials[POINT]).pass_of]))
+        self.keys = self._rows.keys[:, :-1]
+        """(visits, fields): what those fields are."""
+        self.seconds = self._rows.sums(run.trials["seconds"])
 
     def means(self, values: Floats) -> Floats:
-        """Average likewise, weighting each trial by its time."""
-        return np.asarray((self.sums((values.T * self._run.trials["seconds"]).T).T / self.seconds).T)
+        """Average along the first axis, which runs over the trials, weighting each by its time."""
+        return self._rows.means(values, self._run.trials["seconds"])
 
     def observations(self, data: Observations) -> Observations:
-        """Return one row for each setting."""
-        parts: dict[str, Any] = {
-            name: self.sums(getattr(data, name)) for name in ("counts", "exposure", "background", "variance")
-        }
-        return data._replace(operators=self.means(data.operators), **parts)
+        """Return one row for each visit."""
+        return self._rows.pooled(data, self._run.trials["seconds"])
 
     def singles(self, groups: Mapping[int, Floats]) -> Singles:
         """Return the singles of some channels, given the setting of each one's own arm."""
@@ -60,8 +55,8 @@ class BySetting:
                 self._run.trials[counts_field(channel)],
                 known.get(channel, (0.0, 0.0)),
             )
-            live_s = self.sums(seconds * live_fraction(counts, seconds, dead_time_ns))
-            signal = (self.sums(counts) - dark_hz * live_s).clip(min=0.0)
+            live_s = self._rows.sums(seconds * live_fraction(counts, seconds, dead_time_ns))
+            signal = (self._rows.sums(counts) - dark_hz * live_s).clip(min=0.0)
             columns.append((signal, live_s, group.astype(int) * len(groups) + index))
         return Singles(*(np.column_stack(part) for part in zip(*columns, strict=True)))
 
@@ -71,10 +66,11 @@ def with_brightness(data: Observations, brightness: Floats) -> Observations:
     return data._replace(exposure=data.exposure * brightness[:, None])
 
 
-def brightness_note(brightness: Floats) -> str:
+def brightness_note(brightness: Floats, seconds: Floats) -> str:
     """Say that the counts were normalised."""
+    change = np.sqrt(np.cov(brightness, aweights=seconds, ddof=0))
     return (
-        f"The singles show that the source's brightness changed by {brightness.std() * 100:.2g} % rms from "
+        f"The singles show that the source's brightness changed by {change * 100:.2g} % rms from "
         "setting to setting. The counts were corrected for that."
     )
 

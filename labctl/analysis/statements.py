@@ -1,8 +1,9 @@
 """Figures as results give them, in JSON and in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from labctl.base.formatting import interval, with_error
+from labctl.base.formatting import counted, interval, with_error
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
 
@@ -34,4 +35,14 @@ def chi_square_in_words(test: Test) -> str:
     """Write a test's statistic, degrees of freedom and p-value."""
     chance = f"p = {test.p_value:.1g}" if test.p_value > 1e-9 else "p < 1e-9"
     statistic = f"{test.chi_square:.3g}" if test.chi_square < 100 else f"{test.chi_square:,.0f}"
-    return f"chi-square {statistic} for {test.dof} degree{'s' * (test.dof != 1)} of freedom, {chance}"
+    return f"chi-square {statistic} for {counted(test.dof, 'degree')} of freedom, {chance}"
+
+
+def disagreement_warning(test: Test, figure: str, by_pass: Sequence[float]) -> str:
+    """Say that the visits to a setting disagree, and what a figure was in each pass through the settings."""
+    values = ", then ".join(f"{each:z.3f}" for each in by_pass)
+    course = f" Over the passes through the settings, {figure} was {values}." if len(by_pass) > 1 else ""
+    return (
+        f"Repeated visits to a setting disagree ({chi_square_in_words(test)}), so the source changed during "
+        f"the measurement, or a mount stuck or slipped.{course} The error bar was widened to match."
+    )

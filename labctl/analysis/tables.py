@@ -9,14 +9,13 @@ import numpy as np
 
 from calibration.elements import ElementName, fringe_period_deg
 from calibration.tolerances import Source
-from labctl.analysis.bell import BellResult, analyse_bell_test, doubt_correction_of_s
+from labctl.analysis.bell import BellResult, analyse_bell_test
 from labctl.analysis.channel_targets import storable_target
 from labctl.analysis.checks import assumptions_of, warnings_of
-from labctl.analysis.fringes import ScanResult, analyse_scan, doubt_correction_of_fringes
+from labctl.analysis.fringes import ScanResult, analyse_scan
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.table_results import BasesResult, TableProcessResult, TableResult
-from labctl.analysis.window_doubts import WindowDoubts
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
 from labctl.inference.bases import whole_bases
@@ -72,11 +71,6 @@ def analyse_table(
         found.warnings[:0], found.notes[:0] = warnings, notes
     elif isinstance(found, BellResult | ScanResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
-        doubts = WindowDoubts(table.window) if table.window else None
-        if isinstance(found, BellResult):
-            doubt_correction_of_s(found, doubts)
-        else:
-            doubt_correction_of_fringes(found, doubts)
         if target is not None:
             found.notes.append("--target has no effect: these settings determine no state.")
     else:
@@ -126,7 +120,9 @@ def _bell_test(table: Table, model: Model) -> BellResult | None:
     is_named = only_named_states(table.axes)
     if counted <= _HALF_A_BELL_TEST or (is_named and counted < 16):
         return None
-    result = analyse_bell_test(table.observations, table.axes, choices, perturbed=_perturbed(model))
+    result = analyse_bell_test(
+        table.observations, table.axes, choices, perturbed=_perturbed(model), window=table.window
+    )
     return None if is_named and not result.violates else result
 
 
@@ -162,7 +158,13 @@ def _state_or_less(
     ports, perturbed = PORTS[table.axes.shape[1]], [(each, scan.angles_deg) for each in _perturbed(model)]
     same_period = scan.element or _with_the_period(table, scan)
     result = analyse_scan(
-        data, scan.angles_deg, same_period, fixed=scan.fixed, ports=ports, perturbed=perturbed
+        data,
+        scan.angles_deg,
+        same_period,
+        fixed=scan.fixed,
+        ports=ports,
+        perturbed=perturbed,
+        window=table.window,
     )
     return replace(result, element=scan.element)
 

@@ -98,9 +98,10 @@ class BellTest(Laps[BellOptions]):
         super().rehearse(options, model)
         if (expected := options.chosen.expected_s) > 2 + 1e-9:
             return []
-        limited = any(analyser.linear_only for analyser in model.analysers)
-        reach = " An arm without a quarter-wave plate reaches only linear polarization." * limited
-        return [f"Even at its best settings, that state gives only S = {expected:.2f}.{reach}"]
+        sentences = [f"Even at its best settings, that state gives only S = {expected:.2f}."]
+        if any(analyser.linear_only for analyser in model.analysers):
+            sentences.append("An arm without a quarter-wave plate reaches only linear polarization.")
+        return [" ".join(sentences)]
 
     def lap(self) -> list[Stop]:
         """Go through the second arm's settings for each of the first's, with one arm moving at a time."""
@@ -140,8 +141,15 @@ class BellTest(Laps[BellOptions]):
             return result
         expected = options.chosen.expected_s
         state = f"the state in {options.source}" if options.source else state_name(options.target)
-        result.notes.insert(1, f"The settings were chosen for {state}, which would give S = {expected:.3f}.")
-        if (result.corrected or result.raw).s.high < 0.7 * expected:
+        result.notes.append(
+            f"The settings were chosen before counting, for {state}, which would give S = {expected:.3f}."
+        )
+        if other := result.other_state:
+            result.warnings.append(
+                f"The settings were chosen for {state}, but the source is in another state: the counts fit "
+                f"{other}. If that is intended, give --target {other}."
+            )
+        elif (result.corrected or result.raw).s.high < 0.7 * expected:
             result.warnings.append(
                 f"S is far below what {state} would give, so the source is probably in another state. "
                 "Measure it with labctl run, and give that run with --from."

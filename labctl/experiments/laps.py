@@ -9,11 +9,12 @@ import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
+from labctl.analysis.settings import POINT
 from labctl.base.arrays import Floats
 from labctl.base.formatting import counted, duration
 from labctl.base.options import OptionalSeconds, option
 from labctl.bench.instruments import role
-from labctl.experiments.schedule import POINT, Schedule
+from labctl.experiments.schedule import Schedule
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome

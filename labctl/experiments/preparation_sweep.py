@@ -10,6 +10,7 @@ from calibration.preparation_fit import FEWEST_GATES, fit_preparation
 from calibration.preparation_record import PreparationCalibration
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
+from labctl.analysis.settings import POINT
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.instruments import device_names, role
@@ -22,7 +23,7 @@ from labctl.experiments.calibration_sweep.experiment import CalibrationSweep
 from labctl.experiments.calibration_sweep.gates import pool_into
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
-from labctl.experiments.schedule import POINT, Schedule
+from labctl.experiments.schedule import Schedule
 from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Trial

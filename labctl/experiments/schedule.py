@@ -3,15 +3,13 @@
 import math
 from abc import abstractmethod
 
+from labctl.analysis.settings import POINT
 from labctl.base.formatting import counted
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.header import OwnOptions
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns
-
-POINT = "point"
-"""The journal field that says to which entry of the list a trial belongs, counted from 0."""
 
 _CLOSE_ENOUGH = 0.15  # of a gate, since counters round the time that they are asked for
 

@@ -43,6 +43,10 @@ class Cells(NamedTuple):
     variance: Floats
     """Of analogue readings; 0 for photon counts."""
 
+    def has_light(self, corrected: bool) -> bool:
+        """Return whether every pair of bases has counts, or if `corrected`, more than its background."""
+        return bool(np.all(((self.counts - corrected * self.background) / self.exposure).sum(axis=1) > 0))
+
 
 @dataclass(frozen=True)
 class Chsh:
@@ -55,9 +59,9 @@ class Chsh:
     signs: tuple[int, ...]
     """S is the sum of the correlations with these signs."""
     standard_errors: float
-    """How far S lies above 2."""
+    """How far S lies outside the range from −2 to 2."""
     p_value: float
-    """At most this often would counting noise take S so far above 2 if it were really 2 or less."""
+    """At most this often would counting noise take S so far outside if it were really within."""
 
 
 def find_choices(axes: Floats) -> Choices | None:
@@ -93,31 +97,41 @@ def chsh(
     *,
     corrected: bool = False,
     perturbed: Sequence[Cells] = (),
+    noise_scale: float = 1.0,
+    passes: Sequence[tuple[float, Cells]] = (),
 ) -> Chsh:
     """Work out S, from the raw counts or `corrected` for their background.
 
     Without `signs` fixed beforehand, the pattern that gives the largest S is taken, and the interval and the
     p-value allow for that choice. `perturbed` are the cells again for each one-sigma error of a calibration.
+    `noise_scale` multiplies the counting noise. `passes` are parts of the data that disagree, each with its
+    weight, and the error includes their spread.
     """
     correlations, _ = _correlations(cells, corrected)
     shrunk, stds = _correlations(cells, corrected, _ADDED_COUNTS)
+    stds = noise_scale * stds
     patterns = _SIGN_PATTERNS if signs is None else np.array([signs])
     best = patterns[np.argmax(patterns @ correlations)]
-    shifts = [best @ (_correlations(other, corrected)[0] - correlations) for other in perturbed]
-    std = max(float(np.linalg.norm([*stds, *shifts])), 1e-12)
+    others = *((1.0, each) for each in perturbed), *passes
+    shifts = np.reshape(
+        [weight**0.5 * (_correlations(other, corrected)[0] - correlations) for weight, other in others],
+        (-1, 4),
+    )
+    std = max(float(np.linalg.norm([*stds, *shifts @ best])), 1e-12)
     value, centre = float(best @ correlations), float(best @ shrunk)
 
     lead_std = np.linalg.norm((best - patterns) * stds, axis=1)
     contenders = np.count_nonzero((best - patterns) @ correlations <= 3 * lead_std)
     low = min(centre + std * float(scipy.special.ndtri(0.025 / contenders)), value)
     high = max(centre + std * float(scipy.special.ndtri(0.975)), value)
-    chance = float(scipy.special.ndtr((2 - centre) / std)) * (_MOST_PATTERNS_AT_TWO if signs is None else 1)
+    chance = float(scipy.special.ndtr((2 - abs(centre)) / std))
+    chance *= _MOST_PATTERNS_AT_TWO if signs is None else 1
     return Chsh(
         Quantity(value, std, low, high),
         correlations,
-        stds,
+        np.linalg.norm([stds, *shifts], axis=0),
         tuple(int(sign) for sign in best),
-        (value - 2) / std,
+        (abs(value) - 2) / std,
         min(chance, 1.0),
     )
 

@@ -6,9 +6,9 @@ background.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy  # which loads scipy.special only when that is used
@@ -18,6 +18,7 @@ from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
+from labctl.inference.repeats import excess_noise, persistence
 
 _FULL = 1 - 1e-10  # at a visibility of 1, a count at the very minimum would be impossible
 _FAR_FROM_BOUNDS = 3.841  # the 95 % point of chi-square with one degree of freedom
@@ -47,6 +48,18 @@ class FringeFit:
     period_deg: float
     fit: Test
 
+    def widened(self, visibility_std: float, maximum_std_deg: float) -> Self:
+        """Return the fit with further independent errors."""
+        old, reach = self.visibility, math.sqrt(_FAR_FROM_BOUNDS) * visibility_std
+        low = max(old.value - math.hypot(old.value - old.low, reach), 0.0)
+        high = min(old.value + math.hypot(old.high - old.value, reach), 1.0)
+        anywhere_deg = self.period_deg / 12**0.5
+        return replace(
+            self,
+            visibility=Quantity(old.value, math.hypot(old.std, visibility_std), low, high),
+            maximum_std_deg=min(math.hypot(self.maximum_std_deg, maximum_std_deg), anywhere_deg),
+        )
+
     def curve(self, angles_deg: ArrayLike) -> Floats:
         """Return the fitted counts per unit of exposure, without the background."""
         phases = math.tau * (np.asarray(angles_deg, dtype=float) - self.maximum_deg) / self.period_deg
@@ -60,19 +73,23 @@ def determines_fringe(angles_deg: Floats, period_deg: float) -> bool:
 
 
 def fit_fringe(
-    points: Points, period_deg: float, perturbed: Sequence[Points] = (), circular: Sequence[Floats] = ()
+    points: Points,
+    period_deg: float,
+    perturbed: Sequence[Points] = (),
+    circular: Sequence[Floats] = (),
+    false_alarm: float = 0.0,
 ) -> FringeFit:
     """Fit points that determine a fringe and hold more counts than background.
 
     `perturbed` are the points again for each one-sigma error of their angles, exposures and backgrounds.
     `circular` has, likewise, the change in the circular part of each point's axis. A scan cannot see the
-    light's circular part, so that is taken to be as large as the visibility allows.
+    light's circular part, so that is taken to be as large as the visibility allows. If the fit's
+    p-value is below `false_alarm`, the errors include the misfit.
     """
-    from scipy.optimize import brentq, minimize_scalar  # slow to import
+    from scipy.optimize import brentq  # slow to import
 
     model = _Likelihood(points, period_deg)
-    inside = minimize_scalar(model.deviance, bounds=(0.0, _FULL), options={"xatol": 1e-9}).x
-    visibility = min((_FULL, float(inside), 0.0), key=model.deviance)
+    visibility = model.best_visibility()
     least, mean, phase = model.profile(visibility)
 
     def excess(trial: float) -> float:
@@ -89,22 +106,27 @@ def fit_fringe(
     changes = changes.reshape(-1, len(points.counts)) - _expected_counts(points, period_deg, *inner)
     unseen = mean * points.exposure * math.sqrt(1 - inner[0] ** 2)
     changes = np.vstack([changes, *(unseen * each for each in circular)])
-    added, phase_added = model.shifts(*inner, changes)
-    std, phase_std = map(math.hypot, model.stds(*inner), (added, phase_added))
-    test = model.test(visibility, mean, phase, changes)
+    counting, test = np.array(model.stds(*inner)), model.test(visibility, mean, phase, changes)
+    added = np.array(model.shifts(*inner, changes))
+    if test.p_value < false_alarm:
+        misfit = excess_noise(test) * math.sqrt(persistence(model.residuals(visibility, mean, phase)))
+        added = np.hypot(added, misfit * counting)
     visibility, high = (1.0 if each == _FULL else each for each in (visibility, high))
-    if added:
-        reach = math.sqrt(_FAR_FROM_BOUNDS) * added
-        low = max(visibility - math.hypot(visibility - low, reach), 0.0)
-        high = min(visibility + math.hypot(high - visibility, reach), 1.0)
-    return FringeFit(
-        Quantity(visibility, std, low, high),
+    deg_per_rad = period_deg / math.tau
+    fit = FringeFit(
+        Quantity(visibility, float(counting[0]), low, high),
         period_deg * ((phase / math.tau + 1 / 8) % 1 - 1 / 8),
-        period_deg * min(phase_std / math.tau, 12**-0.5),
+        deg_per_rad * float(counting[1]),
         mean,
         period_deg,
         test,
     )
+    return fit.widened(float(added[0]), deg_per_rad * float(added[1]))
+
+
+def likeliest_visibility(points: Points, period_deg: float) -> float:
+    """Return the visibility alone, which is much quicker than a whole fit."""
+    return _Likelihood(points, period_deg).best_visibility()
 
 
 class _Likelihood:
@@ -120,6 +142,19 @@ class _Likelihood:
         _, cos, sin = np.linalg.lstsq(design, signal / std, rcond=None)[0]
         self._first_phase = math.atan2(sin, cos)
         self._signal = float(signal.sum())
+
+    def best_visibility(self) -> float:
+        """Return the visibility with the least deviance."""
+        from scipy.optimize import minimize_scalar  # slow to import
+
+        inside = minimize_scalar(self.deviance, bounds=(0.0, _FULL), options={"xatol": 1e-9}).x
+        return min((_FULL, float(inside), 0.0), key=self.deviance)
+
+    def residuals(self, visibility: float, mean: float, phase: float) -> Floats:
+        """Return the counts less the fit, in standard errors."""
+        expected = self._expected(visibility, mean, phase)
+        variance = self._points.variance if self._analogue else np.maximum(expected, 1.0)
+        return np.asarray((self._points.counts - expected) / np.sqrt(variance))
 
     def deviance(self, visibility: float) -> float:
         """Return the least deviance at this visibility."""
@@ -162,7 +197,7 @@ class _Likelihood:
         """
         expected = self._expected(visibility, mean, phase)
         variance = self._points.variance if self._analogue else np.maximum(expected, 1.0)
-        residuals, dof = (self._points.counts - expected) / np.sqrt(variance), len(expected) - 3
+        residuals, dof = self.residuals(visibility, mean, phase), len(expected) - 3
         statistic = float(residuals @ residuals)
         if changes.any():
             # Least squares in which each change costs its square, and the fringe is free to follow.

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.analyser import Vector
+from drivers.errors import InstrumentError
 from drivers.protocols import Reading
-from labctl.bench.fields import arm_fields, mount_fields, reading_fields
+from labctl.bench.fields import VOID_FROM, arm_fields, mount_fields, reading_fields
 from labctl.bench.instruments import analyser_roles, role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles
 from labctl.lab.apparatus import Apparatus
+from labctl.lab.counter_watch import CounterFault, CounterWatch
 from labctl.lab.experiment import Gate, Step
 from labctl.records.journal import Trial, TrialSink
 from labctl.records.log import Log, bind_trial
@@ -48,6 +50,7 @@ class Recorder:
         self._setting: Trial = {}
         self._axes: list[Vector] = []
         self._reading: Reading | None = None
+        self._watch = CounterWatch(model.bench.wiring.channels, apparatus.count)
 
     def elapsed_s(self) -> float:
         """Return the run's time on the bench."""
@@ -71,7 +74,23 @@ class Recorder:
         self._note_setting()  # they may have come from the other side this time
 
     def count(self, seconds: float, with_tags: bool = False) -> Gate:
-        """Count once, and return what would be the next trial."""
+        """Count once, and return what would be the next trial.
+
+        A counter that is at fault gets one more chance. Then its trials are voided, and `InstrumentError` is
+        raised.
+        """
+        gate, fault = self._count(seconds, with_tags)
+        if fault is None:
+            return gate
+        self.record.log.warning("fault", action="count", message=fault.message)
+        if fault.first_trial >= self._last_trial:
+            again, still = self._count(seconds, with_tags)
+            if still is None:
+                return again
+        self.append(gate.trial | {VOID_FROM: fault.first_trial})
+        raise InstrumentError(f"{fault.message} The trials from number {fault.first_trial} on are left out.")
+
+    def _count(self, seconds: float, with_tags: bool) -> tuple[Gate, CounterFault | None]:
         began_s = self.elapsed_s()
         reading, tags = self.apparatus.tag(seconds) if with_tags else (self.apparatus.count(seconds), None)
         self._reading = reading
@@ -88,7 +107,8 @@ class Recorder:
             **reading_fields(reading),
             "count_s": round(time_s - began_s, 9),
         }
-        return Gate(trial, self.model.observations_at(trial, self._axes), tags)
+        fault = None if self.model.analogue else self._watch.fault_in(reading, seconds, self._last_trial + 1)
+        return Gate(trial, self.model.observations_at(trial, self._axes), tags), fault
 
     def append(self, trial: Trial) -> None:
         """Put a trial in the journal."""

@@ -8,6 +8,7 @@ from labctl.analysis.optics.inputs import is_dark
 from labctl.analysis.optics.refitting import refit
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
+from labctl.analysis.settings import POINT
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
@@ -20,7 +21,7 @@ from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
 from labctl.experiments.calibration_sweep.planned import PlannedTurn
 from labctl.experiments.calibration_sweep.turn import Mounts, Turn, arms_by_turn
-from labctl.experiments.schedule import POINT, Schedule
+from labctl.experiments.schedule import Schedule
 from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.header import Header

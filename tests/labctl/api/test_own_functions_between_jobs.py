@@ -18,13 +18,15 @@ from tests.commands import invoke, invoke_json
 CODE = """
 from pathlib import Path
 
+import numpy as np
+
 Path(__file__).with_name("loaded").touch()
-turns = []
+turns, rng = [], np.random.default_rng(0)
 
 def qwp(angle_deg): turns.append(("qwp", angle_deg))
 def hwp(angle_deg): turns.append(("hwp", angle_deg))
 def fibre(angle_deg): turns.append(("fibre", angle_deg))
-def count(seconds): return {1: round(1e5 * seconds), 2: round(1e5 * seconds)}
+def count(seconds): return {1: rng.poisson(1e5 * seconds), 2: rng.poisson(1e5 * seconds)}
 
 def bench():
     arm = {"qwp": {"driver": qwp}, "hwp": {"driver": hwp}, "transmitted": 1, "reflected": 2}

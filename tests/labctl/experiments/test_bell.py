@@ -65,8 +65,18 @@ def test_a_blocked_beam_does_not_move_s():
     assert result.s == pytest.approx(2, abs=3 * result.s_std)
 
 
-def test_another_state_than_the_target_is_pointed_out():
-    assert "another state" in measure("bell", bench(*FOUR), "psi-").warnings[0]
+@pytest.mark.parametrize(("state", "s"), [("psi-", -(8**0.5)), ("phi-", 0), ("psi+", 0)])
+def test_another_bell_state_than_the_target_is_named(state, s):
+    result = measure("bell", bench(*FOUR), state)
+    assert result.s == pytest.approx(s, abs=4 * result.s_std)
+    assert result.violates == bool(s) != ("not violated" in result.verdict)
+    assert f"fit another Bell state, {state}" in result.verdict
+    assert f"--target {state}" in result.warnings[0]
+
+
+def test_a_state_that_is_no_bell_state_is_pointed_out():
+    result = measure("bell", bench(*FOUR), "HH")
+    assert (result.other_state, "another state" in result.warnings[0]) == (None, True)
 
 
 def test_a_stopped_test_goes_on_with_the_same_angles(tmp_path, monkeypatch):

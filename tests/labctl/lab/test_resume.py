@@ -245,14 +245,14 @@ def test_a_design_of_ones_own_must_be_given_again_and_no_other(rig, tmp_path):
 
 
 def test_a_preparation_that_was_turned_meanwhile_is_put_back(tmp_path):
-    angles_deg, while_counting = {}, set()
+    angles_deg, while_counting, rng = {}, set(), np.random.default_rng(0)
 
     def mount(name):
         return {"driver": lambda angle_deg: angles_deg.update({name: angle_deg})}
 
     def count(seconds):
         while_counting.add(angles_deg["preparation"])
-        return {1: round(5000 * seconds), 2: round(5000 * seconds)}
+        return dict(enumerate(rng.poisson(5000 * seconds, 2), 1))
 
     bench = {
         "preparation": {"input": "H", "hwp": mount("preparation")},
