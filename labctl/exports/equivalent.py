@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from labctl.base.arrays import Floats
-from labctl.inference.estimate import Estimate
+from labctl.inference.linearised import Linearised
 from labctl.tables.flat import response_of
 from labctl.tables.table import PORT_SIGNS, Table, ideal_operators
 
@@ -31,10 +31,10 @@ class Records(NamedTuple):
     counts: Floats
 
 
-def equivalent_records(table: Table, estimate: Estimate) -> tuple[Records, bool]:
+def equivalent_records(table: Table, bloch: Floats) -> tuple[Records, bool]:
     """Return records with equal light and whole counts, and whether the counts had to be adjusted."""
-    data, bloch = table.observations, estimate.likeliest.bloch
-    shares = _ideal_shares(table, estimate)
+    data = table.observations
+    shares = _ideal_shares(table, bloch)
     records = _merged(shares, shares.axes.round(9))
     response = response_of(table)
     ideal = not data.background.any() and np.allclose(response, np.eye(*response.shape[1:]))
@@ -58,12 +58,12 @@ def equivalent_records(table: Table, estimate: Estimate) -> tuple[Records, bool]
     return Records(records.axes[source], np.full(len(source), unit), shared), adjusted
 
 
-def _ideal_shares(table: Table, estimate: Estimate) -> Records:
+def _ideal_shares(table: Table, bloch: Floats) -> Records:
     """Share each port's counts among the background and the ideal outcomes, in the fitted proportions.
 
     This is the expectation step of expectation-maximisation, which keeps the likelihood's maximum.
     """
-    data, model = table.observations, estimate.for_each_trial(table.observations)
+    data, model = table.observations, Linearised(table.observations, bloch)
     axes = table.axes[:, None] * PORT_SIGNS[table.axes.shape[1]][:, :, None]
     chances = _chances(axes.reshape(-1, *axes.shape[2:]), model.bloch).reshape(axes.shape[:2])
     offered = model.brightness[:, None, None] * data.exposure[..., None] * response_of(table)

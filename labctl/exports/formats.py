@@ -6,7 +6,7 @@ from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.base.errors import InputError
 from labctl.exports import writers
-from labctl.exports.columns import as_table, export_columns
+from labctl.exports.columns import export_columns, fitted_table
 from labctl.exports.kwiat import kwiat_content
 
 FORMATS = {".csv": "CSV", ".parquet": "Parquet", ".nc": "NetCDF", ".json": "Kwiat JSON"}
@@ -33,7 +33,7 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
     warnings: list[str] = []
     with writers.whole_file(path) as partial:
         if form == "Kwiat JSON":
-            content, warnings = kwiat_content(as_table(measurement), result.estimate)
+            content, warnings = kwiat_content(fitted_table(measurement), result.estimate.likeliest.bloch)
             writers.write_json(partial, content)
         elif form == "CSV":
             writers.write_csv(partial, export_columns(measurement))

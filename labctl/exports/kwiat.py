@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
+from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.exports.equivalent import AMPLE_COUNTS, equivalent_records
-from labctl.inference.estimate import Estimate
 from labctl.tables.table import Table
 
 _ADJUSTED = (
     "These are not the raw counts. Kwiat JSON holds only whole numbers of counts, from ideal optics and a "
-    "steady source. labctl therefore wrote counts of that kind which give the same state, and roughly the "
-    "same error bars. Export to .csv for the raw counts."
+    "steady source. labctl therefore wrote counts of that kind which give the same state. "
+    "Export to .csv for the raw counts."
 )
 
 
-def kwiat_content(table: Table, estimate: Estimate) -> tuple[dict[str, Any], list[str]]:
-    """Return the file's content, and warnings about what the form cannot hold."""
+def kwiat_content(table: Table, bloch: Floats) -> tuple[dict[str, Any], list[str]]:
+    """Return the file's content, given the most likely state, and warnings about what it cannot hold."""
     if table.observations.variance.any():
         raise InputError("Kwiat files hold photon counts, and these are analogue readings. Export to .csv.")
     arms = table.axes.shape[1]
-    records, adjusted = equivalent_records(table, estimate)
+    records, adjusted = equivalent_records(table, bloch)
     names: dict[tuple[float, ...], str] = {axis: name for name, axis in NAMED_AXES.items()}
     bases = [
         [names.setdefault(tuple(axis), f"S{len(names) - len(NAMED_AXES) + 1}") for axis in axes]

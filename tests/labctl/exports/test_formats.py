@@ -11,6 +11,7 @@ import xarray
 import labctl
 from labctl.base.errors import InputError
 from labctl.exports.formats import write_export
+from labctl.inference.estimate import Estimate
 from tests.labctl.exports.runs import KINDS, bench, save_calibration, simulate
 from tests.labctl.tables.reading import EXAMPLES, save
 
@@ -35,6 +36,10 @@ def exported(measurement, path):
     return path
 
 
+def read_as_others_do(measurement, path):
+    return labctl.load(exported(measurement, path), ideal_optics=True).result
+
+
 @pytest.fixture
 def labelled(tmp_path):
     path = tmp_path / "labelled.csv"
@@ -53,35 +58,42 @@ def labelled(tmp_path):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_reads_back_from_csv_and_kwiat_json(tmp_path, kind):
     run = labctl.load(simulate(tmp_path, kind))
-    table = labctl.load(exported(run, tmp_path / "run.csv"))
-    np.testing.assert_allclose(table.result.rho, run.result.rho, atol=1e-7)
-    assert table.result.photons == run.result.photons
-    assert table.result.fit.chi_square == pytest.approx(run.result.fit.chi_square, rel=1e-4)
-    kwiat = labctl.load(exported(run, tmp_path / "kwiat.json"))
-    np.testing.assert_allclose(kwiat.result.rho, run.result.rho, atol=2e-4)
+    table = read_as_others_do(run, tmp_path / "run.csv")
+    np.testing.assert_allclose(table.rho, Estimate(run.observations).rho, atol=1e-7)
+    assert table.photons == run.result.photons
+    np.testing.assert_allclose(read_as_others_do(run, tmp_path / "kwiat.json").rho, run.result.rho, atol=2e-4)
+
+
+def test_kwiat_json_of_a_table_holds_the_fitted_optics_and_csv_its_textbook_figures(tmp_path):
+    table = labctl.load(EXAMPLES / "james2001.csv")
+    assert read_as_others_do(table, tmp_path / "out.csv").concurrence == pytest.approx(0.9209, abs=1e-4)
+    np.testing.assert_allclose(
+        read_as_others_do(table, tmp_path / "out.json").rho, table.result.rho, atol=2e-4
+    )
 
 
 def test_a_power_meters_run_reads_back_from_csv_and_is_refused_as_kwiat_json(tmp_path):
     described = bench(tmp_path, (1,)) | {
         "counter": {"driver": "pm100", "resource": "ASRL9::INSTR"},
         "wavelength_nm": 810,
+        "ideal_optics": True,
     }
     labctl.run(described, dry_run=True, trials=12, seed=1, state="D:0.9", out=tmp_path / "run")
     run = labctl.load(tmp_path / "run")
-    table = labctl.load(exported(run, tmp_path / "run.csv"))
-    np.testing.assert_allclose(table.result.bloch, run.result.bloch, atol=1e-7)
-    np.testing.assert_allclose(table.result.bloch_std, run.result.bloch_std, rtol=1e-4)
+    table = read_as_others_do(run, tmp_path / "run.csv")
+    np.testing.assert_allclose(table.bloch, run.result.bloch, atol=1e-7)
+    np.testing.assert_allclose(table.bloch_std, run.result.bloch_std, rtol=1e-4)
     with pytest.raises(InputError, match="analogue"):
         write_export(run, tmp_path / "kwiat.json")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "run.csv"]
 
 
 def test_trials_that_a_blocked_beam_spoilt_are_not_exported(tmp_path):
-    described = bench(tmp_path, (1,))
+    described = bench(tmp_path, (1,)) | {"ideal_optics": True}
     described["simulation"]["beam_blocked_s"] = [1.5, 4.0]
     labctl.run(described, dry_run=True, photons=200_000, seed=1, state="D:0.9", out=tmp_path / "run")
     run = labctl.load(tmp_path / "run")
-    again = labctl.load(exported(run, tmp_path / "run.csv")).result
+    again = read_as_others_do(run, tmp_path / "run.csv")
     assert again.trials < len((tmp_path / "run" / "trials.jsonl").read_bytes().splitlines())
     np.testing.assert_allclose(again.bloch, run.result.bloch, atol=1e-7)
 
@@ -94,8 +106,8 @@ def test_an_exported_run_takes_a_later_calibration_as_the_run_does(tmp_path, det
     calibration = save_calibration(tmp_path / "later.json", len(detectors))
     path = exported(labctl.load(tmp_path / "run"), tmp_path / "run.csv")
     again, run = (labctl.load(each, calibration=calibration).result for each in (path, tmp_path / "run"))
-    # A table of pairs has no singles, so their dead time is left out.
-    np.testing.assert_allclose(again.rho, run.rho, atol=1e-7 if len(detectors) == 1 else 3e-3)
+    # A table leaves the dead time out of what is uncertain, and for pairs it has no singles to correct it.
+    np.testing.assert_allclose(again.rho, run.rho, atol=1e-4 if len(detectors) == 1 else 3e-3)
 
 
 def test_every_format_holds_the_journal_and_the_result(tmp_path):
@@ -120,7 +132,7 @@ def test_every_format_holds_the_journal_and_the_result(tmp_path):
 
 def test_what_a_format_cannot_hold_is_said(tmp_path):
     run = labctl.load(simulate(tmp_path, "calibrated"))
-    assert "uncertainty of the calibration" in write_export(run, tmp_path / "run.csv")[0]
+    assert "optics and their uncertainty" in write_export(run, tmp_path / "run.csv")[0]
     assert "not the raw counts" in write_export(run, tmp_path / "run.json")[0]
     assert "not the raw counts" in labctl.load(tmp_path / "run.json").result.notes[1]
 
@@ -134,15 +146,15 @@ def test_what_a_format_cannot_hold_is_said(tmp_path):
     ],
 )
 def test_kwiat_json_keeps_raw_counts_where_it_can(tmp_path, text, counts):
-    assert write_export(labctl.load(save(tmp_path, text)), tmp_path / "out.json") == []
+    assert write_export(labctl.load(save(tmp_path, text), ideal_optics=True), tmp_path / "out.json") == []
     records = json.loads((tmp_path / "out.json").read_text(encoding="utf-8"))["data"]
     assert [record["counts"] for record in records] == [[count] for count in counts]
 
 
 def test_single_photon_trials_are_binned_for_a_chi_square_fit(tmp_path):
     run = labctl.load(simulate(tmp_path, "two detectors", photons=1000, per_trial=1))
-    assert "biased" in write_export(run, tmp_path / "kwiat.json")[-1]
-    binned = labctl.load(tmp_path / "kwiat.json").result
+    assert "biased" in " ".join(write_export(run, tmp_path / "kwiat.json"))
+    binned = labctl.load(tmp_path / "kwiat.json", ideal_optics=True).result
     assert binned.trials < 50
     assert binned.bloch == pytest.approx(run.result.bloch, abs=0.01)
 
