@@ -8,6 +8,7 @@ import importlib
 import re
 import shlex
 import shutil
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -42,14 +43,21 @@ def steps(page):
 def run_examples(page, root, folder):
     """Run a page's examples in an empty folder, with the bench files of the checkout `root`."""
     shutil.copytree(root / "examples", folder / "examples")
-    names, built_in = {"__name__": "__main__"}, set(jobs())
+    names = {"__name__": "__main__"}
+    with added_jobs_forgotten(), pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        patch.syspath_prepend(folder)
+        for kind, step in steps(page):
+            _run_step(kind, step, names)
+
+
+@contextmanager
+def added_jobs_forgotten():
+    """Keep the jobs that a block adds from later tests."""
+    built_in = set(jobs())
     try:
-        with pytest.MonkeyPatch.context() as patch:
-            patch.chdir(folder)
-            patch.syspath_prepend(folder)
-            for kind, step in steps(page):
-                _run_step(kind, step, names)
-    finally:  # a page may have added a job
+        yield
+    finally:
         for command in set(jobs()) - built_in:
             delattr(Lab, command)
         declarations.cache_clear()
