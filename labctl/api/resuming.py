@@ -58,6 +58,9 @@ def continue_run(
 
     `bench` is already open, and `dry_run` then says whether it is simulated.
     """
+    if others := [name for name in limits if name not in NewLimits.__annotations__]:
+        allowed = ", ".join(NewLimits.__annotations__)
+        raise InputError(f"A resumed run takes no {others[0]}=. Only its limits can change: {allowed}.")
     path = Path(run)
     folder = (None if path.is_dir() or not path.name else run_folder_of(path)) or RunFolder.existing(path)
     header = folder.read_header()

@@ -30,7 +30,7 @@ _PREPARATION_LEFT_OUT = (
 )
 
 
-class CalibrateOptions(SweepOptions, SweepTableOptions):
+class CalibrateOptions(SweepTableOptions, SweepOptions):
     """The options of `labctl calibrate`."""
 
     preparation: bool = option(
@@ -65,7 +65,7 @@ class Calibrate(Job):
     """Measure the flaws of the optics, so that results allow for them.
 
     It finds the plates' zeros and retardances, the splitter's leakage and the detectors' efficiencies. In a
-    Lab, later jobs use the new calibration.
+    Python Lab, later jobs use the new calibration.
     """
 
     command = "calibrate"
@@ -91,6 +91,8 @@ class Calibrate(Job):
             raise InputError("--input-extinction describes the light of --input. Leave it out.")
         if options.get("state") is not None:
             raise InputError("A calibration takes the state of its light as input=. Leave out state=.")
+        if for_tables := sorted(options.keys() & SweepTableOptions.model_fields.keys() - {"seconds"}):
+            raise InputError(f"{for_tables[0]}= describes a table, which only labctl.calibrate fits.")
         with _faults_as_bad_input():
             earlier = None if source is None else load_calibration(source, unfitted=True)
             if preparation and earlier is None:

@@ -66,6 +66,19 @@ def test_a_job_cannot_make_a_real_lab_simulated():
         labctl.Lab(IDEAL).run(dry_run=True)
 
 
+def test_only_the_limits_of_a_resumed_run_can_change():
+    labctl.run(photons=1000, out="run")
+    before = Path("run/run.json").read_bytes()
+    with pytest.raises(labctl.InputError, match="takes no target="):
+        labctl.resume("run", target="H")
+    assert Path("run/run.json").read_bytes() == before
+
+
+def test_a_lab_points_a_table_to_the_function_that_fits_it():
+    with pytest.raises(labctl.InputError, match="columns= describes a table"):
+        labctl.Lab().calibrate("H", columns={"counts": "APD"})
+
+
 def test_a_function_can_be_sent_to_another_process():
     assert pickle.loads(pickle.dumps(labctl.scan)) is labctl.scan
 
