@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from pkgutil import resolve_name
 
-from labctl.base.options import flag, panel_of
+from labctl.base.options import flag, flags, panel_of
 from labctl.experiments import find_job
 from labctl.records.options import LIMITS, Options
 
@@ -44,7 +44,9 @@ def _rows_of_job(command, page):
 
 def _row(option):
     name, field = option
-    spelling = "`progress`, in Python" if name == "progress" else f"`{flag(name)} {field.title}".strip() + "`"
+    spelling = ", ".join(f"`{each} {field.title}".strip() + "`" for each in flags(name, field))
+    if name == "progress":
+        spelling = "`progress`, in Python"
     meaning = re.sub(r"--[a-z][a-z-]*", r"`\g<0>`", field.description).removesuffix(".")
     return spelling.replace("|", r"\|"), meaning.replace("|", r"\|")
 

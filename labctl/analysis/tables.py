@@ -87,7 +87,7 @@ def analyse_table(
             target=target,
             window=table.window,
             calibration=options.calibration,
-            ideal_optics=options.ideal_optics,
+            ideal_optics=bool(options.ideal_optics),
             shows_textbook=True,
             warnings=warnings,
             notes=notes,

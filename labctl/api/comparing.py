@@ -9,9 +9,10 @@ from typing import Any
 from calibration.file import Calibration
 from labctl.analysis.comparison import Comparison
 from labctl.analysis.measurement import Measurement
-from labctl.api.loading import PathLike, is_run, load_each, runs_in
+from labctl.api.loading import is_run, load_each, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.options import PathLike
 from labctl.base.states import StateLike
 from labctl.tables.options import TableOptions
 
@@ -25,6 +26,7 @@ def compare(
     estimator: str | None = None,
     target: StateLike | None = None,
     calibration: PathLike | Calibration | None = None,
+    ideal_optics: bool | None = None,
     **table_options: Any,
 ) -> Comparison:
     """Set runs, folders of runs, files or results side by side, and test whether their states differ.
@@ -33,7 +35,7 @@ def compare(
     and a run in a folder that cannot be read is left out. The warnings say so.
     """
     given = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
-    options = TableOptions.checked(calibration=calibration, **table_options)
+    options = TableOptions.checked(calibration=calibration, ideal_optics=ideal_optics, **table_options)
     parts = [Path(each) if isinstance(each, str | os.PathLike) else _at_hand(each) for each in given]
     named = [each for each in parts if isinstance(each, Path)]
     changed = estimator or target is not None or options.declared(*vars(options))

@@ -16,15 +16,15 @@ from labctl.analysis.result import Result
 from labctl.analysis.tables import analyse_table
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.options import OpticsOptions, PathLike
 from labctl.base.states import StateLike
+from labctl.experiments import find_experiment
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.run import read_run
 from labctl.tables.folder import setting_files
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_object, read_tables
-
-PathLike = str | os.PathLike[str]
 
 _DEEPEST = 3  # as in runs/sample/day/run. A search of a whole disk would seem to hang.
 _KINDS = {dict: "dictionary", np.ndarray: "array"}
@@ -36,6 +36,7 @@ def load(
     estimator: str | None = None,
     target: StateLike | None = None,
     calibration: PathLike | Calibration | None = None,
+    ideal_optics: bool | None = None,
     **table_options: Any,
 ) -> Measurement:
     """Read and analyse a run folder, a file of counts, or several files that measure one state.
@@ -43,11 +44,11 @@ def load(
     In place of a path it takes the counts themselves: a dictionary such as ``{"HH": 4356, "HV": 220, ...}``,
     a DataFrame, or a list or array with ``order="HVDARL"``. Counts of a Bell test or a scan give its result.
 
-    `estimator`, `target` and `calibration` replace a run's own. The other keywords are the options of
-    `labctl analyze`, such as ``columns={"counts": "C4"}``, ``where={"sample": "a"}`` or ``r_sign=-1``.
+    `estimator`, `target`, `calibration` and `ideal_optics` replace a run's own. The other keywords are the
+    options of `labctl analyze`, such as ``columns={"counts": "C4"}`` or ``r_sign=-1``.
     Files that determine nothing raise `InputError`. A run that stopped too early loads, to show its trials.
     """
-    options = TableOptions.checked(calibration=calibration, **table_options)
+    options = TableOptions.checked(calibration=calibration, ideal_optics=ideal_optics, **table_options)
     source = list(path) if isinstance(path, Iterator) else path
     paths = _as_paths(source)
     if paths is None:
@@ -133,9 +134,12 @@ def _load_run(
             f"{path} is a folder of {counted(len(runs), 'run')}. Give one run, such as {runs[0]}. To compare "
             "them, use labctl analyze or labctl report, or labctl.compare in Python."
         )
-    run = read_run(RunFolder.existing(path), calibration=options.calibration)
+    folder = RunFolder.existing(path)
+    has_optics = issubclass(find_experiment(folder.read_header().experiment).options_model, OpticsOptions)
+    applied = ("calibration", "ideal_optics") if has_optics else ("calibration",)
+    run = read_run(folder, **{name: getattr(options, name) for name in applied})
     measurement = analyse_run(run, estimator=estimator, target=target)
-    for_files = (name for name in vars(options) if name != "calibration")
+    for_files = (name for name in vars(options) if name not in applied)
     measurement.result.notes += options.idle(f"{path} is a run, which describes itself", *for_files)
     return measurement
 

@@ -11,9 +11,10 @@ from calibration.file import FORMAT, load_calibration
 from labctl.analysis.comparison import Comparison
 from labctl.analysis.measurement import Measurement
 from labctl.api import comparing
-from labctl.api.loading import PathLike, is_run, load, runs_in
+from labctl.api.loading import is_run, load, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.options import PathLike
 from labctl.base.states import StateLike
 from labctl.records.header import FORMAT as RUN_FORMAT
 from labctl.tables.options import TableOptions
@@ -59,6 +60,7 @@ def report(
     figures: str | Sequence[str] = (),
     estimator: str | None = None,
     target: StateLike | None = None,
+    ideal_optics: bool | None = None,
     **table_options: Any,
 ) -> Report:
     """Write one HTML page of a run, a calibration or files of counts. `figures` are "pdf", "svg" or "png".
@@ -72,6 +74,7 @@ def report(
     from labctl.reports.files import comparison_path, page_path, write_report
     from labctl.reports.style import figure_format
 
+    table_options["ideal_optics"] = ideal_optics
     names = ",".join([figures] if isinstance(figures, str) else figures).split(",")
     formats = list(dict.fromkeys(figure_format(name.strip()) for name in names if name))
     source = list(source) if isinstance(source, Iterator) else source
@@ -105,11 +108,13 @@ def export(
     force: bool = False,
     estimator: str | None = None,
     target: StateLike | None = None,
+    ideal_optics: bool | None = None,
     **table_options: Any,
 ) -> Export:
     """Write a run or files of counts as a .csv, .parquet, .nc or .json file. `force` replaces an old one."""
     from labctl.exports.formats import format_of, write_export
 
+    table_options["ideal_optics"] = ideal_optics
     out, paths = Path(out), _paths(source)
     form = format_of(out)
     measurement = _measurement(paths or source, estimator=estimator, target=target, **table_options)

@@ -75,6 +75,11 @@ def flag(name: str) -> str:
     return "--" + _FLAGS.get(name, name).replace("_", "-")
 
 
+def flags(name: str, field: FieldInfo) -> list[str]:
+    """Return an option's flag, and its opposite too if leaving it out means neither yes nor no."""
+    return [flag(name), flag(f"no_{name}")] if field.annotation == bool | None else [flag(name)]
+
+
 def panel_of(field: FieldInfo) -> str | None:
     """Return the heading under which the help lists an option."""
     extra = field.json_schema_extra
@@ -101,3 +106,15 @@ class Declared(BaseModel):
             faults = problems(error, cls)
             lines = (f"{flag(str(place[0]))}: {fault}" if place else fault for place, fault in faults)
             raise InputError("\n".join(lines)) from None
+
+
+class OpticsOptions(Declared):
+    """What every analysis of polarization takes. A run stores it in its copy of the bench."""
+
+    ideal_optics: bool | None = option(
+        "",
+        "Give the textbook analysis, with counting errors only. This replaces the choice of the bench file "
+        "or the stored run.",
+        default=None,
+        exclude=True,
+    )

@@ -284,6 +284,10 @@ class Bench(_Table):
             preparation.append(PlacedMount(f"preparation.{name}", ("preparation", name), words, mount))
         return analysers + preparation + compensators
 
+    def with_ideal_optics(self, ideal: bool | None) -> "Bench":
+        """Return the bench with that key replaced. None leaves it as it is."""
+        return self if ideal is None else self.model_copy(update={"ideal_optics": ideal})
+
     def analysers_alone(self) -> "Bench":
         """Return the bench with nothing between the source and the analysers, not even in its simulation."""
         if not (self.preparation or self.simulation.channel or any(arm.compensator for arm in self.arm)):

@@ -39,6 +39,7 @@ def bench_template(mount: str, counter: str, arms: int = 1, elements: Sequence[s
         ("wavelength_nm = 810", ""),
         *[("# pump_rate_hz = 0", "0 for a continuous pump, or else its rate, such as 80e6")] * (arms == 2),
         ('# calibration = "calibration.json"', "From `labctl calibrate`; relative to this file"),
+        ("# ideal_optics = true", "The textbook analysis, with counting errors only"),
     ]
     for index, own in enumerate(channels):
         placed = zip(elements, _places(mounts, ports), strict=False)

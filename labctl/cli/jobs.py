@@ -25,7 +25,6 @@ def job_command(name: str) -> Callable[..., None]:
     job = find_job(name)
 
     def command(bench: Path | None, as_json: bool, **given: Any) -> None:
-        given = {name: value for name, value in given.items() if value is not False}  # flags left out
         _print_outcome(lambda: function_of(job)(bench, progress=True, **given), as_json, bench)
 
     command.__doc__ = inspect.getdoc(job)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, get_origin
 import typer
 from pydantic.fields import FieldInfo
 
-from labctl.base.options import Declared, flag, panel_of
+from labctl.base.options import Declared, flags, panel_of
 
 Bench = Annotated[
     Path, typer.Argument(metavar="BENCH", help="The file that describes your bench. labctl init writes one.")
@@ -33,12 +33,14 @@ def with_parameters(command: Callable[..., None], parameters: Iterable[Parameter
 
 def _parameter(name: str, field: FieldInfo) -> Parameter:
     kind: Any = str | None
-    if field.annotation is bool:
-        kind = bool
+    if field.annotation in (bool, bool | None):
+        kind = bool | None
     elif get_origin(field.annotation) in (dict, Mapping):
         kind = list[str] | None  # KEY=VALUE, once for each key
     option = typer.Option(
-        flag(name), metavar=field.title or None, help=field.description, rich_help_panel=panel_of(field)
+        "/".join(flags(name, field)),
+        metavar=field.title or None,
+        help=field.description,
+        rich_help_panel=panel_of(field),
     )
-    default = False if kind is bool else None
-    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option])

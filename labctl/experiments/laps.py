@@ -12,7 +12,7 @@ from calibration.angles import plate_angles
 from labctl.analysis.settings import POINT
 from labctl.base.arrays import Floats
 from labctl.base.formatting import counted, duration
-from labctl.base.options import OptionalSeconds, option
+from labctl.base.options import OpticsOptions, OptionalSeconds, option
 from labctl.bench.instruments import role
 from labctl.experiments.schedule import Schedule
 from labctl.inference.likelihood import photons_seen
@@ -33,7 +33,7 @@ _BRIGHT_HZ = 2e5  # a guess for the first lap: high, so that the lap is too shor
 _MOST_GROWTH = 300.0  # of the dwell from one lap to the next, in case the first saw next to nothing
 
 
-class LapOptions(Options):
+class LapOptions(Options, OpticsOptions):
     """Without a limit there is one lap. With one but no `dwell`, a quick first lap finds the dwell."""
 
     limits = ("photons", "seconds")

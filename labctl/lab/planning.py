@@ -5,6 +5,7 @@ from typing import Any
 
 from calibration.file import Calibration, load_calibration
 from labctl.base.errors import InputError
+from labctl.base.options import OpticsOptions
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
@@ -35,6 +36,8 @@ def plan(
 ) -> Header:
     """Return the header of a new run. `options` are the experiment's; `calibration` replaces the bench's."""
     checked = experiment.options_model.checked(seed=new_seed() if seed is None else seed, **options)
+    if isinstance(checked, OpticsOptions):
+        bench = bench.with_ideal_optics(checked.ideal_optics)
     if not experiment.uses_calibration:
         bench, calibration = bench.model_copy(update={"calibration": None}), None
     elif calibration is None and bench.calibration:

@@ -49,7 +49,7 @@ def amended(
             f"That bench differs from the run's in its {' and '.join(changed)}. Only ports and driver "
             "settings may change on resuming; start a new run instead."
         )
-    kept = {"calibration": old.calibration, "simulation": old.simulation}
+    kept = {name: getattr(old, name) for name in ("calibration", "ideal_optics", "tolerances", "simulation")}
     return header.model_copy(update={"bench": bench.model_copy(update=kept)})
 
 

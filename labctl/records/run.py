@@ -105,10 +105,14 @@ def trials_missing(journalled: Columns, taken: int) -> int:
 
 
 def read_run(
-    folder: RunFolder, outcome: Outcome | None = None, calibration: Calibration | None = None
+    folder: RunFolder,
+    outcome: Outcome | None = None,
+    calibration: Calibration | None = None,
+    ideal_optics: bool | None = None,
 ) -> Run:
-    """Read a run's folder. An `outcome` or a `calibration` replaces what the folder says."""
+    """Read a run's folder. The other arguments replace what the folder says."""
     header = folder.read_header()
+    header = header.model_copy(update={"bench": header.bench.with_ideal_optics(ideal_optics)})
     outcome, taken = outcome or folder.outcome(), folder.trials_taken()  # first, since the run may go on
     reader = journal_reader(folder, header)
     journalled = paged_out(reader.read())

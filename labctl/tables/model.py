@@ -33,5 +33,5 @@ def table_model(table: Table, options: TableOptions) -> Model:
     calibrations = (
         options.calibration.arms if options.calibration and len(table.readings) == photons else None
     )
-    model = with_optics(model, Tolerances(), calibrations, exact=options.ideal_optics)
+    model = with_optics(model, Tolerances(), calibrations, exact=bool(options.ideal_optics))
     return model if options.ideal_optics else with_window(model, table.window)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from labctl.base.options import Declared, OptionalSeconds, Parsed, PathLike, flag, option
+from labctl.base.options import Declared, OpticsOptions, OptionalSeconds, Parsed, PathLike, flag, option
 from labctl.tables.numbers import DecimalMark
 
 if TYPE_CHECKING:  # Every command imports this module, and must start fast.
@@ -128,7 +128,7 @@ class SweepTableOptions(Declared):
         return [f"{given} has no effect: {reason}." for given in self.declared(*names)]
 
 
-class TableOptions(SweepTableOptions):
+class TableOptions(SweepTableOptions, OpticsOptions):
     """The options of a table of a state, a process, a Bell test or fringes."""
 
     order: Parsed[str | Collection[object] | None, str | None] = _reading(
@@ -136,7 +136,6 @@ class TableOptions(SweepTableOptions):
         "Give the settings of counts that have no labels: each photon's states or angles, such as HVDARL or "
         "0,90,45,135x22.5,112.5,67.5,157.5, a full list such as HH,HV,VV,..., or james.",
     )
-    ideal_optics: bool = option("", "Give the textbook analysis, with counting errors only.", default=False)
     transpose: bool = _reading("", "Take a grid's columns as the first photon.", default=False)
     aliases: _Pairs = _reading(
         "NAME=STATE", "Say which of H, V, D, A, R and L a name means, as in S=V.", default={}

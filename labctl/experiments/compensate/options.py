@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from labctl.base.options import OptionalSeconds, option
+from labctl.base.options import OpticsOptions, OptionalSeconds, option
 from labctl.records.options import Options
 
 
-class CompensateOptions(Options):
+class CompensateOptions(Options, OpticsOptions):
     """The options of `labctl compensate`."""
 
     target: Any = option(

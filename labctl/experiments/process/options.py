@@ -2,13 +2,13 @@
 
 from typing import Any, ClassVar, Literal
 
-from labctl.base.options import OptionalSeconds, Parsed, option
+from labctl.base.options import OpticsOptions, OptionalSeconds, Parsed, option
 from labctl.records.options import LIMITS, OptionalInfidelity, Options
 
 DEFAULT_PHOTONS = 1_000_000
 
 
-class ProcessOptions(Options):
+class ProcessOptions(Options, OpticsOptions):
     """The options of `labctl process`."""
 
     limits: ClassVar[tuple[str, ...]] = (*Options.limits, "target_infidelity")

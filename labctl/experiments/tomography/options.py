@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar, Literal
 
-from labctl.base.options import OptionalCount, Parsed, option
+from labctl.base.options import OpticsOptions, OptionalCount, Parsed, option
 from labctl.designs.protocol import Design
 from labctl.records.options import LIMITS, OptionalInfidelity, Options
 
@@ -11,7 +11,7 @@ CUSTOM_DESIGN = "custom"
 """What `run.json` calls a design that was given as a Python object."""
 
 
-class TomographyOptions(Options):
+class TomographyOptions(Options, OpticsOptions):
     """The options of `labctl run`."""
 
     limits: ClassVar[tuple[str, ...]] = (*Options.limits, "target_infidelity")

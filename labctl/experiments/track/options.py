@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from labctl.base.options import OptionalSeconds, option
+from labctl.base.options import OpticsOptions, OptionalSeconds, option
 from labctl.records.options import Options
 
 
-class TrackOptions(Options):
+class TrackOptions(Options, OpticsOptions):
     """The options of `labctl track`."""
 
     target: Any = option("STATE", "Also follow the fidelity to this state.", default=None)
