@@ -15,6 +15,8 @@ from labctl.base.formatting import counted
 from labctl.inference.observations import Observations
 from labctl.records.header import Header
 from labctl.records.reader import Columns
+from labctl.records.run import Run
+from labctl.tables.table import Table
 
 AnyResult = TypeVar("AnyResult", bound=Displayed, default=Result, covariant=True)
 
@@ -26,9 +28,7 @@ class Measurement(Generic[AnyResult]):
     result: AnyResult
     trials: Columns
     """An array for each field; `pandas.DataFrame(measurement.trials)` makes a table of it."""
-    observations: Observations
-    axes: Floats
-    """(trials, arms, 3): the axes really measured."""
+    origin: Run | Table
     paths: Sequence[Path] = ()
     labels: Sequence[str] = ()
     """For a table, the name of each trial's setting."""
@@ -38,6 +38,16 @@ class Measurement(Generic[AnyResult]):
 
     def __post_init__(self) -> None:
         self.result.measurement = self
+
+    @property
+    def observations(self) -> Observations:
+        """The counts, with the operators that were measured. A run works them out when first asked."""
+        return self.origin.observations
+
+    @property
+    def axes(self) -> Floats:
+        """(trials, arms, 3): the axes really measured."""
+        return self.origin.axes
 
     def figures(self) -> dict[str, Any]:
         """Return the matplotlib figures of the report, by name."""

@@ -74,10 +74,15 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
         estimate = model.estimate(trials, estimator, steered=steered)
     except InputError as undetermined:
         estimate = undetermined
+    # Counts add up the same when pooled, so a long run need not work out each trial's observations.
+    if isinstance(estimate, Estimate) and not model.analogue:
+        photons = estimate.photons
+    else:
+        photons = photons_seen(run.observations)
     result = result_of(
         estimate,
-        trials=len(run.observations.counts),
-        photons=photons_seen(run.observations),
+        trials=len(trials["trial"]),
+        photons=photons,
         analysers=model.analysers,
         target=target,
         window=model.window(trials),
@@ -94,8 +99,7 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
 def measurement_of(run: Run, result: Displayed) -> Measurement[Displayed]:
     """Return a run's trials together with a result, which learns where it came from."""
     paths = () if run.folder is None else (run.folder,)
-    axes, calibration = run.model.axes(run.trials), run.model.calibration
-    return Measurement(result, run.trials, run.observations, axes, paths, (), run.header, calibration)
+    return Measurement(result, run.trials, run, paths, (), run.header, run.model.calibration)
 
 
 def run_warnings(run: Run) -> list[str]:

@@ -95,8 +95,7 @@ def analyse_table(
     return Measurement(
         result,
         trial_columns(table, as_scan=isinstance(found, ScanResult)),
-        table.observations,
-        table.axes,
+        table,
         tuple(paths),
         table.labels,
         calibration=options.calibration,

@@ -126,8 +126,8 @@ class OwnBench:
         )
         seconds = np.array([trial["seconds"] for trial in self._trials]) if self._needs_seconds else None
         labels = [f"trial {number}" for number in range(1, len(axes) + 1)]
-        columns = flat_columns(Table(observations, axes, labels, seconds))
-        return Measurement(result, columns, observations, axes, (), labels, calibration=calibration).result
+        table = Table(observations, axes, labels, seconds)
+        return Measurement(result, flat_columns(table), table, (), labels, calibration=calibration).result
 
     def _angle_fields(self, angles_deg: Mapping[str, float]) -> Trial:
         if set(angles_deg) != set(self._keys):

@@ -153,21 +153,16 @@ class BenchModel:
 
     def of(self, trials: Fields) -> Model:
         """Return the model of many trials, in the order in which they were measured."""
-        counts, exposure, background, variance = self._by_port(trials)
+        data = self._without_operators(trials)
         arms = [
             Arm(f"arm{arm + 1}", analyser, self._controls(trials, arm), len(self._channels[arm]))
             for arm, analyser in enumerate(self.analysers)
         ]
         seconds = trials["seconds"]
         times_s = (trials["time_s"] if "time_s" in trials else np.cumsum(seconds)) - seconds / 2
-        data = observe(
-            counts,
-            np.empty((0, 0, 4 ** len(arms))),
-            exposure=exposure,
-            background=background,
-            variance=variance,
+        gains, backgrounds = (
+            ({}, {}) if self.bench.ideal_optics else self._detector_slopes(trials, data.exposure)
         )
-        gains, backgrounds = ({}, {}) if self.bench.ideal_optics else self._detector_slopes(trials, exposure)
         model = pooled(Model(data, arms, gains=gains, backgrounds=backgrounds, times_s=times_s))
         calibrations = self.calibration.arms if self.calibration else None
         model = with_optics(
@@ -253,6 +248,11 @@ class BenchModel:
         return SweepGate.at(
             angles_deg, seconds, singles, heralds=total(heralds), coincidences=coincidences, **more
         )
+
+    def _without_operators(self, trials: Fields) -> Observations:
+        counts, exposure, background, variance = self._by_port(trials)
+        operators = np.empty((0, 0, 4 ** len(self.analysers)))
+        return observe(counts, operators, exposure=exposure, background=background, variance=variance)
 
     def _controls(self, trials: Fields, arm: int) -> Floats:
         readings_deg = [trials[name] for name in self.fields[arm].read_back]

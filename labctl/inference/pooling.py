@@ -20,8 +20,8 @@ def pooled(model: Model) -> Model:
     pools = np.arange(trials) * _MOMENTS // trials
     for arm in model.arms:
         steps = [_SAME_CONTROL * (control.high - control.low) for control in arm.optics.controls]
-        values, history = np.split(arm.controls.T, [len(steps)])
-        for column in (*np.rint(values / np.array(steps)[:, None]), *np.sign(history)):
+        for index, values in enumerate(arm.controls.T):  # the controls, and then their history
+            column = np.rint(values / steps[index]) if index < len(steps) else np.sign(values)
             column = (column - column.min()).astype(np.intp)
             if pools.max() > 2**40:
                 pools = np.unique(pools, return_inverse=True)[1]
@@ -34,11 +34,13 @@ def pooled(model: Model) -> Model:
         pools
     ]
 
+    pooled_light = np.bincount(pools, light)
+
     def sums(values: Floats) -> Floats:
         return np.column_stack([np.bincount(pools, column) for column in values.T])
 
     def means(values: Floats) -> Floats:
-        return np.asarray(sums(values * light[:, None]) / sums(light[:, None]))
+        return np.column_stack([np.bincount(pools, light * column) / pooled_light for column in values.T])
 
     return replace(
         model,

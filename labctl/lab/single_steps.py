@@ -1,11 +1,10 @@
 """A single move or count, outside any run."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
-
-import orjson
 
 from drivers.protocols import Reading
 from labctl.bench.instruments import role
@@ -13,6 +12,7 @@ from labctl.bench.model import BenchModel
 from labctl.bench.preparation import PreparationModel
 from labctl.lab.apparatus import Apparatus
 from labctl.lab.experiment import LONGEST_GATE_S
+from labctl.records.disk import json_line
 
 Key = TypeVar("Key")
 
@@ -31,7 +31,7 @@ class Position:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the position as `--json` prints it."""
-        content: dict[str, Any] = orjson.loads(orjson.dumps(self, option=orjson.OPT_SERIALIZE_NUMPY))
+        content: dict[str, Any] = json.loads(json_line(self))
         return content  # with None for NaN
 
 

@@ -9,11 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import msgspec
+
 _RESERVED_BYTES = 32_768
 _ATTEMPTS = 20
 _PAUSE_S = 0.1
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP)
+_ENCODER = msgspec.json.Encoder(enc_hook=lambda value: value.tolist())
 
 
 def write_failure(path: Path, error: OSError) -> str:
@@ -56,6 +59,11 @@ def unreserve(path: Path) -> None:
     """Give up any room that was taken for a file."""
     with suppress(OSError):
         _partial(path).unlink()
+
+
+def json_line(content: object) -> bytes:
+    """Return one line of JSON, quickly. NumPy's numbers become plain ones, and NaN becomes null."""
+    return _ENCODER.encode(content) + b"\n"
 
 
 def replace_json(path: Path, content: Mapping[str, Any]) -> None:

@@ -8,8 +8,6 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import IO, Protocol, Self
 
-import orjson
-
 from labctl.base.errors import RunError
 from labctl.records import disk
 
@@ -53,7 +51,7 @@ class Journal:
 
     def append(self, trial: Trial) -> None:
         """Write one line. If the disk fails, the trial goes into room that was set aside for it."""
-        line = orjson.dumps(trial, option=orjson.OPT_APPEND_NEWLINE | orjson.OPT_SERIALIZE_NUMPY)
+        line = disk.json_line(trial)
         try:
             self._write(line)
         except OSError as error:

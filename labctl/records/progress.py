@@ -1,13 +1,13 @@
 """A run at one moment, for displays. A running experiment keeps the latest in `progress.json`."""
 
+import json
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import orjson
-
 from labctl.base.formatting import counted, duration
+from labctl.records.disk import json_line
 
 Row = tuple[str, str]
 """A label and its value, as a person reads them."""
@@ -94,14 +94,14 @@ class Progress:
         """Replace the file whole. A display is not worth a wait or an error, so a failure is ignored."""
         partial = path.with_suffix(".next")
         with suppress(OSError):
-            partial.write_bytes(orjson.dumps(asdict(self), option=orjson.OPT_SERIALIZE_NUMPY))
+            partial.write_bytes(json_line(self))
             partial.replace(path)
 
 
 def read_progress(path: Path) -> Progress | None:
     """Return what a run last saved, if that can be read."""
     with suppress(OSError, ValueError, TypeError):
-        progress = Progress(**(content := orjson.loads(path.read_bytes())))
+        progress = Progress(**(content := json.loads(path.read_bytes())))
         return replace(progress, gauges=[Gauge(**each) for each in content.get("gauges", ())])
     return None
 

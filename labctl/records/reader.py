@@ -4,17 +4,18 @@ import codecs
 import math
 import mmap
 import struct
+import sys
 import tempfile
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from itertools import chain, starmap
-from operator import itemgetter
 from pathlib import Path
 from typing import BinaryIO
 
+import msgspec
 import numpy as np
-import orjson
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
@@ -25,6 +26,7 @@ Columns = dict[str, Floats]
 
 _BLOCK_BYTES = 1 << 18  # what is made of it still fits the processor's cache
 _MANY_TRIALS = 200_000
+_UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 
 
 class JournalReader:
@@ -50,33 +52,41 @@ class JournalReader:
         count = 0
         try:
             with self._path.open("rb") as file:
-                while trials := self._next_trials(file):
-                    columns = self._checked(trials)
+                while columns := self._next_trials(file):
+                    added = len(next(iter(columns.values())))
                     for name in {**stores, **columns}:
                         if name not in stores:
                             stores[name] = array("d", [np.nan]) * count
-                        values = columns[name] if name in columns else np.full(len(trials), np.nan)
+                        values = columns[name] if name in columns else np.full(added, np.nan)
                         stores[name].frombytes(values.tobytes())
-                    count += len(trials)
+                    count += added
         except OSError as error:
             raise InputError(f"Cannot read {self._path}: {error.strerror}. Restore the file.") from None
         return {name: np.asarray(store) for name, store in stores.items()}
 
-    def _next_trials(self, file: BinaryIO) -> list[Trial]:
-        """Parse a block of lines in one call, which is quick, or else one by one to see what is wrong."""
+    def _next_trials(self, file: BinaryIO) -> Columns:
+        """Parse a block of lines in one call if all is as usual, or else one by one to see what differs."""
         self.torn = b""
         file.seek(self.offset)
         block = file.read(_BLOCK_BYTES)
-        lines = block.split(b"\n")
-        unfinished = lines.pop()
-        with suppress(orjson.JSONDecodeError):
-            trials: list[Trial] = orjson.loads(b"[%b]" % b",".join(lines))
-            if len(trials) == len(lines) and set(map(type, trials)) == {dict}:
-                self._lines += len(lines)
-                self.offset += len(block) - len(unfinished)
-                return trials
+        lines = block[: block.rfind(b"\n") + 1]
+        if (columns := _uniform_columns(lines)) and not self._first_invalid(columns):
+            count = len(next(iter(columns.values())))
+            self._lines += count
+            self._trials += count
+            self.offset += len(lines)
+            return columns
         file.seek(self.offset)
-        return list(self._line_by_line(file, until=self.offset + len(block)))
+        trials = list(self._line_by_line(file, until=self.offset + len(block)))
+        columns = to_columns(trials)
+        if trials and (invalid := self._first_invalid(columns)):
+            index, name = invalid
+            raise InputError(
+                f"{self._path}, trial {self._trials + index + 1}: {name} is "
+                f"{trials[index].get(name, 'missing')}, which no instrument gives. Restore the file."
+            )
+        self._trials += len(trials)
+        return columns
 
     def _line_by_line(self, file: BinaryIO, until: int) -> Iterator[Trial]:
         for line in file:
@@ -85,10 +95,8 @@ class JournalReader:
                 line = line.removesuffix(zeros)
             if content := line.removeprefix(codecs.BOM_UTF8).strip():
                 try:
-                    trial = orjson.loads(content)
-                except orjson.JSONDecodeError:
-                    trial = None
-                if not isinstance(trial, dict):
+                    trial = msgspec.json.decode(content, type=dict)
+                except _UNREADABLE:
                     self._set_aside(line, file.read() if ended else zeros)
                     return
                 yield trial
@@ -109,42 +117,54 @@ class JournalReader:
             )
         self.torn = line + rest
 
-    def _checked(self, trials: list[Trial]) -> Columns:
-        columns = to_columns(trials)
-        for name in self._required if trials else ():
-            values = columns[name] if name in columns else np.full(len(trials), np.nan)
+    def _first_invalid(self, columns: Columns) -> tuple[int, str] | None:
+        """Return the index of a trial and the name of a required field that no instrument can have given."""
+        for name in self._required:
+            if (values := columns.get(name)) is None:
+                return 0, name
             valid = np.isfinite(values)
             if name.startswith("counts_"):
                 valid &= values >= 0
             elif name == "seconds" or name.endswith("_std_w"):
                 valid &= values > 0
             if not valid.all():
-                index = int(np.argmin(valid))
-                raise InputError(
-                    f"{self._path}, trial {self._trials + index + 1}: {name} is "
-                    f"{trials[index].get(name, 'missing')}, which no instrument gives. Restore the file."
-                )
-        self._trials += len(trials)
-        return columns
+                return int(np.argmin(valid)), name
+        return None
+
+
+def _uniform_columns(lines: bytes) -> Columns:
+    """Return the columns of lines that each hold numbers for the same fields. Any others give none."""
+    with suppress(*_UNREADABLE, ValueError):  # a ValueError is for a name that needs an escape
+        names = tuple(msgspec.json.decode(lines[: lines.find(b"\n") + 1], type=dict))
+        trials = _decoder(names).decode_lines(lines)
+        if names and len(trials) == np.count_nonzero(np.frombuffer(lines, np.uint8) == ord("\n")):
+            rows = starmap(struct.Struct(f"{len(names)}d").pack, map(msgspec.structs.astuple, trials))
+            table = np.frombuffer(b"".join(rows)).reshape(len(trials), -1)
+            return dict(zip(names, table.T.copy(), strict=True))
+    return {}
+
+
+@lru_cache
+def _decoder(names: tuple[str, ...]) -> msgspec.json.Decoder[msgspec.Struct]:
+    """Return a decoder for exactly these fields, which is twice as quick as one that makes dictionaries."""
+    fields = [(f"field{index}", float, msgspec.field(name=name)) for index, name in enumerate(names)]
+    return msgspec.json.Decoder(msgspec.defstruct("Line", fields, forbid_unknown_fields=True, gc=False))
 
 
 def to_columns(trials: Sequence[Trial]) -> Columns:
     """Return an array for each field, with NaN where a trial has no number for it."""
-    if len(set(map(len, trials))) == 1 and len(names := list(trials[0])) > 1:
-        with suppress(KeyError, struct.error):  # nearly always, all have numbers for the same fields
-            rows = starmap(struct.Struct(f"{len(names)}d").pack, map(itemgetter(*names), trials))
-            table = np.frombuffer(b"".join(rows)).reshape(len(trials), -1)
-            return dict(zip(names, table.T.copy(), strict=True))
     columns = {}
     for name in dict.fromkeys(chain.from_iterable(trials)):
         values = [trial.get(name) for trial in trials]
         try:
             columns[name] = np.fromiter(values, float, len(values))
-        except (TypeError, ValueError):
-            columns[name] = np.array(
-                [value if isinstance(value, int | float) else np.nan for value in values], dtype=float
-            )
+        except (TypeError, ValueError, OverflowError):
+            columns[name] = np.array([_number(value) for value in values])
     return columns
+
+
+def _number(value: object) -> float:
+    return float(value) if isinstance(value, int | float) and abs(value) <= sys.float_info.max else math.nan
 
 
 def paged_out(trials: Columns) -> Columns:

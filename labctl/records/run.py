@@ -77,6 +77,11 @@ class Run:
         """The counts, with the operators that were really measured."""
         return self.model.observations(self.trials)
 
+    @cached_property
+    def axes(self) -> Floats:
+        """(trials, arms, 3): the axes really measured."""
+        return self.model.axes(self.trials)
+
     @property
     def summary(self) -> RunSummary:
         """How the run went."""

@@ -19,6 +19,7 @@ from labctl.inference.observations import observe
 from labctl.records.histograms import Histograms
 from labctl.records.progress import Row
 from labctl.records.run import Run, RunSummary
+from labctl.tables.table import Table
 
 PLOT_NAME = "delays.png"
 
@@ -83,7 +84,8 @@ class Delays(Displayed):
         result.file, result.format = path, form
         result.warnings[:0] = warnings
         result.notes.append("Channels are numbered as on the tagger's front panel, where a sync input is 0.")
-        Measurement(result, {}, observe(np.empty((0, 2)), np.empty((0, 2, 4))), np.empty((0, 1, 3)), (path,))
+        no_counts = Table(observe(np.empty((0, 2)), np.empty((0, 2, 4))), np.empty((0, 1, 3)), [], None)
+        Measurement(result, {}, no_counts, (path,))
         return result
 
     def save_plot(self, path: Path | None) -> None:

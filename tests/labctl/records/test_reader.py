@@ -41,15 +41,15 @@ def test_following_a_journal_byte_by_byte_gives_each_trial_once(path):
 
 
 def test_a_line_that_is_finished_during_the_read_is_no_damage(path, monkeypatch):
-    reader, loads = reader_of(path, TEXT[:20]), reader_module.orjson.loads
+    reader, loads = reader_of(path, TEXT[:20]), reader_module.msgspec.json.decode
 
-    def finish_and_load(text):
+    def finish_and_load(text, **options):
         if text == TEXT[:20]:
             path.write_bytes(TEXT)
-        return loads(text)
+        return loads(text, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(reader_module.orjson, "loads", finish_and_load)
+        patch.setattr(reader_module.msgspec.json, "decode", finish_and_load)
         assert reader.read()["trial"].size == 0
     assert reader.read()["trial"].tolist() == [1, 2, 3]
 
@@ -68,6 +68,10 @@ def test_an_editors_habits_change_nothing(path, content):
     [
         (TEXT.replace(b"200", b"2\x000"), "line 2: not one trial"),
         (TEXT.replace(b"\n", b",", 1), "line 1: not one trial"),
+        (TEXT.replace(b"\n", b" ", 1), "line 1: not one trial"),
+        (TEXT.replace(b"counts", b"c\xf6unts", 1), "line 1: not one trial"),
+        (TEXT.replace(b"200", b"9" * 400), "trial 2: counts_1 is 999"),
+        (b"{}\n" * 3, "trial 1: trial is missing"),
         (b"[1]\n" + TEXT, "line 1: not one trial"),
         (TEXT.replace(b"\n", b"\r"), "line 1: not one trial"),
         (TEXT.replace(b"\n", b""), "line 1: not one trial"),
