@@ -76,7 +76,10 @@ def assert_the_same_figures(then, now):
     now, compared = leaves(now), list(figures(then))
     assert compared
     for path, value, std in compared:
-        assert now[path] == pytest.approx(value, abs=std + 1e-9), path
+        change = now[path] - value
+        if "azimuth" in str(path):
+            change = (change + 90) % 180 - 90
+        assert abs(change) <= std + 1e-9, path
 
 
 @pytest.mark.parametrize("name", BENCH_OF_RUN)
@@ -92,7 +95,7 @@ def test_a_run_keeps_its_header_and_its_trials(name):
 @pytest.mark.parametrize("name", FINISHED)
 def test_a_run_gives_its_result_again(name):
     then, now = stored(f"{name}/result.json"), labctl.load(FORMAT_2 / name).result.to_dict()
-    assert now.keys() >= then.keys()
+    assert now.keys() >= {key for key in then if "_wide_" not in key}  # which the errors now include
     assert lost({key: then.get(key) for key in FACTS}, now) == {}
     assert_the_same_figures(then, now)
 

@@ -21,7 +21,8 @@ from tests.labctl.bench.labs import assert_recovers, bench_keys, connect, make_b
 
 @pytest.fixture
 def recovers(tmp_path, monkeypatch, request):
-    def run(bench, largest_std):
+    def run(bench, largest_std, ideal_optics=True):  # whose small error bars would show a driver's bias
+        bench = bench.model_copy(update={"ideal_optics": ideal_optics})
         seed = sum(request.node.name.encode())
         bloch = random_state(seed, len(bench.arm))
         connections = connect(EmulatedLab(bench, bloch, seed), monkeypatch)
@@ -41,6 +42,11 @@ def test_a_run_on_each_mount(recovers, mount):
 @pytest.mark.parametrize("counter", counter_names())
 def test_a_run_on_each_counter(recovers, counter):
     recovers(make_bench("elliptec", counter), 0.003)
+
+
+@pytest.mark.parametrize("counter", ["tdc1", "pm100"])
+def test_a_run_that_allows_for_the_errors_of_the_optics(recovers, counter):
+    recovers(make_bench("elliptec", counter), 0.03, ideal_optics=False)
 
 
 @pytest.mark.parametrize("counter", ["tdc1", "abacus", "de2", "swabian"])

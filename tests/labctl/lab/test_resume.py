@@ -151,7 +151,7 @@ def in_journal(old, new):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (in_header(lambda run: run.update(format_version=3, bench=0)), "format version 3.*Upgrade labctl"),
+        (in_header(lambda run: run.update(format_version=4, bench=0)), "format version 4.*Upgrade labctl"),
         (in_header(lambda run: run.pop("format_version")), "not a version number"),
         (in_header(lambda run: run.pop("format")), "not written by labctl"),
         (in_header(lambda run: run.pop("bench")), "run.json: bench: missing"),
