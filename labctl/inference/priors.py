@@ -110,7 +110,7 @@ def _unknown_plates(model: Model, tolerances: Tolerances) -> list[Block]:
     # An axis turns twice as far as a QWP, and four times as far as a HWP. Each tilt has two directions.
     even = math.radians(math.sqrt((22 * tolerances.zero_deg**2 + tolerances.retardance_deg**2 / 2) / 2))
     odd = math.radians(tolerances.retardance_deg) / 2
-    if not (arms and even):
+    if not (arms and even and len(model.data.counts)):
         return []
     axes, patterns = axes_of(model.data.operators[:, 0]), []
     for arm in arms:

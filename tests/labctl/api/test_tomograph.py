@@ -181,7 +181,8 @@ def test_a_result_can_be_exported_and_reported(arms, detectors, tmp_path):
         tell(tomograph.ask(1000), *rng.poisson(500, detectors**arms), seconds=0.5)
     result = tomograph.result()
     assert labctl.export(result, tmp_path / "counts.csv").trials == 20
-    assert labctl.load(tmp_path / "counts.csv").result.rho == pytest.approx(result.rho, abs=1e-3)
+    loaded = labctl.load(tmp_path / "counts.csv", ideal_optics=True).result
+    assert loaded.rho == pytest.approx(result.rho, abs=1e-3)
     if detectors == 1:
         assert "Density matrix" in labctl.report(result, out=tmp_path).path.read_text("utf-8")
 
