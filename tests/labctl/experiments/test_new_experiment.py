@@ -61,8 +61,8 @@ def test_every_view_shows_it_and_the_live_ones_do_so_while_it_runs():
 
     result = labctl.extinction(IDEAL, dry_run=True, state="H:0.98", seed=1, out="run", progress=watch)
     assert (settings_done[0], settings_done[-1]) == (0, 2)
-    assert "Extinction ratio" in live_pages[0]
-    figure = dict(result.rows)["Extinction ratio"]
+    assert "One of the settings has no counts." in live_pages[0]
+    figure = dict(result.rows)["Extinction ratio"].partition(" ±")[0]
     assert figure in LiveRun(RunFolder(Path("run"))).view().html
     assert figure in labctl.report("run").path.read_text("utf-8")
     assert figure in invoke("analyze", "run").stdout
