@@ -18,7 +18,7 @@ from labctl.inference.channels import forms
 from labctl.inference.channels.estimate import SIGNIFICANT, ChannelEstimate, LossModel
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
-from labctl.records.progress import Row
+from labctl.records.progress import RUNNING, Row
 from labctl.records.run import Run
 
 _MOST_DIATTENUATION = 1 - 2e-6  # 60 dB, so that a perfect polarizer has a number that JSON can hold
@@ -58,7 +58,7 @@ class ProcessResult(RunResult):
         notes = list(_notes(run, preparation))
         if not self.estimate:
             values: dict[str, Any] = dict.fromkeys((*_MATRICES, "fidelity", "trace_preserving"))
-            rows, warnings = [], [_UNDETERMINED]
+            rows, warnings = [], [] if run.outcome.status == RUNNING else [_UNDETERMINED]
         else:
             self.quantities, values, rows, warnings = describe_channel(estimate, target)
             if (true := _true_transfer(run)) is not None:

@@ -191,7 +191,7 @@ def _records(measurement: Measurement) -> Iterator[list[TextTable]]:
         yield [
             TextTable(
                 "Calibration",
-                [("None", "The optics were taken as the bench file declares them.")],
+                [("None", "The optics have not been calibrated.")],
                 prose=True,
             )
         ]

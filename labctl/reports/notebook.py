@@ -13,6 +13,7 @@ from labctl.reports.comparison_tables import comparison_tables
 from labctl.reports.state_tables import (
     chsh_table,
     data_table,
+    data_tables,
     density_table,
     polarization_table,
     seen_tables,
@@ -70,5 +71,5 @@ def _state_tables(result: Result) -> list[TextTable]:
         tables = [*seen_tables(result), *tables]
     elif result.has_estimate:
         own = chsh_table(result) if result.arms == 2 else polarization_table(result)
-        tables = [state_table(result), *tables, density_table(result), own]
+        tables = [state_table(result), *data_tables(result), density_table(result), own]
     return tables

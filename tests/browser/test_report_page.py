@@ -40,8 +40,8 @@ def comparison(folder):
     return folder / "runs"
 
 
-def show(page, source, folder):
-    invoke_json("report", source, "--out", folder / "page.html")
+def show(page, source, folder, *options):
+    invoke_json("report", source, *options, "--out", folder / "page.html")
     page.goto((folder / "page.html").as_uri())
 
 
@@ -71,7 +71,7 @@ def test_no_number_is_broken_over_two_lines_on_a_laptop(page, tmp_path, state, p
 
 
 def test_the_numbers_and_warnings_are_there_to_read(page, tmp_path):
-    show(page, pairs(tmp_path), tmp_path)
+    show(page, pairs(tmp_path), tmp_path, "--ideal-optics")
     cell = page.get_by_role("row", name="Concurrence").get_by_role("cell").first
     assert value_and_error(cell.inner_text())[0] == pytest.approx(0.9209, abs=1e-3)
     warning = page.get_by_text("Warning: Poor fit")

@@ -6,6 +6,7 @@ const GOING_ON = ["running", "paused", "fault", "waiting", "finishing"];
 const FINISHED = ["completed", "calibration_limited", "stopped"];
 const tab = Math.random().toString(36).slice(2);
 const main = document.querySelector("main");
+const beingDrawn = main.firstElementChild;
 const connection = document.querySelector("#connection");
 const progress = document.querySelector("#progress");
 let shownTag = "";
@@ -23,7 +24,12 @@ async function get(address, options) {
 }
 
 async function refreshFigures() {
-  if (showsGauges()) return; // they fill the page, and need no analysis of a journal that grows all day
+  if (showsGauges()) {
+    // They fill the page, and need no analysis of a journal that grows all day.
+    main.replaceChildren(beingDrawn);
+    shownTag = "";
+    return;
+  }
   const response = await get("view", { headers: { "If-None-Match": shownTag } });
   if (response.status === 304) return;
   const fresh = document.createElement("div");

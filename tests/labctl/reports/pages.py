@@ -12,7 +12,7 @@ MARKUP = "<img src=x onerror=\"document.title='run'\">&amp; $\\frac{$"
 
 
 def bench(arms=1, detectors=2, counter=None, **simulation):
-    """Return a perfect bench, whose keywords are those of its `[simulation]` table."""
+    """Return a bench that is known to be perfect, whose keywords are those of its `[simulation]` table."""
     ports = ("transmitted", "reflected")[:detectors]
     tables = [
         {plate: {"driver": "esp", "port": f"{plate}{arm}", "axis": 1} for plate in ("qwp", "hwp")}
@@ -20,7 +20,9 @@ def bench(arms=1, detectors=2, counter=None, **simulation):
         for arm in range(arms)
     ]
     counter = counter or {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
-    return Bench.model_validate({"arm": tables, "counter": counter, "simulation": simulation})
+    return Bench.model_validate(
+        {"arm": tables, "counter": counter, "simulation": simulation, "ideal_optics": True}
+    )
 
 
 def simulate(described=None, seed=1, **options):
@@ -37,13 +39,13 @@ def beginning(run, copy, trials, torn=b""):
 
 
 class Document(HTMLParser):
-    """A page's text, its elements as (tag, attributes), and its tables' rows by their first cell."""
+    """A page's text, its elements as (tag, attributes), and its tables' first row of each name."""
 
     def __init__(self, html):
         super().__init__()
         self.text, self.elements, self._rows, self._cell = "", [], [], False
         self.feed(html)
-        self.rows = {row[0]: row[1:] for row in self._rows}
+        self.rows = {row[0]: row[1:] for row in reversed(self._rows)}
         self.figures = [attributes["id"] for tag, attributes in self.elements if tag == "figure"]
 
     def handle_starttag(self, tag, attributes):

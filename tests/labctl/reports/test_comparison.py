@@ -42,7 +42,7 @@ def test_a_folder_is_compared_by_label_and_by_mutual_fidelity(runs):
 
 
 def test_no_chi_square_is_listed_without_degrees_of_freedom():
-    printed = invoke("analyze", EXAMPLES / "grid.csv", EXAMPLES / "james2001.csv").stdout
+    printed = invoke("analyze", EXAMPLES / "grid.csv", EXAMPLES / "james2001.csv", "--ideal-optics").stdout
     assert "15.2 (20)" in printed
     assert "(0)" not in printed
 

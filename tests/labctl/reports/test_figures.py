@@ -13,7 +13,7 @@ from calibration.file import ArmCalibration
 from labctl.reports.figures.calibration import axis_error_deg, correlation_figure
 from labctl.reports.figures.progress import precision_figure, rate_figure, time_spent_s
 from labctl.reports.figures.region import local_frame, outline, region_figure
-from labctl.reports.figures.residuals import residuals, residuals_figure
+from labctl.reports.figures.residuals import fit_residuals, residuals_figure
 from labctl.reports.figures.sphere import sphere_figure
 from labctl.reports.style import figure_bytes, paper_style
 from tests.labctl.reports.pages import EXAMPLES, bench, simulate
@@ -72,7 +72,7 @@ def test_the_close_up_is_to_scale():
 @pytest.mark.parametrize("detectors", [1, 2])
 def test_squared_residuals_add_up_to_the_chi_square(detectors):
     result = simulate(bench(detectors=detectors), state="D:0.8", photons=10**6).result
-    sigmas = residuals(result.estimate).sigmas
+    sigmas = fit_residuals(result.estimate.likeliest).sigmas
     assert (sigmas[:, 0] ** 2).sum() == pytest.approx(result.fit.chi_square, rel=0.05)
 
 
@@ -80,13 +80,15 @@ def test_residuals_of_a_table_match_a_binomial_by_hand(tmp_path):
     (tmp_path / "t.csv").write_text(
         "setting,transmitted,reflected\nH,600,400\nH,400,600\nD,500,500\nR,500,500\n", "utf-8"
     )
-    sigmas = residuals(labctl.load(tmp_path / "t.csv").result.estimate).sigmas
+    sigmas = fit_residuals(
+        labctl.load(tmp_path / "t.csv", ideal_optics=True).result.estimate.likeliest
+    ).sigmas
     assert sigmas[:, 0] == pytest.approx(np.array([100, -100, 0, 0]) / np.sqrt(1000 / 4), abs=1e-6)
 
 
 def test_single_photons_are_pooled_into_residuals_of_unit_spread():
     measurement = simulate(state="D:0.5", per_trial=1, photons=5000, design="urs")
-    pools, sigmas, _ = residuals(measurement.result.estimate)
+    pools, sigmas, _ = fit_residuals(measurement.result.estimate.likeliest)
     assert len(sigmas) <= 100
     assert pools.sums(measurement.observations.counts).sum() == measurement.result.photons
     assert sigmas[:, 0].std() == pytest.approx(1, abs=0.25)

@@ -8,12 +8,13 @@ from urllib.parse import urlsplit
 
 import pytest
 
+import labctl
 from labctl.records.folder import RunFolder
 from labctl.reports.launch import launch_watcher
 from labctl.reports.live import LiveRun
 from labctl.reports.watch import serving
 from tests.commands import invoke, wait_for
-from tests.labctl.reports.pages import Document, beginning
+from tests.labctl.reports.pages import EXAMPLES, Document, beginning
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -145,3 +146,12 @@ def test_a_watcher_that_fails_is_only_a_notice(finished_run, tmp_path, monkeypat
     notices = queue.Queue()
     with launch_watcher(finished_run, notices.put):
         assert "could not start" in notices.get(timeout=120)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_process_run_that_is_going_on_is_not_told_to_resume(tmp_path):
+    labctl.process(EXAMPLES / "channel.toml", photons=2000, dry_run=True, seed=1, out=tmp_path / "whole")
+    folder = RunFolder(beginning(tmp_path / "whole", tmp_path / "run", 3))
+    with folder.lock():
+        assert "a larger limit" not in LiveRun(folder).view().html
+    assert "a larger limit" in LiveRun(folder).view().html
