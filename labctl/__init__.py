@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from labctl.analysis.result import Result as Result
     from labctl.api.checking import check as check
     from labctl.api.comparing import compare as compare
+    from labctl.api.jobs import typed_function
     from labctl.api.lab import Lab as Lab
     from labctl.api.lab import move as move
     from labctl.api.loading import load as load
@@ -47,15 +48,15 @@ if TYPE_CHECKING:
     from labctl.records.progress import Progress as Progress
     from labctl.studies.api import study as study
 
-    run = Lab.run.function
-    track = Lab.track.function
-    process = Lab.process.function
-    compensate = Lab.compensate.function
-    monitor = Lab.monitor.function
-    scan = Lab.scan.function
-    bell = Lab.bell.function
-    delays = Lab.delays.function
-    calibrate = Lab.calibrate.function
+    run = typed_function(Lab.run)
+    track = typed_function(Lab.track)
+    process = typed_function(Lab.process)
+    compensate = typed_function(Lab.compensate)
+    monitor = typed_function(Lab.monitor)
+    scan = typed_function(Lab.scan)
+    bell = typed_function(Lab.bell)
+    delays = typed_function(Lab.delays)
+    calibrate = typed_function(Lab.calibrate)
 
 _HOMES = {
     "labctl.api.tomograph": ("Tomograph",),

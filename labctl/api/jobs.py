@@ -7,35 +7,29 @@ from contextlib import closing
 from functools import cache
 from inspect import Parameter
 from types import MethodType
-from typing import Any, Generic, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, ParamSpec, Protocol, TypeVar
 
 from labctl.base.options import Declared
 from labctl.bench.file import BenchSource
 from labctl.experiments import add_module, find_job, jobs
 from labctl.lab.job import Job
 
-_Options = ParamSpec("_Options")
-_Result = TypeVar("_Result", covariant=True)
+if TYPE_CHECKING:  # editors run no code, so these two describe what is made below
+    _Options = ParamSpec("_Options")
+    _Result = TypeVar("_Result", covariant=True)
 
+    class _Function(Protocol[_Options, _Result]):
+        def __call__(
+            self, bench: BenchSource | None = None, *args: _Options.args, **kwargs: _Options.kwargs
+        ) -> _Result: ...
 
-class _Function(Protocol[_Options, _Result]):
-    def __call__(
-        self, bench: BenchSource | None = None, *args: _Options.args, **kwargs: _Options.kwargs
-    ) -> _Result: ...
+    def typed_method(
+        options: Callable[_Options, Declared], result: type[_Result]
+    ) -> staticmethod[_Options, _Result]:
+        """Stand for a method that takes the fields of `options`, and returns a `result`."""
 
-
-class Typed(Generic[_Options, _Result]):
-    """Tells editors and type checkers that a job takes the fields of `options`, and returns `result`."""
-
-    function: _Function[_Options, _Result]
-
-    def __init__(self, options: Callable[_Options, Declared], result: type[_Result]) -> None: ...
-
-    @overload
-    def __get__(self, lab: None, owner: type) -> Self: ...
-    @overload
-    def __get__(self, lab: object, owner: type) -> Callable[_Options, _Result]: ...
-    def __get__(self, lab: object, owner: type) -> Any: ...
+    def typed_function(method: Callable[_Options, _Result]) -> _Function[_Options, _Result]:
+        """Stand for a function that takes a bench, and then what the method takes."""
 
 
 class JobMethod:

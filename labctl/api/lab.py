@@ -10,7 +10,7 @@ from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
 from drivers.protocols import Reading
 from labctl.analysis.measurement import Measurement
-from labctl.api.jobs import Typed, attach_jobs
+from labctl.api.jobs import attach_jobs
 from labctl.api.resuming import NewLimits, continue_run
 from labctl.api.watching import ShowProgress, make_watcher
 from labctl.base.display import Displayed
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from labctl.analysis.rates import RatesResult
     from labctl.analysis.result import Result
     from labctl.analysis.scan_run import ScanRunResult
+    from labctl.api.jobs import typed_method
     from labctl.experiments.bell import BellOptions
     from labctl.experiments.calibration_sweep.job import CalibrateOptions
     from labctl.experiments.compensate.options import CompensateOptions
@@ -69,15 +70,15 @@ class Lab:
     """
 
     if TYPE_CHECKING:  # a job works without its line here, but editors then cannot see it
-        run = Typed(TomographyOptions, Result)
-        track = Typed(TrackOptions, TrackResult)
-        process = Typed(ProcessOptions, ProcessResult)
-        compensate = Typed(CompensateOptions, CompensateResult)
-        monitor = Typed(MonitorOptions, RatesResult)
-        scan = Typed(ScanOptions, ScanRunResult)
-        bell = Typed(BellOptions, BellResult)
-        delays = Typed(DelaysOptions, Delays)
-        calibrate = Typed(CalibrateOptions, CalibrationResult)
+        run = typed_method(TomographyOptions, Result)
+        track = typed_method(TrackOptions, TrackResult)
+        process = typed_method(ProcessOptions, ProcessResult)
+        compensate = typed_method(CompensateOptions, CompensateResult)
+        monitor = typed_method(MonitorOptions, RatesResult)
+        scan = typed_method(ScanOptions, ScanRunResult)
+        bell = typed_method(BellOptions, BellResult)
+        delays = typed_method(DelaysOptions, Delays)
+        calibrate = typed_method(CalibrateOptions, CalibrationResult)
 
     def __init__(
         self,

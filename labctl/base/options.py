@@ -12,6 +12,11 @@ from labctl.base.durations import parse_seconds
 from labctl.base.errors import InputError
 from labctl.base.validation import problems
 
+if TYPE_CHECKING:
+    from pydantic._internal._model_construction import ModelMetaclass
+else:
+    ModelMetaclass = type(BaseModel)
+
 PathLike = str | os.PathLike[str]
 
 _Given = TypeVar("_Given")
@@ -87,7 +92,11 @@ def panel_of(field: FieldInfo) -> str | None:
 
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(option,))
-class Declared(BaseModel):
+class _DeclaredType(ModelMetaclass):
+    """Tells type checkers what `option` means. On the class itself, pyright would go by pydantic's rules."""
+
+
+class Declared(BaseModel, metaclass=_DeclaredType):
     """A set of options. Type checkers take its fields for the keywords of whatever is made from it."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
