@@ -30,6 +30,8 @@ Gains = Callable[[Floats], Callable[[float], Floats]]
 
 _STEPS, _SETTLED = 6, 1.0  # a fit that steers need only be within about a standard error
 _ALWAYS_REFITTED = 200  # trials of a lone detector, whose dark ones tell much with few photons
+_LATER, _NEW_SETTINGS = 10, 60
+_MOST_OPENINGS = 30  # by then a run has been to all the settings that its design would choose
 _DISPLAY_GROWTH = 1.05  # of the photons, before the whole estimate is worked out again for a display
 
 
@@ -39,10 +41,11 @@ class JointTracker(Tracker):
     With ideal optics, and until the settings determine the state, it is a plain `Tracker`.
     """
 
-    def __init__(self, bench: BenchModel) -> None:
+    def __init__(self, bench: BenchModel, *, explores: bool = True) -> None:
+        """It `explores` unless the design only repeats its settings."""
         super().__init__(bench.ports, bench.sight)
         self.ideal = bench.new_tracker().ideal and not bench.uncertain
-        self.scatter, self._bench = bench.scatter_level, bench
+        self.scatter, self._bench, self.explores = bench.scatter_level, bench, explores
         self._raw: dict[str, array[Any]] = {
             name: array("d") for name in bench.raw_fields + bench.rough_fields
         }
@@ -97,10 +100,11 @@ class JointTracker(Tracker):
 
     @property
     def reducible_infidelity(self) -> float:
-        """The part of that which falls as the run goes on."""
+        """The part of that which falls as the run goes on, judged by a run that is ten times as long."""
         if self._fit is None:
             return self.expected_infidelity
-        return max(sum(self._budget.values()) - self._errors.floor(self._budget), 1e-300)
+        share = (1 - self._infidelity_later / sum(self._budget.values())) / (1 - 1 / _LATER)
+        return self.expected_infidelity * min(max(share, 1e-6), 1.0)
 
     def gains(self, loss: Floats) -> Gains:
         """Return the function that scores settings, for the loss matrix H."""
@@ -137,7 +141,7 @@ class JointTracker(Tracker):
         self._information, own = information, slice(1 + len(self.bloch))
         with_prior = information + np.diag(np.arange(len(information)) < own.stop)
         self.track.information[:] = symmetric_inverse(symmetric_inverse(with_prior)[own, own])
-        for outdated in ("_errors", "_budget"):
+        for outdated in ("_errors", "_budget", "_infidelity_later"):
             vars(self).pop(outdated, None)
 
     @cached_property
@@ -148,6 +152,18 @@ class JointTracker(Tracker):
     @cached_property
     def _budget(self) -> dict[str, float]:
         return self._errors.infidelity_budget(self.sight)
+
+    @cached_property
+    def _infidelity_later(self) -> float:
+        assert self._fit
+        prior = np.diag(np.concatenate([[1.0], np.zeros(len(self.bloch)), self._fit.precision]))
+        information = prior + _LATER * (self._information - prior)
+        if self.explores and self.settings < _MOST_OPENINGS * self.fewest_settings:
+            mounts = sum(len(each.mounts) for each in self._bench.analysers)
+            gradients = self._gradients(np.random.default_rng(0).uniform(0, 180, (_NEW_SETTINGS, mounts)))
+            light = np.full(gradients.shape[:2], _LATER * self.photons / _NEW_SETTINGS)
+            information += self._fisher(gradients, light, light * gradients[..., 0])
+        return sum(Errors(self._fit, information).infidelity_budget(self.sight).values())
 
     def _gradients(self, readings_deg: Floats) -> Floats:
         """Return each port's share of the light at rows of readings, and its slope in each unknown."""
@@ -189,8 +205,12 @@ class JointTracker(Tracker):
             noise = noise + light * signal * (
                 self.scatter.turn_variance + self.scatter.gain_variance * gradients[:, 0]
             )
-        white = gradients * (light / np.sqrt(noise.clip(min=1e-300)))[:, None]
-        information: Floats = white.T @ white
-        if not trial.steady_source:
-            information -= np.outer(information[0], information[0] / max(information[0, 0], 1e-300))
-        return information
+        return self._fisher(gradients[None], light[None], noise[None])
+
+    def _fisher(self, gradients: Floats, light: Floats, noise: Floats) -> Floats:
+        """Return the information in (settings, ports) counts of that variance."""
+        white = gradients * (light / np.sqrt(noise.clip(min=1e-300)))[..., None]
+        if not self.track.store.steady_source:  # each setting's own brightness absorbs some
+            signal = white[..., :1] / np.sqrt((white[..., :1] ** 2).sum(axis=1, keepdims=True) + 1e-300)
+            white -= signal * (signal.swapaxes(1, 2) @ white)
+        return np.asarray(np.tensordot(white, white, ((0, 1), (0, 1))))

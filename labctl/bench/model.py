@@ -274,6 +274,15 @@ class BenchModel:
         gains: dict[Key, Floats] = {}
         backgrounds: dict[Key, Floats] = {}
         seconds = trials["seconds"]
+        lit = exposure
+        if (
+            len(seconds)
+            and not (self.analogue or self._wiring.pairs)
+            and len(channels := self._channels[0]) == 2
+        ):
+            lit = (
+                exposure * _shot_noise(sum(trials[counts_field(each)] for each in channels), seconds)[:, None]
+            )
         detectors = np.array(list(itertools.product(*(range(len(each)) for each in self._channels))))
         for arm, channels in enumerate(() if self.analogue else self._channels):
             for detector, (port, channel) in enumerate(
@@ -284,7 +293,7 @@ class BenchModel:
                 key = parameter_key(f"arm{arm + 1}", f"{port}_dead_time_ns")
                 gains[key] = np.outer((live_fraction(counts, seconds, 1.0) - 1) / live.clip(1e-3), own)
                 if not self._wiring.pairs:  # the accidentals already hold a pair's dark counts
-                    backgrounds[parameter_key(f"arm{arm + 1}", f"{port}_dark_hz")] = exposure * own
+                    backgrounds[parameter_key(f"arm{arm + 1}", f"{port}_dark_hz")] = lit * own
         return gains, backgrounds
 
     def _travels(self, trials: Fields, arm: int) -> list[Any]:
@@ -372,3 +381,15 @@ class BenchModel:
             )
             for pair, (first, second) in zip(self._wiring.pairs, shares, strict=True)
         ]
+
+
+def _shot_noise(counts: Floats, seconds: Floats) -> Floats:
+    """Return the factor by which chance, and not the source, has raised each trial's rate.
+
+    A trial's brightness is fitted from its total. Unless its dark counts are scaled by this factor too, the
+    noise of the totals passes for a source that flickers, which would tell dark counts from mixed light.
+    """
+    rates_hz, mean_hz = counts / seconds, (counts.sum() + 1) / seconds.sum()
+    noise = mean_hz / seconds
+    real = max(float(np.average((rates_hz - mean_hz) ** 2 - 2 * noise, weights=seconds)), 0.0)
+    return np.asarray(rates_hz / (mean_hz + (rates_hz - mean_hz) * real / (real + noise)))

@@ -21,7 +21,7 @@ from labctl.inference.posterior import Likelihood, draw_posterior
 from labctl.inference.sight import Sight
 from labctl.inference.turning import turned_states, velocities
 
-COUNTING = "counting"
+COUNTING, _PRIOR = "counting", "prior"
 _PAIR_VOLUME_POWER = 3.5  # the Bures prior's density in 1 − the largest eigenvalue of a nearly pure pair
 
 
@@ -80,7 +80,10 @@ class Errors:
 
     @cached_property
     def parts(self) -> list[Part]:
-        """The confined mean square error, by the source whose randomness gives it. Counting comes first."""
+        """The confined mean square error, by the source whose randomness gives it. Counting comes first.
+
+        The rest of it comes from the state's own prior, and is the last part.
+        """
         fit, blocks, response = self._fit, self._fit.model.blocks, self._to_bloch @ self._confined
         parts, counting = [], response @ self._to_bloch.T
         by_amount = response[:, fit.shared] * np.sqrt(fit.precision)
@@ -99,21 +102,23 @@ class Errors:
         for name, turns in self._moves_of_state():
             moved = turned_states(np.tile(fit.point.bloch, (len(turns), 1)), turns) - fit.point.bloch
             parts.append(Part(name, moved.T @ moved / len(moved)))
-        return [Part(COUNTING, counting), *parts]
+        of_state = response[:, fit.state]
+        prior = of_state @ (np.eye(len(fit.model.free)) + CONFINEMENT * fit.point.barrier[1]) @ of_state.T
+        return [Part(COUNTING, counting - prior), *parts, Part(_PRIOR, prior)]
+
+    def losses(self, metric: Floats) -> list[tuple[Part, float]]:
+        """Return each source's part of the mean loss δᵀ H δ. They share that of the prior in proportion."""
+        *own, prior = (max(float(np.vdot(metric, part.covariance)), 0.0) for part in self.parts)
+        own[0] += 1e-12 * prior
+        scale = 1 + prior / sum(own) if prior else 1.0
+        return [(part, scale * loss) for part, loss in zip(self.parts, own, strict=False)]
 
     def infidelity_budget(self, sight: Sight) -> dict[str, float]:
         """Return the mean infidelity to expect, by its sources: counting, and the names of the blocks."""
         metric, budget = sight.loss(infidelity_metric(self._fit.point.bloch)), defaultdict[str, float](float)
-        for part in self.parts:
-            budget[part.source] += max(float(np.vdot(metric, part.covariance)), 0.0)
+        for part, loss in self.losses(metric):
+            budget[part.source] += loss
         return dict(budget)
-
-    def floor(self, budget: dict[str, float]) -> float:
-        """Return the part of a budget that neither more photons nor more settings would lower."""
-        model = self._fit.model
-        return sum(
-            budget[name] for name in dict.fromkeys(model.blocks[number].name for number in model.columns)
-        )
 
     @property
     def source_of_turns(self) -> str:
@@ -177,11 +182,9 @@ class Errors:
         weights, vectors = np.linalg.eigh(rho_from_bloch(fit.point.bloch))
         changes = rho_from_bloch(np.eye(15)[fit.model.free]) - np.eye(4) / 4
         gradient = -(vectors[:, -1].conj() @ changes @ vectors[:, -1]).real
-        counting, *others = (
-            gradient @ part.covariance[np.ix_(fit.model.free, fit.model.free)] @ gradient
-            for part in self.parts
-        )
-        share = sum(others) / (max(counting, 0.0) + sum(others) + 1e-300)
+        full = np.eye(15)[:, fit.model.free] @ gradient
+        counting, *others = (loss for _, loss in self.losses(np.outer(full, full)))
+        share = sum(others) / (counting + sum(others) + 1e-300)
         return _PAIR_VOLUME_POWER * float(share), gradient / (1 - weights[-1])
 
     def _moves_of_state(self) -> Iterator[tuple[str, Floats]]:

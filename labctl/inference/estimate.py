@@ -183,7 +183,8 @@ class Estimate:
     @property
     def calibration_infidelity(self) -> float:
         """The part of that which comes from what is not known of the bench. More photons hardly lower it."""
-        return self.errors.floor(self.infidelity_budget)
+        shared = dict.fromkeys(self.model.blocks[number].name for number in self.model.columns)
+        return sum(self.infidelity_budget[name] for name in shared)
 
     @property
     def scatter_infidelity(self) -> float:
@@ -253,7 +254,7 @@ class Estimate:
         size, step = len(self.hedged), min(np.linalg.eigvalsh(rho_from_bloch(self.hedged))[0] / 10, 1e-4)
         values = merit.function(self.hedged + step * np.vstack([np.eye(size), -np.eye(size)]))
         gradient = (values[:size] - values[size:]) / (2 * step)
-        return [(part, max(float(gradient @ part.covariance @ gradient), 0.0)) for part in self.errors.parts]
+        return self.errors.losses(np.outer(gradient, gradient))
 
     def _turning_bias(self, merit: Merit) -> float:
         """An unknown turn can only lower the fidelity to a state that was made exactly."""

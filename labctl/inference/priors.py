@@ -95,8 +95,11 @@ def _no_darker_than_seen(flaw: Flaw, arm: Arm, model: Model) -> Flaw:
     ((name, dark_hz),) = flaw.changes.items()
     if (seconds := model.backgrounds.get(parameter_key(arm.name, name))) is None:
         return flaw
-    counts = model.data.counts[seconds > 0]
-    ceiling_hz = ((counts + 2 * np.sqrt(counts) + 2) / seconds[seconds > 0]).min(initial=math.inf)
+    settings = np.cumsum(np.diff(arm.controls, axis=0, prepend=arm.controls[:1]).any(axis=1))
+    counts, seconds = (
+        np.bincount(settings, each.sum(axis=1)) for each in (model.data.counts * (seconds > 0), seconds)
+    )
+    ceiling_hz = ((counts + 2 * np.sqrt(counts) + 2) / seconds.clip(min=1e-300)).min(initial=math.inf)
     return flaw._replace(changes={name: min(dark_hz, ceiling_hz / 3)})  # so the 95 % interval ends there
 
 

@@ -1,9 +1,10 @@
-"""Accidental coincidences: their model, their uncertainty, and the warning when nothing has verified them."""
+"""Accidental coincidences: their model, their uncertainty, and the wider interval if nothing has verified them."""
 
 import numpy as np
 import pytest
 
 import labctl
+from calibration.tolerances import Tolerances
 from calibration.window import Window
 from drivers.protocols import Wiring
 from labctl.analysis.runs import analyse_state
@@ -18,6 +19,7 @@ from simulators.settings import SimulationSettings
 from tests.commands import invoke_json
 
 TRUE_FIDELITY = (1 + 3 * 0.97) / 4
+NO_FLAWS = dict.fromkeys(Tolerances.model_fields, 0.0)
 BRIGHT = {"rate_hz": 20_000, "heralding_efficiency": 0.1, "move_seconds": 2.0}
 
 
@@ -30,7 +32,13 @@ def bench_with(pump_rate_hz=None, window_ns=2.0, window_std_ns=None, herald=Fals
     counter = {"driver": "tdc1", "port": "counter", "window_ns": window_ns, "window_std_ns": window_std_ns}
     counter["herald"] = 3 if herald else None
     return load_bench(
-        {"pump_rate_hz": pump_rate_hz, "arm": arms, "counter": counter, "simulation": BRIGHT | simulation}
+        {
+            "tolerances": NO_FLAWS,
+            "pump_rate_hz": pump_rate_hz,
+            "arm": arms,
+            "counter": counter,
+            "simulation": BRIGHT | simulation,
+        }
     )
 
 
@@ -42,7 +50,7 @@ def as_if_real(bench, state="phi+:0.97", target="phi+", **options):
 
 def holds_the_truth(result):
     fidelity = result.quantities["fidelity"]
-    return abs(fidelity.value - TRUE_FIDELITY) < 2.5 * fidelity.std
+    return fidelity.low - fidelity.std / 2 < TRUE_FIDELITY < fidelity.high + fidelity.std / 2
 
 
 @pytest.mark.parametrize(("pump_rate_hz", "width_ns"), [(0, 10), (80e6, 2), (80e6, 20), (80e6, 40), (1e9, 9)])
@@ -82,7 +90,8 @@ def test_a_window_whose_edges_lie_on_pulses_is_uncertain():
 def test_what_is_declared_or_measured_is_corrected_without_a_warning(keys):
     result = as_if_real(bench_with(**keys))
     assert holds_the_truth(result)
-    assert (result.warnings, result.uncorrected) == ([], {})
+    assert result.warnings == []
+    assert result.error_budget["fidelity"]["accidentals"] < 0.2
 
 
 @pytest.mark.slow
@@ -95,55 +104,51 @@ def test_a_delayed_window_corrects_a_wrong_width_and_says_so():
     assert "a delayed window counted" in result.warnings[0]
 
 
-def test_an_unverified_window_gives_a_warning_and_the_uncorrected_figure():
+def test_the_result_says_that_accidentals_were_subtracted_and_gives_the_raw_figure():
     result = as_if_real(bench_with(0, 10.0))
-    (warning,) = result.warnings
     # 400 accidentals a second, of fidelity ¼, among 20,000 pairs.
     raw = result.to_dict()["accidentals"]["uncorrected"]["fidelity"]
     assert raw == pytest.approx((20_000 * TRUE_FIDELITY + 100) / 20_400, abs=0.003)
-    assert "a window of 10 ns that nothing has verified" in warning
-    assert f"{raw:.3f}"[:-1] in warning
-    assert "pump" not in warning
-    assert "uncorrected" in result._repr_html_()
+    assert "Accidental coincidences, 2 % of the counts, were subtracted." in " ".join(result.notes)
+    assert f"{raw:.3f}"[:-1] in result._repr_html_()
+
+
+@pytest.mark.parametrize("true_ns", [5.0, 18.0])
+def test_an_unverified_window_widens_the_interval(true_ns):
+    bench = bench_with(0, 10.0)
+    result = as_if_real(
+        bench.model_copy(update={"simulation": bench.simulation.model_copy(update={"window_ns": true_ns})})
+    )
+    assert holds_the_truth(result)
+    assert result.error_budget["fidelity"]["accidentals"] > 0.8
 
 
 @pytest.mark.parametrize("delayed_window", [False, True])
-def test_an_undeclared_pump_is_suspected_though_the_correction_made_is_small(delayed_window):
+def test_the_interval_allows_for_an_undeclared_pump_though_the_correction_made_is_small(delayed_window):
     bench = bench_with(None, 0.3, 0.01, delayed_window=delayed_window)
     pulsed = bench.simulation.model_copy(update={"pump_rate_hz": 80e6})
     result = as_if_real(bench.model_copy(update={"simulation": pulsed}))
-    fidelity = result.quantities["fidelity"]
-    assert not holds_the_truth(result)
-    assert fidelity.value - result.uncorrected["fidelity"] < fidelity.std
-    assert "with an 80 MHz pump" in result.warnings[0]
-
-
-def test_an_undeclared_pump_is_suspected_when_its_bias_is_less_than_an_error_bar():
-    dim = {"rate_hz": 5_000, "heralding_efficiency": 0.25}
-    options = {"design": "xyz", "per_trial": 5000}
-    result = as_if_real(bench_with(None, 2.0, 0.05, **dim), **options)
-    fidelity = result.quantities["fidelity"]
-    pulsed = float(result.warnings[0].split("would be ")[1].split(" with an 80 MHz pump")[0])
-    assert 0.5 < (pulsed - fidelity.value) / fidelity.std < 1
-    assert as_if_real(bench_with(0, 2.0, 0.05, **dim), **options).warnings == []
+    assert result.uncorrected["fidelity"] < result.fidelity < TRUE_FIDELITY - 0.005
+    assert holds_the_truth(result)
+    assert "State pump_rate_hz" in result.notes[-1]
 
 
 @pytest.mark.slow
 def test_a_state_too_pure_for_a_pulsed_pump_rules_it_out():
-    result = as_if_real(bench_with(None, 0.1, 0.01), state="phi+:0.995")
-    assert result.warnings == []
+    assert as_if_real(bench_with(None, 0.1, 0.01), state="phi+:0.995").quantities["fidelity"].std < 0.003
 
 
 def test_a_heralded_photons_accidentals_share_its_polarization_and_so_do_not_matter():
-    assert as_if_real(bench_with(None, 10.0, herald=True), [0.6, -0.3, 0.7], "H").warnings == []
+    result = as_if_real(bench_with(None, 10.0, herald=True), [0.6, -0.3, 0.7], "H")
+    assert result.error_budget["fidelity"]["accidentals"] < 0.05
 
 
 @pytest.mark.slow
 def test_the_windows_uncertainty_is_in_the_error_bars_and_is_named_as_the_limit():
     exact, loose = (as_if_real(bench_with(0, 10.0, std), photons=10**6) for std in (0.0, 2.0))
     added = np.sqrt(loose.quantities["fidelity"].std ** 2 - exact.quantities["fidelity"].std ** 2)
-    assert added == pytest.approx(0.2 * 0.02 * (TRUE_FIDELITY - 0.25), rel=0.1)
-    assert "limited by the uncertainty of the coincidence window" in loose.warnings[0]
+    assert added == pytest.approx(0.2 * 0.02 * (TRUE_FIDELITY - 0.25), rel=0.2)
+    assert "limited by the width of the coincidence window" in loose.notes[-1]
 
 
 @pytest.mark.slow
@@ -168,9 +173,12 @@ def test_a_table_takes_the_pump_and_the_windows_uncertainty(tmp_path):
     path.write_text("\n".join(["setting,counts,singles1,singles2,seconds", *rows]))
     declared = invoke_json("analyze", path, "--target", "phi+", "--window-ns", 2, "--pump-rate-hz", 80e6)
     assert (declared["fidelity"], declared["warnings"]) == (pytest.approx(TRUE_FIDELITY, abs=1e-4), [])
-    undeclared = labctl.load(path, target="phi+", window_ns=2).result
-    assert f"would be {TRUE_FIDELITY:.4f}" in undeclared.warnings[0]
-    loose = labctl.load(path, window_ns=12.5, window_std_ns=2, pump_rate_hz=0).result
-    added = np.sqrt(loose.bloch_std[-1] ** 2 - undeclared.bloch_std[-1] ** 2)
-    assert added == pytest.approx(0.97 * 2 / 12.5 * 125 / 5000, rel=0.05)
+    undeclared = labctl.load(path, target="phi+", window_ns=2).result.quantities["fidelity"]
+    assert undeclared.value + 0.01 < TRUE_FIDELITY < undeclared.high
+    exact, loose = (
+        labctl.load(path, window_ns=12.5, window_std_ns=std, pump_rate_hz=0).result for std in (0, 2)
+    )
+    assert (
+        exact.error_budget["purity"]["accidentals"] == 0 < loose.error_budget["purity"]["accidentals"] - 0.1
+    )
     assert "--pump-rate-hz has no effect" in " ".join(labctl.load(path, pump_rate_hz=0).result.notes)

@@ -1,4 +1,4 @@
-"""A poor fit is put down to its real cause, and its wide error bars hold the truth."""
+"""A poor fit is put down to its real cause, and the error bars that allow for it hold the truth."""
 
 import itertools
 import re
@@ -9,13 +9,17 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import labctl
-from calibration.analyser import Analyser
+from benchmarks.common import ideal_bench
+from calibration.analyser import Analyser, AxisAnalyser
 from calibration.file import ArmCalibration, Calibration
+from calibration.tolerances import Tolerances
 from labctl.analysis.checks import assumptions_of
 from labctl.analysis.result import Result
 from labctl.bench.file import load_bench
+from labctl.bench.model import BenchModel
 from labctl.experiments.tomography import simulate
-from labctl.inference.causes.pooling import gather
+from labctl.inference.model import Arm, Model, axes_of
+from labctl.inference.priors import with_optics
 from labctl.inference.turning import turned_states
 from tests.commands import invoke, invoke_json
 from tests.labctl.inference.counting import NINE, observed
@@ -28,10 +32,14 @@ THIRTY_SIX, WHEN = SIX[PLACES], np.linspace(-0.5, 0.5, 36)
 
 
 def result_of(counts, operators, times_s=None, **details):
-    estimate = labctl.Estimate(observed(counts, operators, **details))
-    analysers = [Analyser()] * (operators.shape[-1] // 2)
+    """Analyse counts with optics that are believed to be exact, so that any flaw makes a poor fit."""
+    data = observed(counts, operators, **details)
+    axes = axes_of(data.operators[:, 0]).swapaxes(0, 1)
+    arms = [Arm(f"arm{arm}", AxisAnalyser(), each, min(counts.shape[1], 2)) for arm, each in enumerate(axes)]
+    estimate = labctl.Estimate(with_optics(Model(data, arms, times_s=times_s), Tolerances(), exact=True))
+    analysers = [Analyser()] * len(arms)
     return Result(
-        estimate, trials=len(counts), photons=estimate.photons, analysers=analysers, times_s=times_s
+        estimate, trials=len(counts), photons=estimate.photons, analysers=analysers, shows_textbook=True
     )
 
 
@@ -76,7 +84,7 @@ def test_each_fault_is_named(cause):
     assert DETAILS.get(cause, "The likely cause is") in warning
 
 
-def test_a_leaking_splitter_is_named_with_its_share_and_the_wide_bars_hold_the_purity():
+def test_a_leaking_splitter_is_named_with_its_share_and_the_interval_holds_the_purity():
     rng = np.random.default_rng(12)
     rho, operators = random_rho(rng, 4, 2), projectors(random_axes(rng, 20, 2), 2)
     first, second = (np.array([[1 - leak, leak], [0, 1]]) for leak in (0.04, 0.015))
@@ -84,17 +92,17 @@ def test_a_leaking_splitter_is_named_with_its_share_and_the_wide_bars_hold_the_p
     assert (result.poor_fit.cause, result.poor_fit.also) == ("leakage", [])
     shares = re.search(r"reflects (\S+) % in arm 1 and (\S+) % in arm 2", result.warnings[0]).groups()
     assert list(map(float, shares)) == pytest.approx([4, 1.5], abs=0.15)
-    narrow, wide = result.quantities["purity"], result.wide_quantities["purity"]
-    assert narrow.high < np.trace(rho @ rho).real < wide.high
+    purity = result.quantities["purity"]
+    assert result.textbook["purity"] < purity.low < np.trace(rho @ rho).real < purity.high
 
 
-def test_a_run_on_uncalibrated_optics_finds_their_three_flaws_together():
-    bench = load_bench(EXAMPLES / "realistic.toml")
+def test_a_run_that_takes_flawed_optics_to_be_ideal_finds_their_three_flaws_together():
+    bench = load_bench(EXAMPLES / "realistic.toml").model_copy(update={"ideal_optics": True})
     result = simulate(bench, photons=10**6, seed=3).result
     assert {result.poor_fit.cause, *result.poor_fit.also} == {"axes", "detectors", "leakage"}
     ratio, leak = re.search(r"one's is (\S+)\).* reflects (\S+) %", result.poor_fit.explanation).groups()
     assert (float(ratio), float(leak)) == (pytest.approx(0.9, abs=0.02), pytest.approx(3, abs=0.7))
-    assert np.all(np.abs(result.bloch - bench.simulation.state) < 2.5 * result.bloch_wide_std)
+    assert "do not allow for this" in result.warnings[0]
 
 
 def test_two_faults_at_once_are_both_named():
@@ -105,27 +113,60 @@ def test_two_faults_at_once_are_both_named():
 
 @pytest.mark.slow
 def test_errors_of_the_axes_that_leave_no_residual_are_covered_too():
-    rng, narrow, wide = np.random.default_rng(7), [], []
-    while len(wide) < 20:
+    rng, held = np.random.default_rng(7), []
+    while len(held) < 20:
         rho = random_rho(rng, 2)
         result = faulty(rng, rho, SIX[:, None], 2, axes=tilted(rng, np.arange(6)[:, None]))
         if result.poor_fit:
             errors = np.abs(result.bloch - bloch_of(rho))
-            narrow.append(errors < 1.96 * result.bloch_std)
-            wide.append(errors < 1.96 * result.bloch_wide_std)
-    assert np.mean(narrow) < 0.6
-    assert np.mean(wide) > 0.9
+            held.append(errors < 1.96 * result.bloch_std)
+    assert np.mean(held) > 0.9
 
 
 def test_a_long_run_is_pooled_and_still_explained():
-    rng = np.random.default_rng(8)
-    rho, axes, times_s = random_rho(rng, 2), random_axes(rng, 3000, 1), np.arange(3000.0)
-    result = faulty(rng, rho, axes, 2, gains=0.002 * np.array([1, 0.8]), times_s=times_s)
-    pooled = gather(result.estimate, times_s).data
-    assert pooled.counts.size <= 240
-    assert pooled.counts.sum() == result.photons
-    assert result.poor_fit.cause == "detectors"
-    assert np.all(np.abs(result.bloch - bloch_of(rho)) < 2.5 * result.bloch_wide_std)
+    rng, bench = (
+        np.random.default_rng(8),
+        BenchModel(ideal_bench().model_copy(update={"ideal_optics": False})),
+    )
+    trials = {"seconds": np.ones(30_000), "time_s": np.arange(30_000.0)}
+    for name, angles_deg in zip(bench.fields[0].read_back, rng.uniform(0, 180, (2, 12)), strict=True):
+        trials[name] = np.tile(angles_deg, 2500) + rng.uniform(-0.01, 0.01, 30_000)
+    state, when = np.array([0.6, 0.0, 0.7]), np.linspace(-0.5, 0.5, 30_000)
+    shares = (1 + (turning(bench.axes(trials), when)[:, 0] @ state)[:, None] * [1, -1]) / 2
+    trials["counts_1"], trials["counts_2"] = rng.poisson(100 * shares).T.astype(float)
+    estimate = bench.estimate(trials)
+    assert len(estimate.observations.counts) < 1600
+    assert (estimate.trials, estimate.photons) == (30_000, (trials["counts_1"] + trials["counts_2"]).sum())
+    result = Result(estimate, trials=30_000, photons=estimate.photons, analysers=bench.analysers)
+    assert result.poor_fit.cause == "state_drift"
+    assert np.all(np.abs(result.bloch - state) < 2 * result.bloch_std)
+
+
+@pytest.mark.parametrize("detectors", [2, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_qwp_with_its_axes_exchanged_is_fitted_and_leaves_the_handedness_open(detectors):
+    bench = ideal_bench(2, detectors, arm=[{"qwp": {"zero_error_deg": 90.0}}, {}], move_seconds=2.0)
+    result = simulate(bench, state="phi+:0.98", target="phi+", seed=1).result
+    assert result.poor_fit.cause == "exchanged_qwp"
+    assert "the handedness is open" in result.warnings[0]
+    concurrence = result.quantities["concurrence"]
+    assert 0.94 < concurrence.low < 0.97 < concurrence.high
+
+
+@pytest.mark.parametrize("turn_deg", [15, 90])
+def test_a_state_that_jumps_is_not_blamed_on_the_optics(turn_deg):
+    bench, before = ideal_bench(arm=[{"efficiency_ratio": 0.9}]), np.array([0.6, -0.3, 0.7])
+    after = Rotation.from_rotvec([0, turn_deg, 0], degrees=True).apply(before)
+    parts = [
+        simulate(bench, state=state, seed=1, design="urs", per_trial=3000, trials=trials).trials
+        for state, trials in ((before, 10), (after, 25))
+    ]
+    trials = {name: np.concatenate([each[name] for each in parts]) for name in parts[0] if name != "time_s"}
+    model = BenchModel(bench)
+    result = Result(model.estimate(trials), trials=35, photons=1e5, analysers=model.analysers)
+    assert result.poor_fit.cause == "state_jump"
+    assert re.search("near trial 1[01]", result.warnings[0])
+    assert np.abs(result.bloch - after).max() < 0.04
+    assert np.all(np.abs(result.bloch - before) < 2.5 * result.bloch_std)
 
 
 def test_a_meters_readings_are_explained():
@@ -140,10 +181,7 @@ def test_a_good_fit_searches_for_nothing(monkeypatch):
     rng = np.random.default_rng(10)
     found = faulty(rng, random_rho(rng, 2), SIX[:, None]).to_dict()
     assert found["poor_fit"] is None
-    assert (found["bloch_wide_std"], found["purity_wide_interval"]) == (
-        found["bloch_std"],
-        found["purity_interval"],
-    )
+    assert found["error_budget"]["purity"] == {"counting": 1, "optics": 0, "accidentals": 0}
 
 
 def test_turning_a_pair_is_a_local_unitary():
@@ -160,17 +198,18 @@ def test_throughput_by_basis_hardly_widens_the_error_bars(reference_data):
         "analyze", reference_data.parent / "cases/13a_throughput_by_basis.csv", "--target", "phi+"
     )
     assert found["poor_fit"]["cause"] == "throughput"
-    assert "the H/V basis of arm 2 passes 0.56" in found["warnings"][0]
-    for name in ("fidelity", "purity", "concurrence", "entropy", "chsh"):
-        assert found[f"{name}_std"] <= found[f"{name}_wide_std"] < 1.5 * found[f"{name}_std"]
+    assert "the H/V basis of arm 2 passes 0.5" in found["warnings"][0]
+    assert found["error_budget"]["fidelity"]["poor_fit"] < 0.2
 
 
-def test_the_wide_interval_holds_the_fidelity_that_tilted_axes_hide(reference_data):
-    result = labctl.load(reference_data.parent / "cases/13b_axis_errors.csv", target="phi+").result
-    narrow, wide = result.quantities["fidelity"], result.wide_quantities["fidelity"]
-    assert result.poor_fit.cause == "axes"
-    assert wide.low < narrow.high < 0.8735 < wide.high
-    assert f"{wide.std:.4f}" in result._repr_html_()
+def test_the_interval_holds_the_fidelity_that_tilted_axes_hide(reference_data):
+    path = reference_data.parent / "cases/13b_axis_errors.csv"
+    default, textbook = (labctl.load(path, target="phi+", ideal_optics=each).result for each in (False, True))
+    assert textbook.poor_fit.cause == "axes"
+    assert default.textbook["fidelity"] == pytest.approx(textbook.fidelity)
+    fidelity = default.quantities["fidelity"]
+    assert fidelity.low < textbook.quantities["fidelity"].high < 0.8735 < fidelity.high
+    assert f"{fidelity.std:.3f}"[:-1] in default._repr_html_()
 
 
 def test_counts_that_no_physical_state_gives(tmp_path):
@@ -179,7 +218,7 @@ def test_counts_that_no_physical_state_gives(tmp_path):
     shown = " ".join(invoke("analyze", path).output.split())
     assert "no physical state gives these counts" in shown
     assert "degrees of freedom" not in shown
-    assert re.search(r"Bloch x \(D-A\) \S+ ± 0\.0\d+ wide error bar \S+ ± 0\.[1-9]", shown)
+    assert re.search(r"Bloch x \(D-A\) \S+ ± 0\.(0[5-9]|[1-9])", shown)
 
 
 def test_a_calibrations_assumptions_make_one_short_note_or_none():

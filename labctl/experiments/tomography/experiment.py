@@ -15,6 +15,7 @@ from labctl.bench.instruments import analyser_roles
 from labctl.bench.joint_tracker import JointTracker
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design, names_a_file
+from labctl.designs.fixed import Fixed
 from labctl.designs.protocol import Design
 from labctl.experiments.budget import Budget
 from labctl.experiments.tomography.limits import Limits, forecast
@@ -62,8 +63,9 @@ class Tomography(Experiment[TomographyOptions]):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._tracker = setup.source.tracker = tracker = JointTracker(setup.model)
         design = make_design(self.options.design if self.own_design is None else self.own_design, setup.rng)
+        tracker = JointTracker(setup.model, explores=not isinstance(design, Fixed))
+        self._tracker = setup.source.tracker = tracker
         options = self.options
         self._budget = budget = Budget(
             setup, options.seconds, options.photons, analyser_roles(setup.model.bench)

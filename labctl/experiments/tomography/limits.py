@@ -19,6 +19,7 @@ from labctl.inference.tracker import Tracker
 from labctl.records.folder import Outcome
 
 _SHARE_OF_FLOOR = 0.25  # statistics below this share of the optics' error no longer matter
+_PATIENCE = 3  # the factor by which the photons must have grown with little gain
 _MOST_OPENINGS, _AMPLE_PHOTONS = 10, 1000  # by then, empty gates cannot be why the state is undetermined
 _TYPICAL_STATES = {1: np.array([0.58, 0.58, 0.58]) / 1.005, 2: parse_state("phi+", 2)}
 _TYPICAL_VISIBILITY = 0.98
@@ -32,7 +33,8 @@ class Limits:
         self, options: TomographyOptions, tracker: JointTracker, planner: Planner, bench: BenchModel
     ) -> None:
         self._options, self._tracker, self._planner, self._bench = options, tracker, planner, bench
-        self._photons_at_last_look = 0.0
+        self._looks: list[tuple[float, float]] = []
+        """The photons and the expected infidelity, each time that the target was missed."""
 
     def reached(self) -> Outcome | None:
         """Return the outcome if the target has been reached. Raises `RunError` if no limit ever will be."""
@@ -55,22 +57,25 @@ class Limits:
         tracker, planner = self._tracker, self._planner
         near_goal = tracker.reducible_infidelity <= (planner.goal_infidelity or target)
         # The optics' share depends on the settings, so it is watched as the data grows.
-        if tracker.photons <= self._photons_at_last_look * (1.005 if near_goal else 1.5):
+        if self._looks and tracker.photons <= self._looks[-1][0] * (1.005 if near_goal else 1.5):
             return None
         if not (near_goal or tracker.fits_optics):
             return None
-        self._photons_at_last_look = tracker.photons
         estimate = tracker.estimate()
-        expected, floor = estimate.expected_infidelity, estimate.calibration_infidelity
+        expected = estimate.expected_infidelity
         if expected <= target and estimate.observations.background.any():
             expected = max(expected, estimate.infidelity_if_purer)
         if expected <= target:
             return Outcome("completed", f"Reached the target infidelity of {target:g}.")
-        # The first settings have not yet calibrated the optics, and so overstate their share.
-        early = tracker.settings < _MOST_OPENINGS / 2 * tracker.fewest_settings
-        goal = max(target - floor, _SHARE_OF_FLOOR * (target if early else floor))
-        planner.goal_infidelity = goal * tracker.reducible_infidelity / max(expected - floor, 1e-300)
-        if expected - floor > goal or (early and expected - floor > _SHARE_OF_FLOOR**2 * floor):
+        falling = tracker.reducible_infidelity / tracker.expected_infidelity
+        floor = expected * (1 - falling)
+        goal = max(target - floor, _SHARE_OF_FLOOR * floor)
+        planner.goal_infidelity = goal * tracker.expected_infidelity / expected
+        # The forecast cannot see all that will help: dark settings bound the dark counts ever better.
+        earlier = [then for photons, then in self._looks if photons < tracker.photons / _PATIENCE]
+        self._looks.append((tracker.photons, expected))
+        stalled = earlier and earlier[-1] < expected * (1 + _PATIENCE * _SHARE_OF_FLOOR / 2)
+        if (tracker.explores and not stalled) or expected - floor > _SHARE_OF_FLOOR * floor:
             return None
         advice = remedy(estimate.infidelity_budget, self._bench.calibration, estimate.sight)
         return Outcome(

@@ -341,7 +341,7 @@ class Planner:
         """Return the photons that would reach the goal at one setting: infinite if no number would."""
         excess = self._tracker.reducible_infidelity - (self.goal_infidelity or 0.0) / _MARGIN
         low, high = 1.0, 1e3 * max(self._offered_before, self._target_photons())
-        if gain(high) < excess:
+        if gain(high) < excess or (excess < 0 and self._tracker.fits_optics):  # then only new settings help
             return math.inf
         while high > 1.02 * low:
             middle = math.sqrt(low * high)

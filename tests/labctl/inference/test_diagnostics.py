@@ -6,8 +6,8 @@ from scipy.linalg import expm, null_space
 from scipy.stats import chisquare, kstest
 
 from labctl import Estimate
-from labctl.inference.diagnostics import misfit_test, steadiness_test
-from labctl.inference.drift import drift_test
+from labctl.inference.causes import drift_test
+from labctl.inference.diagnostics import misfit_test
 from tests.labctl.inference.counting import XYZ, counted, observed
 from tests.labctl.physics import (
     SIGMA,
@@ -36,7 +36,7 @@ def test_p_values_of_clean_data_are_uniform(dimension, detectors):
     for _ in range(80):
         axes = random_axes(rng, len(TIMES_S), dimension // 2)
         estimate = Estimate(counted(rng, random_rho(rng, dimension), axes, 3000, detectors))
-        p_values.append((misfit_test(estimate).p_value, drift_test(estimate, TIMES_S).p_value))
+        p_values.append((misfit_test(estimate).p_value, drift_test(estimate.fit).p_value))
     assert all(kstest(each, "uniform").pvalue > 0.005 for each in np.transpose(p_values))
 
 
@@ -54,7 +54,6 @@ def test_noise_beyond_shot_noise_is_a_misfit():
     means = 1e4 * born(operators, random_rho(rng, 2)) * rng.normal(1, 0.04, (20, 2))
     estimate = Estimate(observed(rng.poisson(means), operators))
     assert misfit_test(estimate).p_value < 1e-6
-    assert steadiness_test(estimate).p_value < 1e-6
 
 
 @pytest.mark.parametrize("dimension", [2, 4])
@@ -75,11 +74,11 @@ def test_the_drift_statistic_is_the_likelihood_ratio(dimension):
     _, least = minimise_over_states(
         lambda state, *rates: deviance(state, turned(rates), counts), rho, np.zeros(len(generators))
     )
-    found = drift_test(estimate, TIMES_S)
+    found = drift_test(estimate.fit)
     assert found.chi_square == pytest.approx(deviance(estimate.rho, operators, counts) - least, abs=1.5)
     assert found.p_value < 0.01
 
 
 def test_three_settings_cannot_show_drift():
     estimate = Estimate(observed([[700, 300], [400, 600], [550, 450]], projectors(XYZ)))
-    assert drift_test(estimate, np.arange(3.0)).dof == 0
+    assert drift_test(estimate.fit).dof == 0

@@ -9,7 +9,7 @@ from labctl.experiments.tomography import simulate
 STATE = 0.99 * np.array([0.48, -0.6, 0.64])
 
 
-def bench(arms=1, detectors=2, arm=None, counter=None, **simulation):
+def bench(arms=1, detectors=2, arm=None, counter=None, ideal_optics=True, **simulation):
     tables = [
         {plate: {"driver": "elliptec", "port": f"{plate}{index}"} for plate in ("qwp", "hwp")}
         | dict(zip(("transmitted", "reflected")[:detectors], (2 * index + 1, 2 * index + 2), strict=False))
@@ -18,7 +18,9 @@ def bench(arms=1, detectors=2, arm=None, counter=None, **simulation):
     ]
     counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3} | (counter or {})
     simulation = {"move_seconds": 0.4, "speed_deg_s": 1e12} | simulation
-    return Bench.model_validate({"arm": tables, "counter": counter, "simulation": simulation})
+    return Bench.model_validate(
+        {"ideal_optics": ideal_optics, "arm": tables, "counter": counter, "simulation": simulation}
+    )
 
 
 def runs(number, *arguments, state=STATE, **options):
