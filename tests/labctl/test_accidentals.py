@@ -1,4 +1,4 @@
-"""Accidental coincidences: their model, their uncertainty, and the wider interval if nothing has verified them."""
+"""Accidental coincidences: their model, and the wider interval if nothing has verified it."""
 
 import numpy as np
 import pytest

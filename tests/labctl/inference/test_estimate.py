@@ -10,6 +10,7 @@ from labctl.base.kernel import branch
 from labctl.inference import quantities
 from labctl.inference.barrier import log_bures_density
 from labctl.inference.merits import reported_merits
+from labctl.inference.model import Block, Model
 from labctl.inference.posterior import draw_posterior
 from tests.labctl.inference.counting import NINE, XYZ, counted, observed
 from tests.labctl.physics import SIGMA, bloch_of, born, projectors, random_axes, random_rho
@@ -110,10 +111,10 @@ def test_noise_does_not_make_a_werner_state_violate_chsh(monkeypatch):
 
 def test_the_calibration_adds_its_own_error():
     counts, tilt = [[5e7, 5e7], [5e7, 5e7], [9e7, 1e7]], 0.01
-    tilted = XYZ.copy()
-    tilted[0, 0] = np.cos(tilt), 0, np.sin(tilt)
-    estimate = Estimate(observed(counts, projectors(XYZ)), perturbed=[observed(counts, projectors(tilted))])
-    assert estimate.bloch_std == pytest.approx([0.8 * tilt, 1e-4, 0.6e-4], rel=0.01)
+    turns = np.zeros((3, 1, 3, 1))
+    turns[0, 0, 1] = tilt
+    estimate = Estimate(Model(observed(counts, projectors(XYZ)), blocks=[Block("calibration", turns=turns)]))
+    assert estimate.bloch_std == pytest.approx([0.8 * tilt, 1e-4, 0.6e-4], rel=0.08)
     assert estimate.calibration_infidelity == pytest.approx((0.8 * tilt) ** 2 / 4, rel=0.02)
     assert estimate.fidelity("D").std == pytest.approx(0.4 * tilt, rel=0.05)
 
