@@ -1,15 +1,16 @@
 """A measurement as a table, and as the columns that are exported."""
 
 import itertools
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from labctl.analysis.measurement import Measurement
+from labctl.base.arrays import Floats
 from labctl.bench.fields import arm_fields
 from labctl.inference.model import axes_of
+from labctl.inference.observations import Observations
 from labctl.tables.flat import MIXED_STATES, flat_columns
 from labctl.tables.table import PORTS, Table, spread_ports
 
@@ -30,17 +31,20 @@ def port_names(measurement: Measurement) -> list[str]:
 
 def as_table(measurement: Measurement) -> Table:
     """Return a run or a table with its ports in the places that `PORTS` gives them."""
-    data = measurement.observations
+    return _table(measurement, measurement.observations, measurement.axes)
+
+
+def _table(measurement: Measurement, data: Observations, axes: Floats) -> Table:
     if data.counts.shape[1] > 1:
         outcomes = PORTS[measurement.axes.shape[1]]
         data = spread_ports(data, [outcomes.index(port) for port in port_names(measurement)], len(outcomes))
-    return Table(data, measurement.axes, list(measurement.labels), measurement.trials.get("seconds"))
+    return Table(data, axes, list(measurement.labels), measurement.trials.get("seconds"))
 
 
 def fitted_table(measurement: Measurement) -> Table:
     """Return `as_table` of a tomography, with the optics that were fitted together with its state."""
     data = measurement.result.fitted.for_each_trial(measurement.observations).data
-    return as_table(replace(measurement, observations=data, axes=axes_of(data.operators[:, 0])))
+    return _table(measurement, data, axes_of(data.operators[:, 0]))
 
 
 def export_columns(measurement: Measurement) -> Columns:
