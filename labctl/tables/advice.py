@@ -3,15 +3,17 @@
 from pathlib import Path
 
 from labctl.base.text import encoding_of, read_bytes
-from labctl.tables.guesses import looks_like_angles
+from labctl.tables.guesses import is_lettered, looks_like_angles
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import named_role
 from labctl.tables.sheet import Sheet
 
 _ORDERS = {
-    4: "--order HVDR for H, V, D and R",
-    6: "--order HVDARL for H, V, D, A, R and L",
-    16: "--order HVDR for HH, HV, HD, HR, VH and so on, --order james for the order of James et al., or "
-    "--order 0,90,45,135x22.5,112.5,67.5,157.5 for the two analysers' angles in a Bell test",
-    36: "--order HVDARL for HH, HV, HD, HA, HR, HL, VH and so on",
+    4: "HVDR for H, V, D and R, or --order 0,45x22.5,67.5 for the polarizers' angles in a Bell test",
+    6: "HVDARL for H, V, D, A, R and L",
+    16: "HVDR for HH, HV, HD, HR, VH and so on, --order james for the order of James et al., or --order "
+    "0,90,45,135x22.5,112.5,67.5,157.5 for the polarizers' angles in a Bell test, the second changing fastest",
+    36: "HVDARL for HH, HV, HD, HA, HR, HL, VH and so on",
 }
 
 
@@ -32,23 +34,24 @@ def advice_for(path: Path, sheet: Sheet | None) -> str:
 def _options(sheet: Sheet) -> list[str]:
     columns = [column for column in sheet.filled_columns[:40] if not sheet.is_index(column)]
     numeric = list(filter(sheet.is_numeric, columns))
-    angles = [column for column in numeric[:-1] if looks_like_angles(sheet, column, unnamed=True)][:2]
     options = [
-        "--column ROLE=NAME says what a column holds. The usual roles are setting, counts, seconds, qwp_deg, "
-        "hwp_deg and polarizer_deg. For pairs they carry the photon's number, as in setting1 or hwp2_deg."
+        "--column ROLE=NAME says what a column holds. The usual roles are setting, input, counts, seconds, "
+        "qwp_deg, hwp_deg and polarizer_deg. For pairs, add the photon's number: setting1, hwp2_deg."
     ]
-    if angles:
+    if not any(str(named_role(sheet, column)).endswith("_deg") for column in columns):
+        angles = [column for column in numeric[:-1] if looks_like_angles(sheet, column, unnamed=True)][:2]
         roles = ["polarizer_deg"] if len(angles) == 1 else ["polarizer1_deg", "polarizer2_deg"]
-        given = " ".join(map("--column {}={}".format, roles, map(sheet.reference, angles)))
-        options.append(f"{given} if that is what turned. For a half-wave plate write hwp for polarizer.")
-    sizes = len(sheet) * (len(numeric) - len(angles)), len(sheet), len(sheet) - 1
-    example = next((_ORDERS[size] for size in sizes if size in _ORDERS), "--order HH,HV,VV,...")
-    return [
-        *(f"  {option}" for option in options),
-        f"  --order gives the settings of counts that lack them, row by row in your own order: {example}.",
-        "    For a grid with labels on one side, give the states of the other.",
-        "  --where NAME=VALUE and --rows FIRST-LAST keep only some rows.",
-    ]
+        if given := " ".join(map("--column {}={}".format, roles, map(sheet.reference, angles))):
+            options.append(f"{given} if a polarizer turned. Write hwp for a half-wave plate, else angle.")
+        lettered = [column for column in columns if is_lettered(sheet, column, TableOptions())]
+        if not lettered:
+            sizes = len(sheet) * (len(numeric) - len(angles)), len(sheet), len(sheet) - 1
+            example = next((_ORDERS[size] for size in sizes if size in _ORDERS), "HH,HV,VV and so on")
+            options.append(f"--order gives the settings row by row, in your own order: --order {example}.")
+        if len(numeric) == len(sheet) and not (lettered and sheet.has_header):
+            options.append("--order also completes a grid that has labels on one side only.")
+    options.append("--where NAME=VALUE and --rows FIRST-LAST keep only some rows.")
+    return [f"  {option}" for option in options]
 
 
 def _reading(path: Path, sheet: Sheet | None) -> str:
@@ -67,5 +70,7 @@ def _reading(path: Path, sheet: Sheet | None) -> str:
         return f"pandas.Series(open({arguments[0]}, {encoding=}).read().splitlines())"
     sep = r"\s+" if sheet.separator[0] == " " else sheet.separator
     arguments += [f"{sep=}", "comment='#'", "index_col=False"]
+    if sheet.evident_mark == "comma":
+        arguments += ["decimal=','", "thousands='.'"]
     arguments += [] if data.isascii() and b"\0" not in data else [f"{encoding=}"]
     return f"pandas.read_csv({', '.join(arguments)})"

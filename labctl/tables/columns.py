@@ -158,7 +158,7 @@ def _calibration_warnings(calibration: Calibration, counts: Counts) -> list[str]
     counted = counts.exposure.any(axis=0)
     signs = PORT_SIGNS[len(calibration.arms)][np.flatnonzero(counted)]
     detectors = [2 if (arm < 0).any() else 1 for arm in signs.T]
-    return calibration.missing_detectors(detectors) + [DRY_RUN_WARNING] * calibration.simulated
+    return calibration.missing_detectors(detectors) + ([DRY_RUN_WARNING] if calibration.simulated else [])
 
 
 def _through(readings: Mapping[int, Readings], counts: Counts, sheet: Sheet) -> Observations:

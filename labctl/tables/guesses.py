@@ -16,8 +16,8 @@ from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.numbers import parse_real
 from labctl.tables.options import TableOptions
-from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, ROLE_BY_KEY, Roles
-from labctl.tables.settings import is_basis, is_setting, spell
+from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles
+from labctl.tables.settings import is_basis, is_setting, spell, split_inputs
 from labctl.tables.sheet import Sheet
 from labctl.tables.table import PORTS
 
@@ -48,6 +48,11 @@ _ARM_NAMES = {
 def arm_of(name: str) -> int | None:
     """Return the arm, 1 or 2, that a name such as Alice, photon 2 or theta_b stands for."""
     return next((arm for arm, names in _ARM_NAMES.items() if names.fullmatch(parse_name(name).key)), None)
+
+
+def names_an_input(name: str) -> bool:
+    """Say whether a name such as state_in, or a corner such as in/out, stands for a channel's input."""
+    return bool(re.search(r"(?i)prep|input|(?<![a-z])in(?![a-z])", re.split(r"[\\/]", name)[0]))
 
 
 def is_lettered(sheet: Sheet, column: int, options: TableOptions) -> bool:
@@ -114,7 +119,7 @@ def guess_settings(roles: Roles, options: TableOptions) -> None:
         if is_lettered(sheet, column, options) or (has_ports and all(map(is_basis, texts)))
     ]
     keys = {column: parse_name(re.split(r"[\\/]", sheet.names[column])[0]).key for column in lettered}
-    inputs = [column for column in lettered if ROLE_BY_KEY.get(keys[column]) == "input"]
+    inputs = [column for column in lettered if names_an_input(sheet.names[column])]
     if len(inputs) == 1 and "input" not in roles.declared and (described or len(lettered) > 1):
         roles.assume("input", lettered.pop(lettered.index(inputs[0])))
     if not (described or any(role.startswith("setting") for role in roles.declared)):
@@ -125,6 +130,10 @@ def guess_settings(roles: Roles, options: TableOptions) -> None:
             roles.assume("setting2", lettered[arms[0] != 2])
         elif lettered:  # Any other such column is refused later, with the ways to declare it.
             roles.assume("setting", lettered[-1])
+    for column in () if "input" in roles else roles.candidates("setting")[:1]:
+        if sides := split_inputs(sheet.texts(column)):
+            roles.assume("input", sheet.add_column("input", sides[0]))
+            sheet.replace(column, sides[1])
     for role in roles.among([*DESCRIBING_ROLES, "input"]):
         if role.endswith(("_deg", "setting1", "setting2", "input")) or len(lettered) > 1:
             sheet.repeat_blank_cells(roles.candidates(role)[0])

@@ -8,16 +8,21 @@ from typing import NamedTuple
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
-from labctl.tables.header_search import SEARCHED_ROWS, find_header, is_damaged_data, is_label
 from labctl.tables.names import as_unit, parse_name
-from labctl.tables.numbers import is_number
+from labctl.tables.numbers import is_number, parse_real
+from labctl.tables.settings import is_label, is_setting
 
 LIMIT_COLUMNS = 2000
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|summe|gesamt|all):?", re.IGNORECASE)
 _PANDAS_FOOTER = re.compile(r"(Name: .*)?dtype: \w+|\[\d+ rows x \d+ columns\]")
 _REMARKS = re.compile(r"(note|comment|remark)s?", re.IGNORECASE)
+_PRINTED_ARRAY = re.compile(r"\[[-\[ ]*\d+\.|\]\]")
 _SPACED_NAME = re.compile(r"\S+(?: [(\[][^()\[\]]*[)\]])?")
+_NO_VALUE = re.compile(
+    r"|n/?a|nan|none|null|-?inf|err(or)?|missing|[-–?]+|#[\w/]{3,}[!?]?|[-+~<>]?[\d.].*", re.IGNORECASE
+)
+_SEARCHED_ROWS = 500
 _MOST_HEADER_ROWS = 3
 _MOST_NOTES = 5
 
@@ -40,7 +45,9 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     _limit_columns(grid)
     width = _usual_width(grid)
     if grid.has_header is None:
-        header = find_header(grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width)
+        header = _find_header(
+            grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width
+        )
     else:
         header = grid.rows[0] if grid.has_header else None
     header = header or _blank_header(grid, width)
@@ -105,10 +112,124 @@ def _usual_width(grid: Grid) -> int:
     if not grid.rows:
         flaw = "holds only comments, which start with #, % or //" if grid.comments else "is empty"
         raise InputError(f"{grid.path} {flaw}. Check how it was saved.")
-    widths = Counter(row.filled for row in grid.rows[:SEARCHED_ROWS] if row.has_numbers)
+    widths = Counter(row.filled for row in grid.rows[:_SEARCHED_ROWS] if row.has_numbers)
     if not widths:
         raise InputError(f"{grid.path} has no rows with numbers. It starts with {grid.rows[0].excerpt}.")
     return max(widths, key=lambda filled: widths[filled] * filled)
+
+
+def _find_header(grid: Grid, keys: set[str], width: int) -> Row | None:
+    """Return the header of data that fill `width` cells, if there is one. `keys` are the names to expect."""
+    top = grid.rows[:_SEARCHED_ROWS]
+    numeric = [row for row in top if row.has_numbers]
+    first = next(row for row in numeric if row.filled >= width - 1)
+    if _names_settings(first) and not any(map(is_label, numeric[-1].cells[1:])):
+        return first
+    model = next(row for row in numeric if row.filled == width)
+
+    def known(row: Row) -> int:
+        return len(keys & {parse_name(cell).key for cell in row.cells if isinstance(cell, str) and cell})
+
+    def spans(row: Row) -> bool:
+        return row.filled + (row.cells[0] == "") >= width
+
+    worded = [row for row in top if not row.has_numbers and row.number < numeric[-1].number]
+    worded = [row for row in worded if not _is_damaged_data(row, model)]
+    # One word is a title, unless it stands over the only column or to the right of unnamed ones.
+    candidates = [row for row in worded if row.filled > 1 or width == 1 or row.cells[0] == ""]
+    candidates += [row for row in _unlike_the_data(numeric, keys) if known(row)]
+    if named := [row for row in candidates if known(row)]:
+        return max(named, key=lambda row: (spans(row), known(row), row.filled, row.number < model.number))
+
+    # numpy.savetxt writes the header as a comment.
+    candidates += [
+        row
+        for row in reversed(grid.comments)
+        if row.number < numeric[0].number and not row.has_numbers and not _PRINTED_ARRAY.search(row.excerpt)
+        if len(numeric[0].cells) - len(row.cells) in (0, _names_settings(row))  # A grid may lack its corner.
+    ]
+    wide = [row for row in candidates if row.filled >= width - 1]
+    best = max(wide, key=lambda row: (known(row), row.filled, width == 1 and row.number), default=None)
+    if best and (known(best) or best.filled >= width):
+        return best
+    just_above = [row for row in candidates if row.cells[0] == "" and row.number == numeric[0].number - 1]
+    return _numbered_header(numeric, width, grid) or best or next(iter(just_above), None)
+
+
+def _is_damaged_data(row: Row, model: Row) -> bool:
+    """Recognise a row that has its settings where the model has, but no usable numbers."""
+    pairs = list(zip(map(show, row.cells), map(show, model.cells), strict=False))
+    names = [(own, usual) for own, usual in pairs if not is_number(usual) and _are_alike(usual, usual)]
+    values = [own for own, usual in pairs if is_number(usual)]
+    if all(map(_NO_VALUE.fullmatch, values)):
+        return any(_are_alike(*pair) for pair in names) or (not names and len(values) > 1 and all(values))
+    if any(map(is_label, values)) or not {own for own, _ in names} - set("APMI"):
+        return False  # Alone, these letters are as likely to name a column.
+    return all(_are_alike(own, usual) and abs(len(own) - len(usual)) < 3 for own, usual in names)
+
+
+def _are_alike(name: str, other: str) -> bool:
+    """Say whether two cells are both settings, bare or after the same prefix."""
+    last_words = [re.split(r"[_ (:]", each)[-1] for each in (name, other)]
+    prefixes = {each.removesuffix(word) for each, word in zip((name, other), last_words, strict=True)}
+    return all(map(is_label, (name, other))) or (len(prefixes) == 1 and all(map(is_setting, last_words)))
+
+
+def _names_settings(row: Row) -> bool:
+    """Recognise a header such as H, V, +45, -45, some of whose settings look like numbers."""
+    return sum(map(is_label, row.cells)) > 1 and all(
+        is_setting(show(cell)) for cell in row.cells[1:] if cell != ""
+    )
+
+
+def _unlike_the_data(numeric: list[Row], keys: set[str]) -> list[Row]:
+    """Return the rows with numbers that could be a header, as when channels are named 1 and 2.
+
+    A known word beside one number is metadata, as in "Counts: 500". Data can hold known words too: the
+    setting RR is also a port, and a column may say "coincidences" in many rows.
+    """
+    rows, shapes = [], set()
+    for row in numeric:
+        shape = tuple(map(is_number, row.cells))
+        if row.filled + (row.cells[0] == "") > 2 and shape not in shapes:
+            words = [
+                (column, cell)
+                for column, cell in enumerate(row.cells)
+                if isinstance(cell, str) and parse_name(cell).key in keys and not is_setting(cell)
+            ]
+            others = [other for other in numeric if other.cells != row.cells]
+            alike = any(tuple(map(is_number, other.cells)) == shape for other in others[:5])
+            only_a_word = alike and (any(map(is_label, row.cells)) or all(len(cell) < 3 for _, cell in words))
+            recurs = any(
+                other.cells[column : column + 1] == [cell] for column, cell in words for other in others
+            )
+            if words and not recurs and not only_a_word:
+                rows.append(row)
+        shapes.add(shape)
+    return rows
+
+
+def _numbered_header(numeric: list[Row], width: int, grid: Grid) -> Row | None:
+    """Return a row of numbers that heads a grid: angles, or the 0, 1, 2 and so on that pandas writes."""
+    row, *rest = [row for row in numeric if row.filled >= width - 1]
+    if len(rest) < 2:
+        return None
+    corner = show(row.cells[0])
+    lacks_corner = grid.is_spaced and all(len(other.cells) == len(row.cells) + 1 for other in rest)
+    heads = [
+        parse_real(show(cell).replace(",", "."), "point")
+        for cell in row.cells[not lacks_corner :]
+        if cell != ""
+    ]
+    angles = [head for head in heads if head is not None and abs(head) <= 360]
+    if not angles or len(set(angles)) < len(heads):
+        return None
+    if lacks_corner or corner == "":
+        return row if len(angles) > 1 or angles == [0] else None
+    rows_are_angles = all(is_number(other.cells[0]) for other in rest)
+    if rows_are_angles and len(angles) > 1 and not is_number(corner) and not _NO_VALUE.fullmatch(corner):
+        return row
+    return row if len(angles) > 2 and corner == "0" and angles == list(range(1, len(angles) + 1)) else None
 
 
 def _blank_header(grid: Grid, width: int) -> Row:
@@ -117,7 +238,7 @@ def _blank_header(grid: Grid, width: int) -> Row:
     if grid.has_header is None:
         first = next(index for index, row in enumerate(grid.rows) if row.has_numbers and row.filled >= width)
     model = grid.rows[first]
-    while first and is_damaged_data(grid.rows[first - 1], model):
+    while first and _is_damaged_data(grid.rows[first - 1], model):
         first -= 1
     return Row(grid.rows[first].number - 1, [""] * len(model.cells))
 
@@ -148,7 +269,7 @@ def _take_lower_rows(below: list[Row], header_rows: list[Row], width: int, grid:
         declared = [as_unit(show(cell)) for cell in below[0].cells]
         if None not in declared:
             units = [unit or "" for unit in (declared + [""] * width)[:width]]
-        elif is_damaged_data(below[0], model) or (grid.is_spaced and below[0].filled > 1):
+        elif _is_damaged_data(below[0], model) or (grid.is_spaced and below[0].filled > 1):
             break
         header_rows += [below[0]] if None in declared else []
         del below[0]
@@ -181,7 +302,7 @@ def _is_footer(row: Row) -> bool:
 def _names(header: Row, below: list[Row], grid: Grid) -> list[str]:
     """Return the header's names, each above its own column."""
     names = [show(cell) for cell in header.cells]
-    data = [row for row in below[:SEARCHED_ROWS] if row.has_numbers and not _is_footer(row)]
+    data = [row for row in below[:_SEARCHED_ROWS] if row.has_numbers and not _is_footer(row)]
     width = max((len(row.cells) for row in data), default=len(names))
     if grid.is_spaced and len(names) > width:
         names = _SPACED_NAME.findall(" ".join(names))
@@ -263,4 +384,4 @@ def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[str
 def listed_rows(numbers: Sequence[int]) -> str:
     """Write row numbers, such as ``row 7`` or ``rows 7, 8, 12``."""
     more = f" and {len(numbers) - 10} more" if len(numbers) > 10 else ""
-    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:10]))}{more}"
+    return f"{'rows' if numbers[1:] else 'row'} {', '.join(map(str, numbers[:10]))}{more}"

@@ -19,13 +19,14 @@ from labctl.tables.guesses import (
     guess_settings,
     is_lettered,
     looks_like_angles,
+    names_an_input,
 )
 from labctl.tables.header import listed_rows
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number, parse_real
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles, named_role
-from labctl.tables.settings import is_setting, spell
+from labctl.tables.settings import is_basis, is_setting, spell
 from labctl.tables.sheet import Sheet
 
 JAMES = "HH,HV,VV,VH,RH,RV,DV,DH,DR,DD,RD,HD,VD,VL,HL,RL"
@@ -212,7 +213,7 @@ def _side_of_grid(roles: Roles, others: list[int], options: TableOptions) -> int
         return None
     name = "".join(sheet.headings[lettered[0]][-1:])
     names_an_arm = _CORNER.fullmatch(parse_name(name).key) or arm_of(name) or re.search(r"[\\/]", name)
-    if not names_an_arm or re.search(r"(?i)prep|input|^in\b", name):
+    if not names_an_arm or names_an_input(name):
         return None
     if not sheet.is_whole and len(set(sheet.texts(lettered[0]))) == 1:
         raise InputError(
@@ -232,12 +233,17 @@ def _arm_of_rows(sheet: Sheet, side: int) -> int | None:
 def _label_by_order(roles: Roles, options: TableOptions) -> None:
     """Add the settings that ``--order`` declares to a sheet that has none."""
     sheet, columns = roles.sheet, roles.free_columns
-    if (
-        not options.order
-        or roles.among(DESCRIBING_ROLES)
-        or any(is_lettered(sheet, own, options) for own in columns)
+    described = roles.among(DESCRIBING_ROLES)
+    # The x and y of a Bell test, or codes such as ab', do not say what was measured.
+    if not options.order or set(described) - {"x", "y", "setting"} or roles.is_declared(*described):
+        return
+    if any(is_lettered(sheet, own, options) for own in (*columns, *roles.candidates("setting"))):
+        return
+    if roles.among(COUNT_ROLES[1:]) and any(
+        all(map(is_basis, sheet.texts(own))) for own in roles.candidates("setting")
     ):
         return
+    roles.forget(described)
     if roles.among(COUNT_ROLES):
         if sheet.names == [""] and sheet.texts(0)[0] == "0" and len(sheet) in (17, 37):
             sheet.notes.append(f"The 0 that starts {sheet.path.name} was taken as pandas' name for a column.")

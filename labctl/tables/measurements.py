@@ -186,9 +186,10 @@ def read_names(roles: Roles, role: str, options: TableOptions, most: int) -> tup
         if bases and role != "input" and roles.among(ports) == list(ports):
             letters, symbols = bases, {f"{name!r}": bases[name] for name in sorted(bases)[:3]}
     lengths = np.array([len(letters.get(text, "")) for text in texts])
-    if lengths.min() > 2:
-        problem = f"{texts[0][:40]!r} names {lengths[0]} photons, but labctl reads only one or two."
-        raise sheet.error(0, column, problem)
+    if lengths.min() > most or letters_of_bases(set(texts), 3):
+        raise sheet.error(
+            0, column, f"{texts[0][:40]!r} names too many photons. labctl reads only one or two."
+        )
     sheet.require(
         (lengths > 0) & (lengths <= most),
         column,

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
@@ -20,8 +21,8 @@ from labctl.tables.table import Table
 _PART = "setting|basis|proj(ection)?|photon|qubit|arm|[qh]wp|pol(ari[sz]er)?|angle|theta"
 _FURTHER_ARM = re.compile(f"({_PART})([3-9c]|charlie)(angle)?|(c|charlie|arm[3-9])({_PART})|charlie|[xyz]3")
 _ELEMENT = re.compile("[qh]wp|pol(ari[sz]er)?[0-9]?$|plate")
-# Repeats are unlike if one misses their mean by this share of the light, and by this many standard errors.
-_FAR, _SIGMAS = 0.15, 6.0
+_FAR = 0.15  # the share of the light by which a repeat must miss the mean of its setting
+_CHANCE = 1e-9  # that noise alone gives such misses
 _MOST_DRIFT = 2.0  # of the source's brightness, from one round of the settings to the next
 
 
@@ -79,7 +80,10 @@ def _ways_to_use(roles: Roles, column: int, table: Table) -> str:
         return "labctl reads only one or two photons."
     own = roles.candidates("setting")
     if not own or roles.sheet.is_numeric(column):
-        return "If it belongs to a second photon, give each column a role with its photon's number."
+        return (
+            "If it belongs to a second photon, give each column a role with its photon's number. If it "
+            "prepares the inputs of a channel, replace it by a column input that names them."
+        )
     pair = [column] if own[0] in roles.sheet.made else sorted([column, own[0]])
     both = " ".join(map(roles.suggest, ("setting1", "setting2"), pair))
     return (
@@ -109,15 +113,20 @@ def refuse_unlike_repeats(table: Table, source: object, rows: Sequence[int] = ()
     else:
         light, most = data.exposure * ratio(np.arange(len(rates)), *totals), rates.sum(axis=1, keepdims=True)
     misses = np.abs(signal - rates * light)
-    variance = np.where(data.variance > 0, data.variance, data.counts + misses + 1)
-    is_far = (misses > _FAR * most * light) & (misses**2 > _SIGMAS**2 * variance)
-    is_far = is_far.any(axis=1) & (np.bincount(settings)[settings] > 1)
-    if not is_far.any():
+    is_repeat = (np.bincount(settings)[settings] > 1)[:, None] & (data.exposure > 0)
+    misses *= is_repeat & (misses > _FAR * most * light)
+    if not misses.any():
         return
-    trial = int(np.argmax(np.where(is_far, misses.max(axis=1), -1)))
+    # Values that are all this small, and not whole, are a meter's readings with an unknown noise.
+    photons_per_unit = 1000 if data.counts.max() < 2 and np.any(data.counts % 1) else 1
+    shot_noise = (np.abs(rates * light) + data.background + 1 / photons_per_unit) / photons_per_unit
+    chi_square = np.sum(misses**2 / np.where(data.variance > 0, data.variance, shot_noise))
+    if chdtrc(np.count_nonzero(is_repeat), chi_square) > _CHANCE:
+        return
+    trial = int(misses.max(axis=1).argmax())
     first = [rows[index] for index in np.flatnonzero(rounds == 0)] if rows else []
     is_block = first and all(rows[index] > max(first) for index in np.flatnonzero(rounds))
-    choice = f"--rows {min(first)}-{max(first)}" if is_block else "--where NAME=VALUE or --rows FIRST-LAST"
+    choice = f"--rows {min(first)}-{max(first)}" if is_block else "--where NAME=VALUE"
     raise InputError(
         f"{source} may hold several states: the repeats of the setting at {table.labels[trial]} disagree by "
         f"far, so they were not pooled. Choose one state, as with {choice}. If the rows were counted for "

@@ -36,7 +36,6 @@ _RATE_NAMES = ("rate", "count rate", "coincidence rate", "cps")
 _ARM_NAMES = {1: ("1", "a", "alice", "signal", "arm1"), 2: ("2", "b", "bob", "idler", "arm2")}
 _DETAILS = ("input", "seconds", "repeats", "label", *PORT_DETAILS)
 _MAIN_ROLES = [*DESCRIBING_ROLES, *COUNT_ROLES, *SINGLES_ROLES, *_DETAILS]
-_FIXED_POLARIZER = " For a fixed splitter or polarizer, add a column polarizer_deg with the angle it passes."
 _PORT_ROLES = [
     f"{port}_{detail}"
     for ports in PORTS.values()
@@ -113,10 +112,12 @@ class Roles:
 
     def assume(self, role: str, column: int) -> None:
         """Give a column the role that its contents suggest, in place of any that its name did."""
-        for own, columns in list(self._named.items()):
-            if columns == [column]:
-                del self._named[own]
+        self.forget([own for own, columns in self._named.items() if columns == [column]])
         self._named[role] = [column]
+
+    def forget(self, roles: Sequence[str]) -> None:
+        """Take these roles from the columns whose names gave them."""
+        self._named = {role: columns for role, columns in self._named.items() if role not in roles}
 
     def candidates(self, role: str) -> list[int]:
         """Return the columns that could have a role, without choosing or using one."""
@@ -180,10 +181,14 @@ class Roles:
     def complete(self, roles: Sequence[str]) -> None:
         """Refuse a set of roles that belong together if one of them has no column."""
         if missing := [role for role in roles if role not in self]:
-            raise InputError(
-                f"{self.sheet.path} has a column for {self.among(roles)[0]} but none for {missing[0]}. Name "
-                f"it with --column {missing[0]}=NAME.{_FIXED_POLARIZER if 'hwp' in missing[0] else ''}"
-            )
+            given = self.among(roles)[0]
+            message = f"has a column for {given} but none for {missing[0]}. Give --column {missing[0]}=NAME."
+            if missing == ["hwp_deg"]:
+                message += (
+                    " For a fixed splitter or polarizer, add a column polarizer_deg with the angle that it "
+                    f"passes. For the fringe alone, give {self.suggest('angle_deg', self.column(given))}."
+                )
+            raise InputError(f"{self.sheet.path} {message}")
 
     def suggest(self, role: str, column: int) -> str:
         """Write the option that gives a column a role."""

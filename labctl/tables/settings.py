@@ -4,7 +4,10 @@ import os
 import re
 from collections.abc import Collection, Iterable, Mapping
 from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
+
+from labctl.tables.numbers import Cell, is_number
 
 _SPELLINGS = {
     "H": "H HORIZONTAL HORIZ HOR Z+ +Z 0",
@@ -26,6 +29,7 @@ _FILLER = re.compile(r"(?<=ANTI)[- ]|[- ]?(?:CIRCULAR|POLARI[SZ]ED|HAND(?:ED)?)|
 _QUOTED = re.compile(r"""(['"])([^'"]*)\1""")
 _PROJECTOR = re.compile(r"\|?([^|<>⟨⟩]+)[>⟩〉] ?[<⟨〈]\1(?:\||$)")
 _WORD = re.compile(r"[^\W\d_]+|\d+|[+-]")
+_BEFORE_OUTPUT = re.compile("->|→|out(?:put)?|meas(?:ured)?", re.IGNORECASE)
 _LONGEST_NAME = 80
 _BASES = {"X": "D", "Y": "R", "Z": "H", "PM": "D", "+-": "D"} | {
     pair: pair[0] for pair in ("HV", "VH", "DA", "AD", "RL", "LR")
@@ -55,7 +59,7 @@ def spell(names: Collection[str], aliases: Mapping[str, str] | None = None, phot
     steady = {own[0] for own in zip(*plain.letters.values(), strict=False) if len(set(own)) == 1}
     if lengths <= {1, photons} and not steady & set(plain.translated.values()):
         return plain
-    for strip in (_without_common_words, _without_common_ends):
+    for strip in (_without_common_words, _without_common_characters):
         stripped = _spell(strip(tidied), words, aliases or {}) if len(names) > 1 else plain
         if all(stripped.letters.values()):
             return stripped
@@ -69,6 +73,18 @@ def is_setting(name: str) -> bool:
     if len(tokens) > 3 or (len(tokens) == 3 and not (name.isupper() or "-" in name)):  # "val", "phi-"
         return False
     return bool(tokens) and not any(len(token) == 1 and token not in _LETTERS for token in tokens)
+
+
+def is_label(cell: Cell) -> bool:
+    """Say whether a cell is the name of a setting, and no number."""
+    return isinstance(cell, str) and is_setting(cell) and not is_number(cell)
+
+
+def split_inputs(names: Iterable[str]) -> list[list[str]]:
+    """Return the inputs and the settings, if all names give both, as H->V and inH_outV do."""
+    parts = [_BEFORE_OUTPUT.split(name) for name in names]
+    sides = list(map(list, zip(*parts, strict=True))) if set(map(len, parts)) == {2} else []
+    return sides if all(all(spell(set(side), photons=1).letters.values()) for side in sides) else []
 
 
 def is_basis(name: str) -> bool:
@@ -142,14 +158,14 @@ def _without_common_words(texts: dict[str, str]) -> dict[str, str]:
     if len(set(map(len, split.values()))) > 1:
         return texts
     varies = [len(set(column)) > 1 for column in zip(*split.values(), strict=True)]
-    return {
-        name: " ".join(word for word, kept in zip(own, varies, strict=True) if kept)
-        for name, own in split.items()
-    }
+    return {name: " ".join(compress(own, varies)) for name, own in split.items()}
 
 
-def _without_common_ends(texts: dict[str, str]) -> dict[str, str]:
-    """Drop the start and the end that all names share, as in nHV."""
+def _without_common_characters(texts: dict[str, str]) -> dict[str, str]:
+    """Drop what all names share, as in nHV or Hs_Vi. If they differ in length, only at their ends."""
+    if len(set(map(len, texts.values()))) == 1:
+        varies = [len(set(column)) > 1 for column in zip(*texts.values(), strict=True)]
+        return {name: "".join(compress(text, varies)) for name, text in texts.items()}
     start = os.path.commonprefix(list(texts.values()))  # noqa: RUF071 (these are not paths)
     rests = {name: text[len(start) :] for name, text in texts.items()}
     end = os.path.commonprefix([rest[::-1] for rest in rests.values()])  # noqa: RUF071

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -139,14 +139,20 @@ class Sheet:
         self.units.append(parse_name(name).unit)
         return len(self.names) - 1
 
+    def replace(self, column: int, cells: Iterable[Cell]) -> None:
+        """Give a column other cells."""
+        for row, cell in zip(self._rows, cells, strict=True):
+            row.cells[column] = cell
+
     def repeat_blank_cells(self, column: int) -> None:
         """Fill a column whose values are written only where they change. A few blanks are damage."""
         texts = self.texts(column)
         written = list(filter(None, texts))
         only_changes = all(above != text for above, text in pairwise(written))
         if texts[0] and only_changes and len(texts) - len(written) >= max(len(texts) / 4, 2):
-            for above, row in pairwise(self._rows):
-                row.cells[column] = above.cells[column] if row.cells[column] == "" else row.cells[column]
+            self.replace(
+                column, accumulate(self.cells(column), lambda above, own: above if own == "" else own)
+            )
             self.notes.append(
                 f"An empty cell in column {self.title(column)} of {self.path.name} was taken to repeat the "
                 "one above it."
@@ -237,20 +243,20 @@ class Sheet:
                 f"is not a number{spelling}. Correct it, or start the row with # to leave it out.",
             )
         if len(readings) == 2 and all(None not in values for values in readings.values()):
-            if self._evident_mark is None:
+            if self.evident_mark is None:
                 self.require(
                     [point == comma for point, comma in zip(*readings.values(), strict=True)],
                     column,
                     "could hold a decimal mark or a thousands separator. "
                     "Say which is the decimal mark: --decimal point or --decimal comma.",
                 )
-            mark = self._evident_mark or mark
+            mark = self.evident_mark or mark
         return np.array(readings[mark], dtype=complex)
 
     def _plain_numbers(self, cells: list[Cell]) -> Complexes | None:
         """Convert a column all at once, if it is spelled as programs do and cannot be read otherwise."""
         text = "\n".join(cell for cell in cells if isinstance(cell, str))
-        if _PLAIN_NUMBERS.fullmatch(text) and ("." not in text or self._evident_mark == "point"):
+        if _PLAIN_NUMBERS.fullmatch(text) and ("." not in text or self.evident_mark == "point"):
             with suppress(ValueError):
                 values = np.array(cells, dtype=float)
                 if np.isfinite(values).all():
@@ -258,7 +264,7 @@ class Sheet:
         return None
 
     @cached_property
-    def _evident_mark(self) -> DecimalMark | None:
+    def evident_mark(self) -> DecimalMark | None:
         """The decimal mark that the file's unambiguous numbers agree on."""
         evident: set[DecimalMark] = set()
         has_commas = False
