@@ -18,7 +18,7 @@ from labctl.analysis.partial_result import result_of
 from labctl.analysis.table_results import BasesResult, TableProcessResult, TableResult
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike, parse_state
-from labctl.inference.bases import whole_bases
+from labctl.inference.bases import measured_bases
 from labctl.inference.chsh import find_choices, gather_cells
 from labctl.inference.completeness import is_complete
 from labctl.inference.estimate import Estimate, check_estimator
@@ -150,7 +150,7 @@ def _state_or_less(
         except InputError as undetermined:
             if not lone and _would_be_partial(table):
                 undetermined = InputError(f"{undetermined} {_NO_QWP}")
-            if scan is None and (bases := whole_bases(data, table.axes)):
+            if scan is None and (bases := measured_bases(data, table.axes)):
                 return BasesResult(table, bases, target, undetermined)
             if scan is None:
                 raise undetermined from None

@@ -22,6 +22,7 @@ from labctl.experiments import find_experiment
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.run import read_run
+from labctl.tables.advice import advice_for
 from labctl.tables.folder import setting_files
 from labctl.tables.options import TableOptions
 from labctl.tables.read import read_each, read_object, read_tables
@@ -134,6 +135,9 @@ def _load_run(
             f"{path} is a folder of {counted(len(runs), 'run')}. Give one run, such as {runs[0]}. To compare "
             "them, use labctl analyze or labctl report, or labctl.compare in Python."
         )
+    if path.is_dir() and not (RunFolder(path).header_path.exists() or RunFolder(path).journal_path.exists()):
+        problem = "has no run.json, and no files that are named after settings, such as H.txt or run_HV.csv."
+        raise InputError(f"{path} {problem}{advice_for(path, None)}")
     folder = RunFolder.existing(path)
     has_optics = issubclass(find_experiment(folder.read_header().experiment).options_model, OpticsOptions)
     applied = ("calibration", "ideal_optics") if has_optics else ("calibration",)

@@ -28,6 +28,8 @@ class Basis(NamedTuple):
     rates: Floats
     """Of each outcome, less the background."""
     variances: Floats
+    given: Floats | None = None
+    """If this is a basis of the second photon alone, the axis along which the first was found."""
 
     @property
     def parities(self) -> Floats:
@@ -40,7 +42,18 @@ class Basis(NamedTuple):
         return reduce(np.kron, [np.array([[1, *axis], [1, *-axis]]) / 2 for axis in self.axes])
 
 
-def whole_bases(data: Observations, axes: Floats) -> list[Basis]:
+def measured_bases(data: Observations, axes: Floats) -> list[Basis]:
+    """Return the whole bases, or failing those the second photon's for each state of the first."""
+    if (bases := _whole_bases(data, axes)) or axes.shape[1] == 1 or data.counts.shape[1] > 1:
+        return bases
+    firsts = axes[:, 0].round(2)
+    for first in np.unique(firsts, axis=0)[:_MOST_BASES]:
+        own = data._replace(exposure=data.exposure * (firsts == first).all(axis=1)[:, None])
+        bases += [basis._replace(given=first) for basis in _whole_bases(own, axes[:, 1:])]
+    return bases
+
+
+def _whole_bases(data: Observations, axes: Floats) -> list[Basis]:
     """Gather trials at (trials, arms, 3) axes into bases, and return those that are whole and saw light."""
     arms, ports = axes.shape[1], data.counts.shape[1]
     left, bases = np.arange(len(axes)), []
@@ -72,6 +85,8 @@ def correlation(basis: Basis) -> Quantity:
 
 def fidelity(bases: list[Basis], target: Floats) -> Quantity | None:
     """Return the fidelity to a pure state's Bloch vector, if the bases determine it."""
+    if bases[0].given is not None:
+        return None
     outcomes = len(bases[0].rates)
     wanted = np.append(1.0, target) / outcomes
     # Where several bases measure the same thing, those with more counts weigh more.

@@ -12,7 +12,7 @@ _ORDERS = {
     4: "HVDR for H, V, D and R, or --order 0,45x22.5,67.5 for the polarizers' angles in a Bell test",
     6: "HVDARL for H, V, D, A, R and L",
     16: "HVDR for HH, HV, HD, HR, VH and so on, --order james for the order of James et al., or --order "
-    "0,90,45,135x22.5,112.5,67.5,157.5 for the polarizers' angles in a Bell test, the second changing fastest",
+    "0,90,45,135x22.5,112.5,67.5,157.5 for the polarizers' angles in a Bell test, the second fastest",
     36: "HVDARL for HH, HV, HD, HA, HR, HL, VH and so on",
 }
 
@@ -48,8 +48,8 @@ def _options(sheet: Sheet) -> list[str]:
             sizes = len(sheet) * (len(numeric) - len(angles)), len(sheet), len(sheet) - 1
             example = next((_ORDERS[size] for size in sizes if size in _ORDERS), "HH,HV,VV and so on")
             options.append(f"--order gives the settings row by row, in your own order: --order {example}.")
-        if len(numeric) == len(sheet) and not (lettered and sheet.has_header):
-            options.append("--order also completes a grid that has labels on one side only.")
+        if len(sheet) in (len(numeric), len(columns)):
+            options.append("--order also completes a grid with labels on one side only.")
     options.append("--where NAME=VALUE and --rows FIRST-LAST keep only some rows.")
     return [f"  {option}" for option in options]
 

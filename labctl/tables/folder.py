@@ -16,6 +16,7 @@ from labctl.tables.sheet import Sheet
 from labctl.tables.sources import read_grid
 
 _BETWEEN_WORDS = re.compile(r"[_ .]|(?<=\w)-(?=[^\W\d])")
+_TIME = re.compile("time|gate|duration|seconds", re.IGNORECASE)
 _NAMED_VALUE = re.compile(r"([^\d:=]+?)[\s:=]+([\d.,]+) ?([a-zµμ]*)\s*")
 
 
@@ -75,10 +76,10 @@ def _read_file(path: Path, options: TableOptions) -> Sheet:
     grid, times = read_grid(path, encoding=options.encoding, sheet=options.sheet), {}
     for row in (*grid.comments, *grid.rows[:100]):
         found = _NAMED_VALUE.fullmatch(" ".join(map(show, row.cells))[:200])
-        if found and (name := _with_unit(found[1], found[3])) not in times:
-            if parse_name(name).unit in SECONDS_PER_UNIT or re.search("(?i)time|gate|duration|seconds", name):
-                times[name] = found[2]
-                grid = grid._replace(rows=[other for other in grid.rows if other is not row])
+        name = _with_unit(found[1], found[3]) if found else ""
+        if found and name not in times and (_TIME.search(name) or parse_name(name).unit in SECONDS_PER_UNIT):
+            times[name] = found[2]
+            grid = grid._replace(rows=[other for other in grid.rows if other is not row])
     sheet = Sheet(grid, expected_names(options), options.decimal)
     if sheet.names == [""]:
         sheet.names[0] = "counts"

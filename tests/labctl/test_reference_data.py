@@ -20,7 +20,15 @@ FIRST_PROBE = (
 @pytest.fixture
 def analyze(reference_data, monkeypatch):
     monkeypatch.chdir(reference_data)
-    return lambda line, *more: invoke_json("analyze", *line.split(), *more)
+    return lambda line, *more: invoke_json("analyze", *line.split(), "--ideal-optics", *more)
+
+
+def assert_default_holds(line, **textbook):
+    result = invoke_json("analyze", *line.split())
+    assert (result["fit"]["converged"], result["warnings"]) == (True, [])
+    for name, value in textbook.items():
+        low, high = result[f"{name}_interval"]
+        assert low <= value <= high
 
 
 def is_flagged(result):
@@ -38,7 +46,8 @@ def is_flagged(result):
 )
 def test_the_sagnac_source(analyze, settings, ports, bloch, purity, poor):
     columns = "--column transmitted={} --column reflected={}".format(*ports)
-    result = analyze(f"sagnac_1q_R_{settings}settings.csv {columns}")
+    result = analyze(line := f"sagnac_1q_R_{settings}settings.csv {columns}")
+    assert_default_holds(line, purity=purity)
     assert [*result["bloch"], result["purity"]] == pytest.approx([*bloch, purity], abs=2e-4)
     assert is_flagged(result) == bool(result["warnings"]) == poor
 
@@ -96,6 +105,9 @@ def test_the_kwiat_sample_with_a_zero_count(analyze):
 def test_entangled_pairs(analyze, line, state, chi_square, poor):
     result = analyze(line)
     diagonal, place, *figures = state
+    # No state gives James's counts through ideal optics, so their textbook figures are no guide.
+    names = () if line.startswith("james") else ("purity", "concurrence", "fidelity")
+    assert_default_holds(line, **dict(zip(names, figures[1:], strict=False)))
     rho = np.array(result["rho"]["real"]) + 1j * np.array(result["rho"]["imag"])
     assert rho.diagonal() == pytest.approx(diagonal, abs=2e-4)
     found = [rho[place], result["purity"], result["concurrence"], result["fidelity"]]

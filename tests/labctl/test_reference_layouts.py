@@ -60,9 +60,23 @@ def test_layouts_of_the_same_counts_export_the_same_trials(tmp_path, line):
     ],
 )
 def test_results(line, expected):
-    result = invoke_json("analyze", *line.split())
+    result, default = (invoke_json("analyze", *line.split(), *more) for more in (["--ideal-optics"], []))
     for key, value in expected.items():
         assert result[key] == pytest.approx(value, abs=5e-4)
+        if interval := default.get(f"{key}_interval"):
+            assert interval[0] <= value <= interval[1]
+
+
+def test_a_basis_that_passes_less_light_is_named():
+    result = invoke_json("analyze", "13a_throughput_by_basis.csv", "--target", "phi+")
+    assert "the H/V basis of arm 2 passes 0.5" in result["warnings"][0]
+    assert result["fidelity"] == pytest.approx(0.8762, abs=0.005)
+
+
+def test_the_error_rates_of_a_passive_key_distribution():
+    bases = invoke_json("analyze", "../data/qkd_bbm92_passive.csv")["bases"]
+    rates = {basis["name"]: (1 - basis["visibility"]) / 2 for basis in bases}
+    assert [rates["H/V, H/V"], rates["D/A, D/A"]] == pytest.approx([0.075346, 0.103280], abs=1e-5)
 
 
 def test_the_queds_corrected_counts():

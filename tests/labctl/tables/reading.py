@@ -34,7 +34,7 @@ def read(folder, text, name="counts.csv", **options):
 
 
 def fitted(table):
-    return Estimate(table.observations, perturbed=table.perturbed)
+    return Estimate(table.observations)
 
 
 def assert_state(table, rho):

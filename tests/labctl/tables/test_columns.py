@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pytest
 
+import labctl
 from calibration.analyser import Analyser, Plate
 from calibration.file import ArmCalibration, Calibration
 from calibration.sweep import Sweep, SweepGate
@@ -266,7 +267,8 @@ def test_a_calibration_undoes_the_flaws_and_adds_its_uncertainty(tmp_path):
     text = as_csv("qwp_deg,hwp_deg,transmitted,reflected,seconds", rows)
     table = read(tmp_path, text, calibration=calibration)
     assert_state(table, RHO)
-    assert fitted(table).bloch_std.max() > 10 * fitted(read(tmp_path, text)).bloch_std.max()
+    through = labctl.load(save(tmp_path, text), calibration=calibration).result
+    assert max(through.bloch_std) > 10 * fitted(table).bloch_std.max()
     with pytest.raises(InputError, match="row 2: the calibration's dead time"):
         read(tmp_path, text.replace("seconds", "seconds (ms)"), calibration=calibration)
     with pytest.raises(InputError, match="applies to plate angles"):

@@ -28,14 +28,14 @@ def test_the_trace_of_a_flawed_plate_never_makes_an_export_complete(tmp_path):
     )
     expected = source.bloch
     for name in ("once.csv", "twice.csv"):
-        source = labctl.load(labctl.export(source, tmp_path / name).path).result
+        source = labctl.load(labctl.export(source, tmp_path / name).path, ideal_optics=True).result
         assert source.blind_spot
         assert source.bloch == pytest.approx(expected, abs=1e-6, nan_ok=True)
 
 
 def test_pairs_behind_polarizers_read_back_as_they_were_measured(tmp_path):
     run = labctl.run(EXAMPLES / "polarizers.toml", dry_run=True, photons=5000, seed=1, out=tmp_path / "run")
-    table = labctl.load(labctl.export(run, tmp_path / "run.csv").path).result
+    table = labctl.load(labctl.export(run, tmp_path / "run.csv").path, ideal_optics=True).result
     assert table.bloch == pytest.approx(run.bloch, abs=1e-4, nan_ok=True)
     assert "polarizer_deg" in table.chsh_settings[0]
 
@@ -46,6 +46,6 @@ def test_the_fit_converges_though_the_state_is_at_its_edge_and_yy_is_free(pairs)
     rng = np.random.default_rng(0)
     for _ in range(3):
         counts = {a + b: rng.poisson(pairs * chance(rho, a, b)) for a in "HVDA" for b in "HVDA"}
-        result = labctl.load(counts, linear=True).result
+        result = labctl.load(counts, linear=True, ideal_optics=True).result
         assert "converge" not in str(result.warnings)
         assert result.bloch[4] == pytest.approx(0.9, abs=2 / np.sqrt(pairs))

@@ -103,6 +103,12 @@ def test_stacked_states_are_not_pooled_and_the_advice_picks_one(tmp_path, ports)
     assert "may hold several states" in refusal(files)
 
 
+@pytest.mark.parametrize("scale", [1, 0.01], ids=["few counts", "a meter"])
+def test_faint_states_are_not_pooled_either(scale):
+    counts = scale * np.array([50, 50, 95, 5, 50, 50, 95, 5, 50, 50, 50, 50])
+    assert "may hold several states" in refusal({"setting": list(STATES * 2), "counts": counts})
+
+
 @pytest.mark.parametrize("mean", [3, 100, 1e6])
 def test_repeats_from_a_noisy_and_fading_source_are_pooled(mean):
     rng, rho = np.random.default_rng(1), werner(0.98)
@@ -137,6 +143,20 @@ def test_two_bases_give_their_visibilities(tmp_path):
     assert "0.95" in labctl.report(path).path.read_text("utf-8")
 
 
+def test_a_maximum_and_a_minimum_in_each_basis_give_their_visibilities():
+    found = labctl.load({"HH": 1950, "HV": 50, "DD": 1900, "DA": 100}, target="phi+").result
+    visibilities = {basis["name"]: basis["visibility"] for basis in found.bases}
+    assert visibilities == pytest.approx({"H, H/V": 0.95, "D, D/A": 0.9})
+    assert found.fidelity is None
+
+
+def test_a_lone_quarter_wave_plate_is_refused_and_the_advice_gives_its_fringe(tmp_path):
+    rows = [(angle, round(3000 + 1000 * np.cos(np.radians(4 * angle)))) for angle in range(0, 180, 10)]
+    path = save(tmp_path, as_csv("QWP,counts", rows))
+    (fringe,) = invoke_json("analyze", path, *advised(refusal(path), r"--column angle_deg=\w+"))["fringes"]
+    assert fringe["visibility"] == pytest.approx(1 / 3, abs=1e-3)
+
+
 def test_columns_named_after_the_detectors_of_two_passive_analysers(tmp_path):
     first, second = {"H": 1, "V": 0.8, "D": 0.6, "A": 0.5}, {"H": 1, "V": 0.7, "D": 0.9, "A": 0.8}
     row = {f"{name}{nm}": 9e5 for nm in (810, 1310) for name in first} | {"loss_db": 20, "seconds": 10}
@@ -159,7 +179,8 @@ def setting_files(folder, template, gates_ms=(100,) * 6):
 
 
 @pytest.mark.parametrize(
-    "template", ["{1}.txt", "tomo{0}.dat", "{2}_2026-03-14_1{2}-00_{0}.csv", "run-{0}.txt"]
+    "template",
+    ["{1}.txt", "tomo{0}.dat", "{2}_2026-03-14_1{2}-00_{0}.csv", "run-{0}.txt", "sample_a_{0}_counts.txt"],
 )
 def test_a_folder_with_a_file_for_each_setting_is_one_table(tmp_path, template):
     folder = setting_files(tmp_path / "state", template)
@@ -167,6 +188,30 @@ def test_a_folder_with_a_file_for_each_setting_is_one_table(tmp_path, template):
     found = invoke_json("analyze", folder)
     assert (found["bloch"], found["photons"]) == (pytest.approx([0.9, 0, 0], abs=2e-3), 30_000)
     assert "notes.md" in str(found["notes"])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("time,counts\n0.1,{n}\n0.2,{n}\n0.3,{n}", {}),
+        ("1 {n} 9\n2 {n} 9\n3 {n} 9", {"columns": {"counts": 2}}),
+        ("setting,counts\n{name},{n}", {}),
+        ('{{"counts": {n}, "seconds": 1}}', {}),
+        ("Integration time: {t} s\nCounts: {nt}", {}),
+    ],
+    ids=["clock", "column by number", "own setting", "JSON", "own time"],
+)
+def test_what_the_file_of_a_setting_may_hold(tmp_path, text, options):
+    for name, n, t in zip(STATES, (500, 500, 950, 50, 500, 500), (1, 2, 1, 3, 1, 1), strict=True):
+        save(tmp_path, text.format(name=name, n=n, t=t, nt=n * t), f"{name}.txt")
+    assert labctl.load(tmp_path, **options).result.bloch == pytest.approx([0.9, 0, 0], abs=2e-3)
+
+
+def test_a_folder_that_names_no_settings_is_refused_with_the_way_to_read_it(tmp_path):
+    for angle in (0, 45, 90):
+        save(tmp_path, "100", f"{angle}.txt")
+    assert "named after settings" in refusal(tmp_path)
+    assert "labctl.load(" in refusal(tmp_path)
 
 
 def test_files_of_pairs_may_hold_one_number_each(tmp_path):
@@ -197,8 +242,11 @@ THROUGH_IT = [(a, b, n) for a, row in PHASE_GATE.items() for b, n in zip(STATES,
         as_csv("basis,prepared,counts", [(b, a, n) for a, b, n in THROUGH_IT]),
         as_csv("input,qwp,hwp,counts", [(a, *PLATES[b], n) for a, b, n in THROUGH_IT]),
         as_csv("input,H,V,D,A,R,L", [(a, *row) for a, row in PHASE_GATE.items()]),
+        as_csv("state_in,state_out,counts", THROUGH_IT),
+        as_csv("setting,counts", [(f"{a}->{b}", n) for a, b, n in THROUGH_IT]),
+        as_csv(",".join(f"in{a}_out{b}" for a, b, _ in THROUGH_IT), [[n for *_, n in THROUGH_IT]]),
     ],
-    ids=["names", "other names", "plates", "grid"],
+    ids=["names", "other names", "plates", "grid", "in and out", "arrows", "one row"],
 )
 def test_inputs_and_outputs_give_the_process(tmp_path, text):
     path = save(tmp_path, text)
@@ -221,6 +269,10 @@ def behind_polarizers(first_deg, second_deg):
 
 BELL = [(a, b, behind_polarizers(a, b)) for a in (0, 90, 45, 135) for b in (22.5, 112.5, 67.5, 157.5)]
 INDICES = [f"x{x}a{a}_y{y}b{b}" for x, a, y, b in itertools.product((0, 1), repeat=4)]
+BY_BASES = [
+    (x, y, *(behind_polarizers(45 * x + a, 22.5 + 45 * y + b) for a in (0, 90) for b in (0, 90)))
+    for x, y in itertools.product((0, 1), repeat=2)
+]
 GRID = "\n".join(" ".join(str(n) for *_, n in BELL[row : row + 4]) for row in range(0, 16, 4))
 
 
@@ -230,8 +282,9 @@ GRID = "\n".join(" ".join(str(n) for *_, n in BELL[row : row + 4]) for row in ra
         (as_csv("Left,Right,Coincidences", BELL), r"--column polarizer1_deg=\S+ --column \S+"),
         (as_csv("key,coincidences", zip(INDICES, [n for *_, n in BELL], strict=True)), r"--order 0,\S+"),
         (GRID, r"--order 0,\S+"),
+        (as_csv("x,y,N++,N+-,N-+,N--", BY_BASES), r"--order 0,\S+"),
     ],
-    ids=["left and right", "indices", "bare grid"],
+    ids=["left and right", "indices", "bare grid", "four ports"],
 )
 def test_the_advice_leads_to_s(tmp_path, text, pattern):
     path = save(tmp_path, text)
