@@ -1,6 +1,6 @@
 """The results that only a table gives: the figures of a few bases, and a process from named inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,12 @@ from labctl.records.progress import Row
 from labctl.tables.table import Table
 
 _BASIS_NAMES = {NAMED_AXES[name[0]]: name for name in ("H/V", "D/A", "R/L")}
+_STATE_NAMES = {axis: name for name, axis in NAMED_AXES.items()}
+_FIGURES = {  # by the number of photons, and of those whose whole basis was counted
+    (1, 1): ("Contrast", "(H − V) / total"),
+    (2, 1): ("Contrast", "(HH − HV) / (HH + HV)"),
+    (2, 2): ("Correlation", "(HH + VV − HV − VH) / total"),
+}
 
 
 class TableResult(Displayed):
@@ -59,16 +65,16 @@ class BasesResult(TableResult):
         values |= quantity_dict("fidelity", fidelity) if fidelity else {"fidelity": None}
         text = with_interval(fidelity) if fidelity else "not determined"
         rows = [] if target is None else [(f"Fidelity to {state_name(target)}", text)]
+        figure, meaning = _FIGURES[arms, len(found[0].axes)]
         for basis in found:
-            name, correlation = ", ".join(map(_basis_name, basis.axes)), bases.correlation(basis)
+            names = [] if basis.given is None else [_name(basis.given, _STATE_NAMES)]
+            name = ", ".join([*names, *(_name(axis, _BASIS_NAMES) for axis in basis.axes)])
+            correlation = bases.correlation(basis)
             figures = quantity_dict("correlation", correlation) | {"visibility": abs(correlation.value)}
             values["bases"].append({"name": name, "axes": (basis.axes + 0.0).tolist(), **figures})
-            rows.append(
-                (f"{'Correlation' if arms == 2 else 'Contrast'} in {name}", with_interval(correlation))
-            )
+            rows.append((f"{figure} in {name}", with_interval(correlation)))
         super().__init__(table, values, rows)
         self.warnings.append(str(undetermined))
-        meaning = "(HH + VV − HV − VH) / total" if arms == 2 else "(H − V) / total"
         self.notes.append(
             f"Each basis is normalised by its own total, as in {meaning}; its size is the visibility. "
             "The figures describe the light and the analysers together. Their errors cover counting alone."
@@ -86,7 +92,7 @@ class TableProcessResult(TableResult):
             for each in (table.observations, *varied)
         )
         settings = np.unique(np.hstack([inputs, table.axes[:, 0].round(2)]), axis=0, return_inverse=True)[1]
-        self.estimate = ChannelEstimate(data, settings.ravel(), "auto", perturbed)
+        self.estimate = ChannelEstimate(data, settings.ravel().astype(float), "auto", perturbed)
         if not self.estimate.determined:
             raise InputError(
                 "The rows do not determine a channel. That takes four inputs such as H, V, D and R, each "
@@ -98,5 +104,5 @@ class TableProcessResult(TableResult):
         self.notes.append("The inputs were taken as ideal, so their flaws count as part of the channel.")
 
 
-def _basis_name(axis: Floats) -> str:
-    return _BASIS_NAMES.get(tuple(axis.round(1)), "({:z.2f}, {:z.2f}, {:z.2f})".format(*axis))
+def _name(axis: Floats, names: Mapping[Any, str]) -> str:
+    return names.get(tuple(axis.round(1)), "({:z.2f}, {:z.2f}, {:z.2f})".format(*axis))

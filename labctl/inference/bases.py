@@ -39,7 +39,7 @@ class Basis(NamedTuple):
     @property
     def projectors(self) -> Floats:
         """(outcomes, 4 or 16), whose products with (1, *bloch) are the probabilities."""
-        return reduce(np.kron, [np.array([[1, *axis], [1, *-axis]]) / 2 for axis in self.axes])
+        return np.asarray(reduce(np.kron, [np.array([[1, *axis], [1, *-axis]]) / 2 for axis in self.axes]))
 
 
 def measured_bases(data: Observations, axes: Floats) -> list[Basis]:

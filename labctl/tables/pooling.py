@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -100,10 +101,8 @@ def refuse_unlike_repeats(table: Table, source: object, rows: Sequence[int] = ()
     rounds[order] = np.arange(len(order)) - np.searchsorted(settings[order], settings[order])
 
     def ratio(groups: NDArray[np.intp], top: Floats, bottom: Floats) -> Floats:
-        top, bottom = (
-            np.column_stack([np.bincount(groups, own) for own in each.T]) for each in (top, bottom)
-        )
-        return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)[groups])
+        sums = [np.column_stack([np.bincount(groups, own) for own in each.T]) for each in (top, bottom)]
+        return np.asarray((sums[0] / np.where(sums[1] > 0, sums[1], np.inf))[groups])
 
     signal = data.counts - data.background
     rates = ratio(settings, signal, data.exposure)
@@ -124,8 +123,8 @@ def refuse_unlike_repeats(table: Table, source: object, rows: Sequence[int] = ()
     if chdtrc(np.count_nonzero(is_repeat), chi_square) > _CHANCE:
         return
     trial = int(misses.max(axis=1).argmax())
-    first = [rows[index] for index in np.flatnonzero(rounds == 0)] if rows else []
-    is_block = first and all(rows[index] > max(first) for index in np.flatnonzero(rounds))
+    first = list(compress(rows, rounds == 0))
+    is_block = first and max(first) < min(compress(rows, rounds))
     choice = f"--rows {min(first)}-{max(first)}" if is_block else "--where NAME=VALUE"
     raise InputError(
         f"{source} may hold several states: the repeats of the setting at {table.labels[trial]} disagree by "

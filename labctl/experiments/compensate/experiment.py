@@ -144,7 +144,8 @@ class Compensate(Experiment[CompensateOptions]):
     @classmethod
     def analyse(cls, run: Run, options: CompensateOptions) -> CompensateResult:
         """Return the angles, and the fidelity that they give."""
-        return CompensateResult(run, options)
+        target = storable_state(options.target, len(run.model.analysers))
+        return CompensateResult(run, options.model_copy(update={"target": target}))
 
     @property
     def _kind(self) -> Stage:

@@ -63,4 +63,5 @@ class Track(Experiment[TrackOptions]):
     @classmethod
     def analyse(cls, run: Run, options: TrackOptions) -> TrackResult:
         """Return the latest state and its history."""
-        return TrackResult(run, options)
+        target = storable_state(options.target, len(run.model.analysers))
+        return TrackResult(run, options.model_copy(update={"target": target}))

@@ -1,5 +1,8 @@
 """What can be done with a stored run of each kind, and what is refused."""
 
+import json
+
+import numpy as np
 import pytest
 
 import labctl
@@ -21,6 +24,24 @@ def test_the_export_of_a_changing_state_is_not_read_as_one_state(tmp_path, job, 
     table = labctl.export(result, tmp_path / "trials.csv").path
     with pytest.raises(labctl.InputError, match="need not be of one state"):
         labctl.load(table)
+
+
+@pytest.mark.parametrize(
+    ("job", "bench", "options"),
+    [
+        (labctl.run, "ideal.toml", {"photons": 2000}),
+        (labctl.track, "fibre.toml", {"seconds": 5}),
+        (labctl.compensate, "fibre.toml", {"target": "H"}),
+    ],
+)
+def test_a_later_target_may_be_an_array(tmp_path, job, bench, options):
+    job(EXAMPLES / bench, out=tmp_path / "run", **DRY, **options)
+    by_name = labctl.load(tmp_path / "run", target="R").result
+    for target in (np.array([1, 1j]), np.array([0, 1, 0])):
+        result = labctl.load(tmp_path / "run", target=target).result
+        assert json.loads(json.dumps(result.to_dict()))["fidelity"] == pytest.approx(by_name.fidelity)
+    with pytest.raises(labctl.InputError):
+        labctl.load(tmp_path / "run", target=np.ones(7))
 
 
 def test_a_bell_test_takes_no_other_target_afterwards(tmp_path):
