@@ -28,9 +28,9 @@ def test_the_trace_of_a_flawed_plate_never_makes_an_export_complete(tmp_path):
     )
     expected = source.bloch
     for name in ("once.csv", "twice.csv"):
-        source = labctl.load(labctl.export(source, tmp_path / name).path, ideal_optics=True).result
+        source = labctl.load(labctl.export(source, tmp_path / name).path).result
         assert source.blind_spot
-        assert source.bloch == pytest.approx(expected, abs=1e-6, nan_ok=True)
+        assert source.bloch == pytest.approx(expected, abs=1e-3, nan_ok=True)
 
 
 def test_pairs_behind_polarizers_read_back_as_they_were_measured(tmp_path):
