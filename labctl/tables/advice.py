@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from labctl.base.text import encoding_of, read_bytes
-from labctl.tables.guesses import is_lettered, looks_like_angles
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import named_role
 from labctl.tables.sheet import Sheet
+from labctl.tables.unnamed_columns import is_lettered, looks_like_angles
 
 _ORDERS = {
     4: "HVDR for H, V, D and R, or --order 0,45x22.5,67.5 for the polarizers' angles in a Bell test",

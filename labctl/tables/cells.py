@@ -173,16 +173,8 @@ def gather(rows: Iterable[Row], path: Path) -> list[Row]:
     return gathered
 
 
-def too_many_cells(path: Path) -> InputError:
+def too_many_cells(path: object) -> InputError:
     """Make the error for a file that is too large to be a table of counts."""
     return InputError(
         f"{path} has more than the limit of {LIMIT_CELLS:,} cells. Remove unused columns or rows."
-    )
-
-
-def too_many_dimensions(path: Path) -> InputError:
-    """Make the error for an array that is neither a list nor a grid."""
-    return InputError(
-        f"{path} has more than two dimensions. Save one measurement of one or two photons, as a list "
-        "or a grid."
     )

@@ -11,7 +11,14 @@ from collections import Counter, defaultdict
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
-from labctl.tables.guesses import (
+from labctl.tables.header import listed_rows
+from labctl.tables.names import parse_name
+from labctl.tables.numbers import Cell, is_number, parse_real
+from labctl.tables.options import TableOptions
+from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles, named_role
+from labctl.tables.settings import is_basis, is_setting, spell
+from labctl.tables.sheet import Sheet
+from labctl.tables.unnamed_columns import (
     NO_COUNTS,
     arm_of,
     guess_angles,
@@ -21,13 +28,6 @@ from labctl.tables.guesses import (
     looks_like_angles,
     names_an_input,
 )
-from labctl.tables.header import listed_rows
-from labctl.tables.names import parse_name
-from labctl.tables.numbers import Cell, is_number, parse_real
-from labctl.tables.options import TableOptions
-from labctl.tables.roles import COUNT_ROLES, DESCRIBING_ROLES, Roles, named_role
-from labctl.tables.settings import is_basis, is_setting, spell
-from labctl.tables.sheet import Sheet
 
 JAMES = "HH,HV,VV,VH,RH,RV,DV,DH,DR,DD,RD,HD,VD,VL,HL,RL"
 """The 16 settings of James et al., Phys. Rev. A 64, 052312 (2001), Table I."""

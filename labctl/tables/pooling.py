@@ -12,12 +12,12 @@ from scipy.special import chdtrc
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.tables.angles import same_angles
-from labctl.tables.guesses import is_lettered, looks_like_angles
 from labctl.tables.names import parse_name
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import DESCRIBING_ROLES, Roles, named_role
 from labctl.tables.settings import spell
 from labctl.tables.table import Table
+from labctl.tables.unnamed_columns import is_lettered, looks_like_angles
 
 _PART = "setting|basis|proj(ection)?|photon|qubit|arm|[qh]wp|pol(ari[sz]er)?|angle|theta"
 _FURTHER_ARM = re.compile(f"({_PART})([3-9c]|charlie)(angle)?|(c|charlie|arm[3-9])({_PART})|charlie|[xyz]3")

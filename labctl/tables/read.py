@@ -75,9 +75,7 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
 
     conf = _only_conf(confs, has_data=bool(documents or assignments))
     if options.declared("where", "rows") and (kwiat := [*documents, *assignments]):
-        raise InputError(
-            f"{kwiat[0]} is a Kwiat file, which has no named columns. Leave out --where and --rows."
-        )
+        raise InputError(f"{kwiat[0]} is a Kwiat file, so leave out --where and --rows.")
     for path, document in documents.items():
         tables[path] = table_from_json(document, conf, path, options)
     bare = [path for path, settings in assignments.items() if settings.keys() <= {"tomoinput", "intensity"}]
@@ -92,26 +90,16 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
             )
     if not tables:
         raise InputError("Give the path of at least one file of counts.")
-    return {path: _with_reading(tables[path], options) for path in files if path in tables}
+    return {path: tables[path] for path in files if path in tables}
 
 
 def read_object(content: object, name: Path, options: TableOptions) -> Table:
     """Read a dictionary, a list, an array or a DataFrame. Messages call it by `name`."""
     if is_json_form(content):
-        return _with_reading(table_from_json(content, {}, name, options), options)
+        return table_from_json(content, {}, name, options)
     with _advising(name):
         grid = grid_from_object(content, name, options.sheet)
-    return _with_reading(_from_cells(grid, options), options)
-
-
-def _with_reading(table: Table, options: TableOptions) -> Table:
-    """Say how a Kwiat file was read. Other tables say so already."""
-    if table.reading:
-        return table
-    photons = "one photon" if table.axes.shape[1] == 1 else "pairs of photons"
-    reading = f"Read as {photons} in the Kwiat layout, in which kets give the settings."
-    idle = options.idle("a Kwiat file gives its own settings", "order", "transpose", "aliases")
-    return replace(table, reading=[reading], notes=table.notes + idle)
+    return _from_cells(grid, options)
 
 
 @contextmanager

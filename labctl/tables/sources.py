@@ -1,13 +1,16 @@
 """Recognise a file's format by its contents, whatever the file is called."""
 
+import io
+import warnings
 from pathlib import Path
+
+import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.text import decode, read_bytes
 from labctl.tables.cells import Grid, split_text
 from labctl.tables.formats.keyed import read_keyed_lines, with_plain_separators
 from labctl.tables.formats.literals import parse_literal
-from labctl.tables.formats.numpy_files import read_array, read_arrays
 from labctl.tables.formats.objects import grid_from_object
 from labctl.tables.formats.workbook import open_archive, read_workbook
 
@@ -31,12 +34,12 @@ def read_source(path: Path, *, encoding: str | None = None, sheet: str | None = 
         if data.startswith(mark):
             raise InputError(f"{path} is {kind}")
     if data.startswith(b"\x93NUMPY"):
-        return grid_from_object(read_array(data, path), path)
+        return grid_from_object(_arrays(data, path), path)
     if not data.startswith(b"PK\x03\x04"):
         return decode(data, path, encoding=encoding)
     with open_archive(data, path) as archive:
         if all(name.endswith(".npy") for name in archive.namelist()):
-            return grid_from_object(read_arrays(archive, path), path, sheet)
+            return grid_from_object(_arrays(data, path), path, sheet)
     return read_workbook(data, path, sheet)
 
 
@@ -55,3 +58,15 @@ def grid_from_text(text: str, literal: object, path: Path, sheet: str | None) ->
     if literal is not None:
         return grid_from_object(literal, path, sheet)
     return read_keyed_lines(text, path) or split_text(with_plain_separators(text), path)
+
+
+def _arrays(data: bytes, path: Path) -> object:
+    """Return what a .npy or .npz file holds. Pickled objects are refused, since loading one runs code."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # They concern headers that old versions wrote.
+            found = np.load(io.BytesIO(data), allow_pickle=False)
+            return found if isinstance(found, np.ndarray) else dict(found)
+    except Exception as error:  # A header is Python source, and fails to parse in many ways.
+        raise InputError(
+            f"{path} is damaged, or holds pickled objects ({error}). Save plain arrays of numbers."
+        ) from None

@@ -24,11 +24,11 @@ from labctl.records.header import software_versions, timestamp
 from labctl.tables.angles import analysers, read_angles_deg
 from labctl.tables.columns import select_rows
 from labctl.tables.counts import Counts, read_counts
-from labctl.tables.guesses import guess_counts
 from labctl.tables.names import parse_name
 from labctl.tables.options import PLATE_CONVENTIONS, WINDOW_OPTIONS, TableOptions
 from labctl.tables.roles import ROLE_BY_KEY, Roles
 from labctl.tables.sheet import Sheet, read_sheet
+from labctl.tables.unnamed_columns import guess_counts
 
 _STANDING_STILL_DEG = 0.5
 _ROUNDING_HARMLESS = 100

@@ -38,7 +38,7 @@ def with_plain_separators(text: str) -> str:
 
 def read_keyed_lines(text: str, path: Path) -> Grid | None:
     """Return a row for each line, if most lines name the same values. Otherwise return None."""
-    top = (line for line in text[:100_000].split("\n") if _has_digits(line) and not COMMENT.match(line))
+    top = (line for line in text[:100_000].split("\n") if re.search(r"\d", line) and not COMMENT.match(line))
     sample = [_record(line) for line in islice(top, _SAMPLE_LINES)]
     kinds = Counter(record.names for record in sample if record)
     if not kinds or 2 * max(kinds.values()) < len(sample) or max(kinds.values()) == 1 < len(sample):
@@ -46,9 +46,7 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
     if sum(map(text.count, "\n=:")) > LIMIT_CELLS:
         raise too_many_cells(path)
     names = kinds.most_common(1)[0][0]
-    rows = [Row(0, list(names))]
-    comments: list[Row] = []
-    others: list[Row] = []
+    rows, comments, others, first = [Row(0, list(names))], list[Row](), list[Row](), names[0].split()[0]
     for number, line in enumerate(text.split("\n"), 1):
         is_comment = bool(COMMENT.match(line))
         record = _record(line.lstrip(" \t#%/") if is_comment else line)
@@ -56,12 +54,7 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
             (comments if is_comment else rows).append(Row(number, record.values))
         elif is_comment or not any(map(str.isalnum, line)):
             continue
-        elif record and set(record.names) & set(names):
-            raise InputError(
-                f"{path}, row {number} gives {', '.join(record.names)}, where other rows give "
-                f"{', '.join(names)}. Correct it, or start the row with # to leave it out."
-            )
-        elif line.count("=") > 1 and names[0].split()[0] in line:
+        elif set(record.names if record else ()) & set(names) or (line.count("=") > 1 and first in line):
             raise InputError(
                 f"{path}, row {number} does not give one value for each of {', '.join(names)}. Correct "
                 "it, or start the row with # to leave it out."
@@ -80,10 +73,6 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
         if "=" in str(row.cells[0])
     ]
     return Grid(path, rows, comments, has_header=True, notes=notes)
-
-
-def _has_digits(line: str) -> bool:
-    return any(map(str.isdecimal, line))
 
 
 def _record(line: str) -> _Record | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from labctl.base.errors import InputError
-from labctl.tables.cells import LIMIT_CELLS, too_many_cells, too_many_dimensions
+from labctl.tables.cells import LIMIT_CELLS, too_many_cells
 
 _LONGEST_PRINTOUT = 1_000_000
 _COMMENT_LINE = re.compile(r"^[ \t]*(?://|#|%|```).*", re.MULTILINE)
@@ -18,7 +18,8 @@ _END = re.compile(r"(?:, *(?:shape|dtype)=[^\[\]{}]{1,60}|[);])+$")
 _OPENS_AN_OBJECT = re.compile(r"""[\s\[]*\{\s*["'(}]|[\s\[]*\[\s*[("']""")
 _OPENS_NUMBERS = re.compile(r"[\s\[{]+[-+.\d]")
 _NUMPY_SCALAR = re.compile(r"\b(?:np|numpy)\.\w+\(([^()]*)\)")
-_TOKEN = re.compile(r"[\[\]{};,]|[^\s\[\]{};,]+")
+_NOT_BLANK = re.compile(r"\S")
+_TOKEN = re.compile(r"[\[\],]|[^\s\[\],]+")
 
 
 def parse_literal(text: str, path: Path) -> Any:
@@ -50,13 +51,12 @@ def _parse_object(text: str, path: Path) -> Any:
 
     decoder = json.JSONDecoder(object_pairs_hook=unique, parse_int=float)
     cleaned = _TRAILING_COMMA.sub(lambda found: found[1] or "", text)
+    records, place = [], 0
     try:
-        try:
-            return decoder.decode(cleaned)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            return _parse_lines(cleaned, decoder)
+        while found := _NOT_BLANK.search(cleaned, place):  # JSON Lines has one record after another.
+            record, place = decoder.raw_decode(cleaned, found.start())
+            records.append(record)
+        return records[0] if len(records) == 1 else records
     except json.JSONDecodeError as error:
         if (printed := _parse_python(text, path)) is not None:
             return printed
@@ -65,22 +65,12 @@ def _parse_object(text: str, path: Path) -> Any:
         raise InputError(f"{path} is nested too deeply to be a file of counts.") from None
 
 
-def _parse_lines(text: str, decoder: json.JSONDecoder) -> list[Any]:
-    """Read JSON Lines: one record after another."""
-    records, place, gap = [], 0, re.compile(r"\s*")
-    while (found := gap.match(text, place)) and found.end() < len(text):
-        record, place = decoder.raw_decode(text, found.end())
-        records.append(record)
-    return records
-
-
 def _parse_python(text: str, path: Path) -> Any:
     """Read what Python prints for a dictionary or a list. Nothing in it is run."""
     if len(text) > _LONGEST_PRINTOUT:
         return None
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They concern backslashes in strings.
+        with warnings.catch_warnings(action="ignore"):  # They concern backslashes in strings.
             tree = ast.parse(_NUMPY_SCALAR.sub(r"\1", text).strip(), mode="eval")
         content = ast.literal_eval(tree)
         repeats = any(
@@ -95,27 +85,39 @@ def _parse_python(text: str, path: Path) -> Any:
     return content
 
 
-def _parse_numbers(text: str, path: Path) -> list[Any]:
+def _parse_numbers(text: str, path: Path) -> Any:
     """Read a list or a grid as NumPy, MATLAB, Julia and Mathematica print them."""
     if "..." in text:
         raise InputError(f"{path} was printed with ... in place of some numbers. Save it with numpy.savetxt.")
-    rows: list[list[str]] = [[]]
-    depth, previous = 0, ""
-    for count, found in enumerate(_TOKEN.finditer(text)):
+    text = text.replace("{", "[").replace("}", "]")
+    if ";" in text:  # as in [1 2; 3 4]
+        text = f"[{text.replace(';', '][')}]".replace("[]", "")
+    found = parse_brackets(text, path)
+    return found[0] if len(found) == 1 and isinstance(found[0], list) else found
+
+
+def parse_brackets(text: str, place: object, tokens: re.Pattern[str] = _TOKEN) -> Any:
+    """Split a value into nested lists of text. Items are separated by commas or white space."""
+    stack: list[list[object]] = [[]]
+    previous = ""
+    for count, found in enumerate(tokens.finditer(text)):
         token = found[0]
-        depth += (token in "[{") - (token in "]}")
         if count > 2 * LIMIT_CELLS:
-            raise too_many_cells(path)
-        if depth > 2:
-            raise too_many_dimensions(path)
-        if token == "," and previous in ",[{":
-            raise InputError(f"{path}: a value is missing before a comma. Fill it in.")
-        if token in "]};":
-            rows.append([])
-        elif token not in "[{,":
-            rows[-1].append(token)
+            raise too_many_cells(place)
+        if token == "," and previous in ("[", ","):
+            raise InputError(f"{place}: a value is missing before a comma. Fill it in.")
+        if token == "[":
+            stack.append([])
+        elif token == "]" and len(stack) > 1:
+            finished = stack.pop()
+            stack[-1].append(finished)
+        elif token != ",":
+            stack[-1].append(token)
         previous = token
-    if depth:
-        raise InputError(f"{path} has a bracket that is not closed. Check that the file is whole.")
-    rows = [row for row in rows if row]
-    return rows[0] if len(rows) == 1 else rows
+        if len(stack) > 4:
+            break
+    if len(stack) != 1 or len(stack[0]) != 1:
+        raise InputError(
+            f"{place} must be one number or list, with no expressions. Check its brackets and what follows."
+        )
+    return stack[0][0]

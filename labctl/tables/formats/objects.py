@@ -1,6 +1,7 @@
 """Dictionaries, lists, arrays and DataFrames: from Python itself, or out of JSON and NumPy files."""
 
 import math
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -11,7 +12,7 @@ import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
-from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells, too_many_dimensions
+from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number
 from labctl.tables.settings import is_basis, is_setting
@@ -47,10 +48,12 @@ def _lay_out(content: object, path: Path, depth: int) -> Grid:
         return _grid(path, None, ([item] for item in items))
     if not all(isinstance(item, list) for item in items):
         raise InputError(f"{path} mixes lists with other values.")
-    if any(np.size(part) > 1 for part in items[0] if isinstance(part, np.ndarray)) or any(
-        isinstance(part, list) and part and isinstance(part[0], Real | list) for part in items[0]
+    inner = [_plain(part, path) for part in items[0]]
+    if any(
+        isinstance(own, list) and own and (isinstance(own[0], list) or is_number(_cell(own[0])))
+        for own in inner
     ):
-        raise too_many_dimensions(path)
+        raise InputError(f"{path} has more than two dimensions. Save one measurement, as a list or a grid.")
     grid = _grid(path, None, items)
     words = [sum(not is_number(cell) for cell in row.cells) for row in grid.rows[:2]]
     return grid._replace(has_header=None) if words[0] > words[-1] else grid
@@ -209,10 +212,13 @@ def _plain(value: Any, path: Path) -> Any:
         return dict(value)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        if array.size > LIMIT_CELLS:
+        if math.prod(max(length, 1) for length in array.shape) > LIMIT_CELLS:
             raise too_many_cells(path)
         if array.dtype.names:
             return {name: array[name].ravel() for name in array.dtype.names}
+        codes = np.frombuffer(array.tobytes(), array.dtype.byteorder + "u4") if array.dtype.kind == "U" else 0
+        if np.any(codes > sys.maxunicode):  # NumPy would make strings of them that Python cannot handle.
+            raise InputError(f"{path} holds damaged text. Save it again.")
         return array.tolist()
     return list(value) if isinstance(value, tuple | range) else value
 

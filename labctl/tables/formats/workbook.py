@@ -66,8 +66,7 @@ def _read_worksheets(data: bytes, path: Path) -> dict[str, list[Row]]:
     import openpyxl
 
     sheets = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # They concern styles and extensions, never values.
+    with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions, never values.
         for worksheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True).worksheets:
             worksheet.reset_dimensions()  # Some programs declare too few rows.
             rows = (

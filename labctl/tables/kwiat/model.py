@@ -45,9 +45,9 @@ def table_from_recording(recording: Recording, path: Path, options: TableOptions
     """Put crosstalk and efficiency into the operators, and accidentals into the background."""
     if options.calibration:
         raise InputError(f"{path} holds kets, and a calibration applies to plate angles. Leave it out.")
-    notes = options.idle(
-        f"{path.name} is a Kwiat file", "columns", "rates", "seconds", "noise", "r_sign", *PLATE_CONVENTIONS
-    )
+    unused = "columns", "rates", "seconds", "noise", "r_sign", "order", "transpose", "aliases"
+    notes = options.idle(f"{path.name} is a Kwiat file", *unused, *PLATE_CONVENTIONS)
+    photons = "one photon" if recording.axes.shape[1] == 1 else "pairs of photons"
     ports = recording.counts.shape[1]
     ideal = ideal_operators(recording.axes)
     response = _response(recording.crosstalk, ideal.shape[1], path)[:ports] * recording.efficiency[:, None]
@@ -65,6 +65,7 @@ def table_from_recording(recording: Recording, path: Path, options: TableOptions
         recording.labels,
         recording.seconds.max(axis=1),
         notes=notes,
+        reading=[f"Read as {photons} in the Kwiat layout, in which kets give the settings."],
         window=window,
     )
 

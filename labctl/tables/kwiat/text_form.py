@@ -11,6 +11,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.tables.formats.literals import parse_brackets
 from labctl.tables.kwiat.model import (
     DETECTORS,
     Recording,
@@ -79,7 +80,8 @@ def parse_assignments(text: str, path: Path) -> dict[str, Setting]:
             continue
         if key not in _READ_KEYS:
             raise InputError(f"{place} is not a setting of a Kwiat file. Check its spelling.")
-        value = _parse_literal(text[assignment.end() : following.start() if following else None], place)
+        literal = text[assignment.end() : following.start() if following else None]
+        value = parse_brackets(_WRAPPER.sub("", literal).strip().removesuffix(";"), place, _TOKEN)
         if key in settings and settings[key].value != value:
             raise InputError(f"{place} is set for the second time. Keep one of the two.")
         settings[key] = Setting(value, place)
@@ -159,30 +161,6 @@ def table_from_bare_rows(sheet: Sheet, options: TableOptions) -> Table | None:
     return replace(
         table, labels=[f"row {row}" for row in sheet.row_numbers], notes=[*sheet.notes, note, *table.notes]
     )
-
-
-def _parse_literal(text: str, place: str) -> object:
-    """Split a value into nested lists of text. Items are separated by commas or white space."""
-    stack: list[list[object]] = [[]]
-    previous = ""
-    for token in _TOKEN.findall(_WRAPPER.sub("", text).strip().removesuffix(";")):
-        if token == "," and previous in ("[", ","):
-            raise InputError(f"{place}: a value is missing before a comma. Fill it in.")
-        if token == "[":
-            stack.append([])
-        elif token == "]" and len(stack) > 1:
-            finished = stack.pop()
-            stack[-1].append(finished)
-        elif token != ",":
-            stack[-1].append(token)
-        previous = token
-        if len(stack) > 4:
-            break
-    if len(stack) != 1 or len(stack[0]) != 1:
-        raise InputError(
-            f"{place} must be one number or list, with no expressions. Check its brackets and what follows."
-        )
-    return stack[0][0]
 
 
 def _layout(rows: list[list[object]], settings: Mapping[str, Setting], place: str) -> tuple[int, int]:
