@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.arrays import Floats, plain
+from calibration.detectors import PORTS
 from calibration.elements import (
     ELEMENTS,
     SERIES,
@@ -36,7 +37,6 @@ KINDS: tuple[tuple[ElementName, ...], ...] = (
 )
 """The lists of elements that make an analyser. Without a polarizer, a fixed splitter follows them."""
 
-_PORTS = ("transmitted", "reflected")
 _OF_THE_SPLITTER = ("leak_h", "leak_v", "efficiency_ratio")
 _OF_THE_ARM = (*_OF_THE_SPLITTER, "retardance_variance")
 _TWO_COLOURS = np.array([1.0, -1.0]).reshape(2, 1, 1)
@@ -109,6 +109,11 @@ class Analyser(Optics):
             operators *= np.stack(np.broadcast_arrays(*varied.couplings(*readings_deg)), -1)[..., None]
         return operators
 
+    def shares(self, controls: Floats, changes: Mapping[str, Floats], states: Floats) -> Floats:
+        """Return what those `operators` give for the (..., trials, 3) Bloch vectors of known light."""
+        operators = self.operators(controls, changes)
+        return np.asarray(operators[..., 0] + (operators[..., 1:] @ states[..., None])[..., 0])
+
     def _trace_back(self, angles_deg: tuple[Any, ...], scale: Any = 1.0) -> tuple[Any, Any]:
         """Send the transmitted polarization backwards through the elements."""
         self._check_count(angles_deg)
@@ -145,7 +150,7 @@ class Analyser(Optics):
         detectors = {
             f"{port}_{name}": value
             for name in _OF_EACH_DETECTOR
-            for port, value in zip(_PORTS, getattr(self, name), strict=True)
+            for port, value in zip(PORTS, getattr(self, name), strict=True)
         }
         return super().parameters | splitter | detectors
 
@@ -174,8 +179,8 @@ class Analyser(Optics):
         changed = super()._changed_fields(changes)
         changed |= {name: plain(changes.get(name, getattr(self, name))) for name in _OF_THE_ARM}
         for name in _OF_EACH_DETECTOR:
-            values = zip(_PORTS, getattr(self, name), strict=True)
-            changed[name] = tuple(float(changes.get(f"{port}_{name}", value)) for port, value in values)
+            values = zip(PORTS, getattr(self, name), strict=True)
+            changed[name] = tuple(plain(changes.get(f"{port}_{name}", value)) for port, value in values)
         return changed
 
 

@@ -4,6 +4,8 @@ from typing import TypeVar
 
 from calibration.arrays import Floats
 
+PORTS = "transmitted", "reflected"
+
 Counts = TypeVar("Counts", float, Floats)
 
 

@@ -112,7 +112,7 @@ class Element:
     @cached_property
     def _numbers(self) -> list[str]:
         always = [each.name for each in fields(self) if each.type is float]
-        return always + ["backlash_deg"] * (self.backlash_deg is not None)
+        return always if self.backlash_deg is None else [*always, "backlash_deg"]
 
     def lag_deg(self, travel_deg: Any) -> Any:
         """Return by how much backlash leaves the element behind its reading.

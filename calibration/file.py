@@ -8,12 +8,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from calibration.analyser import Analyser
+from calibration.assumptions import Assumption, code_of_stored
 from calibration.elements import SERIES
 from calibration.errors import CalibrationError
 from calibration.preparation_record import PreparationCalibration
@@ -44,6 +45,7 @@ _WRITTEN_ONLY_IF_SET = (
 )
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
+_Record = TypeVar("_Record", "ArmCalibration", PreparationCalibration)
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class ArmCalibration:
     """What does not repeat, if the sweeps showed any."""
     input_extinction: float | None = None
     """The sweeps' light in the state named over that in the opposite state, if the user declared it."""
+    assumption_codes: tuple[Assumption, ...] = ()
+    """One for each of the `assumptions`."""
 
     @property
     def std(self) -> dict[str, float]:
@@ -105,11 +109,19 @@ class ArmCalibration:
         kept = [index for index, name in enumerate(earlier.parameters) if name not in self.parameters]
         rows = [(*row, *[0.0] * len(kept)) for row in self.covariance]
         rows += [(*[0.0] * len(self.parameters), *(earlier.covariance[i][j] for j in kept)) for i in kept]
+        codes = dict(
+            zip(
+                earlier.assumptions + self.assumptions,
+                earlier.assumption_codes + self.assumption_codes,
+                strict=True,
+            )
+        )
         return replace(
             self,
             parameters=(*self.parameters, *(earlier.parameters[index] for index in kept)),
             covariance=tuple(rows),
-            assumptions=tuple(dict.fromkeys(earlier.assumptions + self.assumptions)),
+            assumptions=tuple(codes),
+            assumption_codes=tuple(codes.values()),
             warnings=earlier.warnings + self.warnings,
             channels=earlier.channels,
             scatter=self.scatter or earlier.scatter,
@@ -122,6 +134,8 @@ class ArmCalibration:
             return fault
         if fault := covariance_fault(self.parameters, self.covariance, self.analyser.parameters):
             return fault
+        if len(self.assumption_codes) != len(self.assumptions):
+            return "assumption_codes must have one code for each of the assumptions"
         if self.input_extinction is not None and self.input_extinction <= 1:
             return "input_extinction must be above 1"
         if self.scatter and (fault := self.scatter.fault(len(self.analyser.mounts))):
@@ -198,8 +212,10 @@ class Calibration:
                 if name not in arm.parameters and abs(own.parameters[name] - bench.parameters[name]) > 0.01
             ]
             senses = [[element.sense for element in each.elements.values()] for each in (own, bench)]
-            differing += ["sense"] * (senses[0] != senses[1])
-            differing += ["order"] * (own.order != bench.order)
+            if senses[0] != senses[1]:
+                differing.append("sense")
+            if own.order != bench.order:
+                differing.append("order")
             if differing:
                 warnings.append(
                     f"The calibration replaces the bench file's {', '.join(differing)} with what it assumed "
@@ -249,6 +265,10 @@ class Calibration:
             raise CalibrationError(
                 f"{place}: {'.'.join(map(str, first['loc']))}: {cause}. {remedy}"
             ) from None
+        preparation = calibration.preparation and _with_codes(calibration.preparation)
+        calibration = replace(
+            calibration, arms=tuple(map(_with_codes, calibration.arms)), preparation=preparation
+        )
         if not calibration.arms:
             raise CalibrationError(f"{place} has no arms. {remedy}")
         for number, arm in enumerate(calibration.arms, 1):
@@ -288,6 +308,12 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
             f"Fit it with `labctl calibrate --from {path} --out NEW`, or calibrate again."
         )
     return calibration
+
+
+def _with_codes(record: _Record) -> _Record:
+    return replace(
+        record, assumption_codes=record.assumption_codes or tuple(map(code_of_stored, record.assumptions))
+    )
 
 
 def _fields_of(record: Any) -> dict[str, Any]:

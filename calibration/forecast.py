@@ -9,13 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.arrays import Floats
-from calibration.detectors import live_fraction
+from calibration.detectors import PORTS, live_fraction
 from calibration.file import ArmCalibration
-from calibration.known_input import FURTHER_INPUT_STD, frame_defining
-from calibration.readings import Readings
+from calibration.readings import FURTHER_INPUT_STD, SweepReadings
 
 TYPICAL_RADIUS = 0.99
 """The length of the Bloch vectors over which the cost is averaged."""
@@ -41,14 +39,20 @@ class Forecast:
         doubt = 1 / (1 + (_USUAL_LEAK / arm.std["leak_v"]) ** 2)
         leak_v = (1 - doubt) * arm.analyser.leak_v + doubt * _USUAL_LEAK
         self.analyser = analyser = arm.analyser.with_parameters({"leak_v": leak_v})
-        self._changed = [
-            analyser.with_parameters({name: analyser.parameters[name] + _STEP * std})
-            for name, std in arm.std.items()
-        ]
+        # The variants: the analyser itself, a step in each parameter, and one along each axis of the light.
+        steps = _STEP * np.eye(len(self._std) + 4)[:, 1:, None]
+        self._variants = {
+            name: analyser.parameters[name] + std * steps[:, i]
+            for i, (name, std) in enumerate(arm.std.items())
+        }
+        self._light_steps = steps[:, -3:].swapaxes(1, 2)
         sweep = [each for each in arm.sweeps if each.input_bloch][-1]
         self.input_bloch = np.array(sweep.input_bloch)
-        self._readings = readings = Readings([sweep])
-        shares, dark = readings.shares_and_dark(analyser, self.input_bloch[None])
+        self._readings = readings = SweepReadings([sweep])
+        shares, dark = readings.shares(analyser, {}, self.input_bloch)[0], 0.0
+        if readings.counted:
+            shares = shares * readings.live(analyser)
+            dark = readings.seconds * self._of_detectors("dark_hz", {})[0]
         exposure = (shares * (1.0 if readings.power_meter else readings.seconds)).sum()
         self._light = max(float((readings.values - dark).sum() / exposure), 1e-300)
         self._singles_hz = float(readings.singles.sum() / exposure)
@@ -111,8 +115,8 @@ class Forecast:
 
     def photons_hz(self, angles_deg: Floats) -> Floats:
         """Return the count rate at each setting."""
-        rates = self._rates(self.analyser, angles_deg, self.input_bloch, np.zeros_like(angles_deg))
-        return np.asarray(rates.sum(axis=1))
+        controls = np.hstack([angles_deg, np.zeros_like(angles_deg)])
+        return np.asarray(self._rates(controls, {}, self.input_bloch)[0].sum(axis=1))
 
     @cached_property
     def _of_the_sweep(self) -> Floats:
@@ -123,8 +127,8 @@ class Forecast:
     @cached_property
     def _of_the_light(self) -> Floats:
         """What is known of the light beforehand. Only the input that defines the frame is exact."""
-        inputs = [each.input_bloch for each in self._arm.sweeps if each.input_bloch]
-        exact = np.allclose(self.input_bloch, inputs[frame_defining(np.array(inputs))])
+        readings = SweepReadings(self._arm.sweeps)
+        exact = np.allclose(self.input_bloch, readings.inputs[readings.reference])
         input_std = _EXACT_STD if exact else FURTHER_INPUT_STD
         return np.diag([*[0.0] * len(self._std), *[input_std**-2] * 3, 1.0])
 
@@ -133,17 +137,14 @@ class Forecast:
         return np.asarray(np.array(self._arm.covariance) / np.outer(self._std, self._std))
 
     def _rows(self, angles_deg: Floats, bloch: Floats, travels_deg: Floats) -> Floats:
-        def rates_of(analyser: Analyser, state: Floats = bloch) -> Floats:
-            return self._rates(analyser, angles_deg, state, travels_deg)
-
-        rates, readings = rates_of(self.analyser), self._readings
-        slopes = [(rates_of(each) - rates) / _STEP for each in self._changed]
-        slopes += [(rates_of(self.analyser, bloch + _STEP * axis) - rates) / _STEP for axis in np.eye(3)]
+        controls, readings = np.hstack([angles_deg, travels_deg]), self._readings
+        rates, *varied = self._rates(controls, self._variants, bloch + self._light_steps)
+        slopes = (varied - rates) / _STEP
         if readings.power_meter:
             std = np.sqrt((readings.variance(readings.values) * readings.seconds).mean(axis=0))
         else:
             std = np.sqrt(np.maximum(rates, _DARKEST_SHARE * self._light))
-        light = (rates - self._dark_hz(self.analyser)) / std
+        light = (rates - self._of_detectors("dark_hz", {})[0]) / std
         if readings.ports == 1:
             return np.hstack([*(slope / std for slope in slopes), light])
         # With two ports each gate has its own brightness, and only their contrast is left.
@@ -151,22 +152,20 @@ class Forecast:
         columns = [(slope / std * contrast).sum(axis=1) for slope in slopes]
         return np.column_stack([*columns, np.zeros(len(rates))])
 
-    def _rates(self, analyser: Analyser, angles_deg: Floats, bloch: Floats, travels_deg: Floats) -> Floats:
-        """Return the (settings, ports) counts per second, or watts."""
-        ports = self._readings.ports
-        axes = analyser.axes(*analyser.without_lag(list(angles_deg.T), list(travels_deg.T)))
-        offset, slope = analyser.ports[:ports].T
-        shares = offset + slope * (axes * bloch).sum(axis=1)[:, None]
-        if analyser.steers_beam:
-            shares *= np.transpose(analyser.couplings(*angles_deg.T)[:ports])
-        if self._readings.counted:
-            shares *= live_fraction(shares * self._singles_hz, 1.0, np.array(analyser.dead_time_ns[:ports]))
-        return np.asarray(self._light * shares + self._dark_hz(analyser))
+    def _rates(self, controls: Floats, changes: dict[str, Floats], bloch: Floats) -> Floats:
+        """Return the (variants, settings, ports) counts per second, or watts."""
+        shares = self.analyser.shares(controls, changes, bloch)[..., : self._readings.ports]
+        shares *= live_fraction(shares * self._singles_hz, 1.0, self._of_detectors("dead_time_ns", changes))
+        return np.asarray(self._light * shares + self._of_detectors("dark_hz", changes))
 
-    def _dark_hz(self, analyser: Analyser) -> Floats:
-        readings = self._readings
-        seen = readings.counted and not readings.heralded
-        return np.array(analyser.dark_hz[: readings.ports]) if seen else np.zeros(readings.ports)
+    def _of_detectors(self, name: str, changes: dict[str, Floats]) -> Floats:
+        """Return the (variants, 1, ports) dark rates or dead times, or zeros if the readings show none."""
+        readings, values = self._readings, self.analyser.parameters | changes
+        each = np.broadcast_arrays(
+            *(np.atleast_2d(values[f"{port}_{name}"]) for port in PORTS[: readings.ports])
+        )
+        seen = readings.counted and not (readings.heralded and name == "dark_hz")
+        return np.stack(each, axis=-1) if seen else np.zeros((1, 1, readings.ports))
 
 
 def _information(rows: Floats, seconds: Floats) -> Floats:

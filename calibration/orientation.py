@@ -7,23 +7,27 @@ the one nearest to what was declared is taken.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
+from scipy.optimize import OptimizeResult, least_squares
 
 from calibration.analyser import KINDS, Analyser
 from calibration.arrays import Floats
-from calibration.elements import fringe_period_deg, label
+from calibration.assumptions import Assumption
+from calibration.elements import Optics, fringe_period_deg, label
 from calibration.errors import CalibrationError
-from calibration.readings import Readings
+from calibration.preparation import Preparation
+from calibration.readings import SweepReadings
+
+TAKE_OUT = "Check that the channel, any compensator and the calibration's polarizer are taken out"
 
 _RULED_OUT = 25.0
 """An alternative is ruled out if it is worse than the best by this much χ²: five standard deviations."""
-_LEAST_CORRELATION = 0.75
+_LEAST_CORRELATION, _LEAST_PREPARED_CORRELATION = 0.75, 0.9
 _LEAST_LINEAR = 0.3
 _DOUBTFUL_SHIFT_DEG = 30.0
 
@@ -44,17 +48,17 @@ class _Changes(NamedTuple):
 class Orientation(NamedTuple):
     analyser: Analyser
     """The declared analyser with its order, senses and rough zeros as found."""
-    assumptions: list[str]
+    assumptions: dict[Assumption, str]
     warnings: list[str]
 
 
-def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientation:
+def orient(declared: Analyser, readings: SweepReadings) -> Orientation:
     """Search every order, sense and zero for those that explain how the readings rise and fall."""
-    found = _search(declared, readings, inputs)
-    gates = int(_fringing(declared, readings, inputs).sum())
+    inputs, found = readings.inputs, _search(declared, readings)
+    gates = int(_fringing(declared, readings).sum())
     least = min(misfit for misfit, _ in found.values())
     if 1 - least / (2 * gates) < _LEAST_CORRELATION:
-        raise CalibrationError(_diagnose(declared, readings, inputs, least))
+        raise CalibrationError(_diagnose(declared, readings, least))
     allowed = least + _RULED_OUT * max(least / gates, 1e-6)
     rivals = [changes for changes, (misfit, _) in found.items() if misfit <= allowed]
     chosen = min(rivals, key=lambda changes: (changes.order, sum(changes.slips), changes))
@@ -66,43 +70,30 @@ def orient(declared: Analyser, readings: Readings, inputs: Floats) -> Orientatio
     return Orientation(analyser, _assumptions(analyser, chosen, rivals, unseen), warnings)
 
 
-def _fringing(declared: Analyser, readings: Readings, inputs: Floats) -> NDArray[np.bool_]:
+def _fringing(declared: Analyser, readings: SweepReadings) -> NDArray[np.bool_]:
     """Return which gates have light that the elements modulate. Without a QWP, circular light is flat."""
-    linear = np.hypot(inputs[:, 0], inputs[:, 2])[readings.sweep_index] > _LEAST_LINEAR
+    linear = np.hypot(*readings.inputs[:, ::2].T)[readings.sweep_index] > _LEAST_LINEAR
     if declared.linear_only and not linear.any():
         raise CalibrationError("Without a QWP, only linear light can find the zero. Calibrate with H first.")
     return linear if declared.linear_only else readings.lit
 
 
-def _search(declared: Analyser, readings: Readings, inputs: Floats) -> dict[_Changes, tuple[float, Analyser]]:
+def _search(declared: Analyser, readings: SweepReadings) -> dict[_Changes, tuple[float, Analyser]]:
     """Return each alternative's least sum of squares, and the analyser that has it."""
-    lit = _fringing(declared, readings, inputs)
+    lit = _fringing(declared, readings)
     angles_deg, sweep_index = readings.angles_of(declared)[:, lit], readings.sweep_index[lit]
-    states = inputs[sweep_index]
-    same_sweep = sweep_index[:, None] == np.unique(sweep_index)
-    averaging = same_sweep / same_sweep.sum(axis=0)
-
-    def standardised(values: Floats) -> Floats:
-        """Remove each sweep's mean and contrast, which belong to the detectors and not to the elements."""
-        centred = values - values @ averaging @ same_sweep.T
-        result: Floats = centred / np.sqrt(centred**2 @ averaging @ same_sweep.T + 1e-300)
-        return result
-
-    signal = standardised(readings.signal()[lit])
+    states = readings.inputs[sweep_index]
+    signal = _standardised(readings.signal()[lit], sweep_index)
 
     def residuals(shifts_deg: Floats, analyser: Analyser) -> Floats:
         axes = analyser.axes(*np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
-        return standardised((axes * states).sum(axis=-1)) - signal
+        return _standardised((axes * states).sum(axis=-1), sweep_index) - signal
 
     periods_deg = np.array([fringe_period_deg(name) for name in declared.mounts])
-    grid_deg = np.array(
-        list(itertools.product(*(np.arange(7.5 - each / 2, each / 2, 15) for each in periods_deg)))
-    )
     found: dict[_Changes, tuple[float, Analyser]] = {}
     for changes in _alternatives(declared):
         start = _changed(declared, changes)
-        nearest = grid_deg[(residuals(grid_deg, start) ** 2).sum(axis=1).argmin()]
-        fit = least_squares(residuals, nearest, args=(start,), method="lm", ftol=1e-4, max_nfev=30)
+        fit = _best_shifts(residuals, start, method="lm")
         # The search may slide over to the QWP's other axis, or a whole fringe along another element.
         shifts_deg = (fit.x + periods_deg / 2) % periods_deg - periods_deg / 2
         misfit = float((residuals(shifts_deg, start) ** 2).sum())
@@ -135,11 +126,11 @@ def _changed(declared: Analyser, changes: _Changes) -> Analyser:
     return changed
 
 
-def _diagnose(declared: Analyser, readings: Readings, inputs: Floats, misfit: float) -> str:
+def _diagnose(declared: Analyser, readings: SweepReadings, misfit: float) -> str:
     if declared.qwp and declared.hwp:
         exchanged = declared.with_parameters({"qwp_retardance_deg": 180, "hwp_retardance_deg": 90})
         turned = exchanged.with_element("hwp", zero_deg=declared.hwp.zero_deg + 90)
-        found = [*_search(exchanged, readings, inputs).values(), *_search(turned, readings, inputs).values()]
+        found = [*_search(exchanged, readings).values(), *_search(turned, readings).values()]
         if min(other for other, _ in found) < misfit / 4:
             return (
                 "The mount named qwp holds a half-wave plate, and the one named hwp a quarter-wave plate. "
@@ -153,23 +144,25 @@ def _diagnose(declared: Analyser, readings: Readings, inputs: Floats, misfit: fl
     )
 
 
-def _assumptions(analyser: Analyser, chosen: _Changes, rivals: list[_Changes], unseen: str) -> list[str]:
+def _assumptions(
+    analyser: Analyser, chosen: _Changes, rivals: list[_Changes], unseen: str
+) -> dict[Assumption, str]:
     """Say what the rivals leave open. `unseen` names the two linear states furthest from the inputs."""
-    assumptions = []
+    assumptions = {}
     remedy = f"A further sweep with {unseen[0]} light settles this."
     same_order = [rival for rival in rivals if rival.order == chosen.order]
     if same_order != rivals:
         first, second = map(label, analyser.order)
-        assumptions.append(f"The light meets the {first} before the {second}. {remedy}")
+        assumptions[Assumption.ORDER] = f"The light meets the {first} before the {second}. {remedy}"
     if any(rival.senses[0] != chosen.senses[0] for rival in same_order):
         senses = " and ".join(f"{each.sense:+d} ({label(name)})" for name, each in analyser.elements.items())
         whose = "mounts' senses are" if len(analyser.mounts) > 1 else "mount's sense is"
-        assumptions.append(
+        assumptions[Assumption.SENSE] = (
             f"The {whose} {senses}, not the reverse, which would exchange {unseen[0]} and {unseen[1]}. "
             + remedy
         )
     if analyser.qwp and chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
-        assumptions.append(
+        assumptions[Assumption.QWP_FAST_AXIS] = (
             f"The QWP's fast axis, not its slow one, is horizontal near {analyser.qwp.zero_deg:.0f}°. The "
             "reverse would exchange R and L. A further sweep with R light settles this."
         )
@@ -215,3 +208,63 @@ def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[
             "If not, put the new zero in the bench file and refit."
         )
     return warnings
+
+
+def orient_preparation(
+    declared: Preparation, angles_deg: Floats, axes: Floats, readings: SweepReadings
+) -> tuple[Preparation, bool]:
+    """Search every order, sense and zero. Of those that fit, return the nearest to what was declared.
+
+    Also returns whether any other fits that would prepare other states.
+    """
+    signal = _standardised(readings.signal(), readings.sweep_index)
+
+    def residuals(shifts_deg: Floats, optics: Preparation) -> Floats:
+        states = optics.states(*np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
+        return _standardised((states * axes).sum(axis=-1), readings.sweep_index) - signal
+
+    found = []
+    for optics in _preparations(declared):
+        fit = _best_shifts(residuals, optics, bounds=(-50, 50))
+        for (name, plate), shift_deg in zip(optics.plates.items(), fit.x, strict=True):
+            optics = optics.with_element(name, zero_deg=plate.zero_deg + float(shift_deg))
+        found.append((2 * fit.cost, optics))
+    least = min(misfit for misfit, _ in found)
+    if 1 - least / (2 * len(signal)) < _LEAST_PREPARED_CORRELATION:
+        raise CalibrationError(
+            f"The readings do not follow the preparation's plates. {TAKE_OUT}, that the input is the one in "
+            "the bench file, and that each mount turns and holds the plate that it is named for."
+        )
+    rivals = [
+        optics for misfit, optics in found if misfit <= least + _RULED_OUT * max(least / len(signal), 1e-6)
+    ]
+    states = [optics.states(*angles_deg) for optics in rivals]
+    return rivals[0], any(np.abs(other - states[0]).max() > 0.5 for other in states)
+
+
+def _preparations(declared: Preparation) -> list[Preparation]:
+    """Return the declared plates, and then all that a slip could have made of them, the likeliest first."""
+    alternatives = [declared]
+    if declared.qwp:
+        alternatives.append(declared.with_element("qwp", zero_deg=declared.qwp.zero_deg + 90))
+    for name, plate in declared.plates.items():
+        alternatives += [each.with_element(name, sense=-plate.sense) for each in alternatives]
+    if len(declared.order) > 1:
+        alternatives += [replace(each, order=declared.order[::-1]) for each in alternatives]
+    return alternatives
+
+
+def _best_shifts(residuals: Callable[[Floats, Any], Floats], optics: Optics, **method: Any) -> OptimizeResult:
+    """Find the best shifts of the zeros: first on a grid over one fringe of each, and then in between."""
+    steps_deg = (np.arange(7.5 - each / 2, each / 2, 15) for each in map(fringe_period_deg, optics.mounts))
+    grid_deg = np.array(list(itertools.product(*steps_deg)))
+    nearest = grid_deg[(residuals(grid_deg, optics) ** 2).sum(axis=1).argmin()]
+    return least_squares(residuals, nearest, args=(optics,), ftol=1e-4, max_nfev=30, **method)
+
+
+def _standardised(values: Floats, sweep_index: NDArray[np.intp]) -> Floats:
+    """Remove each sweep's mean and contrast, which belong to the detectors and not to the elements."""
+    same_sweep = np.eye(sweep_index[-1] + 1)[sweep_index]
+    averaging = same_sweep / same_sweep.sum(axis=0).clip(min=1)
+    centred = values - values @ averaging @ same_sweep.T
+    return np.asarray(centred / np.sqrt(centred**2 @ averaging @ same_sweep.T + 1e-300))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.angles import angles_between
-from calibration.arrays import Floats
+from calibration.arrays import Floats, plain
 from calibration.elements import Angles, ElementName, Optics, Plate, Vector
 
 
@@ -48,18 +48,18 @@ class Preparation(Optics):
             "input_polarization": math.hypot(x, y, z),
         }
 
-    def _changed_fields(self, changes: Mapping[str, float]) -> dict[str, Any]:
+    def _changed_fields(self, changes: Mapping[str, Any]) -> dict[str, Any]:
         values = {**self.parameters, **changes}
-        length = float(values["input_polarization"])
-        around, up = (math.radians(2 * values[f"input_{name}_deg"]) for name in ("azimuth", "ellipticity"))
-        linear = length * math.cos(up)
-        bloch = linear * math.sin(around), length * math.sin(up), linear * math.cos(around)
-        return super()._changed_fields(changes) | {"input_bloch": bloch}
+        length = values["input_polarization"]
+        around, up = (np.radians(2 * values[f"input_{name}_deg"]) for name in ("azimuth", "ellipticity"))
+        linear = length * np.cos(up)
+        bloch = linear * np.sin(around), length * np.sin(up), linear * np.cos(around)
+        return super()._changed_fields(changes) | {"input_bloch": tuple(map(plain, bloch))}
 
     def _trace(self, angles_deg: tuple[Any, ...]) -> tuple[Any, Any]:
         self._check_count(angles_deg)
         x, circular, z = self.input_bloch
-        linear = complex(z, x)
+        linear = z + 1j * x
         for plate, place in self._path:
             assert isinstance(plate, Plate)
             linear, circular = plate.acting_on(linear, circular, angles_deg[place])

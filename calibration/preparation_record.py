@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calibration.analyser import Analyser
+from calibration.assumptions import Assumption
 from calibration.preparation import Preparation
 from calibration.sweep import Sweep, SweepGate
 from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
@@ -32,6 +33,7 @@ class PreparationCalibration:
     angles_deg: tuple[tuple[float, ...], ...] = ()
     """For each gate, the readings of the preparation's mounts."""
     window_ns: float = 0.0
+    assumption_codes: tuple[Assumption, ...] = ()
 
     @property
     def unfitted(self) -> bool:

@@ -1,6 +1,7 @@
-"""Sweeps as arrays, and the readings that an analyser predicts for them."""
+"""The gates of a calibration's sweeps, as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,12 @@ from calibration.elements import label
 from calibration.errors import CalibrationError
 from calibration.sweep import Sweep
 
+FURTHER_INPUT_STD = 0.1
+"""How well each Bloch component of a further input is known: a polarizer set to 3°."""
 
-class Readings:
-    """The gates of several sweeps, as (gates, ports) arrays.
 
-    The brightness is never assumed. With two detectors each gate has its own, so drift does no harm.
-    With one, each sweep has its own, per second or per herald.
-    """
+class SweepReadings:
+    """The gates of several sweeps. Their numbers are (gates, ports) arrays."""
 
     def __init__(self, sweeps: Sequence[Sweep]) -> None:
         gates = [gate for sweep in sweeps for gate in sweep.gates]
@@ -31,6 +31,9 @@ class Readings:
                 "The sweeps were made with different detectors, heralding or mounts, and cannot be fitted "
                 "together. Start a new calibration."
             )
+        self.sweeps = sweeps
+        self.inputs = np.array([sweep.input_bloch or (0.0, 0.0, 0.0) for sweep in sweeps], float)
+        """The Bloch vector named for each sweep."""
         self.sweep_index = np.repeat(np.arange(len(sweeps)), [len(sweep.gates) for sweep in sweeps])
         self.lit = np.array([sweep.input_bloch is not None for sweep in sweeps])[self.sweep_index]
         angles = [gate.angles_deg for gate in gates]
@@ -47,23 +50,32 @@ class Readings:
         self.power_meter = gates[0].std_w is not None
         self.counted = not self.power_meter and bool((self.values % 1 == 0).all())
         """Whole numbers are taken for photon counts. Others are in arbitrary units, unless they are watts."""
+        self.errors_known = self.counted or self.power_meter
 
         self._meter_variance: Floats = np.square([gate.std_w or (0.0,) for gate in gates])
-        self._offered = np.ones_like(self.seconds) if self.power_meter else self.seconds
-        self._accidentals = np.zeros_like(self.values)
-        self.heralds: Floats | None = None
+        self.offered = np.ones_like(self.seconds) if self.power_meter else self.seconds
+        """What each gate's light is proportional to: its length, or its heralds."""
+        self.accidentals = np.zeros_like(self.values)
         if self.heralded:
-            self.heralds = self._offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
+            self.offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
             for index, sweep in enumerate(sweeps):
                 own = self.sweep_index == index
-                self._accidentals[own] = accidentals(
-                    self.singles[own], self._offered[own], self.seconds[own], sweep.window_ns
+                self.accidentals[own] = accidentals(
+                    self.singles[own], self.offered[own], self.seconds[own], sweep.window_ns
                 )
-        self._brightness_index = np.arange(len(gates)) if self.ports == 2 else self.sweep_index
-        self.independent = self.values.size - len(set(self._brightness_index[self.lit]))
-        """How many numbers are left to fit once the brightnesses are."""
         if not (self.values[self.lit] > 0).any():
             raise CalibrationError("The detectors saw no light. Check the source, the beam and the channels.")
+
+    @property
+    def reference(self) -> int:
+        """Which sweep's input defines the frame, and so is taken as exact: the first of the most linear."""
+        return int(np.hypot(self.inputs[:, 0], self.inputs[:, 2]).round(3).argmax())
+
+    @property
+    def further(self) -> list[int]:
+        """The sweeps in any other light."""
+        other = ~np.isclose(self.inputs, self.inputs[self.reference]).all(axis=1)
+        return np.flatnonzero(other & self.inputs.any(axis=1)).tolist()
 
     def angles_of(self, analyser: Analyser) -> Floats:
         """Return the (mounts, gates) readings of an analyser's mounts."""
@@ -79,7 +91,7 @@ class Readings:
 
     def signal(self) -> Floats:
         """Return for each gate a number that rises and falls with the transmitted share of the light."""
-        scale = self.values.sum(axis=1) if self.ports == 2 else self._offered[:, 0]
+        scale = self.values.sum(axis=1) if self.ports == 2 else self.offered[:, 0]
         typical = self.values[:, 0].sum() / max(scale.sum(), 1e-300)
         signal: Floats = np.divide(
             self.values[:, 0], scale, out=np.full(len(scale), typical), where=scale > 0
@@ -98,35 +110,11 @@ class Readings:
         excess: Floats = (widening - 1) * light / (light / self._meter_variance).mean()
         return self._meter_variance + excess
 
-    def expected(self, analyser: Analyser, inputs: Floats, variance: Floats) -> Floats:
-        """Return the readings expected for the (sweeps, 3) inputs, at the brightness that fits best."""
-        shares, dark = self.shares_and_dark(analyser, inputs)
-        return self.best_fit(shares, variance, dark)
+    def live(self, analyser: Analyser) -> Floats:
+        """Return the share of each gate in which an analyser's detectors could count."""
+        return live_fraction(self.singles, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
 
-    def shares_and_dark(self, analyser: Analyser, inputs: Floats) -> tuple[Floats, Floats | float]:
-        """Return the share of the light that each port counts, and its dark counts."""
-        angles_deg = self.angles_of(analyser)
-        axes = analyser.axes(*analyser.without_lag(list(angles_deg), list(self.travels_deg)))
-        offset, slope = analyser.ports[: self.ports].T
-        shares = offset + slope * (axes * inputs[self.sweep_index]).sum(axis=1)[:, None]
-        if analyser.steers_beam:
-            shares *= np.transpose(analyser.couplings(*angles_deg)[: self.ports])
-        if not self.counted:
-            return shares, 0.0
-        live = live_fraction(self.singles, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
-        # Dark counts reach coincidences only as accidentals, which the singles already tell.
-        return shares * live, 0.0 if self.heralded else live * self.seconds * analyser.dark_hz[: self.ports]
-
-    def best_fit(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
-        """Return the readings expected if the ports count these shares of the brightness that fits best."""
-        return np.asarray(shares * self.light(shares, variance, dark) + self._accidentals + dark)
-
-    def light(self, shares: Floats, variance: Floats, dark: Floats | float = 0.0) -> Floats:
-        """Return in a column what a port with a share of 1 would count, at the brightness that fits best."""
-        lit = self._offered * self.lit[:, None]
-        light, background = shares * lit, self._accidentals + dark
-        weights = light / variance
-        seen = np.bincount(self._brightness_index, (weights * (self.values - background)).sum(axis=1))
-        offered = np.bincount(self._brightness_index, (weights * light).sum(axis=1))
-        brightness = seen / np.where(offered > 0, offered, np.inf)
-        return np.asarray(brightness[self._brightness_index, None] * lit)
+    def shares(self, analyser: Analyser, changes: Mapping[str, Any], states: Floats) -> Floats:
+        """Return the share of the light at each port, as `Analyser.shares` does, for each gate's state."""
+        controls = np.vstack([self.angles_of(analyser), self.travels_deg]).T
+        return np.asarray(analyser.shares(controls, changes, states)[..., : self.ports] * self.lit[:, None])

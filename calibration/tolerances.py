@@ -113,8 +113,11 @@ def calibrated_flaws(arm: ArmCalibration, tolerances: Tolerances, detectors: int
     """Yield what a calibration leaves open about its `least_flattering` analyser."""
     for step in principal_steps(arm.covariance).tolist():
         yield Flaw(Source.CALIBRATION, dict(zip(arm.parameters, step, strict=True)))
+    fitted = set(arm.parameters)
+    if "retardance_variance" in fitted:  # a sweep's other parameters take up all that this one does
+        fitted.add("qwp_ellipticity_deg")
     for flaw in data_sheet_flaws(arm.analyser, tolerances, detectors):
-        if flaw.changes.keys().isdisjoint(arm.parameters):
+        if flaw.changes.keys().isdisjoint(fitted):
             yield flaw
     if detectors == 2 and "efficiency_ratio" in arm.parameters and tolerances.efficiency_change:
         change = tolerances.efficiency_change * arm.analyser.efficiency_ratio

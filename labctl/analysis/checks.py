@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from calibration.assumptions import Assumption
 from calibration.file import Calibration
 from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import chi_square_in_words
@@ -14,13 +15,11 @@ _DRIFT_LEVEL = 0.008
 _RUN_MISFIT_LEVEL = 0.002
 _TABLE_MISFIT_LEVEL = 0.005
 
-# Calibration files store their assumptions as sentences, which these phrases pick out.
 _CONVENTIONS = {
-    "The light meets the": "the plates' order",
-    "The mounts' senses": "the mounts' senses",
-    "The mount's sense": "the mount's sense",
-    "The HWP retards by": "the HWP's retardance",
-    "QWP's fast axis": "the QWP's fast axis",
+    Assumption.ORDER: "the plates' order",
+    Assumption.SENSE: "the mounts' senses",
+    Assumption.HWP_RETARDANCE: "the HWP's retardance",
+    Assumption.QWP_FAST_AXIS: "the QWP's fast axis",
 }
 
 
@@ -93,8 +92,7 @@ def assumptions_of(calibration: Calibration | None) -> list[str]:
     arms = calibration.arms if calibration else ()
     places: dict[str, list[str]] = {}
     for number, arm in enumerate(arms, start=1):
-        text = " ".join(arm.assumptions)
-        if topics := [topic for phrase, topic in _CONVENTIONS.items() if phrase in text]:
+        if topics := [topic for code, topic in _CONVENTIONS.items() if code in arm.assumption_codes]:
             listed = " and ".join(filter(None, [", ".join(topics[:-1]), topics[-1]]))
             places.setdefault(listed, []).append(f"arm {number}")
     if not places:

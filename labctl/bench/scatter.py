@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibration.analyser import Analyser
-from calibration.scatter import Scatter, flicker_covariance, flicker_variance
+from calibration.scatter import Scatter
 from labctl.base.arrays import Floats
+from labctl.inference.flicker import flicker_block
 from labctl.inference.model import Block, Places
 from labctl.inference.tracker import ScatterLevel
 
@@ -17,8 +18,6 @@ LANDING, COUPLING, FLICKER = SCATTER = "landing", "coupling", "flicker"
 
 _STEP_DEG = 1e-3
 _AXIS_PER_ELEMENT = {"qwp": 2.4, "hwp": 4.0, "polarizer": 2.0}  # how much further the axis typically turns
-_SLOTS_PER_CORRELATION = 100  # gates that follow each other faster than this share their flicker
-_CLOSEST_CORRELATION = 1 - 1e-6
 
 
 class BenchScatter:
@@ -60,7 +59,10 @@ class BenchScatter:
                 found.append(
                     Block(COUPLING, gains=np.tile(gains, (len(seconds), 1))[..., None], places=settings)
                 )
-        return [*found, self._flicker(middles_s, seconds)] if self._source.flicker else found
+        if self._source.flicker:
+            gains = np.full(len(self._port_detectors), self._source.flicker)
+            found.append(flicker_block(FLICKER, middles_s, seconds, self._source.flicker_time_s, gains))
+        return found
 
     def _landings(
         self, arm: int, angles_deg: Floats, travels_deg: Floats, moved: NDArray[np.bool_]
@@ -76,24 +78,6 @@ class BenchScatter:
                 turns = np.zeros((len(axes), len(self._arms), 3))
                 turns[:, arm] = np.cross(axes, further) * (std_deg / _STEP_DEG)[:, None]
                 yield Block(LANDING, turns=turns[..., None], places=_numbered(moved[mount]))
-
-    def _flicker(self, middles_s: Floats, seconds: Floats) -> Block:
-        """Give each gate the mean of the flicker over its length, correlated with the gate before."""
-        time_s = self._source.flicker_time_s
-        index = _numbered(np.diff(np.floor(middles_s * _SLOTS_PER_CORRELATION / time_s)) != 0)
-        lengths_s = np.bincount(index, seconds).astype(float)
-        apart_s = np.diff(np.bincount(index, seconds * middles_s) / lengths_s)
-        std = np.sqrt(flicker_variance(lengths_s, time_s))
-        correlations = flicker_covariance(apart_s, lengths_s[:-1], lengths_s[1:], time_s) / (
-            std[:-1] * std[1:]
-        )
-        gains = np.outer(self._source.flicker * std[index], np.ones(len(self._port_detectors)))
-        return Block(
-            FLICKER,
-            gains=gains[..., None],
-            places=index,
-            correlations=correlations.clip(max=_CLOSEST_CORRELATION),
-        )
 
 
 def completed_travels(journalled_deg: Floats | float, readings_deg: Floats) -> Floats:

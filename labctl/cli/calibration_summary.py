@@ -21,7 +21,7 @@ from labctl.cli.output import plain, stdout
 from labctl.reports.console import grid
 
 if TYPE_CHECKING:  # it imports SciPy
-    from calibration.single_plate import Fringe
+    from labctl.inference.optics.fringe import PlateFringe
 
 Row = tuple[str, str]
 
@@ -69,7 +69,7 @@ def _swept_preparation(result: CalibrationResult) -> bool:
     return result.run is not None and result.run.experiment == "preparation"
 
 
-def _fringe_blocks(fringe: Fringe, alone: bool) -> Iterator[RenderableType]:
+def _fringe_blocks(fringe: PlateFringe, alone: bool) -> Iterator[RenderableType]:
     element = elements.label(fringe.plate)
     rows = fringe_rows(fringe)
     if not alone:

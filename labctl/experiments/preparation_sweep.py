@@ -6,7 +6,6 @@ import numpy as np
 
 from calibration.file import Calibration
 from calibration.plan import survey
-from calibration.preparation_fit import FEWEST_GATES, fit_preparation
 from calibration.preparation_record import PreparationCalibration
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
@@ -24,6 +23,7 @@ from labctl.experiments.calibration_sweep.gates import pool_into
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
 from labctl.experiments.schedule import Schedule
+from labctl.inference.optics.preparation import FEWEST_GATES, fit_preparation
 from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.header import Header, software_versions
 from labctl.records.journal import Trial

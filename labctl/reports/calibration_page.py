@@ -5,8 +5,8 @@ from functools import partial
 
 from calibration.elements import ELEMENTS
 from calibration.file import ArmCalibration, Calibration
-from calibration.single_plate import Fringe, fit_fringe
 from labctl.analysis.optics.fringe_words import fringe_rows
+from labctl.inference.optics.fringe import PlateFringe, fit_fringe
 from labctl.reports.bench_tables import analyser_tables, origin_table, preparation_tables
 from labctl.reports.figures.calibration import (
     correction_figure,
@@ -47,24 +47,24 @@ def calibration_page(calibration: Calibration, title: str) -> Page:
     return Page(title, "Calibration", sections, warnings, notes)
 
 
-def fringe_page(fringe: Fringe) -> Page:
+def fringe_page(fringe: PlateFringe) -> Page:
     """Return the page of one element's fringe in light that was not named, which calibrates nothing."""
     section = Section("Result", [[fringe_table(fringe)], [_fringe_plot(fringe)]])
     return Page("Fringe", "Calibration", [section], fringe.warnings, ())
 
 
-def fringe_table(fringe: Fringe) -> TextTable:
+def fringe_table(fringe: PlateFringe) -> TextTable:
     """List where a fringe has its extremes, and its visibility."""
     return TextTable("Fringe", with_minus_signs(fringe_rows(fringe)), prose=True)
 
 
-def _stored_fringe(arm: ArmCalibration) -> Fringe | None:
+def _stored_fringe(arm: ArmCalibration) -> PlateFringe | None:
     """Fit again the gates from which one element's zero was found. That zero is the first parameter."""
     turned = [name for name in ELEMENTS if arm.parameters[:1] == (f"{name}_zero_deg",)]
     return fit_fringe(turned[0], arm.fringe_gates) if turned and arm.fringe_gates else None
 
 
-def _fringe_plot(fringe: Fringe) -> Plot:
+def _fringe_plot(fringe: PlateFringe) -> Plot:
     caption = "The light at each angle, and the sinusoid that was fitted to it."
     return Plot("fringe", "Counts and fit", caption, partial(fringe_figure, fringe))
 

@@ -11,10 +11,10 @@ from calibration.analyser import KINDS, Analyser
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
-from calibration.known_input import fit_sweeps
 from calibration.preparation import Preparation
-from calibration.probes import fit_probes
-from calibration.single_plate import calibrate_zero, fit_fringe
+from labctl.inference.optics.analyser import fit_sweeps
+from labctl.inference.optics.fringe import calibrate_zero, fit_fringe
+from labctl.inference.optics.probes import fit_probes
 from tests.calibration.benches import D, H, R, V, gate, sweep
 from tests.calibration.jones import bloch_of, jones_axis, jones_matrix, random_plates
 
@@ -89,7 +89,7 @@ def flawed(rng, kind):
     nominal = Analyser.of(kind)
     errors = {"zero_deg": 20.0, "retardance_deg": 2.0}
     changes = {
-        f"{name}_{key}": value + errors[key] * rng.uniform(-1, 1)
+        f"{name}_{key}": value + errors.get(key, 0.0) * rng.uniform(-1, 1)
         for name, element in nominal.elements.items()
         for key, value in element.parameters.items()
     }

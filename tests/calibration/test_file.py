@@ -7,7 +7,7 @@ import pytest
 from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
-from calibration.known_input import fit_sweeps
+from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import flawed, sweep
 
 
@@ -71,7 +71,7 @@ def test_other_wavelengths_and_devices_are_named(calibration):
         ("arms.0.parameters.0", "leak_h", "listed twice"),
         ("arms.0.declared.hwp.sense", 2, "1 or -1"),
         ("arms.0.sweeps.0.input_bloch", [0, 1, 1], "longer than 1"),
-        ("arms.0.covariance", [[1]], "11 rows"),
+        ("arms.0.covariance", [[1]], "13 rows"),
         ("arms.0.covariance.0.0", -1, "symmetric and positive"),
         ("arms.0.sweeps.0.gates.2.singles", [5], "gate 3 .* each detector"),
         ("arms.0.sweeps.0.gates.2.singles", [5, -1], "gate 3 .* negative"),

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 import labctl
 from benchmarks.common import ideal_bench
 from calibration.analyser import Analyser, AxisAnalyser
+from calibration.assumptions import Assumption
 from calibration.file import ArmCalibration, Calibration
 from calibration.tolerances import Tolerances
 from labctl.analysis.checks import assumptions_of
@@ -224,7 +225,7 @@ def test_counts_that_no_physical_state_gives(tmp_path):
 def test_a_calibrations_assumptions_make_one_short_note_or_none():
     harmless = ArmCalibration(Analyser(), assumptions=("Dead times are as declared.",))
     mirrored = ArmCalibration(
-        Analyser(), assumptions=("The QWP's fast axis, not its slow one, is horizontal.",)
+        Analyser(), assumptions=("In any words.",), assumption_codes=(Assumption.QWP_FAST_AXIS,)
     )
     assert assumptions_of(Calibration((harmless,))) == []
     (note,) = assumptions_of(Calibration((harmless, mirrored)))

@@ -8,10 +8,10 @@ from calibration.elements import label
 from labctl.base.formatting import with_error
 
 if TYPE_CHECKING:  # it imports SciPy
-    from calibration.single_plate import Fringe
+    from labctl.inference.optics.fringe import PlateFringe
 
 
-def fringe_rows(fringe: Fringe) -> list[tuple[str, str]]:
+def fringe_rows(fringe: PlateFringe) -> list[tuple[str, str]]:
     """Return the angles of the least and the most light, and the visibility."""
     element, period = label(fringe.plate), f"and every {fringe.period_deg:g}°"
     rows = [

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
-from calibration.known_input import fit_sweeps
-from calibration.preparation_fit import fit_preparation
 from calibration.sweep import Sweep
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.bench.description import Arm, Bench
+from labctl.inference.optics.analyser import fit_sweeps
+from labctl.inference.optics.preparation import fit_preparation
 from labctl.records.header import software_versions
 
 

@@ -12,7 +12,7 @@ from labctl.base.display import Displayed
 from labctl.records.run import RunSummary
 
 if TYPE_CHECKING:  # it imports SciPy
-    from calibration.single_plate import Fringe
+    from labctl.inference.optics.fringe import PlateFringe
 
 
 @dataclass(repr=False)
@@ -21,7 +21,7 @@ class CalibrationResult(Displayed):
 
     calibration: Calibration | None
     """None for one plate's fringe in light that was not named."""
-    fringe: Fringe | None = None
+    fringe: PlateFringe | None = None
     probes: dict[str, list[float]] = field(default_factory=dict)
     """The Bloch vector of each probe state, by its name in the table."""
     notes: list[str] = field(default_factory=list)
@@ -92,6 +92,7 @@ def _preparation_dict(preparation: PreparationCalibration, arm: ArmCalibration) 
         "retardance_error_deg": preparation.optics.retardance_error_deg,
         "fit": preparation.fit and asdict(preparation.fit),
         "assumptions": list(preparation.assumptions),
+        "assumption_codes": list(preparation.assumption_codes),
     }
 
 
@@ -104,4 +105,5 @@ def _arm_dict(arm: ArmCalibration) -> dict[str, Any]:
         "fit": arm.fit and asdict(arm.fit),
         "scatter": arm.scatter and asdict(arm.scatter),
         "assumptions": list(arm.assumptions),
+        "assumption_codes": list(arm.assumption_codes),
     }

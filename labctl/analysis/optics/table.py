@@ -10,9 +10,6 @@ from calibration.analyser import Analyser
 from calibration.elements import ELEMENTS, ElementName, Vector, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, Calibration
-from calibration.known_input import fit_sweeps
-from calibration.probes import fit_probes
-from calibration.single_plate import Fringe, calibrate_zero, fit_fringe
 from calibration.sweep import Sweep, SweepGate
 from labctl.analysis.optics.inputs import arm_inputs
 from labctl.analysis.optics.result import CalibrationResult
@@ -20,6 +17,9 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
+from labctl.inference.optics.analyser import fit_sweeps
+from labctl.inference.optics.fringe import PlateFringe, calibrate_zero, fit_fringe
+from labctl.inference.optics.probes import fit_probes
 from labctl.records.header import software_versions, timestamp
 from labctl.tables.angles import analysers, read_angles_deg
 from labctl.tables.columns import select_rows
@@ -123,7 +123,7 @@ def _take_one_arm(roles: Roles) -> None:
         roles.assume(f"{turning[0][0]}_deg", turning[0][1])
 
 
-def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles, *, sets_zero: bool) -> Fringe:
+def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles, *, sets_zero: bool) -> PlateFringe:
     """Fit an element's fringe, and recognise that of a polarizer taken for a plate, or the reverse."""
     try:
         return fit_fringe(element, gates)

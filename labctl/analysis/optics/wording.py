@@ -1,5 +1,6 @@
 """A calibration's parameters as the terminal and reports both show them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,8 +13,10 @@ from labctl.base.formatting import decimals, with_error
 LABELS = {
     "qwp_zero_deg": "QWP zero",
     "qwp_retardance_deg": "QWP retardance",
+    "qwp_ellipticity_deg": "QWP ellipticity",
     "hwp_zero_deg": "HWP zero",
     "hwp_retardance_deg": "HWP retardance",
+    "hwp_ellipticity_deg": "HWP ellipticity",
     "polarizer_zero_deg": "Polarizer zero",
     "qwp_backlash_deg": "QWP backlash",
     "hwp_backlash_deg": "HWP backlash",
@@ -21,6 +24,7 @@ LABELS = {
     "leak_h": "H reflected",
     "leak_v": "V transmitted",
     "efficiency_ratio": "Efficiency, R over T",
+    "retardance_variance": "Spread over colours",
     "transmitted_dark_hz": "Dark rate, T",
     "reflected_dark_hz": "Dark rate, R",
     "transmitted_dead_time_ns": "Dead time, T",
@@ -83,7 +87,11 @@ def _value(arm: ArmCalibration, name: str) -> str:
     value, std = arm.analyser.parameters[name], arm.std[name]
     if name.startswith("leak"):
         return with_error(100 * value, 100 * std) + " %"
+    if name == "retardance_variance":
+        if value <= 2 * std:
+            return f"below {100 * math.sqrt(max(value, 0.0) + 2 * std):.1f} %"
+        return with_error(100 * math.sqrt(value), 50 * std / math.sqrt(value)) + " %"
     text = with_error(value, std) + _UNITS.get(name.rpartition("_")[2], "")
-    if "retardance" in name:
+    if name.endswith("retardance_deg"):
         text += f"  ({arm.analyser.retardance_error_deg[name[:3]]:+z.{decimals(std)}f}° from nominal)"
     return text

@@ -8,12 +8,12 @@ from calibration.analyser import Analyser
 from calibration.elements import label
 from calibration.file import ArmCalibration
 from calibration.preparation_record import PreparationCalibration
-from calibration.readings import Readings
-from calibration.single_plate import Fringe
+from calibration.readings import SweepReadings
 from calibration.sweep import Sweep
-from labctl.analysis.optics.predictions import measured_and_fitted
 from labctl.analysis.optics.wording import LABELS, capitalised, parameter_label
 from labctl.base.arrays import Floats
+from labctl.inference.optics.analyser import measured_and_fitted
+from labctl.inference.optics.fringe import PlateFringe
 from labctl.reports.figures.residuals import frame_residuals
 from labctl.reports.style import BLUE, GREY, INK, RED, Look, legend_above, new_figure
 
@@ -41,9 +41,9 @@ def sweep_figure(arm: ArmCalibration) -> Figure:
     return figure
 
 
-def fringe_figure(fringe: Fringe) -> Figure:
+def fringe_figure(fringe: PlateFringe) -> Figure:
     """Plot the light against one element's angle, with the fitted fringe."""
-    readings = Readings([Sweep((0.0, 0.0, 0.0), fringe.gates)])
+    readings = SweepReadings([Sweep((0.0, 0.0, 0.0), fringe.gates)])
     angles_deg = readings.angles_deg[fringe.plate]
     smooth_deg = np.linspace(angles_deg.min(), angles_deg.max(), 400)
     figure = new_figure(2.5)
@@ -58,11 +58,11 @@ def fringe_figure(fringe: Fringe) -> Figure:
     return figure
 
 
-def _per(readings: Readings) -> np.ndarray | float:
+def _per(readings: SweepReadings) -> np.ndarray | float:
     return 1.0 if readings.power_meter else readings.seconds
 
 
-def _unit(readings: Readings) -> str:
+def _unit(readings: SweepReadings) -> str:
     if readings.power_meter:
         return "Power (W)"
     if not readings.counted:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import labctl
-from labctl.analysis.optics.predictions import measured_and_fitted
+from labctl.inference.optics.analyser import measured_and_fitted
 from tests.labctl.reports.pages import EXAMPLES, Document, beginning, value_and_error
 
 

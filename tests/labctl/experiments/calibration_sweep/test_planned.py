@@ -33,19 +33,8 @@ def test_slow_mounts_reach_the_even_sweep_s_precision_in_half_its_time(tmp_path)
 
 
 def test_a_target_is_met_and_is_about_what_runs_then_report(bench):
-    shown = invoke_json(
-        "calibrate",
-        bench,
-        "--input",
-        "H",
-        "--target-infidelity",
-        1e-5,
-        "--dry-run",
-        "--seed",
-        1,
-        "--out",
-        "c.json",
-    )
+    options = "--input", "H", "--input-extinction", 1e6, "--target-infidelity", 1e-5
+    shown = invoke_json("calibrate", bench, *options, "--dry-run", "--seed", 1, "--out", "c.json")
     assert "misses" not in shown["notes"][0]
     calibration = labctl.calibrate(source="c.json").calibration
     assert 5e-6 < Forecast(calibration.arms[0]).infidelity <= 1e-5

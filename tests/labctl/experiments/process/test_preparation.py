@@ -8,9 +8,9 @@ import pytest
 import labctl
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
-from calibration.preparation_fit import fit_preparation
 from labctl import InputError
 from labctl.experiments.preparation_sweep import PreparationSweep
+from labctl.inference.optics.preparation import fit_preparation
 from tests.commands import invoke, invoke_json
 from tests.labctl.experiments.process.benches import FLAWS, SHRINKING, bench, largest_miss, simulated
 from tests.labctl.tables.reading import EXAMPLES

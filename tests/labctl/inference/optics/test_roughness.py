@@ -9,13 +9,13 @@ import pytest
 from calibration.analyser import Analyser, Plate
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
-from calibration.evidence import Effect, select
 from calibration.file import ArmCalibration, Calibration
 from calibration.harmonics import Harmonic
-from calibration.known_input import fit_sweeps
 from calibration.plan import extinctions, rough_survey, survey
-from calibration.scatter import Scatter, flicker_covariance, flicker_variance
+from calibration.scatter import Scatter
 from calibration.sweep import Sweep, SweepGate
+from labctl.inference.flicker import flicker_covariance, flicker_variance
+from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import H, R, flawed, sweep
 from tests.calibration.jones import jones_axis
 
@@ -81,12 +81,6 @@ def test_a_high_harmonic_is_learnt_and_not_taken_for_scatter(teeth):
     name = f"hwp_angle_sin{teeth}_deg"
     assert arm.analyser.parameters[name] == pytest.approx(0.1, abs=min(3 * arm.std[name], 0.03))
     assert max(arm.scatter.landing_deg) < 0.04
-
-
-def test_of_two_effects_that_resemble_each_other_the_true_one_is_kept():
-    true, own, noise = np.random.default_rng(0).normal(size=(3, 100, 1))
-    effects = [Effect([shape], 1.0, 15.0) for shape in (true + 0.3 * own, true)]
-    assert list(select(effects, (noise + 0.7 * true).ravel(), {})) == [1]
 
 
 def test_flicker_is_told_from_coupling_with_one_detector():
@@ -176,7 +170,7 @@ def test_flicker_over_gates_is_the_mean_of_its_correlation():
     assert flicker_variance(np.array(6.0), 5.0) == pytest.approx(within, rel=5e-3)
 
 
-def test_rough_terms_make_a_file_of_version_2_that_reads_back():
+def test_rough_terms_make_a_file_that_reads_back():
     rough = Calibration((ArmCalibration(ROUGH_PLATES, scatter=Scatter((0.03, 0.02), flicker=0.01)),))
     assert Calibration.from_dict(rough.to_dict()) == rough
 

@@ -5,23 +5,32 @@ that of Stárek, Bielak and Ježek, arXiv:2407.13011.
 """
 
 import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from calibration.analyser import KINDS, Analyser
-from calibration.arrays import Floats
+from calibration.assumptions import Assumption
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
-from calibration.readings import Readings
-from calibration.regression import Solution, Unknown, regress
+from calibration.readings import SweepReadings
 from calibration.sweep import Sweep, SweepGate
+from labctl.base.arrays import Floats
+from labctl.inference.optics.known_light import (
+    ANY_ANGLE_DEG,
+    ANY_EFFICIENCY,
+    Solution,
+    Values,
+    model_of,
+    solve,
+    unknown,
+)
 
 _LENGTH_SPREAD = 0.005
 """How much the probes' Bloch lengths may differ."""
 _USELESS_STD_DEG = 5.0
+_PARTS = "x", "y", "z", "excess"
 
 
 def fit_probes(declared: Analyser, probes: Sequence[Sequence[SweepGate]]) -> tuple[ArmCalibration, Floats]:
@@ -34,10 +43,10 @@ def fit_probes(declared: Analyser, probes: Sequence[Sequence[SweepGate]]) -> tup
             "Without a QWP the purity of a probe state cannot be seen, so probes cannot calibrate this "
             "analyser. Send in known light, and name it with --input."
         )
-    readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates)) for gates in probes])
+    readings = SweepReadings([Sweep((0.0, 0.0, 0.0), tuple(gates)) for gates in probes])
     solution = _best_fit(declared, readings)
     parameters = tuple(name for name in declared.parameters if name in solution.values)
-    states = _states(solution.values)
+    states = _states(solution.values, len(probes))
     if max(map(solution.std, parameters[: len(declared.plates)])) > _USELESS_STD_DEG:
         raise CalibrationError(
             f"These {len(probes)} probe states do not determine the retardances. Use eight or more, spread "
@@ -56,19 +65,20 @@ def fit_probes(declared: Analyser, probes: Sequence[Sequence[SweepGate]]) -> tup
         declared.with_parameters(solution.values),
         parameters,
         solution.covariance_of(parameters),
-        solution.fit,
+        solution.quality,
         assumptions=(
             f"The probe states are equally pure: their Bloch lengths agree within {_LENGTH_SPREAD}.",
             "The order, zeros and senses of the plates are exactly as declared, and so are leakage, dark "
             "counts and dead time.",
         ),
+        assumption_codes=(Assumption.EQUALLY_PURE_PROBES, Assumption.AS_DECLARED),
         warnings=tuple(warnings),
         declared=declared,
     )
     return arm, states
 
 
-def _best_fit(declared: Analyser, readings: Readings) -> Solution:
+def _best_fit(declared: Analyser, readings: SweepReadings) -> Solution:
     """Fit the declared analyser, but refuse if the other order or sense fits far better.
 
     Such a slip still leaves the probes looking pure, and would give plausible but wrong retardances.
@@ -78,10 +88,10 @@ def _best_fit(declared: Analyser, readings: Readings) -> Solution:
     for order, sense in itertools.product(orders, (1, -1)):
         rival = replace(declared, order=order).with_element(declared.mounts[-1], sense=sense)
         try:
-            scatter = _fit(rival, readings).scatter if rival != declared else solution.scatter
+            other = _fit(rival, readings) if rival != declared else solution
         except CalibrationError:
             continue
-        if solution.scatter > scatter * (2 + 25 / solution.fit.dof):
+        if _misfit(solution) > _misfit(other) * (2 + 25 / solution.dof):
             alike = len({element.sense for element in rival.elements.values()}) == 1
             senses = "the same sense" if alike else "opposite senses"
             better.append(f"the {order[0].upper()} first and the plates turning in {senses}")
@@ -93,34 +103,34 @@ def _best_fit(declared: Analyser, readings: Readings) -> Solution:
     return solution
 
 
-def _fit(analyser: Analyser, readings: Readings) -> Solution:
-    unknowns = {
-        f"{name}_retardance_deg": Unknown(plate.retardance_deg, 30.0)
-        for name, plate in analyser.plates.items()
-    }
+def _misfit(solution: Solution) -> float:
+    return solution.reduced_chi_square * solution.widening
+
+
+def _fit(analyser: Analyser, readings: SweepReadings) -> Solution:
+    stds = {f"{name}_retardance_deg": ANY_ANGLE_DEG for name in analyser.plates} | {"length": 0.1}
     if readings.ports == 2:
-        unknowns["efficiency_ratio"] = Unknown(analyser.efficiency_ratio, 10.0, 1e-3)
-    unknowns["length"] = Unknown(1.0, 0.1)
-    for index in range(readings.sweep_index[-1] + 1):
-        for axis, component in zip("xyz", _rough_state(analyser, readings, index), strict=True):
-            unknowns[f"probe{index}{axis}"] = Unknown(component, 10.0)
-    return regress(
-        readings,
-        unknowns,
-        lambda values, variance: readings.expected(
-            analyser.with_parameters(values), _states(values), variance
-        ),
-        lambda values: [
-            (math.hypot(*state) - values["length"]) / _LENGTH_SPREAD for state in _states(values)
-        ],
-    )
+        stds["efficiency_ratio"] = ANY_EFFICIENCY
+    start, probes = analyser.parameters | {"length": 1.0}, len(readings.sweeps)
+    for index in range(probes):
+        names = [f"probe{index}_{part}" for part in _PARTS]
+        start |= zip(names, [*_rough_state(analyser, readings, index), 0.0], strict=True)
+        stds |= zip(names, [1.0, 1.0, 1.0, _LENGTH_SPREAD], strict=True)
+
+    def shares(changes: Values) -> Floats:
+        states = _states({**start, **changes}, probes)
+        return readings.shares(analyser, changes, states[..., readings.sweep_index, :])
+
+    return solve(readings, model_of(readings, shares, start, [unknown("probes", stds)], analyser))
 
 
-def _states(values: dict[str, float]) -> Floats:
-    return np.reshape([value for name, value in values.items() if name.startswith("probe")], (-1, 3))
+def _states(values: Values, probes: int) -> Floats:
+    """Return (..., probes, 3) Bloch vectors. Each has its own direction, and nearly the common length."""
+    *axes, excess = (np.hstack([values[f"probe{i}_{part}"] for i in range(probes)]) for part in _PARTS)
+    return np.stack(axes / np.linalg.norm(axes, axis=0) * (values["length"] + excess), axis=-1)
 
 
-def _rough_state(analyser: Analyser, readings: Readings, index: int) -> Floats:
+def _rough_state(analyser: Analyser, readings: SweepReadings, index: int) -> Floats:
     """Return the direction of one probe by linear inversion."""
     own = readings.sweep_index == index
     axes = analyser.axes(*readings.angles_of(analyser)[:, own])

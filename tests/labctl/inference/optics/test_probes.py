@@ -7,8 +7,8 @@ import pytest
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.errors import CalibrationError
-from calibration.probes import fit_probes
 from calibration.sweep import SweepGate
+from labctl.inference.optics.probes import fit_probes
 from tests.calibration.benches import gate
 
 SIX = [(0, 0), (0, 45), (45, 22.5), (45, -22.5), (45, 0), (-45, 0)]

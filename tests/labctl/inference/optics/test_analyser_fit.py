@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
-from calibration.known_input import fit_sweeps
 from calibration.plan import survey
 from calibration.sweep import Sweep
+from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import D, H, R, V, flawed, gate, sweep
 
 READINGS = np.random.default_rng(0).uniform(0, 360, (2, 200))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from calibration.errors import CalibrationError
-from calibration.single_plate import fit_fringe
 from calibration.sweep import SweepGate
+from labctl.inference.optics.fringe import fit_fringe
 from tests.calibration.benches import V, flawed, gate
 
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from calibration.analyser import Analyser
-from calibration.arrays import Floats
+from calibration.assumptions import Assumption
 from calibration.elements import ElementName, Vector, fringe_period_deg, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration, FitQuality
-from calibration.readings import Readings
-from calibration.regression import Unknown, regress
+from calibration.readings import SweepReadings
 from calibration.sweep import Sweep, SweepGate
+from labctl.base.arrays import Floats
+from labctl.inference.optics.known_light import Values, model_of, solve, unknown
 
 _USELESS_STD_DEG = 3.0
 _LEAST_SPAN_DEG = 10.0
@@ -21,7 +22,7 @@ _VISIBILITY_TOLERANCE = 0.3
 
 
 @dataclass(frozen=True)
-class Fringe:
+class PlateFringe:
     """The transmitted light, proportional to ``1 − visibility × cos 2π(reading − minimum) / period``."""
 
     plate: ElementName
@@ -34,12 +35,12 @@ class Fringe:
     visibility_std: float = 0.0
     gates: tuple[SweepGate, ...] = field(default=(), repr=False)
     mean: float = 1.0
-    """The mean of the fringe, as `Readings.signal` gives it; with two ports, as a share of the light."""
+    """The mean of the fringe, as `SweepReadings.signal` gives it; with two ports, as a share of the light."""
     efficiency_ratio: float | None = None
     """With two ports, the reflected detector's efficiency over the transmitted one's."""
 
     def signal(self, angles_deg: Floats) -> Floats:
-        """Return what the fit predicts for `Readings.signal` at these readings."""
+        """Return what the fit predicts for `SweepReadings.signal` at these readings."""
         phase = 2 * np.pi * (angles_deg - self.minimum_deg) / self.period_deg
         light: Floats = self.mean * (1 - self.visibility * np.cos(phase))
         ratio = self.efficiency_ratio
@@ -56,9 +57,9 @@ class Fringe:
         return self.minimum_deg % self.period_deg - self.period_deg / 2
 
 
-def fit_fringe(plate: ElementName, gates: Sequence[SweepGate]) -> Fringe:
+def fit_fringe(plate: ElementName, gates: Sequence[SweepGate]) -> PlateFringe:
     """Fit the fringe of a turning polarizer, or a plate of any retardance, in linearly polarized light."""
-    readings = Readings([Sweep((0.0, 0.0, 0.0), tuple(gates))])
+    readings = SweepReadings([Sweep((0.0, 0.0, 0.0), tuple(gates))])
     period_deg = fringe_period_deg(plate)
     fringes = 360 / period_deg  # in a whole turn
     phase = np.radians(fringes * readings.angles_deg[plate])
@@ -70,34 +71,36 @@ def fit_fringe(plate: ElementName, gates: Sequence[SweepGate]) -> Fringe:
     )
     if rank < 3 or mean <= 0 or np.ptp(phase) < math.radians(fringes * _LEAST_SPAN_DEG):
         raise no_fringe
-    unknowns = {
-        "minimum_deg": Unknown(math.degrees(math.atan2(-sin, -cos)) / fringes, 90.0),
-        "visibility": Unknown(math.hypot(cos, sin) / mean, 10.0),
+    start = {
+        "minimum_deg": math.degrees(math.atan2(-sin, -cos)) / fringes,
+        "visibility": math.hypot(cos, sin) / mean,
     }
+    stds = {"minimum_deg": 90.0, "visibility": 10.0}
     if readings.ports == 2:
-        unknowns |= {"mean": Unknown(mean, 10.0), "efficiency_ratio": Unknown(1.0, 0.2, 1e-3)}
+        start |= {"mean": mean, "efficiency_ratio": 1.0}
+        stds |= {"mean": 10.0, "efficiency_ratio": 0.2}
 
-    def shape(values: dict[str, float]) -> Floats:
-        turned = phase - math.radians(fringes * values["minimum_deg"])
-        return np.asarray(1 - values["visibility"] * np.cos(turned))
+    def shape(values: Values) -> Floats:
+        turned = phase - np.radians(fringes * values["minimum_deg"])
+        return np.atleast_2d(1 - values["visibility"] * np.cos(turned))
 
-    def predict(values: dict[str, float], variance: Floats) -> Floats:
-        fringe = shape(values)
+    def shares(changes: Values) -> Floats:
+        values = {**start, **changes}
         if readings.ports == 1:
-            return readings.best_fit(fringe[:, None], variance)
-        share = values["mean"] * fringe
-        return readings.best_fit(np.column_stack([share, values["efficiency_ratio"] * (1 - share)]), variance)
+            return shape(values)[..., None]
+        share = values["mean"] * shape(values)
+        return np.stack([share, values["efficiency_ratio"] * (1 - share)], axis=-1)
 
-    solution = regress(readings, unknowns, predict)
+    solution = solve(readings, model_of(readings, shares, start, [unknown("fringe", stds)]))
     visibility = solution.values["visibility"]
     if solution.std("minimum_deg") > _USELESS_STD_DEG or visibility <= 0:
         raise no_fringe
-    return Fringe(
+    return PlateFringe(
         plate,
         (solution.values["minimum_deg"] + period_deg / 2) % period_deg - period_deg / 2,
         solution.std("minimum_deg"),
         visibility,
-        solution.fit,
+        solution.quality,
         tuple(solution.misfit("a source that drifts, a beam that walks, or light that is not linear")),
         solution.std("visibility"),
         tuple(gates),
@@ -106,7 +109,7 @@ def fit_fringe(plate: ElementName, gates: Sequence[SweepGate]) -> Fringe:
     )
 
 
-def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> ArmCalibration:
+def calibrate_zero(declared: Analyser, fringe: PlateFringe, input_bloch: Vector) -> ArmCalibration:
     """Return the declared analyser with the zero that a fringe in H or V light gives one of its elements."""
     if abs(input_bloch[0]) + abs(input_bloch[1]) > 1e-6:
         raise CalibrationError("One plate's fringe gives its zero only in H or V light. Name one of those.")
@@ -117,25 +120,28 @@ def calibrate_zero(declared: Analyser, fringe: Fringe, input_bloch: Vector) -> A
     zero_deg = found_deg + fringe.period_deg * round(
         (declared.parameters[name] - found_deg) / fringe.period_deg
     )
-    fast_axis = (
-        f"The {label(fringe.plate)}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°."
+    assumptions = {}
+    if fringe.plate in declared.plates:
+        assumptions[Assumption(f"{fringe.plate}_fast_axis")] = (
+            f"The {label(fringe.plate)}'s fast axis, not its slow one, is horizontal near {zero_deg:.0f}°."
+        )
+    assumptions[Assumption.AS_DECLARED] = (
+        "Any other plate stood at its own zero. What was not fitted is as declared."
     )
     return ArmCalibration(
         declared.with_parameters({name: zero_deg}),
         (name,),
         ((fringe.std_deg**2,),),
         fringe.fit,
-        assumptions=(
-            *([fast_axis] if fringe.plate in declared.plates else []),
-            "Any other plate stood at its own zero. What was not fitted is exactly as declared.",
-        ),
+        assumptions=tuple(assumptions.values()),
+        assumption_codes=tuple(assumptions),
         warnings=(*fringe.warnings, *_wrong_depth(declared, fringe, input_bloch[2] > 0)),
         declared=declared,
         fringe_gates=fringe.gates,
     )
 
 
-def _wrong_depth(declared: Analyser, fringe: Fringe, in_h: bool) -> list[str]:
+def _wrong_depth(declared: Analyser, fringe: PlateFringe, in_h: bool) -> list[str]:
     """Warn if this plate in this light would give another visibility, as a QWP does if H is taken for V."""
     plate = declared.plates.get(fringe.plate)
     crossed = math.sin(math.radians(plate.retardance_deg) / 2) ** 2 if plate else 1.0

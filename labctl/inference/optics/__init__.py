@@ -1,0 +1,1 @@
+"""Calibration: the joint fit with the light known and the optics unknown."""
