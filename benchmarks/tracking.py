@@ -14,7 +14,7 @@ from labctl.base.arrays import Floats
 from labctl.bench.description import Bench
 from labctl.bench.fields import estimate_fields
 from labctl.bench.pointing import mount_angles
-from labctl.experiments.track.experiment import Track
+from labctl.experiments.track.experiment import Tracking
 from labctl.inference.losses import infidelity
 from labctl.inference.quantities import nearest_physical
 from labctl.lab import session
@@ -68,10 +68,10 @@ def one_fibre(walk_deg_per_root_s: float, seed: int, seconds: float) -> list[flo
     """Return track's infidelity, coverage, walk and time per step, and XYZ's infidelity at each dwell."""
     state = state_of_radius(np.random.default_rng(seed), 0.99)
     header = plan(
-        Track, fibre_bench(walk_deg_per_root_s), dry_run=True, state=state, seed=seed, seconds=seconds
+        Tracking, fibre_bench(walk_deg_per_root_s), dry_run=True, state=state, seed=seed, seconds=seconds
     )
     bench, began_s = OpenBench(), time.process_time()
-    result = session.in_memory(Track, header, bench=bench)
+    result = session.in_memory(Tracking, header, bench=bench)
     step_ms = 1e3 * (time.process_time() - began_s) / result.trials
     trials = result.measurement.trials
     known = np.isfinite(trials["estimate_time_s"])

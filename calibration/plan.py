@@ -18,7 +18,7 @@ __all__ = [
     "further_survey",
     "rough_survey",
     "survey",
-    "weave",
+    "zigzag",
 ]
 
 LAST_READING_DEG = 359.0
@@ -31,8 +31,8 @@ _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _FLANKS = 12
 _FLANK_RAD = math.radians(28)  # passes 6 % of the light; much less would be taken for a blocked beam
 _SHARE_BESIDE_FLANKS = 0.6  # of the evenly spread settings, which keeps the total about the same
-_WEAVE_DEG = 20.0
-_WEAVE_SETTINGS = 10  # in one swing; with 7 or fewer, the swings alias the fringes and a fit can fail
+_ZIGZAG_DEG = 20.0
+_ZIGZAG_SETTINGS = 10  # in one swing; with 7 or fewer, the swings alias the fringes and a fit can fail
 
 
 def survey(settings: int, start: Angles, passes: int = 1) -> list[Angles]:
@@ -71,7 +71,7 @@ def rough_survey(
     return path[1:]
 
 
-def weave(settings: int, start: Angles, end: Angles) -> list[Angles]:
+def zigzag(settings: int, start: Angles, end: Angles) -> list[Angles]:
     """Return a short path between two settings, which serves whatever the zeros are.
 
     The mounts swing about the straight line in opposite phases. The angle between them thus takes all
@@ -79,7 +79,7 @@ def weave(settings: int, start: Angles, end: Angles) -> list[Angles]:
     """
     index = np.arange(1, settings + 1)[:, None]
     line = np.add(start, np.subtract(end, start) * index / settings)
-    swing = _WEAVE_DEG * np.sin(math.tau * index / _WEAVE_SETTINGS) * (-1) ** np.arange(len(start))
+    swing = _ZIGZAG_DEG * np.sin(math.tau * index / _ZIGZAG_SETTINGS) * (-1) ** np.arange(len(start))
     reflected = LAST_READING_DEG - np.abs(LAST_READING_DEG - np.abs(line + swing))
     return list(map(tuple, reflected.tolist()))
 

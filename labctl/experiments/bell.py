@@ -90,7 +90,7 @@ class BellTest(Laps[BellOptions]):
             bloch, std, stored = *_known_state(options.source, name), {"source": name}
         axes = chsh_axes(bloch, linear_only, std)
         chosen = Chosen(axes=axes.reshape(4, 3).tolist(), expected_s=chsh_at(bloch, axes))
-        return options.model_copy(update=stored | {"chosen": chosen})
+        return super().planned(options.model_copy(update=stored | {"chosen": chosen}), model, dry_run)
 
     @classmethod
     def rehearse(cls, options: BellOptions, model: BenchModel) -> list[str]:
@@ -103,28 +103,19 @@ class BellTest(Laps[BellOptions]):
             sentences.append("An arm without a quarter-wave plate reaches only linear polarization.")
         return [" ".join(sentences)]
 
-    def lap(self) -> list[Stop]:
+    @classmethod
+    def lap(cls, options: BellOptions, model: BenchModel) -> list[Stop]:
         """Go through the second arm's settings for each of the first's, with one arm moving at a time."""
-        model, axes = self.setup.model, np.reshape(self.options.chosen.axes, (2, 2, 3))
-        first, second = (
-            list(
-                enumerate(
-                    readings_along(arm, model.analysers[arm], [*own, *-own] if self._swaps(arm) else [*own])
-                )
-            )
-            for arm, own in enumerate(axes)
-        )
+        arms = []
+        for arm, own in enumerate(np.reshape(options.chosen.axes, (2, 2, 3))):
+            axes = [*own, *-own] if _swaps(arm, model, options.no_swap) else [*own]
+            arms.append(list(enumerate(readings_along(arm, model.analysers[arm], axes))))
+        first, second = arms
         return [
             Stop(one | other, dict(zip(CHOICES, (i, j), strict=True)), f"{_NAMES[0][i]}, {_NAMES[1][j]}")
             for i, one in first
             for j, other in (second[::-1] if i % 2 else second)
         ]
-
-    def _swaps(self, arm: int) -> bool:
-        """Return whether an arm must also transmit the opposite of each of its settings."""
-        model = self.setup.model
-        calibrated = model.calibration and "efficiency_ratio" in model.calibration.arms[arm].parameters
-        return len(model.bench.arm[arm].channels) == 1 or not (calibrated or self.options.no_swap)
 
     def figures(self, result: BellResult | Unfinished) -> Readout:
         """Give the raw S, once every outcome has been counted."""
@@ -155,6 +146,12 @@ class BellTest(Laps[BellOptions]):
                 "Measure it with labctl run, and give that run with --from."
             )
         return result
+
+
+def _swaps(arm: int, model: BenchModel, no_swap: bool) -> bool:
+    """Return whether an arm must also transmit the opposite of each of its settings."""
+    calibrated = model.calibration and "efficiency_ratio" in model.calibration.arms[arm].parameters
+    return len(model.bench.arm[arm].channels) == 1 or not (calibrated or no_swap)
 
 
 def _name_of(earlier: Any) -> str:

@@ -23,19 +23,42 @@ _LEAST_SHARE_OF_A_MOVE = 0.05
 _LONGEST_WAIT_FOR_PHOTONS_S = 1.0
 
 
-def check_time(seconds: float | None, moves_s: float, settings: int, bench: Bench, dry_run: bool) -> None:
+def check_time(
+    seconds: float | None,
+    moves_s: float,
+    settings: int,
+    bench: Bench,
+    dry_run: bool,
+    dwell_s: float = SHORTEST_GATE_S,
+) -> None:
     """Refuse a time limit that the moves through the fewest settings would use up.
 
-    Nothing says how quick a lab's own mounts are, so they get the benefit of the doubt.
+    `dwell_s` is the least that a setting needs. Nothing says how quick a lab's own mounts are, so they get
+    the benefit of the doubt.
     """
     unknown = not dry_run and any(is_own(mount.driver) for mount in mounts_by_role(bench).values())
-    least_s = moves_s * (1 + 2 * _LEAST_SHARE_OF_A_MOVE) + settings * SHORTEST_GATE_S
+    least_s = moves_s + max(2 * _LEAST_SHARE_OF_A_MOVE * moves_s, settings * dwell_s)
     if seconds and seconds < least_s and not unknown:
         raise InputError(
             f"The mounts take about {duration(moves_s)} to go through the {counted(settings, 'setting')} "
             "that a result needs, which leaves no time to count. "
             f"Give --seconds {math.ceil(least_s)} or more."
         )
+
+
+def check_time_along(
+    seconds: float | None, path: Sequence[Mapping[str, float]], bench: Bench, dry_run: bool
+) -> None:
+    """Do the same for a list of mount readings by role."""
+    if seconds:
+        travel = TravelTime(bench, list(mounts_by_role(bench)), dry_run)
+        check_time(seconds, travel.along(path, {}), len(path), bench, dry_run)
+
+
+def check_time_for(seconds: float | None, settings: int, bench: Bench, dry_run: bool) -> None:
+    """Do the same for so many settings that are not chosen yet."""
+    move_s = TravelTime(bench, list(mounts_by_role(bench)), dry_run).typical_move_s
+    check_time(seconds, settings * move_s, settings, bench, dry_run)
 
 
 def first_gate_s(dwell_s: float) -> float:
@@ -57,7 +80,9 @@ class Budget:
     def __init__(
         self, setup: Setup, seconds: float | None, photons: float | None, roles: Sequence[str] = ()
     ) -> None:
-        self._setup, self._seconds, self._photons = setup, seconds or math.inf, photons or math.inf
+        self._setup, self._seconds = setup, seconds or math.inf
+        self.photons = photons or math.inf
+        """The limit on them."""
         self.travel = TravelTime(setup.model.bench, roles or list(setup.angles_deg), setup.header.simulated)
         self._standing_deg = dict(setup.angles_deg)
         self._moves, self._moving_s = 0, 0.0
@@ -112,16 +137,20 @@ class Budget:
 
     def photons_left_s(self) -> float:
         """Return the counting that the missing photons take: infinite if there is no such limit."""
-        return max(self._photons - self.detected, 0.0) / self.rate_hz
+        return max(self.photons - self.detected, 0.0) / self.rate_hz
 
     def timed_dwell_s(self, share: float, moves_s: float) -> float:
         """Return the present setting's time in all, if it gets a `share` of what the moves to come leave."""
         return max(share * (self.spent_s + self.time_left_s(moves_s)), self.least_dwell_s)
 
-    def dwell_s(self, share: float, moves_s: float = 0.0) -> float:
-        """Return the same for whichever limit comes first, the time or the photons."""
-        for_photons_s = max(share * (self.spent_s + self.photons_left_s()), SHORTEST_GATE_S)
-        return min(self.timed_dwell_s(share, moves_s), for_photons_s)
+    def has_time_for(self, move_s: float) -> bool:
+        """Return whether a setting that takes so long to reach would still get its count."""
+        return self.time_left_s(move_s) >= self.least_dwell_s
+
+    @property
+    def is_served(self) -> bool:
+        """Whether the present setting has had the least that any should."""
+        return is_spent(self.least_dwell_s, self.spent_s)
 
     def in_time_s(self, gate_s: float) -> float:
         """Return a gate cut short at the time limit, but not so far that its setting would be wasted."""

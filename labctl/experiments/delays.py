@@ -7,18 +7,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
+
 from drivers.tags.counting import peak_ps
 from drivers.tags.engine import Correlator
 from labctl.analysis.delays.remarks import ENOUGH_ACCIDENTALS
 from labctl.analysis.delays.result import PLOT_NAME, Delays, pair_row
 from labctl.analysis.delays.search import Search, search
 from labctl.analysis.delays.tag_files import file_histograms
+from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.options import OptionalSeconds, Parsed, PathLike, flag, option
 from labctl.bench.file import BenchSource
 from labctl.bench.model import BenchModel
-from labctl.bench.pointing import linear_axis
+from labctl.bench.pointing import linear_axis, path_through
 from labctl.bench.tagging import added_delays_ns, require_tagger
+from labctl.experiments.budget import Budget, check_time_along
 from labctl.inference.comb import FEWEST_TEETH
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.lab.job import BenchArgument
@@ -92,6 +96,7 @@ class FindDelays(Experiment[DelaysOptions]):
         self._histograms: Histograms | None = None
         self._found: Search | None = None
         self._gates = 0
+        self._budget = Budget(setup, self.options.seconds, None)
 
     @classmethod
     def from_file(cls, bench: BenchSource | None, **options: Any) -> Delays | None:
@@ -130,6 +135,9 @@ class FindDelays(Experiment[DelaysOptions]):
                 "This bench counts no coincidences, so it needs no delays. For heralded photons, add herald "
                 "and window_ns to [counter]."
             )
+        check_time_along(
+            options.seconds, path_through(model.analysers, [_axes(model, 0)], {}), bench, dry_run
+        )
         comb_ns = 0.6 * FEWEST_TEETH * 1e9 / bench.pump_rate_hz if bench.pump_rate_hz else 0.0
         range_ns = options.range_ns or min(max(DEFAULT_RANGE_NS, comb_ns), LONGEST_RANGE_NS)
         return options.model_copy(update={"range_ns": range_ns})
@@ -140,15 +148,18 @@ class FindDelays(Experiment[DelaysOptions]):
         if histograms := self._histograms:
             rate_hz = max(sum(histograms.singles.values()), 1) / histograms.seconds
             gate_s = min(2 * histograms.seconds, _MOST_TAGS_IN_GATE / rate_hz, LONGEST_GATE_S)
-        gate_s = min(gate_s, max((self.options.seconds or gate_s) - self.setup.elapsed_s(), _FIRST_GATE_S))
-        counts = self._coincidences()
-        moves = min(counts) <= _FAINT_SHARE * max(counts) if self._found else not self.setup.by_hand
-        angles_deg = _POLARIZATIONS_DEG[self._gates % len(_POLARIZATIONS_DEG)]
-        axes = [
-            linear_axis(angle_deg)
-            for angle_deg, _ in zip(angles_deg, self.setup.model.analysers, strict=False)
-        ]
-        return Step(gate_s, axes if moves else None, with_tags=True)
+        counts, budget = self._coincidences(), self._budget
+        if self._found:
+            moves = min(counts) <= _FAINT_SHARE * max(counts) and budget.has_time_for(budget.move_s)
+        else:
+            moves = not self.setup.by_hand
+        gate_s = min(gate_s, max(budget.time_left_s(), _FIRST_GATE_S))
+        return Step(gate_s, _axes(self.setup.model, self._gates) if moves else None, with_tags=True)
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Count for long enough to be worth the move, and no longer than is left."""
+        self._budget.moved(move_s)
+        return self._budget.in_time_s(max(step.seconds, self._budget.least_dwell_s))
 
     def learn(self, gate: Gate) -> None:
         """Add the gate's tags to the histograms, and save those."""
@@ -165,6 +176,7 @@ class FindDelays(Experiment[DelaysOptions]):
         if self.setup.folder:
             save_histograms(self._histograms, self.setup.folder / _FILE_NAME)
         self._gates += 1
+        self._budget.counted(gate.trial, len(tags.times_ps))
         self._found = search(self._histograms)
 
     def replay(self, trials: Columns) -> None:
@@ -205,6 +217,11 @@ class FindDelays(Experiment[DelaysOptions]):
 
     def _coincidences(self) -> list[float]:
         return [each.coincidences or 0.0 for each in self._found.pairs] if self._found else [0.0]
+
+
+def _axes(model: BenchModel, gate: int) -> Floats:
+    angles_deg = _POLARIZATIONS_DEG[gate % len(_POLARIZATIONS_DEG)][: len(model.analysers)]
+    return np.array([linear_axis(angle_deg) for angle_deg in angles_deg])
 
 
 def _saved(folder: Path | None) -> Histograms | None:

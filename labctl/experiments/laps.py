@@ -14,8 +14,9 @@ from labctl.base.arrays import Floats
 from labctl.base.formatting import counted, duration
 from labctl.base.options import OpticsOptions, OptionalSeconds, option
 from labctl.bench.instruments import role
+from labctl.bench.model import BenchModel
+from labctl.experiments.budget import SHORTEST_GATE_S, check_time_along, first_gate_s
 from labctl.experiments.schedule import Schedule
-from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.journal import Trial
@@ -27,9 +28,10 @@ DWELL = "dwell_s"
 """The journal field that holds the time to count at each stop of the trial's lap."""
 
 _USUAL_DWELL_S = 1.0
-_SHORTEST_DWELL_S = 1e-3
 _LONGEST_PILOT_S = 0.2
 _BRIGHT_HZ = 2e5  # a guess for the first lap: high, so that the lap is too short rather than too long
+# The share of a time limit that the moves of a quick first lap may take. Only it can find the rate.
+_PILOT_SHARE, _PILOT_SHARE_FOR_PHOTONS = 0.1, 0.3
 _MOST_GROWTH = 300.0  # of the dwell from one lap to the next, in case the first saw next to nothing
 
 
@@ -62,14 +64,21 @@ class Laps(Schedule[OwnLapOptions]):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._stops = self.lap()
+        self._stops = self.lap(self.options, setup.model)
         self._taken: list[Trial] = []
-        self._photons = self._counted_s = 0.0
         self._laps, self._dwell_s = 1, self._first_dwell_s()
         self._shown: tuple[int, Readout] | None = None
 
+    @classmethod
+    def planned(cls, options: OwnLapOptions, model: BenchModel, dry_run: bool) -> OwnLapOptions:
+        """Refuse a time limit that the moves of one lap would use up."""
+        path = [stop.angles_deg for stop in cls.lap(options, model)]
+        check_time_along(options.seconds, path, model.bench, dry_run)
+        return options
+
+    @classmethod
     @abstractmethod
-    def lap(self) -> list[Stop]:
+    def lap(cls, options: OwnLapOptions, model: BenchModel) -> list[Stop]:
         """Return the stops in order. A setting may come up more than once, and its visits share `dwell`."""
 
     @abstractmethod
@@ -85,6 +94,14 @@ class Laps(Schedule[OwnLapOptions]):
         """Return a stop's angles, with this lap's dwell."""
         return Step(self._dwell_s, angles_deg=self._stop(index).angles_deg)
 
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Settle the first lap's dwell, once a move has shown how quick the mounts are."""
+        gate_s = super().gate_s(step, move_s)
+        if self._taken:
+            return gate_s
+        self._dwell_s = self._first_dwell_s()
+        return first_gate_s(self._dwell_s)
+
     def fields(self) -> Trial:
         """Note the stop and its dwell in the journal."""
         return super().fields() | self._stop(self.index).fields | {DWELL: self._dwell_s}
@@ -95,8 +112,6 @@ class Laps(Schedule[OwnLapOptions]):
         self._laps, self._dwell_s = int(trial[POINT]) // len(self._stops) + 1, trial[DWELL]
         super().learn(gate)
         self._taken.append(trial)
-        self._photons += photons_seen(gate.observations)
-        self._counted_s += trial["seconds"]
         if self.index == self.points and (dwell_s := self._next_dwell_s()):
             self._laps, self._dwell_s = self._laps + 1, dwell_s
 
@@ -105,12 +120,10 @@ class Laps(Schedule[OwnLapOptions]):
         options = self.options
         if self.index < self.points:
             return None
-        if options.photons and self._photons >= options.photons:
+        if options.photons and self.budget.detected >= options.photons:
             return self._photons_counted()
-        if options.seconds and self._taken[-1]["time_s"] > 1.1 * options.seconds:
-            return Outcome(
-                "completed", f"Measuring every setting took over the {duration(options.seconds)} allowed."
-            )
+        if options.seconds and self._taken[-1]["time_s"] > options.seconds:
+            return self._time_used()
         if options.seconds:
             return Outcome(
                 "completed",
@@ -130,7 +143,9 @@ class Laps(Schedule[OwnLapOptions]):
             self._shown = self.index, self.figures(self.analyse(run, self.options))
         index, figures = min(self.index, self.points - 1), self._shown[1]
         lap, place = divmod(index, len(self._stops))
-        where = f"{place + 1} of {len(self._stops)}" + f" in lap {lap + 1}" * self.options.limited
+        where = f"{place + 1} of {len(self._stops)}"
+        if self.options.limited:
+            where += f" in lap {lap + 1}"
         return figures._replace(rows=[*figures.rows, ("Setting", f"{self._stop(index).name} ({where})")])
 
     @property
@@ -141,30 +156,40 @@ class Laps(Schedule[OwnLapOptions]):
         lap, place = divmod(index, len(self._stops))
         return self._stops[-1 - place if lap % 2 else place]
 
+    @property
+    def _asked_dwell_s(self) -> float:
+        return (self.options.dwell or _USUAL_DWELL_S) * self._settings / len(self._stops)
+
     def _first_dwell_s(self) -> float:
-        options, stops = self.options, len(self._stops)
+        options, stops, seconds = self.options, len(self._stops), self.options.seconds or math.inf
+        moves_s = self.budget.moves_s([stop.angles_deg for stop in self._stops])
+        share_s = self.budget.timed_dwell_s(1 / stops, moves_s)
         if options.dwell or not options.limited:
-            return (options.dwell or _USUAL_DWELL_S) * self._settings / stops
-        lap_s = min((options.photons or math.inf) / _BRIGHT_HZ, (options.seconds or math.inf) / 10)
-        return min(max(lap_s / stops, _SHORTEST_DWELL_S), _LONGEST_PILOT_S)
+            return min(self._asked_dwell_s, share_s)
+        if moves_s > (_PILOT_SHARE_FOR_PHOTONS if options.photons else _PILOT_SHARE) * seconds:
+            return share_s
+        lap_s = min(self.budget.photons / _BRIGHT_HZ, seconds / 10)
+        return min(max(lap_s / stops, SHORTEST_GATE_S), _LONGEST_PILOT_S)
 
     def _next_dwell_s(self) -> float | None:
         """Return the dwell of a further lap, or None if the limits leave no room for one."""
         options, stops, elapsed_s = self.options, len(self._stops), self._taken[-1]["time_s"]
-        missing = (options.photons or math.inf) - self._photons
+        missing = (options.photons or math.inf) - self.budget.detected
         if missing <= 0 or not options.limited:
             return None
-        overhead_s = (elapsed_s - self._counted_s) / self._laps
+        overhead_s = (elapsed_s - self.budget.counted_s) / self._laps
         room_s = (options.seconds or math.inf) - elapsed_s - overhead_s
-        if room_s < max(0.05 * self._counted_s, _SHORTEST_DWELL_S * stops):
+        if room_s < max(0.05 * self.budget.counted_s, SHORTEST_GATE_S * stops):
             return None
         if options.dwell:
-            return min(self._first_dwell_s(), room_s / stops)
+            return min(self._asked_dwell_s, room_s / stops)
         # The margin allows for the noise of the rate and of the counts, so that one more lap is enough.
-        margin = 1.01 + 2 * math.sqrt(1 / (self._photons + 1) + 1 / missing)
-        needed_s = margin * missing * self._counted_s / (self._photons + 1)
-        longest_s = _MOST_GROWTH * self._dwell_s if self._photons < 100 and options.photons else math.inf
-        return max(min(min(needed_s, room_s) / stops, longest_s), _SHORTEST_DWELL_S)
+        margin = 1.01 + 2 * math.sqrt(1 / (self.budget.detected + 1) + 1 / missing)
+        needed_s = margin * missing * self.budget.counted_s / (self.budget.detected + 1)
+        longest_s = (
+            _MOST_GROWTH * self._dwell_s if self.budget.detected < 100 and options.photons else math.inf
+        )
+        return max(min(min(needed_s, room_s) / stops, longest_s), SHORTEST_GATE_S)
 
 
 def readings_along(arm: int, analyser: Analyser, axes: Sequence[Floats]) -> list[dict[str, float]]:

@@ -9,15 +9,14 @@ from calibration.plan import survey
 from calibration.preparation_record import PreparationCalibration
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
-from labctl.analysis.settings import POINT
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.instruments import device_names, role
 from labctl.bench.model import BenchModel, check_same_elements
 from labctl.bench.pointing import mount_angles
 from labctl.bench.preparation import PreparationModel, preparation_roles
-from labctl.experiments.calibration_sweep.budget import PhotonBudget
 from labctl.experiments.calibration_sweep.checks import check_no_goal, check_photons
+from labctl.experiments.calibration_sweep.dwell import DEFAULT_PHOTONS, POWER_GATE_S, sweep_dwell_s
 from labctl.experiments.calibration_sweep.experiment import CalibrationSweep
 from labctl.experiments.calibration_sweep.gates import pool_into
 from labctl.experiments.calibration_sweep.options import SweepOptions
@@ -53,8 +52,7 @@ class PreparationSweep(Schedule[SweepOptions]):
         bench, earlier = setup.model.bench, _earlier(self.options)
         self._arm, self._trials = earlier.arms[0], list[Trial]()
         self._surveyed = _SURVEY_SETTINGS_BY_HAND if setup.by_hand else _SURVEY_SETTINGS
-        self._budget = PhotonBudget(self.options.photons, setup.model.analogue)
-        self._budget.plan(self.points, share=1.0)
+        self.budget.photons = self.options.photons or DEFAULT_PHOTONS
         roles = PreparationModel(setup.model).roles + [role(0, name) for name in self._arm.analyser.mounts]
         passes = 1 if bench.arm[0].reflected is not None or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
         tour = survey(self._surveyed, (0.0,) * len(roles), passes)
@@ -93,11 +91,12 @@ class PreparationSweep(Schedule[SweepOptions]):
         """Return a setting and its share of the photons."""
         if index >= len(self._path):
             self._add_crossed_settings()
-        return Step(self._budget.seconds_at(index), angles_deg=self._path[index])
+        shares = [1 / self.points] * self.points
+        seconds = sweep_dwell_s(self.budget, shares, index, self.spent_s, brief=not self.options.photons)
+        return Step(POWER_GATE_S if self.setup.model.analogue else seconds, angles_deg=self._path[index])
 
     def learn(self, gate: Gate) -> None:
         """Keep a trial."""
-        self._budget.spend(int(gate.trial[POINT]), self.setup.model.gate(0, gate.trial))
         self._trials.append(gate.trial)
         super().learn(gate)
 

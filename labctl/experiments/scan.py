@@ -97,12 +97,12 @@ class Scan(Laps[ScanOptions]):
                 raise InputError(
                     f"{'--fixed' if options.fixed else '--arm 2'} needs a second arm. Leave it out."
                 )
-            return options.model_copy(update={"arm": 1})
+            return super().planned(options.model_copy(update={"arm": 1}), model, dry_run)
         arm, fixed = options.arm or 2, options.fixed or ["H", "D"]
         for name in fixed:
             _fixed_axis(name)
             setting_angles(f"{name},_" if arm == 2 else f"_,{name}", model.analysers, {})
-        return options.model_copy(update={"arm": arm, "fixed": fixed})
+        return super().planned(options.model_copy(update={"arm": arm, "fixed": fixed}), model, dry_run)
 
     @classmethod
     def rehearse(cls, options: ScanOptions, model: BenchModel) -> list[str]:
@@ -110,9 +110,9 @@ class Scan(Laps[ScanOptions]):
         import_module("scipy.optimize")
         return super().rehearse(options, model)
 
-    def lap(self) -> list[Stop]:
+    @classmethod
+    def lap(cls, options: ScanOptions, model: BenchModel) -> list[Stop]:
         """Take each fringe in the direction opposite to the last, so that the arm never has to go back."""
-        options, model = self.options, self.setup.model
         arm, angles_deg = (options.arm or 1) - 1, options.angles_deg.tolist()
         readings = readings_along(arm, model.analysers[arm], [linear_axis(each) for each in angles_deg])
         sweep = list(zip(angles_deg, readings, strict=True))

@@ -1,17 +1,16 @@
 """Experiments that go through a list of settings, and count at each for a given time."""
 
-import math
 from abc import abstractmethod
 
 from labctl.analysis.settings import POINT
 from labctl.base.formatting import counted
+from labctl.experiments.budget import CLOSE_ENOUGH, Budget, first_gate_s, is_spent
+from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.header import OwnOptions
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns
-
-_CLOSE_ENOUGH = 0.15  # of a gate, since counters round the time that they are asked for
 
 
 class Schedule(Experiment[OwnOptions]):
@@ -21,9 +20,10 @@ class Schedule(Experiment[OwnOptions]):
         super().__init__(setup)
         self.index = 0
         """The point that is being measured."""
-        self._spent_s = 0.0
+        self.spent_s = 0.0
+        """The time counted there, also before a pause."""
+        self.budget = Budget(setup, self.options.seconds, self.options.photons)
         self._in_place = False
-        self._moves, self._moving_s = 0, 0.0
 
     @property
     @abstractmethod
@@ -37,9 +37,14 @@ class Schedule(Experiment[OwnOptions]):
     def next_step(self) -> Step:
         """Go on counting at this point, or move to the next."""
         step = self.point(self.index)
-        left_s = max(step.seconds - self._spent_s, _CLOSE_ENOUGH * min(step.seconds, LONGEST_GATE_S))
-        gate_s = left_s / math.ceil(left_s / LONGEST_GATE_S)
+        least_s = CLOSE_ENOUGH * min(step.seconds, LONGEST_GATE_S)
+        gate_s = first_gate_s(max(step.seconds - self.spent_s, least_s))
         return Step(gate_s) if self._in_place else step._replace(seconds=gate_s)
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Note what the move cost."""
+        self.budget.moved(move_s)
+        return step.seconds
 
     def fields(self) -> Trial:
         """Note the point in the journal."""
@@ -49,14 +54,12 @@ class Schedule(Experiment[OwnOptions]):
         """Add a gate's time to its point."""
         trial = gate.trial
         if trial[POINT] != self.index:  # a replayed point ended sooner or later than it would now
-            self.index, self._spent_s = int(trial[POINT]), 0.0
-        self._spent_s += trial["seconds"]
-        self._moves += not self._in_place
-        self._moving_s += trial["move_s"]
-        wanted_s = self.point(self.index).seconds
-        self._in_place = wanted_s - self._spent_s > _CLOSE_ENOUGH * min(wanted_s, LONGEST_GATE_S)
+            self.index, self.spent_s = int(trial[POINT]), 0.0
+        self.spent_s += trial["seconds"]
+        self.budget.counted(trial, photons_seen(gate.observations))
+        self._in_place = not is_spent(self.point(self.index).seconds, self.spent_s)
         if not self._in_place:
-            self.index, self._spent_s = self.index + 1, 0.0
+            self.index, self.spent_s = self.index + 1, 0.0
 
     def replay(self, trials: Columns) -> None:
         """Find the place in the list again."""
@@ -80,10 +83,11 @@ class Schedule(Experiment[OwnOptions]):
 
     def remaining_s(self) -> float | None:
         """Add up the counts and the moves to come."""
-        if not self._moves:
+        if not self.budget.counted_s:
             return None
-        each_s = self._mean_count_s() + self._moving_s / self._moves
-        return max((self.points - self.index) * each_s - self._spent_s, 0.0)
+        moves = self.index < self.points and self.point(self.index).moves
+        each_s = self._mean_count_s() + (self.budget.move_s if moves else 0.0)
+        return max((self.points - self.index) * each_s - self.spent_s, 0.0)
 
     def _mean_count_s(self) -> float:
         """Return the mean time to count at the points to come. By default they are like this one."""

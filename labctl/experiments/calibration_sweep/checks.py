@@ -1,6 +1,5 @@
 """Refuse a calibration sweep that could not be fitted, before anything is opened."""
 
-import math
 from dataclasses import replace
 
 from calibration.file import Calibration
@@ -11,7 +10,7 @@ from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
 from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.options import SweepOptions
-from labctl.experiments.calibration_sweep.planned import least_seconds
+from labctl.experiments.calibration_sweep.planned import check_sweep_time
 
 _FEWEST_PHOTONS = 10_000
 
@@ -25,7 +24,7 @@ def check_sweep(options: SweepOptions, model: BenchModel, dry_run: bool) -> None
         _check_dark(bench, earlier)
     else:
         arm_inputs(options.input, len(bench.arm), first=earlier is None)
-        _check_seconds(options.seconds, model)
+        check_sweep_time(options.seconds, model, dry_run)
     if earlier and options.input_extinction not in (None, earlier.arms[0].input_extinction):
         raise InputError(
             "--input-extinction describes the light of the first sweep. To change it, fit the calibration "
@@ -50,13 +49,6 @@ def check_no_goal(options: SweepOptions, what: str) -> None:
     """Refuse the limits that only a sweep of the analyser in light can be planned for."""
     if options.has_goal:
         raise InputError(f"{what} takes neither --target-infidelity nor --seconds. Leave them out.")
-
-
-def _check_seconds(seconds: float | None, model: BenchModel) -> None:
-    if seconds and seconds < (least_s := math.ceil(least_seconds(model))):
-        raise InputError(
-            f"A calibration on these mounts needs --seconds {least_s} or more, most of it to turn them."
-        )
 
 
 def _check_dark(bench: Bench, earlier: Calibration | None) -> None:

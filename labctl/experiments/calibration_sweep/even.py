@@ -4,9 +4,9 @@ from contextlib import suppress
 
 from calibration.errors import CalibrationError
 from calibration.plan import EXTINCTIONS, extinctions, further_survey, survey
-from labctl.experiments.calibration_sweep.budget import PhotonBudget
+from labctl.experiments.calibration_sweep.dwell import POWER_GATE_S, sweep_dwell_s
 from labctl.experiments.calibration_sweep.turn import Leg, Turn, side_by_side
-from labctl.records.journal import Trial
+from labctl.lab.experiment import LONGEST_GATE_S
 
 HALF_TURN_SETTINGS = 32
 
@@ -23,7 +23,7 @@ class EvenTurn(Turn):
 
     def _begin(self) -> None:
         self._per_half_turn = _HALF_TURN_SETTINGS_BY_HAND if self._by_hand else HALF_TURN_SETTINGS
-        self._budget = PhotonBudget(self._options.photons, self._model.analogue)
+        self._shares: list[float] = []
         self._legs = 0
 
     @property
@@ -47,21 +47,24 @@ class EvenTurn(Turn):
         else:
             arms = zip(self._arms, self._fit(smooth=True), starts, strict=True)
             paths = [extinctions(fit.analyser, self._record.inputs[arm], start) for arm, fit, start in arms]
-        self._budget.plan(len(paths[0]), _PHOTON_SHARES[leg])
+        self._shares += [_PHOTON_SHARES[leg] / len(paths[0])] * len(paths[0])
         self._legs += 1
         return self._leg(side_by_side(paths))
 
-    def seconds_at(self, setting: int) -> float:
+    def seconds_at(self, setting: int, spent_s: float) -> float:
         """Return the time for a setting's share of the photons."""
-        return self._budget.seconds_at(setting)
+        if self._model.analogue:
+            return POWER_GATE_S
+        return sweep_dwell_s(self._budget, self._shares, setting, spent_s, brief=not self._options.photons)
 
-    def mean_seconds_from(self, setting: int) -> float:
+    def mean_seconds_from(self, setting: int, spent_s: float) -> float:
         """Allow for the larger shares of the later legs."""
-        return self._budget.mean_seconds_from(setting, self.unplanned)
-
-    def spend(self, setting: int, trial: Trial) -> None:
-        """Learn the count rate."""
-        self._budget.spend(setting, self._model.gate(self._arms[0], trial))
+        seconds, shares = self.seconds_at(setting, spent_s), self._shares
+        if self._model.analogue:
+            return seconds
+        mean_share = (1 - sum(shares[:setting])) / (len(shares) - setting + self.unplanned)
+        mean_s = seconds * mean_share / shares[setting]
+        return mean_s if self._options.photons else min(mean_s, max(seconds, LONGEST_GATE_S))
 
     def _seems_rough(self) -> bool:
         with suppress(CalibrationError):  # the whole survey may yet be enough for a fit

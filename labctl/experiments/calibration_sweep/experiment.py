@@ -58,7 +58,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
         self._record = SweepRecord(setup.header, setup.model, self.options)
         self.waits_for_light = bool(self._record.inputs)
         self._file = own_file(setup.folder, setup.header, self.options)
-        self._mounts = Mounts(setup.model)
+        self._mounts = Mounts(setup.model, setup.header.simulated)
         planned = self.options.has_goal or (self._mounts.slow and not (setup.by_hand or self.options.photons))
         if planned:
             self.dark_settings_in_a_row = _PLANNED_DARK_IN_A_ROW
@@ -109,7 +109,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
             return Step(1.0)
         self._plan_up_to(index)
         turn, setting, angles_deg = self._path[index]
-        return Step(self._turns[turn].seconds_at(setting), angles_deg=angles_deg)
+        return Step(self._turns[turn].seconds_at(setting, self.spent_s), angles_deg=angles_deg)
 
     def finished(self) -> Outcome | None:
         """End when no turn asks for another leg."""
@@ -127,8 +127,8 @@ class CalibrationSweep(Schedule[SweepOptions]):
         index = int(gate.trial[POINT])
         if self._record.inputs:
             self._plan_up_to(index)  # in a replay, so that each leg comes from the ones before it alone
-            turn, setting, angles_deg = self._path[index]
-            self._turns[turn].spend(setting, gate.trial)
+            turn, _, angles_deg = self._path[index]
+            self._turns[turn].spend(gate.trial)
             self._mounts.learn(angles_deg, gate.trial)
         self._record.add(gate.trial)
         super().learn(gate)
@@ -170,7 +170,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
             return super()._mean_count_s()
         self._plan_up_to(self.index)
         turn, setting, _ = self._path[self.index]
-        return self._turns[turn].mean_seconds_from(setting)
+        return self._turns[turn].mean_seconds_from(setting, self.spent_s)
 
     def _plan_up_to(self, index: int) -> None:
         """Plan legs until the path has that point or is complete. Each follows from the journal."""

@@ -9,7 +9,7 @@ import numpy as np
 from calibration.forecast import Forecast
 from calibration.plan import EXTINCTIONS, extinctions, survey
 from calibration.route import Route
-from labctl.experiments.calibration_sweep.budget import DEFAULT_PHOTONS, POWER_GATE_S
+from labctl.experiments.calibration_sweep.dwell import DEFAULT_PHOTONS, POWER_GATE_S
 from labctl.experiments.calibration_sweep.even import HALF_TURN_SETTINGS
 from labctl.lab.experiment import LONGEST_GATE_S
 

@@ -9,10 +9,11 @@ from calibration.arrays import Floats
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.forecast import Forecast
-from calibration.plan import extinctions, survey, weave
+from calibration.plan import extinctions, survey, zigzag
 from calibration.route import STOPS_PER_REVERSAL, Route, Router
 from labctl.bench.model import BenchModel
-from labctl.experiments.calibration_sweep.budget import DEFAULT_PHOTONS, PhotonBudget
+from labctl.experiments.budget import check_time
+from labctl.experiments.calibration_sweep.dwell import POWER_GATE_S, sweep_dwell_s
 from labctl.experiments.calibration_sweep.goal import (
     EVEN_SETTINGS,
     SHORTEST_DWELL_S,
@@ -22,23 +23,24 @@ from labctl.experiments.calibration_sweep.goal import (
 )
 from labctl.experiments.calibration_sweep.turn import Leg, Mounts, Turn, arms_by_turn, side_by_side
 from labctl.lab.experiment import LONGEST_GATE_S
-from labctl.records.journal import Trial
 
-_SCOUT_SETTINGS = 13
-_SCOUT_SHARE = 0.08  # of the photons, or of the time to count
-_SCOUT_PHOTONS_TIMES_TARGET = 0.5
-_FEWEST_SCOUT_PHOTONS = 20_000
-_STRIDE_DEG = 180 / _SCOUT_SETTINGS
+_PILOT_SETTINGS = 13
+_PILOT_SHARE = 0.08  # of the photons, or of the time to count
+_PILOT_PHOTONS_TIMES_TARGET = 0.5
+_FEWEST_PILOT_PHOTONS = 20_000
+_STRIDE_DEG = 180 / _PILOT_SETTINGS
 _ENDS_DEG = 20.0, 340.0
 
 _FIRST_STOPS = 12
-"""With the scout's, enough for the 12 spare degrees of freedom that the search for roughness needs."""
+"""With the pilot survey's, enough for the 12 spare degrees of freedom that the search for roughness needs."""
+_FEWEST_SETTINGS = _PILOT_SETTINGS + _FIRST_STOPS
+_LEAST_MEAN_DWELL_S = 4 * SHORTEST_DWELL_S
 _FEWEST_STOPS, _MOST_STOPS = 4, 48
 _DWELL_OVER_MOVE = 12.0  # before the design halves it; beyond this, further stops are cheap
 _ROUGH_CELL_SETTINGS = 26
 _DOUBTFUL_P_VALUE = 0.03
 _CLEAR_MISFIT = 2.5
-"""An error scale that chance does not give, even with the scout's few degrees of freedom."""
+"""An error scale that chance does not give, even with the pilot survey's few degrees of freedom."""
 
 # A fit widens its errors whenever χ² exceeds its few degrees of freedom, so a plan aims beyond its goal.
 _DEFAULT_AIM, _TARGET_AIM = 0.97, 0.8
@@ -47,12 +49,18 @@ _GROWTH = 8.0
 _WORTH_A_ROUND = 0.8
 
 
-def least_seconds(model: BenchModel) -> float:
-    """Return the least time in which all arms can be swept."""
-    mounts, stops, seconds = Mounts(model), _SCOUT_SETTINGS + _FIRST_STOPS, 0.0
+def check_sweep_time(seconds: float | None, model: BenchModel, dry_run: bool) -> None:
+    """Refuse a time limit that is too short for the fewest settings of every turn."""
+    settings = _FEWEST_SETTINGS * len(arms_by_turn(model))
+    moves_s = _least_moves_s(model, Mounts(model, dry_run))
+    check_time(seconds, moves_s, settings, model.bench, dry_run, _LEAST_MEAN_DWELL_S)
+
+
+def _least_moves_s(model: BenchModel, mounts: Mounts) -> float:
+    seconds = 0.0
     for arms in arms_by_turn(model):
         turn_deg = np.full(sum(len(mounts.roles[arm]) for arm in arms), 2 * _STRIDE_DEG)
-        seconds += stops * (float(mounts.move_seconds(arms)(turn_deg)) + 4 * SHORTEST_DWELL_S)
+        seconds += _FEWEST_SETTINGS * float(mounts.move_seconds(arms)(turn_deg))
     return seconds
 
 
@@ -62,24 +70,31 @@ def _is_doubtful(arm: ArmCalibration) -> bool:
 
 
 class PlannedTurn(Turn):
-    """A scout over half a turn gives a first fit. Rounds of settings designed from it follow, up to the goal.
+    """A pilot survey over half a turn gives a first fit. Rounds designed from it follow, up to the goal.
 
     The first round completes each mount's turn, and its rest is planned again as the fit improves.
     If the bench turns out to be rough, the rounds are wide surveys instead.
     """
 
+    @property
+    def _share(self) -> float:
+        return len(self._arms) / len(self._mounts.analysers)
+
+    @property
+    def _target(self) -> float:
+        return (self._options.target_infidelity or 0.0) * self._share
+
+    def _planned_photons(self) -> float:
+        """Return those of the pilot survey, since the rest follow from its fit."""
+        photons = _PILOT_SHARE * super()._planned_photons()
+        if self._target:
+            return min(photons, max(_PILOT_PHOTONS_TIMES_TARGET / self._target, _FEWEST_PILOT_PHOTONS))
+        return photons
+
     def _begin(self) -> None:
         self._move_s = self._mounts.move_seconds(self._arms)
-        self._share = len(self._arms) / len(self._mounts.analysers)
-        self._target = (self._options.target_infidelity or 0.0) * self._share
-        photons = _SCOUT_SHARE * (self._options.photons or DEFAULT_PHOTONS)
-        if self._target:
-            photons = min(photons, max(_SCOUT_PHOTONS_TIMES_TARGET / self._target, _FEWEST_SCOUT_PHOTONS))
-        self._scouting = PhotonBudget(round(photons), self._model.analogue)
-        self._scouting.plan(_SCOUT_SETTINGS, 1.0)
         self._dwells_s: list[float] = []
-        """For each setting so far. A scout counts for less if the light is bright."""
-        self._counted_s = self._photons = 0.0
+        """For each setting so far. A pilot survey counts for less if the light is bright."""
         self._first_round: tuple[Floats, Route] | None = None
         """Its path, and the latest plan for it."""
         self._rest_of_round = 0
@@ -91,45 +106,43 @@ class PlannedTurn(Turn):
     def unplanned(self) -> int:
         """The settings to come if the first round is the last."""
         return (
-            _SCOUT_SETTINGS * (not self._dwells_s) + _FIRST_STOPS * (not self._rounds) + self._rest_of_round
+            _PILOT_SETTINGS * (not self._dwells_s) + _FIRST_STOPS * (not self._rounds) + self._rest_of_round
         )
 
     def next_leg(self) -> Leg:
         """Fit what was measured, and go on from there."""
         if not self._dwells_s:
-            return self._scout(
-                side_by_side(weave(_SCOUT_SETTINGS, s, (180.0,) * len(s)) for s in self._starts())
+            return self._pilot(
+                side_by_side(zigzag(_PILOT_SETTINGS, s, (180.0,) * len(s)) for s in self._starts())
             )
         try:
             fits = self._fit(smooth=not self._rounds or bool(self._rest_of_round))
         except CalibrationError:
-            if len(self._dwells_s) > _SCOUT_SETTINGS:
+            if len(self._dwells_s) > _PILOT_SETTINGS:
                 raise
-            return self._scout(side_by_side(survey(_ROUGH_CELL_SETTINGS, each) for each in self._starts()))
+            return self._pilot(side_by_side(survey(_ROUGH_CELL_SETTINGS, each) for each in self._starts()))
         if (route := self._next_route(fits)) is None:
             return []
         stops = len(route.seconds) - self._rest_of_round
         self._dwells_s += route.seconds[:stops].tolist()
         return self._leg(route.angles_deg[:stops])
 
-    def seconds_at(self, setting: int) -> float:
+    def seconds_at(self, setting: int, spent_s: float) -> float:
         """Return the time that was planned."""
-        scouting_s = self._scouting.seconds_at(setting) if setting < _SCOUT_SETTINGS else math.inf
-        return min(self._dwells_s[setting], scouting_s)
+        if setting >= _PILOT_SETTINGS:
+            return self._dwells_s[setting]
+        shares = [1 / _PILOT_SETTINGS] * _PILOT_SETTINGS
+        for_photons_s = sweep_dwell_s(self._budget, shares, setting, spent_s, brief=False)
+        return min(self._dwells_s[setting], POWER_GATE_S if self._model.analogue else for_photons_s)
 
-    def spend(self, setting: int, trial: Trial) -> None:
-        """Add up the photons and the time."""
-        gate = self._model.gate(self._arms[0], trial)
-        if setting < _SCOUT_SETTINGS:
-            self._scouting.spend(setting, gate)
-        self._counted_s += gate.seconds
-        self._photons += gate.photons
-
-    def _scout(self, angles_deg: Floats) -> Leg:
-        """Plan settings that need no fit. There is a second scout only if the first cannot be fitted."""
-        spare_s = self._left_s() - self._share * least_seconds(self._model)
-        counting_s = _SCOUT_SHARE * min(EVEN_SETTINGS * LONGEST_GATE_S, spare_s)
-        self._dwells_s += [max(counting_s / _SCOUT_SETTINGS, 2 * SHORTEST_DWELL_S)] * len(angles_deg)
+    def _pilot(self, angles_deg: Floats) -> Leg:
+        """Plan settings that need no fit. There is a second such survey if the first cannot be fitted."""
+        least_s = (
+            self._share * _least_moves_s(self._model, self._mounts) + _FEWEST_SETTINGS * _LEAST_MEAN_DWELL_S
+        )
+        spare_s = self._left_s() - least_s
+        counting_s = _PILOT_SHARE * min(EVEN_SETTINGS * LONGEST_GATE_S, spare_s)
+        self._dwells_s += [max(counting_s / _PILOT_SETTINGS, 2 * SHORTEST_DWELL_S)] * len(angles_deg)
         return self._leg(angles_deg)
 
     def _next_route(self, fits: list[ArmCalibration]) -> Route | None:
@@ -150,7 +163,7 @@ class PlannedTurn(Turn):
             return self._begun(path_deg, router.best_near(path_deg, goal.shortest))
         if self._rounds == 1 and not self._by_hand and any(map(_is_doubtful, fits)):
             # Slight roughness or bad luck: a way back over the whole turn tells which.
-            goal = goal._replace(longest_count_s=self._counted_s / 2, infidelity=0.0)
+            goal = goal._replace(longest_count_s=self._budget.counted_s / 2, infidelity=0.0)
             route = router.best_near(self._round(router, goal, 2 * _FIRST_STOPS), goal.shortest)
             if route.moving_s < goal.seconds:
                 return route
@@ -175,7 +188,7 @@ class PlannedTurn(Turn):
 
     def _is_worth_it(self, route: Route, goal: Goal, scale: float) -> bool:
         """Say whether a further round fits in what is left, and would bring the goal much nearer."""
-        if goal.seconds < 2 * route.moving_s or goal.photons < 0.05 * self._photons:
+        if goal.seconds < 2 * route.moving_s or goal.photons < 0.05 * self._budget.detected:
             return False
         return route.infidelity * scale**2 < max(_WORTH_A_ROUND * self._before, self._target)
 
@@ -185,8 +198,10 @@ class PlannedTurn(Turn):
             infidelity = _TARGET_AIM * self._target
         else:
             infidelity = _DEFAULT_AIM * even_infidelity(forecasts, analogue)
-        longest_s = max(EVEN_SETTINGS * even_dwell_s(forecasts[0], analogue), _GROWTH * self._counted_s)
-        photons = (self._options.photons or math.inf) - self._photons
+        longest_s = max(
+            EVEN_SETTINGS * even_dwell_s(forecasts[0], analogue), _GROWTH * self._budget.counted_s
+        )
+        photons = (self._options.photons or math.inf) - self._budget.detected
         return Goal(infidelity / scale**2, self._left_s(), photons, longest_s)
 
     def _left_s(self) -> float:
@@ -197,12 +212,12 @@ class PlannedTurn(Turn):
     def _round(self, router: Router, goal: Goal, fewest_stops: int) -> Floats:
         """Return the path of a new round, with more stops the longer it counts."""
         self._rounds += 1
-        draft = goal.shortest(router.along(self._weave(_FIRST_STOPS)))
+        draft = goal.shortest(router.along(self._zigzag(_FIRST_STOPS)))
         stops = _FIRST_STOPS * draft.seconds.sum() / max(_DWELL_OVER_MOVE * draft.moving_s, 1e-9)
         most_stops = fewest_stops if self._by_hand else _MOST_STOPS
-        return self._weave(int(np.clip(stops, fewest_stops, most_stops)))
+        return self._zigzag(int(np.clip(stops, fewest_stops, most_stops)))
 
-    def _weave(self, stops: int) -> Floats:
+    def _zigzag(self, stops: int) -> Floats:
         """Head for the far end of each mount's turn. Only the first round has to get there."""
         paths = []
         for start in self._starts():
@@ -212,7 +227,7 @@ class PlannedTurn(Turn):
                 end_deg = far_deg.clip(
                     np.subtract(start, stops * _STRIDE_DEG), np.add(start, stops * _STRIDE_DEG)
                 )
-            paths.append(weave(stops, start, tuple(end_deg)))
+            paths.append(zigzag(stops, start, tuple(end_deg)))
         return side_by_side(paths)
 
     def _wide_survey(self, router: Router, forecasts: list[Forecast], goal: Goal) -> Route | None:

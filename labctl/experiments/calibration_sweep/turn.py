@@ -15,6 +15,8 @@ from labctl.bench.instruments import role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles
 from labctl.bench.travel import SLOW_TURN_S, TravelTime
+from labctl.experiments.budget import Budget
+from labctl.experiments.calibration_sweep.dwell import DEFAULT_PHOTONS
 from labctl.experiments.calibration_sweep.gates import SweepRecord
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.lab.experiment import Setup
@@ -35,14 +37,14 @@ def arms_by_turn(model: BenchModel) -> list[list[int]]:
 class Mounts:
     """What the turns share: where the last gate left the mounts, when it ended, and how quick they are."""
 
-    def __init__(self, model: BenchModel) -> None:
+    def __init__(self, model: BenchModel, simulated: bool) -> None:
         self.analysers = [arm.analyser for arm in model.bench.arm]
         """As declared, until they are fitted."""
         self.roles = [[role(arm, name) for name in each.mounts] for arm, each in enumerate(self.analysers)]
         self.standing_deg = {name: 0.0 for roles in self.roles for name in roles}
         self.elapsed_s = 0.0
-        self._travel = TravelTime(model.bench, list(self.standing_deg))
-        self.slow = self._travel.longest_turn_s > SLOW_TURN_S
+        self._travel = TravelTime(model.bench, list(self.standing_deg), simulated)
+        self.slow = TravelTime(model.bench, list(self.standing_deg)).longest_turn_s > SLOW_TURN_S
         """Whether the length of a move matters, going by the drivers."""
 
     def learn(self, angles_deg: dict[str, float], trial: Trial) -> None:
@@ -71,7 +73,12 @@ class Turn(ABC):
         bench = setup.model.bench
         self._normalised = bool(bench.wiring.pairs) or bench.arm[0].reflected is not None
         self._passes = 1 if self._normalised else _PASSES_AGAINST_DRIFT
+        self._budget = Budget(setup, None, self._planned_photons())
         self._begin()
+
+    def _planned_photons(self) -> float:
+        """Return the photons that are shared out in advance."""
+        return self._options.photons or DEFAULT_PHOTONS
 
     @abstractmethod
     def _begin(self) -> None:
@@ -87,16 +94,16 @@ class Turn(ABC):
         """Return further settings, or none if the turn is over. All earlier ones have been measured."""
 
     @abstractmethod
-    def seconds_at(self, setting: int) -> float:
-        """Return how long to count at a setting in all."""
+    def seconds_at(self, setting: int, spent_s: float) -> float:
+        """Return how long to count in all at a setting that has had `spent_s`."""
 
-    def mean_seconds_from(self, setting: int) -> float:
+    def mean_seconds_from(self, setting: int, spent_s: float) -> float:
         """Return about how long this setting and the later ones will count on average."""
-        return self.seconds_at(setting)
+        return self.seconds_at(setting, spent_s)
 
-    @abstractmethod
-    def spend(self, setting: int, trial: Trial) -> None:
-        """Take note of a trial."""
+    def spend(self, trial: Trial) -> None:
+        """Learn the count rate from a trial."""
+        self._budget.counted(trial, self._model.gate(self._arms[0], trial).photons)
 
     def _starts(self) -> list[Angles]:
         """Return where each arm's mounts stand."""

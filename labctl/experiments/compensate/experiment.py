@@ -4,18 +4,26 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import duration
 from labctl.base.states import parse_state, storable_state
 from labctl.bench.model import BenchModel
 from labctl.designs.following import complete_settings
+from labctl.experiments.budget import Budget, check_time_for
 from labctl.experiments.compensate import result
 from labctl.experiments.compensate.compensator import Compensator, compensated_arms, turned_arms
 from labctl.experiments.compensate.options import CompensateOptions
 from labctl.experiments.compensate.result import CompensateResult, Stage
-from labctl.experiments.compensate.stages import CHECK_PHOTONS, Hold, Search, StageContext, Survey
+from labctl.experiments.compensate.stages import (
+    CHECK_PHOTONS,
+    Hold,
+    Search,
+    StageContext,
+    Survey,
+    fewest_steps,
+)
 from labctl.experiments.track import history
 from labctl.experiments.track.steering import Steering, check_sees_everything
 from labctl.inference.compensation.plates import Plates
+from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
 from labctl.records.journal import Trial
@@ -44,17 +52,19 @@ class Compensate(Experiment[CompensateOptions]):
         super().__init__(setup)
         bench = setup.model.bench
         target = parse_state(self.options.target, len(bench.arm))
-        self._job = StageContext(setup, self.options, target, Compensator(bench, turned_arms(bench, target)))
+        self._budget = Budget(setup, self.options.seconds, self.options.photons)
+        compensator = Compensator(bench, turned_arms(bench, target))
+        self._job = StageContext(setup, self.options, target, compensator, self._budget)
         self._search: Search | None = None
         self._steering = self._new_steering()
         self._stage: Survey | Search | Hold = self._survey(self._job.here, is_check=False)
         self._number, self._checks, self._gap = 1, 0, 0.0
-        self._check_s, self._closing = 0.0, False
+        self._closing = False
         self._outcome: Outcome | None = None
 
     @classmethod
     def planned(cls, options: CompensateOptions, model: BenchModel, dry_run: bool) -> CompensateOptions:
-        """Check the bench and the target."""
+        """Check the bench, the target and the time."""
         arms = len(model.analysers)
         if not compensated_arms(model.bench):
             raise InputError(
@@ -63,22 +73,26 @@ class Compensate(Experiment[CompensateOptions]):
             )
         if options.target is None:
             raise InputError(f"Say which state you want, such as --target {'H' if arms == 1 else 'phi+'}.")
-        if np.linalg.norm(parse_state(options.target, arms)) < _LEAST_POLARIZED:
+        if np.linalg.norm(target := parse_state(options.target, arms)) < _LEAST_POLARIZED:
             raise InputError("Plates cannot turn light towards an unpolarized target. Give a purer --target.")
         check_sees_everything(model, cls.name)
+        steps = fewest_steps(Compensator(model.bench, turned_arms(model.bench, target)))
+        check_time_for(options.seconds, 2 * len(complete_settings(model.ports)) + steps, model.bench, dry_run)
         return options.model_copy(update={"target": storable_state(options.target, arms)})
 
     def next_step(self) -> Step:
         """Ask the present stage, unless only the time for a last check is left."""
         stage, job = self._stage, self._job
-        if self.options.seconds and not isinstance(stage, Survey):
-            each_s = job.gate_s(CHECK_PHOTONS) + job.pace.move_s + job.pace.wait_s
-            check_s = self._check_s or len(complete_settings(self.setup.model.ports)) * each_s
-            if self.setup.elapsed_s() + check_s >= self.options.seconds:
-                best = stage.aim.readings if isinstance(stage, Search) else stage.better_readings()
-                self._closing = True
-                self._enter(self._survey(job.here if best is None else best, is_check=True))
+        if not isinstance(stage, Survey) and not self._has_time_to_go_on():
+            best = stage.aim.readings if isinstance(stage, Search) else stage.better_readings()
+            self._closing = True
+            self._enter(self._survey(job.here if best is None else best, is_check=True))
         return self._stage.next_step()
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Note what the move cost."""
+        self._budget.moved(move_s)
+        return step.seconds
 
     def fields(self) -> Trial:
         """Journal the stage, and in a hold the estimates that steered this trial."""
@@ -95,7 +109,8 @@ class Compensate(Experiment[CompensateOptions]):
     def learn(self, gate: Gate) -> None:
         """Hand the gate to the present stage, and go on to the next when that is done."""
         stage = self._stage
-        self._job.pace.note(gate)
+        self._job.light.note(gate)
+        self._budget.counted(gate.trial, photons_seen(gate.observations))
         stage.learn(gate)
         if isinstance(stage, Hold):
             if stage.lost:
@@ -129,6 +144,11 @@ class Compensate(Experiment[CompensateOptions]):
         """End after a check, or at a limit. A last check that has begun is completed."""
         return self._outcome or (None if self._closing else super().finished())
 
+    @property
+    def first_pass_done(self) -> bool:
+        """Never, since a time limit ends the run only through a last check."""
+        return False
+
     def readout(self) -> Readout:
         """Show the stage, and in a hold the fidelity."""
         kind, follower = self._kind, self._steering.follower
@@ -153,6 +173,12 @@ class Compensate(Experiment[CompensateOptions]):
             return Stage.CHECK if self._stage.is_check else Stage.LOOK
         return Stage.SEARCH if isinstance(self._stage, Search) else Stage.HOLD
 
+    def _has_time_to_go_on(self) -> bool:
+        """Return whether one more setting would still leave time for a last check."""
+        if not self.options.seconds:
+            return True
+        return self._budget.has_time_for(self._budget.move_s + self._job.survey_s(CHECK_PHOTONS))
+
     def _enter(self, stage: Survey | Search | Hold) -> None:
         self._stage, self._number = stage, self._number + 1
 
@@ -171,12 +197,12 @@ class Compensate(Experiment[CompensateOptions]):
         """After a check, end, hold or search on."""
         job, search, tolerance = self._job, self._search, self.options.tolerance
         self._checks += 1
-        self._check_s = sum(gate.trial["move_s"] + gate.trial["count_s"] for gate in check.gates)
         shortfall = job.shortfall(check.seen()[0][:-1])
         # Far from the target, an error of the angle changes the fidelity to first order.
         passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(self._gap * tolerance)
-        if self._closing or search is None:
-            self._outcome = Outcome("completed", f"Used the {duration(self.options.seconds or 0)} allowed.")
+        out_of_time = (self.options.hold or not passed) and not self._has_time_to_go_on()
+        if self._closing or search is None or out_of_time:
+            self._outcome = self._time_used()
         elif not passed and self._checks < _MOST_CHECKS:
             search.go_on_after(check)
             if search.guesses.looseness < _LOOSEST_FIT:
@@ -192,7 +218,7 @@ class Compensate(Experiment[CompensateOptions]):
 
     def _new_steering(self) -> Steering:
         merits = result.merits_of(self.setup.model.bench, self._job.target)
-        return Steering(self.setup.model, self.setup.rng, self.options.dwell, merits)
+        return Steering(self.setup.model, self._budget, self.setup.rng, self.options.dwell, merits)
 
     def _begin_hold(self, plates: Plates, covariance: Floats, readings: Floats) -> None:
         self._steering.follower.reopen()

@@ -1,5 +1,6 @@
 """The stages of a compensation: a survey of the state, the search for the angles, and the hold."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,9 +8,10 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.designs.compensation import Aim, aim, correction, most_doubtful, telling_axes
 from labctl.designs.following import complete_settings
+from labctl.experiments.budget import Budget
 from labctl.experiments.compensate.compensator import Compensator
 from labctl.experiments.compensate.options import CompensateOptions
-from labctl.experiments.track.steering import SHORTEST_GATE_S, Pace, Steering
+from labctl.experiments.track.steering import SHORTEST_GATE_S, RecentLight, Steering
 from labctl.inference.compensation.aiming import best_rotated, entering_for, leaving, overlap
 from labctl.inference.compensation.guesses import Guesses
 from labctl.inference.compensation.plates import Plates, joined
@@ -25,12 +27,17 @@ _MOST_SURVEY_ROUNDS = 4
 _GUESSES_CONSULTED = 24
 _EXPLORING_REGRET = 0.1
 _KNOWN_PLATES = 2e-3  # the infidelity between the guesses, at any angles, that a hold can begin with
-_STEPS_PER_PLATE = 12
+_FEWEST_STEPS_PER_PLATE, _STEPS_PER_PLATE = 3, 12
 # As shares of the tolerance:
 _GOOD_ENOUGH, _WORTH_A_MOVE = 0.25, 0.25
 _SURE_GAIN = 4.0  # times the gain that noise alone would promise
 _MOVE_ERROR, _LANDING_ERROR_RAD = 0.02, 0.002
 _GATES_TO_JUDGE_A_MOVE, _MOST_BAD_MOVES = 4, 3
+
+
+def fewest_steps(compensator: Compensator) -> int:
+    """Return about how many settings a search needs if all goes well."""
+    return _FEWEST_STEPS_PER_PLATE * (len(compensator.roles) + 1)
 
 
 @dataclass
@@ -41,7 +48,8 @@ class StageContext:
     options: CompensateOptions
     target: Floats
     compensator: Compensator
-    pace: Pace = field(default_factory=Pace)
+    budget: Budget
+    light: RecentLight = field(default_factory=RecentLight)
 
     @property
     def here(self) -> Floats:
@@ -51,8 +59,22 @@ class StageContext:
     def gate_s(self, photons_times_tolerance: float) -> float:
         """Return how long to count at one setting."""
         photons = photons_times_tolerance / self.options.tolerance
-        seconds = photons / self.pace.rate_hz if self.pace.started else self.pace.seconds_for(photons)
-        return min(self.options.dwell or max(seconds, SHORTEST_GATE_S), LONGEST_GATE_S)
+        light, budget = self.light, self.budget
+        seconds = photons / light.rate_hz if light.started else light.seconds_for(photons, budget.move_s)
+        wanted_s = min(self.options.dwell or max(seconds, SHORTEST_GATE_S), LONGEST_GATE_S)
+        if not self.options.seconds:
+            return wanted_s
+        surveyed, steps = len(complete_settings(self.setup.model.ports)), fewest_steps(self.compensator)
+        counting_s = self.options.seconds - budget.moves_s(unplanned=2 * surveyed + steps)
+        share = photons_times_tolerance / (SEARCH_PHOTONS * (surveyed + steps) + CHECK_PHOTONS * surveyed)
+        return max(
+            min(wanted_s, share * counting_s), min(budget.least_dwell_s, self.options.dwell or math.inf)
+        )
+
+    def survey_s(self, photons_times_tolerance: float) -> float:
+        """Return how long one round of a survey takes, with its moves."""
+        settings = len(complete_settings(self.setup.model.ports))
+        return settings * self.gate_s(photons_times_tolerance) + self.budget.moves_s(unplanned=settings)
 
     def shortfall(self, bloch: Floats) -> float:
         """Return how much the best rotation would add to a state's overlap with the target."""
@@ -75,6 +97,15 @@ class Survey:
         rounds, rest = divmod(len(self.gates), len(self._settings))
         if rest or not rounds:
             return False
+        job = self._job
+        # Another round must leave time for a check, and a first look for a search too.
+        later_s = job.survey_s(self._photons)
+        if not self.is_check:
+            later_s += job.survey_s(CHECK_PHOTONS) + job.budget.moves_s(
+                unplanned=fewest_steps(job.compensator)
+            )
+        if not job.budget.time_left_s(later_s):
+            return True
         photons = sum(signal_photons(gate.observations) for gate in self.gates) / len(self._settings)
         return photons > self._photons / self._job.options.tolerance / 3 or rounds >= _MOST_SURVEY_ROUNDS
 

@@ -1,6 +1,7 @@
 """Process tomography: prepare a state, send it through the channel, and analyse what comes out."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -9,10 +10,20 @@ from labctl.analysis.process import ProcessResult, channel_rows, figures_of
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.model import BenchModel
+from labctl.bench.pointing import mount_angles
 from labctl.bench.preparation import PreparationModel
 from labctl.designs.channel import ChannelSetting, best_setting, standard_settings
+from labctl.experiments.budget import (
+    CLOSE_ENOUGH,
+    SHORTEST_GATE_S,
+    Budget,
+    check_time_along,
+    check_time_for,
+    first_gate_s,
+    is_spent,
+)
+from labctl.experiments.process.dwell import Dwells
 from labctl.experiments.process.options import ProcessOptions
-from labctl.experiments.process.pace import SHORTEST_GATE_S, Pace
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
@@ -27,7 +38,6 @@ _BRIGHT_EVERY = 3
 _MOST_PROBING_GATES = 3
 _FLATTEST_INPUTS = 0.1  # their standard deviation in any direction; a plate's flaws alone give less
 _OVERSHOOT = 0.002  # of the photons asked for
-_CLOSE_ENOUGH = 0.15  # of a count
 _COUNTING_SHARE_AT_THE_FLOOR = 0.2
 
 
@@ -45,11 +55,13 @@ class Process(Experiment[ProcessOptions]):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._preparation = PreparationModel(setup.model)
-        self._pace = Pace(self.options, setup.source)
+        self._budget = Budget(setup, self.options.seconds, self.options.photons)
+        self._dwells = Dwells(self.options, self._budget)
         self._standard = standard_settings(len(setup.model.ports[0]))
+        self._first_pass = len(self._standard) if self.options.design == "standard" else _FEWEST_SETTINGS
         self._trials: list[Trial] = []
         self._latest: ChannelEstimate | None = None
-        self._dwell_s = self._spent_s = self._brightest_hz = 0.0
+        self._dwell_s = self._brightest_hz = 0.0
         self._gates_here = 0
 
     @classmethod
@@ -70,6 +82,11 @@ class Process(Experiment[ProcessOptions]):
         named = (np.array(axis) for axis in NAMED_AXES.values())
         if options.design == "standard" and not all(map(preparation.reaches, named)):
             raise InputError("The preparation cannot make all six standard inputs. Leave out --design.")
+        if options.design == "standard":
+            path = _path(model, standard_settings(len(model.ports[0])), {})
+            check_time_along(options.seconds, path, model.bench, dry_run)
+        else:
+            check_time_for(options.seconds, _FEWEST_SETTINGS, model.bench, dry_run)
         return options.model_copy(update={"target": storable_target(options.target)})
 
     @classmethod
@@ -82,34 +99,37 @@ class Process(Experiment[ProcessOptions]):
 
     def next_step(self) -> Step:
         """Go on counting at this setting, or move to the next."""
-        pace = self._pace
+        budget, done = self._budget, self.setup.source.settings
         if self._gates_here:
-            if not self.options.dwell and self.setup.source.settings == 1:
-                if not pace.knows_the_rate and self._gates_here < _MOST_PROBING_GATES:
-                    return self._gate(pace.first_dwell_s)
-                self._dwell_s = self._planned_dwell_s(0)
-            if self._dwell_s - self._spent_s > _CLOSE_ENOUGH * min(self._dwell_s, LONGEST_GATE_S):
-                return self._gate(self._dwell_s - self._spent_s)
+            if not self.options.dwell and done == 1:
+                self._dwell_s = self._planned_dwell_s(0, budget.spent_s)
+            if not is_spent(self._dwell_s, budget.spent_s):
+                return self._gate(self._dwell_s - budget.spent_s)
             if self._is_nearly_done():
-                return self._gate(_CLOSE_ENOUGH * self._dwell_s)
-        done = self.setup.source.settings
-        self._dwell_s = self._planned_dwell_s(done) if done or self.options.dwell else pace.first_dwell_s
-        self._spent_s, self._gates_here = 0.0, 0
+                return self._gate(CLOSE_ENOUGH * self._dwell_s)
+        self._dwell_s = self._planned_dwell_s(done)
         setting = self._next_setting(done)
-        angles_deg = self._preparation.angles(setting.input, self.setup.angles_deg)
-        return self._gate(self._dwell_s)._replace(axes=[setting.axis], angles_deg=angles_deg)
+        (angles_deg,) = _path(self.setup.model, [setting], self.setup.angles_deg)
+        if (
+            self._gates_here
+            and self.first_pass_done
+            and not budget.has_time_for(budget.moves_s([angles_deg]))
+        ):
+            return self._gate(LONGEST_GATE_S)
+        self._gates_here = 0
+        return Step(self._dwell_s, [setting.axis], angles_deg)
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Note what a move costs."""
-        self._pace.move_s = move_s
+        self._budget.moved(move_s)
         return self._gate(self._dwell_s).seconds
 
     def learn(self, gate: Gate) -> None:
         """Keep a trial. It is fitted when an estimate is next needed."""
         self._trials.append(gate.trial)
-        self._spent_s += gate.trial["seconds"]
         self._gates_here += 1
         photons = photons_seen(gate.observations)
+        self._budget.counted(gate.trial, photons)
         surely = photons - 2 * math.sqrt(photons)
         self._brightest_hz = max(self._brightest_hz, surely / gate.trial["seconds"])
 
@@ -124,6 +144,12 @@ class Process(Experiment[ProcessOptions]):
         detected = self.setup.source.detected
         return detected if detected < (self.options.photons or 0) or self._has_estimate() else 0.0
 
+    @property
+    def first_pass_done(self) -> bool:
+        """Whether as many settings as a channel needs have had their count."""
+        beyond = self.setup.source.settings - self._first_pass
+        return beyond > 0 or (beyond == 0 and self._budget.is_served)
+
     def finished(self) -> Outcome | None:
         """End at a limit, or at the precision asked for."""
         target = self.options.target_infidelity
@@ -134,7 +160,7 @@ class Process(Experiment[ProcessOptions]):
         if counting + floor <= target:
             return Outcome("completed", f"Reached the expected infidelity of {target:g} asked for.")
         wanted = max(target - floor, _COUNTING_SHARE_AT_THE_FLOOR * floor)
-        self._pace.shortfall = counting / wanted
+        self._dwells.shortfall = counting / wanted
         if counting > wanted:
             return None
         return Outcome(
@@ -145,14 +171,14 @@ class Process(Experiment[ProcessOptions]):
 
     def remaining_s(self) -> float | None:
         """Add the moves to the counting that is left."""
-        options, pace = self.options, self._pace
+        options, dwells = self.options, self._dwells
         if not (options.photons or options.target_infidelity):
             return super().remaining_s()
-        if not (pace.knows_the_rate and self._dwell_s):
+        if not (dwells.knows_the_rate and self._dwell_s):
             return None
-        left_s, dwell_s = pace.counting_left_s(self.setup.elapsed_s(), 0) or 0.0, self._dwell_s
-        moves = left_s / dwell_s if options.dwell or options.design == "standard" else pace.moves_for(left_s)
-        return left_s + moves * pace.move_s
+        left_s, even = dwells.counting_left_s(), options.dwell or options.design == "standard"
+        moves = left_s / self._dwell_s if even else dwells.moves_for(left_s)
+        return min(left_s + moves * self._budget.move_s, self._budget.time_left_s())
 
     def readout(self) -> Readout:
         """Show the running estimate, once there is one."""
@@ -169,13 +195,32 @@ class Process(Experiment[ProcessOptions]):
         """Fit the channel."""
         return ProcessResult(run, storable_target(options.target), options.loss)
 
-    def _planned_dwell_s(self, done: int) -> float:
-        pace, elapsed_s = self._pace, self.setup.elapsed_s()
-        if self.options.dwell or not pace.knows_the_rate:
-            return self.options.dwell or pace.first_dwell_s
-        if self.options.design == "standard":
-            return pace.standard_dwell_s(elapsed_s, len(self._standard) - done % len(self._standard))
-        return pace.adaptive_dwell_s(elapsed_s)
+    def _planned_dwell_s(self, done: int, spent_s: float = 0.0) -> float:
+        """Return the time for the setting that follows so many, of which it has had `spent_s`."""
+        options, budget, dwells = self.options, self._budget, self._dwells
+        if options.design == "standard":
+            rest = self._standard[done % len(self._standard) :]
+            path = _path(self.setup.model, rest, self.setup.angles_deg) if options.seconds else []
+            left, moves_s = len(rest), budget.moves_s(path)
+        else:
+            left = max(self._first_pass - done, 1)
+            moves_s = budget.moves_s(unplanned=left - bool(spent_s))
+        needs_rate = options.design != "standard" or options.photons or options.target_infidelity
+        if options.dwell:
+            wanted_s = options.dwell
+        elif needs_rate and not dwells.knows_the_rate:
+            probing = self._gates_here < _MOST_PROBING_GATES
+            wanted_s = dwells.first_s + (spent_s if probing else 0.0)
+        elif options.design == "standard":
+            wanted_s = dwells.standard_s(left, moves_s)
+        else:
+            wanted_s = dwells.adaptive_s()
+        if not options.seconds:
+            return wanted_s
+        share_s = (spent_s + budget.time_left_s(moves_s)) / left
+        if options.dwell:
+            return min(options.dwell, max(share_s, budget.least_dwell_s))
+        return max(min(wanted_s, share_s), budget.least_dwell_s)
 
     def _next_setting(self, done: int) -> ChannelSetting:
         if self.options.design == "standard":
@@ -188,10 +233,8 @@ class Process(Experiment[ProcessOptions]):
     def _gate(self, seconds: float) -> Step:
         """Return the first of the equal gates that fill that time, cut short at a limit."""
         options, source = self.options, self.setup.source
-        seconds /= math.ceil(seconds / LONGEST_GATE_S)
-        if options.seconds:
-            seconds = min(seconds, options.seconds - self.setup.elapsed_s())
-        if options.photons and self._pace.knows_the_rate and source.detected < options.photons:
+        seconds = self._budget.in_time_s(first_gate_s(seconds))
+        if options.photons and self._dwells.knows_the_rate and source.detected < options.photons:
             missing = max(options.photons - source.detected + 10, _OVERSHOOT * options.photons)
             seconds = min(seconds, missing / max(source.detected_hz, self._brightest_hz))
         return Step(max(seconds, SHORTEST_GATE_S))
@@ -199,9 +242,9 @@ class Process(Experiment[ProcessOptions]):
     def _is_nearly_done(self) -> bool:
         """Return whether so few photons are missing that they are not worth a move."""
         photons, source = self.options.photons, self.setup.source
-        if not photons or self._spent_s > 2 * self._dwell_s:
+        if not photons or self._budget.spent_s > 2 * self._dwell_s:
             return False
-        return 0 < photons - source.detected < _CLOSE_ENOUGH * self._dwell_s * source.detected_hz
+        return 0 < photons - source.detected < CLOSE_ENOUGH * self._dwell_s * source.detected_hz
 
     def _has_estimate(self) -> bool:
         return self.setup.source.settings >= _FEWEST_SETTINGS and self._estimate().determined
@@ -219,6 +262,17 @@ class Process(Experiment[ProcessOptions]):
         if not with_calibration:  # or the live view would change the course of a run
             self._latest = estimate
         return estimate
+
+
+def _path(
+    model: BenchModel, settings: Sequence[ChannelSetting], standing_deg: Mapping[str, float]
+) -> list[dict[str, float]]:
+    """Return the readings that the mounts take for one setting after another."""
+    preparation, path = PreparationModel(model), [dict(standing_deg)]
+    for setting in settings:
+        analyser_deg = mount_angles(model.analysers, [setting.axis], path[-1])
+        path.append(preparation.angles(setting.input, path[-1]) | analyser_deg)
+    return path[1:]
 
 
 def _no_trials(model: BenchModel) -> Columns:

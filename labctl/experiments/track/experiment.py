@@ -1,18 +1,23 @@
 """Tracking: follow the state of one photon or a pair while it changes."""
 
 from labctl.base.states import storable_state
+from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
+from labctl.bench.pointing import path_through
+from labctl.designs.following import complete_settings
+from labctl.experiments.budget import Budget, check_time_along
 from labctl.experiments.track import history
 from labctl.experiments.track.options import TrackOptions
 from labctl.experiments.track.result import TrackResult, merits_of
 from labctl.experiments.track.steering import Steering, check_sees_everything
+from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns
 from labctl.records.run import Run
 
 
-class Track(Experiment[TrackOptions]):
+class Tracking(Experiment[TrackOptions]):
     """Follow a changing state, with error bars at each moment.
 
     It learns how fast the state drifts, chooses its settings to suit, and finds the state again after a jump.
@@ -25,19 +30,40 @@ class Track(Experiment[TrackOptions]):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._arms = len(setup.model.analysers)
+        self._budget = Budget(
+            setup, self.options.seconds, self.options.photons, analyser_roles(setup.model.bench)
+        )
+        self._gates = 0
         self._steering = Steering(
-            setup.model, setup.rng, self.options.dwell, merits_of(self.options, self._arms)
+            setup.model, self._budget, setup.rng, self.options.dwell, merits_of(self.options, self._arms)
         )
 
     @classmethod
     def planned(cls, options: TrackOptions, model: BenchModel, dry_run: bool) -> TrackOptions:
-        """Check the bench and the target."""
+        """Check the bench, the time and the target."""
         check_sees_everything(model, cls.name)
+        path = path_through(model.analysers, complete_settings(model.ports), {})
+        check_time_along(options.seconds, path, model.bench, dry_run)
         return options.model_copy(update={"target": storable_state(options.target, len(model.analysers))})
 
     def next_step(self) -> Step:
         """Measure what the drift has made least certain."""
-        return self._steering.next_step()
+        step, budget = self._steering.next_step(), self._budget
+        if not self.first_pass_done:
+            return step
+        if step.moves and budget.has_time_for(budget.move_s):
+            return step
+        return Step(budget.in_time_s(step.seconds))
+
+    def gate_s(self, step: Step, move_s: float) -> float:
+        """Note what the move cost."""
+        self._budget.moved(move_s)
+        return self._budget.in_time_s(step.seconds)
+
+    @property
+    def first_pass_done(self) -> bool:
+        """Whether the settings for a first state have been counted."""
+        return self._gates >= len(complete_settings(self.setup.model.ports))
 
     def fields(self) -> Trial:
         """Journal the estimate that steered this trial."""
@@ -45,6 +71,8 @@ class Track(Experiment[TrackOptions]):
 
     def learn(self, gate: Gate) -> None:
         """Update the estimate."""
+        self._gates += 1
+        self._budget.counted(gate.trial, photons_seen(gate.observations))
         self._steering.learn(gate)
 
     def replay(self, trials: Columns) -> None:

@@ -8,6 +8,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.bench.model import BenchModel
 from labctl.designs.following import CountRates, Prospects, complete_settings
+from labctl.experiments.budget import Budget, is_spent
 from labctl.experiments.track import history
 from labctl.inference.following.follower import Follower
 from labctl.inference.following.residuals import mean_brightness, signal_photons, stacked
@@ -41,11 +42,11 @@ def new_follower(model: BenchModel) -> Follower:
     return Follower(len(model.ports), lone_detector, len(complete_settings(model.ports)))
 
 
-class Pace:
-    """Running means of how much light there is, and of the time that is lost between gates."""
+class RecentLight:
+    """Running means of how much light there is."""
 
     def __init__(self) -> None:
-        self.move_s = self.wait_s = self._photons = self._seconds = 0.0
+        self._photons = self._seconds = 0.0
         self.signal_hz = 0.0
         """Counts above the background, or watts."""
 
@@ -59,34 +60,35 @@ class Pace:
         """Photons counted per second, discounted for their background."""
         return (self._photons + 1) / (self._seconds + 1e-3)
 
-    def seconds_for(self, photons: float) -> float:
+    def seconds_for(self, photons: float, move_s: float) -> float:
         """Return a gate that counts about so many photons, unless the light is too faint to wait for them."""
         if not self.started:
             return _FIRST_GATE_S
-        patience_s = min(max(self.move_s, photons / 20 / self.rate_hz), LONGEST_GATE_S)
+        patience_s = min(max(move_s, photons / 20 / self.rate_hz), LONGEST_GATE_S)
         return max(min(photons / self.rate_hz, patience_s), SHORTEST_GATE_S)
 
     def note(self, gate: Gate) -> None:
         """Take in a gate."""
-        trial, data = gate.trial, gate.observations
-        seconds, move_s = trial["seconds"], trial.get("move_s", 0.0)
+        data, seconds = gate.observations, gate.trial["seconds"]
         self._photons = _MEMORY * self._photons + signal_photons(data)
         self._seconds = _MEMORY * self._seconds + seconds
         self.signal_hz += (
             float((data.counts - data.background).sum()) - self.signal_hz * seconds
         ) / self._seconds
-        self.wait_s = max(trial.get("count_s", seconds) - seconds, 0.0)
-        if move_s:
-            self.move_s = _MEMORY * self.move_s + (1 - _MEMORY) * move_s if self.move_s else move_s
 
 
 class Steering:
     """Keeps a `follower` supplied with the gates that serve it best. A `dwell_s` fixes their length."""
 
     def __init__(
-        self, model: BenchModel, rng: np.random.Generator, dwell_s: float | None, merits: Mapping[str, Merit]
+        self,
+        model: BenchModel,
+        budget: Budget,
+        rng: np.random.Generator,
+        dwell_s: float | None,
+        merits: Mapping[str, Merit],
     ) -> None:
-        self.follower, self.pace = new_follower(model), Pace()
+        self.follower, self._recent, self._budget = new_follower(model), RecentLight(), budget
         self.estimate: Trial = {}
         """The latest estimate with its `merits`, as fields of the journal; empty while there is none."""
         self._merits = merits
@@ -103,7 +105,7 @@ class Steering:
         trial = gate.trial
         versions = stacked([gate.observations, *self._model.perturbed(trial)])
         self.follower.add(versions, trial["seconds"], trial["time_s"])
-        self.pace.note(gate)
+        self._recent.note(gate)
         self._stayed_s += trial["seconds"]
         self._latest = gate
         self.estimate = history.moment_fields(self.follower, self._merits)
@@ -121,25 +123,27 @@ class Steering:
 
     def next_step(self, moving_anyway: bool = False) -> Step:
         """Stay where that gains faster than a move would."""
-        follower, pace, latest = self.follower, self.pace, self._latest
+        follower, budget, recent, latest = self.follower, self._budget, self._recent, self._latest
         if follower.bank is None or latest is None:
             self._axes = None
-            seconds = self._fixed_s or pace.seconds_for(_OPENING_PHOTONS)
-            return Step(seconds, self._opening[follower.opening_index])
+            seconds = self._fixed_s or recent.seconds_for(_OPENING_PHOTONS, budget.move_s)
+            left = len(self._opening) - follower.opening_index
+            share_s = max(budget.time_left_s(budget.moves_s(unplanned=left)) / left, budget.least_dwell_s)
+            return Step(min(seconds, share_s), self._opening[follower.opening_index])
         horizon_s = float(np.clip(follower.time_s - follower.opened_s, *_HORIZONS_S))
         prospects = Prospects(follower.bank, self._light(latest, follower.bank.bloch), horizon_s)
         lone_detector = latest.observations.steady_source
         axes = prospects.best_axes(self._dwell_s, self._rng, self._familiar, self._least_rate_hz(latest))
-        moved = prospects.best_dwell(axes, pace.move_s + pace.wait_s, pace.rate_hz, self._fixed_s)
+        moved = prospects.best_dwell(axes, budget.move_s + budget.wait_s, recent.rate_hz, self._fixed_s)
         self._dwell_s = moved.dwell_s
-        longest_s = max(_LONGEST_BRIGHT_GATE_S, pace.seconds_for(_OPENING_PHOTONS))
+        longest_s = max(_LONGEST_BRIGHT_GATE_S, recent.seconds_for(_OPENING_PHOTONS, budget.move_s))
         gate_s = self._fixed_s or min(moved.dwell_s, longest_s)
         if self._axes is not None and not moving_anyway:
             if self._fixed_s:
-                if (left_s := self._fixed_s - self._stayed_s) > 0.15 * min(self._fixed_s, LONGEST_GATE_S):
-                    return Step(left_s)
-            elif self._stayed_s < max(_LONGEST_STAY_S, _LONGEST_STAY_MOVES * pace.move_s):
-                stayed = prospects.best_dwell(self._axes, pace.wait_s, pace.rate_hz, gate_s)
+                if not is_spent(self._fixed_s, self._stayed_s):
+                    return Step(self._fixed_s - self._stayed_s)
+            elif self._stayed_s < max(_LONGEST_STAY_S, _LONGEST_STAY_MOVES * budget.move_s):
+                stayed = prospects.best_dwell(self._axes, budget.wait_s, recent.rate_hz, gate_s)
                 if stayed.worth > moved.worth:
                     # The loop takes a lone detector's change within one setting for a blocked beam.
                     return Step(gate_s, self._axes if lone_detector else None)
@@ -161,6 +165,6 @@ class Steering:
 
     def _least_rate_hz(self, latest: Gate) -> float:
         """Follow a lone detector's dark setting with a bright one, or it would look like a blocked beam."""
-        data, least_hz = latest.observations, _DARK_SHARE * self.pace.signal_hz
+        data, least_hz = latest.observations, _DARK_SHARE * self._recent.signal_hz
         dark = (data.counts - data.background).sum() < least_hz * latest.trial["seconds"]
         return 2 * least_hz if data.steady_source and dark else 0.0

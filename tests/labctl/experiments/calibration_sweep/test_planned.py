@@ -57,7 +57,7 @@ def test_a_time_is_used_and_kept_to_and_a_missed_target_is_named(tmp_path):
     found = calibrated(bench, seconds="3min", target_infidelity=1e-9)
     assert found.seconds == pytest.approx(180, rel=0.03)
     assert "misses the target of 1e-09" in found.notes[0]
-    with pytest.raises(InputError, match=r"needs --seconds \d+ or more"):
+    with pytest.raises(InputError, match=r"Give --seconds \d+ or more"):
         calibrated(bench, seconds=30)
 
 
