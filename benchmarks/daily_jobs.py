@@ -9,7 +9,7 @@ from benchmarks.common import ideal_bench, print_table
 from labctl.base.states import parse_state
 from labctl.designs.urs import random_axes
 from labctl.experiments.bell import BellTest
-from labctl.experiments.scan import Scan
+from labctl.experiments.scan import FringeScan
 from labctl.experiments.tomography import simulate
 from labctl.lab import session
 from labctl.lab.planning import plan
@@ -34,7 +34,7 @@ def s_covered(bench, seed, **options):
 
 def visibility_covered(bench, seed, **options):
     state = "phi+:0.95" if len(bench.arm) == 2 else 0.95 * parse_state("D", 1)
-    fringes = measure(Scan, bench, seed, state=state, step_deg=20, **options).fringes
+    fringes = measure(FringeScan, bench, seed, state=state, step_deg=20, **options).fringes
     found = [(fringe.corrected or fringe.raw).visibility for fringe in fringes]
     return [each.low <= 0.95 <= each.high for each in found]
 

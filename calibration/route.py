@@ -26,7 +26,7 @@ _DWELLS = np.geomspace(0.2, 2.5, 10)
 _FORBIDDEN_S = 1e12
 
 
-class Route(NamedTuple):
+class SweepRoute(NamedTuple):
     """Settings in their order, with the readings of one arm after another in each row."""
 
     angles_deg: Floats
@@ -47,7 +47,7 @@ class Router:
         ends = np.cumsum([len(each.analyser.mounts) for each in forecasts]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
 
-    def along(self, angles_deg: Floats, shares: Floats | None = None) -> Callable[[float], Route]:
+    def along(self, angles_deg: Floats, shares: Floats | None = None) -> Callable[[float], SweepRoute]:
         """Return a function that gives the route over these settings, for a whole time of counting."""
         shares = np.ones(len(angles_deg)) if shares is None else shares
         shares, rows = shares / shares.sum(), self._rows(angles_deg)
@@ -57,21 +57,21 @@ class Router:
             for each, own in zip(self._forecasts, self._columns, strict=True)
         )
 
-        def route(counting_s: float) -> Route:
+        def route(counting_s: float) -> SweepRoute:
             seconds = counting_s * shares
             infidelity = sum(
                 each.after(own, seconds) for each, own in zip(self._forecasts, rows, strict=True)
             )
-            return Route(angles_deg, seconds, moving_s, infidelity, photons_hz * counting_s)
+            return SweepRoute(angles_deg, seconds, moving_s, infidelity, photons_hz * counting_s)
 
         return route
 
     def best_near(
         self,
         path_deg: Floats,
-        shortest: Callable[[Callable[[float], Route]], Route],
-        earlier: Route | None = None,
-    ) -> Route:
+        shortest: Callable[[Callable[[float], SweepRoute]], SweepRoute],
+        earlier: SweepRoute | None = None,
+    ) -> SweepRoute:
         """Return the best route near a path. The search starts from the end of any `earlier` plan for it.
 
         `shortest` takes a function from `along`, and returns its route that just meets the goal.
@@ -95,7 +95,7 @@ class Router:
                 route = shortest(self.along(*self._exchanged(route, candidates, reversals)))
         return route
 
-    def _exchanged(self, route: Route, candidates: Floats, reversals: Floats) -> tuple[Floats, Floats]:
+    def _exchanged(self, route: SweepRoute, candidates: Floats, reversals: Floats) -> tuple[Floats, Floats]:
         """Give each stop the best of its (stops, candidates, mounts) readings. The first are its own."""
         stops, seconds = len(candidates), route.seconds.copy()
         path_deg, dwells_s = np.vstack([self._start_deg, route.angles_deg]), _DWELLS * seconds.mean()

@@ -191,7 +191,7 @@ class RatesResult(RunResult):
         self.powers_std_w: dict[str, float | None] = stds.get("powers_w", {})
         self.coincidences_std_hz = _of_all_pairs(stds)
         self.heralding_efficiency_std: dict[str, float | None] = stds.get("heralding_efficiency", {})
-        values = {}
+        values: dict[str, Any] = {}
         for key in "rates_hz", "powers_w", "heralding_efficiency", "raw_heralding_efficiency":
             values |= _with_errors(key, *(each.get(key, {}) for each in (means, stds, intervals)))
         values |= _with_errors("coincidences_hz", *map(_of_all_pairs, (means, stds, intervals)))

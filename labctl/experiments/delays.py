@@ -19,6 +19,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.options import OptionalSeconds, Parsed, PathLike, flag, option
 from labctl.bench.file import BenchSource
+from labctl.bench.instruments import mounts_by_role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import linear_axis, path_through
 from labctl.bench.tagging import added_delays_ns, require_tagger
@@ -135,9 +136,11 @@ class FindDelays(Experiment[DelaysOptions]):
                 "This bench counts no coincidences, so it needs no delays. For heralded photons, add herald "
                 "and window_ns to [counter]."
             )
-        check_time_along(
-            options.seconds, path_through(model.analysers, [_axes(model, 0)], {}), bench, dry_run
-        )
+        if not any(
+            mount.driver == "manual" for mount in mounts_by_role(bench).values()
+        ):  # those stay at first
+            path = path_through(model.analysers, [_axes(model, 0)], {})
+            check_time_along(options.seconds, path, bench, dry_run)
         comb_ns = 0.6 * FEWEST_TEETH * 1e9 / bench.pump_rate_hz if bench.pump_rate_hz else 0.0
         range_ns = options.range_ns or min(max(DEFAULT_RANGE_NS, comb_ns), LONGEST_RANGE_NS)
         return options.model_copy(update={"range_ns": range_ns})

@@ -75,7 +75,7 @@ class ScanOptions(LapOptions):
         return self
 
 
-class Scan(Laps[ScanOptions]):
+class FringeScan(Laps[ScanOptions]):
     """Measure polarization fringes, and fit their visibility and phase.
 
     One arm turns through linear polarizations. Angles are those of the polarization that it transmits, so a

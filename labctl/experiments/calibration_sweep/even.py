@@ -5,7 +5,7 @@ from contextlib import suppress
 from calibration.errors import CalibrationError
 from calibration.plan import EXTINCTIONS, extinctions, further_survey, survey
 from labctl.experiments.calibration_sweep.dwell import POWER_GATE_S, sweep_dwell_s
-from labctl.experiments.calibration_sweep.turn import Leg, Turn, side_by_side
+from labctl.experiments.calibration_sweep.turn import Leg, SweepTurn, side_by_side
 from labctl.lab.experiment import LONGEST_GATE_S
 
 HALF_TURN_SETTINGS = 32
@@ -15,7 +15,7 @@ _SURVEY, _FURTHER_SURVEY, _EXTINCTIONS = _LEGS = range(3)
 _PHOTON_SHARES = 0.25, 0.64, 0.11  # by leg; the first saves photons for the many settings of a rough bench
 
 
-class EvenTurn(Turn):
+class EvenTurn(SweepTurn):
     """A survey in two legs, and then the extinctions that it reveals.
 
     The second leg is over three times as long if the first shows that the bench is rough.

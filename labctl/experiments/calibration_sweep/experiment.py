@@ -20,7 +20,7 @@ from labctl.experiments.calibration_sweep.gates import SWEPT_ARM, SweepRecord
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.output import own_file
 from labctl.experiments.calibration_sweep.planned import PlannedTurn
-from labctl.experiments.calibration_sweep.turn import Mounts, Turn, arms_by_turn
+from labctl.experiments.calibration_sweep.turn import Mounts, SweepTurn, arms_by_turn
 from labctl.experiments.schedule import Schedule
 from labctl.lab.experiment import Gate, Setup, Step
 from labctl.records.folder import Outcome
@@ -62,7 +62,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
         planned = self.options.has_goal or (self._mounts.slow and not (setup.by_hand or self.options.photons))
         if planned:
             self.dark_settings_in_a_row = _PLANNED_DARK_IN_A_ROW
-        self._turns: list[Turn] = [
+        self._turns: list[SweepTurn] = [
             (PlannedTurn if planned else EvenTurn)(arms, self._record, self._mounts, setup, self.options)
             for arms in arms_by_turn(setup.model)
         ]

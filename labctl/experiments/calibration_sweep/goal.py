@@ -8,7 +8,7 @@ import numpy as np
 
 from calibration.forecast import Forecast
 from calibration.plan import EXTINCTIONS, extinctions, survey
-from calibration.route import Route
+from calibration.route import SweepRoute
 from labctl.experiments.calibration_sweep.dwell import DEFAULT_PHOTONS, POWER_GATE_S
 from labctl.experiments.calibration_sweep.even import HALF_TURN_SETTINGS
 from labctl.lab.experiment import LONGEST_GATE_S
@@ -26,7 +26,7 @@ class Goal(NamedTuple):
     longest_count_s: float
     """The most that one leg may count, so that a rough bench is found before much time is spent on it."""
 
-    def shortest(self, routes: Callable[[float], Route]) -> Route:
+    def shortest(self, routes: Callable[[float], SweepRoute]) -> SweepRoute:
         """Return the route with the least counting that meets the goal, or else the longest allowed."""
         least_s = SHORTEST_DWELL_S * len(routes(0.0).seconds)
         most_s = max(self.longest_count_s, least_s)

@@ -10,7 +10,7 @@ from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.forecast import Forecast
 from calibration.plan import extinctions, survey, zigzag
-from calibration.route import STOPS_PER_REVERSAL, Route, Router
+from calibration.route import STOPS_PER_REVERSAL, Router, SweepRoute
 from labctl.bench.model import BenchModel
 from labctl.experiments.budget import check_time
 from labctl.experiments.calibration_sweep.dwell import POWER_GATE_S, sweep_dwell_s
@@ -21,7 +21,7 @@ from labctl.experiments.calibration_sweep.goal import (
     even_dwell_s,
     even_infidelity,
 )
-from labctl.experiments.calibration_sweep.turn import Leg, Mounts, Turn, arms_by_turn, side_by_side
+from labctl.experiments.calibration_sweep.turn import Leg, Mounts, SweepTurn, arms_by_turn, side_by_side
 from labctl.lab.experiment import LONGEST_GATE_S
 
 _PILOT_SETTINGS = 13
@@ -69,7 +69,7 @@ def _is_doubtful(arm: ArmCalibration) -> bool:
     return bool(fit and fit.chi_square and chdtrc(fit.dof, fit.chi_square) < _DOUBTFUL_P_VALUE)
 
 
-class PlannedTurn(Turn):
+class PlannedTurn(SweepTurn):
     """A pilot survey over half a turn gives a first fit. Rounds designed from it follow, up to the goal.
 
     The first round completes each mount's turn, and its rest is planned again as the fit improves.
@@ -95,7 +95,7 @@ class PlannedTurn(Turn):
         self._move_s = self._mounts.move_seconds(self._arms)
         self._dwells_s: list[float] = []
         """For each setting so far. A pilot survey counts for less if the light is bright."""
-        self._first_round: tuple[Floats, Route] | None = None
+        self._first_round: tuple[Floats, SweepRoute] | None = None
         """Its path, and the latest plan for it."""
         self._rest_of_round = 0
         self._rounds = self._surveys = 0
@@ -145,7 +145,7 @@ class PlannedTurn(Turn):
         self._dwells_s += [max(counting_s / _PILOT_SETTINGS, 2 * SHORTEST_DWELL_S)] * len(angles_deg)
         return self._leg(angles_deg)
 
-    def _next_route(self, fits: list[ArmCalibration]) -> Route | None:
+    def _next_route(self, fits: list[ArmCalibration]) -> SweepRoute | None:
         forecasts = list(map(Forecast, fits))
         router = Router(forecasts, np.concatenate(self._starts()), self._move_s)
         scale = max(each.fit.error_scale for each in fits if each.fit)
@@ -179,14 +179,14 @@ class PlannedTurn(Turn):
             route = router.best_near(self._round(router, goal, _FEWEST_STOPS), goal.shortest)
         return route if route and self._is_worth_it(route, goal, scale) else None
 
-    def _begun(self, path_deg: Floats, route: Route) -> Route:
+    def _begun(self, path_deg: Floats, route: SweepRoute) -> SweepRoute:
         """Keep a plan for the first round, of which about a third is to be measured before the next fit."""
         now = STOPS_PER_REVERSAL * math.ceil(len(path_deg) / STOPS_PER_REVERSAL / 3)
         self._first_round = path_deg, route
         self._rest_of_round = rest if (rest := len(path_deg) - now) >= _FEWEST_STOPS else 0
         return route
 
-    def _is_worth_it(self, route: Route, goal: Goal, scale: float) -> bool:
+    def _is_worth_it(self, route: SweepRoute, goal: Goal, scale: float) -> bool:
         """Say whether a further round fits in what is left, and would bring the goal much nearer."""
         if goal.seconds < 2 * route.moving_s or goal.photons < 0.05 * self._budget.detected:
             return False
@@ -230,7 +230,7 @@ class PlannedTurn(Turn):
             paths.append(zigzag(stops, start, tuple(end_deg)))
         return side_by_side(paths)
 
-    def _wide_survey(self, router: Router, forecasts: list[Forecast], goal: Goal) -> Route | None:
+    def _wide_survey(self, router: Router, forecasts: list[Forecast], goal: Goal) -> SweepRoute | None:
         """Cover all pairings of half turns evenly, with as many settings as the time allows."""
         for settings in range(_ROUGH_CELL_SETTINGS, self._passes, -4):
             paths = []

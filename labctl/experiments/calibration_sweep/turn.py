@@ -62,7 +62,7 @@ class Mounts:
         return lambda turns_deg: self._travel.seconds(turns_deg @ placing)
 
 
-class Turn(ABC):
+class SweepTurn(ABC):
     """Plans one leg after another. Settings are counted from the start of the turn."""
 
     def __init__(

@@ -14,8 +14,8 @@ from labctl.experiments.compensate.options import CompensateOptions
 from labctl.experiments.compensate.result import CompensateResult, Stage
 from labctl.experiments.compensate.stages import (
     CHECK_PHOTONS,
+    AngleSearch,
     Hold,
-    Search,
     StageContext,
     Survey,
     fewest_steps,
@@ -55,9 +55,9 @@ class Compensate(Experiment[CompensateOptions]):
         self._budget = Budget(setup, self.options.seconds, self.options.photons)
         compensator = Compensator(bench, turned_arms(bench, target))
         self._job = StageContext(setup, self.options, target, compensator, self._budget)
-        self._search: Search | None = None
+        self._search: AngleSearch | None = None
         self._steering = self._new_steering()
-        self._stage: Survey | Search | Hold = self._survey(self._job.here, is_check=False)
+        self._stage: Survey | AngleSearch | Hold = self._survey(self._job.here, is_check=False)
         self._number, self._checks, self._gap = 1, 0, 0.0
         self._closing = False
         self._outcome: Outcome | None = None
@@ -84,7 +84,7 @@ class Compensate(Experiment[CompensateOptions]):
         """Ask the present stage, unless only the time for a last check is left."""
         stage, job = self._stage, self._job
         if not isinstance(stage, Survey) and not self._has_time_to_go_on():
-            best = stage.aim.readings if isinstance(stage, Search) else stage.better_readings()
+            best = stage.aim.readings if isinstance(stage, AngleSearch) else stage.better_readings()
             self._closing = True
             self._enter(self._survey(job.here if best is None else best, is_check=True))
         return self._stage.next_step()
@@ -121,12 +121,12 @@ class Compensate(Experiment[CompensateOptions]):
                 self._checks = 0
                 self._enter(self._survey(self._job.here, is_check=False))
         elif stage.done:
-            if isinstance(stage, Search):
+            if isinstance(stage, AngleSearch):
                 self._follow(stage)
             elif stage.is_check:
                 self._judge(stage)
             else:
-                self._follow(Search(self._job, stage))
+                self._follow(AngleSearch(self._job, stage))
 
     def replay(self, trials: Columns) -> None:
         """Begin again, since the fibre has had time to change. A hold keeps what it knew of the plates."""
@@ -171,7 +171,7 @@ class Compensate(Experiment[CompensateOptions]):
     def _kind(self) -> Stage:
         if isinstance(self._stage, Survey):
             return Stage.CHECK if self._stage.is_check else Stage.LOOK
-        return Stage.SEARCH if isinstance(self._stage, Search) else Stage.HOLD
+        return Stage.SEARCH if isinstance(self._stage, AngleSearch) else Stage.HOLD
 
     def _has_time_to_go_on(self) -> bool:
         """Return whether one more setting would still leave time for a last check."""
@@ -179,14 +179,14 @@ class Compensate(Experiment[CompensateOptions]):
             return True
         return self._budget.has_time_for(self._budget.move_s + self._job.survey_s(CHECK_PHOTONS))
 
-    def _enter(self, stage: Survey | Search | Hold) -> None:
+    def _enter(self, stage: Survey | AngleSearch | Hold) -> None:
         self._stage, self._number = stage, self._number + 1
 
     def _survey(self, readings: Floats, is_check: bool) -> Survey:
         centred = self.options.hold and is_check and not self._closing
         return Survey(self._job, self._job.compensator.angles_deg(readings, centred), is_check)
 
-    def _follow(self, search: Search) -> None:
+    def _follow(self, search: AngleSearch) -> None:
         """Go on with a search, or check what it has found."""
         _, regret, gap = search.aim
         sure = regret < max(self.options.tolerance, gap / 10) and search.guesses.looseness < _LOOSEST_FIT

@@ -60,7 +60,9 @@ def angles_row(angles_deg: Mapping[str, float]) -> Row:
     by_arm: dict[str, list[str]] = {}
     for name, angle_deg in angles_deg.items():
         by_arm.setdefault(name.partition(".")[0].removeprefix("arm"), []).append(f"{angle_deg:.2f}°")
-    words = [f"arm {arm}: " * (len(by_arm) > 1) + ", ".join(each) for arm, each in by_arm.items()]
+    words = [", ".join(each) for each in by_arm.values()]
+    if len(by_arm) > 1:
+        words = [f"arm {arm}: {each}" for arm, each in zip(by_arm, words, strict=True)]
     return "Compensator", "; ".join(words)
 
 

@@ -130,7 +130,7 @@ def _frames(target: Floats) -> Floats:
     return np.array([first.T, second])
 
 
-class Search:
+class AngleSearch:
     """Moves the plates to where the counts teach most, until it knows where they belong."""
 
     def __init__(self, job: StageContext, look: Survey) -> None:
