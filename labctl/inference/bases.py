@@ -75,7 +75,7 @@ def _whole_bases(data: Observations, axes: Floats) -> list[Basis]:
         if exposure.all() and (signal / exposure).sum() > 0:
             added = 0.0 if data.variance.any() else _ADDED_COUNTS
             bases.append(Basis(own, signal / exposure, (noise + added) / exposure**2))
-    return bases
+    return sorted(bases, key=lambda basis: (-basis.axes[:, [2, 0, 1]]).round(1).tolist())  # H, D, R
 
 
 def correlation(basis: Basis) -> Quantity:
