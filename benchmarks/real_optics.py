@@ -202,6 +202,12 @@ def _any_state(rng, _arms):
     return density_matrix(bures_state(rng))
 
 
+def _dephased_pair(rng, _arms):
+    """A Bell state that has lost a tenth of its coherence, as a source with some walk-off makes it."""
+    number = rng.integers(4)
+    return 0.95 * projector(BELL_KETS[number]) + 0.05 * projector(BELL_KETS[number ^ 1])
+
+
 CALIBRATED = Row(calibration={})
 ROWS = {
     "ordinary": Row(),
@@ -210,6 +216,7 @@ ROWS = {
     "table-6": Row(_usual_table(1), detectors=1),
     "table-16": Row(partial(table, JAMES_SETTINGS.split()), arms=2, detectors=1),
     "table-36": Row(_usual_table(2), arms=2, detectors=1),
+    "table-36-dephased": Row(_usual_table(2), arms=2, detectors=1, state=_dephased_pair),
     "track": Row(track),
     "process": Row(process),
     "priors": Row(flaws=draw.data_sheet_arm),

@@ -22,7 +22,6 @@ from labctl.inference.sight import Sight
 from labctl.inference.turning import turned_states, velocities
 
 COUNTING, _PRIOR = "counting", "prior"
-_PAIR_VOLUME_POWER = 3.5  # the Bures prior's density in 1 − the largest eigenvalue of a nearly pure pair
 
 
 class Part(NamedTuple):
@@ -185,7 +184,10 @@ class Errors:
         full = np.eye(15)[:, fit.model.free] @ gradient
         counting, *others = (loss for _, loss in self.losses(np.outer(full, full)))
         share = sum(others) / (counting + sum(others) + 1e-300)
-        return _PAIR_VOLUME_POWER * float(share), gradient / (1 - weights[-1])
+        # If k eigenvalues grow with the mixedness m, the prior's density is m to the power k²/2 − 1.
+        growth = self.confined_covariance[fit.state, fit.state] @ gradient
+        growing = np.clip((1 - weights[-1]) * (fit.point.barrier[0] @ growth) / (gradient @ growth), 1, 3)
+        return float((growing**2 / 2 - 1) * share), gradient / (1 - weights[-1])
 
     def _moves_of_state(self) -> Iterator[tuple[str, Floats]]:
         """Yield the turns through which the state went. Its first and last moments count a third each."""
