@@ -66,6 +66,13 @@ def test_examples_that_the_manual_no_longer_has_still_run(page, tmp_path):
     run_examples(page, tmp_path / "release", tmp_path / "work")
 
 
+def test_a_page_is_left_out_only_if_one_page_of_today_runs_all_its_examples_in_order():
+    first, second, other = (f"```sh\nlabctl run --seed {seed}\n```\n" for seed in (1, 2, 3))
+    assert is_run_today(first + second, [other, first + other + second])
+    assert not is_run_today(first + second, [second + first])
+    assert not is_run_today(first + second, [first, second])
+
+
 def test_the_release_is_in_the_history():
     assert released_files(), f"These tests need git, and a clone that has the commit {COMMIT}."
 

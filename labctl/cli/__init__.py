@@ -1,4 +1,4 @@
-"""The command line. Its modules import the rest of labctl only when a command runs, to start fast."""
+"""The command line. To start fast, it imports only the command that was typed."""
 
 import gc
 import sys
