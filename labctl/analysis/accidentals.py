@@ -5,6 +5,7 @@ from typing import Any
 
 from calibration.window import Window
 from labctl.inference.estimate import Estimate
+from labctl.inference.model import Model
 
 
 class Accidentals:
@@ -18,7 +19,9 @@ class Accidentals:
     def uncorrected(self) -> Estimate:
         """The estimate that takes every coincidence for a true one, with the optics as they were fitted."""
         estimate = self._estimate
-        return Estimate(estimate.observations.with_background_times(0.0), estimate.estimator, estimate.sight)
+        return estimate.of(
+            Model(estimate.observations.with_background_times(0.0), known=estimate.model.known)
+        )
 
     @property
     def note(self) -> str:

@@ -47,7 +47,10 @@ class FitChecks:
         """What casts doubt on it."""
         warnings, data = [], self._first.model.data
         if not self.estimate.converged:
-            warnings.append("The fit did not converge, so the state shown may not be the most likely one.")
+            subject = self._first.subject
+            warnings.append(
+                f"The fit did not converge, so the {subject} shown may not be the most likely one."
+            )
         if self.poor_fit:
             warnings.append(f"{self._symptom(self.poor_fit)} {self.poor_fit.explanation}")
         if data.background.sum() > 0.8 * data.counts.sum() > 0:
@@ -60,17 +63,20 @@ class FitChecks:
         return warnings
 
     def _symptom(self, poor_fit: PoorFit) -> str:
+        subject = self._first.subject
         if self.drift:
-            lead = "The state seems to drift" if Cause.STATE_DRIFT in poor_fit.candidates else "Poor fit"
+            lead = f"The {subject} seems to drift" if Cause.STATE_DRIFT in poor_fit.candidates else "Poor fit"
             return (
-                f"{lead}: a steadily rotating state fits better than a fixed state "
+                f"{lead}: a steadily rotating {subject} fits better than a fixed {subject} "
                 f"({chi_square_in_words(self.drift)})."
             )
         if self.misfit and self.misfit.dof:
-            return f"Poor fit: no single state explains these counts ({chi_square_in_words(self.misfit)})."
+            return (
+                f"Poor fit: no single {subject} explains these counts ({chi_square_in_words(self.misfit)})."
+            )
         return (
-            "Poor fit: no physical state gives these counts, even allowing for shot noise. They would need "
-            "a density matrix with a negative eigenvalue."
+            f"Poor fit: no physical {subject} gives these counts, even allowing for shot noise. They would "
+            "need a density matrix with a negative eigenvalue."
         )
 
 

@@ -12,7 +12,7 @@ from labctl.base.states import NAMED_AXES
 from labctl.inference.causes import Cause, diagnose
 from labctl.inference.estimate import Estimate
 from labctl.inference.joint import Fit
-from labctl.inference.model import Block, axes_of
+from labctl.inference.model import PREPARATION, Block, axes_of
 
 _NAMES = {
     Cause.THROUGHPUT: "throughput that differs between settings",
@@ -21,8 +21,8 @@ _NAMES = {
     Cause.AXES: "errors of the analyser's axes",
     Cause.EXCHANGED_QWP: "one QWP that is mounted with its fast and slow axes exchanged",
     Cause.BRIGHTNESS_DRIFT: "a drift of the source's brightness",
-    Cause.STATE_DRIFT: "a drift of the state",
-    Cause.STATE_JUMP: "a sudden change of the state",
+    Cause.STATE_DRIFT: "a drift of the {subject}",
+    Cause.STATE_JUMP: "a sudden change of the {subject}",
     Cause.OUTLIER: "one wrong count",
     Cause.UNEXPLAINED: "scatter of unknown origin",
 }
@@ -31,15 +31,18 @@ _ADVICE = {
     Cause.LEAKAGE: "That makes a state seem less pure. Run labctl calibrate to correct for it.",
     Cause.AXES: "Run labctl calibrate to measure them, and flaws that the fit cannot show.",
     Cause.EXCHANGED_QWP: (
-        "The counts cannot show which arm's it is, so the handedness is open: the true state is either "
+        "The counts cannot show which arm's it is, so the handedness is open: the true {subject} is either "
         "the one fitted or its complex conjugate, which has R and L exchanged. Check both plates."
     ),
     Cause.BRIGHTNESS_DRIFT: "Steady the source, or count both ports.",
-    Cause.STATE_DRIFT: "The estimate is of the state in the middle of that time.",
-    Cause.STATE_JUMP: "The estimate is of the state that more photons had. Look for what was touched then.",
+    Cause.STATE_DRIFT: "The estimate is of the {subject} in the middle of that time.",
+    Cause.STATE_JUMP: (
+        "The estimate is of the {subject} that more photons had. Look for what was touched then."
+    ),
     Cause.OUTLIER: "Check it, or leave it out.",
 }
 _NAMED_COSINE = 0.99
+_INPUT = "the preparation"
 
 
 class PoorFit:
@@ -67,14 +70,15 @@ class PoorFit:
     @cached_property
     def estimate(self) -> Estimate:
         """The estimate to report, which allows for every credible cause."""
-        poor, allowing = self._poor, self._diagnosis.allowing
-        if self._textbook:
-            return poor
-        return Estimate(allowing.model, poor.estimator, poor.sight, steered=poor.steered, start=allowing)
+        allowing = self._diagnosis.allowing
+        return self._poor if self._textbook else self._poor.of(allowing.model, allowing)
 
     @cached_property
     def explanation(self) -> str:
         """The cause, its size and what to do about it."""
+        return self._explanation().format(subject=self._poor.subject)
+
+    def _explanation(self) -> str:
         allowance = "The estimate and its error bars allow for this."
         if self._textbook:
             allowance = "With ideal optics assumed, the estimate and its error bars do not allow for this."
@@ -142,7 +146,9 @@ def _turns_in_words(block: Block, amounts: Floats, fit: Fit) -> str:
 
 def _gains_in_words(cause: Cause, gains: Floats, fit: Fit) -> str:
     data = fit.model.data
-    axes = axes_of(data.operators)
+    axes, places = axes_of(data.operators), _places(fit)
+    if _INPUT in places:
+        axes[..., 0, 1] *= -1  # a preparation's operator is the transpose of its state
     if cause == Cause.OUTLIER:
         trial, port = np.unravel_index(np.abs(gains).argmax(), gains.shape)
         setting = "".join(map(_letter, axes[trial, port]))
@@ -155,7 +161,7 @@ def _gains_in_words(cause: Cause, gains: Floats, fit: Fit) -> str:
         cause == Cause.THROUGHPUT
         and odd.any()
         and np.ptp(excess[odd]) < np.abs(excess).max() / 4
-        and (basis := _basis(axes[odd, 0]))
+        and (basis := _basis(axes[odd, 0], places))
     ):
         return f"{basis} passes {_factor(excess[odd].mean())} times as much light as the others"
     return f"by up to {_rounded(-100 * np.expm1(-np.ptp(gains[data.exposure > 0])))} %"
@@ -167,20 +173,30 @@ def _by_arm(fit: Fit, parameter: str, written: Callable[[float], str]) -> str:
     return in_words(
         [
             written(arm.optics.parameters[parameter] + changes[arm.name, parameter])
-            + (f" in arm {number}" if len(arms) > 1 else "")
-            for number, arm in enumerate(arms, 1)
+            + (f" in {place}" if len(arms) > 1 else "")
+            for place, arm in zip(_places(fit), arms, strict=True)
             if (arm.name, parameter) in changes
         ]
     )
 
 
-def _basis(chosen: Floats) -> str:
+def _places(fit: Fit) -> list[str]:
+    """Return the name of each arm in a sentence."""
+    arms = fit.model.arms
+    return (
+        [_INPUT, "the analyser"]
+        if arms and arms[0].name == PREPARATION
+        else ["arm 1", "arm 2"][: len(arms) or 2]
+    )
+
+
+def _basis(chosen: Floats, places: list[str]) -> str:
     """Name the basis that these (trials, arms, 3) axes share, if it has a name."""
     for arm, axes in enumerate(chosen.swapaxes(0, 1)):
         letters = set(map(_letter, axes))
         for basis in ("HV", "DA", "RL"):
             if len(letters) == 2 and letters <= set(basis):
-                return f"the {'/'.join(basis)} basis" + (f" of arm {arm + 1}" if chosen.shape[1] == 2 else "")
+                return f"the {'/'.join(basis)} basis" + (f" of {places[arm]}" if chosen.shape[1] == 2 else "")
     return ""
 
 

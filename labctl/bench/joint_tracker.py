@@ -6,7 +6,6 @@ adds its Fisher information.
 
 from array import array
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,13 +14,12 @@ import numpy as np
 from calibration.analyser import Analyser
 from labctl.base.arrays import Floats
 from labctl.bench.model import BenchModel, Fields
-from labctl.designs.gain import design_problem, gains_from
+from labctl.designs.gain import design_problem, gains_from, port_gradients
 from labctl.designs.search import gains_of
 from labctl.inference.errors import Errors
 from labctl.inference.estimate import Estimate
 from labctl.inference.joint import Fit, fit, symmetric_inverse
 from labctl.inference.likelihood import photons_seen
-from labctl.inference.model import Evaluation
 from labctl.inference.observations import Observations
 from labctl.inference.tracker import BRIGHTNESS, PHOTONS, PHOTONS_AT_REFIT, REFIT_GROWTH, TRIALS, Tracker
 
@@ -166,30 +164,8 @@ class JointTracker(Tracker):
         return sum(Errors(self._fit, information).infidelity_budget(self.sight).values())
 
     def _gradients(self, readings_deg: Floats) -> Floats:
-        """Return each port's share of the light at rows of readings, and its slope in each unknown."""
         assert self._fit
-        model, point, columns = self._fit.model, self._fit.point, iter(readings_deg.T)
-        arms = [
-            arm._replace(
-                controls=np.column_stack(
-                    [*(next(columns) for _ in range(n)), np.zeros((len(readings_deg), n))]
-                )
-            )
-            for arm in model.arms
-            for n in [len(arm.optics.controls)]
-        ]
-        shared = list(model.columns)
-        optics = replace(model, arms=arms, blocks=[model.blocks[n] for n in shared], gains={}, backgrounds={})
-        there = Evaluation(
-            optics if optics.keys else optics.with_nominal_operators(), [point.amounts[n] for n in shared]
-        )
-        slopes, operators = there.share_slopes(point.bloch), there.data.operators
-        if (offered := point.counts.brightness[-1] * model.data.exposure[-1].max()) > 0:
-            for place, key in enumerate(model.keys):
-                if key in model.backgrounds:
-                    slopes[..., place] += model.backgrounds[key][-1] / offered
-        shares = operators @ np.append(1.0, point.bloch)
-        return np.concatenate([shares[..., None], operators[..., 1:], slopes @ model.changes], axis=-1)
+        return port_gradients(self._fit, readings_deg)
 
     def _information_of(self, trial: Observations, readings_deg: Floats) -> Floats:
         gradients, exposure = self._gradients(readings_deg)[0], trial.exposure[0]

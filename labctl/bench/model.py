@@ -151,8 +151,8 @@ class BenchModel:
         counts, exposure, background, variance = by_quantity[:, None]
         return Observations(counts, np.array(operators), exposure, background, variance, len(by_port) == 1)
 
-    def of(self, trials: Fields) -> Model:
-        """Return the model of many trials, in the order in which they were measured."""
+    def of(self, trials: Fields, apart: Floats | None = None) -> Model:
+        """Return the model of many trials, in the order of measurement. `apart` is that of `pooled`."""
         data = self._without_operators(trials)
         arms = [
             Arm(f"arm{arm + 1}", analyser, self._controls(trials, arm), len(self._channels[arm]))
@@ -163,7 +163,7 @@ class BenchModel:
         gains, backgrounds = (
             ({}, {}) if self.bench.ideal_optics else self._detector_slopes(trials, data.exposure)
         )
-        model = pooled(Model(data, arms, gains=gains, backgrounds=backgrounds, times_s=times_s))
+        model = pooled(Model(data, arms, gains=gains, backgrounds=backgrounds, times_s=times_s), apart)
         calibrations = self.calibration.arms if self.calibration else None
         model = with_optics(
             model.with_nominal_operators(), self.bench.tolerances, calibrations, exact=self.bench.ideal_optics

@@ -1,5 +1,6 @@
 """How much a block of photons at a given setting would lower the expected loss, on any bench."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.kernel import kernel, subroutine
 from labctl.inference.barrier import confined_covariance
+from labctl.inference.joint import Fit
 from labctl.inference.linalg import factorise, solve
+from labctl.inference.model import Evaluation
 from labctl.inference.tracker import BRIGHTNESS, Tracker
 
 _UNKNOWN_BRIGHTNESS = 1e4  # variance of a trial's own brightness, in units of its shot noise
@@ -54,6 +57,32 @@ def design_problem(tracker: Tracker, loss: Floats, covariance: Floats | None = N
         bool(store.variance[last].any()),
         store.steady_source,
         *(tracker.scatter or (0.0, 0.0)),
+    )
+
+
+def port_gradients(fit: Fit, readings_deg: Floats) -> Floats:
+    """Return each port's share of the light at rows of readings, and its slope in each unknown."""
+    model, point, columns = fit.model, fit.point, iter(readings_deg.T)
+    arms = [
+        arm._replace(
+            controls=np.column_stack([*(next(columns) for _ in range(n)), np.zeros((len(readings_deg), n))])
+        )
+        for arm in model.arms
+        for n in [len(arm.optics.controls)]
+    ]
+    shared = list(model.columns)
+    optics = replace(model, arms=arms, blocks=[model.blocks[n] for n in shared], gains={}, backgrounds={})
+    there = Evaluation(
+        optics if optics.keys else optics.with_nominal_operators(), [point.amounts[n] for n in shared]
+    )
+    slopes, operators = there.share_slopes(point.bloch), there.data.operators
+    if (offered := point.counts.brightness[-1] * model.data.exposure[-1].max()) > 0:
+        for place, key in enumerate(model.keys):
+            if key in model.backgrounds:
+                slopes[..., place] += model.backgrounds[key][-1] / offered
+    shares = operators @ np.append(1.0, point.bloch)
+    return np.concatenate(
+        [shares[..., None], operators[..., 1 + model.free], slopes @ model.changes], axis=-1
     )
 
 

@@ -14,7 +14,7 @@ from labctl.inference.vectors import ORIGIN, ZERO, Vector, added, times, with_ou
 def is_binomial(data: Observations) -> bool:
     """Return whether the trials are all of this kind."""
     background, variance = data.background, data.variance
-    if data.steady_source or background.shape[1] != 2:
+    if data.steady_source or background.shape[1] != 2 or data.operators.shape[2] != 4:
         return False
     noisy = False
     for trial in range(len(background)):

@@ -25,8 +25,9 @@ class Test:
 
 def misfit_test(estimate: Estimate) -> Test:
     """Test whether one state explains all counts, allowing for what is unknown of the bench."""
-    counts, size = estimate.likeliest, int(estimate.sight.seen.sum())
-    return counts_test(counts, size, min(free_parameters(counts.bloch), size), estimate.likeliest_fit.penalty)
+    counts, pinned = estimate.likeliest, estimate.model.pinned.bit_count()
+    size, free = int(estimate.sight.seen.sum()) - pinned, free_parameters(counts.bloch) - pinned
+    return counts_test(counts, size, min(free, size), estimate.likeliest_fit.penalty)
 
 
 def counts_test(model: Linearised, size: int, free: int, penalty: float = 0.0) -> Test:

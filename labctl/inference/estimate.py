@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,6 +55,11 @@ class Estimate:
     depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
     """
 
+    subject = "state"
+    """What messages call that which is estimated."""
+    draws: int | None = None
+    """How many `samples` there are, if not the usual number."""
+
     def __init__(
         self,
         model: Model | Observations,
@@ -80,12 +85,16 @@ class Estimate:
             data, self._likeliest, converged = point.counts.data, point.hedged.copy(), self.fit.converged
         else:
             self.hedged = np.empty(data.operators.shape[2] - 1)
-            converged = fit_hedged(data, self.hedged)
+            converged = fit_hedged(data, self.hedged, self.model.pinned)
             self._likeliest = self.hedged.copy()
         self.observations = data
         """As they are with the likeliest amounts. A very long run's trials are pooled."""
-        self.converged = remove_hedge(data, self._likeliest) and converged
+        self.converged = remove_hedge(data, self._likeliest, self.model.pinned) and converged
         """Whether the fit met its optimality conditions."""
+
+    def of(self, model: Model, start: Fit | None = None) -> Self:
+        """Return the same kind of estimate for another model."""
+        return type(self)(model, self.estimator, self.sight, steered=self.steered, start=start)
 
     @cached_property
     def fit(self) -> Fit:
@@ -208,7 +217,7 @@ class Estimate:
 
     @cached_property
     def _drawn(self) -> Samples:
-        return self.errors.draw(np.random.default_rng(0))
+        return self.errors.draw(np.random.default_rng(0), self.draws)
 
     @property
     def samples(self) -> Floats:

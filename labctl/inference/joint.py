@@ -50,16 +50,11 @@ class Point:
         if model.known is not None and not model.free.size:
             self.bloch, self.weight = model.known, 0.0
         elif weight:
-            self.converged = (fit_hedged if start is None else refit_hedged)(data, self.hedged, self.pinned)
+            self.converged = (fit_hedged if start is None else refit_hedged)(data, self.hedged, model.pinned)
             if weight < HEDGE:
                 self.bloch = self.hedged.copy()
-                self.converged &= remove_hedge(data, self.bloch, self.pinned, weight)
+                self.converged &= remove_hedge(data, self.bloch, model.pinned, weight)
         self.counts = Linearised(data, self.bloch)
-
-    @property
-    def pinned(self) -> int:
-        """The components that are not fitted, as the compiled fit takes them."""
-        return (1 << len(self.hedged)) - 1 - sum(1 << int(each) for each in self.model.free)
 
     @cached_property
     def cost(self) -> float:

@@ -27,6 +27,8 @@ from labctl.inference.turning import turned, velocities
 Key = tuple[str, str]
 """A parameter's owner, such as the name of an arm, and its own name."""
 Places = NDArray[np.intp]
+PREPARATION = "preparation"
+"""The name of the first arm of a channel's model, which stands for the states that are sent in."""
 
 _DIFFERENCE_STEP = 1e-5  # of a parameter's prior standard deviation
 _MIRROR = np.array([1.0, 1.0, -1.0, 1.0])
@@ -161,6 +163,11 @@ class Model:
         """Which components of the state are fitted."""
         size = self.data.operators.shape[2] - 1
         return np.arange(size) if self.known is None else np.flatnonzero(np.isnan(self.known))
+
+    @cached_property
+    def pinned(self) -> int:
+        """The components that are not fitted, as the compiled fit takes them: a bit for each."""
+        return sum(1 << each for each in range(self.data.operators.shape[2] - 1) if each not in self.free)
 
     @cached_property
     def keys(self) -> list[Key]:

@@ -12,12 +12,17 @@ _MOMENTS = 64  # only trials from the same stretch of the run are pooled, so tha
 _SAME_CONTROL = 1 / 7200  # of its range: 0.05° of a mount, which blurs a state by less than 10⁻⁶
 
 
-def pooled(model: Model) -> Model:
-    """Return a model without blocks with its trials pooled, if they are many. Its operators are left out."""
+def pooled(model: Model, apart: Floats | None = None) -> Model:
+    """Return a model without blocks with its trials pooled, if they are many. Its operators are left out.
+
+    Trials are kept `apart` if these numbers differ.
+    """
     data, trials = model.data, len(model.data.counts)
     if trials <= _MOST_TRIALS or model.times_s is None:
         return model
     pools = np.arange(trials) * _MOMENTS // trials
+    if apart is not None:
+        pools += _MOMENTS * apart.astype(np.intp)
     for arm in model.arms:
         steps = [_SAME_CONTROL * (control.high - control.low) for control in arm.optics.controls]
         for index, values in enumerate(arm.controls.T):  # the controls, and then their history
