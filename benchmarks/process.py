@@ -45,6 +45,7 @@ def measure(channel, flaws, design, photons, seed):
     timing = {"rate_hz": 20_000, "move_seconds": 0.4, "speed_deg_s": 1e9}
     bench = ideal_bench().model_dump(exclude_none=True)
     bench["preparation"] = {name: {"driver": "elliptec", "port": name} for name in ("hwp", "qwp")}
+    bench["ideal_optics"] = not flaws
     bench["simulation"] = timing | flaws | {"channel": channel}
     with labctl.Lab(bench, dry_run=True, seed=seed, progress=False) as lab:
         if flaws:
@@ -77,7 +78,7 @@ def row(name, runs, photons):
     shares = [
         *np.mean([covered(each) for each in results], axis=0),
         np.mean([not each.trace_preserving for each in results]),
-        np.mean([each.fit["error_scale"] > 1 for each in results]),
+        np.mean([each.poor_fit is not None for each in results]),
     ]
     return (
         name,

@@ -2,31 +2,113 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from calibration.file import Calibration
+from calibration.window import Window
+from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.channel_targets import parse_target, target_name
+from labctl.analysis.checks import FitChecks
+from labctl.analysis.error_budget import grouped, remedy, shares_in_words
 from labctl.analysis.runs import RunResult
+from labctl.analysis.statements import with_interval
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.formatting import decimals, error_key, fit_words, interval, with_error
+from labctl.base.formatting import decimals, error_key, fit_words
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.preparation import PreparationModel
 from labctl.bench.simulation import simulated_channel
 from labctl.inference.channels import forms
-from labctl.inference.channels.estimate import SIGNIFICANT, ChannelEstimate, LossModel
-from labctl.inference.intervals import Quantity
+from labctl.inference.channels.estimate import ChannelEstimate, LossEvidence, LossModel
+from labctl.inference.channels.model import with_loss
+from labctl.inference.completeness import is_complete
+from labctl.inference.errors import COUNTING
+from labctl.inference.intervals import Bound, Quantity
+from labctl.inference.joint import fit
 from labctl.inference.losses import infidelity
+from labctl.inference.merits import Merit, fidelity_to
+from labctl.inference.model import Model
+from labctl.inference.rank import PURE_PAIR_REACH
 from labctl.records.progress import RUNNING, Row
 from labctl.records.run import Run
 
 _MOST_DIATTENUATION = 1 - 2e-6  # 60 dB, so that a perfect polarizer has a number that JSON can hold
+# As `Bound.reach`, for the length of a vector of three Gaussian components, and for the size of one.
+_NO_LENGTH, _HALF_TURN = Bound(0.0, 0.43), Bound(180.0, 0.06)
 _MATRICES = ("pauli_transfer", "mueller", "chi", "choi", "kraus")
 _UNDETERMINED = (
     "The trials do not determine a channel yet. That takes about 20 settings and 1,000 photons: continue "
     "with labctl resume and a larger limit."
 )
+_LOSS_ASSUMED_AWAY = (
+    "The data show polarization-dependent loss, but --loss none assumes that there is none, so the result is "
+    "biased. Leave that option out."
+)
+
+
+class ChannelAnalysis:
+    """All that a run or a table reports of a `channel_model`: `values` by their JSON names, and `rows`.
+
+    The keywords are those of a state's `Result`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        target: str,
+        loss: LossModel = "auto",
+        *,
+        window: Window | None,
+        calibration: Calibration | None,
+        ideal_optics: bool,
+        steered: bool = False,
+        shows_textbook: bool = False,
+    ) -> None:
+        lossless = fit(model)
+        evidence = LossEvidence(fit(with_loss(model), lossless, settled=0.3))
+        start = evidence.fit if evidence.is_fitted(loss) else lossless
+        checks = FitChecks(ChannelEstimate(start.model, steered=steered, start=start), textbook=ideal_optics)
+        assert isinstance(checks.estimate, ChannelEstimate)
+        self.estimate = estimate = checks.estimate
+        self.quantities = figures_of(estimate, target)
+        self.model_words = _model_words(estimate, evidence)
+        self.warnings = [_LOSS_ASSUMED_AWAY] if evidence.found and not estimate.lossy else []
+        self.warnings += [*checks.warnings, *delayed_window_warnings(window)]
+        self.notes: list[str] = []
+
+        budget = estimate.infidelity_budget
+        budgets = {name: estimate.error_budget(each) for name, each in _merits(estimate, target).items()}
+        self.values = values = _matrices(estimate) | _numbers(estimate, self.quantities, evidence)
+        values |= {
+            "error_budget": {name: grouped(each) for name, each in budgets.items()},
+            "ideal_optics": ideal_optics,
+            "fit": asdict(checks.test) | {"converged": estimate.converged},
+            "poor_fit": checks.poor_fit and checks.poor_fit.to_dict(),
+            "accidentals": None,
+            "textbook": None,
+        }
+        values["error_budget"]["expected_infidelity"] = grouped(budget)
+        others: dict[str, dict[str, Any]] = {}
+        if window and model.data.background.any():
+            accidentals = Accidentals(estimate, window)
+            others["raw"] = _bare_values(accidentals.uncorrected.bloch, estimate, target)
+            values["accidentals"] = accidentals.to_dict() | {"uncorrected": others["raw"]}
+            self.notes.append(accidentals.note)
+        if shows_textbook and not ideal_optics:
+            counting = [block for block in start.model.blocks if block.name == COUNTING]
+            textbook = estimate.of(replace(start.model, blocks=counting))
+            values["textbook"] = others["textbook"] = _bare_values(textbook.bloch, estimate, target)
+        if budget[COUNTING] < sum(budget.values()) / 2 and not checks.poor_fit:
+            self.notes.append(remedy(budget, calibration, estimate.sight))
+
+        self.rows = [_transfer_row(values), *channel_rows(estimate, self.quantities, target, others)]
+        if any(source != COUNTING for source in budget):
+            self.rows.append(("Error budget of that", shares_in_words(grouped(budget))))
+        self.rows.append(("Model", self.model_words))
+        if checks.test.dof:
+            self.rows.append(("Fit", fit_words(checks.test.chi_square, checks.test.dof)))
 
 
 class ProcessResult(RunResult):
@@ -46,23 +128,30 @@ class ProcessResult(RunResult):
     """The process fidelity to the target."""
     trace_preserving: bool
 
-    def __init__(self, run: Run, target: str, loss: LossModel) -> None:
-        preparation, trials = PreparationModel(run.model), run.trials
+    def __init__(self, run: Run, target: str, loss: LossModel, *, steered: bool) -> None:
+        preparation, trials, bench = PreparationModel(run.model), run.trials, run.model.bench
         self.inputs = preparation.inputs(trials)
         """The Bloch vector that was prepared for each trial."""
-        data = preparation.observations(trials)
-        errors = [*preparation.perturbed(trials), *preparation.scattered(trials)]
-        estimate = ChannelEstimate(data, trials["setting"], loss, errors)
-        self.estimate = estimate if estimate.determined else None
         self.target, self.quantities = target, dict[str, Quantity]()
-        notes = list(_notes(run, preparation))
-        if not self.estimate:
-            values: dict[str, Any] = dict.fromkeys((*_MATRICES, "fidelity", "trace_preserving"))
-            rows, warnings = [], [] if run.outcome.status == RUNNING else [_UNDETERMINED]
-        else:
-            self.quantities, values, rows, warnings = describe_channel(estimate, target)
+        self.estimate: ChannelEstimate | None = None
+        values: dict[str, Any] = dict.fromkeys((*_MATRICES, "fidelity", "trace_preserving"))
+        rows, notes = list[Row](), list(_notes(run, preparation))
+        warnings = [] if run.outcome.status == RUNNING else [_UNDETERMINED]
+        if len(self.inputs) and is_complete((model := preparation.of(trials)).data):
+            found = ChannelAnalysis(
+                model,
+                target,
+                loss,
+                window=run.model.window(trials),
+                calibration=run.model.calibration if preparation.calibration else None,
+                ideal_optics=bench.ideal_optics,
+                steered=steered,
+            )
+            self.estimate, self.quantities = found.estimate, found.quantities
+            self.model_words = found.model_words
+            values, rows, warnings, notes = found.values, found.rows, found.warnings, found.notes + notes
             if (true := _true_transfer(run)) is not None:
-                missed = float(infidelity(estimate.choi, forms.choi_of_transfer(true)))
+                missed = float(infidelity(found.estimate.bloch, forms.choi_of_transfer(true)))
                 values |= {"true_pauli_transfer": true / true[0, 0], "true_infidelity": missed}
                 rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
         if preparation.calibration:
@@ -70,44 +159,44 @@ class ProcessResult(RunResult):
                 f"Calibration of the preparation: {each}" for each in preparation.calibration.warnings
             ]
         vars(self).update(values)
-        plain = {"target": target} | {name: plain_value(value) for name, value in values.items()}
-        super().__init__(run, plain, rows, warnings, notes)
+        super().__init__(run, {"target": target} | plain_value(values), rows, warnings, notes)
 
 
-def describe_channel(
-    estimate: ChannelEstimate, target: str
-) -> tuple[dict[str, Quantity], dict[str, Any], list[Row], list[str]]:
-    """Return a channel's figures, all its values by their JSON names, its rows and its warnings."""
-    figures = figures_of(estimate, target)
-    values = _matrices(estimate) | _numbers(estimate, figures)
-    rows = [_transfer_row(values), *channel_rows(estimate, figures, target)]
-    if (fit := estimate.fit).dof:
-        rows.append(("Fit", fit_words(fit.chi_square, fit.dof)))
-    return figures, values, rows, list(_warnings(estimate))
+def _merits(estimate: ChannelEstimate, target: str) -> dict[str, Merit]:
+    """Return the figures of merit by their JSON names. Loss is a diattenuation here, from 0 to 1."""
+    wanted, perfect = parse_target(target), Bound(1.0, PURE_PAIR_REACH)
+    merits = {
+        "fidelity": fidelity_to(wanted)._replace(function=lambda choi: forms.process_fidelity(choi, wanted)),
+        "rotation_deg": Merit(lambda choi: forms.nearest_rotation(choi).angle_deg, _NO_LENGTH, _HALF_TURN),
+        "rotation_fidelity": Merit(lambda choi: forms.nearest_rotation(choi).fidelity, None, perfect),
+    }
+    if estimate.lossy:
+        merits["loss_db"] = Merit(forms.diattenuation, _NO_LENGTH, Bound(1.0, 0.0))
+    elif wanted @ wanted > 2.999 and forms.diattenuation(wanted) < 1e-3:  # Nielsen's formula, for a unitary
+        fidelity = merits["fidelity"]
+        merits["average_fidelity"] = Merit(
+            lambda choi: (2 * fidelity.function(choi) + 1) / 3, Bound.fixing(1 / 3, 7), perfect
+        )
+    return merits
 
 
 def figures_of(estimate: ChannelEstimate, target: str) -> dict[str, Quantity]:
     """Return the figures that have intervals, by their JSON names."""
-    wanted = parse_target(target)
-    figures = {
-        "fidelity": estimate.quantity(lambda choi: forms.process_fidelity(choi, wanted), 0, 1),
-        "rotation_deg": estimate.quantity(lambda choi: forms.nearest_rotation(choi).angle_deg, 0, 180),
-        "rotation_fidelity": estimate.quantity(lambda choi: forms.nearest_rotation(choi).fidelity, 0, 1),
-    }
-    if not estimate.lossy and wanted @ wanted > 2.999 and forms.diattenuation(wanted) < 1e-3:
-        value, std, low, high = asdict(
-            figures["fidelity"]
-        ).values()  # Nielsen's formula, for a unitary target
-        figures["average_fidelity"] = Quantity(
-            (2 * value + 1) / 3, 2 * std / 3, (2 * low + 1) / 3, (2 * high + 1) / 3
-        )
-    if estimate.lossy:
-        share = estimate.quantity(forms.diattenuation, 0, 1)
+    figures = {name: estimate.merit(each) for name, each in _merits(estimate, target).items()}
+    if share := figures.get("loss_db"):
         spread_db = (_decibels(share.value + share.std) - _decibels(share.value - share.std)) / 2
         figures["loss_db"] = Quantity(
             _decibels(share.value), spread_db, _decibels(share.low), _decibels(share.high)
         )
     return figures
+
+
+def _bare_values(choi: Floats, like: ChannelEstimate, target: str) -> dict[str, Any]:
+    """Return another estimate's transfer matrix and figures, without errors."""
+    values = {name: float(each.function(choi)) for name, each in _merits(like, target).items()}
+    if "loss_db" in values:
+        values["loss_db"] = _decibels(values["loss_db"])
+    return {"pauli_transfer": forms.pauli_transfer(choi), **values}
 
 
 def figure_names(target: str) -> dict[str, str]:
@@ -121,28 +210,29 @@ def figure_names(target: str) -> dict[str, str]:
     }
 
 
-def channel_rows(estimate: ChannelEstimate, figures: dict[str, Quantity], target: str) -> list[Row]:
-    """Return the figures as the terminal and the live views show them."""
+def channel_rows(
+    estimate: ChannelEstimate,
+    figures: dict[str, Quantity],
+    target: str,
+    others: dict[str, dict[str, Any]] | None = None,
+) -> list[Row]:
+    """Return the figures as the terminal and the live views show them, with any raw or textbook values."""
     rows = []
     for name, words in figure_names(target).items():
         if each := figures.get(name):
-            bounds = interval(each.low, each.high, each.std)
-            rows.append((words, f"{with_error(each.value, each.std):<19}  95 %: {bounds}"))
+            beside = [f"  {kind} {own[name]:.{decimals(each.std)}f}" for kind, own in (others or {}).items()]
+            rows.append((words, with_interval(each) + "".join(beside)))
         if name == "rotation_deg":
             rows.append(("  about the axis", axis_words(*_rotation_axis(estimate))))
-    floor = estimate.calibration_infidelity
-    share = f", of which {floor:.1e} from the calibration" if floor else ""
-    expected = f"{estimate.expected_infidelity:.1e}{share}"
-    return [*rows, ("Model", model_words(estimate)), ("Expected infidelity", expected)]
+    return [*rows, ("Expected infidelity", f"{estimate.expected_infidelity:.1e}")]
 
 
-def model_words(estimate: ChannelEstimate) -> str:
-    """Say whether loss was assumed away or fitted."""
+def _model_words(estimate: ChannelEstimate, evidence: LossEvidence) -> str:
     if estimate.lossy:
         return "with polarization-dependent loss"
-    if estimate.loss_test.p_value < SIGNIFICANT:
+    if evidence.found:
         return "trace-preserving, against the data"
-    return f"trace-preserving; any loss is below {_decibels(estimate.largest_hidden_diattenuation):.2g} dB"
+    return f"trace-preserving; any loss is below {_decibels(evidence.largest_diattenuation):.2g} dB"
 
 
 def axis_words(axis: Floats, std: Floats) -> str:
@@ -152,7 +242,7 @@ def axis_words(axis: Floats, std: Floats) -> str:
 
 
 def _rotation_axis(estimate: ChannelEstimate) -> tuple[Floats, Floats]:
-    axis = forms.nearest_rotation(estimate.choi).axis
+    axis = forms.nearest_rotation(estimate.bloch).axis
 
     def alike(choi: Floats) -> Floats:
         """Past half a turn, a rotation is written about the opposite axis."""
@@ -163,7 +253,7 @@ def _rotation_axis(estimate: ChannelEstimate) -> tuple[Floats, Floats]:
 
 
 def _matrices(estimate: ChannelEstimate) -> dict[str, Any]:
-    choi, values = estimate.choi, dict[str, Any]()
+    choi, values = estimate.bloch, dict[str, Any]()
     for form in (forms.pauli_transfer, forms.mueller, forms.kraus_weights):
         values |= {form.__name__: form(choi), f"{form.__name__}_std": estimate.std(form)}
     chi_std = estimate.std(lambda each: forms.chi(each).real) + 1j * estimate.std(
@@ -178,22 +268,23 @@ def _matrices(estimate: ChannelEstimate) -> dict[str, Any]:
     return values | dict(zip(("rotation_axis", "rotation_axis_std"), _rotation_axis(estimate), strict=True))
 
 
-def _numbers(estimate: ChannelEstimate, figures: dict[str, Quantity]) -> dict[str, Any]:
+def _numbers(
+    estimate: ChannelEstimate, figures: dict[str, Quantity], evidence: LossEvidence
+) -> dict[str, Any]:
     values: dict[str, Any] = {}
     for name in figure_names(""):
         each = figures.get(name)
         values |= {name: each and each.value, error_key(name): each and each.std}
         values[error_key(name, "interval")] = each and [each.low, each.high]
-    best = forms.pauli_transfer(estimate.choi)[0, 1:]
+    best = forms.pauli_transfer(estimate.bloch)[0, 1:]
     if not estimate.lossy:
-        values["loss_interval_db"] = [0.0, _decibels(estimate.largest_hidden_diattenuation)]
+        values["loss_interval_db"] = [0.0, _decibels(evidence.largest_diattenuation)]
     return values | {
         "loss_axis": best / np.linalg.norm(best) if best.any() else None,
         "trace_preserving": not estimate.lossy,
-        "loss_test": asdict(estimate.loss_test),
+        "loss_test": asdict(evidence.test),
         "expected_infidelity": estimate.expected_infidelity,
         "calibration_infidelity": estimate.calibration_infidelity,
-        "fit": asdict(estimate.fit) | {"error_scale": estimate.error_scale},
     }
 
 
@@ -207,31 +298,16 @@ def _transfer_row(values: dict[str, Any]) -> Row:
     return "Pauli transfer matrix", "\n".join([*lines, f"each ± {largest:.{decimals(largest)}f} or less\n"])
 
 
-def _warnings(estimate: ChannelEstimate) -> Iterator[str]:
-    if estimate.loss_test.p_value < SIGNIFICANT and not estimate.lossy:
-        yield (
-            "The data show polarization-dependent loss, but --loss none assumes that there is none, so the "
-            "result is biased. Leave that option out."
-        )
-    if (fit := estimate.fit).p_value < SIGNIFICANT:
-        lone = ", or a source that is not steady" if estimate.data.steady_source else ""
-        yield (
-            f"No single channel explains all the counts (chi-square {fit.chi_square:,.0f} for {fit.dof:,} "
-            f"degrees of freedom). The error bars were widened {estimate.error_scale:.1f} times, which may "
-            f"not be enough. Likely causes: plates that are not calibrated, a channel that drifts{lone}."
-        )
-
-
 def _notes(run: Run, preparation: PreparationModel) -> Iterator[str]:
-    header = run.header
+    bench = run.model.bench
     if preparation.calibration:
         yield from preparation.calibration.assumptions
-    elif not header.simulated or header.bench.simulation.preparation:
+    elif not bench.ideal_optics:
         yield (
-            "The preparation is not calibrated, so its flaws count as part of the channel, and the error "
-            "bars leave them out. labctl calibrate BENCH --preparation measures them."
+            "The preparation is not calibrated, so the error bars allow for flaws as large as its "
+            "tolerances. labctl calibrate BENCH --preparation measures them."
         )
-    if header.bench.arm[0].compensator:
+    if bench.arm[0].compensator:
         yield "The compensator stood still, and counts as part of the channel."
 
 
@@ -246,7 +322,9 @@ def _decibels(diattenuation: float) -> float:
 
 
 def plain_value(value: Any) -> Any:
-    """Write an array as JSON holds it. Several complex matrices become a list of them."""
+    """Write arrays as JSON holds them. Several complex matrices become a list of them."""
+    if isinstance(value, dict):
+        return {name: plain_value(each) for name, each in value.items()}
     if not isinstance(value, np.ndarray):
         return value
     if not np.iscomplexobj(value):

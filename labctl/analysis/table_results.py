@@ -3,9 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from labctl.analysis.process import describe_channel, plain_value
+from labctl.analysis.process import ChannelAnalysis, plain_value
 from labctl.analysis.statements import quantity_dict, whole_if_whole, with_interval
 from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
@@ -13,11 +11,12 @@ from labctl.base.errors import InputError
 from labctl.base.formatting import state_name
 from labctl.base.states import NAMED_AXES, StateLike, parse_state, storable_state
 from labctl.inference import bases
-from labctl.inference.channels.estimate import ChannelEstimate
-from labctl.inference.channels.forms import channel_operators
+from labctl.inference.channels.model import channel_model, model_of_named_inputs
+from labctl.inference.completeness import is_complete
 from labctl.inference.likelihood import photons_seen
-from labctl.inference.observations import Observations
+from labctl.inference.model import Model
 from labctl.records.progress import Row
+from labctl.tables.options import TableOptions
 from labctl.tables.table import Table
 
 _BASIS_NAMES = {NAMED_AXES[name[0]]: name for name in ("H/V", "D/A", "R/L")}
@@ -86,22 +85,25 @@ class TableProcessResult(TableResult):
 
     kind = "process"
 
-    def __init__(self, table: Table, varied: Sequence[Observations], inputs: Floats, target: str) -> None:
-        data, *perturbed = (
-            each._replace(operators=channel_operators(inputs, each.operators))
-            for each in (table.observations, *varied)
-        )
-        settings = np.unique(np.hstack([inputs, table.axes[:, 0].round(2)]), axis=0, return_inverse=True)[1]
-        self.estimate = ChannelEstimate(data, settings.ravel().astype(float), "auto", perturbed)
-        if not self.estimate.determined:
+    def __init__(self, table: Table, outputs: Model, options: TableOptions, target: str) -> None:
+        assert table.inputs is not None
+        model = channel_model(model_of_named_inputs(table.inputs, exact=options.ideal_optics), outputs)
+        if not is_complete(model.data):
             raise InputError(
                 "The rows do not determine a channel. That takes four inputs such as H, V, D and R, each "
                 "with settings that determine a state. For the state after one input, choose it with --where."
             )
-        self.quantities, values, rows, warnings = describe_channel(self.estimate, target)
-        super().__init__(table, {"target": target, **values}, rows)
-        self.warnings += warnings
-        self.notes.append("The inputs were taken as ideal, so their flaws count as part of the channel.")
+        found = ChannelAnalysis(
+            model,
+            target,
+            window=table.window,
+            calibration=options.calibration,
+            ideal_optics=options.ideal_optics,
+            shows_textbook=True,
+        )
+        super().__init__(table, {"target": target, **found.values}, found.rows)
+        self.estimate, self.quantities, self.model_words = found.estimate, found.quantities, found.model_words
+        self.warnings, self.notes = found.warnings, found.notes
 
 
 def _name(axis: Floats, names: Mapping[Any, str]) -> str:

@@ -56,12 +56,8 @@ def analyse_table(
         if table.inputs is None:
             found = _bell_test(table, model) or _state_or_less(table, model, estimator, lone, target)
         else:
-            found = TableProcessResult(
-                table,
-                _perturbed(model),
-                table.inputs,
-                storable_target("identity" if target is None else target),
-            )
+            channel = storable_target("identity" if target is None else target)
+            found = TableProcessResult(table, model, options, channel)
     except InputError as undetermined:
         # A wrong convention or a column that went unread is the usual cause.
         found = InputError(" ".join([str(undetermined), *table.reading, *table.notes]) + table.advice)

@@ -1,20 +1,24 @@
 """What a bench's preparation really made, and how to set it."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from calibration.preparation import Preparation
+from calibration.preparation_record import PreparationCalibration
+from calibration.tolerances import Flaw, Source, Tolerances
+from calibration.uncertainty import principal_steps
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
 from labctl.bench.fields import mount_fields
 from labctl.bench.model import BenchModel, Fields
 from labctl.bench.pointing import REACHED_DEG, setting_axes
-from labctl.inference.channels.forms import channel_operators
-from labctl.inference.observations import Observations
+from labctl.inference.channels.model import DEPOLARIZATION, PreparingOptics, channel_model, model_of_inputs
+from labctl.inference.model import PREPARATION, Arm, Block, Key, Model
+from labctl.inference.priors import OPTICS, blocks_of, parameter_key
 
 
 class PreparationModel:
@@ -29,13 +33,17 @@ class PreparationModel:
             )
         self._model = model
         self.calibration = calibration.preparation if calibration else None
-        self.optics = self.calibration.optics if self.calibration else table.optics
+        self.optics = table.optics
+        if calibration and self.calibration:  # a run may use a less flattering analyser than was fitted
+            self.optics = self.calibration.following(calibration.arms[0].analyser, model.analysers[0])
         if self.optics.mounts != table.optics.mounts:
             raise InputError(
                 "The calibration was made for a preparation with different plates. Calibrate the "
                 "preparation again, with labctl calibrate BENCH --preparation."
             )
         self.roles = preparation_roles(self.optics)
+        self.fields = [mount_fields(role, 1)[1] for role in self.roles]
+        """The journal's fields for the angles that were read back."""
 
     def angles(self, state: Iterable[float], standing_deg: Mapping[str, float]) -> dict[str, float]:
         """Return the mount readings by role that come nearest to a Bloch vector's direction."""
@@ -71,42 +79,35 @@ class PreparationModel:
 
     def readings_deg(self, trials: Fields) -> list[Floats]:
         """Return the angles that were read back from each mount."""
-        names = [mount_fields(role, 1)[1] for role in self.roles]
         if np.size(trials["seconds"]) and (
-            lacking := [n for n in names if not np.isfinite(trials.get(n, np.nan)).all()]
+            lacking := [n for n in self.fields if not np.isfinite(trials.get(n, np.nan)).all()]
         ):
             raise InputError(f"A trial in the journal has no {lacking[0]}. Restore the file.")
-        return [np.atleast_1d(trials.get(name, np.empty(0))) for name in names]
+        return [np.atleast_1d(trials.get(name, np.empty(0))) for name in self.fields]
 
     def inputs(self, trials: Fields) -> Floats:
         """Return the (trials, 3) Bloch vectors that were prepared."""
         return self.optics.states(*self.readings_deg(trials))
 
-    def observations(self, trials: Fields) -> Observations:
-        """Return the trials as observations of the Choi state of what lies before the analyser."""
-        return _of_channel(self.inputs(trials), self._model.observations(trials))
-
-    def perturbed(self, trials: Fields) -> Iterator[Observations]:
-        """Yield those observations again for each one-sigma error of the calibration.
-
-        The preparation was calibrated through the analyser, so an error of the analyser moves both.
-        """
-        readings_deg, calibration = self.readings_deg(trials), self._model.calibration
-        own, following = [], []
-        if calibration and self.calibration:
-            arm = calibration.arms[0]
-            own = self.calibration.perturbed()
-            following = [self.calibration.following(arm.analyser, other) for other in arm.perturbed()]
-        preparations = itertools.chain(following, itertools.repeat(self.optics))
-        for data, optics in zip(self._model.perturbed(trials), preparations, strict=False):
-            yield _of_channel(optics.states(*readings_deg), data)
-        data = self._model.observations(trials)
-        yield from (_of_channel(optics.states(*readings_deg), data) for optics in own)
-
-    def scattered(self, trials: Fields) -> Iterator[Observations]:
-        """Do the same for what the analyser's calibration found not to repeat, such as landing errors."""
-        inputs = self.inputs(trials)
-        return (_of_channel(inputs, data) for data in self._model.scattered(trials))
+    def of(self, trials: Fields) -> Model:
+        """Return the model of what lies between the preparation and the analyser, in many trials."""
+        outputs, bench = self._model.of(trials, trials["setting"]), self._model.bench
+        readings_deg = np.column_stack(self.readings_deg(trials))
+        if outputs.pools is not None:  # the trials of a pool share one setting
+            readings_deg = readings_deg[np.unique(outputs.pools, return_index=True)[1]]
+        inputs = model_of_inputs(PreparingOptics(self.optics), readings_deg)
+        (arm,) = inputs.arms
+        of_data_sheets = blocks_of(((arm, flaw) for flaw in _data_sheet_flaws(arm, bench.tolerances)), inputs)
+        room = {(PREPARATION, DEPOLARIZATION): max(arm.optics.parameters[DEPOLARIZATION], 0.0)}
+        inputs = replace(inputs, suspects=of_data_sheets, room=room)
+        if bench.ideal_optics:
+            return channel_model(inputs, outputs)
+        if not (record := self.calibration):
+            unknown = [replace(block, name=OPTICS) for block in of_data_sheets]
+            return channel_model(inputs.with_blocks(*unknown), outputs)
+        own = Block(Source.CALIBRATION, _changes(record, principal_steps(record.covariance).T))
+        blocks = [_with_response(block, record, outputs.arms[0].name) for block in outputs.blocks]
+        return channel_model(inputs.with_blocks(own), replace(outputs, blocks=blocks))
 
 
 def preparation_roles(optics: Preparation) -> list[str]:
@@ -114,5 +115,31 @@ def preparation_roles(optics: Preparation) -> list[str]:
     return [f"preparation.{name}" for name in optics.mounts]
 
 
-def _of_channel(inputs: Floats, data: Observations) -> Observations:
-    return data._replace(operators=channel_operators(inputs, data.operators))
+def _data_sheet_flaws(arm: Arm, tolerances: Tolerances) -> Iterator[Flaw]:
+    """Yield the plates' flaws, and those of an input that a polarizer as good as the analyser's has made."""
+    sizes = {name: getattr(tolerances, name) for name in ("zero_deg", "retardance_deg", "ellipticity_deg")}
+    sizes["azimuth_deg"] = tolerances.zero_deg
+    for name in arm.optics.parameters:
+        if size := sizes.get(name.partition("_")[2]):
+            yield Flaw(Source.AXES, {name: size})
+    yield Flaw(Source.LEAKAGE, {DEPOLARIZATION: 2 * tolerances.leak_v}, one_sided=True)
+
+
+def _changes(record: PreparationCalibration, steps: Floats) -> dict[Key, Floats]:
+    """Return a block's changes, given a row of steps for each of the fitted parameters."""
+    rows = dict(zip(record.parameters, steps, strict=True))
+    if "input_polarization" in rows:
+        rows[DEPOLARIZATION] = -rows.pop("input_polarization")
+    return {(PREPARATION, name): row for name, row in rows.items()}
+
+
+def _with_response(block: Block, record: PreparationCalibration, arm: str) -> Block:
+    """Let an error of the analyser's calibration move the preparation too, which was measured through it."""
+    steps = [
+        np.outer(response, block.changes[key])
+        for name, response in record.response.items()
+        if (key := parameter_key(arm, name)) in block.changes
+    ]
+    if not steps or block.name not in (Source.CALIBRATION, Source.INPUT):
+        return block
+    return replace(block, changes={**block.changes, **_changes(record, np.sum(steps, axis=0))})

@@ -4,23 +4,27 @@ The rule is the A-optimal one of state tomography, applied to the Choi state: ta
 would lower the expected infidelity most.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from calibration.preparation import Preparation
 from labctl.base.arrays import Floats
-from labctl.base.pauli import port_operators
 from labctl.base.states import NAMED_AXES
+from labctl.designs.gain import DesignProblem, gains_from, port_gradients
 from labctl.designs.urs import random_axes
-from labctl.inference.channels.estimate import ChannelEstimate
-from labctl.inference.channels.forms import channel_operators, pauli_transfer
+from labctl.inference.errors import Errors
+from labctl.inference.joint import Fit
 from labctl.inference.losses import infidelity_metric
+from labctl.inference.model import Arm
+from labctl.inference.tracker import ScatterLevel
 
-_CANDIDATES = 600
+_CANDIDATES, _REFINED = 320, 60
 _REFINEMENTS = (0.3, 0.1)  # how far the later candidates lie from the best so far, in radians
-_LEAST_TILT = 3e-3
-_SOME_LIGHT = 100.0
+_TILTS = 3e-3, 5.0  # the range of the distance between the predicted output and the axis
+_HALF_TURN_COST = 0.02  # of the gain, so that mounts do not turn for nothing
+_LAST_READING_DEG = 359.0
+_DAMPING = 1e-5  # per square degree, for plates that stand where they cannot turn the axis every way
 
 
 class ChannelSetting(NamedTuple):
@@ -37,66 +41,83 @@ def standard_settings(detectors: int) -> list[ChannelSetting]:
     return [ChannelSetting(named[state], named[axis]) for state in "HDRVAL" for axis in axes]
 
 
-def best_setting(
-    estimate: ChannelEstimate,
-    preparation: Preparation,
-    ports: Floats,
+def best_readings(
+    fit: Fit,
     share: float,
+    here_deg: Floats,
     rng: np.random.Generator,
+    scatter: ScatterLevel | None = None,
     bright: bool = False,
-) -> ChannelSetting:
-    """Return the best setting for a count that lasts that `share` of all counting so far.
+) -> Floats:
+    """Return the readings of all mounts for a count that lasts that `share` of all counting so far.
 
-    Inputs are drawn as plate angles, so they are all within reach. Most axes are drawn close to the predicted
-    output, where a nearly dark port tells the most, and where axes drawn evenly would hardly ever fall.
-    A `bright` setting transmits at least half of the light.
+    It searches among readings, because flawed plates make those differ that would select the same axis. Most
+    axes are drawn close to the predicted output, where a nearly dark port tells the most, and where axes
+    drawn evenly would hardly ever fall. A `bright` setting transmits at least half of the light.
     """
-    gain, transfer = _Gain(estimate, ports, share), pauli_transfer(estimate.hedged)
-    angles_deg = rng.uniform(0, 180, (_CANDIDATES, len(preparation.mounts)))
-    sizes = np.exp(rng.uniform(np.log(_LEAST_TILT), np.log(5.0), (_CANDIDATES, 1)))
-    tilts, sides = sizes * random_axes(rng, _CANDIDATES), rng.choice([-1.0, 1.0], (_CANDIDATES, 1))
+    problem, photons = _problem(fit, share, scatter)
+    table, split = problem.state.reshape(4, 4), len(fit.model.arms[0].optics.controls)
+    preparing, analysing = (_fitted_operators(fit, arm) for arm in fit.model.arms)
+    readings_deg = here_deg + rng.uniform(-90, 90, (_CANDIDATES, len(here_deg)))
+    tilts = np.exp(rng.uniform(*np.log(_TILTS), (_CANDIDATES, 1))) * random_axes(rng, _CANDIDATES)
+    sides = rng.choice([-1.0, 1.0], (_CANDIDATES, 1))
     for spread in (*_REFINEMENTS, 0.0):
-        inputs = preparation.states(*angles_deg.T)
-        outputs = _unit(transfer[1:, 0] + inputs @ transfer[1:, 1:].T)
+        outputs = _unit(preparing(readings_deg[:, :split]) @ table[:, 1:])
         axes = _unit(sides * outputs + tilts)
         if bright:
             axes[(axes * outputs).sum(axis=1) < 0] *= -1
-        best = int(gain(inputs, axes).argmax())
-        setting = ChannelSetting(inputs[best], axes[best])
-        jitter = spread * rng.standard_normal((_CANDIDATES // 4, 3 + angles_deg.shape[1]))
+        readings_deg[:, split:] = _aimed(analysing, readings_deg[:, split:], axes)
+        readings_deg += 180.0 * (readings_deg < 0) - 180.0 * (readings_deg > _LAST_READING_DEG)
+        costs = 1 + _HALF_TURN_COST * np.abs(readings_deg - here_deg).max(axis=1) / 180
+        best = int((gains_from(problem, port_gradients(fit, readings_deg), photons) / costs).argmax())
+        jitter = spread * rng.standard_normal((_REFINED, 3 + len(here_deg)))
         jitter[0] = 0.0
-        angles_deg = angles_deg[best] + np.degrees(jitter[:, 3:]) / 4
+        readings_deg = readings_deg[best] + np.degrees(jitter[:, 3:]) / 4
         tilts = tilts[best] + 2 * np.linalg.norm(tilts[best]) * jitter[:, :3]
-        sides = np.full((len(jitter), 1), sides[best])
-    return setting
+        sides = sides[[best] * _REFINED]
+    return np.asarray(readings_deg[0])
 
 
-class _Gain:
-    """By how much one count at each of many settings would lower the expected infidelity."""
+def _problem(fit: Fit, share: float, scatter: ScatterLevel | None) -> tuple[DesignProblem, float]:
+    """Return what the gain of a setting depends on, and the photons that it will be offered."""
+    bloch, data, free = fit.point.bloch, fit.point.counts.data, fit.model.free
+    covariance = Errors(fit).confined_covariance
+    of_state, loss = covariance[fit.state], infidelity_metric(bloch)[np.ix_(free, free)]
+    light = max(float(fit.point.counts.brightness @ data.exposure.max(axis=1)), 1e-300)
+    analogue, unused = bool(data.variance.any()), np.empty((0, 2))
+    problem = DesignProblem(
+        np.append(1.0, bloch),
+        covariance,
+        of_state.T @ loss @ of_state,
+        unused,
+        unused,
+        data.background.sum(axis=0) / light,
+        analogue,
+        data.counts.shape[1] == 1,
+        *(scatter or (0.0, 0.0)),
+    )
+    photons = light**2 / (2 * data.variance.sum(axis=0).max()) if analogue else light
+    return problem, max(share * photons, 1.0)
 
-    def __init__(self, estimate: ChannelEstimate, ports: Floats, share: float) -> None:
-        data, self._ports = estimate.data, ports
-        self._state = np.append(1.0, estimate.hedged)
-        self._covariance = covariance = estimate.confined_covariance
-        self._weighted = covariance[:, 1:] @ infidelity_metric(estimate.hedged) @ covariance[1:]
-        self._light = share * estimate.model.brightness @ data.exposure
-        self._background, self._noise = share * data.background.sum(axis=0), share * data.variance.sum(axis=0)
-        if not self._light.all():
-            self._light, self._noise = np.full(len(ports), _SOME_LIGHT), np.zeros(len(ports))
 
-    def __call__(self, inputs: Floats, axes: Floats) -> Floats:
-        slopes = self._light[:, None] * channel_operators(inputs, port_operators(axes, self._ports))
-        slopes[..., 0] = signal = slopes @ self._state  # the slope in the logarithm of the brightness
-        variance = np.broadcast_to(
-            self._noise if self._noise.any() else signal + self._background, signal.shape
-        )
-        if len(self._ports) == 1:
-            slope, spread = slopes[:, 0], variance[:, 0]
-        else:  # the one combination of the two ports that the brightness leaves unchanged
-            slope = signal[:, 1:] * slopes[:, 0] - signal[:, :1] * slopes[:, 1]
-            spread = (signal[:, ::-1] ** 2 * variance).sum(axis=1)
-        known = ((slope @ self._covariance) * slope).sum(axis=1)
-        return np.asarray(((slope @ self._weighted) * slope).sum(axis=1) / (spread + known))
+def _fitted_operators(fit: Fit, arm: Arm) -> Callable[[Floats], Floats]:
+    """Return the function from rows of readings to the operators of an arm's first detector."""
+    nominal, changes = arm.optics.parameters, fit.point.evaluation.changes.items()
+    fitted = {name: np.array([[nominal[name] + by]]) for (owner, name), by in changes if owner == arm.name}
+    return lambda rows_deg: arm.optics.operators(np.hstack([rows_deg, 0 * rows_deg]), fitted)[0, :, 0]
+
+
+def _aimed(operators: Callable[[Floats], Floats], choices_deg: Floats, axes: Floats) -> Floats:
+    """Return readings that select each axis: the nearest of the choices, improved by a Gauss-Newton step."""
+    mounts = choices_deg.shape[1]
+    nudged_deg = choices_deg[:, None] + 0.01 * np.eye(mounts + 1, mounts, -1)
+    selected = _unit(operators(nudged_deg.reshape(-1, mounts))[:, 1:]).reshape(-1, mounts + 1, 3)
+    nearest = (axes @ selected[:, 0].T).argmax(axis=1)
+    here, slopes = selected[nearest, 0], (selected[nearest, 1:] - selected[nearest, :1]) / 0.01
+    normal = slopes @ slopes.swapaxes(1, 2) + _DAMPING * np.eye(mounts)
+    return np.asarray(
+        choices_deg[nearest] + np.linalg.solve(normal, slopes @ (axes - here)[..., None])[..., 0]
+    )
 
 
 def _unit(vectors: Floats) -> Floats:

@@ -9,10 +9,11 @@ from labctl.analysis.channel_targets import storable_target
 from labctl.analysis.process import ProcessResult, channel_rows, figures_of
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
+from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import mount_angles
 from labctl.bench.preparation import PreparationModel
-from labctl.designs.channel import ChannelSetting, best_setting, standard_settings
+from labctl.designs.channel import ChannelSetting, best_readings, standard_settings
 from labctl.experiments.budget import (
     CLOSE_ENOUGH,
     SHORTEST_GATE_S,
@@ -22,14 +23,23 @@ from labctl.experiments.budget import (
     first_gate_s,
     is_spent,
 )
+from labctl.experiments.precision import (
+    PrecisionJudge,
+    random_trials,
+    warn_if_out_of_reach,
+    with_ample_counts,
+)
 from labctl.experiments.process.dwell import Dwells
 from labctl.experiments.process.options import ProcessOptions
+from labctl.experiments.process.tracker import ChannelTracker
 from labctl.inference.channels.estimate import ChannelEstimate
+from labctl.inference.channels.forms import choi_of_jones
+from labctl.inference.channels.model import with_loss
+from labctl.inference.joint import fit
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.folder import Outcome
-from labctl.records.journal import Trial
-from labctl.records.reader import Columns, to_columns
+from labctl.records.reader import Columns
 from labctl.records.run import Run
 
 _FEWEST_SETTINGS = 18
@@ -38,7 +48,7 @@ _BRIGHT_EVERY = 3
 _MOST_PROBING_GATES = 3
 _FLATTEST_INPUTS = 0.1  # their standard deviation in any direction; a plate's flaws alone give less
 _OVERSHOOT = 0.002  # of the photons asked for
-_COUNTING_SHARE_AT_THE_FLOOR = 0.2
+_LOOK_GROWTH, _DISPLAY_GROWTH = 1.02, 1.05  # of the photons, before the estimate is worked out again
 
 
 class Process(Experiment[ProcessOptions]):
@@ -59,8 +69,9 @@ class Process(Experiment[ProcessOptions]):
         self._dwells = Dwells(self.options, self._budget)
         self._standard = standard_settings(len(setup.model.ports[0]))
         self._first_pass = len(self._standard) if self.options.design == "standard" else _FEWEST_SETTINGS
-        self._trials: list[Trial] = []
-        self._latest: ChannelEstimate | None = None
+        self._tracker = ChannelTracker(self._preparation, self.options.loss)
+        self._judge = PrecisionJudge(setup.model.calibration)
+        self._shown, self._photons_shown = Readout({}, [("Channel", "not determined yet")]), 0.0
         self._dwell_s = self._brightest_hz = 0.0
         self._gates_here = 0
 
@@ -91,11 +102,14 @@ class Process(Experiment[ProcessOptions]):
 
     @classmethod
     def rehearse(cls, options: ProcessOptions, model: BenchModel) -> list[str]:
-        """Load the kernels, by choosing a first setting."""
-        preparation, nothing = PreparationModel(model), _no_trials(model)
-        estimate = ChannelEstimate(preparation.observations(nothing), nothing["setting"])
-        best_setting(estimate, preparation.optics, model.ports[0], 1.0, np.random.default_rng(0))
-        return []
+        """Load the kernels, by choosing a setting, and warn if the target is out of reach."""
+        preparation, target = PreparationModel(model), options.target_infidelity
+        some_rotation = choi_of_jones([[2, 1j], [1j, 2]])
+        ample = with_ample_counts(preparation.of(random_trials(model, preparation.fields)), some_rotation)
+        estimate, mounts = ChannelEstimate(ample), sum(len(arm.optics.controls) for arm in ample.arms)
+        best_readings(estimate.fit, 1.0, np.zeros(mounts), np.random.default_rng(0))
+        fit(with_loss(ample), steps=1)
+        return warn_if_out_of_reach(estimate, target, model) if target else []
 
     def next_step(self) -> Step:
         """Go on counting at this setting, or move to the next."""
@@ -108,8 +122,7 @@ class Process(Experiment[ProcessOptions]):
             if self._is_nearly_done():
                 return self._gate(CLOSE_ENOUGH * self._dwell_s)
         self._dwell_s = self._planned_dwell_s(done)
-        setting = self._next_setting(done)
-        (angles_deg,) = _path(self.setup.model, [setting], self.setup.angles_deg)
+        angles_deg = self._next_angles_deg(done)
         if (
             self._gates_here
             and self.first_pass_done
@@ -117,7 +130,7 @@ class Process(Experiment[ProcessOptions]):
         ):
             return self._gate(LONGEST_GATE_S)
         self._gates_here = 0
-        return Step(self._dwell_s, [setting.axis], angles_deg)
+        return Step(self._dwell_s, angles_deg=angles_deg)
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Note what a move costs."""
@@ -126,7 +139,7 @@ class Process(Experiment[ProcessOptions]):
 
     def learn(self, gate: Gate) -> None:
         """Keep a trial. It is fitted when an estimate is next needed."""
-        self._trials.append(gate.trial)
+        self._tracker.trials.append(gate.trial)
         self._gates_here += 1
         photons = photons_seen(gate.observations)
         self._budget.counted(gate.trial, photons)
@@ -153,21 +166,16 @@ class Process(Experiment[ProcessOptions]):
     def finished(self) -> Outcome | None:
         """End at a limit, or at the precision asked for."""
         target = self.options.target_infidelity
-        if (outcome := super().finished()) or not target or not self._has_estimate():
+        judge, photons = self._judge, self.setup.source.detected
+        if (outcome := super().finished()) or not (target and self._has_estimate()):
             return outcome
-        estimate = self._estimate(with_calibration=True)
-        counting, floor = estimate.counting_infidelity, estimate.calibration_infidelity
-        if counting + floor <= target:
-            return Outcome("completed", f"Reached the expected infidelity of {target:g} asked for.")
-        wanted = max(target - floor, _COUNTING_SHARE_AT_THE_FLOOR * floor)
-        self._dwells.shortfall = counting / wanted
-        if counting > wanted:
+        if photons <= _LOOK_GROWTH * judge.photons_at_last_look:
             return None
-        return Outcome(
-            "calibration_limited",
-            f"The calibration alone leaves an infidelity of {floor:.1e}, so more photons would hardly bring "
-            f"the result closer to {target:g}. Calibrate with more photons.",
-        )
+        estimate = self._tracker.estimate()
+        falling = max(1 - estimate.calibration_infidelity / sum(estimate.infidelity_budget.values()), 1e-6)
+        outcome = judge.look(estimate, target, photons, falling, explores=self.options.design == "adaptive")
+        self._dwells.shortfall = judge.shortfall
+        return outcome
 
     def remaining_s(self) -> float | None:
         """Add the moves to the counting that is left."""
@@ -182,18 +190,23 @@ class Process(Experiment[ProcessOptions]):
 
     def readout(self) -> Readout:
         """Show the running estimate, once there is one."""
-        if not self._has_estimate():
-            return Readout({}, [("Channel", "not determined yet")])
-        estimate = self._estimate(with_calibration=True)
-        figures = figures_of(estimate, self.options.target)
-        values = {name: each.value for name, each in figures.items()}
-        values["expected_infidelity"] = estimate.expected_infidelity
-        return Readout(values, channel_rows(estimate, figures, self.options.target))
+        photons, target = self.setup.source.detected, self.options.target
+        if photons > _DISPLAY_GROWTH * self._photons_shown and self._has_estimate():
+            estimate = self._tracker.estimate()
+            figures = figures_of(estimate, target)
+            values = {name: each.value for name, each in figures.items()}
+            values["expected_infidelity"] = estimate.expected_infidelity
+            self._shown, self._photons_shown = (
+                Readout(values, channel_rows(estimate, figures, target)),
+                photons,
+            )
+        return self._shown
 
     @classmethod
     def analyse(cls, run: Run, options: ProcessOptions) -> ProcessResult:
         """Fit the channel."""
-        return ProcessResult(run, storable_target(options.target), options.loss)
+        steered = options.design == "adaptive"
+        return ProcessResult(run, storable_target(options.target), options.loss, steered=steered)
 
     def _planned_dwell_s(self, done: int, spent_s: float = 0.0) -> float:
         """Return the time for the setting that follows so many, of which it has had `spent_s`."""
@@ -222,13 +235,22 @@ class Process(Experiment[ProcessOptions]):
             return min(options.dwell, max(share_s, budget.least_dwell_s))
         return max(min(wanted_s, share_s), budget.least_dwell_s)
 
-    def _next_setting(self, done: int) -> ChannelSetting:
-        if self.options.design == "standard":
-            return self._standard[done % len(self._standard)]
-        share = self._dwell_s / (self.setup.source.counted_s or self._dwell_s)
-        ports = self.setup.model.ports[0]
-        bright = len(ports) == 1 and done % _BRIGHT_EVERY == 0
-        return best_setting(self._estimate(), self._preparation.optics, ports, share, self.setup.rng, bright)
+    def _next_angles_deg(self, done: int) -> dict[str, float]:
+        setup, model = self.setup, self.setup.model
+        if self.options.design == "standard" or not setup.source.detected:
+            if self.options.target_infidelity and setup.source.detected:
+                self._tracker.refit()  # the precision to expect depends on whether there is loss
+            return _path(model, [self._standard[done % len(self._standard)]], setup.angles_deg)[0]
+        roles = [*self._preparation.roles, *analyser_roles(model.bench)]
+        readings_deg = best_readings(
+            self._tracker.refit(),
+            self._dwell_s / setup.source.counted_s,
+            np.array([setup.angles_deg[name] for name in roles]),
+            setup.rng,
+            model.scatter_level,
+            bright=len(model.ports[0]) == 1 and done % _BRIGHT_EVERY == 0,
+        )
+        return dict(zip(roles, readings_deg.tolist(), strict=True))
 
     def _gate(self, seconds: float) -> Step:
         """Return the first of the equal gates that fill that time, cut short at a limit."""
@@ -247,21 +269,7 @@ class Process(Experiment[ProcessOptions]):
         return 0 < photons - source.detected < CLOSE_ENOUGH * self._dwell_s * source.detected_hz
 
     def _has_estimate(self) -> bool:
-        return self.setup.source.settings >= _FEWEST_SETTINGS and self._estimate().determined
-
-    def _estimate(self, with_calibration: bool = False) -> ChannelEstimate:
-        """Return the estimate from all trials so far. Steering does without the calibration's errors."""
-        latest, model = self._latest, self.setup.model
-        current = latest is not None and len(latest.data.counts) == len(self._trials)
-        if latest and current and not (with_calibration and model.uncertain):
-            return latest
-        trials = to_columns(self._trials) if self._trials else _no_trials(model)
-        perturbed = self._preparation.perturbed(trials) if with_calibration else ()
-        data = self._preparation.observations(trials)
-        estimate = ChannelEstimate(data, trials["setting"], self.options.loss, perturbed, latest)
-        if not with_calibration:  # or the live view would change the course of a run
-            self._latest = estimate
-        return estimate
+        return self.setup.source.settings >= _FEWEST_SETTINGS and self._tracker.complete
 
 
 def _path(
@@ -273,7 +281,3 @@ def _path(
         analyser_deg = mount_angles(model.analysers, [setting.axis], path[-1])
         path.append(preparation.angles(setting.input, path[-1]) | analyser_deg)
     return path[1:]
-
-
-def _no_trials(model: BenchModel) -> Columns:
-    return {name: np.empty(0) for name in ("setting", *model.raw_fields)}

@@ -18,7 +18,7 @@ from labctl.inference.losses import matrix_root
 LOSS = np.array([3, 7, 11])
 """The components of `choi` that say how the transmission depends on the input. All are 0 if it does not."""
 
-_TRANSPOSED = np.array([1.0, 1.0, -1.0, 1.0])  # Φ⁺ hands on the transpose of a state, which negates Y
+TRANSPOSED = np.array([1.0, 1.0, -1.0, 1.0])  # Φ⁺ hands on the transpose of a state, which negates Y
 _BELL_KETS = PAULI.transpose(0, 2, 1).reshape(4, 4) / np.sqrt(2)  # (1 ⊗ Pₘ) Φ⁺
 _NO_WEIGHT = 1e-7
 
@@ -32,22 +32,15 @@ class Rotation(NamedTuple):
     fidelity: Floats
 
 
-def channel_operators(inputs: Floats, ports: Floats) -> Floats:
-    """Return what (..., 3) input states and (..., ports, 4) operators measure of the Choi state."""
-    first = np.concatenate([np.ones_like(inputs[..., :1]), inputs], axis=-1) * _TRANSPOSED
-    products = first[..., None, :, None] * ports[..., :, None, :]
-    return np.asarray(products.reshape(*products.shape[:-2], 16))
-
-
 def pauli_transfer(choi: Floats) -> Floats:
     """Return R with Rᵢⱼ = Tr(Pᵢ E(Pⱼ)) / 2, which takes (1, x, y, z) of the input to that of the output."""
     table = np.concatenate([np.ones_like(choi[..., :1]), choi], axis=-1).reshape(*choi.shape[:-1], 4, 4)
-    return np.asarray(np.swapaxes(table, -1, -2) * _TRANSPOSED)
+    return np.asarray(np.swapaxes(table, -1, -2) * TRANSPOSED)
 
 
 def choi_of_transfer(transfer: ArrayLike) -> Floats:
     """Return the Choi state of one Pauli transfer matrix of any scale."""
-    table = (np.asarray(transfer, float) * _TRANSPOSED).T.ravel()
+    table = (np.asarray(transfer, float) * TRANSPOSED).T.ravel()
     return np.asarray(table[1:] / table[0])
 
 

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
+from labctl.analysis.error_budget import grouped, shares_in_words
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.process import ProcessResult, axis_words, figure_names, model_words
+from labctl.analysis.process import ProcessResult, axis_words, figure_names
 from labctl.base.arrays import Floats
 from labctl.base.formatting import counted, decimals, interval, with_error
 from labctl.base.states import NAMED_AXES
@@ -76,18 +77,23 @@ def _figures_table(result: ProcessResult) -> TextTable:
     ]
     axis = axis_words(*(np.array(result.values[name]) for name in ("rotation_axis", "rotation_axis_std")))
     remark = f"The rotation is right-handed, about the axis (x, y, z) = {axis}."
+    accidentals, textbook = result.values["accidentals"], result.values["textbook"]
+    for kind, other in (("raw", accidentals and accidentals["uncorrected"]), ("textbook", textbook)):
+        if other:
+            value = f"{other['fidelity']:.{decimals(result.values['fidelity_std'])}f}"
+            rows.insert(1, (f"The same, {kind}", value, ""))
     return TextTable("Channel", rows, ("", "Estimate", "95 % interval"), remark)
 
 
 def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
     rows = [
-        ("Model", model_words(estimate)),
+        ("Model", result.model_words),
         ("Data", f"{counted(result.photons, 'count')} in {counted(result.trials, 'trial')}"),
-        ("χ² / degrees of freedom", f"{estimate.fit.chi_square:,.1f} / {estimate.fit.dof:,}"),
+        ("χ² / degrees of freedom", "{chi_square:,.1f} / {dof:,}".format(**result.values["fit"])),
         ("Expected infidelity", f"{estimate.expected_infidelity:.1e}"),
     ]
     if estimate.calibration_infidelity:
-        rows.append(("From the calibration", f"{estimate.calibration_infidelity:.1e}"))
+        rows.append(("Error budget of that", shares_in_words(grouped(estimate.infidelity_budget))))
     if (missed := result.values.get("true_infidelity")) is not None:
         rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
     return TextTable("Fit", rows, prose=True)
@@ -188,10 +194,10 @@ def _outline(rows: Floats, turn: Floats) -> Floats:
 
 
 def _residuals_figure(estimate: ChannelEstimate) -> Figure:
-    pools, sigmas, _ = fit_residuals(estimate.likeliest_model)
+    pools, sigmas, _ = fit_residuals(estimate.likeliest)
     figure = new_figure(2.2)
     axes = figure.subplots()
-    axes.plot(pools.means(np.arange(1.0, len(estimate.data.counts) + 1)), sigmas[:, 0], "o")
+    axes.plot(pools.means(np.arange(1.0, len(estimate.observations.counts) + 1)), sigmas[:, 0], "o")
     frame_residuals(axes, sigmas)
     axes.set_xlabel("Trial" if pools.size == 1 else f"Trial, in pools of {pools.size:,}")
     return figure

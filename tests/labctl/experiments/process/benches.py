@@ -6,6 +6,20 @@ import labctl
 
 PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 SHRINKING = {"rotation_deg": "random", "depolarization": 0.02}
+ORDINARY = {
+    "preparation": {
+        "hwp": {"zero_error_deg": 0.8, "retardance_error_deg": -2.0},
+        "qwp": {"zero_error_deg": -0.6, "retardance_error_deg": 1.5},
+    },
+    "arm": [
+        {
+            "qwp": {"zero_error_deg": 0.7},
+            "hwp": {"retardance_error_deg": 1.8},
+            "leak_h": 0.03,
+            "efficiency_ratio": 0.88,
+        }
+    ],
+}
 FLAWS = {
     "preparation": {
         "hwp": {"zero_error_deg": 3.0, "retardance_error_deg": -4.0},
@@ -22,13 +36,17 @@ def bench(
     analysing=("qwp", "hwp"),
     detectors=2,
     herald=False,
+    ideal=None,
     **simulation,
 ):
+    """Unless told, the bench is declared to be ideal if it is."""
+
     def mounts(names, prefix):
         return {name: {"driver": "elliptec", "port": prefix + name} for name in names}
 
     ports = dict(zip(("transmitted", "reflected")[:detectors], (3, 4), strict=False))
     content = {
+        "ideal_optics": not simulation.keys() & FLAWS.keys() if ideal is None else ideal,
         "arm": [mounts(analysing, "a") | ports],
         "counter": {"driver": "tdc1", "port": "c"} | ({"herald": 1, "window_ns": 2.0} if herald else {}),
         "simulation": {"rate_hz": 20_000, **simulation} | ({"channel": channel} if channel else {}),

@@ -4,9 +4,13 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from calibration.preparation import Preparation
 from labctl import InputError
 from labctl.analysis.channel_targets import parse_target, storable_target
 from labctl.inference.channels import forms
+from labctl.inference.channels.model import PreparingOptics, channel_model, model_of_inputs
+from labctl.inference.model import Model
+from labctl.inference.observations import observe
 from tests.labctl.experiments.process.benches import PAULI, random_kraus, transfer_of
 
 
@@ -22,7 +26,11 @@ def test_every_form_gives_the_same_output(count):
     assert np.einsum("mn,mab,bc,ncd->ad", forms.chi(choi), PAULI, rho, PAULI) == pytest.approx(output)
     assert np.tensordot(forms.pauli_transfer(choi) @ bloch, PAULI, 1) / 2 == pytest.approx(output)
     port = np.array([[0.5, 0.1, -0.3, 0.2]])
-    chance = forms.channel_operators(bloch[1:], port) @ np.r_[1, choi]
+    inputs = model_of_inputs(PreparingOptics(Preparation(input_bloch=tuple(bloch[1:]))), np.zeros((1, 2)))
+    # At 0°, the two plates together are a QWP at 90°.
+    plates = np.diag([1, -1j])
+    output = sum(each @ plates @ rho @ (each @ plates).conj().T for each in kraus)
+    chance = channel_model(inputs, Model(observe([[0]], [port]))).data.operators[0, 0] @ np.r_[1, choi]
     assert chance == pytest.approx(np.trace(np.tensordot(port[0], PAULI, 1) @ output).real)
 
 

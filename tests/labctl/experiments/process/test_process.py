@@ -6,9 +6,21 @@ from scipy.optimize import minimize
 
 import labctl
 from labctl import InputError
+from labctl.base.states import NAMED_AXES
+from labctl.bench.description import Bench
+from labctl.bench.model import BenchModel
+from labctl.experiments.process.experiment import Process
+from labctl.experiments.process.options import ProcessOptions
 from labctl.inference.channels import forms
 from tests.commands import invoke, invoke_json
-from tests.labctl.experiments.process.benches import SHRINKING, bench, largest_miss, measure, transfer_of
+from tests.labctl.experiments.process.benches import (
+    ORDINARY,
+    SHRINKING,
+    bench,
+    largest_miss,
+    measure,
+    transfer_of,
+)
 from tests.labctl.tables.reading import EXAMPLES
 
 
@@ -36,7 +48,7 @@ def test_adapting_beats_the_standard_settings():
 @pytest.mark.slow
 def test_the_estimate_is_the_likeliest_physical_channel():
     result = measure(bench({"amplitude_damping": 0.3}), photons=3000, design="standard")
-    data = result.estimate.data
+    data = result.estimate.observations
 
     def misfit(choi):
         return -(data.counts * np.log((data.operators @ np.r_[1, choi]).clip(1e-300))).sum()
@@ -46,7 +58,7 @@ def test_the_estimate_is_the_likeliest_physical_channel():
         return forms.choi_of_transfer(transfer_of(isometry.reshape(4, 2, 2)))
 
     peer = minimize(lambda numbers: misfit(channel(numbers)), np.random.default_rng(0).standard_normal(32))
-    assert misfit(result.estimate.choi) == pytest.approx(peer.fun, abs=0.005)
+    assert misfit(result.estimate.bloch) == pytest.approx(peer.fun, abs=0.005)
     assert np.linalg.eigvalsh(result.choi).min() >= 0
     assert sum(each.conj().T @ each for each in result.kraus) == pytest.approx(np.eye(2), abs=1e-5)
 
@@ -90,9 +102,59 @@ def test_loss_that_is_assumed_away_is_flagged():
 
 @pytest.mark.slow
 def test_a_drifting_channel_fails_the_test_of_fit():
-    result = measure(bench(SHRINKING | {"walk_deg_per_root_s": 3}), photons=100_000)
-    assert result.fit["error_scale"] > 1.5
-    assert "No single channel" in result.warnings[0]
+    result = measure(bench(SHRINKING | {"walk_deg_per_root_s": 3}, ideal=False), photons=100_000)
+    assert "no single channel" in result.warnings[0]
+    assert result.poor_fit["candidates"].keys() & {"state_drift", "state_jump"}
+    assert "state" not in result.warnings[0]
+
+
+def test_uncalibrated_optics_are_fitted_with_the_channel():
+    result = measure(bench(SHRINKING, **ORDINARY), photons=100_000)
+    assert largest_miss(result) < 2.5
+    assert result.true_infidelity < 4e-3
+    assert result.rotation_fidelity_interval[0] < 0.985 < result.rotation_fidelity_interval[1]
+    assert result.error_budget["rotation_deg"]["optics"] > 0.8
+    assert result.trace_preserving
+    assert not result.warnings
+
+
+def test_a_target_beyond_the_optics_is_foreseen_and_ends_the_run():
+    content = bench(SHRINKING, rate_hz=500_000, **ORDINARY)
+    options = ProcessOptions(target_infidelity=1e-5)
+    (warning,) = Process.rehearse(options, BenchModel(Bench.model_validate(content)))
+    assert "out of reach" in warning
+    result = measure(content, target_infidelity=1e-5)
+    assert result.run.status == "calibration_limited"
+    assert result.calibration_infidelity > 0.7 * result.expected_infidelity
+
+
+def test_the_raw_figures_stand_beside_those_without_accidentals():
+    noisy = {"rate_hz": 50_000, "heralding_efficiency": 0.05, "arm": [{"dark_hz": 200_000}]}
+    result = measure(bench(SHRINKING, herald=True, ideal=True, **noisy), photons=200_000)
+    assert result.rotation_fidelity == pytest.approx(0.985, abs=3 * result.rotation_fidelity_std)
+    # The dark counts are unpolarized, so their accidentals depolarize.
+    raw = result.accidentals["uncorrected"]["rotation_fidelity"]
+    assert raw == pytest.approx(0.985 - 0.75 * 0.016, abs=0.003)
+    assert "were subtracted" in result.notes[0]
+    assert "raw 0.97" in dict(result.rows)["Process fidelity to that"]
+
+
+def test_a_table_allows_for_its_plates_and_also_gives_the_textbook_figure(tmp_path):
+    # The inputs are turned by 3° about R, as by a HWP whose zero is 0.75° off. The channel does nothing.
+    cos, sin = np.cos(np.radians(3)), np.sin(np.radians(3))
+    turn = np.array([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
+    rows = [
+        f"{a},{b},{round(1e6 * (1 + 0.99 * np.dot(NAMED_AXES[b], turn @ NAMED_AXES[a])))}"
+        for a in "HVDARL"
+        for b in "HVDARL"
+    ]
+    path = tmp_path / "counts.csv"
+    path.write_text("\n".join(["input,output,counts", *rows]), "utf-8")
+    result, textbook = (labctl.load(path, ideal_optics=each).result for each in (False, True))
+    assert textbook.rotation_interval_deg[0] > 2.8
+    assert result.rotation_interval_deg[0] == 0
+    assert result.textbook["fidelity"] == pytest.approx(textbook.fidelity, abs=1e-6)
+    assert textbook.fidelity == pytest.approx((1 + 0.99 * (1 + 2 * cos)) / 4, abs=1e-5)
 
 
 def test_a_blocked_beam_is_waited_out():
