@@ -17,7 +17,7 @@ from calibration.elements import (
     SERIES,
     Control,
     ElementName,
-    Optics,
+    MountedOptics,
     Plate,
     PlateName,
     Polarizer,
@@ -44,7 +44,7 @@ _OF_EACH_DETECTOR = ("dark_hz", "dead_time_ns")
 
 
 @dataclass(frozen=True)
-class Analyser(Optics):
+class Analyser(MountedOptics):
     """One arm's optics and detectors, ideal by default. Pairs are (transmitted, reflected).
 
     For a turning polarizer, H and V below mean the polarizations along and across its axis.

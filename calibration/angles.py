@@ -11,7 +11,7 @@ import numpy as np
 
 from calibration import two_plates
 from calibration.analyser import Analyser
-from calibration.elements import Angles, Optics, Plate, retard
+from calibration.elements import Angles, MountedOptics, Plate, retard
 from calibration.two_plates import SAME_AXIS, Axes, Point, Task
 
 _H: Point = (1 + 0j, 0.0)
@@ -38,7 +38,7 @@ def plate_angles(analyser: Analyser, axis: Iterable[float], near: Angles | None 
 
 
 def angles_between(
-    plates: Optics, start: Iterable[float], end: Iterable[float], near: Angles | None
+    plates: MountedOptics, start: Iterable[float], end: Iterable[float], near: Angles | None
 ) -> Angles:
     """Return the readings at which waveplates turn one direction to another, or as near to it as they can."""
     near = (0.0,) * len(plates.order) if near is None else near
@@ -54,12 +54,12 @@ def _direction(vector: Iterable[float]) -> Point:
     return complex(z, x) / length, y / length
 
 
-def _axes_at(optics: Optics, readings_deg: Angles) -> Axes:
+def _axes_at(optics: MountedOptics, readings_deg: Angles) -> Axes:
     elements = optics.elements.values()
     return tuple(each.axis_at(reading) for each, reading in zip(elements, readings_deg, strict=True))
 
 
-def _soonest(optics: Optics, solutions: Iterable[Axes], near: Angles) -> Angles:
+def _soonest(optics: MountedOptics, solutions: Iterable[Axes], near: Angles) -> Angles:
     best, least = near, math.inf
     for axes in solutions:
         readings, longest, total = [], 0.0, 0.0
@@ -73,7 +73,7 @@ def _soonest(optics: Optics, solutions: Iterable[Axes], near: Angles) -> Angles:
     return best
 
 
-def _with_plates(optics: Optics, start: Point, end: Point, now: Axes) -> list[Axes]:
+def _with_plates(optics: MountedOptics, start: Point, end: Point, now: Axes) -> list[Axes]:
     retardances_rad = [math.radians(plate.retardance_deg) for plate in optics.plates.values()]
     if len(retardances_rad) == 1:
         return _with_one_plate(retardances_rad[0], start, end, now[0])

@@ -176,7 +176,7 @@ class Polarizer(Element):
 
 
 @dataclass(frozen=True)
-class Optics:
+class MountedOptics:
     """A list of elements. One that `order` names but that is not given is ideal, with its zero at 0°."""
 
     order: tuple[ElementName, ...] = ("qwp", "hwp")

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,14 +15,12 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from calibration.analyser import Analyser
 from calibration.assumptions import Assumption, code_of_stored
-from calibration.elements import SERIES
 from calibration.errors import CalibrationError
 from calibration.preparation_record import PreparationCalibration
 from calibration.scatter import Scatter
 from calibration.storage import read_json, write_json
 from calibration.sweep import Sweep, SweepGate
-from calibration.uncertainty import FitQuality as FitQuality
-from calibration.uncertainty import covariance_fault, principal_steps
+from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 3
@@ -30,19 +28,6 @@ DRY_RUN_WARNING = (
     "The calibration comes from a dry run, and says nothing about real optics. Calibrate without --dry-run."
 )
 
-_WRITTEN_ONLY_IF_SET = (
-    "polarizer",
-    "polarizer_deg",
-    "backlash_deg",
-    "ellipticity_deg",
-    "retardance_variance",
-    "input_extinction",
-    *SERIES,
-    "scatter",
-    "travel_deg",
-    "time_s",
-    "fringe_gates",
-)
 _SAME_WAVELENGTH_NM = 0.5
 """Half a nanometre moves a zero-order HWP's retardance by about 0.1°."""
 _Record = TypeVar("_Record", "ArmCalibration", PreparationCalibration)
@@ -235,11 +220,11 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **vars(self)}
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
         for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
             if (entry := content.pop(name)) is not None:
                 content[name] = entry
-        plain: dict[str, Any] = json.loads(json.dumps(content, default=_fields_of, allow_nan=False))
+        plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False))
         return plain
 
     @staticmethod
@@ -314,15 +299,6 @@ def _with_codes(record: _Record) -> _Record:
     return replace(
         record, assumption_codes=record.assumption_codes or tuple(map(code_of_stored, record.assumptions))
     )
-
-
-def _fields_of(record: Any) -> dict[str, Any]:
-    """Return a dataclass's fields, without the rarer ones if they have their defaults."""
-    return {
-        each.name: value
-        for each in fields(record)
-        if (value := getattr(record, each.name)) != each.default or each.name not in _WRITTEN_ONLY_IF_SET
-    }
 
 
 @cache

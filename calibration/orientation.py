@@ -7,18 +7,18 @@ the one nearest to what was declared is taken.
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import OptimizeResult, least_squares
+from scipy.optimize import least_squares
 
 from calibration.analyser import KINDS, Analyser
 from calibration.arrays import Floats
 from calibration.assumptions import Assumption
-from calibration.elements import Optics, fringe_period_deg, label
+from calibration.elements import MountedOptics, fringe_period_deg, label
 from calibration.errors import CalibrationError
 from calibration.preparation import Preparation
 from calibration.readings import SweepReadings
@@ -30,6 +30,7 @@ _RULED_OUT = 25.0
 _LEAST_CORRELATION, _LEAST_PREPARED_CORRELATION = 0.75, 0.9
 _LEAST_LINEAR = 0.3
 _DOUBTFUL_SHIFT_DEG = 30.0
+_Optics = TypeVar("_Optics", bound=MountedOptics)
 
 
 class _Changes(NamedTuple):
@@ -54,20 +55,31 @@ class Orientation(NamedTuple):
 
 def orient(declared: Analyser, readings: SweepReadings) -> Orientation:
     """Search every order, sense and zero for those that explain how the readings rise and fall."""
-    inputs, found = readings.inputs, _search(declared, readings)
-    gates = int(_fringing(declared, readings).sum())
-    least = min(misfit for misfit, _ in found.values())
-    if 1 - least / (2 * gates) < _LEAST_CORRELATION:
+    inputs, found = readings.inputs, _search_analyser(declared, readings)
+    if (least := _least_misfit(found)) > 1 - _LEAST_CORRELATION:
         raise CalibrationError(_diagnose(declared, readings, least))
-    allowed = least + _RULED_OUT * max(least / gates, 1e-6)
-    rivals = [changes for changes, (misfit, _) in found.items() if misfit <= allowed]
-    chosen = min(rivals, key=lambda changes: (changes.order, sum(changes.slips), changes))
+    chosen, *_ = rivals = _rivals(found, int(_fringing(declared, readings).sum()))
     analyser = found[chosen][1]
     unseen = "DA" if np.abs(inputs[:, 2]).max() >= np.abs(inputs[:, 0]).max() else "HV"
     warnings = _warnings(declared, analyser, chosen)
     if chosen._replace(fast_axis=not chosen.fast_axis) in rivals:
         warnings += _handedness_in_doubt(declared, analyser)
     return Orientation(analyser, _assumptions(analyser, chosen, rivals, unseen), warnings)
+
+
+def orient_preparation(
+    declared: Preparation, angles_deg: Floats, axes: Floats, readings: SweepReadings
+) -> tuple[Preparation, bool]:
+    """Do the same for a preparation, seen along these axes. Also say if a rival prepares other states."""
+    found = _search(declared, Preparation.states, angles_deg, axes, readings.signal(), readings.sweep_index)
+    if _least_misfit(found) > 1 - _LEAST_PREPARED_CORRELATION:
+        raise CalibrationError(
+            f"The readings do not follow the preparation's plates. {TAKE_OUT}, that the input is the one in "
+            "the bench file, and that each mount turns and holds the plate that it is named for."
+        )
+    chosen, *others = (found[each][1] for each in _rivals(found, len(axes)))
+    states = chosen.states(*angles_deg)
+    return chosen, any(np.abs(other.states(*angles_deg) - states).max() > 0.5 for other in others)
 
 
 def _fringing(declared: Analyser, readings: SweepReadings) -> NDArray[np.bool_]:
@@ -78,38 +90,68 @@ def _fringing(declared: Analyser, readings: SweepReadings) -> NDArray[np.bool_]:
     return linear if declared.linear_only else readings.lit
 
 
-def _search(declared: Analyser, readings: SweepReadings) -> dict[_Changes, tuple[float, Analyser]]:
-    """Return each alternative's least sum of squares, and the analyser that has it."""
+def _search_analyser(declared: Analyser, readings: SweepReadings) -> dict[_Changes, tuple[float, Analyser]]:
     lit = _fringing(declared, readings)
-    angles_deg, sweep_index = readings.angles_of(declared)[:, lit], readings.sweep_index[lit]
-    states = readings.inputs[sweep_index]
-    signal = _standardised(readings.signal()[lit], sweep_index)
+    angles_deg, sweeps = readings.angles_of(declared)[:, lit], readings.sweep_index[lit]
+    return _search(
+        declared, Analyser.axes, angles_deg, readings.inputs[sweeps], readings.signal()[lit], sweeps
+    )
 
-    def residuals(shifts_deg: Floats, analyser: Analyser) -> Floats:
-        axes = analyser.axes(*np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
-        return _standardised((axes * states).sum(axis=-1), sweep_index) - signal
+
+def _search(
+    declared: _Optics,
+    vectors: Callable[..., Floats],
+    angles_deg: Floats,
+    known: Floats,
+    signal: Floats,
+    sweeps: NDArray[np.intp],
+) -> dict[_Changes, tuple[float, _Optics]]:
+    """Return each alternative's misfit, which is 1 minus a correlation, and its optics at the best zeros.
+
+    The signal should follow the products of the optics' `vectors` with the `known` ones.
+    """
+    signal = _standardised(signal, sweeps)
+
+    def residuals(shifts_deg: Floats, optics: _Optics) -> Floats:
+        own = vectors(optics, *np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
+        return _standardised((own * known).sum(axis=-1), sweeps) - signal
 
     periods_deg = np.array([fringe_period_deg(name) for name in declared.mounts])
-    found: dict[_Changes, tuple[float, Analyser]] = {}
+    grid_deg = np.array(list(itertools.product(*(np.arange(7.5 - p / 2, p / 2, 15) for p in periods_deg))))
+    found: dict[_Changes, tuple[float, _Optics]] = {}
     for changes in _alternatives(declared):
         start = _changed(declared, changes)
-        fit = _best_shifts(residuals, start, method="lm")
+        nearest = grid_deg[(residuals(grid_deg, start) ** 2).sum(axis=1).argmin()]
+        fit = least_squares(residuals, nearest, args=(start,), method="lm", ftol=1e-4, max_nfev=30)
         # The search may slide over to the QWP's other axis, or a whole fringe along another element.
         shifts_deg = (fit.x + periods_deg / 2) % periods_deg - periods_deg / 2
-        misfit = float((residuals(shifts_deg, start) ** 2).sum())
+        squares = float((residuals(shifts_deg, start) ** 2).sum())
         zeros = {
             f"{name}_zero_deg": element.zero_deg + shift_deg
             for (name, element), shift_deg in zip(start.elements.items(), shifts_deg, strict=True)
         }
-        if declared.qwp and misfit > 2 * fit.cost + 1e-6:
+        if declared.qwp and squares > 2 * fit.cost + 1e-6:
             zeros["qwp_zero_deg"] += -90 if changes.fast_axis else 90
-            changes, misfit = changes._replace(fast_axis=not changes.fast_axis), 2 * fit.cost
+            changes, squares = changes._replace(fast_axis=not changes.fast_axis), 2 * fit.cost
+        misfit = squares / (2 * len(signal))
         if changes not in found or misfit < found[changes][0]:
             found[changes] = misfit, start.with_parameters(zeros)
     return found
 
 
-def _alternatives(declared: Analyser) -> Iterator[_Changes]:
+def _least_misfit(found: Mapping[_Changes, tuple[float, MountedOptics]]) -> float:
+    return min(misfit for misfit, _ in found.values())
+
+
+def _rivals(found: Mapping[_Changes, tuple[float, MountedOptics]], gates: int) -> list[_Changes]:
+    """Return the alternatives that are not ruled out, the nearest to what was declared first."""
+    least = _least_misfit(found)
+    allowed = least + _RULED_OUT * max(least, 5e-7) / gates
+    rivals = (changes for changes, (misfit, _) in found.items() if misfit <= allowed)
+    return sorted(rivals, key=lambda changes: (changes.order, sum(changes.slips), changes))
+
+
+def _alternatives(declared: MountedOptics) -> Iterator[_Changes]:
     reversible = len(declared.order) > 1 and declared.order[::-1] in KINDS
     senses = itertools.product((False, True), repeat=len(declared.mounts))
     return itertools.starmap(
@@ -117,7 +159,7 @@ def _alternatives(declared: Analyser) -> Iterator[_Changes]:
     )
 
 
-def _changed(declared: Analyser, changes: _Changes) -> Analyser:
+def _changed(declared: _Optics, changes: _Changes) -> _Optics:
     changed = replace(declared, order=declared.order[::-1]) if changes.order else declared
     for name, element in itertools.compress(declared.elements.items(), changes.senses):
         changed = changed.with_element(name, sense=-element.sense)
@@ -130,8 +172,7 @@ def _diagnose(declared: Analyser, readings: SweepReadings, misfit: float) -> str
     if declared.qwp and declared.hwp:
         exchanged = declared.with_parameters({"qwp_retardance_deg": 180, "hwp_retardance_deg": 90})
         turned = exchanged.with_element("hwp", zero_deg=declared.hwp.zero_deg + 90)
-        found = [*_search(exchanged, readings).values(), *_search(turned, readings).values()]
-        if min(other for other, _ in found) < misfit / 4:
+        if min(_least_misfit(_search_analyser(each, readings)) for each in (exchanged, turned)) < misfit / 4:
             return (
                 "The mount named qwp holds a half-wave plate, and the one named hwp a quarter-wave plate. "
                 "Exchange them in the bench file, and calibrate again."
@@ -208,58 +249,6 @@ def _warnings(declared: Analyser, analyser: Analyser, chosen: _Changes) -> list[
             "If not, put the new zero in the bench file and refit."
         )
     return warnings
-
-
-def orient_preparation(
-    declared: Preparation, angles_deg: Floats, axes: Floats, readings: SweepReadings
-) -> tuple[Preparation, bool]:
-    """Search every order, sense and zero. Of those that fit, return the nearest to what was declared.
-
-    Also returns whether any other fits that would prepare other states.
-    """
-    signal = _standardised(readings.signal(), readings.sweep_index)
-
-    def residuals(shifts_deg: Floats, optics: Preparation) -> Floats:
-        states = optics.states(*np.moveaxis(angles_deg - shifts_deg[..., None], -2, 0))
-        return _standardised((states * axes).sum(axis=-1), readings.sweep_index) - signal
-
-    found = []
-    for optics in _preparations(declared):
-        fit = _best_shifts(residuals, optics, bounds=(-50, 50))
-        for (name, plate), shift_deg in zip(optics.plates.items(), fit.x, strict=True):
-            optics = optics.with_element(name, zero_deg=plate.zero_deg + float(shift_deg))
-        found.append((2 * fit.cost, optics))
-    least = min(misfit for misfit, _ in found)
-    if 1 - least / (2 * len(signal)) < _LEAST_PREPARED_CORRELATION:
-        raise CalibrationError(
-            f"The readings do not follow the preparation's plates. {TAKE_OUT}, that the input is the one in "
-            "the bench file, and that each mount turns and holds the plate that it is named for."
-        )
-    rivals = [
-        optics for misfit, optics in found if misfit <= least + _RULED_OUT * max(least / len(signal), 1e-6)
-    ]
-    states = [optics.states(*angles_deg) for optics in rivals]
-    return rivals[0], any(np.abs(other - states[0]).max() > 0.5 for other in states)
-
-
-def _preparations(declared: Preparation) -> list[Preparation]:
-    """Return the declared plates, and then all that a slip could have made of them, the likeliest first."""
-    alternatives = [declared]
-    if declared.qwp:
-        alternatives.append(declared.with_element("qwp", zero_deg=declared.qwp.zero_deg + 90))
-    for name, plate in declared.plates.items():
-        alternatives += [each.with_element(name, sense=-plate.sense) for each in alternatives]
-    if len(declared.order) > 1:
-        alternatives += [replace(each, order=declared.order[::-1]) for each in alternatives]
-    return alternatives
-
-
-def _best_shifts(residuals: Callable[[Floats, Any], Floats], optics: Optics, **method: Any) -> OptimizeResult:
-    """Find the best shifts of the zeros: first on a grid over one fringe of each, and then in between."""
-    steps_deg = (np.arange(7.5 - each / 2, each / 2, 15) for each in map(fringe_period_deg, optics.mounts))
-    grid_deg = np.array(list(itertools.product(*steps_deg)))
-    nearest = grid_deg[(residuals(grid_deg, optics) ** 2).sum(axis=1).argmin()]
-    return least_squares(residuals, nearest, args=(optics,), ftol=1e-4, max_nfev=30, **method)
 
 
 def _standardised(values: Floats, sweep_index: NDArray[np.intp]) -> Floats:

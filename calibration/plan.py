@@ -10,17 +10,6 @@ from calibration.angles import plate_angles
 from calibration.elements import Angles, Vector
 from calibration.tour import in_quickest_order
 
-__all__ = [
-    "EXTINCTIONS",
-    "Angles",
-    "extinctions",
-    "flanks",
-    "further_survey",
-    "rough_survey",
-    "survey",
-    "zigzag",
-]
-
 LAST_READING_DEG = 359.0
 """Mounts do not cross from 360 to 0."""
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from calibration.angles import angles_between
 from calibration.arrays import Floats, plain
-from calibration.elements import Angles, ElementName, Optics, Plate, Vector
+from calibration.elements import Angles, ElementName, MountedOptics, Plate, Vector
 
 
 @dataclass(frozen=True)
-class Preparation(Optics):
+class Preparation(MountedOptics):
     """One waveplate or two, behind light of a known state. Angles are listed in the order of `mounts`."""
 
     order: tuple[ElementName, ...] = ("hwp", "qwp")

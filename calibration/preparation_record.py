@@ -1,6 +1,7 @@
 """What a calibration file keeps of the preparation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,7 @@ from calibration.analyser import Analyser
 from calibration.assumptions import Assumption
 from calibration.preparation import Preparation
 from calibration.sweep import Sweep, SweepGate
-from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
+from calibration.uncertainty import Covariance, FitQuality, covariance_fault, principal_steps
 
 
 @dataclass(frozen=True)
@@ -40,16 +41,16 @@ class PreparationCalibration:
         """Whether it holds a sweep that has not been fitted."""
         return bool(self.gates) and self.fit is None
 
-    def std(self, fitted: Analyser, perturbed: list[Analyser]) -> dict[str, float]:
-        """Return each fitted parameter's standard error, with the share of the analyser's errors."""
-        own, analyser_steps = self.optics.parameters, [self.following(fitted, each) for each in perturbed]
-        return {
-            name: math.hypot(
-                math.sqrt(self.covariance[i][i]),
-                *(each.parameters[name] - own[name] for each in analyser_steps),
-            )
-            for i, name in enumerate(self.parameters)
-        }
+    def std(self, of_analyser: Sequence[str], their_covariance: Covariance) -> dict[str, float]:
+        """Return each fitted parameter's standard error, with the share of the analyser's parameters."""
+        size = len(self.parameters)
+        slopes = np.reshape(
+            [self.response.get(name, [0.0] * size) for name in of_analyser], (len(of_analyser), size)
+        )
+        variances = np.diag(np.reshape(self.covariance, (size, size))) + (
+            (principal_steps(their_covariance) @ slopes) ** 2
+        ).sum(axis=0)
+        return dict(zip(self.parameters, np.sqrt(variances).tolist(), strict=True))
 
     def perturbed(self) -> list[Preparation]:
         """Return the optics displaced by one sigma along each principal direction of the covariance."""

@@ -11,11 +11,10 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from calibration import elements
-from calibration.file import ArmCalibration, FitQuality
-from labctl.analysis.optics.fringe_words import fringe_rows
-from labctl.analysis.optics.preparation_wording import preparation_rows
+from calibration.file import ArmCalibration
+from calibration.uncertainty import FitQuality
 from labctl.analysis.optics.result import CalibrationResult
-from labctl.analysis.optics.wording import parameter_rows
+from labctl.analysis.optics.wording import fringe_rows, parameter_rows, preparation_rows
 from labctl.base.formatting import counted, duration, fit_words
 from labctl.cli.output import plain, stdout
 from labctl.reports.console import grid

@@ -15,7 +15,7 @@ from labctl.bench.instruments import device_names, role
 from labctl.bench.model import BenchModel, check_same_elements
 from labctl.bench.pointing import mount_angles
 from labctl.bench.preparation import PreparationModel, preparation_roles
-from labctl.experiments.calibration_sweep.checks import check_no_goal, check_photons
+from labctl.experiments.calibration_sweep.checks import check_no_goal, check_photons, check_same_bench
 from labctl.experiments.calibration_sweep.dwell import DEFAULT_PHOTONS, POWER_GATE_S, sweep_dwell_s
 from labctl.experiments.calibration_sweep.experiment import CalibrationSweep
 from labctl.experiments.calibration_sweep.gates import pool_into
@@ -66,14 +66,7 @@ class PreparationSweep(Schedule[SweepOptions]):
         check_photons(options, model)
         earlier, bench = _earlier(options), model.bench
         check_same_elements(earlier, bench)
-        differences = earlier.mismatches(bench.wavelength_nm, {}, [bench.arm[0].channels])
-        if earlier.simulated != dry_run:
-            differences.append(
-                "A calibration cannot mix simulated and real measurements. Give --dry-run to both or to "
-                "neither."
-            )
-        if differences:
-            raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
+        check_same_bench(earlier, bench, dry_run)
         return options
 
     @classmethod

@@ -5,8 +5,7 @@ from collections.abc import Iterator, Sequence
 from calibration.elements import ElementName, label
 from calibration.file import Calibration
 from drivers.own_code import short_name
-from labctl.analysis.optics.preparation_wording import preparation_rows
-from labctl.analysis.optics.wording import LABELS, capitalised, parameter_rows
+from labctl.analysis.optics.wording import LABELS, capitalised, parameter_rows, preparation_rows
 from labctl.base.options import flag
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role

@@ -5,7 +5,7 @@ from functools import partial
 
 from calibration.elements import ELEMENTS
 from calibration.file import ArmCalibration, Calibration
-from labctl.analysis.optics.fringe_words import fringe_rows
+from labctl.analysis.optics.wording import fringe_rows
 from labctl.inference.optics.fringe import PlateFringe, fit_fringe
 from labctl.reports.bench_tables import analyser_tables, origin_table, preparation_tables
 from labctl.reports.figures.calibration import (

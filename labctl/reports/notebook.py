@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from labctl.analysis.comparison import Comparison
-from labctl.analysis.optics.fringe_words import fringe_rows
 from labctl.analysis.optics.result import CalibrationResult
+from labctl.analysis.optics.wording import fringe_rows
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.reports.bench_tables import analyser_tables

@@ -17,7 +17,9 @@ def jones_matrix(optics, *angles_deg):
         theta = np.radians(element.sense * (readings[name] - element.zero_deg))
         rotation = np.array([[np.cos(theta), -np.sin(theta)], [np.sin(theta), np.cos(theta)]])
         across = 0 if name == "polarizer" else np.exp(1j * np.radians(element.retardance_deg))
-        total = rotation @ np.diag([1, across]) @ rotation.T @ total
+        ellipticity = np.radians(getattr(element, "ellipticity_deg", 0.0))
+        modes = rotation @ (np.cos(ellipticity) * np.eye(2) + 1j * np.sin(ellipticity) * np.eye(2)[::-1])
+        total = modes @ np.diag([1, across]) @ modes.conj().T @ total
     return total
 
 

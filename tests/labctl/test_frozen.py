@@ -11,6 +11,7 @@ import labctl
 from calibration.file import load_calibration
 from labctl.bench.file import load_bench
 from labctl.inference.optics.analyser import fit_sweeps
+from tests.labctl.test_frozen_format_2 import lost
 
 FORMAT_1 = Path(__file__).with_name("frozen") / "format_1"
 
@@ -54,9 +55,8 @@ def test_a_bench_file_means_what_it_did():
 def test_a_calibration_keeps_every_field_and_can_be_refitted():
     frozen = load_calibration(FORMAT_1 / "calibration.json")
     (arm,), then = frozen.arms, stored("calibration.json")
-    codes = ["order", "sense", "qwp_fast_axis", "input", "dead_times"]
-    then["arms"][0]["assumption_codes"] = codes
-    assert frozen.to_dict() == then | {"format_version": 3}
+    assert lost(then | {"format_version": 3}, frozen.to_dict()) == {}
+    assert arm.assumption_codes == ("order", "sense", "qwp_fast_axis", "input", "dead_times")
     refitted = fit_sweeps(arm.declared, arm.sweeps).analyser
     for name, std in arm.std.items():
         assert refitted.parameters[name] == pytest.approx(arm.analyser.parameters[name], abs=std / 2)

@@ -88,7 +88,7 @@ def _preparation_dict(preparation: PreparationCalibration, arm: ArmCalibration) 
     return {
         "optics": asdict(preparation.optics),
         "fitted": {name: preparation.optics.parameters[name] for name in preparation.parameters},
-        "fitted_std": preparation.std(arm.analyser, arm.perturbed()),
+        "fitted_std": preparation.std(arm.parameters, arm.covariance),
         "retardance_error_deg": preparation.optics.retardance_error_deg,
         "fit": preparation.fit and asdict(preparation.fit),
         "assumptions": list(preparation.assumptions),

@@ -1,14 +1,21 @@
 """A calibration's parameters as the terminal and reports both show them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from calibration.elements import label
+from calibration.elements import MountedOptics, label
 from calibration.file import ArmCalibration
 from calibration.harmonics import Series, evaluate
+from calibration.preparation_record import PreparationCalibration
 from labctl.base.formatting import decimals, with_error
+
+if TYPE_CHECKING:  # it imports SciPy
+    from labctl.inference.optics.fringe import PlateFringe
 
 LABELS = {
     "qwp_zero_deg": "QWP zero",
@@ -29,6 +36,9 @@ LABELS = {
     "reflected_dark_hz": "Dark rate, R",
     "transmitted_dead_time_ns": "Dead time, T",
     "reflected_dead_time_ns": "Dead time, R",
+    "input_azimuth_deg": "Input azimuth",
+    "input_ellipticity_deg": "Input ellipticity",
+    "input_polarization": "Input polarized to",
 }
 _UNITS = {"deg": "°", "hz": " /s", "ns": " ns"}
 _TURN_DEG = np.arange(360.0)
@@ -36,8 +46,28 @@ _TURN_DEG = np.arange(360.0)
 
 def parameter_rows(arm: ArmCalibration) -> list[tuple[str, str]]:
     """Return the label of each fitted parameter, and its value with error and unit. Then the roughness."""
-    rows = [(parameter_label(arm, name), _value(arm, name)) for name in LABELS if name in arm.parameters]
+    rows = [
+        (parameter_label(arm, name), _value(arm.analyser, name, arm.std[name]))
+        for name in LABELS
+        if name in arm.parameters
+    ]
     return [*rows, *_periodic_rows(arm), *_scatter_rows(arm)]
+
+
+def preparation_rows(preparation: PreparationCalibration, arm: ArmCalibration) -> list[tuple[str, str]]:
+    """Return the same for a preparation. The errors include those of the arm that saw it."""
+    stds = preparation.std(arm.parameters, arm.covariance)
+    return [(LABELS.get(name, name), _value(preparation.optics, name, std)) for name, std in stds.items()]
+
+
+def fringe_rows(fringe: PlateFringe) -> list[tuple[str, str]]:
+    """Return the angles of the least and the most light, and the visibility."""
+    element, period = label(fringe.plate), f"and every {fringe.period_deg:g}°"
+    rows = [
+        (title, f"{element} at {with_error(angle_deg, fringe.std_deg)}°, {period}")
+        for title, angle_deg in (("Least light", fringe.minimum_deg), ("Most light", fringe.maximum_deg))
+    ]
+    return [*rows, ("Visibility", with_error(fringe.visibility, fringe.visibility_std))]
 
 
 def parameter_label(arm: ArmCalibration, name: str) -> str:
@@ -83,9 +113,9 @@ def _scatter_rows(arm: ArmCalibration) -> Iterator[tuple[str, str]]:
         yield "Flicker", f"{100 * scatter.flicker:.2g} % rms, over about {scatter.flicker_time_s:g} s"
 
 
-def _value(arm: ArmCalibration, name: str) -> str:
-    value, std = arm.analyser.parameters[name], arm.std[name]
-    if name.startswith("leak"):
+def _value(optics: MountedOptics, name: str, std: float) -> str:
+    value = optics.parameters[name]
+    if name.startswith("leak") or name == "input_polarization":
         return with_error(100 * value, 100 * std) + " %"
     if name == "retardance_variance":
         if value <= 2 * std:
@@ -93,5 +123,5 @@ def _value(arm: ArmCalibration, name: str) -> str:
         return with_error(100 * math.sqrt(value), 50 * std / math.sqrt(value)) + " %"
     text = with_error(value, std) + _UNITS.get(name.rpartition("_")[2], "")
     if name.endswith("retardance_deg"):
-        text += f"  ({arm.analyser.retardance_error_deg[name[:3]]:+z.{decimals(std)}f}° from nominal)"
+        text += f"  ({optics.retardance_error_deg[name[:3]]:+z.{decimals(std)}f}° from nominal)"
     return text

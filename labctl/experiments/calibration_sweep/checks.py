@@ -12,6 +12,8 @@ from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.experiments.calibration_sweep.planned import check_sweep_time
 
+CANNOT_ADD = "Cannot add to the earlier calibration."
+
 _FEWEST_PHOTONS = 10_000
 
 
@@ -51,6 +53,17 @@ def check_no_goal(options: SweepOptions, what: str) -> None:
         raise InputError(f"{what} takes neither --target-infidelity nor --seconds. Leave them out.")
 
 
+def check_same_bench(earlier: Calibration, bench: Bench, dry_run: bool) -> None:
+    """Refuse to add to a calibration of another wavelength or other channels, or to mix in a dry run."""
+    if differences := earlier.mismatches(bench.wavelength_nm, {}, [arm.channels for arm in bench.arm]):
+        raise InputError(f"{CANNOT_ADD} {differences[0]}")
+    if earlier.simulated != dry_run:
+        raise InputError(
+            f"{CANNOT_ADD} A calibration cannot mix simulated and real measurements. Give --dry-run to both "
+            "or to neither."
+        )
+
+
 def _check_dark(bench: Bench, earlier: Calibration | None) -> None:
     if bench.wiring.pairs or is_analogue(bench):
         raise InputError(
@@ -66,16 +79,12 @@ def _check_dark(bench: Bench, earlier: Calibration | None) -> None:
 
 def _check_same_kind(earlier: Calibration, bench: Bench, dry_run: bool) -> None:
     """Refuse to add a sweep that could not be fitted with the earlier ones."""
-    differences = earlier.mismatches(bench.wavelength_nm, {}, [arm.channels for arm in bench.arm])
-    if earlier.simulated != dry_run:
-        differences.append(
-            "A calibration cannot mix simulated and real measurements. Give --dry-run to both or to neither."
-        )
+    check_same_bench(earlier, bench, dry_run)
     analogue = is_analogue(bench)
     for arm, wired in zip(earlier.arms, bench.arm, strict=True):
         for gate in (gate for sweep in arm.sweeps for gate in sweep.gates[:1]):
             recorded = len(gate.singles), gate.heralds is not None, gate.std_w is not None
             if recorded != (len(wired.channels), bool(bench.wiring.pairs), analogue):
-                differences.append("It was made with other detectors or heralding. Calibrate again.")
-    if differences:
-        raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
+                raise InputError(
+                    f"{CANNOT_ADD} It was made with other detectors or heralding. Calibrate again."
+                )

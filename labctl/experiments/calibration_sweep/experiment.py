@@ -14,7 +14,7 @@ from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
 from labctl.bench.instruments import device_names
 from labctl.bench.model import BenchModel
-from labctl.experiments.calibration_sweep.checks import check_sweep
+from labctl.experiments.calibration_sweep.checks import CANNOT_ADD, check_sweep
 from labctl.experiments.calibration_sweep.even import EvenTurn
 from labctl.experiments.calibration_sweep.gates import SWEPT_ARM, SweepRecord
 from labctl.experiments.calibration_sweep.options import SweepOptions
@@ -94,7 +94,7 @@ class CalibrationSweep(Schedule[SweepOptions]):
             {} if header.simulated else device_names(header.devices),
         )
         if earlier and (differences := earlier.mismatches(None, devices)):
-            raise InputError(f"Cannot add to the earlier calibration. {differences[0]}")
+            raise InputError(f"{CANNOT_ADD} {differences[0]}")
 
     @property
     def points(self) -> int:

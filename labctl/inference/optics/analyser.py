@@ -9,7 +9,7 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.assumptions import Assumption
 from calibration.detectors import PORTS
-from calibration.elements import NOMINAL_RETARDANCE_DEG, Optics, label
+from calibration.elements import NOMINAL_RETARDANCE_DEG, MountedOptics, label
 from calibration.errors import CalibrationError
 from calibration.file import ArmCalibration
 from calibration.orientation import orient
@@ -180,7 +180,7 @@ def _require_determined(analyser: Analyser, solution: Solution) -> None:
             )
 
 
-def retardance_warnings(optics: Optics) -> list[str]:
+def retardance_warnings(optics: MountedOptics) -> list[str]:
     """Warn of each plate that is far from a quarter or a half wave."""
     return [
         f"The {label(name)} retards by {plate.retardance_deg:.0f}°, so some states are out of reach. Check "

@@ -10,9 +10,10 @@ from calibration.analyser import Analyser
 from calibration.assumptions import Assumption
 from calibration.elements import ElementName, Vector, fringe_period_deg, label
 from calibration.errors import CalibrationError
-from calibration.file import ArmCalibration, FitQuality
+from calibration.file import ArmCalibration
 from calibration.readings import SweepReadings
 from calibration.sweep import Sweep, SweepGate
+from calibration.uncertainty import FitQuality
 from labctl.base.arrays import Floats
 from labctl.inference.optics.known_light import Values, model_of, solve, unknown
 

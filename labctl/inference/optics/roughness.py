@@ -82,7 +82,7 @@ def fit_roughness(analyser: Analyser, smooth: Solution, model_for: Callable[[Ana
     readings = smooth.readings
     if not readings.errors_known or smooth.dof < _FEWEST_DOF or len(readings.values) > _MOST_GATES:
         return Roughness(analyser, smooth)
-    suspects, search = list(_suspects(readings, analyser.mounts)), _Search(analyser, smooth, model_for)
+    suspects, search = list(_suspects(readings, analyser.mounts)), _FlawSearch(analyser, smooth, model_for)
     search.keep([])
     coarse = (each for each in suspects if each.order < _FIRST_FINE_ORDER)
     if not any(search.log_odds_of_adding(each) > math.log(_ROUGH_ODDS) for each in coarse):
@@ -131,7 +131,7 @@ def _suspects(readings: SweepReadings, mounts: tuple[ElementName, ...]) -> Itera
             yield Suspect("coupling", 0.004, _UNUSUAL_ODDS, (name,), order)
 
 
-class _Search:
+class _FlawSearch:
     """The flaws that are `kept` so far, and their fit. Rivals are compared with the same weights."""
 
     def __init__(self, analyser: Analyser, smooth: Solution, model_for: Callable[[Analyser], Model]) -> None:

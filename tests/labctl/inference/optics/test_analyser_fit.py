@@ -6,10 +6,11 @@ from scipy.optimize import minimize
 
 from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
-from calibration.plan import survey
+from calibration.plan import extinctions, survey
 from calibration.sweep import Sweep
 from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import D, H, R, V, flawed, gate, sweep
+from tests.calibration.jones import jones_axis
 
 READINGS = np.random.default_rng(0).uniform(0, 360, (2, 200))
 
@@ -28,8 +29,7 @@ def pulls(arm, truth):
 
 
 def unsettled(arm):
-    text = " ".join(arm.assumptions)
-    return {word for word in ("meets", "senses", "fast axis") if word in text}
+    return {"order", "sense", "qwp_fast_axis"} & set(arm.assumption_codes)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,9 @@ def test_the_fit_is_the_maximum_of_the_likelihood():
     rng = np.random.default_rng(2)
     measured = sweep(rng, flawed(rng, leak_v=0.005), rate_hz=5000)
     arm = fit_sweeps(Analyser(dark_hz=(1e-6, 1e-6), dead_time_ns=(1e-6, 1e-6)), [measured])
-    names = arm.parameters[:7]
+    names = [
+        name for name in arm.parameters if name.endswith(("zero_deg", "retardance_deg", "_h", "_v", "_ratio"))
+    ]
     angles = np.array([(gate.qwp_deg, gate.hwp_deg) for gate in measured.gates]).T
     counts = np.array([gate.singles for gate in measured.gates])
 
@@ -93,9 +95,9 @@ def test_each_further_input_settles_what_it_can():
     rng = np.random.default_rng(4)
     truth = flawed(rng)
     h, d, r, elliptical = (sweep(rng, truth, state) for state in (H, D, R, (0.6, 0.8, 0.0)))
-    assert unsettled(fit_sweeps(Analyser(), [h])) == {"meets", "senses", "fast axis"}
-    assert unsettled(fit_sweeps(Analyser(), [h, d])) == {"fast axis"}
-    assert "fast axis" not in unsettled(fit_sweeps(Analyser(), [h, r]))
+    assert unsettled(fit_sweeps(Analyser(), [h])) == {"order", "sense", "qwp_fast_axis"}
+    assert unsettled(fit_sweeps(Analyser(), [h, d])) == {"qwp_fast_axis"}
+    assert "qwp_fast_axis" not in unsettled(fit_sweeps(Analyser(), [h, r]))
     assert unsettled(fit_sweeps(Analyser(), [h, d, r])) == set()
     assert unsettled(fit_sweeps(Analyser(), [h, elliptical])) == set()
 
@@ -175,3 +177,32 @@ def test_elliptical_light_gives_the_zero_near_the_declared_one_and_not_half_a_tu
     truth = flawed(rng)
     arm = fit_sweeps(Analyser(), [sweep(rng, truth, (0.8, 0.6, 0.0))])
     assert arm.analyser.qwp.zero_deg == pytest.approx(truth.qwp.zero_deg, abs=0.2)
+
+
+def test_elliptical_plates_are_calibrated_for_any_light_by_h_light_alone():
+    rng = np.random.default_rng(11)
+    truth = flawed(rng).with_parameters({"qwp_ellipticity_deg": 0.8, "hwp_ellipticity_deg": -0.5})
+    arm = fit_sweeps(Analyser(), [sweep(rng, truth, rate_hz=1e6)])
+    true_axes = [jones_axis(truth, *angles) for angles in READINGS.T]
+    assert np.linalg.norm(arm.analyser.axes(*READINGS) - true_axes, axis=1).max() < 0.002
+    assert not arm.warnings
+    assert not arm.rough
+
+
+def test_two_colours_are_not_taken_for_leakage():
+    rng = np.random.default_rng(12)
+    truth = flawed(rng)
+    colours = [
+        truth.with_parameters(
+            {f"{n}_retardance_deg": scale * p.retardance_deg for n, p in truth.plates.items()}
+        )
+        for scale in (0.96, 1.04)
+    ]
+    gates = []
+    for angles in survey(40, (0.0, 0.0)) + extinctions(truth, H, (0.0, 0.0)):
+        red, blue = (gate(rng, each, H, angles, rate_hz=2e6) for each in colours)
+        gates.append(replace(red, singles=tuple(np.add(red.singles, blue.singles).tolist())))
+    arm = fit_sweeps(Analyser(), [Sweep(H, tuple(gates))])
+    for name, true in {"retardance_variance": 0.04**2, "leak_v": truth.leak_v}.items():
+        assert abs(arm.analyser.parameters[name] - true) < 3 * arm.std[name] < 0.0015
+    assert not arm.warnings
