@@ -20,7 +20,9 @@ SWINGING = {"brightness_drift": 0.1, "brightness_period_s": 7.3}
 
 
 def with_window(bench, window_ns):
-    return bench.model_copy(update={"counter": bench.counter.model_copy(update={"window_ns": window_ns})})
+    """The window and the pump are known, or the intervals would rightly be wider."""
+    counter = bench.counter.model_copy(update={"window_ns": window_ns, "window_std_ns": 0.0})
+    return bench.model_copy(update={"counter": counter, "pump_rate_hz": 0.0})
 
 
 def measure(experiment, bench, seed, **options):

@@ -173,13 +173,21 @@ def analyse_bell_test(
     agreement = repeats.test(data, [signal * (_light(each) / _light(data) - 1) for each in perturbed])
     fit = consistency_test(cells, data.steady_source)
     failed = [each for each in (fit, agreement) if each.p_value < FALSE_ALARM / 2]
-    noise_scale = math.hypot(noise_scale, max(map(excess_noise, failed), default=0.0))
+    misfit = max(map(excess_noise, failed), default=0.0)
     parts = repeats.passes(data) if agreement in failed else ()
     passes = [(share, gather_cells(each, axes, choices)) for share, each in parts]
 
     def value(signs: Sequence[int] | None, corrected: bool) -> Chsh:
         lit = [(share, each) for share, each in passes if each.has_light(corrected)]
-        return chsh(cells, signs, corrected=corrected, perturbed=others, noise_scale=noise_scale, passes=lit)
+        return chsh(
+            cells,
+            signs,
+            corrected=corrected,
+            perturbed=others,
+            noise_scale=noise_scale,
+            misfit=misfit,
+            passes=lit,
+        )
 
     raw, corrected, notes = value(signs, False), None, _notes(data.steady_source, signs, assumption)
     if cells.background.any() and cells.has_light(corrected=True):
@@ -231,6 +239,7 @@ def _allowing_for(window: Window, corrected: Chsh, cells: Cells) -> Chsh:
     return replace(
         corrected,
         s=s,
+        variances=corrected.variances._replace(accidentals=added**2),
         correlations_std=np.hypot(corrected.correlations_std, added / 4),
         standard_errors=narrowing * corrected.standard_errors,
         p_value=max(corrected.p_value, math.erfc(narrowing * corrected.standard_errors / 2**0.5) / 2),
@@ -268,6 +277,7 @@ def _chsh_dict(result: Chsh) -> dict[str, Any]:
         "correlations_std": result.correlations_std.tolist(),
         "violation_sigmas": result.standard_errors,
         "p_value": result.p_value,
+        "error_budget": {"s": result.variances.shares()},
     }
 
 

@@ -255,7 +255,9 @@ class _Fitter:
             lit = other.background.sum() < other.counts.sum()
             return likeliest_visibility(other, self._period_deg) if lit else 1.0
 
-        return replace(fit, visibility=allowing_for(window, fit.visibility, at, 1.0)) if window else fit
+        visibility = allowing_for(window, fit.visibility, at, 1.0) if window else fit.visibility
+        added = visibility.std**2 - fit.visibility.std**2
+        return replace(fit, visibility=visibility, variances=fit.variances._replace(accidentals=added))
 
     def _fit(self, points: Points, perturbed: Sequence[Points]) -> FringeFit:
         return fit_fringe(points, self._period_deg, perturbed, self._circular, self._false_alarm)
@@ -271,7 +273,7 @@ class _Fitter:
             own = fit_fringe(points, self._period_deg)
             turn_deg = (own.maximum_deg - fit.maximum_deg + half_deg) % self._period_deg - half_deg
             variances += share * np.square([own.visibility.value - fit.visibility.value, turn_deg])
-        return fit.widened(*np.sqrt(variances).tolist())
+        return fit.widened("poor_fit", *np.sqrt(variances).tolist())
 
 
 def _bare(points: Points) -> Points:
@@ -318,4 +320,5 @@ def _fit_dict(fit: FringeFit) -> dict[str, Any]:
         "maximum_deg": fit.maximum_deg,
         "maximum_std_deg": fit.maximum_std_deg,
         "mean": fit.mean,
+        "error_budget": {"visibility": fit.variances.shares()},
     }

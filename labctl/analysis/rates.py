@@ -208,7 +208,9 @@ def _raw(series: Series) -> list[Series]:
         return []
     amount = series.amount + series.accidentals
     return [
-        series._replace(key=f"raw_{series.key}", label="  with accidentals", amount=amount, accidentals=None)
+        series._replace(
+            key=f"raw_{series.key}", label=f"Raw {series.label.lower()}", amount=amount, accidentals=None
+        )
     ]
 
 

@@ -5,6 +5,7 @@ passed: 0 for a, 1 for a′, and 2 and 3 for the states orthogonal to those. Any
 as the trials together cover all 16 pairs of outcomes.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from numpy.typing import NDArray
 from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
-from labctl.inference.intervals import Quantity
+from labctl.inference.intervals import Quantity, Variances
 from labctl.inference.observations import Observations
 
 Choices = NDArray[np.int_]
@@ -62,6 +63,8 @@ class Chsh:
     """How far S lies outside the range from −2 to 2."""
     p_value: float
     """At most this often would counting noise take S so far outside if it were really within."""
+    variances: Variances
+    """Of S."""
 
 
 def find_choices(axes: Floats) -> Choices | None:
@@ -98,18 +101,19 @@ def chsh(
     corrected: bool = False,
     perturbed: Sequence[Cells] = (),
     noise_scale: float = 1.0,
+    misfit: float = 0.0,
     passes: Sequence[tuple[float, Cells]] = (),
 ) -> Chsh:
     """Work out S, from the raw counts or `corrected` for their background.
 
     Without `signs` fixed beforehand, the pattern that gives the largest S is taken, and the interval and the
     p-value allow for that choice. `perturbed` are the cells again for each one-sigma error of a calibration.
-    `noise_scale` multiplies the counting noise. `passes` are parts of the data that disagree, each with its
-    weight, and the error includes their spread.
+    `noise_scale` multiplies the counting noise, and `misfit` is further scatter in units of that noise.
+    `passes` are parts of the data that disagree, each with its weight, and the error includes their spread.
     """
     correlations, _ = _correlations(cells, corrected)
     shrunk, stds = _correlations(cells, corrected, _ADDED_COUNTS)
-    stds = noise_scale * stds
+    noise, stds = float(stds @ stds), math.hypot(noise_scale, misfit) * stds
     patterns = _SIGN_PATTERNS if signs is None else np.array([signs])
     best = patterns[np.argmax(patterns @ correlations)]
     others = *((1.0, each) for each in perturbed), *passes
@@ -117,7 +121,9 @@ def chsh(
         [weight**0.5 * (_correlations(other, corrected)[0] - correlations) for weight, other in others],
         (-1, 4),
     )
-    std = max(float(np.linalg.norm([*stds, *shifts @ best])), 1e-12)
+    optics, spread = (float(each @ each) for each in np.split(shifts @ best, [len(perturbed)]))
+    variances = Variances(noise_scale**2 * noise, optics, poor_fit=misfit**2 * noise + spread)
+    std = max(math.sqrt(sum(variances)), 1e-12)
     value, centre = float(best @ correlations), float(best @ shrunk)
 
     lead_std = np.linalg.norm((best - patterns) * stds, axis=1)
@@ -133,6 +139,7 @@ def chsh(
         tuple(int(sign) for sign in best),
         (abs(value) - 2) / std,
         min(chance, 1.0),
+        variances,
     )
 
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
-from labctl.inference.intervals import Quantity
+from labctl.inference.intervals import Quantity, Variances
 from labctl.inference.repeats import excess_noise, persistence
 
 _FULL = 1 - 1e-10  # at a visibility of 1, a count at the very minimum would be impossible
@@ -47,9 +47,12 @@ class FringeFit:
     """Counts per unit of exposure, averaged over a period."""
     period_deg: float
     fit: Test
+    variances: Variances
+    """Of the visibility."""
 
-    def widened(self, visibility_std: float, maximum_std_deg: float) -> Self:
-        """Return the fit with further independent errors."""
+    def widened(self, source: str, visibility_std: float, maximum_std_deg: float) -> Self:
+        """Return the fit with further independent errors, from a `source` among those of `Variances`."""
+        variance = getattr(self.variances, source) + visibility_std**2
         old, reach = self.visibility, math.sqrt(_FAR_FROM_BOUNDS) * visibility_std
         low = max(old.value - math.hypot(old.value - old.low, reach), 0.0)
         high = min(old.value + math.hypot(old.high - old.value, reach), 1.0)
@@ -58,6 +61,7 @@ class FringeFit:
             self,
             visibility=Quantity(old.value, math.hypot(old.std, visibility_std), low, high),
             maximum_std_deg=min(math.hypot(self.maximum_std_deg, maximum_std_deg), anywhere_deg),
+            variances=self.variances._replace(**{source: variance}),
         )
 
     def curve(self, angles_deg: ArrayLike) -> Floats:
@@ -107,10 +111,9 @@ def fit_fringe(
     unseen = mean * points.exposure * math.sqrt(1 - inner[0] ** 2)
     changes = np.vstack([changes, *(unseen * each for each in circular)])
     counting, test = np.array(model.stds(*inner)), model.test(visibility, mean, phase, changes)
-    added = np.array(model.shifts(*inner, changes))
+    optics, misfit = np.array(model.shifts(*inner, changes)), 0.0
     if test.p_value < false_alarm:
         misfit = excess_noise(test) * math.sqrt(persistence(model.residuals(visibility, mean, phase)))
-        added = np.hypot(added, misfit * counting)
     visibility, high = (1.0 if each == _FULL else each for each in (visibility, high))
     deg_per_rad = period_deg / math.tau
     fit = FringeFit(
@@ -120,8 +123,11 @@ def fit_fringe(
         mean,
         period_deg,
         test,
+        Variances(float(counting[0]) ** 2),
     )
-    return fit.widened(float(added[0]), deg_per_rad * float(added[1]))
+    for source, (std, phase_std) in ("optics", optics), ("poor_fit", misfit * counting):
+        fit = fit.widened(source, float(std), deg_per_rad * float(phase_std))
+    return fit
 
 
 def likeliest_visibility(points: Points, period_deg: float) -> float:

@@ -27,6 +27,20 @@ class Quantity:
         return with_error(self.value, self.std)
 
 
+class Variances(NamedTuple):
+    """The parts of a figure's squared standard error."""
+
+    counting: float
+    optics: float = 0.0
+    accidentals: float = 0.0
+    poor_fit: float = 0.0
+
+    def shares(self) -> dict[str, float]:
+        """Return each part's share, as an error budget lists them: a poor fit only if there was one."""
+        parts = self._asdict().items()
+        return {name: part / (sum(self) or 1.0) for name, part in parts if part or name != "poor_fit"}
+
+
 class Bound(NamedTuple):
     """An end of a quantity's range. No quantile ever equals it, though the truth may."""
 

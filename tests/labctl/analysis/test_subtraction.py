@@ -47,9 +47,12 @@ def test_the_interval_holds_the_truth_despite_an_unverified_pump_or_window(
     assert corrected.low < truth < corrected.high
     assert abs(corrected.value - truth) < 2.1 * corrected.std
     assert any("were subtracted" in note and remedy in note for note in result.notes)
+    content = result.to_dict()
+    (shares,) = content.get("fringes", [content])[0]["corrected"]["error_budget"].values()
     _, trusting_raw, trusting, _ = figure(accidentals, **VERIFIED)
     assert not trusting.low < truth < trusting.high
     assert raw == trusting_raw
+    assert shares["counting"] == pytest.approx((trusting.std / corrected.std) ** 2, rel=0.05)
 
 
 @pytest.mark.parametrize("figure", [s_of, visibility_of])

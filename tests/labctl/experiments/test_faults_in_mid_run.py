@@ -62,6 +62,7 @@ def test_a_source_that_changes_between_laps_widens_the_error_of_s():
     result = bench.measure("bell", bench.pairs, dwell=1, photons=150_000)
     assert result.s == pytest.approx(0.7 * 8**0.5, abs=0.03)
     assert result.raw.s.low < 0.45 * 8**0.5 < 0.95 * 8**0.5 < result.raw.s.high
+    assert result.to_dict()["error_budget"]["s"]["poor_fit"] > 0.99
     (warning,) = result.warnings
     assert "the source changed" in warning
     assert "S was 2.6" in warning
