@@ -44,6 +44,7 @@ def _bench(counter: str, keys: dict[str, Any], *arms: tuple[dict[str, Any], int,
     return load_bench(
         {
             "wavelength_nm": 810,
+            "ideal_optics": True,  # they are, and wider error bars would hide a wrong count
             "arm": [{**mounts, "transmitted": first, "reflected": second} for mounts, first, second in arms],
             "counter": {"driver": counter, **keys},
             "simulation": simulation | {"heralding_efficiency": 0.5},
@@ -80,7 +81,7 @@ def mixed_state(bench: Bench, seed: int) -> Floats:
     return state_of_radius(np.random.default_rng(seed), 0.8)
 
 
-class Errors:
+class EstimateErrors:
     """Adds up how far estimates lie from the truth, in units of their own error bars."""
 
     def __init__(self) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.common import print_table
 from benchmarks.ledger import Audit
-from benchmarks.soak_benches import BENCHES, Errors, mixed_state
+from benchmarks.soak_benches import BENCHES, EstimateErrors, mixed_state
 from drivers.errors import InstrumentError
 from drivers.protocols import SystemClock
 from labctl.analysis.result import Result
@@ -53,7 +53,7 @@ def soak_faults(faults: int, trials: int, *, real_ports: bool) -> list[str]:
 
     Without `real_ports` the drivers reach the emulators in memory, on a virtual clock.
     """
-    errors = Errors()
+    errors = EstimateErrors()
 
     def soak(name: str) -> FaultTally:
         tally = FaultTally()

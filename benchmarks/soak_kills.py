@@ -13,7 +13,7 @@ from pathlib import Path
 import labctl
 from benchmarks.common import print_table
 from benchmarks.ledger import Audit
-from benchmarks.soak_benches import BENCHES, Errors, mixed_state
+from benchmarks.soak_benches import BENCHES, EstimateErrors, mixed_state
 from drivers.protocols import SystemClock
 from labctl.bench.emulation import EmulatedLab
 from labctl.bench.file import bench_toml
@@ -42,7 +42,7 @@ class KillTally:
 def soak_kills(kills: int, kills_per_run: int) -> list[str]:
     """Kill at least that many processes. Print the figures, and return the failures."""
     tallies = {kind: KillTally() for kind in _KINDS}
-    errors = Errors()
+    errors = EstimateErrors()
     for seed in range(-(-kills // kills_per_run)):
         kind = _KINDS[seed % len(_KINDS)]
         _kill_and_resume(*kind, seed, kills_per_run, tallies[kind], errors)
@@ -59,7 +59,7 @@ def soak_kills(kills: int, kills_per_run: int) -> list[str]:
 
 
 def _kill_and_resume(
-    name: str, emulated: bool, per_trial: int, seed: int, kills: int, tally: KillTally, errors: Errors
+    name: str, emulated: bool, per_trial: int, seed: int, kills: int, tally: KillTally, errors: EstimateErrors
 ) -> None:
     bench = BENCHES[name]
     state = mixed_state(bench, seed)

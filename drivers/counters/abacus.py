@@ -83,7 +83,7 @@ class Abacus(PortCounter):
             raise TransientError(
                 f"{self._port}: it gave its model as {code} and then as {again}. Check the cable."
             )
-        self._model = codec.Model(code)
+        self._model = codec.AbacusModel(code)
         self._registers = registers = self._model.registers
         channels = self._model.channels
         require_wiring(f"Abacus {code}", self._wiring, channels, every_pair(channels))

@@ -79,7 +79,7 @@ def _wide_registers(inputs: int) -> Registers:
 
 
 @dataclass(frozen=True)
-class Model:
+class AbacusModel:
     """What follows from a model code such as AB1504."""
 
     code: str

@@ -34,6 +34,17 @@ def test_a_run_gives_its_trials_and_its_result_again(name):
         assert (abs(np.subtract(now["rho"][part], then["rho"][part])) <= then["rho_std"][part]).all()
 
 
+@pytest.mark.parametrize("name", ["run", "pairs"])
+def test_ideal_optics_give_the_stored_state_exactly(name):
+    now, then = (
+        labctl.load(FORMAT_1 / name, ideal_optics=True).result.to_dict(),
+        stored(f"{name}/result.json"),
+    )
+    for part in ("real", "imag"):
+        np.testing.assert_allclose(now["rho"][part], then["rho"][part], atol=1e-6)
+        np.testing.assert_allclose(now["rho_std"][part], then["rho_std"][part], rtol=0.05, atol=1e-9)
+
+
 def test_a_run_keeps_its_devices_and_calibration():
     measurement = labctl.load(FORMAT_1 / "run")
     assert measurement.header.devices["arm1.qwp"].model == "ELL14"

@@ -170,3 +170,10 @@ def test_a_rough_calibration_can_be_refitted():
     refitted = labctl.calibrate(source=FORMAT_2 / "rough.json")
     assert refitted.calibration.arms[0].rough
     assert_the_same_figures(stored("rough-run/result.json"), refitted.to_dict())
+
+
+@pytest.mark.parametrize("name", ["tomography", "polarizers", "own", "bell", "scan", "track", "compensate"])
+def test_ideal_optics_give_the_stored_figures(name):
+    now = leaves(labctl.load(FORMAT_2 / name, ideal_optics=True).result.to_dict())
+    for path, value, std in figures(stored(f"{name}/result.json")):
+        assert now[path] == pytest.approx(value, abs=0.01 * std + 1e-9), path

@@ -68,8 +68,8 @@ def test_replies_decode_and_no_flipped_bit_passes(frame, address, width, values)
     ],
 )
 def test_times(model, nanoseconds, values):
-    assert codec.Model(model).encode_time(nanoseconds) == values
-    assert values is None or codec.Model(model).decode_time(values) == nanoseconds
+    assert codec.AbacusModel(model).encode_time(nanoseconds) == values
+    assert values is None or codec.AbacusModel(model).decode_time(values) == nanoseconds
 
 
 def test_transcript_skips_the_gate_that_was_open_and_rewrites_only_what_differs():
