@@ -148,12 +148,12 @@ class Qutag(LibraryTagger):
             if (clicks := self._new_clicks()) is not None:
                 heard_s = asked_s
                 clicked_s = asked_s if clicks else clicked_s
-            tags = self._read_tags()
+            read_s, tags = clock.now_s(), self._read_tags()
             if self._lost_tags() or len(tags.times_ps) == _BUFFER_TAGS:
                 raise TransientError(f"{self}: tags were lost in an overrun. Lower the count rate.")
             if len(tags.times_ps):
                 last_tag_s = clock.now_s()
-                take(gate.inside(tags, last_tag_s))
+                take(gate.inside(tags, read_s, last_tag_s))
             is_quiet = heard_s > max(gate.ends_s, last_tag_s) + 2 * _LATENCY_S
             if is_quiet and clicked_s <= last_tag_s:
                 break  # it is dark, and all that the gate caught has come
@@ -203,15 +203,16 @@ class _StreamGate:
         self._length_ps = round(seconds * 1e12)
         self._opens_ps: int | None = None
 
-    def inside(self, tags: Tags, arrived_s: float) -> Tags:
-        """Return those of the tags that the gate holds."""
+    def inside(self, tags: Tags, read_s: float, arrived_s: float) -> Tags:
+        """Return those of the tags that the gate holds. They left the buffer between the two times."""
         latest_ps = int(tags.times_ps.max())
-        opens_ps = latest_ps - round((arrived_s - self._opens_s) * 1e12)
-        if self._opens_ps is None:
+        # The computer can stall between those times. Going by the first, the gate can only open late.
+        opens_ps = latest_ps - round((read_s - self._opens_s) * 1e12)
+        if self._opens_ps is None or (arrived_s < self._opens_s and opens_ps > self._opens_ps):
             self._opens_ps = opens_ps
-        elif arrived_s < self._opens_s:
-            self._opens_ps = max(self._opens_ps, opens_ps)
-        self.opened_early_s = max(self.opened_early_s, (opens_ps - self._opens_ps) / 1e12)
+            self.ends_s = self._opens_s + self._length_ps / 1e12 + (arrived_s - read_s)
+        early_s = (opens_ps - self._opens_ps) / 1e12 - (arrived_s - read_s)
+        self.opened_early_s = max(self.opened_early_s, early_s)
         ends_ps = self._opens_ps + self._length_ps
         self.passed = latest_ps > ends_ps + MOST_DISORDER_PS
         return tags.where((self._opens_ps <= tags.times_ps) & (tags.times_ps < ends_ps))

@@ -1,5 +1,6 @@
 """What every time tagger does with delays, accidentals and lost tags; then each library's own troubles."""
 
+import itertools
 import sys
 from contextlib import suppress
 from itertools import count
@@ -296,6 +297,21 @@ class TestQutag:
             called_s, reading = rig.clock.now_s(), rig.counter.count(seconds)
             assert rig.ledger.backs(reading, called_s)
             assert rig.transmitted_share(reading) == pytest.approx(0.2, rel=0.1)
+
+    @pytest.mark.parametrize("stalled_read", [2, 3, 4, 5])
+    def test_a_computer_that_stalls_after_a_read_does_not_open_the_gate_early(self, rig, stalled_read):
+        read, calls = rig.counter._read_tags, itertools.count(1)
+
+        def read_and_stall():
+            tags = read()
+            rig.clock.sleep(0.4 if next(calls) == stalled_read else 0.0)
+            return tags
+
+        rig.counter._read_tags = read_and_stall
+        rig.clock.sleep(0.5)
+        called_s, reading = rig.clock.now_s(), rig.counter.count(0.05)
+        assert rig.ledger.backs(reading, called_s - 0.05)
+        assert rig.transmitted_share(reading) == pytest.approx(0.2, rel=0.2)
 
     def test_clicks_whose_tags_never_come_are_not_darkness(self, rig):
         rig.device.batch_s = 60.0
