@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from common import ideal_bench, mean_and_error, print_table
+from flawed_benches import data_sheet_arm, ordinary_arm
 from scipy.optimize import minimize
 
 from labctl.base.arrays import Floats
@@ -37,8 +38,18 @@ GIVE_UP_S = {1: 120.0, 2: 400.0}
 ROLES = [f"arm1.compensator{number}" for number in (1, 2, 3)]
 
 
-def planned(arms: int, seed: int, off_deg: float = 5.0, walk: float = 0.0, **options: Any) -> Header:
-    """Return a run on a random fibre with random plates, at 20,000 photons/s and 0.4 s a move."""
+def planned(
+    arms: int,
+    seed: int,
+    off_deg: float = 5.0,
+    walk: float = 0.0,
+    optics: Callable | None = None,
+    **options: Any,
+) -> Header:
+    """Return a run on a random fibre with random plates, at 20,000 photons/s and 0.4 s a move.
+
+    The analysers are ideal, unless `optics` draws their flaws.
+    """
     rng, (target, visibility) = np.random.default_rng(seed), CASES[arms]
     flaws = [
         {"zero_error_deg": rng.uniform(-90, 90), "retardance_error_deg": rng.uniform(-off_deg, off_deg)}
@@ -51,7 +62,9 @@ def planned(arms: int, seed: int, off_deg: float = 5.0, walk: float = 0.0, **opt
         {"plate": plate, "driver": "elliptec", "port": port}
         for plate, port in zip(("qwp", "hwp", "qwp"), ROLES, strict=True)
     ]
-    tables["simulation"]["arm"] = [{"compensator": flaws}]
+    tables["ideal_optics"] = optics is None
+    tables["simulation"]["arm"] = [optics(rng) if optics else {} for _ in range(arms)]
+    tables["simulation"]["arm"][0]["compensator"] = flaws
     options |= {"state": f"{target}:{visibility}", "target": target, "seed": seed}
     return plan(Compensate, Bench.model_validate(tables), dry_run=True, **options)
 
@@ -147,6 +160,30 @@ def search_row(arms: int, off_deg: float, runs: int, with_peer: bool) -> list[st
     return [*row, peer, f"{ratio:.1f} ± {ratio_std:.1f}"]
 
 
+def flawed_row(arms: int, optics: Callable, runs: int) -> list[object]:
+    """Compare what is reported through uncalibrated analysers with the truth."""
+    best, scores = CASES[arms][1] + (1 - CASES[arms][1]) / 2**arms, []
+    for seed in range(runs):
+        bench = OpenBench()
+        result = session.in_memory(Compensate, planned(arms, seed, optics=optics), bench=bench)
+        short = shortfall(bench, arms)
+        scores.append(
+            (
+                short,
+                result.run.seconds,
+                result.fidelity_interval[0] <= best - short <= result.fidelity_interval[1],
+                result.best_fidelity_interval[0] <= best <= result.best_fidelity_interval[1],
+                short <= TOLERANCE,
+                result.reached,
+                result.reached and short > TOLERANCE,
+                bool(result.warnings),
+            )
+        )
+    shortfalls, seconds, *counts = np.transpose(scores)
+    means = mean_and_error(shortfalls, ".2e"), mean_and_error(seconds)
+    return [arms, optics.__name__, runs, *means, *(int(each.sum()) for each in counts)]
+
+
 def hold_row(arms: int, seed: int) -> list[str]:
     """Hold for an hour, and look at the true fidelity five times a second, during moves too."""
     bench, shortfalls = OpenBench(), list[float]()
@@ -166,12 +203,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=60, help="For one photon; pairs get a third as many.")
     parser.add_argument("--hours", type=int, default=1, help="Of holding, each on another fibre.")
+    parser.add_argument("--no-peer", action="store_true", help="Leave out Nelder-Mead, which is slow.")
     arguments = parser.parse_args()
-    runs = arguments.runs
-    cases = [(1, 5.0, runs, True), (2, 5.0, runs // 3, True), (1, 25.0, runs // 3, False)]
+    runs, peer = arguments.runs, not arguments.no_peer
+    cases = [(1, 5.0, runs, peer), (2, 5.0, runs // 3, peer), (1, 25.0, runs // 3, False)]
     headings = ["Photons, retardance", "Ended within 0.002", "First within (s)", "Stays within (s)"]
     print_table(
         [*headings, "With the check (s)", "Nelder-Mead (s)", "Ratio"], itertools.starmap(search_row, cases)
+    )
+    headings = ["Photons", "Analysers", "Runs", "Shortfall", "Seconds", "Fidelity held", "Best held"]
+    print_table(
+        [*headings, "Within 0.002", "Said to be", "Wrongly", "Warn"],
+        (
+            flawed_row(arms, optics, runs // (1, 3)[arms - 1])
+            for arms in CASES
+            for optics in (ordinary_arm, data_sheet_arm)
+        ),
     )
     print_table(
         ["Photons", "Mean shortfall in the hold", "With the first search", "Corrections"],

@@ -128,8 +128,7 @@ def track(bench, rho, rng, out):
     """Follow a steady state, for which the counting errors become smallest beside those of the optics."""
     targets = targets_for(rho, rng)
     result = labctl.track(bench, state=rho, target=targets[0], photons=PHOTONS, out=out, **dry(rng))
-    bloch = [np.vdot(each, targets[1]).real for each in PAULI[1:]]
-    unrelated = labctl.load(out, target=bloch).result
+    unrelated = labctl.load(out, target=targets[1]).result
     return state_score(result, rho, targets, interval_of(unrelated, "fidelity"))
 
 
@@ -218,6 +217,8 @@ ROWS = {
     "table-36": Row(_usual_table(2), arms=2, detectors=1),
     "table-36-dephased": Row(_usual_table(2), arms=2, detectors=1, state=_dephased_pair),
     "track": Row(track),
+    "track-one-detector": Row(track, detectors=1),
+    "track-pairs": Row(track, arms=2),
     "process": Row(process),
     "priors": Row(flaws=draw.data_sheet_arm),
     "priors-one-detector": Row(detectors=1, flaws=draw.data_sheet_arm),

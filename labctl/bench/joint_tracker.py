@@ -21,6 +21,7 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.joint import Fit, fit, symmetric_inverse
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
+from labctl.inference.priors import fitted_analysers
 from labctl.inference.tracker import BRIGHTNESS, PHOTONS, PHOTONS_AT_REFIT, REFIT_GROWTH, TRIALS, Tracker
 
 Gains = Callable[[Floats], Callable[[float], Floats]]
@@ -82,14 +83,7 @@ class JointTracker(Tracker):
     @cached_property
     def analysers(self) -> list[Analyser]:
         """The optics as they have been fitted so far."""
-        if self._fit is None:
-            return list(self._bench.analysers)
-        changes, fitted = self._fit.point.evaluation.changes.items(), []
-        for arm, analyser in zip(self._fit.model.arms, self._bench.analysers, strict=True):
-            nominal = analyser.parameters
-            own = {name: nominal[name] + change for (owner, name), change in changes if owner == arm.name}
-            fitted.append(analyser.with_parameters(own))
-        return fitted
+        return fitted_analysers(self._fit.point.evaluation) if self._fit else list(self._bench.analysers)
 
     @property
     def expected_infidelity(self) -> float:

@@ -1,5 +1,6 @@
 """What a bench really measured: from raw angles and counts to observations, and to their model."""
 
+import copy
 import functools
 import itertools
 import math
@@ -206,6 +207,11 @@ class BenchModel:
         """Whether the model has errors of its own, which no number of photons lowers."""
         return not self.bench.ideal_optics
 
+    @property
+    def uncalibrated(self) -> bool:
+        """Whether its optics are known only from their data sheets."""
+        return not (self.bench.ideal_optics or self.calibration)
+
     def window(self, trials: Fields) -> Window | None:
         """Return what is known of the accidentals, or None if no coincidences are counted.
 
@@ -221,6 +227,12 @@ class BenchModel:
         ]
         delayed = [trials[accidentals_field(pair)] for pair in pairs]
         return self._window.with_delayed(np.array(delayed), np.array(per_ns))
+
+    def with_window(self, window: Window) -> "BenchModel":
+        """Return the model of a bench of whose accidentals this is known."""
+        other = copy.copy(self)
+        other._window = window
+        return other
 
     def estimate(self, trials: Fields, estimator: str = "mle", *, steered: bool = False) -> Estimate:
         """Return the estimate of what this bench can see."""

@@ -11,10 +11,10 @@ from labctl.designs.urs import random_axes
 from labctl.inference.compensation.aiming import best_rotated, climb, leaving, overlap
 from labctl.inference.compensation.plates import Plates
 
-_STARTS, _STARTS_PER_GUESS, _STARTS_IN_A_HOLD = 10, 6, 24
+_STARTS, _STARTS_PER_FIT, _STARTS_IN_A_HOLD = 10, 6, 24
 _PROBES, _AXES = 24, 48
 _TRAVEL_COST = 0.05  # of the tolerance, per radian
-_GUESSES_AT_THE_GAP = 8
+_FITS_AT_THE_GAP = 8
 
 
 class Aim(NamedTuple):
@@ -30,7 +30,7 @@ class Aim(NamedTuple):
 def aim(
     plates: Plates, entering: Floats, target: Floats, here: Floats, tolerance: float, rng: np.random.Generator
 ) -> Aim:
-    """Return the readings that do best on average over some guesses."""
+    """Return the readings that do best on average over some fits."""
     readings, overlaps = climb(plates, entering, target, _around(here, _STARTS, rng))
     readings = _nearest_alike(readings, here)
     best = readings[np.argmax(overlaps - _TRAVEL_COST * tolerance * abs(readings - here).max(axis=1))]
@@ -38,8 +38,8 @@ def aim(
     shortfalls = ideal - overlap(leaving(plates, entering, best), target)
     if shortfalls.mean() < tolerance / 10:
         return Aim(best, float(shortfalls.mean()), 0.0)
-    some = slice(None, None, max(len(entering) // _GUESSES_AT_THE_GAP, 1))
-    starts = np.tile(_around(best, _STARTS_PER_GUESS, rng), (len(entering[some]), 1, 1))
+    some = slice(None, None, max(len(entering) // _FITS_AT_THE_GAP, 1))
+    starts = np.tile(_around(best, _STARTS_PER_FIT, rng), (len(entering[some]), 1, 1))
     _, own = climb(plates.taken((some, None, None)), entering[some, None, None], target, starts)
     gaps = ideal[some] - own.max(axis=1)
     return Aim(
@@ -73,7 +73,7 @@ def correction(
 def most_doubtful(
     plates: Plates, entering: Floats, here: Floats, rng: np.random.Generator
 ) -> tuple[Floats, float]:
-    """Return readings at which the guesses disagree most, and their mean infidelity at any readings."""
+    """Return readings at which the fits disagree most, and their mean infidelity at any readings."""
     candidates = _around(here, _PROBES, rng)
     variances = leaving(plates, entering, candidates[:, None]).var(axis=1).sum(axis=1)
     return candidates[np.argmax(variances)], float(variances.mean() / (2 * np.sqrt(entering.shape[-1] + 1)))

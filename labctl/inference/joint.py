@@ -181,7 +181,7 @@ class Fit:
         bounded = np.isfinite(model.lowest)
         rows = np.hstack([np.zeros((bounded.sum(), self.shared.start)), model.changes[bounded]])
         least = (model.lowest - model.changes @ model.shared(self.point.amounts))[bounded]
-        step = _within_bounds(step, self.covariance, rows, least)
+        step = within_bounds(step, self.covariance, rows, least)
         steps, promise = self.local.steps(step) if self.local else ({}, 0.0)
         steps |= {number: step[self.shared][columns] for number, columns in model.columns.items()}
         return [steps[number] for number in range(len(steps))], promise + float(step @ self._pull)
@@ -266,7 +266,7 @@ def _line_search(found: Fit, step: Sequence[Floats], weight: float) -> Fit | Non
     return None
 
 
-def _within_bounds(step: Floats, covariance: Floats, rows: Floats, least: Floats) -> Floats:
+def within_bounds(step: Floats, covariance: Floats, rows: Floats, least: Floats) -> Floats:
     """Return the step nearest to this one with rows @ step ≥ least, by an active-set method."""
     excess = least - rows @ step
     active = excess > 0

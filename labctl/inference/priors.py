@@ -20,7 +20,7 @@ from calibration.tolerances import (
 )
 from calibration.window import Window
 from labctl.base.arrays import Floats
-from labctl.inference.model import Arm, Block, Key, Model, axes_of, joined
+from labctl.inference.model import Arm, Block, Evaluation, Key, Model, axes_of, joined
 
 OPTICS, WINDOW, PUMP = "optics", "window", "pump"
 """The names of blocks. The first joins the flaws of uncalibrated optics, so that they share a size."""
@@ -65,6 +65,17 @@ def with_optics(
         blocks = [joined(OPTICS, optics), *(block for block in blocks if block not in optics)]
     suspects.sort(key=lambda block: _OF_THE_OPTICS.index(Source(block.name)))
     return replace(model, blocks=(*model.blocks, *blocks), suspects=suspects, room=room)
+
+
+def fitted_analysers(evaluation: Evaluation) -> list[Analyser]:
+    """Return the analysers of a model's arms, as they are at some amounts."""
+    fitted = []
+    for arm in evaluation.model.arms:
+        assert isinstance(arm.optics, Analyser)
+        nominal, changes = arm.optics.parameters, evaluation.changes.items()
+        own = {name: nominal[name] + change for (owner, name), change in changes if owner == arm.name}
+        fitted.append(arm.optics.with_parameters(own))
+    return fitted
 
 
 def blocks_of(flaws: Iterable[tuple[Arm, Flaw]], model: Model) -> list[Block]:

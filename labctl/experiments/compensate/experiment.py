@@ -6,7 +6,6 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import parse_state, storable_state
 from labctl.bench.model import BenchModel
-from labctl.designs.following import complete_settings
 from labctl.experiments.budget import Budget, check_time_for
 from labctl.experiments.compensate import result
 from labctl.experiments.compensate.compensator import Compensator, compensated_arms, turned_arms
@@ -21,7 +20,8 @@ from labctl.experiments.compensate.stages import (
     fewest_steps,
 )
 from labctl.experiments.track import history
-from labctl.experiments.track.steering import Steering, check_sees_everything
+from labctl.experiments.track.follower import first_settings
+from labctl.experiments.track.steering import Steering, check_sees_everything, rehearse_steering
 from labctl.inference.compensation.plates import Plates
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
@@ -31,7 +31,7 @@ from labctl.records.reader import Columns, latest
 from labctl.records.run import Run
 
 _MOST_CHECKS = 4
-_PASSING = 0.7  # of the tolerance, which leaves room for the check's own noise
+_LEAST_ROOM = 0.8  # of the tolerance: if the errors take more, no better angles would pass either
 _LOOSEST_FIT = 4.0
 _RESUMED_STD_RAD = 0.05
 _LEAST_POLARIZED = 0.1
@@ -56,7 +56,8 @@ class Compensate(Experiment[CompensateOptions]):
         compensator = Compensator(bench, turned_arms(bench, target))
         self._job = StageContext(setup, self.options, target, compensator, self._budget)
         self._search: AngleSearch | None = None
-        self._steering = self._new_steering()
+        self._merits = result.merits_of(bench, target)
+        self._steering = Steering(setup, self._budget, self.options.dwell, self._merits)
         self._stage: Survey | AngleSearch | Hold = self._survey(self._job.here, is_check=False)
         self._number, self._checks, self._gap = 1, 0, 0.0
         self._closing = False
@@ -77,8 +78,14 @@ class Compensate(Experiment[CompensateOptions]):
             raise InputError("Plates cannot turn light towards an unpolarized target. Give a purer --target.")
         check_sees_everything(model, cls.name)
         steps = fewest_steps(Compensator(model.bench, turned_arms(model.bench, target)))
-        check_time_for(options.seconds, 2 * len(complete_settings(model.ports)) + steps, model.bench, dry_run)
+        check_time_for(options.seconds, 2 * len(first_settings(model)) + steps, model.bench, dry_run)
         return options.model_copy(update={"target": storable_state(options.target, arms)})
+
+    @classmethod
+    def rehearse(cls, options: CompensateOptions, model: BenchModel) -> list[str]:
+        """Load the kernels."""
+        rehearse_steering(model).errors.draw(np.random.default_rng(0), draws=2)
+        return []
 
     def next_step(self) -> Step:
         """Ask the present stage, unless only the time for a last check is left."""
@@ -189,7 +196,7 @@ class Compensate(Experiment[CompensateOptions]):
     def _follow(self, search: AngleSearch) -> None:
         """Go on with a search, or check what it has found."""
         _, regret, gap = search.aim
-        sure = regret < max(self.options.tolerance, gap / 10) and search.guesses.looseness < _LOOSEST_FIT
+        sure = regret < max(self.options.tolerance, gap / 10) and search.ensemble.looseness < _LOOSEST_FIT
         self._search, self._gap = search, max(gap, 0.0) if sure else 0.0
         self._enter(self._survey(search.aim.readings, is_check=True) if search.done else search)
 
@@ -197,28 +204,26 @@ class Compensate(Experiment[CompensateOptions]):
         """After a check, end, hold or search on."""
         job, search, tolerance = self._job, self._search, self.options.tolerance
         self._checks += 1
-        shortfall = job.shortfall(check.seen()[0][:-1])
+        shortfall = result.Shortfall.of(check.tracker.estimate(), self._merits["shortfall"])
         # Far from the target, an error of the angle changes the fidelity to first order.
-        passed = shortfall - self._gap < _PASSING * tolerance + np.sqrt(self._gap * tolerance)
+        at_gap = self._gap > tolerance / 4 and shortfall.value < (self._gap**0.5 + tolerance**0.5 / 2) ** 2
+        unconfirmable = shortfall.within_error and shortfall.least_limit > _LEAST_ROOM * tolerance
+        passed = shortfall.limit <= tolerance or unconfirmable or at_gap
         out_of_time = (self.options.hold or not passed) and not self._has_time_to_go_on()
         if self._closing or search is None or out_of_time:
             self._outcome = self._time_used()
         elif not passed and self._checks < _MOST_CHECKS:
             search.go_on_after(check)
-            if search.guesses.looseness < _LOOSEST_FIT:
+            if search.ensemble.looseness < _LOOSEST_FIT:
                 self._follow(search)
             else:
                 self._enter(self._survey(job.here, is_check=False))
         elif self.options.hold:
-            self._begin_hold(*search.guesses.best_plates(), job.compensator.readings(check.gates[-1].trial))
+            self._begin_hold(*search.ensemble.best_plates(), job.compensator.readings(check.gates[-1].trial))
             for gate in check.gates:
                 self._steering.learn(gate)
         else:
             self._outcome = Outcome("completed", "The plates stand at the best angles that were found.")
-
-    def _new_steering(self) -> Steering:
-        merits = result.merits_of(self.setup.model.bench, self._job.target)
-        return Steering(self.setup.model, self._budget, self.setup.rng, self.options.dwell, merits)
 
     def _begin_hold(self, plates: Plates, covariance: Floats, readings: Floats) -> None:
         self._steering.follower.reopen()

@@ -4,12 +4,12 @@ from labctl.base.states import storable_state
 from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import path_through
-from labctl.designs.following import complete_settings
 from labctl.experiments.budget import Budget, check_time_along
 from labctl.experiments.track import history
+from labctl.experiments.track.follower import first_settings
 from labctl.experiments.track.options import TrackOptions
 from labctl.experiments.track.result import TrackResult, merits_of
-from labctl.experiments.track.steering import Steering, check_sees_everything
+from labctl.experiments.track.steering import Steering, check_sees_everything, rehearse_steering
 from labctl.inference.likelihood import photons_seen
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.records.journal import Trial
@@ -35,16 +35,22 @@ class Tracking(Experiment[TrackOptions]):
         )
         self._gates = 0
         self._steering = Steering(
-            setup.model, self._budget, setup.rng, self.options.dwell, merits_of(self.options, self._arms)
+            setup, self._budget, self.options.dwell, merits_of(self.options, self._arms)
         )
 
     @classmethod
     def planned(cls, options: TrackOptions, model: BenchModel, dry_run: bool) -> TrackOptions:
         """Check the bench, the time and the target."""
         check_sees_everything(model, cls.name)
-        path = path_through(model.analysers, complete_settings(model.ports), {})
+        path = path_through(model.analysers, first_settings(model), {})
         check_time_along(options.seconds, path, model.bench, dry_run)
         return options.model_copy(update={"target": storable_state(options.target, len(model.analysers))})
+
+    @classmethod
+    def rehearse(cls, options: TrackOptions, model: BenchModel) -> list[str]:
+        """Load the kernels."""
+        rehearse_steering(model)
+        return []
 
     def next_step(self) -> Step:
         """Measure what the drift has made least certain."""
@@ -63,7 +69,7 @@ class Tracking(Experiment[TrackOptions]):
     @property
     def first_pass_done(self) -> bool:
         """Whether the settings for a first state have been counted."""
-        return self._gates >= len(complete_settings(self.setup.model.ports))
+        return self._gates >= len(first_settings(self.setup.model))
 
     def fields(self) -> Trial:
         """Journal the estimate that steered this trial."""

@@ -2,21 +2,33 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from labctl.analysis.accidentals import Accidentals
+from labctl.analysis.error_budget import ACCIDENTALS, grouped, shares_in_words
 from labctl.analysis.result import matrix_std
+from labctl.analysis.statements import quantity_dict
+from labctl.base.arrays import Complexes
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, state_name, with_error
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.fields import estimate_fields
-from labctl.inference import quantities
-from labctl.inference.following.follower import Follower
-from labctl.inference.merits import Merit
+from labctl.experiments.track.follower import Follower
+from labctl.inference.completeness import is_complete
+from labctl.inference.errors import COUNTING
+from labctl.inference.estimate import Estimate
+from labctl.inference.following.moment import Moment
+from labctl.inference.intervals import Quantity
+from labctl.inference.linearised import Linearised
+from labctl.inference.merits import Merit, reported_merits
+from labctl.inference.priors import OPTICS
 from labctl.records.journal import Trial
 from labctl.records.progress import Row
 from labctl.records.reader import Columns
+from labctl.records.run import Run
 
 MOST_POINTS = 500
 TIME, JUMP, OPENING = "estimate_time_s", "latest_jump_s", "opening"
@@ -24,6 +36,8 @@ AFRESH = 2
 """`OPENING` is 1 on the first trial after a jump, and this on the first after a start or a pause."""
 _WALK = ("walk_deg_per_root_s", "walk_low_deg_per_root_s", "walk_high_deg_per_root_s")
 _FIGURES = ("fidelity", "best_fidelity", "purity", "concurrence")
+_PARTS = ("", "_std", "_low", "_high")
+_GROUPS = (OPTICS, ACCIDENTALS)
 _KETS = ("hh", "hv", "vh", "vv")
 _ELEMENT_STDS = [
     f"estimate_{'real' if row <= column else 'imag'}_{_KETS[row]}_{_KETS[column]}_std"
@@ -31,31 +45,59 @@ _ELEMENT_STDS = [
 ]
 """A pair's density matrix has 16 standard errors: the real parts' above the diagonal, the others' below."""
 _DIGITS = 9
+_RECENT_TRIALS = 200
 
 
 def state_merits(arms: int) -> dict[str, Merit]:
     """Return the figures that are followed whatever the target."""
-    merits = {"purity": Merit(quantities.purity)}
-    return merits | ({"concurrence": Merit(quantities.concurrence)} if arms == 2 else {})
+    return {name: merit for name, merit in reported_merits(arms).items() if name in _FIGURES}
 
 
-def moment_fields(follower: Follower, merits: Mapping[str, Merit]) -> Trial:
-    """Return the latest estimate as fields of the journal; none while there is no estimate."""
-    if (moment := follower.moment()) is None:
+def moment_fields(follower: Follower, moment: Moment | None, merits: Mapping[str, Merit]) -> Trial:
+    """Return a follower's estimate as fields of the journal; none while there is no estimate."""
+    if moment is None:
         return {}
     names = estimate_fields(1 if len(moment.bloch) == 3 else 2)
     fields = dict(zip(names, moment.bloch, strict=True))
     if len(names) == 3:
-        fields.update(zip((f"{name}_std" for name in names), moment.bloch_std, strict=True))
+        fields.update(
+            zip((f"{name}_std" for name in names), np.sqrt(moment.covariance.diagonal()), strict=True)
+        )
     else:
         std = matrix_std(moment.covariance)
         fields.update(zip(_ELEMENT_STDS, (np.triu(std.real) + np.tril(std.imag, -1)).ravel(), strict=True))
-    for name, (value, error) in moment.figures(merits).items():
-        fields[f"estimate_{name}"], fields[f"estimate_{name}_std"] = value, error
+    budgets = {"expected_infidelity": moment.infidelity_budget}
+    for name, merit in merits.items():
+        figure, budgets[name] = moment.figure(merit)
+        fields.update(zip((f"estimate_{name}{end}" for end in _PARTS), astuple(figure), strict=True))
+    for name, budget in budgets.items():
+        shares = grouped(budget)
+        fields |= {f"{name}_{group}_share": round(shares[group], 3) for group in _GROUPS if shares[group]}
     fields.update(zip(_WALK, follower.walk_deg_per_root_s, strict=True))
     fields |= {"turn_deg_s": follower.turn_deg_s, "scatter": follower.scatter}
-    fields |= {TIME: moment.time_s, "expected_infidelity": moment.expected_infidelity}
+    fields |= {TIME: moment.time_s, "expected_infidelity": min(sum(moment.infidelity_budget.values()), 1.0)}
     return {name: round(float(value), _DIGITS) for name, value in fields.items()}
+
+
+def figures_in(fields: Trial) -> dict[str, Quantity]:
+    """Return the figures of an estimate. Journals of format 2 have no intervals, only standard errors."""
+    figures = {}
+    for name in _FIGURES:
+        value, std, low, high = (fields.get(f"estimate_{name}{end}", math.nan) for end in _PARTS)
+        if math.isnan(low):
+            low, high = max(value - 1.96 * std, 0.0), min(value + 1.96 * std, 1.0)
+        if not math.isnan(value):
+            figures[name] = Quantity(value, std, low, high)
+    return figures
+
+
+def error_budget_in(fields: Trial) -> dict[str, dict[str, float]]:
+    """Return the shares of counting, optics and accidentals in each figure of an estimate."""
+    budgets = {}
+    for name in (*figures_in(fields), "expected_infidelity"):
+        shares = {group: float(np.nan_to_num(fields.get(f"{name}_{group}_share", 0.0))) for group in _GROUPS}
+        budgets[name] = {COUNTING: max(round(1 - sum(shares.values()), 3), 0.0)} | shares
+    return budgets
 
 
 def thinned(rows: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -88,23 +130,63 @@ def moment_values(fields: Trial, arms: int, with_rho: bool = False) -> dict[str,
         upper, lower = np.triu(packed), np.tril(packed, -1)
         std = np.maximum(upper, upper.T) + 1j * (lower + lower.T)
     if with_rho or arms == 2:
-        for name, matrix in (("rho", rho_from_bloch(bloch)), ("rho_std", std)):
-            values[name] = {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
-    for name in _FIGURES:
-        if not math.isnan(value := fields.get(f"estimate_{name}", math.nan)):
-            values |= {name: value, f"{name}_std": fields[f"estimate_{name}_std"]}
+        values |= {"rho": _parts(rho_from_bloch(bloch)), "rho_std": _parts(std)}
+    for name, figure in figures_in(fields).items():
+        values |= quantity_dict(name, figure)
     values |= {name: fields[name] for name in ("expected_infidelity", "turn_deg_s", _WALK[0])}
     return values | {"walk_interval_deg_per_root_s": [fields[name] for name in _WALK[1:]]}
 
 
+def figure_of(values: Mapping[str, Any], name: str) -> tuple[float | None, float | None, list[float] | None]:
+    """Return a figure, its standard error and its interval."""
+    return values.get(name), values.get(f"{name}_std"), values.get(f"{name}_interval")
+
+
 def figure_rows(values: Mapping[str, Any], target: object) -> list[Row]:
-    """Word the figures of merit among some values."""
+    """Word the figures of merit among some values, each with its raw value if there is one."""
     labels = QUANTITY_NAMES | {
         "fidelity": f"Fidelity to {state_name(target)}",
         "best_fidelity": "Best that a rotation can give",
     }
-    shown = [name for name in _FIGURES if values.get(name) is not None]
-    return [(labels[name], with_error(values[name], values[f"{name}_std"])) for name in shown]
+    rows, raw = [], (values.get("accidentals") or {}).get("uncorrected")
+    for name in _FIGURES:
+        if values.get(name) is not None:
+            text = with_error(values[name], values[f"{name}_std"])
+            rows.append((labels[name], f"{text} (raw {raw[name]:.4f})" if raw else text))
+    return rows
+
+
+def budget_row(shares: Mapping[str, float]) -> list[Row]:
+    """Word a figure's error budget, unless it is all counting."""
+    return [("Error budget", shares_in_words(shares))] if shares[COUNTING] < 1 else []
+
+
+def latest_accidentals(run: Run, fields: Trial) -> Accidentals | None:
+    """Return the correction of an estimate for accidentals, if any were subtracted.
+
+    The counts are of a changing state, so those that the estimate would give at the latest settings stand in.
+    """
+    end = int(np.searchsorted(run.trials["time_s"], fields[TIME])) + 1
+    recent = {name: values[max(end - _RECENT_TRIALS, 0) : end] for name, values in run.trials.items()}
+    if (window := run.model.window(run.trials)) is None:
+        return None
+    data = run.model.observations(recent)
+    bloch = np.array([fields[name] for name in estimate_fields(len(run.model.analysers))])
+    data = data._replace(counts=Linearised(data, bloch).expected)
+    return Accidentals(Estimate(data), window) if data.background.any() and is_complete(data) else None
+
+
+def accidentals_values(accidentals: Accidentals | None, merits: Mapping[str, Merit]) -> dict[str, Any] | None:
+    """Return what was subtracted and the raw figures, as JSON has them."""
+    if accidentals is None:
+        return None
+    raw = accidentals.uncorrected
+    figures = {name: float(merits[name].function(raw.bloch)) for name in _FIGURES if name in merits}
+    return accidentals.to_dict() | {"uncorrected": {"rho": _parts(raw.rho)} | figures}
+
+
+def _parts(matrix: Complexes) -> dict[str, Any]:
+    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
 
 
 def moment_rows(values: Mapping[str, Any], target: object) -> list[Row]:
@@ -112,6 +194,8 @@ def moment_rows(values: Mapping[str, Any], target: object) -> list[Row]:
     components = zip(BLOCH_NAMES, values.get("bloch", ()), values.get("bloch_std", ()), strict=False)
     rows = [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
     rows += [*figure_rows(values, target), ("Expected infidelity", f"{values['expected_infidelity']:.1e}")]
+    if budgets := values.get("error_budget"):
+        rows += budget_row(budgets["expected_infidelity"])
     return [*rows, drift_row(values)]
 
 

@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from labctl.analysis.accidentals import delayed_window_warnings
+from labctl.analysis.error_budget import remedy
 from labctl.analysis.runs import RunResult
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.formatting import duration
 from labctl.base.states import parse_state
+from labctl.designs.following import complete_settings
 from labctl.experiments.track import history
+from labctl.experiments.track.follower import Follower
 from labctl.experiments.track.options import TrackOptions
-from labctl.experiments.track.steering import new_follower
-from labctl.inference.following.residuals import selected, stacked
 from labctl.inference.merits import Merit, fidelity_to
+from labctl.inference.priors import OPTICS
 from labctl.records.journal import Trial
+from labctl.records.reader import rows_of
 from labctl.records.run import Run
 
 _MOST_FILTERED_AGAIN = 1000  # trials; a day's would keep the user waiting for minutes
@@ -36,28 +40,36 @@ class TrackResult(RunResult):
         self.history = [history.moment_values(each, arms) for each in moments]
         self.jump_times_s = jumps_s[-history.MOST_POINTS :]
         self.jumps, self.target = len(jumps_s), options.target
-        latest: dict[str, Any] = dict.fromkeys(("bloch", "bloch_std") * (arms == 1) + ("rho", "rho_std"))
-        rows, warnings = [], [_NO_STATE]
+        latest: dict[str, Any] = dict.fromkeys(("bloch", "bloch_std") if arms == 1 else ())
+        latest |= dict.fromkeys(("rho", "rho_std", "error_budget", "accidentals"))
+        rows, warnings, notes = [], [_NO_STATE], []
         if moments:
-            latest = history.moment_values(moments[-1], arms, with_rho=True)
+            accidentals = history.latest_accidentals(run, moments[-1])
+            latest |= history.moment_values(moments[-1], arms, with_rho=True)
+            latest["error_budget"] = budgets = history.error_budget_in(moments[-1])
+            latest["accidentals"] = history.accidentals_values(accidentals, merits_of(options, arms))
             rows = history.moment_rows(latest, options.target)
             rows += history.jumps_row(self.jumps, max(jumps_s, default=0.0))
-            warnings = _doubts(moments[-1], jumps_s)
+            warnings = _doubts(moments[-1], jumps_s) + delayed_window_warnings(run.model.window(run.trials))
+            notes = [accidentals.note] if accidentals else []
+            if run.model.uncalibrated and budgets["expected_infidelity"][OPTICS] > 0.5:
+                notes.append(remedy({OPTICS: 1.0}, None, run.model.sight))
         self.time_s: float | None = latest.get("time_s")
         self.bloch, self.bloch_std = _vector(latest.get("bloch")), _vector(latest.get("bloch_std"))
         self.rho, self.rho_std = _matrix(latest["rho"]), _matrix(latest["rho_std"])
-        self.purity: float | None = latest.get("purity")
-        self.purity_std: float | None = latest.get("purity_std")
-        self.concurrence: float | None = latest.get("concurrence")
-        self.concurrence_std: float | None = latest.get("concurrence_std")
-        self.fidelity: float | None = latest.get("fidelity")
-        self.fidelity_std: float | None = latest.get("fidelity_std")
+        self.purity, self.purity_std, self.purity_interval = history.figure_of(latest, "purity")
+        self.concurrence, self.concurrence_std, self.concurrence_interval = history.figure_of(
+            latest, "concurrence"
+        )
+        self.fidelity, self.fidelity_std, self.fidelity_interval = history.figure_of(latest, "fidelity")
+        self.error_budget: dict[str, dict[str, float]] | None = latest["error_budget"]
+        self.accidentals: dict[str, Any] | None = latest["accidentals"]
         self.expected_infidelity: float | None = latest.get("expected_infidelity")
         self.walk_deg_per_root_s: float | None = latest.get("walk_deg_per_root_s")
         self.walk_interval_deg_per_root_s: list[float] | None = latest.get("walk_interval_deg_per_root_s")
         self.turn_deg_s: float | None = latest.get("turn_deg_s")
         course = {"jumps": self.jumps, "jump_times_s": self.jump_times_s, "history": self.history}
-        super().__init__(run, {"target": options.target} | latest | course, rows, warnings)
+        super().__init__(run, {"target": options.target} | latest | course, rows, warnings, notes)
 
 
 def _moments_and_jumps(run: Run, options: TrackOptions) -> tuple[list[Trial], list[float]]:
@@ -68,25 +80,27 @@ def _moments_and_jumps(run: Run, options: TrackOptions) -> tuple[list[Trial], li
     )
     if unchanged and len(trials["trial"]) > _MOST_FILTERED_AGAIN:
         return history.journalled_moments(trials), history.jump_times_s(trials)
-    follower, merits = new_follower(run.model), merits_of(options, len(run.model.analysers))
-    count = len(trials["trial"])
-    versions = stacked([run.observations, *run.model.perturbed(trials)])
-    kept, openings = (
-        set(history.thinned(np.arange(count)).tolist()),
-        trials.get(history.OPENING, np.zeros(count)),
-    )
+    follower, merits = _new_follower(run), merits_of(options, len(run.model.analysers))
+    kept = set(history.thinned(np.arange(len(trials["trial"]))).tolist())
     moments, jumps_s = [], []
-    for row, (seconds, end_s) in enumerate(zip(trials["seconds"], trials["time_s"], strict=True)):
-        if openings[row] == history.AFRESH:
-            follower = new_follower(run.model)
-        elif openings[row] == 1:
+    for row, trial in enumerate(rows_of(trials)):
+        if trial.get(history.OPENING) == history.AFRESH:
+            follower = _new_follower(run)
+        elif trial.get(history.OPENING) == 1:
             follower.reopen()
-        follower.add(selected(versions, slice(row, None, count)), float(seconds), float(end_s))
-        if follower.jump_s == end_s:
+        follower.add(trial)
+        if follower.jump_s == trial["time_s"]:
             jumps_s.append(follower.jump_s)
-        if row in kept and (fields := history.moment_fields(follower, merits)):
+        if row in kept and (fields := history.moment_fields(follower, follower.moment(), merits)):
             moments.append(fields)
     return moments, jumps_s
+
+
+def _new_follower(run: Run) -> Follower:
+    follower = Follower(run.model)
+    if run.header.format_version < 3:  # its openings had no opposite axes
+        follower.opening_settings = complete_settings(run.model.ports)
+    return follower
 
 
 def _doubts(latest: Trial, jumps_s: list[float]) -> list[str]:
@@ -98,8 +112,9 @@ def _doubts(latest: Trial, jumps_s: list[float]) -> list[str]:
         )
     if latest["scatter"] > _NOTABLE_SCATTER:
         doubts.append(
-            f"The settings disagree by about {latest['scatter']:.2g} in the Bloch vector, which no drift "
-            "explains. The state may be wrong by as much. labctl calibrate measures the optics' flaws."
+            f"The settings disagree by about {latest['scatter']:.2g} in the Bloch vector, which neither "
+            "drift nor the usual flaws of optics explain. The state may be wrong by as much. labctl "
+            "calibrate measures rough mounts too."
         )
     return doubts
 

@@ -1,20 +1,27 @@
 """Feed gates to a follower, and choose the next step for it. Holding a compensated state uses this too."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.pauli import setting_operators
+from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
-from labctl.designs.following import CountRates, Prospects, complete_settings
+from labctl.bench.pointing import mount_angles
+from labctl.designs.following import LastingGain, best_readings, complete_settings
+from labctl.designs.gain import design_problem, gains_from
 from labctl.experiments.budget import Budget, is_spent
 from labctl.experiments.track import history
-from labctl.inference.following.follower import Follower
-from labctl.inference.following.residuals import mean_brightness, signal_photons, stacked
+from labctl.experiments.track.follower import Follower
+from labctl.inference.estimate import Estimate
+from labctl.inference.following.moment import Moment
 from labctl.inference.merits import Merit
-from labctl.inference.observations import Observations
-from labctl.lab.experiment import LONGEST_GATE_S, Gate, Step
+from labctl.inference.observations import Observations, observe
+from labctl.inference.priors import fitted_analysers
+from labctl.lab.experiment import LONGEST_GATE_S, Gate, Setup, Step
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns
 
@@ -36,10 +43,21 @@ def check_sees_everything(model: BenchModel, job: str) -> None:
         )
 
 
-def new_follower(model: BenchModel) -> Follower:
-    """Return a follower that opens with the bench's `complete_settings`."""
-    lone_detector = any(len(ports) == 1 for ports in model.ports)
-    return Follower(len(model.ports), lone_detector, len(complete_settings(model.ports)))
+def rehearse_steering(model: BenchModel) -> Estimate:
+    """Load the kernels with a round of unpolarized light, and return its estimate."""
+    operators = setting_operators(complete_settings(model.ports), model.ports)
+    counts, tracker = np.rint(_OPENING_PHOTONS * operators[..., 0]), model.new_tracker()
+    for background in 0.0, 1e-6:  # each takes another kernel
+        tracker.add(data := observe(counts, operators, background=background))
+        estimate = Estimate(data)
+    gains_from(design_problem(tracker, np.eye(len(tracker.bloch))), operators, 1.0)
+    return estimate
+
+
+def signal_photons(data: Observations) -> float:
+    """Return how many photons with no background would stand as far above their noise as these counts."""
+    signal = max(float((data.counts - data.background).sum()), 0.0)
+    return signal**2 / (float(data.variance.sum() or data.counts.sum()) + 1e-300)
 
 
 class RecentLight:
@@ -81,34 +99,26 @@ class Steering:
     """Keeps a `follower` supplied with the gates that serve it best. A `dwell_s` fixes their length."""
 
     def __init__(
-        self,
-        model: BenchModel,
-        budget: Budget,
-        rng: np.random.Generator,
-        dwell_s: float | None,
-        merits: Mapping[str, Merit],
+        self, setup: Setup, budget: Budget, dwell_s: float | None, merits: Mapping[str, Merit]
     ) -> None:
-        self.follower, self._recent, self._budget = new_follower(model), RecentLight(), budget
+        self.follower, self._recent, self._budget = Follower(setup.model), RecentLight(), budget
+        self.moment: Moment | None = None
         self.estimate: Trial = {}
-        """The latest estimate with its `merits`, as fields of the journal; empty while there is none."""
-        self._merits = merits
-        self._model, self._rng, self._fixed_s = model, rng, dwell_s
-        self._opening = complete_settings(model.ports)
+        """The latest `moment` with its `merits`, as fields of the journal; empty while there is none."""
+        self._setup, self._fixed_s, self._merits = setup, dwell_s, merits
+        self._roles = analyser_roles(setup.model.bench)
         self._dwell_s = dwell_s or _FIRST_GATE_S
-        self._axes: Floats | None = None
-        self._familiar: list[Floats] = []
+        self._readings_deg: Floats | None = None
         self._stayed_s = 0.0
         self._latest: Gate | None = None
 
     def learn(self, gate: Gate) -> None:
         """Take in a gate."""
-        trial = gate.trial
-        versions = stacked([gate.observations, *self._model.perturbed(trial)])
-        self.follower.add(versions, trial["seconds"], trial["time_s"])
+        self.follower.add(gate.trial)
         self._recent.note(gate)
-        self._stayed_s += trial["seconds"]
-        self._latest = gate
-        self.estimate = history.moment_fields(self.follower, self._merits)
+        self._stayed_s += gate.trial["seconds"]
+        self._latest, self.moment = gate, self.follower.moment()
+        self.estimate = history.moment_fields(self.follower, self.moment, self._merits)
 
     def fields(self) -> Trial:
         """Return what the journal keeps of the follower, before it has seen the trial."""
@@ -124,44 +134,48 @@ class Steering:
     def next_step(self, moving_anyway: bool = False) -> Step:
         """Stay where that gains faster than a move would."""
         follower, budget, recent, latest = self.follower, self._budget, self._recent, self._latest
-        if follower.bank is None or latest is None:
-            self._axes = None
+        moment = follower.moment() if moving_anyway else self.moment  # a compensator has turned the state
+        if follower.bank is None or latest is None or moment is None:
+            self._readings_deg = None
             seconds = self._fixed_s or recent.seconds_for(_OPENING_PHOTONS, budget.move_s)
-            left = len(self._opening) - follower.opening_index
+            left = len(follower.opening_settings) - follower.opening_index
             share_s = max(budget.time_left_s(budget.moves_s(unplanned=left)) / left, budget.least_dwell_s)
-            return Step(min(seconds, share_s), self._opening[follower.opening_index])
+            return Step(min(seconds, share_s), follower.opening_settings[follower.opening_index])
         horizon_s = float(np.clip(follower.time_s - follower.opened_s, *_HORIZONS_S))
-        prospects = Prospects(follower.bank, self._light(latest, follower.bank.bloch), horizon_s)
-        lone_detector = latest.observations.steady_source
-        axes = prospects.best_axes(self._dwell_s, self._rng, self._familiar, self._least_rate_hz(latest))
-        moved = prospects.best_dwell(axes, budget.move_s + budget.wait_s, recent.rate_hz, self._fixed_s)
-        self._dwell_s = moved.dwell_s
+        seconds = latest.trial["seconds"]
+        gain = LastingGain(follower.bank, follower.optics, moment, follower.gate, seconds, horizon_s)
+        readings_deg = self._best_readings(gain, self._least_rate_hz(latest))
+        overhead_s = budget.move_s + budget.wait_s
+        self._dwell_s, moving = gain.best_dwell(readings_deg, overhead_s, recent.rate_hz, self._fixed_s)
         longest_s = max(_LONGEST_BRIGHT_GATE_S, recent.seconds_for(_OPENING_PHOTONS, budget.move_s))
-        gate_s = self._fixed_s or min(moved.dwell_s, longest_s)
-        if self._axes is not None and not moving_anyway:
+        gate_s = self._fixed_s or min(self._dwell_s, longest_s)
+        if self._readings_deg is not None and not moving_anyway:
             if self._fixed_s:
                 if not is_spent(self._fixed_s, self._stayed_s):
                     return Step(self._fixed_s - self._stayed_s)
             elif self._stayed_s < max(_LONGEST_STAY_S, _LONGEST_STAY_MOVES * budget.move_s):
-                stayed = prospects.best_dwell(self._axes, budget.wait_s, recent.rate_hz, gate_s)
-                if stayed.worth > moved.worth:
+                _, staying = gain.best_dwell(self._readings_deg, budget.wait_s, recent.rate_hz, gate_s)
+                if staying > moving:
                     # The loop takes a lone detector's change within one setting for a blocked beam.
-                    return Step(gate_s, self._axes if lone_detector else None)
-        self._axes, self._stayed_s = axes, 0.0
-        others = [each for each in self._familiar if not np.array_equal(each, axes)]
-        self._familiar = [axes, *others[: 2 * len(self._opening)]]
-        return Step(gate_s, axes)
+                    lone_detector = latest.observations.steady_source
+                    return self._step_to(self._readings_deg, gate_s) if lone_detector else Step(gate_s)
+        self._readings_deg, self._stayed_s = readings_deg, 0.0
+        return self._step_to(readings_deg, gate_s)
 
-    def _light(self, latest: Gate, bloch: Floats) -> CountRates:
-        data, seconds = latest.observations, latest.trial["seconds"]
-        bank = self.follower.bank
-        brightness = bank.brightness if bank and data.steady_source else mean_brightness(data, bloch)
-        one_second: Observations = data._replace(
-            exposure=data.exposure / seconds,
-            background=data.background / seconds,
-            variance=data.variance / seconds,
+    def _step_to(self, readings_deg: Floats, gate_s: float) -> Step:
+        return Step(gate_s, angles_deg=dict(zip(self._roles, readings_deg.tolist(), strict=True)))
+
+    def _best_readings(self, gain: LastingGain, least_rate_hz: float) -> Floats:
+        follower, rng, standing_deg = self.follower, self._setup.rng, self._setup.angles_deg
+        analysers = fitted_analysers(follower.optics.evaluated(follower.gate, follower.point()))
+        ways = [
+            standing_deg,
+            *(mount_angles(analysers, axes, standing_deg) for axes in gain.suggested_axes(rng)),
+        ]
+        rows_deg = np.array([[each[name] for name in self._roles] for each in ways])
+        return best_readings(
+            partial(gain.scores, self._dwell_s, least_rate_hz), rows_deg[1:], rows_deg[0], rng
         )
-        return CountRates(self._model.ports, one_second, brightness)
 
     def _least_rate_hz(self, latest: Gate) -> float:
         """Follow a lone detector's dark setting with a bright one, or it would look like a blocked beam."""

@@ -74,7 +74,7 @@ def entering_for(plates: Plates, left: Floats, readings: Floats) -> Floats:
 def climb(plates: Plates, entering: Floats, target: Floats, starts: Floats) -> tuple[Floats, Floats]:
     """Improve each of (..., plates) readings by Levenberg-Marquardt steps. Returns them with their overlaps.
 
-    The overlap is the mean over the last leading axis of `plates` and `entering`, which lists guesses.
+    The overlap is the mean over the last leading axis of `plates` and `entering`, which lists fits.
     """
 
     def tried(readings: Floats) -> tuple[Floats, Floats, Floats]:

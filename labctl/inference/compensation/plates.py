@@ -1,6 +1,6 @@
 """The rotation that a row of waveplates makes, and how it changes with their angles and their constants.
 
-All angles are in radians. Leading axes are broadcast, so that many guesses are worked out at once.
+All angles are in radians. Leading axes are broadcast, so that many fits are worked out at once.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from labctl.base.arrays import Floats
 from labctl.inference.following.geometry import rotation_matrices
 
 
-class Turn(NamedTuple):
+class PlateRotation(NamedTuple):
     """A (..., arms, 3, 3) rotation, and the further turn of each arm that each change would add."""
 
     rotations: Floats
@@ -20,10 +20,10 @@ class Turn(NamedTuple):
     by_constant: Floats
     """(..., arms, 3, 2 × plates)."""
 
-    def since(self, start: "Turn") -> "Turn":
+    def since(self, start: "PlateRotation") -> "PlateRotation":
         """Return the turn that a move from the start to here makes."""
         rotations = self.rotations @ start.rotations.swapaxes(-1, -2)
-        return Turn(rotations, self.by_reading, self.by_constant - rotations @ start.by_constant)
+        return PlateRotation(rotations, self.by_reading, self.by_constant - rotations @ start.by_constant)
 
 
 class Plates(NamedTuple):
@@ -40,7 +40,7 @@ class Plates(NamedTuple):
         """Index the leading axes."""
         return self._replace(constants=self.constants[rows], senses=self.senses[rows])  # type: ignore[call-overload]
 
-    def turn(self, readings: Floats) -> Turn:
+    def turn(self, readings: Floats) -> PlateRotation:
         """Return what the plates do at (..., plates) readings."""
         count = len(self.arm_of)
         azimuths = 2 * self.senses * (readings - self.constants[..., :count])
@@ -55,7 +55,7 @@ class Plates(NamedTuple):
             levers[..., arm, :, plate] = 2 * self.senses[..., plate, None] * (including - after)[..., 1]
             levers[..., arm, :, count + plate] = (after @ axes[..., plate, :, None])[..., 0]
             rotations[..., arm, :, :] = including
-        return Turn(rotations, -levers[..., :count], levers)
+        return PlateRotation(rotations, -levers[..., :count], levers)
 
 
 def by_arm(rotations: Floats) -> list[Floats]:

@@ -15,7 +15,7 @@ HALF_A_STEP = (_FASTEST_DEG / _SLOWEST_DEG) ** (0.5 / (_FINE - 1))
 _RARELY_FASTER_DEG = 0.5
 
 
-class _Kind(NamedTuple):
+class _DriftKind(NamedTuple):
     """One way to drift, with each size in units of a speed."""
 
     prior: float
@@ -30,22 +30,22 @@ class _Kind(NamedTuple):
     dimming: float = 0.1
     """The random walk of the logarithm of the brightness, per root second."""
     scatter: float = 0.0
-    """The error of each gate that flaws of the optics and a flickering source add."""
+    """The error of each gate that rough mounts and a flickering source add."""
 
 
 _KINDS = [
-    _Kind(1.0, _FINE),
-    _Kind(0.05, spin=0.5),
-    _Kind(0.05, walk=(0.02, 0.02), spin=2.0),
-    _Kind(0.05, walk=(0.1, 0.1), spin=1.0, spin_memory_s=20.0),
-    _Kind(0.02, reshaping=0.05),
-    _Kind(0.02, reshaping=0.7, dimming=1.0),
-    _Kind(0.03, scatter=2.0),
-    _Kind(0.03, scatter=8.0),
-    _Kind(0.03, scatter=50.0),
+    _DriftKind(1.0, _FINE),
+    _DriftKind(0.05, spin=0.5),
+    _DriftKind(0.05, walk=(0.02, 0.02), spin=2.0),
+    _DriftKind(0.05, walk=(0.1, 0.1), spin=1.0, spin_memory_s=20.0),
+    _DriftKind(0.02, reshaping=0.05),
+    _DriftKind(0.02, reshaping=0.7, dimming=1.0),
+    _DriftKind(0.03, scatter=2.0),
+    _DriftKind(0.03, scatter=8.0),
+    _DriftKind(0.03, scatter=50.0),
 ]
-_OF_PAIRS = [_Kind(0.3, 13, walk=(1.0, 0.0)), _Kind(0.3, 13, walk=(0.0, 1.0))]
-_OF_LONE_DETECTORS = [_Kind(0.2, dimming=2.0), _Kind(0.2, dimming=20.0)]
+_OF_PAIRS = [_DriftKind(0.3, 13, walk=(1.0, 0.0)), _DriftKind(0.3, 13, walk=(0.0, 1.0))]
+_OF_LONE_DETECTORS = [_DriftKind(0.2, dimming=2.0), _DriftKind(0.2, dimming=20.0)]
 _LARGEST_SCATTER = 0.1
 
 
@@ -68,7 +68,7 @@ class Drifts(NamedTuple):
 @cache
 def drifts_of(arms: int, lone_detector: bool) -> Drifts:
     """Return the drifts that a bench can tell apart."""
-    kinds = _KINDS + _OF_PAIRS * (arms == 2) + _OF_LONE_DETECTORS * lone_detector
+    kinds = [*_KINDS, *(_OF_PAIRS if arms == 2 else ()), *(_OF_LONE_DETECTORS if lone_detector else ())]
     prior, count, walk, spin, memory_s, reshaping, dimming, scatter = (
         np.repeat(column, [kind.speeds for kind in kinds], axis=0) for column in zip(*kinds, strict=True)
     )

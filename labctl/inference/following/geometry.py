@@ -14,6 +14,7 @@ _CROSS = np.cross(np.eye(3)[:, None], np.eye(3)).transpose(0, 2, 1)
 _WITH_INTENSITY = np.pad(_CROSS, ((0, 0), (1, 0), (1, 0)))
 _OF_EACH_ARM = [np.kron(_WITH_INTENSITY, np.eye(4)), np.kron(np.eye(4), _WITH_INTENSITY)]
 _LEAST_WEIGHT = 1e-6
+_LEAST_LEVER = 1e-3  # a rotation that moves the state by less than the root of this is not worth following
 
 GENERATORS = {3: _CROSS, 15: np.concatenate(_OF_EACH_ARM)[:, 1:, 1:].copy()}
 """By the length of a Bloch vector: the matrices that give its change per radian about each arm's axes."""
@@ -44,6 +45,19 @@ def turning_slopes(bloch: Floats) -> Floats:
     size = bloch.shape[-1]
     slopes = bloch @ GENERATORS[size].reshape(-1, size).T
     return np.asarray(slopes.reshape(*bloch.shape[:-1], -1, size).swapaxes(-1, -2))
+
+
+def turns_per_change(bloch: Floats, covariance: Floats) -> Floats:
+    """Return the matrix that finds the rotation in a small change of a state that is known so well."""
+    slopes = turning_slopes(bloch)
+    damping = (_LEAST_LEVER + np.trace(covariance)) * np.eye(slopes.shape[1])
+    return np.linalg.solve(slopes.T @ slopes + damping, slopes.T)
+
+
+def turning_loss(bloch: Floats) -> Floats:
+    """Return H with which the rotation in an error δ costs δᵀ H δ of the overlap with the state."""
+    turning = turning_slopes(bloch) @ turns_per_change(bloch, np.zeros((1, 1)))
+    return np.asarray(turning / (2 * np.sqrt(len(bloch) + 1)))
 
 
 def hedged(bloch: Floats, covariance: Floats) -> Floats:

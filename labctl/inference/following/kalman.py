@@ -9,21 +9,24 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.inference.following.drifts import Drifts
-from labctl.inference.following.geometry import GENERATORS, hedged, rotated, rotation_matrices, turning_slopes
-from labctl.inference.following.residuals import whitened
-from labctl.inference.observations import Observations
+from labctl.inference.following.geometry import (
+    GENERATORS,
+    rotated,
+    rotation_matrices,
+    turning_slopes,
+    turns_per_change,
+)
 
 _DRIFT_KEEPS_ITS_NATURE_S = 3000.0
 _JUMP_CHI_SQUARED = 30.0
-_NO_JUMP = 0.02  # an error of each component that ordinary optics can have
-_LEAST_LEVER = 1e-3  # a rotation that moves the state by less than the root of this is not worth following
+_NO_JUMP = 0.02  # an error of each component that rough optics can have
 
 
 class FilterBank:
-    """Estimates the Bloch vector, the log of the brightness, each arm's angular velocity, and constants.
+    """Estimates (log brightness, *bloch, *amounts of the optics), further constants, and angular velocities.
 
-    `mean` and `covariance` are those of the first two. Each row of `shifts` is how far a one-sigma error
-    of the calibration has moved them. The `constants` are a mean and a covariance, for `turn` to use.
+    `mean` and `covariance` are those of the first three, which the counts depend on. The `constants` are a
+    mean and a covariance, for `turn` to use. A gate is taken in by `predict` and then `update`.
     This is an interacting multiple model filter (Blom and Bar-Shalom, IEEE Trans. Autom. Control 33, 780).
     """
 
@@ -33,20 +36,19 @@ class FilterBank:
         weights: Floats,
         mean: Floats,
         covariance: Floats,
-        shifts: Floats,
         constants: tuple[Floats, Floats],
     ) -> None:
         self._drifts, self.weights = drifts, weights
-        size, axes = len(mean) - 1, drifts.walk.shape[1]
-        self._state, self._seen = slice(size), slice(size + 1)
-        self._spin, self._fixed = slice(size + 1, size + 1 + axes), slice(size + 1 + axes, None)
-        self._centre = np.concatenate([mean, np.zeros(axes), constants[0]])
+        axes = drifts.walk.shape[1]
+        size, end = 4 ** (axes // 3), len(mean) + len(constants[0])
+        self._light, self._state, self._seen = slice(size), slice(1, size), slice(len(mean))
+        self._fixed, self._spin = slice(len(mean), end), slice(end, end + axes)
+        self._centre = np.concatenate([mean, constants[0], np.zeros(axes)])
         self._offsets = np.zeros((len(weights), len(self._centre)))
         self._covariances = np.zeros((*self._offsets.shape, len(self._centre)))
         self._covariances[:, self._seen, self._seen] = covariance
-        self._covariances[:, self._spin, self._spin] = drifts.spin[:, None, None] * np.eye(axes)
         self._covariances[:, self._fixed, self._fixed] = constants[1]
-        self._shifts = np.pad(shifts, ((0, 0), (0, len(self._centre) - len(mean))))
+        self._covariances[:, self._spin, self._spin] = drifts.spin[:, None, None] * np.eye(axes)
         self._pool()
 
     @property
@@ -55,19 +57,14 @@ class FilterBank:
         return self._centre[self._state]
 
     @property
-    def brightness(self) -> float:
-        """Counts per unit of exposure. It is learnt only where a port lacks a detector."""
-        return float(np.exp(self._centre[self._seen][-1]))
+    def mean(self) -> Floats:
+        """All that the counts depend on. The brightness is learnt only where a port lacks a detector."""
+        return self._centre[self._seen]
 
     @property
     def covariance(self) -> Floats:
-        """The covariance of (*bloch, log brightness), from the counts and the drift."""
+        """The covariance of `mean`."""
         return self._covariance[self._seen, self._seen]
-
-    @property
-    def calibration_shifts(self) -> Floats:
-        """How far each one-sigma error of the calibration moves the Bloch vector."""
-        return self._shifts[:, self._state]
 
     @property
     def constants(self) -> tuple[Floats, Floats]:
@@ -77,12 +74,11 @@ class FilterBank:
     @property
     def spin_rad_s(self) -> Floats:
         """The angular velocity of each arm's sphere, without any part that leaves the state alone."""
-        slopes = turning_slopes(self.bloch)
-        return self._turns_per_change(slopes) @ slopes @ self._centre[self._spin]
+        return self._turns_per_change() @ turning_slopes(self.bloch) @ self._centre[self._spin]
 
     @property
     def scatter(self) -> float:
-        """The variance that flaws add to each component at each gate."""
+        """The variance that rough optics add to each component at each gate."""
         return float(self.weights @ self._drifts.scatter)
 
     def diffusion(self) -> Floats:
@@ -91,9 +87,18 @@ class FilterBank:
         turning = np.diag(self.weights @ drifts.walk) + self._covariance[self._spin, self._spin]
         return np.asarray(slopes @ turning @ slopes.T + self.weights @ drifts.reshaping * np.eye(len(slopes)))
 
-    def sag(self) -> Floats:
-        """Return how far the mean of the possible states lies inside the sphere that they spread over."""
-        return np.asarray(self.weights @ self._sags())
+    def shrinkages(self, axis_turns: Floats) -> Floats:
+        """Return for each filter how far the mean state lies inside the sphere that the states spread over.
+
+        They are seen from an analyser whose axes turn by `axis_turns` for a unit of each amount. One value
+        for all filters would favour those that caused it.
+        """
+        slopes, seen = turning_slopes(self.bloch), self._seen
+        to_turns = np.hstack([np.zeros((len(axis_turns), 1)), self._turns_per_change(), -axis_turns])
+        turns = self._offsets[:, seen] @ to_turns.T
+        squares = to_turns @ self._covariances[:, seen, seen] @ to_turns.T + turns[..., None] * turns[:, None]
+        bends = (GENERATORS[len(slopes)] @ slopes).swapaxes(1, 2).reshape(-1, len(slopes))
+        return np.asarray(squares.reshape(len(squares), -1) @ bends / 2)
 
     def turn(self, rotations: Floats, levers: Floats, variances: Floats) -> None:
         """Apply a known (arms, 3, 3) rotation, such as that of a compensator's move.
@@ -101,89 +106,78 @@ class FilterBank:
         `levers` is the further turn about each axis per unit of each constant's error, and `variances` are
         those of any turn that the constants do not explain.
         """
-        slopes = turning_slopes(rotated(self.bloch, list(rotations)))
-        change = np.eye(len(self._centre))
-        change[self._state, self._fixed] = slopes @ levers
+        slopes, rows = turning_slopes(rotated(self.bloch, list(rotations))), np.eye(len(self._centre))
         for arm, rotation in enumerate(rotations):
             own = slice(self._spin.start + 3 * arm, self._spin.start + 3 * arm + 3)
-            change[own, own], self._centre[own] = rotation, rotation @ self._centre[own]
-        self._rotate(rotations, change)
+            self._centre[own] = rotation @ self._centre[own]
+            self._transform(own, rotation @ rows[own])
+        self._rotate(rotations, slopes @ levers @ rows[self._fixed])
         self._covariances[:, self._state, self._state] += slopes * variances @ slopes.T
         self._pool()
 
-    def update(self, gate: Observations, gap_s: float, seconds: float) -> bool:
-        """Take in a gate that opened after a gap, followed in `gate` by its perturbed versions.
+    def narrow(self, precisions: Floats) -> None:
+        """Add to the precision of each amount's prior, whose mean is 0."""
+        if (places := np.flatnonzero(precisions)).size:
+            roots, places = np.sqrt(precisions[places]), places + self._light.stop
+            links = roots[:, None] * self._covariances[:, places]
+            spreads = links[..., places] * roots + np.eye(len(places))
+            self._correct(links, spreads, -roots * (self._centre + self._offsets)[:, places])
+            self._recentre()
 
-        Returns False if only a jump explains it.
-        """
-        # The counts tell of the mean over the gate: of half its smooth turn, and of part of its random walk.
+    def predict(self, gap_s: float, seconds: float) -> None:
+        """Drift through a gap and a gate, whose counts tell of half its smooth turn."""
         self._mix(-np.expm1(-(gap_s + seconds) / _DRIFT_KEEPS_ITS_NATURE_S))
         self._coast(gap_s + seconds / 2)
-        walks = self._walks()
-        self._covariances[:, self._seen, self._seen] += walks * (gap_s + seconds)
+        self._covariances[:, self._light, self._light] += self._walks() * (gap_s + seconds)
         self._pool()
-        explained = self._measure(gate, walks * seconds)
-        self._coast(seconds / 2)
-        self._pool()
-        return explained
 
-    def _measure(self, gate: Observations, walks: Floats) -> bool:
-        seen, sags = self._seen, self._sags()
-        expected = self.bloch + (sag := self.weights @ sags)
-        noisy = hedged(expected, self._covariance[self._state, self._state])
-        versions, all_slopes = whitened(gate, expected, self.brightness, noisy)
-        residuals, slopes = versions[0], all_slopes[0]
-        # A sag is a mean of squares, and so scatters by about its own size.
-        drops, flaws = sags @ slopes[:, :-1].T, slopes @ slopes.T
+    def update(self, residuals: Floats, slopes: Floats, axis_turns: Floats, seconds: float) -> bool:
+        """Take in a gate's whitened residuals at `mean`. Returns False if only a jump explains them."""
+        seen, light = self._seen, self._light
+        # A shrinkage is a mean of squares, and so scatters by about its own size.
+        drops = self.shrinkages(axis_turns) @ slopes[:, self._state].T
+        flaws = slopes[:, light] @ slopes[:, light].T
         noises = np.eye(len(slopes)) + drops[..., None] * drops[:, None]
         noises += self._drifts.scatter[:, None, None] * flaws
         spread = slopes @ self.covariance @ slopes.T + np.tensordot(self.weights, noises, axes=1)
-        if residuals @ np.linalg.solve(spread + _NO_JUMP**2 * flaws, residuals) > _JUMP_CHI_SQUARED:
+        misses = residuals - self.weights @ drops
+        if misses @ np.linalg.solve(spread + _NO_JUMP**2 * flaws, misses) > _JUMP_CHI_SQUARED:
             return False
-        moved = versions[1:] - residuals - self._shifts[:, seen] @ slopes.T
-        self._shifts += moved @ np.linalg.solve(spread, slopes @ self._covariance[seen])
 
         links = slopes @ self._covariances[:, seen]
         # The mean of a walk has a third of its variance, and its covariance with the end is half of it.
-        links[..., seen] -= (unseen := slopes @ walks) / 2
-        spreads = (links[..., seen] - unseen / 6) @ slopes.T + noises
-        predicted = self._offsets[:, seen] @ slopes.T + drops - slopes[:, :-1] @ sag
-        inverses, surprises = np.linalg.inv(spreads), (residuals - predicted)[:, None]
-        self._offsets += (surprises @ inverses @ links)[:, 0]
-        self._covariances -= links.swapaxes(1, 2) @ inverses @ links
-        costs = (surprises @ inverses @ surprises.swapaxes(1, 2)).ravel() + np.linalg.slogdet(spreads)[1]
+        links[..., light] -= (unseen := slopes[:, light] @ self._walks() * seconds) / 2
+        spreads = links[..., seen] @ slopes.T - unseen @ slopes[:, light].T / 6 + noises
+        costs = self._correct(links, spreads, residuals - self._offsets[:, seen] @ slopes.T - drops)
         weights = self.weights * np.exp((costs.min() - costs) / 2) + 1e-200
         self.weights = weights / weights.sum()
         self._recentre()
+        self._coast(seconds / 2)
+        self._pool()
         return True
 
-    def _sags(self) -> Floats:
-        """Return each filter's own sag. A shared one would favour the filters that caused it."""
-        slopes, state = turning_slopes(self.bloch), self._state
-        to_turns = self._turns_per_change(slopes)
-        turns = self._offsets[:, state] @ to_turns.T
-        squares = (
-            to_turns @ self._covariances[:, state, state] @ to_turns.T + turns[..., None] * turns[:, None]
-        )
-        bends = (GENERATORS[len(slopes)] @ slopes).swapaxes(1, 2).reshape(-1, len(slopes))
-        return np.asarray(squares.reshape(len(squares), -1) @ bends / 2)
+    def _correct(self, links: Floats, spreads: Floats, surprises: Floats) -> Floats:
+        """Give each filter Kalman's correction, and return −2 log of the probability of its surprise."""
+        inverses, surprises = np.linalg.inv(spreads), surprises[:, None]
+        self._offsets += (surprises @ inverses @ links)[:, 0]
+        self._covariances -= links.swapaxes(1, 2) @ inverses @ links
+        squares = (surprises @ inverses @ surprises.swapaxes(1, 2)).ravel()
+        return np.asarray(squares + np.linalg.slogdet(spreads)[1])
 
     def _walks(self) -> Floats:
-        """Return the covariance that each filter's random walks add to (*bloch, log brightness) in 1 s."""
-        drifts, slopes = self._drifts, np.pad(turning_slopes(self.bloch), ((0, 1), (0, 0)))
+        """Return the covariance that each filter's random walks add to (log brightness, *bloch) in 1 s."""
+        drifts, slopes = self._drifts, np.pad(turning_slopes(self.bloch), ((1, 0), (0, 0)))
         walks = (slopes * drifts.walk[:, None]) @ slopes.T
         diagonals = np.einsum("kii->ki", walks)
-        diagonals[:, :-1] += drifts.reshaping[:, None]
-        diagonals[:, -1] += drifts.dimming
+        diagonals[:, 1:] += drifts.reshaping[:, None]
+        diagonals[:, 0] += drifts.dimming
         return np.asarray(walks)
 
     def _coast(self, seconds: float) -> None:
         """Let the smooth turn go on."""
         drifts, spin = self._drifts, self._spin
         rotations = rotation_matrices(self._centre[spin].reshape(-1, 3) * seconds)
-        change = np.eye(len(self._centre))
-        change[self._state, spin] = turning_slopes(self.bloch) * seconds
-        self._rotate(rotations, change)
+        self._rotate(rotations, seconds * turning_slopes(self.bloch) @ np.eye(len(self._centre))[spin])
         kept = np.exp(-seconds / drifts.spin_memory_s)[:, None]
         self._offsets[:, spin] -= (1 - kept) * (self._centre[spin] + self._offsets[:, spin])
         self._covariances[:, spin] *= kept[..., None]
@@ -206,28 +200,30 @@ class FilterBank:
 
     def _recentre(self) -> None:
         step, slopes = self.weights @ self._offsets, turning_slopes(self.bloch)
-        turns = self._turns_per_change(slopes) @ step[self._state]
+        turns = self._turns_per_change() @ step[self._state]
         self._offsets -= step
         self._centre += step
         self._centre[self._state] -= slopes @ turns
-        self._rotate(rotation_matrices(turns.reshape(-1, 3)), np.eye(len(step)))
+        self._rotate(rotation_matrices(turns.reshape(-1, 3)), np.zeros((len(slopes), len(step))))
         self._covariances = (self._covariances + self._covariances.swapaxes(1, 2)) / 2
         self._pool()
 
-    def _rotate(self, rotations: Floats, change: Floats) -> None:
-        """Rotate the state with its errors, to which the rest of the matrix `change` applies too."""
-        state = self._state
-        change[state, state] = matrix = rotated(np.eye(len(self.bloch)), list(rotations)).T
-        self._centre[state] = matrix @ self.bloch
-        self._offsets, self._shifts = self._offsets @ change.T, self._shifts @ change.T
-        self._covariances = change @ self._covariances @ change.T
+    def _rotate(self, rotations: Floats, rows: Floats) -> None:
+        """Rotate the state with its errors, to which `rows` times the other errors are added."""
+        rows[:, self._state] = matrix = rotated(np.eye(len(self.bloch)), list(rotations)).T
+        self._centre[self._state] = matrix @ self.bloch
+        self._transform(self._state, rows)
+
+    def _transform(self, part: slice, rows: Floats) -> None:
+        """Replace some of the errors by `rows` times all of them."""
+        self._offsets[:, part] = self._offsets @ rows.T
+        self._covariances[:, part] = rows @ self._covariances
+        self._covariances[..., part] = self._covariances @ rows.T
 
     def _pool(self) -> None:
         offsets, size = self._offsets, len(self._centre)
         within = (self.weights @ self._covariances.reshape(-1, size**2)).reshape(size, size)
         self._covariance: Floats = within + (offsets.T * self.weights) @ offsets
 
-    def _turns_per_change(self, slopes: Floats) -> Floats:
-        """Return the matrix that finds the rotation in a small change of the state."""
-        noise = np.trace(self._covariance[self._state, self._state])
-        return np.linalg.solve(slopes.T @ slopes + (_LEAST_LEVER + noise) * np.eye(slopes.shape[1]), slopes.T)
+    def _turns_per_change(self) -> Floats:
+        return turns_per_change(self.bloch, self._covariance[self._state, self._state])

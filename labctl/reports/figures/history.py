@@ -27,9 +27,9 @@ class Curve(NamedTuple):
     logarithmic: bool = False
 
 
-def banded(label: str, values: Floats, stds: Floats, highest: float = np.inf) -> Curve:
+def banded(label: str, values: Floats, stds: Floats) -> Curve:
     """Return a curve with a band of 1.96 standard errors."""
-    return Curve(label, values, values - 1.96 * stds, np.minimum(values + 1.96 * stds, highest))
+    return Curve(label, values, values - 1.96 * stds, values + 1.96 * stds)
 
 
 def column(history: History, name: str) -> Floats:
@@ -38,8 +38,8 @@ def column(history: History, name: str) -> Floats:
 
 
 def merit_curve(history: History, name: str, label: str) -> Curve:
-    """Return a figure of merit that cannot exceed 1."""
-    return banded(label, column(history, name), column(history, f"{name}_std"), 1.0)
+    """Return a figure of merit with its interval."""
+    return Curve(label, column(history, name), *column(history, f"{name}_interval").T)
 
 
 def history_figure(

@@ -13,8 +13,19 @@ from labctl.lab.planning import plan
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
-def fibre_bench(arms=1, detectors=2, channel=None, plates=(), compensator_flaws=(), **simulation):
-    """`plates` lists each arm's compensator, such as ["qhq", ""]."""
+ORDINARY = {
+    "qwp": {"zero_error_deg": 0.9, "retardance_error_deg": -2.0},
+    "hwp": {"zero_error_deg": -0.7, "retardance_error_deg": 1.5},
+    "leak_h": 0.03,
+    "leak_v": 5e-4,
+    "efficiency_ratio": 1.15,
+}
+
+
+def fibre_bench(
+    arms=1, detectors=2, channel=None, plates=(), compensator_flaws=(), optics=None, **simulation
+):
+    """`plates` lists each arm's compensator, such as ["qhq", ""]. Without flawed `optics`, all is ideal."""
 
     def mount(name):
         return {"driver": "elliptec", "port": name}
@@ -32,10 +43,12 @@ def fibre_bench(arms=1, detectors=2, channel=None, plates=(), compensator_flaws=
         {"compensator": [{"zero_error_deg": zero, "retardance_error_deg": error} for zero, error in own]}
         for own in compensator_flaws
     ]
+    if optics:
+        flaws = [optics | own for own in flaws or [{}] * arms]
     channels = [{"rotation_deg": "random", **(channel or {})}, {"rotation_deg": "random"}][:arms]
     usual = {"rate_hz": 20_000, "move_seconds": 0.4, "speed_deg_s": 1e9, "channel": channels, "arm": flaws}
     counter = {"driver": "tdc1", "port": "counter", "window_ns": 2.0}
-    return {"arm": tables, "counter": counter, "simulation": usual | simulation}
+    return {"ideal_optics": not optics, "arm": tables, "counter": counter, "simulation": usual | simulation}
 
 
 def simulated(name, bench, seed=1, **options):

@@ -11,7 +11,7 @@ from labctl.inference.compensation.plates import Plates
 from labctl.inference.losses import infidelity
 from labctl.inference.turning import turned_states
 from tests.commands import invoke_json
-from tests.labctl.experiments.fibres import EXAMPLES, fibre_bench, simulated
+from tests.labctl.experiments.fibres import EXAMPLES, ORDINARY, fibre_bench, simulated
 
 FAR_OFF = [(31.0, -22.0), (-58.0, 28.0), (77.0, 15.0)]
 NEAR = [(-40.0, 2.0), (13.0, -3.0), (85.0, 1.0)]
@@ -79,6 +79,23 @@ def test_it_reaches_the_best_fidelity_and_reports_it_truly(bench, state, target,
     assert result.fidelity == pytest.approx(fidelity, abs=4 * result.fidelity_std)
     assert result.best_fidelity == pytest.approx(best, abs=4 * result.best_fidelity_std)
     assert (result.reached, result.checked, result.warnings) == (True, True, [])
+
+
+def test_uncalibrated_analysers_do_not_mislead_it():
+    result, simulator = simulated("compensate", with_plates(optics=ORDINARY), state="H:0.99", target="R")
+    fidelity = true_fidelity(simulator, "R")
+    assert 0.995 - fidelity < result.shortfall_limit <= 0.002
+    assert result.fidelity_interval[0] < fidelity < result.fidelity_interval[1]
+    assert (result.reached, result.warnings) == (True, [])
+
+
+def test_a_tolerance_that_the_optics_cannot_confirm_is_neither_claimed_nor_chased():
+    bench = with_plates(optics=ORDINARY)
+    result, simulator = simulated("compensate", bench, state="H:0.99", target="H", tolerance=3e-4)
+    assert 0.995 - true_fidelity(simulator, "H") < result.shortfall_limit
+    assert (result.reached, result.warnings) == (False, [])
+    assert "cannot confirm the tolerance" in result.notes[0]
+    assert result.trials < 70
 
 
 def test_it_says_when_the_plates_or_the_light_cannot_give_the_target():

@@ -7,7 +7,7 @@ from labctl.base.states import parse_state
 from labctl.experiments.track import history, result
 from labctl.inference.losses import infidelity
 from tests.commands import invoke_json
-from tests.labctl.experiments.fibres import EXAMPLES, column, fibre_bench, simulated
+from tests.labctl.experiments.fibres import EXAMPLES, ORDINARY, column, fibre_bench, simulated
 
 WALK = {"walk_deg_per_root_s": 0.5}
 
@@ -79,6 +79,41 @@ def test_a_pair_among_accidentals():
     assert (abs(misses.imag) <= 4 * tracked.rho_std.imag + 1e-12).all()
     fidelity = 1 - infidelity(true, parse_state("phi+", 2))
     assert tracked.fidelity == pytest.approx(fidelity, abs=4 * tracked.fidelity_std)
+
+
+def test_it_learns_uncalibrated_optics_while_the_state_drifts():
+    bench = fibre_bench(channel={"walk_deg_per_root_s": 1.0}, optics=ORDINARY)
+    tracked, simulator = simulated("track", bench, state="H:0.99", seconds=30)
+    infidelities, scores = errors(tracked, simulator)
+    assert np.median(infidelities) < 6e-4
+    assert np.mean(abs(scores) < 1.96) > 0.93
+    assert tracked.purity_interval[0] < (1 + 0.99**2) / 2 < tracked.purity_interval[1]
+    assert tracked.walk_interval_deg_per_root_s[0] < 1.0 < tracked.walk_interval_deg_per_root_s[1]
+    assert tracked.error_budget["purity"]["optics"] > 0.5
+    assert (tracked.jumps, tracked.warnings) == (0, [])
+    assert "labctl calibrate" in tracked.notes[0]
+
+
+def test_no_drift_reveals_a_turn_of_the_whole_analyser():
+    turned = {"qwp": {"zero_error_deg": 1.0}, "hwp": {"zero_error_deg": 0.5}}
+    bench = fibre_bench(channel={"walk_deg_per_root_s": 3.0}, optics=turned, rate_hz=2e6, move_seconds=0.01)
+    tracked, _ = simulated("track", bench, state="H:0.99", trials=80)
+    (x, _, z), (x_std, _, z_std) = tracked.bloch, tracked.bloch_std
+    # Zeros that are each known to 1° leave 1°/√(1 + ½²) of its turn open, and the sphere turns twice.
+    open_rad = 2 * np.radians(1 / np.hypot(1, 0.5))
+    assert 0.95 < np.hypot(x_std, z_std) / (open_rad * np.hypot(x, z)) < 1.3
+
+
+def test_an_undeclared_pump_widens_the_interval_and_the_raw_figure_is_given():
+    light = {"heralding_efficiency": 0.1, "pump_rate_hz": 80e6, "rate_hz": 20_000}
+    bench = fibre_bench(arms=2, optics=ORDINARY, **light)
+    tracked, _ = simulated("track", bench, state="phi+:0.98", trials=30)
+    assert tracked.concurrence < 0.95 < 0.97 < tracked.concurrence_interval[1]
+    assert tracked.error_budget["concurrence"]["accidentals"] > 0.5
+    share, raw = tracked.accidentals["share"], tracked.accidentals["uncorrected"]
+    assert raw["concurrence"] == pytest.approx(tracked.concurrence - 1.5 * share, abs=0.3 * share)
+    assert "were subtracted" in tracked.notes[0]
+    assert "raw" in dict(tracked.rows)["Concurrence"]
 
 
 def test_a_long_run_gives_a_bounded_history_from_the_estimates_in_its_journal(monkeypatch):

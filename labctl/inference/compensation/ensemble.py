@@ -1,8 +1,11 @@
-"""Many guesses at the light and at the plates, each fitted to all the counts from a start of its own.
+"""Many fits of the light and the plates to all the counts, each from a start of its own.
 
-Unknown zeros give the fit many minima. The guesses find them, and each is weighted by its evidence. Each
+Unknown zeros give the likelihood many minima. The fits find them, and each is weighted by its evidence. Each
 also sees the data with noise of its own added, so that together they spread like the posterior
 (randomised maximum likelihood: Oliver, He and Reynolds, ECMOR V, 1996).
+
+They only steer the plates, and no figure of a result comes from them. They take their steps together, as
+arrays, since `labctl.inference.joint` would take longer over so many starts than the mounts take to move.
 """
 
 import math
@@ -14,10 +17,9 @@ from labctl.base.arrays import Floats
 from labctl.inference.compensation.aiming import entering_for
 from labctl.inference.compensation.plates import Plates, by_arm, joined
 from labctl.inference.following.geometry import rotated, turning_slopes
-from labctl.inference.following.residuals import count_noise, stacked, whitened
 from labctl.inference.observations import Observations
 
-_GUESSES = 96
+_FITS = 96
 _FITTING_STEPS = 8
 _LONGEST_STEP_RAD = 0.35
 _ZERO_STD_RAD = 0.5
@@ -28,8 +30,8 @@ _AGEING_S = 3.0
 _HANDED_OVER_STD_RAD = 0.15
 
 
-class Guesses:
-    """Begins with the (*bloch, log brightness) that was seen at one position of the `nominal` plates.
+class FitEnsemble:
+    """Begins with the (log brightness, *bloch) that was seen at one position of the `nominal` plates.
 
     `slack` is the error of each Bloch component that flaws may add to a gate. As the fibre drifts, an old
     gate gets more.
@@ -50,14 +52,14 @@ class Guesses:
         self._readings: list[Floats] = []
         self._times_s: list[float] = []
         self.looseness = 1.0
-        """By what factor the best guess misses the counts by more than their noise, in variance."""
-        self._values = np.tile(np.concatenate([self._seen, nominal.constants]), (_GUESSES, 1))
-        self._senses = np.tile(nominal.senses, (_GUESSES, 1))
-        self._retardance_stds = np.resize(np.radians(_RETARDANCE_STDS_DEG), _GUESSES)
-        self._prior_noise = rng.standard_normal((_GUESSES, self._light + 2 * self._plates))
-        self._data_noise = np.empty((_GUESSES, 0))
-        self._costs = np.zeros(_GUESSES)
-        self._start_again(np.ones(_GUESSES, bool))
+        """By what factor the best fit misses the counts by more than their noise, in variance."""
+        self._values = np.tile(np.concatenate([self._seen, nominal.constants]), (_FITS, 1))
+        self._senses = np.tile(nominal.senses, (_FITS, 1))
+        self._retardance_stds = np.resize(np.radians(_RETARDANCE_STDS_DEG), _FITS)
+        self._prior_noise = rng.standard_normal((_FITS, self._light + 2 * self._plates))
+        self._data_noise = np.empty((_FITS, 0))
+        self._costs = np.zeros(_FITS)
+        self._start_again(np.ones(_FITS, bool))
         self._costs = self._sense_costs()
         self._values[:, : self._light] += self._prior_noise[:, : self._light] @ np.linalg.cholesky(seen[1]).T
 
@@ -66,12 +68,10 @@ class Guesses:
         self.gates.append(gate)
         self._readings.append(readings)
         self._times_s.append(time_s)
-        self._data_noise = np.hstack(
-            [self._data_noise, self._rng.standard_normal((_GUESSES, gate.counts.size))]
-        )
+        self._data_noise = np.hstack([self._data_noise, self._rng.standard_normal((_FITS, gate.counts.size))])
 
     def refit(self) -> None:
-        """Fit every guess again, and give the hopeless ones a new start."""
+        """Take every fit further, and give the hopeless ones a new start."""
         self._start_again(self._costs > self._costs.min() + _HOPELESS_COST)
         data = self._data()
         noise = np.hstack([self._data_noise, self._prior_noise]) * math.sqrt(self.looseness)
@@ -82,7 +82,7 @@ class Guesses:
             ]
             longest = abs(steps[:, self._light :]).max(axis=1, keepdims=True)
             self._values += steps * _LONGEST_STEP_RAD / np.maximum(longest, _LONGEST_STEP_RAD)
-        # A guess is judged by the minimum that lies near it without its own noise.
+        # A fit is judged by the minimum that lies near it without its own noise.
         residuals, slopes, information = self._linearised(data)
         pulls = slopes.swapaxes(1, 2) @ residuals[..., None]
         gains = (pulls * np.linalg.solve(information, pulls)).sum(axis=(1, 2))
@@ -94,11 +94,11 @@ class Guesses:
         self._costs = misfits / self.looseness + volumes + self._sense_costs()
 
     def sample(self, count: int) -> tuple[Plates, Floats]:
-        """Return guesses at the plates, and at the state that enters them, in proportion to belief."""
+        """Return fits of the plates, and of the state that enters them, in proportion to belief."""
         shares = np.cumsum(np.exp((self._costs.min() - self._costs) / 2))
         rows = np.searchsorted(shares, (np.arange(count) + 0.5) / count * shares[-1])
         plates = self._all_plates().taken(rows)
-        return plates, entering_for(plates, self._values[rows, : self._light - 1], self._first_readings)
+        return plates, entering_for(plates, self._values[rows, 1 : self._light], self._first_readings)
 
     def best_plates(self) -> tuple[Plates, Floats]:
         """Return the likeliest plates, and the covariance of their constants."""
@@ -133,31 +133,48 @@ class Guesses:
 
     def _data(self) -> Observations:
         """Return the gates, with their slack added to their noise."""
-        data = stacked(self.gates)
-        signal = data.counts - data.background
-        typical = math.exp(self._seen[-1]) * data.exposure * data.operators[..., 0]
+        parts = (np.concatenate(part) for part in zip(*(gate[:-1] for gate in self.gates), strict=True))
+        data = Observations._make([*parts, self.gates[0].steady_source])
+        typical = math.exp(self._seen[0]) * data.exposure * data.operators[..., 0]
         slack = 2 * self._slack_variance(np.array(self._times_s))[:, None] * typical**2
-        return data._replace(variance=count_noise(data, signal) + slack)
+        return data._replace(variance=np.where(data.variance > 0, data.variance, data.counts + 1.0) + slack)
 
     def _linearised(self, data: Observations) -> tuple[Floats, Floats, Floats]:
-        """Return each guess's residuals, of the counts and the prior, with their slopes and information."""
+        """Return each fit's residuals, of the counts and the prior, with their slopes and information."""
         light, count = self._light, self._plates
         plates = self._all_plates().taken((slice(None), None))
         move = plates.turn(np.array(self._readings)).since(plates.turn(self._first_readings))
-        states = rotated(self._values[:, None, : light - 1], by_arm(move.rotations))
-        residuals, slopes = whitened(data, states, np.exp(self._values[:, light - 1, None, None]), None)
-        by_state = slopes[..., :-1]
+        states = rotated(self._values[:, None, 1:light], by_arm(move.rotations))
+        residuals, slopes = _whitened(data, states, np.exp(self._values[:, :1, None]))
+        by_state = slopes[..., 1:]
         by_constant = by_state @ turning_slopes(states) @ joined(move.by_constant)
         by_first_state = rotated(by_state, by_arm(move.rotations.swapaxes(-1, -2)[:, :, None]))
-        slopes = np.concatenate([by_first_state, slopes[..., -1:], by_constant], axis=-1)
+        slopes = np.concatenate([slopes[..., :1], by_first_state, by_constant], axis=-1)
 
         seen = self._seen_covariance + self._slack_variance(0.0) * np.eye(light)
         prior = np.zeros((*self._values.shape, self._values.shape[1]))
         prior[:, :light, :light] = np.linalg.inv(np.linalg.cholesky(seen))
         prior[:, -count:, -count:] = np.eye(count) / self._retardance_stds[:, None, None]
         misses = prior @ (np.concatenate([self._seen, self._nominal.constants]) - self._values)[..., None]
-        residuals = np.hstack([residuals.reshape(_GUESSES, -1), misses[..., 0]])
-        slopes = np.hstack([slopes.reshape(_GUESSES, -1, slopes.shape[-1]), prior])
+        residuals = np.hstack([residuals.reshape(_FITS, -1), misses[..., 0]])
+        slopes = np.hstack([slopes.reshape(_FITS, -1, slopes.shape[-1]), prior])
         information = slopes.swapaxes(1, 2) @ slopes
         information[:, light:-count, light:-count] += np.eye(count) / _ZERO_STD_RAD**2
         return residuals, slopes, information
+
+
+def _whitened(data: Observations, states: Floats, brightness: Floats) -> tuple[Floats, Floats]:
+    """Return (fits, trials, ports) residuals and their slopes, as `Linearised` does for a single state."""
+    std, seen = np.sqrt(data.variance), data.counts - data.background
+    light = data.exposure * (data.operators[..., 0] + (data.operators[..., 1:] @ states[..., None])[..., 0])
+    if not data.steady_source:
+        brightness = seen.sum(axis=-1, keepdims=True).clip(min=0) / (
+            light.sum(axis=-1, keepdims=True) + 1e-300
+        )
+    signal = (brightness * light / std)[..., None]
+    by_state = (brightness * data.exposure / std)[..., None] * data.operators[..., 1:]
+    white = np.concatenate([signal, by_state, (seen / std)[..., None] - signal], axis=-1)
+    if not data.steady_source:
+        along = signal / np.sqrt((signal**2).sum(axis=-2, keepdims=True) + 1e-300)
+        white -= along * (along.swapaxes(-1, -2) @ white)
+    return white[..., -1], white[..., :-1]
