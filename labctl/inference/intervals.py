@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy  # which loads scipy.special only when that is used
 
 from labctl.base.arrays import Floats
 from labctl.base.formatting import with_error
-from labctl.inference.chi_square import chi_square_quantile
 
 _TAILS, _SIGMAS = (0.025, 0.975), 1.96
 _BIAS_MARGIN = 1.5  # the runs that noise has pushed furthest show the least of their bias
@@ -55,8 +55,8 @@ class Bound(NamedTuple):
         The distance to it is a sum of as many squares, so its posterior is a non-central chi-square whose
         non-centrality is itself a chi-square.
         """
-        shift = chi_square_quantile(0.95, coordinates)
-        near, far = (chi_square_quantile(tail, coordinates, shift) for tail in _TAILS)
+        shift = scipy.special.chdtri(coordinates, 0.05)
+        near, far = scipy.special.chndtrix(_TAILS, coordinates, shift)
         return cls(value, float(near / (far - near)))
 
 
