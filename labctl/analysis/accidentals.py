@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 from calibration.window import Window
+from labctl.base.remarks import Remark
 from labctl.inference.estimate import Estimate
 from labctl.inference.model import Model
 
@@ -24,11 +25,12 @@ class Accidentals:
         )
 
     @property
-    def note(self) -> str:
+    def note(self) -> Remark:
         """The sentence that says that they were subtracted."""
-        return (
+        return Remark(
+            "accidentals_subtracted",
             f"Accidental coincidences, {100 * self.share:.2g} % of the counts, were subtracted. The raw "
-            "figures take them for true ones."
+            "figures take them for true ones.",
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -43,14 +45,17 @@ class Accidentals:
         }
 
 
-def delayed_window_warnings(window: Window | None) -> list[str]:
+def delayed_window_warnings(window: Window | None) -> list[Remark]:
     """Return a warning if a delayed window has counted other accidentals than the declared ones."""
     if not (window and window.delayed and window.disagreement):
         return []
     counted, per_ns = window.delayed
     used = "count" if window.uses_measured else "prediction"
     return [
-        f"The declared window and pump predict {window.declared[0] * per_ns:,.0f} accidental coincidences, "
-        f"but a delayed window counted {counted:,.0f}. That happens if the pump is pulsed and pump_rate_hz "
-        f"is missing or not exact. The correction uses the {used}."
+        Remark(
+            "accidentals_disagree",
+            f"The declared window and pump predict {window.declared[0] * per_ns:,.0f} accidental "
+            f"coincidences, but a delayed window counted {counted:,.0f}. That happens if the pump is pulsed "
+            f"and pump_rate_hz is missing or not exact. The correction uses the {used}.",
+        )
     ]

@@ -22,6 +22,7 @@ from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted, with_error
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.base.states import parse_state
 from labctl.inference.chsh import Cells, Choices, Chsh, chsh, consistency_test, gather_cells
 from labctl.inference.diagnostics import Test
@@ -54,8 +55,8 @@ class BellResult(Displayed):
     other_state: str | None
     """The Bell state that the counts fit, if the signs were fixed for a different one."""
     trials: int
-    warnings: list[str]
-    notes: list[str]
+    warnings: list[Remark]
+    notes: list[Remark]
     run: RunSummary | None = None
     kind: ClassVar[str] = "bell"
     counted: ClassVar[str] = "pairs"
@@ -134,8 +135,7 @@ class BellResult(Displayed):
             "fit": asdict(self.fit),
             "photons": whole_if_whole(self.photons),
             "trials": self.trials,
-            "warnings": self.warnings,
-            "notes": self.notes,
+            **remarks_dict(self.warnings, self.notes),
         }
 
     def __repr__(self) -> str:
@@ -195,7 +195,9 @@ def analyse_bell_test(
         corrected = _allowing_for(window, corrected, cells) if window else corrected
         notes += [
             subtraction_note("the corrected S", cells.background.sum() / cells.counts.sum(), window),
-            "The corrected S describes the source. Only the raw S tests the inequality.",
+            Remark(
+                "raw_s_decides", "The corrected S describes the source. Only the raw S tests the inequality."
+            ),
         ]
     warnings = [_dependence_warning(fit, data.steady_source)] if fit in failed else []
     if passes:
@@ -281,42 +283,66 @@ def _chsh_dict(result: Chsh) -> dict[str, Any]:
     }
 
 
-def _dependence_warning(fit: Test, steady_source: bool) -> str:
+def _dependence_warning(fit: Test, steady_source: bool) -> Remark:
     cause = "a drifting source" if steady_source else "unequal detectors"
-    return (
+    return Remark(
+        "arms_dependent",
         "The counts in one arm depend on the other arm's basis by more than counting noise "
         f"({chi_square_in_words(fit)}). The error bar of S was widened to match. Look for {cause}, or for a "
-        "beam that moves as the optics turn."
+        "beam that moves as the optics turn.",
     )
 
 
-def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells) -> list[str]:
+def _warnings(raw: Chsh, corrected: Chsh | None, cells: Cells) -> list[Remark]:
     warnings = []
     if not cells.variance.any() and (fewest := cells.counts.sum(axis=1).min()) < _FEWEST_PAIRS:
-        warnings.append(f"One correlation has only {counted(fewest, 'pair')}, so the error bar is rough.")
+        warnings.append(
+            Remark(
+                "few_counts",
+                f"One correlation has only {counted(fewest, 'pair')}, so the error bar is rough.",
+            )
+        )
     if cells.background.sum() > 0.8 * cells.counts.sum():
-        warnings.append("Nearly all coincidences are accidental. Check the light and the alignment.")
+        warnings.append(
+            Remark(
+                "mostly_background",
+                "Nearly all coincidences are accidental. Check the light and the alignment.",
+            )
+        )
     if abs(raw.s.value) - 3 * raw.s.std > QUANTUM_LIMIT:
         warnings.append(
-            "S is above 2.83, which no quantum state can give. Check the settings and counting times, and "
-            "that nothing was subtracted from the counts."
+            Remark(
+                "above_quantum_limit",
+                "S is above 2.83, which no quantum state can give. Check the settings and counting times, "
+                "and that nothing was subtracted from the counts.",
+            )
         )
     elif corrected and abs(corrected.s.value) - 3 * corrected.s.std > QUANTUM_LIMIT:
         warnings.append(
-            "The corrected S is above 2.83, which no quantum state can give. The accidentals are probably "
-            "overestimated: check the coincidence window."
+            Remark(
+                "above_quantum_limit",
+                "The corrected S is above 2.83, which no quantum state can give. The accidentals are "
+                "probably overestimated: check the coincidence window.",
+            )
         )
     return warnings
 
 
-def _notes(steady_source: bool, signs: Sequence[int] | None, assumption: str | None) -> list[str]:
+def _notes(steady_source: bool, signs: Sequence[int] | None, assumption: str | None) -> list[Remark]:
     fair = "the source was equally bright at every setting" if steady_source else "no port is favoured"
     notes = [
-        "This test assumes that the detected pairs are a fair sample of all pairs, and that neither arm can "
-        f"learn the other's setting. It closes no loophole. {assumption or f'It also assumes that {fair}.'}"
+        Remark(
+            "bell_assumptions",
+            "This test assumes that the detected pairs are a fair sample of all pairs, and that neither arm "
+            "can learn the other's setting. It closes no loophole. "
+            f"{assumption or f'It also assumes that {fair}.'}",
+        )
     ]
     if signs is None:
         notes.append(
-            "The signs in S are those that make it largest. The interval and verdict allow for that."
+            Remark(
+                "signs_chosen",
+                "The signs in S are those that make it largest. The interval and verdict allow for that.",
+            )
         )
     return notes

@@ -16,6 +16,7 @@ from labctl.analysis.settings import (
 )
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.inference.brightness import Singles, relative_brightness, steadiness_test
 from labctl.inference.chsh import TEXTBOOK_SIGNS, Choices, chsh, gather_cells
 from labctl.inference.observations import Observations
@@ -26,8 +27,9 @@ CHOICES = ("arm1_choice", "arm2_choice")
 """The journal fields that say what each arm transmitted: 0 for a, 1 for a′, 2 and 3 for their opposites."""
 
 _NO_RESULT = {"s": None, "s_std": None, "correlations": None, "violates": False}
-_UNCALIBRATED = (
-    "No calibration was used. Flawed plates can lower S, but cannot raise it above what the state allows."
+_UNCALIBRATED = Remark(
+    "uncalibrated",
+    "No calibration was used. Flawed plates can lower S, but cannot raise it above what the state allows.",
 )
 _EVEN_TIMES = 1.05
 
@@ -67,7 +69,11 @@ def analyse_bell_run(run: Run) -> BellResult | Unfinished:
     seconds = Repeats(choices).sums(visits.seconds)
     if any(swapped) and (len(seconds) < wanted or seconds.max() > _EVEN_TIMES * seconds.min()):
         result.warnings.append(
-            "The settings have not had equal times, so unequal detectors can still shift S. Finish the run."
+            Remark(
+                "unequal_times",
+                "The settings have not had equal times, so unequal detectors can still shift S. Finish the "
+                "run.",
+            )
         )
     attach_run(result, run, _UNCALIBRATED)
     return result

@@ -6,6 +6,7 @@ from calibration.assumptions import Assumption
 from calibration.file import Calibration
 from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import chi_square_in_words
+from labctl.base.remarks import Remark, coded
 from labctl.inference.causes import Cause, drift_test
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
@@ -43,29 +44,40 @@ class FitChecks:
         return self.poor_fit.estimate if self.poor_fit else self._first
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         """What casts doubt on it."""
         warnings, data = [], self._first.model.data
         if not self.estimate.converged:
             subject = self._first.subject
             warnings.append(
-                f"The fit did not converge, so the {subject} shown may not be the most likely one."
+                Remark(
+                    "not_converged",
+                    f"The fit did not converge, so the {subject} shown may not be the most likely one.",
+                )
             )
         if self.poor_fit:
-            warnings.append(f"{self._symptom(self.poor_fit)} {self.poor_fit.explanation}")
+            code = "drift" if self.drift and Cause.STATE_DRIFT in self.poor_fit.candidates else "poor_fit"
+            warnings.append(Remark(code, f"{self._symptom(code)} {self.poor_fit.explanation}"))
         if data.background.sum() > 0.8 * data.counts.sum() > 0:
             warnings.append(
-                "Nearly all counts are dark counts or accidentals. Check the light and the alignment."
+                Remark(
+                    "mostly_background",
+                    "Nearly all counts are dark counts or accidentals. Check the light and the alignment.",
+                )
             )
         # Noise alone is worth one photon a reading.
         if (readings := int((data.variance > 0).sum())) and self._first.photons < 2 * readings + 10:
-            warnings.append("The readings are mostly noise. Check the light, or average for longer.")
+            warnings.append(
+                Remark(
+                    "mostly_noise", "The readings are mostly noise. Check the light, or average for longer."
+                )
+            )
         return warnings
 
-    def _symptom(self, poor_fit: PoorFit) -> str:
+    def _symptom(self, code: str) -> str:
         subject = self._first.subject
         if self.drift:
-            lead = f"The {subject} seems to drift" if Cause.STATE_DRIFT in poor_fit.candidates else "Poor fit"
+            lead = f"The {subject} seems to drift" if code == "drift" else "Poor fit"
             return (
                 f"{lead}: a steadily rotating {subject} fits better than a fixed {subject} "
                 f"({chi_square_in_words(self.drift)})."
@@ -84,13 +96,13 @@ def _failed(test: Test, level: float) -> Test | None:
     return test if test.p_value < level else None
 
 
-def warnings_of(calibration: Calibration | None) -> list[str]:
+def warnings_of(calibration: Calibration | None) -> list[Remark]:
     """Return the doubts that a calibration passes on to every result made with it."""
     arms = calibration.arms if calibration else ()
-    return [f"Calibration: {warning}" for arm in arms for warning in arm.warnings]
+    return [each for arm in arms for each in coded("calibration_doubt", arm.warnings, "Calibration: ")]
 
 
-def assumptions_of(calibration: Calibration | None) -> list[str]:
+def assumptions_of(calibration: Calibration | None) -> list[Remark]:
     """Return one note of the conventions that a calibration could not check, if there are any.
 
     Those would mirror the state. Its other assumptions are in the error bars or move it little.
@@ -105,6 +117,9 @@ def assumptions_of(calibration: Calibration | None) -> list[str]:
         return []
     parts = [topics + f" in {' and '.join(where)}" * (len(arms) > 1) for topics, where in places.items()]
     return [
-        f"The calibration could not check {'; or '.join(parts)}. Its report (labctl report FILE) lists what "
-        "it assumed."
+        Remark(
+            "calibration_assumed",
+            f"The calibration could not check {'; or '.join(parts)}. Its report (labctl report FILE) lists "
+            "what it assumed.",
+        )
     ]

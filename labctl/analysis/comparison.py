@@ -15,6 +15,7 @@ from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.display import Displayed
 from labctl.base.formatting import counted, with_error
+from labctl.base.remarks import Remark
 from labctl.inference.difference import Difference, difference, mutual_fidelity
 
 FALSE_ALARMS = 0.01
@@ -153,7 +154,7 @@ class Group:
 class Comparison(Displayed):
     """Runs or files of counts, each analysed on its own. `skipped` says what could not be read or done."""
 
-    def __init__(self, measurements: Sequence[Measurement[Any]], skipped: Sequence[str] = ()) -> None:
+    def __init__(self, measurements: Sequence[Measurement[Any]], skipped: Sequence[Remark] = ()) -> None:
         named = zip(_names(measurements), measurements, strict=True)
         self.entries = [Entry(index, *each) for index, each in enumerate(named)]
         kinds: dict[str, list[Entry]] = {}
@@ -173,23 +174,23 @@ class Comparison(Displayed):
         return [each for group in self.groups for each in group.mutual]
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         """Everything that casts doubt on any result."""
         return self.skipped + self._once_each("warnings")
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Remark]:
         """What was assumed or left out."""
         return self._once_each("notes")
 
-    def _once_each(self, attribute: str) -> list[str]:
+    def _once_each(self, attribute: str) -> list[Remark]:
         """Say each message once, after the names that it concerns, unless it concerns all."""
-        concerned: dict[str, list[str]] = {}
+        concerned: dict[Remark, list[str]] = {}
         for entry in self.entries:
             for message in dict.fromkeys(getattr(entry.result, attribute)):
                 concerned.setdefault(message, []).append(entry.name)
         return [
-            message if len(names) == len(self.entries) else f"{', '.join(names)}: {message}"
+            message if len(names) == len(self.entries) else message.about(", ".join(names))
             for message, names in concerned.items()
         ]
 
@@ -200,6 +201,7 @@ class Comparison(Displayed):
             "names": [entry.name for entry in self.entries],
             "mutual": [each.to_dict() for each in self.mutual],
             "skipped": self.skipped,
+            "skipped_codes": [each.code for each in self.skipped],
         }
 
     def __repr__(self) -> str:

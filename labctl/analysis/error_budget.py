@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from calibration.file import Calibration
 from calibration.tolerances import Source
+from labctl.base.remarks import Remark
 from labctl.bench.scatter import COUPLING, FLICKER, LANDING
 from labctl.inference.causes import Cause
 from labctl.inference.errors import COUNTING
@@ -65,10 +66,10 @@ def shares_in_words(shares: Mapping[str, float]) -> str:
     )
 
 
-def remedy(budget: Mapping[str, float], calibration: Calibration | None, sight: Sight) -> str:
+def remedy(budget: Mapping[str, float], calibration: Calibration | None, sight: Sight) -> Remark:
     """Return sentences that name the largest source other than counting, and say what would lower it."""
     if not (sources := [source for source in budget if source in _LIMITS]):
-        return ""
+        return Remark("precision_limited", "The precision is limited by more than counting.")
     source = max(sources, key=budget.__getitem__)
     limit, advice = _LIMITS[source]
     if source == Source.CALIBRATION:
@@ -77,7 +78,7 @@ def remedy(budget: Mapping[str, float], calibration: Calibration | None, sight: 
         limit, advice = "flaws that the calibration did not measure", "Calibrate again"
     if calibration and source in (OPTICS, Source.CALIBRATION) and not sight.whole:
         advice += ", and for a HWP alone add a sweep with R light"  # linear light cannot show its retardance
-    return f"The precision is limited by {limit}. {advice}."
+    return Remark("precision_limited", f"The precision is limited by {limit}. {advice}.")
 
 
 def calibration_remedy(calibration: Calibration | None) -> str:

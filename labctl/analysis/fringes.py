@@ -24,6 +24,7 @@ from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import decimals
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.inference.diagnostics import Test
 from labctl.inference.fringe import FringeFit, Points, determines_fringe, fit_fringe, likeliest_visibility
 from labctl.inference.observations import Observations
@@ -94,8 +95,8 @@ class ScanResult(Displayed):
     """What turned, or None if a table does not say."""
     trials: int
     photons: float
-    warnings: list[str]
-    notes: list[str]
+    warnings: list[Remark]
+    notes: list[Remark]
     run: RunSummary | None = None
     kind: ClassVar[str] = "scan"
 
@@ -128,8 +129,7 @@ class ScanResult(Displayed):
             "element": self.element,
             "photons": whole_if_whole(self.photons),
             "trials": self.trials,
-            "warnings": self.warnings,
-            "notes": self.notes,
+            **remarks_dict(self.warnings, self.notes),
         }
 
 
@@ -144,7 +144,7 @@ def analyse_scan(
     circular: Sequence[Floats] = (),
     wanted_deg: Floats | None = None,
     window: Window | None = None,
-    assumption: str | None = None,
+    assumption: Remark | None = None,
 ) -> ScanResult:
     """Fit a fringe for each name in `fixed`, which has one for every trial, and for each of the `ports`.
 
@@ -169,7 +169,9 @@ def analyse_scan(
         )
         port_name = ports[port] if len(counted) > 1 else ""
         if flaw := _why_no_fit(visits, period_deg):
-            unfitted.append(f"{_subject(group, port_name)} {flaw}, so it was not fitted.")
+            unfitted.append(
+                Remark("fringe_unfitted", f"{_subject(group, port_name)} {flaw}, so it was not fitted.")
+            )
             continue
         repeats = Repeats((angles_deg if wanted_deg is None else wanted_deg)[rows])
         fitter = _Fitter(repeats, visits, others, [each[rows] for each in circular], period_deg, false_alarm)
@@ -185,7 +187,11 @@ def analyse_scan(
     if not fringes:
         raise InputError(unfitted[0] if unfitted else "Nothing was counted, so there is no fringe.")
     notes = [
-        assumption or f"The fits assume a steady source, and a fringe that repeats every {period_deg:g}°."
+        assumption
+        or Remark(
+            "steady_source_assumed",
+            f"The fits assume a steady source, and a fringe that repeats every {period_deg:g}°.",
+        )
     ]
     if subtracted := [each.points for each in fringes if each.corrected]:
         share = sum(each.background.sum() for each in subtracted) / sum(
@@ -295,22 +301,28 @@ def _subject(fixed: str, port: str) -> str:
     return f"{subject} at port {port}" if port else subject
 
 
-def _poor_fit_warning(fringe: Fringe) -> str:
-    return (
+def _poor_fit_warning(fringe: Fringe) -> Remark:
+    return Remark(
+        "poor_fit",
         f"Poor fit. {_subject(fringe.fixed, fringe.port)} is not a sinusoid of period "
         f"{fringe.raw.period_deg:g}° within counting noise ({chi_square_in_words(fringe.fit)}). Its error "
         "bars were widened to match. Look for a drifting source, a beam that moves as the optics turn, or a "
-        "half-wave plate taken for a polarizer or the reverse."
+        "half-wave plate taken for a polarizer or the reverse.",
     )
 
 
-def _doubts(fringe: Fringe) -> list[str]:
+def _doubts(fringe: Fringe) -> list[Remark]:
     subject, points, doubts = _subject(fringe.fixed, fringe.port), fringe.points, []
     if fringe.raw.visibility.low == 0:
-        doubts.append(f"{subject} may be flat, so the angle of its maximum means little.")
+        doubts.append(
+            Remark("fringe_flat", f"{subject} may be flat, so the angle of its maximum means little.")
+        )
     if points.background.sum() > 0.8 * points.counts.sum():
         doubts.append(
-            f"{subject} is nearly all dark counts or accidentals. Check the light and the alignment."
+            Remark(
+                "mostly_background",
+                f"{subject} is nearly all dark counts or accidentals. Check the light and the alignment.",
+            )
         )
     return doubts
 

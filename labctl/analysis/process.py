@@ -18,6 +18,7 @@ from labctl.analysis.statements import with_interval
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.formatting import decimals, error_key, fit_words
 from labctl.base.pauli import rho_from_bloch
+from labctl.base.remarks import Remark, coded
 from labctl.bench.preparation import PreparationModel
 from labctl.bench.simulation import simulated_channel
 from labctl.inference.channels import forms
@@ -38,13 +39,15 @@ _MOST_DIATTENUATION = 1 - 2e-6  # 60 dB, so that a perfect polarizer has a numbe
 # As `Bound.reach`, for the length of a vector of three Gaussian components, and for the size of one.
 _NO_LENGTH, _HALF_TURN = Bound(0.0, 0.43), Bound(180.0, 0.06)
 _MATRICES = ("pauli_transfer", "mueller", "chi", "choi", "kraus")
-_UNDETERMINED = (
+_UNDETERMINED = Remark(
+    "undetermined",
     "The trials do not determine a channel yet. That takes about 20 settings and 1,000 photons: continue "
-    "with labctl resume and a larger limit."
+    "with labctl resume and a larger limit.",
 )
-_LOSS_ASSUMED_AWAY = (
+_LOSS_ASSUMED_AWAY = Remark(
+    "loss_ignored",
     "The data show polarization-dependent loss, but --loss none assumes that there is none, so the result is "
-    "biased. Leave that option out."
+    "biased. Leave that option out.",
 )
 
 
@@ -76,7 +79,7 @@ class ChannelAnalysis:
         self.model_words = _model_words(estimate, evidence)
         self.warnings = [_LOSS_ASSUMED_AWAY] if evidence.found and not estimate.lossy else []
         self.warnings += [*checks.warnings, *delayed_window_warnings(window)]
-        self.notes: list[str] = []
+        self.notes: list[Remark] = []
 
         budget = estimate.infidelity_budget
         budgets = {name: estimate.error_budget(each) for name, each in _merits(estimate, target).items()}
@@ -155,9 +158,9 @@ class ProcessResult(RunResult):
                 values |= {"true_pauli_transfer": true / true[0, 0], "true_infidelity": missed}
                 rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
         if preparation.calibration:
-            warnings += [
-                f"Calibration of the preparation: {each}" for each in preparation.calibration.warnings
-            ]
+            warnings += coded(
+                "calibration_doubt", preparation.calibration.warnings, "Calibration of the preparation: "
+            )
         vars(self).update(values)
         super().__init__(run, {"target": target} | plain_value(values), rows, warnings, notes)
 
@@ -298,17 +301,20 @@ def _transfer_row(values: dict[str, Any]) -> Row:
     return "Pauli transfer matrix", "\n".join([*lines, f"each ± {largest:.{decimals(largest)}f} or less\n"])
 
 
-def _notes(run: Run, preparation: PreparationModel) -> Iterator[str]:
+def _notes(run: Run, preparation: PreparationModel) -> Iterator[Remark]:
     bench = run.model.bench
     if preparation.calibration:
-        yield from preparation.calibration.assumptions
+        yield from coded("calibration_assumed", preparation.calibration.assumptions)
     elif not bench.ideal_optics:
-        yield (
+        yield Remark(
+            "uncalibrated",
             "The preparation is not calibrated, so the error bars allow for flaws as large as its "
-            "tolerances. labctl calibrate BENCH --preparation measures them."
+            "tolerances. labctl calibrate BENCH --preparation measures them.",
         )
     if bench.arm[0].compensator:
-        yield "The compensator stood still, and counts as part of the channel."
+        yield Remark(
+            "compensator_in_channel", "The compensator stood still, and counts as part of the channel."
+        )
 
 
 def _true_transfer(run: Run) -> Floats | None:

@@ -12,6 +12,7 @@ from labctl.analysis.settings import UNSTEADY
 from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
 from labctl.base.formatting import error_key, with_error
+from labctl.base.remarks import Remark
 from labctl.bench.fields import counts_field, power_fields
 from labctl.bench.model import BenchModel, Fields
 from labctl.inference.chi_square import chi_square_tail
@@ -250,7 +251,7 @@ def _with_unit(series: Series, found: Quantity) -> str:
     return f"{with_error(found.value / size, found.std / size)} {unit}"
 
 
-def _darkness_warnings(series: Sequence[Series]) -> list[str]:
+def _darkness_warnings(series: Sequence[Series]) -> list[Remark]:
     """Say so if the light was off for a part of the run, going by the figure with the most of it."""
     main = max((each for each in series if each.unit != SHARE), key=lambda each: each.mean or 0.0)
     if not main.unsteady:
@@ -263,16 +264,22 @@ def _darkness_warnings(series: Sequence[Series]) -> list[str]:
     first = series[0]
     while_lit = " ".join(in_digits(first._replace(amount=first.amount[~dark], per=first.per[~dark])))
     return [
-        f"The light was off, or nearly, for {100 * main.per[dark].sum() / main.per.sum():.3g} % of the time, "
-        f"and the means include that. {first.label} averaged {while_lit} for the rest."
+        Remark(
+            "light_off",
+            f"The light was off, or nearly, for {100 * main.per[dark].sum() / main.per.sum():.3g} % of the "
+            f"time, and the means include that. {first.label} averaged {while_lit} for the rest.",
+        )
     ]
 
 
-def _notes(run: Run, series: Sequence[Series], window: Window | None) -> list[str]:
-    bench, notes = run.model.bench, ["These are means over the whole run."]
+def _notes(run: Run, series: Sequence[Series], window: Window | None) -> list[Remark]:
+    bench, notes = run.model.bench, [Remark("run_means", "These are means over the whole run.")]
     if any(each.unsteady for each in series):
         notes.append(
-            "Some readings changed by more than their noise, so their errors come from their scatter."
+            Remark(
+                "rates_unsteady",
+                "Some readings changed by more than their noise, so their errors come from their scatter.",
+            )
         )
     corrected = next((each for each in series if each.accidentals is not None), None)
     if corrected and corrected.accidentals is not None and (counts := _raw(corrected)[0].amount.sum()) > 0:
@@ -281,6 +288,9 @@ def _notes(run: Run, series: Sequence[Series], window: Window | None) -> list[st
         )
     if bench.wiring.pairs and any(arm.reflected is None for arm in bench.arm):
         notes.append(
-            "The heralding efficiency of an arm with one detector includes what its analyser blocks."
+            Remark(
+                "heralding_includes_analyser",
+                "The heralding efficiency of an arm with one detector includes what its analyser blocks.",
+            )
         )
     return notes + record_notes(run)

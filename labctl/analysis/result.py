@@ -21,6 +21,7 @@ from labctl.base.arrays import Complexes, Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
+from labctl.base.remarks import Remark, coded, remarks_dict
 from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test
@@ -54,8 +55,8 @@ class Result(PolarimeterFigures, Displayed):
         calibration: Calibration | None = None,
         ideal_optics: bool = False,
         shows_textbook: bool = False,
-        warnings: Sequence[str] = (),
-        notes: Sequence[str] = (),
+        warnings: Sequence[Remark] = (),
+        notes: Sequence[Remark] = (),
         run: RunSummary | None = None,
     ) -> None:
         self._first = estimate
@@ -225,15 +226,19 @@ class Result(PolarimeterFigures, Displayed):
         return float(infidelity(self.bloch, self.run.true_bloch))
 
     @cached_property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         """Everything that casts doubt on the result."""
-        own = [str(self._first)] if isinstance(self._first, InputError) else self._checks.warnings
+        own = (
+            self._checks.warnings
+            if isinstance(self._first, Estimate)
+            else [Remark("undetermined", str(self._first))]
+        )
         return [*self._known_warnings, *own, *delayed_window_warnings(self._window)]
 
     @cached_property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Remark]:
         """What was assumed or left out, and what limits the precision, though nothing seems wrong."""
-        notes = [*filter(None, [self.blind_spot]), *self._known_notes]
+        notes = [*coded("blind_spot", filter(None, [self.blind_spot])), *self._known_notes]
         if isinstance(self._first, InputError):
             return notes
         notes += [self._accidentals.note] if self._accidentals else []
@@ -256,7 +261,7 @@ class Result(PolarimeterFigures, Displayed):
                 else ("concurrence",)
             )
             content |= dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
-        return content | {"warnings": self.warnings, "notes": self.notes}
+        return content | remarks_dict(self.warnings, self.notes)
 
     def _state_dict(self) -> dict[str, Any]:
         content: dict[str, Any] = {}

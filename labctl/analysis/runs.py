@@ -11,6 +11,7 @@ from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.base.states import StateLike, parse_state
 from labctl.designs import steers_for_infidelity
 from labctl.inference.estimate import Estimate, check_estimator
@@ -18,14 +19,16 @@ from labctl.inference.likelihood import photons_seen
 from labctl.records.progress import Row
 from labctl.records.run import Run, bench_warnings, calibration_warnings
 
-_IDEAL = (
+_IDEAL = Remark(
+    "ideal_optics",
     "The optics were taken to be ideal, so the error bars cover counting statistics alone. Ordinary "
-    "optics add an infidelity of about 1e-3."
+    "optics add an infidelity of about 1e-3.",
 )
-_STEADY = (
+_STEADY = Remark(
+    "steady_source_assumed",
     "One port has no detector and there is no herald, so the source was taken to be steady. If its "
     "brightness drifts by 1 %, the Bloch vector can be wrong by about 0.01, and the error bars leave that "
-    "out."
+    "out.",
 )
 
 
@@ -40,8 +43,8 @@ class RunResult(Displayed):
         run: Run,
         values: dict[str, Any],
         rows: Sequence[Row],
-        warnings: Iterable[str] = (),
-        notes: Iterable[str] = (),
+        warnings: Iterable[Remark] = (),
+        notes: Iterable[Remark] = (),
     ) -> None:
         self.run, self.values, self.rows = run.summary, values, list(rows)
         self.warnings = [*run_warnings(run), *warnings]
@@ -55,7 +58,7 @@ class RunResult(Displayed):
             "photons": int(self.photons) if self.photons.is_integer() else self.photons,
             "trials": self.trials,
         }
-        return self.run.to_dict() | data | self.values | {"warnings": self.warnings, "notes": self.notes}
+        return self.run.to_dict() | data | self.values | remarks_dict(self.warnings, self.notes)
 
     def __repr__(self) -> str:
         figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
@@ -102,23 +105,26 @@ def measurement_of(run: Run, result: Displayed) -> Measurement[Displayed]:
     return Measurement(result, run.trials, run, paths, (), run.header, run.model.calibration)
 
 
-def run_warnings(run: Run) -> list[str]:
+def run_warnings(run: Run) -> list[Remark]:
     """Return what casts doubt on a run, whatever it measured."""
     header, calibration = run.header, run.model.calibration
     warnings = calibration_warnings(header, calibration) + bench_warnings(header)
     if run.outcome.status == "calibration_limited" and calibration == header.embedded_calibration():
-        warnings.append(run.outcome.reason)
+        warnings.append(Remark("calibration_limited", run.outcome.reason))
     if run.outcome.status == "incomplete":
-        warnings.append(run.outcome.reason)
+        warnings.append(Remark("incomplete", run.outcome.reason))
     if (jumps := np.flatnonzero(np.diff(run.journalled["trial"], prepend=0) != 1)).size:
         warnings.append(
-            f"The journal (trials.jsonl) has been altered: its trial numbers jump at entry {jumps[0] + 1}. "
-            "Repeated lines would make the error bars too small."
+            Remark(
+                "journal_altered",
+                "The journal (trials.jsonl) has been altered: its trial numbers jump at entry "
+                f"{jumps[0] + 1}. Repeated lines would make the error bars too small.",
+            )
         )
     return warnings
 
 
-def run_notes(run: Run) -> list[str]:
+def run_notes(run: Run) -> list[Remark]:
     """Return what was left out of a run's data, and what was assumed of its bench."""
     header, calibration = run.header, run.model.calibration
     notes = record_notes(run)
@@ -131,8 +137,20 @@ def run_notes(run: Run) -> list[str]:
     return notes + assumptions_of(calibration)
 
 
-def record_notes(run: Run) -> list[str]:
+def record_notes(run: Run) -> list[Remark]:
     """Return what was left out of a run's data."""
     void = len(run.journalled["trial"]) - len(run.trials["trial"])
-    notes = [f"Trials left out because the beam was blocked or an instrument failed: {void}."] if void else []
-    return notes + ["The journal's last line is incomplete, and was left out."] * run.torn
+    notes = (
+        [
+            Remark(
+                "trials_left_out",
+                f"Trials left out because the beam was blocked or an instrument failed: {void}.",
+            )
+        ]
+        if void
+        else []
+    )
+    return (
+        notes
+        + [Remark("journal_torn", "The journal's last line is incomplete, and was left out.")] * run.torn
+    )

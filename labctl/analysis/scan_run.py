@@ -18,6 +18,7 @@ from labctl.analysis.settings import (
 )
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.bench.description import Bench
 from labctl.bench.instruments import role
 from labctl.bench.pointing import linear_axis
@@ -28,12 +29,18 @@ from labctl.records.run import Run
 FIXED, POLARIZATION = "fixed", "polarization_deg"
 """The journal fields of the other arm's setting, counted from 0, and of the angle that was asked for."""
 
-_UNCALIBRATED = "No calibration was used, so the visibility includes the flaws of the analyser's optics."
+_UNCALIBRATED = Remark(
+    "uncalibrated", "No calibration was used, so the visibility includes the flaws of the analyser's optics."
+)
 _DRIFT = 0.1  # over a run. Going there and back cancels it, so visits may differ by it without a warning
-_ANGLES = "Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D."
-_THERE_AND_BACK = (
+_ANGLES = Remark(
+    "polarization_angles",
+    "Angles are those of the linear polarization that the arm transmitted: 0° is H and 45° is D.",
+)
+_THERE_AND_BACK = Remark(
+    "steady_source_assumed",
     "Nothing on this bench shows the source's brightness, so the scan went there and back. That cancels a "
-    "steady drift, but not flicker."
+    "steady drift, but not flicker.",
 )
 
 

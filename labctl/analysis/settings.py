@@ -8,6 +8,7 @@ import numpy as np
 from calibration.detectors import live_fraction
 from labctl.analysis.runs import RunResult, measurement_of, record_notes, run_warnings
 from labctl.base.arrays import Floats
+from labctl.base.remarks import Remark
 from labctl.bench.fields import counts_field
 from labctl.inference.brightness import Singles
 from labctl.inference.observations import Observations
@@ -66,16 +67,17 @@ def with_brightness(data: Observations, brightness: Floats) -> Observations:
     return data._replace(exposure=data.exposure * brightness[:, None])
 
 
-def brightness_note(brightness: Floats, seconds: Floats) -> str:
+def brightness_note(brightness: Floats, seconds: Floats) -> Remark:
     """Say that the counts were normalised."""
     change = np.sqrt(np.cov(brightness, aweights=seconds, ddof=0))
-    return (
+    return Remark(
+        "brightness_corrected",
         f"The singles show that the source's brightness changed by {change * 100:.2g} % rms from "
-        "setting to setting. The counts were corrected for that."
+        "setting to setting. The counts were corrected for that.",
     )
 
 
-def attach_run(result: Any, run: Run, uncalibrated: str) -> None:
+def attach_run(result: Any, run: Run, uncalibrated: Remark) -> None:
     """Tell a result which run it is of, and add what casts doubt on that run."""
     header = run.header
     result.run, result.trials = run.summary, len(run.trials["trial"])
@@ -90,6 +92,8 @@ class Unfinished(RunResult):
     """The result of a run whose trials give no figures yet. `empty` are its attributes and JSON keys."""
 
     def __init__(self, run: Run, empty: dict[str, Any], why: str) -> None:
-        super().__init__(run, empty, [], [] if run.outcome.status == "running" else [why])
+        super().__init__(
+            run, empty, [], [] if run.outcome.status == "running" else [Remark("undetermined", why)]
+        )
         self.notes = record_notes(run)
         vars(self).update(empty)

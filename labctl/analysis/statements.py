@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from labctl.base.formatting import counted, interval, with_error
+from labctl.base.remarks import Remark
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
 
@@ -38,11 +39,12 @@ def chi_square_in_words(test: Test) -> str:
     return f"chi-square {statistic} for {counted(test.dof, 'degree')} of freedom, {chance}"
 
 
-def disagreement_warning(test: Test, figure: str, by_pass: Sequence[float]) -> str:
+def disagreement_warning(test: Test, figure: str, by_pass: Sequence[float]) -> Remark:
     """Say that the visits to a setting disagree, and what a figure was in each pass through the settings."""
     values = ", then ".join(f"{each:z.3f}" for each in by_pass)
     course = f" Over the passes through the settings, {figure} was {values}." if len(by_pass) > 1 else ""
-    return (
+    return Remark(
+        "visits_disagree",
         f"Repeated visits to a setting disagree ({chi_square_in_words(test)}), so the source changed during "
-        f"the measurement, or a mount stuck or slipped.{course} The error bar was widened to match."
+        f"the measurement, or a mount stuck or slipped.{course} The error bar was widened to match.",
     )

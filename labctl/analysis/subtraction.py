@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from calibration.window import Window
+from labctl.base.remarks import Remark
 from labctl.inference.intervals import Quantity
 
 
@@ -30,7 +31,7 @@ def allowing_for(window: Window, figure: Quantity, at: Callable[[float], float],
     )
 
 
-def subtraction_note(figure: str, share: float, window: Window | None) -> str:
+def subtraction_note(figure: str, share: float, window: Window | None) -> Remark:
     """Say that a `share` of the counts was subtracted for a figure, and how to narrow its error bar."""
     what = "Accidental coincidences" if window else "Accidental coincidences or dark counts"
     sentences = [f"{what}, {100 * share:.2g} % of the counts, were subtracted for {figure}."]
@@ -44,4 +45,4 @@ def subtraction_note(figure: str, share: float, window: Window | None) -> str:
             "It could be higher with a pulsed pump, and its interval allows for that: give pump_rate_hz, "
             "which is 0 for a continuous pump."
         )
-    return " ".join(sentences)
+    return Remark("accidentals_subtracted", " ".join(sentences))

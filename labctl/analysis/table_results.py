@@ -9,6 +9,7 @@ from labctl.base.arrays import Floats
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import state_name
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.base.states import NAMED_AXES, StateLike, parse_state, storable_state
 from labctl.inference import bases
 from labctl.inference.channels.model import channel_model, model_of_named_inputs
@@ -37,12 +38,12 @@ class TableResult(Displayed):
         vars(self).update(values)
         self.values, self.rows = {name: plain_value(value) for name, value in values.items()}, list(rows)
         self.trials, self.photons = len(table.axes), photons_seen(table.observations)
-        self.warnings, self.notes = list[str](), list[str]()
+        self.warnings, self.notes = list[Remark](), list[Remark]()
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
         data = {"photons": whole_if_whole(self.photons), "trials": self.trials}
-        return data | self.values | {"warnings": self.warnings, "notes": self.notes}
+        return data | self.values | remarks_dict(self.warnings, self.notes)
 
     def __repr__(self) -> str:
         figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
@@ -73,10 +74,14 @@ class BasesResult(TableResult):
             values["bases"].append({"name": name, "axes": (basis.axes + 0.0).tolist(), **figures})
             rows.append((f"{figure} in {name}", with_interval(correlation)))
         super().__init__(table, values, rows)
-        self.warnings.append(str(undetermined))
+        self.warnings.append(Remark("undetermined", str(undetermined)))
         self.notes.append(
-            f"Each basis is normalised by its own total, as in {meaning}; its size is the visibility. "
-            "The figures describe the light and the analysers together. Their errors cover counting alone."
+            Remark(
+                "bases_normalised",
+                f"Each basis is normalised by its own total, as in {meaning}; its size is the visibility. "
+                "The figures describe the light and the analysers together. Their errors cover counting "
+                "alone.",
+            )
         )
 
 

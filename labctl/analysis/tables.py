@@ -17,6 +17,7 @@ from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.table_results import BasesResult, TableProcessResult, TableResult
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike, parse_state
 from labctl.inference.bases import measured_bases
 from labctl.inference.chsh import find_choices, gather_cells
@@ -68,7 +69,9 @@ def analyse_table(
     elif isinstance(found, BellResult | ScanResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
         if target is not None:
-            found.notes.append("--target has no effect: these settings determine no state.")
+            found.notes.append(
+                Remark("option_unused", "--target has no effect: these settings determine no state.")
+            )
     else:
         if target is not None and table.inputs is None:
             parse_state(target, arms)

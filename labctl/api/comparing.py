@@ -13,6 +13,7 @@ from labctl.api.loading import is_run, load_each, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.options import PathLike
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike
 from labctl.tables.options import TableOptions
 
@@ -77,16 +78,19 @@ class _TolerantLoader:
         self._options, self._changed = options, bool(estimator or target is not None or options.calibration)
         self._load = partial(load_each, options=options, estimator=estimator, target=target)
         self._unsuited: dict[str, list[str]] = {}
-        self._unread: list[str] = []
+        self._unread: list[Remark] = []
         self.suited = False
         """Whether the options could be applied to anything."""
         self.refusal: InputError | None = None
         """Why they first could not."""
 
     @property
-    def skipped(self) -> list[str]:
+    def skipped(self) -> list[Remark]:
         unsuited = self._unsuited.items()
-        return self._unread + [f"{', '.join(paths)}: analysed as recorded. {why}" for why, paths in unsuited]
+        return self._unread + [
+            Remark("option_unused", f"{', '.join(paths)}: analysed as recorded. {why}")
+            for why, paths in unsuited
+        ]
 
     def files(self, paths: list[Path]) -> dict[Path, Measurement[Any]]:
         self.suited |= bool(paths)
@@ -100,7 +104,7 @@ class _TolerantLoader:
             try:
                 yield self._run(run)
             except InputError as error:
-                self._unread.append(f"{run} was left out. {error}")
+                self._unread.append(Remark("run_left_out", f"{run} was left out. {error}"))
 
     def _run(self, path: Path) -> Measurement[Any]:
         try:

@@ -17,6 +17,7 @@ from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import coded
 from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
 from labctl.bench.fields import counts_field, mount_fields
@@ -121,7 +122,7 @@ class OwnBench:
             target=storable_state(target, len(analysers)),
             calibration=calibration,
             ideal_optics=calibration is None,
-            warnings=lacking + warnings_of(calibration),
+            warnings=coded("calibration_mismatch", lacking) + warnings_of(calibration),
             notes=assumptions_of(calibration),
         )
         seconds = np.array([trial["seconds"] for trial in self._trials]) if self._needs_seconds else None

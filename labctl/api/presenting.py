@@ -15,6 +15,7 @@ from labctl.api.loading import is_run, load, runs_in
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.options import PathLike
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.base.states import StateLike
 from labctl.records.header import FORMAT as RUN_FORMAT
 from labctl.tables.options import TableOptions
@@ -29,11 +30,13 @@ class Report:
 
     path: Path
     figures: list[Path]
-    warnings: list[str]
+    warnings: list[Remark]
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
-        return {"report": str(self.path), "figures": list(map(str, self.figures)), "warnings": self.warnings}
+        return {"report": str(self.path), "figures": list(map(str, self.figures))} | remarks_dict(
+            self.warnings
+        )
 
 
 @dataclass(frozen=True)
@@ -43,13 +46,13 @@ class Export:
     path: Path
     format: str
     trials: int
-    warnings: list[str]
-    notes: list[str]
+    warnings: list[Remark]
+    notes: list[Remark]
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         facts = {"out": str(self.path), "format": self.format, "trials": self.trials}
-        return facts | {"warnings": self.warnings, "notes": self.notes}
+        return facts | remarks_dict(self.warnings, self.notes)
 
 
 def report(

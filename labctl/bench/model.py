@@ -21,6 +21,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.base.pauli import pair_operators, port_operators
+from labctl.base.remarks import Remark, coded
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
 from labctl.bench.remounting import remounting_warnings
@@ -37,11 +38,12 @@ Fields = Mapping[str, Any]
 """Journal fields by name: the numbers of one trial, or arrays over many."""
 
 
-def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mapping[str, str]) -> list[str]:
+def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mapping[str, str]) -> list[Remark]:
     """Return a warning for each reason not to use a calibration on this bench with these devices."""
+    channels = [arm.channels for arm in bench.arm]
     return [
-        *calibration.mismatches(bench.wavelength_nm, devices, [arm.channels for arm in bench.arm]),
-        *calibration.overrides([arm.analyser for arm in bench.arm]),
+        *coded("calibration_mismatch", calibration.mismatches(bench.wavelength_nm, devices, channels)),
+        *coded("calibration_overrides", calibration.overrides([arm.analyser for arm in bench.arm])),
         *remounting_warnings(calibration, bench),
     ]
 

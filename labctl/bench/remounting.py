@@ -2,12 +2,13 @@
 
 from calibration.elements import label
 from calibration.file import Calibration
+from labctl.base.remarks import Remark
 from labctl.bench.description import Bench
 
 _COPIED_DEG = 0.25  # a fitted zero may have been rounded and copied into the bench file
 
 
-def remounting_warnings(calibration: Calibration, bench: Bench) -> list[str]:
+def remounting_warnings(calibration: Calibration, bench: Bench) -> list[Remark]:
     """Return a warning for each arm whose optics are declared otherwise than when it was calibrated."""
     warnings = []
     for number, (calibrated, arm) in enumerate(zip(calibration.arms, bench.arm, strict=False), 1):
@@ -29,9 +30,12 @@ def remounting_warnings(calibration: Calibration, bench: Bench) -> list[str]:
         if changes:
             where = f" of arm {number}" if len(bench.arm) > 1 else ""
             warnings.append(
-                f"A plate{where} seems to have been remounted: the bench file has changed "
-                f"{' and '.join(changes)} since the calibration. labctl uses the calibration's values. If "
-                "the plate was moved, calibrate again; if not, undo the change."
+                Remark(
+                    "plate_remounted",
+                    f"A plate{where} seems to have been remounted: the bench file has changed "
+                    f"{' and '.join(changes)} since the calibration. labctl uses the calibration's values. "
+                    "If the plate was moved, calibrate again; if not, undo the change.",
+                )
             )
     return warnings
 

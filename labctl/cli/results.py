@@ -12,6 +12,7 @@ import typer
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.cli import options
 from labctl.cli.output import plain, print_json, print_remarks, stdout
 from labctl.tables.options import TableOptions
@@ -93,7 +94,9 @@ def analyze(
         except InputError as error:
             raise InputError(f"If the files are parts of one measurement, give --pool. {error}") from None
     if all(isinstance(each.result, BasesResult) for each in measurements):
-        measurements[-1].result.notes.append("If the files are parts of one measurement, give --pool.")
+        measurements[-1].result.notes.append(
+            Remark("may_pool", "If the files are parts of one measurement, give --pool.")
+        )
     print_comparison(comparison, as_json)
     if failed:
         raise typer.Exit(2)

@@ -13,6 +13,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import state_name, with_error
 from labctl.base.options import option
+from labctl.base.remarks import Remark
 from labctl.base.states import parse_state, storable_state
 from labctl.bench.model import BenchModel
 from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
@@ -133,17 +134,27 @@ class BellTest(Laps[BellOptions]):
         expected = options.chosen.expected_s
         state = f"the state in {options.source}" if options.source else state_name(options.target)
         result.notes.append(
-            f"The settings were chosen before counting, for {state}, which would give S = {expected:.3f}."
+            Remark(
+                "settings_chosen",
+                f"The settings were chosen before counting, for {state}, which would give S = "
+                f"{expected:.3f}.",
+            )
         )
         if other := result.other_state:
             result.warnings.append(
-                f"The settings were chosen for {state}, but the source is in another state: the counts fit "
-                f"{other}. If that is intended, give --target {other}."
+                Remark(
+                    "other_state",
+                    f"The settings were chosen for {state}, but the source is in another state: the counts "
+                    f"fit {other}. If that is intended, give --target {other}.",
+                )
             )
         elif (result.corrected or result.raw).s.high < 0.7 * expected:
             result.warnings.append(
-                f"S is far below what {state} would give, so the source is probably in another state. "
-                "Measure it with labctl run, and give that run with --from."
+                Remark(
+                    "other_state",
+                    f"S is far below what {state} would give, so the source is probably in another state. "
+                    "Measure it with labctl run, and give that run with --from.",
+                )
             )
         return result
 

@@ -10,6 +10,7 @@ from calibration.preparation_record import PreparationCalibration
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import NAMED_AXES
 from labctl.bench.instruments import device_names, role
 from labctl.bench.model import BenchModel, check_same_elements
@@ -96,7 +97,10 @@ class PreparationSweep(Schedule[SweepOptions]):
     @classmethod
     def analyse(cls, run: Run, options: SweepOptions) -> CalibrationResult:
         """Fit a finished sweep. One that was cut short is fitted only on request."""
-        calibration, notes = None, ["The calibration is not finished, so it has not been fitted."]
+        calibration, notes = (
+            None,
+            [Remark("calibration_unfinished", "The calibration is not finished, so it has not been fitted.")],
+        )
         if run.outcome.finished:
             swept = _calibration_of(run, options)
             assert swept.preparation

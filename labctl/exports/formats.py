@@ -5,6 +5,7 @@ from pathlib import Path
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.result import Result
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.exports import writers
 from labctl.exports.columns import export_columns, fitted_table
 from labctl.exports.kwiat import kwiat_content
@@ -20,7 +21,7 @@ def format_of(path: Path) -> str:
     return FORMATS[path.suffix.lower()]
 
 
-def write_export(measurement: Measurement, path: Path) -> list[str]:
+def write_export(measurement: Measurement, path: Path) -> list[Remark]:
     """Write the file whole or not at all, and return warnings about what its format cannot hold."""
     form, result = format_of(path), measurement.result
     if not len(measurement.observations.counts):
@@ -30,7 +31,7 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
     is_state = isinstance(result, Result)
     if form == "Kwiat JSON" and (not is_state or result.blind_spot):
         raise InputError("Kwiat JSON holds the counts of a full tomography. Export this measurement as .csv.")
-    warnings: list[str] = []
+    warnings: list[Remark] = []
     with writers.whole_file(path) as partial:
         if form == "Kwiat JSON":
             content, warnings = kwiat_content(fitted_table(measurement), result.estimate.likeliest.bloch)
@@ -43,7 +44,10 @@ def write_export(measurement: Measurement, path: Path) -> list[str]:
     is_fitted = is_state and (result.has_estimate or result.blind_spot)
     if form in ("CSV", "Kwiat JSON") and is_fitted and result.fitted.calibration_infidelity:
         warnings.append(
-            "The file does not hold what is known of the optics and their uncertainty, so another analysis "
-            "of it can give other figures and error bars."
+            Remark(
+                "export_lacks_optics",
+                "The file does not hold what is known of the optics and their uncertainty, so another "
+                "analysis of it can give other figures and error bars.",
+            )
         )
     return warnings

@@ -10,18 +10,20 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import NAMED_AXES
 from labctl.exports.equivalent import AMPLE_COUNTS, equivalent_records
 from labctl.tables.table import Table
 
-_ADJUSTED = (
+_ADJUSTED = Remark(
+    "export_adjusted",
     "These are not the raw counts. Kwiat JSON holds only whole numbers of counts, from ideal optics and a "
     "steady source. labctl therefore wrote counts of that kind which give the same state. "
-    "Export to .csv for the raw counts."
+    "Export to .csv for the raw counts.",
 )
 
 
-def kwiat_content(table: Table, bloch: Floats) -> tuple[dict[str, Any], list[str]]:
+def kwiat_content(table: Table, bloch: Floats) -> tuple[dict[str, Any], list[Remark]]:
     """Return the file's content, given the most likely state, and warnings about what it cannot hold."""
     if table.observations.variance.any():
         raise InputError("Kwiat files hold photon counts, and these are analogue readings. Export to .csv.")
@@ -48,8 +50,11 @@ def kwiat_content(table: Table, bloch: Floats) -> tuple[dict[str, Any], list[str
     warnings = [_ADJUSTED] if adjusted else []
     if (mean := records.counts.mean()) < AMPLE_COUNTS:
         warnings.append(
-            f"The records hold {mean:.3g} counts on average. Quantum-Tomography minimises a chi-square, "
-            "which is biased for so few, so its state will differ a little from labctl's."
+            Remark(
+                "few_counts",
+                f"The records hold {mean:.3g} counts on average. Quantum-Tomography minimises a chi-square, "
+                "which is biased for so few, so its state will differ a little from labctl's.",
+            )
         )
     return content, warnings
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from calibration.file import Calibration
 from labctl.base.arrays import Floats
+from labctl.base.remarks import Remark, coded
 from labctl.bench.instruments import device_names
 from labctl.bench.model import BenchModel, calibration_conflicts
 from labctl.bench.window import window_warnings
@@ -132,15 +133,17 @@ def read_run(
     return run
 
 
-def calibration_warnings(header: Header, calibration: Calibration | None) -> list[str]:
+def calibration_warnings(header: Header, calibration: Calibration | None) -> list[Remark]:
     """Return what is wrong with a calibration, or with using it on this bench."""
     if calibration is None:
         return []
     devices = {} if header.simulated else device_names(header.devices)
-    own = [f"Calibration: {warning}" for arm in calibration.arms for warning in arm.warnings]
+    own = [
+        each for arm in calibration.arms for each in coded("calibration_doubt", arm.warnings, "Calibration: ")
+    ]
     return calibration_conflicts(calibration, header.bench, devices) + own
 
 
-def bench_warnings(header: Header) -> list[str]:
+def bench_warnings(header: Header) -> list[Remark]:
     """Return what the bench file only guesses. In a dry run its guesses are true."""
     return [] if header.simulated else window_warnings(header.bench)

@@ -6,6 +6,7 @@ from functools import partial
 from calibration.elements import ELEMENTS
 from calibration.file import ArmCalibration, Calibration
 from labctl.analysis.optics.wording import fringe_rows
+from labctl.base.remarks import coded
 from labctl.inference.optics.fringe import PlateFringe, fit_fringe
 from labctl.reports.bench_tables import analyser_tables, origin_table, preparation_tables
 from labctl.reports.figures.calibration import (
@@ -35,22 +36,22 @@ def calibration_page(calibration: Calibration, title: str) -> Page:
         columns: list[Sequence[TextTable | Plot]] = [tables, plots[0::2], plots[1::2]]
         sections.append(Section(name if several else "Analyser", [each for each in columns if each]))
         prefix = f"{name}: " if several else ""
-        warnings += [prefix + warning for warning in arm.warnings]
-        notes += [prefix + assumption for assumption in arm.assumptions]
+        warnings += coded("calibration_doubt", arm.warnings, prefix)
+        notes += coded("calibration_assumed", arm.assumptions, prefix)
     if (preparation := calibration.preparation) and preparation.fit:
         caption = "A pattern means that something was left in the beam, or that the model lacks something."
         draw = partial(preparation_residuals_figure, preparation)
         plot = Plot("preparation-residuals", "Residuals", caption, draw)
         sections.append(Section("Preparation", [list(preparation_tables(calibration)), [plot]]))
-        warnings += [f"Preparation: {warning}" for warning in preparation.warnings]
-        notes += preparation.assumptions
+        warnings += coded("calibration_doubt", preparation.warnings, "Preparation: ")
+        notes += coded("calibration_assumed", preparation.assumptions)
     return Page(title, "Calibration", sections, warnings, notes)
 
 
 def fringe_page(fringe: PlateFringe) -> Page:
     """Return the page of one element's fringe in light that was not named, which calibrates nothing."""
     section = Section("Result", [[fringe_table(fringe)], [_fringe_plot(fringe)]])
-    return Page("Fringe", "Calibration", [section], fringe.warnings, ())
+    return Page("Fringe", "Calibration", [section], coded("calibration_doubt", fringe.warnings), ())
 
 
 def fringe_table(fringe: PlateFringe) -> TextTable:

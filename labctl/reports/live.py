@@ -12,6 +12,7 @@ from calibration.errors import CalibrationError
 from labctl.analysis.result import Result
 from labctl.analysis.runs import run_warnings
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.experiments.stored import analyse_run
 from labctl.records.folder import RunFolder
 from labctl.records.progress import RUNNING
@@ -76,7 +77,7 @@ class LiveRun:
         return view
 
     def _unreadable(self, why: str) -> View:
-        page = Page(self._folder.path.name, "Run", [], [why], [], "unreadable")
+        page = Page(self._folder.path.name, "Run", [], [Remark("undetermined", why)], [], "unreadable")
         return _view_of(page, "This page goes on when the run can be read again.")
 
 

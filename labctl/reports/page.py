@@ -7,6 +7,7 @@ from functools import cached_property
 
 from matplotlib.figure import Figure
 
+from labctl.base.remarks import Remark
 from labctl.reports.style import figure_bytes, paper_style
 from labctl.reports.templating import render
 from labctl.reports.text_table import TextTable
@@ -49,8 +50,8 @@ class Page:
     title: str
     kind: str
     sections: Sequence[Section]
-    warnings: Sequence[str]
-    notes: Sequence[str]
+    warnings: Sequence[Remark]
+    notes: Sequence[Remark]
     status: str = ""
     reason: str = ""
     note: str = ""

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, load_bench
 from labctl.designs.protocol import Design
@@ -100,9 +101,13 @@ def _gather(found: _Found, folder: StudyFolder | None, paper: bool) -> Study:
     )
 
 
-def _warnings(found: _Found, losses: Sequence[Row]) -> list[str]:
+def _warnings(found: _Found, losses: Sequence[Row]) -> list[Remark]:
     warnings = [
-        f"{case.key}: at some photon numbers {fault} in up to {runs:.0f} of the runs, which are included."
+        Remark(
+            "runs_failed",
+            f"{case.key}: at some photon numbers {fault} in up to {runs:.0f} of the runs, which are "
+            "included.",
+        )
         for case, _, tallies in found
         for name, fault in _FAULTS.items()
         if (runs := max(tally.sums[name].max() for tally in tallies))
@@ -111,13 +116,19 @@ def _warnings(found: _Found, losses: Sequence[Row]) -> list[str]:
         row["photons"] for row in losses if row.get("photons_counted", 0) > _OVERSHOOT * row["photons"]
     ]:
         warnings.append(
-            f"Some runs of up to {max(over):,} photons counted over a tenth more than asked for, which "
-            "makes their loss seem too small. The column photons_counted has the numbers."
+            Remark(
+                "photons_exceeded",
+                f"Some runs of up to {max(over):,} photons counted over a tenth more than asked for, which "
+                "makes their loss seem too small. The column photons_counted has the numbers.",
+            )
         )
     bench = found[0][0].bench
     if bench and bench.simulation.arm and not bench.calibration:
         warnings.append(
-            "The bench has flaws and no calibration, so the loss may level off however many photons are "
-            "counted. Rehearse one with labctl calibrate --dry-run, and name it in the bench file."
+            Remark(
+                "uncalibrated",
+                "The bench has flaws and no calibration, so the loss may level off however many photons are "
+                "counted. Rehearse one with labctl calibrate --dry-run, and name it in the bench file.",
+            )
         )
     return warnings

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.studies.rows import Row
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ class Study:
     """A row for each state, design, loss and photon number."""
     ranking: list[Row]
     """For each state, the designs at the most photons, lowest infidelity first."""
-    warnings: list[str]
+    warnings: list[Remark]
     folder: Path | None = None
     findings: list[Row] = field(default_factory=list)
     """For the paper's study, its statements beside our figures."""
@@ -39,7 +40,7 @@ class Study:
         """Return the study as `--json` prints it."""
         content = {"status": "completed", "study": self.folder and str(self.folder), "ranking": self.ranking}
         findings = {"findings": self.findings} if self.findings else {}
-        return content | findings | {"losses": self.losses, "warnings": self.warnings}
+        return content | findings | {"losses": self.losses} | remarks_dict(self.warnings)
 
     def write(self, folder: Path) -> None:
         """Write the tables, the result and the figures."""

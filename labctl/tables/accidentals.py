@@ -7,6 +7,7 @@ import numpy as np
 from calibration.detectors import accidentals
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.inference.chsh import find_choices
 from labctl.tables.counts import Counts, amounts, scale_beside
 from labctl.tables.names import parse_name
@@ -51,8 +52,11 @@ def with_accidentals(
     shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and _is_chsh(axes))
     if not (shows_raw and one_port):
         roles.notes += [
-            f"{sheet.path.name}, column {sheet.title(column)} was not used. To put it in the model, give "
-            f"{roles.suggest('background', column)}."
+            Remark(
+                "column_unused",
+                f"{sheet.path.name}, column {sheet.title(column)} was not used. To put it in the model, give "
+                f"{roles.suggest('background', column)}.",
+            )
             for column in given
         ]
         return counts

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.numbers import Cell, is_number
 
 LIMIT_CELLS = 10_000_000
@@ -63,7 +64,7 @@ class Grid(NamedTuple):
     """None unless the cells were split from lines of text."""
     has_header: bool | None = None
     """Whether the first row names the columns and all others are data, where the format tells."""
-    notes: Sequence[str] = ()
+    notes: Sequence[Remark] = ()
 
     @property
     def is_spaced(self) -> bool:

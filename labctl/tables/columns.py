@@ -11,6 +11,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import in_words
 from labctl.base.pauli import pair_operators
+from labctl.base.remarks import Remark, coded
 from labctl.inference.observations import Observations, observe
 from labctl.tables.accidentals import with_accidentals
 from labctl.tables.angles import find_scan, lone_elements
@@ -39,7 +40,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     inputs, convention = read_names(roles, "input", options, 1) if "input" in roles else (None, "")
     counts = read_counts(roles, measured.axes.shape[1], options)
     counts = with_accidentals(counts, roles, options, measured.axes, scan)
-    remarks = sheet.texts(roles.column("label")) if "label" in roles else []
+    row_labels = sheet.texts(roles.column("label")) if "label" in roles else []
     notes = [*sheet.notes, *roles.notes, *counts.notes]
     notes += options.idle(f"{sheet.path.name} is not a Kwiat file", "singles_order")
     warnings = measured.warnings + counts.warnings
@@ -68,7 +69,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
         warnings,
         reading,
         scan,
-        remarks,
+        row_labels,
         counts.window,
         lone_elements(roles, measured.axes),
         None if inputs is None else inputs[:, 0],
@@ -78,7 +79,7 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     return table
 
 
-def _describe_reading(roles: Roles, kind: str, conventions: list[str]) -> str:
+def _describe_reading(roles: Roles, kind: str, conventions: list[str]) -> Remark:
     """Say which columns and conventions were read, so that a wrong reading cannot pass unseen."""
 
     def listed(items: list[str], most: int) -> str:
@@ -95,7 +96,7 @@ def _describe_reading(roles: Roles, kind: str, conventions: list[str]) -> str:
     columns = f"the column{'s' if used[1:] else ''} {listed(used, 2 * _MOST_COLUMNS)}" if used else ""
     sentences = [f"Read as {kind}, from {' and '.join(filter(None, (sheet.shape, columns)))}.", *conventions]
     sentences += [f"Not used: {listed(unused, _MOST_COLUMNS)}."] if unused else []
-    return " ".join(dict.fromkeys(filter(None, sentences)))
+    return Remark("read_as", " ".join(dict.fromkeys(filter(None, sentences))))
 
 
 def select_rows(sheet: Sheet, options: TableOptions) -> None:
@@ -120,7 +121,9 @@ def select_rows(sheet: Sheet, options: TableOptions) -> None:
         sheet.keep(matches)
     if not sheet.is_whole:
         given = " and ".join(options.declared("rows", "where"))
-        sheet.notes.append(f"{given} kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
+        sheet.notes.append(
+            Remark("rows_selected", f"{given} kept {len(sheet):,} of the {rows:,} rows of {sheet.path.name}.")
+        )
 
 
 def _holds(sheet: Sheet, column: int, wanted: str) -> list[bool]:
@@ -135,30 +138,34 @@ def _holds(sheet: Sheet, column: int, wanted: str) -> list[bool]:
     return [abs(value - number) <= min(1e-9 * abs(number), 1e-6) for value in values]
 
 
-def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[str]:
+def _detector_notes(calibration: Calibration, counts: Counts, name: str) -> list[Remark]:
     """Say what became of the calibration's dark counts and dead times."""
     flawed = any(any(arm.analyser.dark_hz + arm.analyser.dead_time_ns) for arm in calibration.arms)
     if not flawed or counts.metered or counts.variance.any():
         return []
     left_out = "so the calibration's dark counts and dead time were left out"
     if len(calibration.arms) == 2:
-        return [f"{name} holds coincidences, {left_out}."]
+        return [Remark("detectors_uncorrected", f"{name} holds coincidences, {left_out}.")]
     if not _are_raw_singles(counts):
-        return [f"{name} has its own background or exposure, {left_out}."]
+        return [Remark("detectors_uncorrected", f"{name} has its own background or exposure, {left_out}.")]
     if counts.seconds is None:
-        return [f"{name} has no counting times, {left_out}. Give --seconds."]
+        return [Remark("detectors_uncorrected", f"{name} has no counting times, {left_out}. Give --seconds.")]
     return [
-        f"The counts in {name} were taken as singles, with the calibration's dark counts and dead time. "
-        "For heralded counts, add a background column."
+        Remark(
+            "taken_as_singles",
+            f"The counts in {name} were taken as singles, with the calibration's dark counts and dead time. "
+            "For heralded counts, add a background column.",
+        )
     ]
 
 
-def _calibration_warnings(calibration: Calibration, counts: Counts) -> list[str]:
+def _calibration_warnings(calibration: Calibration, counts: Counts) -> list[Remark]:
     """Warn as a run would, as far as a table tells what measured it."""
     counted = counts.exposure.any(axis=0)
     signs = PORT_SIGNS[len(calibration.arms)][np.flatnonzero(counted)]
     detectors = [2 if (arm < 0).any() else 1 for arm in signs.T]
-    return calibration.missing_detectors(detectors) + ([DRY_RUN_WARNING] if calibration.simulated else [])
+    simulated = [DRY_RUN_WARNING] if calibration.simulated else []
+    return coded("calibration_mismatch", calibration.missing_detectors(detectors) + simulated)
 
 
 def _through(readings: Mapping[int, Readings], counts: Counts, sheet: Sheet) -> Observations:

@@ -9,6 +9,7 @@ import numpy as np
 from calibration.window import Window
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.names import COUNT_UNITS, HERTZ_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
 from labctl.tables.roles import COUNT_ROLES, Roles
@@ -36,8 +37,8 @@ class Counts(NamedTuple):
     from_rates: bool
     scale: Floats | float
     """Counts for each unit in the file: 1, or for rates the counting time."""
-    notes: list[str]
-    warnings: list[str]
+    notes: list[Remark]
+    warnings: list[Remark]
     window: Window | None = None
     """What gave the background, if that was worked out from the singles."""
 
@@ -45,7 +46,7 @@ class Counts(NamedTuple):
 def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     """Read the count columns for this many photons, with their durations and backgrounds."""
     sheet, outcomes = roles.sheet, PORTS[arms]
-    notes: list[str] = []
+    notes: list[Remark] = []
     counted = _count_roles(roles, arms)
     if options.rates and "counts" in counted.values():
         roles.column("counts", strict=True)  # Of columns called counts and rate, either may be meant.
@@ -53,13 +54,21 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     if "counts" not in counted.values() and len(counted) < len(outcomes):
         missing = " or ".join(port for port in outcomes if port not in counted)
         ports_were = "that port was" if len(counted) + 1 == len(outcomes) else "those ports were"
-        notes.append(f"{sheet.path.name} has no column for {missing}, so {ports_were} taken as not counted.")
+        notes.append(
+            Remark(
+                "ports_missing",
+                f"{sheet.path.name} has no column for {missing}, so {ports_were} taken as not counted.",
+            )
+        )
     seconds = _seconds(roles, options)
     if metered := _is_metered(roles, counted.values(), options):
         if seconds is not None and np.ptp(seconds):
             notes.append(
-                f"The times in {sheet.path.name} were not used, since a meter's reading does not grow with "
-                "time. If these readings do, name the times with --column exposure=NAME."
+                Remark(
+                    "column_unused",
+                    f"The times in {sheet.path.name} were not used, since a meter's reading does not grow "
+                    "with time. If these readings do, name the times with --column exposure=NAME.",
+                )
             )
         seconds = None
 
@@ -106,8 +115,12 @@ def read_counts(roles: Roles, arms: int, options: TableOptions) -> Counts:
     if not (variance.any() or warnings or has_rates) and np.abs(counts - counts.round()).max() > 1e-3:
         # Means of several gates have fractions too, but values this small can only be a meter's readings.
         (warnings if counts.max() < _FAINTEST_MEAN else notes).append(
-            f"The counts in {sheet.path.name} are not whole numbers. The error bars hold only if they are "
-            "numbers of photons. For counts per second give --rates, and for a meter's readings --noise."
+            Remark(
+                "fractional_counts",
+                f"The counts in {sheet.path.name} are not whole numbers. The error bars hold only if they "
+                "are numbers of photons. For counts per second give --rates, and for a meter's readings "
+                "--noise.",
+            )
         )
     return Counts(
         counts,
@@ -248,18 +261,21 @@ def _counts_per_value(roles: Roles, role: str, seconds: Floats | None, rates: bo
     return seconds * _PER_SECOND.get(roles.unit(role) or _key(roles, role), 1.0)
 
 
-def _check_units(roles: Roles, counted: Iterable[str]) -> list[str]:
+def _check_units(roles: Roles, counted: Iterable[str]) -> list[Remark]:
     """Warn of a unit such as mW, for which counting statistics say nothing."""
     return [
-        f"{roles.sheet.path.name}, column {roles.sheet.title(roles.column(role))}: the unit {unit!r} was "
-        "ignored, and the values were taken as numbers of photons. If they are a meter's readings, the error "
-        "bars mean nothing until --noise gives their standard error."
+        Remark(
+            "unit_ignored",
+            f"{roles.sheet.path.name}, column {roles.sheet.title(roles.column(role))}: the unit {unit!r} was "
+            "ignored, and the values were taken as numbers of photons. If they are a meter's readings, the "
+            "error bars mean nothing until --noise gives their standard error.",
+        )
         for role in counted
         if (unit := roles.unit(role)) and unit not in _PER_SECOND and unit not in COUNT_UNITS
     ][:1]
 
 
-def _check_equal_times(roles: Roles) -> list[str]:
+def _check_equal_times(roles: Roles) -> list[Remark]:
     """Look for a column that might be the counting time, which matters when a port is not counted."""
     sheet = roles.sheet
     if "seconds" in roles.declared:
@@ -283,8 +299,12 @@ def _check_equal_times(roles: Roles) -> list[str]:
     if not varying:
         return []
     return [
-        f"All rows of {sheet.path.name} were taken as counted for equally long. If one of the unused columns "
-        f"({', '.join(map(sheet.title, varying[:8]))}) is the counting time, give --column seconds=NAME."
+        Remark(
+            "equal_times_assumed",
+            f"All rows of {sheet.path.name} were taken as counted for equally long. If one of the unused "
+            f"columns ({', '.join(map(sheet.title, varying[:8]))}) is the counting time, give --column "
+            "seconds=NAME.",
+        )
     ]
 
 

@@ -32,7 +32,7 @@ def trial_columns(table: Table, *, as_scan: bool) -> dict[str, NDArray[Any]]:
     if table.inputs is not None:
         names = {axis: name for name, axis in NAMED_AXES.items()}
         columns["input"] = np.array([names[tuple(axis)] for axis in table.inputs.tolist()], object)
-    return columns | ({"label": np.array(table.remarks, dtype=object)} if table.remarks else {})
+    return columns | ({"label": np.array(table.row_labels, dtype=object)} if table.row_labels else {})
 
 
 def flat_columns(table: Table) -> dict[str, Floats]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.names import SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
@@ -60,7 +61,7 @@ def read_folder(folder: Path, options: TableOptions) -> Sheet:
             places.append(f"{sheet.path}, row {number}")
     notes = [note for sheet in sheets for note in sheet.notes]
     if others := sorted(path.name for path in folder.glob("[!.]*") if path not in files):
-        notes.append(f"Not read from {folder.name}: {', '.join(others[:10])}.")
+        notes.append(Remark("input_unread", f"Not read from {folder.name}: {', '.join(others[:10])}."))
     whole = Sheet(Grid(folder, rows, has_header=True, notes=notes), (), options.decimal)
     whole.places, whole.shape = places, f"{len(files)} files that are named after their settings"
     whole.made = {len(first.names), len(first.names) + 1}

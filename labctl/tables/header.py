@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.names import as_unit, parse_name
 from labctl.tables.numbers import is_number, parse_real
@@ -37,7 +38,7 @@ class Layout(NamedTuple):
     units: list[str]
     data: list[Row]
     """All as wide as the names."""
-    notes: list[str]
+    notes: list[Remark]
 
 
 def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
@@ -85,9 +86,19 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     ]
     notes = [*grid.notes, *_left_out_notes(ignored, data, grid)]
     if header_rows[-1] is not header:
-        notes.append(f"The header of {grid.path.name} was taken to end in row {header_rows[-1].number}.")
+        notes.append(
+            Remark(
+                "layout_assumed",
+                f"The header of {grid.path.name} was taken to end in row {header_rows[-1].number}.",
+            )
+        )
     if header.has_numbers and grid.has_header is None:
-        notes.append(f"{grid.path.name}, row {header.number} ({header.excerpt}) was taken as the header.")
+        notes.append(
+            Remark(
+                "layout_assumed",
+                f"{grid.path.name}, row {header.number} ({header.excerpt}) was taken as the header.",
+            )
+        )
     return Layout(names, headings, units, data, notes)
 
 
@@ -363,21 +374,25 @@ def _even_out(data: list[Row], names: list[str], grid: Grid) -> None:
         row.cells[:] = (row.cells + [""] * width)[:width]
 
 
-def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[str]:
+def _left_out_notes(ignored: list[Row], data: list[Row], grid: Grid) -> list[Remark]:
     """Name the rows that look like data but were not used, whether we or a comment mark left them out."""
     name, ignored = grid.path.name, sorted(ignored, key=lambda row: row.number)
     notes = [
-        f"{name}, row {row.number} ({row.excerpt}) was not taken as data." for row in ignored[:_MOST_NOTES]
+        Remark("rows_left_out", f"{name}, row {row.number} ({row.excerpt}) was not taken as data.")
+        for row in ignored[:_MOST_NOTES]
     ]
     if (more := len(ignored) - _MOST_NOTES) > 0:
         notes.append(
-            f"{counted(more, 'more row')} of {name}, up to row {ignored[-1].number}, "
-            f"{'was' if more == 1 else 'were'} not taken as data either."
+            Remark(
+                "rows_left_out",
+                f"{counted(more, 'more row')} of {name}, up to row {ignored[-1].number}, "
+                f"{'was' if more == 1 else 'were'} not taken as data either.",
+            )
         )
     numeric = list(map(is_number, data[0].cells))
     commented = [row.number for row in grid.comments if list(map(is_number, row.cells)) == numeric]
     if commented:
-        notes.append(f"Left out of {name} as comments: {listed_rows(commented)}.")
+        notes.append(Remark("rows_left_out", f"Left out of {name} as comments: {listed_rows(commented)}."))
     return notes
 
 

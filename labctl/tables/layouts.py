@@ -11,6 +11,7 @@ from collections import Counter, defaultdict
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.tables.header import listed_rows
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number, parse_real
@@ -70,8 +71,12 @@ def _stack_states(roles: Roles, options: TableOptions) -> bool:
         return False
     if roles.declared.get("counts") in heads:
         roles.notes.append(
-            f"Only the chosen column of {sheet.path.name} was read, though there is one for each setting. If "
-            "the file is a grid of pairs, that gives one photon's state for one outcome of the other."
+            Remark(
+                "column_unused",
+                f"Only the chosen column of {sheet.path.name} was read, though there is one for each "
+                "setting. If the file is a grid of pairs, that gives one photon's state for one outcome of "
+                "the other.",
+            )
         )
     if set(roles.among(COUNT_ROLES)) - {"rr"} or roles.is_declared("rr"):  # RR is also a setting
         return False
@@ -98,8 +103,11 @@ def _stack_states(roles: Roles, options: TableOptions) -> bool:
             )
     if not words and (1 if side is None else len(set(sheet.texts(side)))) < len(sheet):
         sheet.notes.append(
-            f"The {len(sheet)} rows of {sheet.path.name} were taken as repeats of one measurement. If they "
-            "are different states, choose one with --where or --rows."
+            Remark(
+                "rows_pooled",
+                f"The {len(sheet)} rows of {sheet.path.name} were taken as repeats of one measurement. If "
+                "they are different states, choose one with --where or --rows.",
+            )
         )
     kept = [column for column in kept if column != side and (column in words or sheet.is_numeric(column))]
     if side is None:
@@ -246,7 +254,12 @@ def _label_by_order(roles: Roles, options: TableOptions) -> None:
     roles.forget(described)
     if roles.among(COUNT_ROLES):
         if sheet.names == [""] and sheet.texts(0)[0] == "0" and len(sheet) in (17, 37):
-            sheet.notes.append(f"The 0 that starts {sheet.path.name} was taken as pandas' name for a column.")
+            sheet.notes.append(
+                Remark(
+                    "layout_assumed",
+                    f"The 0 that starts {sheet.path.name} was taken as pandas' name for a column.",
+                )
+            )
             sheet.keep([index > 0 for index in range(len(sheet))])
         shape = len(sheet), 1
     else:
@@ -332,7 +345,10 @@ def _drop_rows_without_counts(roles: Roles) -> None:
     if any(has_own) and not all(kept):
         rows = [number for number, keep in zip(sheet.row_numbers, kept, strict=True) if not keep]
         sheet.notes.append(
-            f"Left out of {sheet.path.name} because column {sheet.title(own[0])} is empty: "
-            f"{listed_rows(rows)}. Write 0 where nothing was counted."
+            Remark(
+                "rows_left_out",
+                f"Left out of {sheet.path.name} because column {sheet.title(own[0])} is empty: "
+                f"{listed_rows(rows)}. Write 0 where nothing was counted.",
+            )
         )
         sheet.keep(kept)

@@ -7,6 +7,7 @@ import numpy as np
 from calibration.tolerances import least_flattering
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import NAMED_AXES
 from labctl.tables.angles import analysers, distinct_angles, read_angles_deg, sweeps_within
 from labctl.tables.options import PLATE_CONVENTIONS, TableOptions
@@ -28,7 +29,7 @@ class Measurements(NamedTuple):
     labels: list[str]
     conventions: list[str]
     """Sentences that say how the names or angles were understood."""
-    warnings: list[str]
+    warnings: list[Remark]
     readings: dict[int, Readings]
 
 
@@ -71,8 +72,11 @@ def read_measurements(roles: Roles, options: TableOptions) -> Measurements:
         roles.notes += options.idle(f"no plate angles were read from {sheet.path.name}", *PLATE_CONVENTIONS)
     elif "qwp" in str(turning) and not (is_checked or options.declared("calibration", *PLATE_CONVENTIONS)):
         roles.notes.append(
-            "If your plates differ from these, give --plate-order, --sense, --retardance-sign or "
-            "--calibration."
+            Remark(
+                "plates_assumed",
+                "If your plates differ from these, give --plate-order, --sense, --retardance-sign or "
+                "--calibration.",
+            )
         )
     if first not in ("x", "setting") and not is_checked and "input" not in roles:
         roles.notes += options.idle(f"{sheet.path.name} does not name R or L", "r_sign")
@@ -227,7 +231,7 @@ def _check_names(roles: Roles, names: list[str], axes: Floats, options: TableOpt
     return bool(names)
 
 
-def _idle_elements(roles: Roles, turning: list[str]) -> list[str]:
+def _idle_elements(roles: Roles, turning: list[str]) -> list[Remark]:
     """Warn of a HWP or a polarizer that is not at 0°, in an arm that was read without it."""
     sheet, warnings = roles.sheet, []
     for role in turning:
@@ -235,8 +239,11 @@ def _idle_elements(roles: Roles, turning: list[str]) -> list[str]:
         for column in roles.candidates(other) if other not in turning else []:
             if np.abs((sheet.numbers(column) + 90) % 180 - 90).max() > 0.5:
                 warnings.append(
-                    f"{sheet.path.name}, column {sheet.title(column)} was not used, since an analyser has a "
-                    "HWP or a polarizer, but not both. If this element prepares the light, give "
-                    f"--column {other}= to say so. If it is part of the analyser, the result is wrong."
+                    Remark(
+                        "column_unused",
+                        f"{sheet.path.name}, column {sheet.title(column)} was not used, since an analyser "
+                        "has a HWP or a polarizer, but not both. If this element prepares the light, give "
+                        f"--column {other}= to say so. If it is part of the analyser, the result is wrong.",
+                    )
                 )
     return warnings

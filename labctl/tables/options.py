@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from labctl.base.options import Declared, OpticsOptions, OptionalSeconds, Parsed, PathLike, flag, option
+from labctl.base.remarks import Remark
 from labctl.tables.numbers import DecimalMark
 
 if TYPE_CHECKING:  # Every command imports this module, and must start fast.
@@ -123,9 +124,11 @@ class SweepTableOptions(Declared):
         """Return the flags of those of the named options that were given."""
         return [flag(name) for name in names if getattr(self, name) != type(self).model_fields[name].default]
 
-    def idle(self, reason: str, *names: str) -> list[str]:
+    def idle(self, reason: str, *names: str) -> list[Remark]:
         """Return a note for each named option that was given, but changes nothing for this reason."""
-        return [f"{given} has no effect: {reason}." for given in self.declared(*names)]
+        return [
+            Remark("option_unused", f"{given} has no effect: {reason}.") for given in self.declared(*names)
+        ]
 
 
 class TableOptions(SweepTableOptions, OpticsOptions):

@@ -11,6 +11,7 @@ from scipy.special import chdtrc
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.angles import same_angles
 from labctl.tables.names import parse_name
 from labctl.tables.options import TableOptions
@@ -71,8 +72,11 @@ def refuse_unused_settings(
             )
         if splits >= 1.5 and len(set(texts)) <= len(sheet) / 3 and not key.startswith(("rep", "iter")):
             table.notes.append(
-                f"{sheet.path.name}, column {sheet.title(column)} may tell different states apart, but all "
-                f"rows were taken as one state. If it does, {choose}."
+                Remark(
+                    "rows_pooled",
+                    f"{sheet.path.name}, column {sheet.title(column)} may tell different states apart, but "
+                    f"all rows were taken as one state. If it does, {choose}.",
+                )
             )
 
 

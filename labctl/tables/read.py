@@ -7,6 +7,7 @@ from pathlib import Path
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import in_words
+from labctl.base.remarks import Remark
 from labctl.base.text import UnreadableError
 from labctl.tables.advice import advice_for
 from labctl.tables.cells import Grid
@@ -85,8 +86,11 @@ def read_each(paths: Sequence[str | Path], options: TableOptions | None = None) 
         tables[path] = table_from_assignments(conf | settings if borrows else settings, path, options)
         if not confs and path in bare:
             tables[path].notes.append(
-                f"{path.name} was read without a conf file, so with no crosstalk and equal efficiencies. "
-                "If it has one, give both paths."
+                Remark(
+                    "no_conf_file",
+                    f"{path.name} was read without a conf file, so with no crosstalk and equal efficiencies. "
+                    "If it has one, give both paths.",
+                )
             )
     if not tables:
         raise InputError("Give the path of at least one file of counts.")

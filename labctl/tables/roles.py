@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Mapping, Sequence
 
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.header import is_row_index
 from labctl.tables.names import DEGREES_PER_UNIT, SECONDS_PER_UNIT, parse_name
 from labctl.tables.options import TableOptions
@@ -85,7 +86,7 @@ class Roles:
         """The same, with each role as it was written, which may hold a unit."""
         self.used: dict[int, str] = {}
         """The role of each column that was read."""
-        self.notes: list[str] = []
+        self.notes: list[Remark] = []
         self._units: dict[str, str] = {}
         for spelling, column in self.spellings.items():
             role = _role(spelling)
@@ -98,7 +99,10 @@ class Roles:
             if named and named not in self.declared and column not in self.declared.values():
                 if sheet.is_empty(column):
                     self.notes.append(
-                        f"{sheet.path.name}, column {sheet.title(column)} is empty, and was ignored."
+                        Remark(
+                            "column_unused",
+                            f"{sheet.path.name}, column {sheet.title(column)} is empty, and was ignored.",
+                        )
                     )
                 else:
                     self._named.setdefault(named, []).append(column)

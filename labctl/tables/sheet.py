@@ -12,6 +12,7 @@ import numpy as np
 
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.header import is_row_index, lay_out, listed_rows
 from labctl.tables.names import parse_name
@@ -154,8 +155,11 @@ class Sheet:
                 column, accumulate(self.cells(column), lambda above, own: above if own == "" else own)
             )
             self.notes.append(
-                f"An empty cell in column {self.title(column)} of {self.path.name} was taken to repeat the "
-                "one above it."
+                Remark(
+                    "empty_cells",
+                    f"An empty cell in column {self.title(column)} of {self.path.name} was taken to repeat "
+                    "the one above it.",
+                )
             )
 
     def stack(self, heads: Mapping[int, Cell], kept: Sequence[int], name: str | None) -> None:
@@ -171,8 +175,11 @@ class Sheet:
             raise InputError(f"{self.path} has no counts below the names of its settings.")
         if gaps := [row.number for row in rows if any(row.cells[column] == "" for column in heads)]:
             self.notes.append(
-                f"The empty cells in {listed_rows(gaps)} of {self.path.name} were taken as settings that "
-                "were not measured. Write 0 where nothing was counted."
+                Remark(
+                    "empty_cells",
+                    f"The empty cells in {listed_rows(gaps)} of {self.path.name} were taken as settings that "
+                    "were not measured. Write 0 where nothing was counted.",
+                )
             )
         self._rows = [
             Row(row.number, [next(values[column]), *(row.cells[each] for each in kept)])

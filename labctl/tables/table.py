@@ -13,6 +13,7 @@ from calibration.window import Window
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import IDEAL_PORTS, setting_operators
+from labctl.base.remarks import Remark
 from labctl.inference.observations import Observations, observe
 
 PORTS = {1: ("transmitted", "reflected"), 2: ("tt", "tr", "rt", "rr")}
@@ -70,14 +71,14 @@ class Table:
     seconds: Floats | None
     readings: Mapping[int, Readings] = field(default_factory=dict)
     """For each arm whose axes came from angles."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
     """What was assumed or ignored."""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Remark] = field(default_factory=list)
     """What casts doubt on the result."""
-    reading: list[str] = field(default_factory=list)
+    reading: list[Remark] = field(default_factory=list)
     """How each file was understood: how many photons, which columns, which conventions."""
     scan: Scan | None = None
-    remarks: list[str] = field(default_factory=list)
+    row_labels: list[str] = field(default_factory=list)
     """The file's own column `label`, if it has one."""
     window: Window | None = None
     """What gave the background, if that was worked out from the singles."""
@@ -135,7 +136,12 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
                 f"{untimed} gives no counting time, but other files do, and without a detector at every port "
                 "their counts cannot be compared. Add a seconds column to it."
             )
-        notes.append("Not every port has a detector, so the source was taken as equally bright in all files.")
+        notes.append(
+            Remark(
+                "steady_source_assumed",
+                "Not every port has a detector, so the source was taken as equally bright in all files.",
+            )
+        )
     return Table(
         observations,
         np.concatenate([table.axes for table in tables]),
@@ -150,8 +156,8 @@ def join_tables(tables: Sequence[Table], paths: Sequence[Path]) -> Table:
         list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         list(dict.fromkeys(each for table in tables for each in table.reading)),
         _join_scans(tables, paths),
-        [remark for table in tables for remark in table.remarks or [""] * len(table.axes)]
-        if any(table.remarks for table in tables)
+        [remark for table in tables for remark in table.row_labels or [""] * len(table.axes)]
+        if any(table.row_labels for table in tables)
         else [],
         next((table.window for table in tables if table.window), None),
         _join_lone(tables),

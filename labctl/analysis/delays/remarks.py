@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from labctl.analysis.delays.search import PairFinding, Search
 from labctl.base.formatting import in_words
+from labctl.base.remarks import Remark
 from labctl.bench.description import Bench
 from labctl.inference.comb import FEWEST_TEETH
 from labctl.records.histograms import Histograms
@@ -21,17 +22,21 @@ def listed(channels: Iterable[int]) -> str:
     return f"channels {in_words(names)}" if len(names) > 1 else f"channel {in_words(names)}"
 
 
-def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: bool) -> Iterator[str]:
+def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: bool) -> Iterator[Remark]:
     """Say where a peak is missing or ambiguous. Two channels of a file need none if others tie them."""
     silent = [channel for channel, count in histograms.singles.items() if not count]
     if silent:
-        yield f"Nothing was counted on {listed(silent)}. Check the detector, its cable and its threshold."
+        yield Remark(
+            "channel_silent",
+            f"Nothing was counted on {listed(silent)}. Check the detector, its cable and its threshold.",
+        )
     for pair, places_ns in found.rivals_ns.items():
         low, high = sorted(places_ns)
-        yield (
+        yield Remark(
+            "several_peaks",
             f"The histogram of {listed(pair)} has several peaks of similar height, such as near {low:.1f} "
             f"and {high:.1f} ns, so it gives no delay. Look for a reflection in a cable or fibre, or a "
-            "threshold that fires twice on one pulse."
+            "threshold that fires twice on one pulse.",
         )
     for verdict in ("comb", "none"):
         lacking = [
@@ -44,49 +49,54 @@ def peak_warnings(found: Search, histograms: Histograms, *, every_pair_counts: b
         if lacking:
             yield _no_peak(lacking, histograms)
     if len(found.groups) > 1:
-        yield (
+        yield Remark(
+            "channels_unlinked",
             f"No coincidence peak links {' to '.join(map(listed, found.groups))}, so the delays hold only "
             "within each of those groups. Measure with the plates at a setting where every pair of "
-            "detectors sees photons."
+            "detectors sees photons.",
         )
     for each in found.pairs:
         if each.position_ns is not None and each.fwhm_ns and each.position_std_ns:
             first, second = each.channels
             left_ns = each.position_ns + found.delays_ns[second] - found.delays_ns[first]
             if abs(left_ns) > max(_CONTRADICTION_SIGMAS * each.position_std_ns, each.fwhm_ns / 2):
-                yield (
+                yield Remark(
+                    "peaks_disagree",
                     "These delays follow the stronger peaks, and with them the peak of "
                     f"{listed(each.channels)} is {left_ns:+.2f} ns off. It may be crosstalk between the "
-                    "detectors, and not photon pairs."
+                    "detectors, and not photon pairs.",
                 )
 
 
-def _no_peak(lacking: list[PairFinding], histograms: Histograms) -> str:
+def _no_peak(lacking: list[PairFinding], histograms: Histograms) -> Remark:
     pairs = ", ".join("&".join(map(str, each.channels)) for each in lacking)
     where = f"within ±{histograms.range_ns:.4g} ns for channels {pairs}"
     advice = "Check that pairs reach both detectors, count for longer, or widen --range-ns."
     if lacking[0].found == "none":
-        return f"There is no peak {where}. {advice}"
-    return (
+        return Remark("no_peak", f"There is no peak {where}. {advice}")
+    return Remark(
+        "only_comb",
         f"There is only a comb of evenly spaced peaks {where}. The light is pulsed, but photon pairs would "
-        f"make one peak higher than the others. {advice}"
+        f"make one peak higher than the others. {advice}",
     )
 
 
-def pump_warnings(found: Search, bench: Bench | None) -> Iterator[str]:
+def pump_warnings(found: Search, bench: Bench | None) -> Iterator[Remark]:
     """Say where the bench file's pump is not the one that was seen."""
     declared_hz, found_hz = bench.pump_rate_hz if bench else None, found.pump_rate_hz
     if bench and found_hz and not (declared_hz and abs(declared_hz / found_hz - 1) < _RATE_TOLERANCE):
         said = f"gives {declared_hz / 1e6:.6g} MHz" if declared_hz else "has no pump_rate_hz"
-        yield (
+        yield Remark(
+            "pump_mismatch",
             f"The pump is pulsed at {found_hz / 1000000.0:.6g} MHz, but the bench file {said}. Until that "
-            "is corrected, runs will predict the wrong number of accidentals."
+            "is corrected, runs will predict the wrong number of accidentals.",
         )
     elif declared_hz and not found_hz and found.accidentals >= ENOUGH_ACCIDENTALS:
-        yield (
+        yield Remark(
+            "pump_mismatch",
             f"The bench file gives a pump of {declared_hz / 1000000.0:.6g} MHz, but the accidentals show no "
             "comb of evenly spaced peaks. Check that the laser is pulsing. Dark counts or a slow detector "
-            "can also hide a comb."
+            "can also hide a comb.",
         )
 
 

@@ -13,6 +13,7 @@ from labctl.analysis.runs import measurement_of
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import duration, with_error
+from labctl.base.remarks import Remark, remarks_dict
 from labctl.bench.description import Bench
 from labctl.bench.file import toml_value
 from labctl.inference.observations import observe
@@ -48,7 +49,7 @@ class Delays(Displayed):
             *peak_warnings(found, histograms, every_pair_counts=bench is not None),
             *pump_warnings(found, bench),
         ]
-        self.notes: list[str] = []
+        self.notes: list[Remark] = []
         self.photons, self.trials = sum(histograms.singles.values()), 0
         self.run: RunSummary | None = None
         self.file: Path | None = None
@@ -64,26 +65,41 @@ class Delays(Displayed):
         result.run, result.trials = run.summary, len(run.trials["trial"])
         if not histograms.seconds:
             result.warnings = [
-                "The run has no histograms: it ended before its first count, or their file is gone."
+                Remark(
+                    "undetermined",
+                    "The run has no histograms: it ended before its first count, or their file is gone.",
+                )
             ]
         elif run.folder:
             result.plot = run.folder / PLOT_NAME
         if result.window_ns and bench.counter.window_std_ns:
-            result.notes.append("With these lines the window is known exactly, so remove window_std_ns.")
+            result.notes.append(
+                Remark(
+                    "window_exact", "With these lines the window is known exactly, so remove window_std_ns."
+                )
+            )
         if run.header.simulated:
             result.notes.append(
-                "This is a dry run, so the delays are those of [simulation], not of your cables."
+                Remark(
+                    "simulated_delays",
+                    "This is a dry run, so the delays are those of [simulation], not of your cables.",
+                )
             )
         measurement_of(run, result)
         return result
 
     @classmethod
-    def of_file(cls, path: Path, form: str, histograms: Histograms, warnings: list[str]) -> Self:
+    def of_file(cls, path: Path, form: str, histograms: Histograms, warnings: list[Remark]) -> Self:
         """Return what the histograms of a file in that format show."""
         result = cls(histograms)
         result.file, result.format = path, form
         result.warnings[:0] = warnings
-        result.notes.append("Channels are numbered as on the tagger's front panel, where a sync input is 0.")
+        result.notes.append(
+            Remark(
+                "channel_numbers",
+                "Channels are numbered as on the tagger's front panel, where a sync input is 0.",
+            )
+        )
         no_counts = Table(observe(np.empty((0, 2)), np.empty((0, 2, 4))), np.empty((0, 1, 3)), [], None)
         Measurement(result, {}, no_counts, (path,))
         return result
@@ -96,7 +112,7 @@ class Delays(Displayed):
                 Displayed.load_presenter().save_figure(self, "histograms", path)
         except InputError as error:
             self.plot = None
-            self.warnings.append(f"The histograms were not plotted. {error}")
+            self.warnings.append(Remark("plot_failed", f"The histograms were not plotted. {error}"))
 
     @property
     def rates_hz(self) -> dict[int, float]:
@@ -128,8 +144,7 @@ class Delays(Displayed):
             "tags": self.photons,
             "bench_lines": self.bench_lines,
             "plot": None if self.plot is None else str(self.plot),
-            "warnings": self.warnings,
-            "notes": self.notes,
+            **remarks_dict(self.warnings, self.notes),
         }
 
     def __repr__(self) -> str:

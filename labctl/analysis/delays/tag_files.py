@@ -13,6 +13,7 @@ from drivers.tags.engine import Correlator
 from drivers.tags.files import TagFile, TagFileError, identify_tag_file, open_tag_file
 from drivers.tags.stream import DisorderError, Tags
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark, coded
 from labctl.records.histograms import Histograms, empty_histograms
 
 _MOST_CHANNELS = 8
@@ -31,14 +32,14 @@ class _Contents(NamedTuple):
 
 def file_histograms(
     path: Path, range_ns: float, channels: Sequence[int] | None = None, tick_ps: float | None = None
-) -> tuple[Histograms, str, list[str]]:
+) -> tuple[Histograms, str, list[Remark]]:
     """Return the histograms of every pair of the channels, the file's format, and any warnings."""
     if tick_ps is not None and not 0 < tick_ps <= _COARSEST_TICK_PS:
         raise InputError(f"--tick-ps must be above 0 and at most {_COARSEST_TICK_PS:,.0f}, not {tick_ps:g}.")
     with _explained(path):
         file = open_tag_file(path, tick_ps)
         contents = _contents_of(file)
-        warnings = list(file.warnings)
+        warnings = coded("tag_file_damaged", file.warnings)
         chosen = sorted(set(channels)) if channels else _detectors(contents, warnings)
         _require_two(path, chosen, contents)
         histograms = empty_histograms(list(combinations(chosen, 2)), range_ns, contents.tick_ps, {})
@@ -98,15 +99,18 @@ def _contents_of(file: TagFile) -> _Contents:
     return _Contents(found, max(last_ps - (first_ps or 0), 1) / 1e12, max(file.tick_ps, step_ps))
 
 
-def _detectors(contents: _Contents, warnings: list[str]) -> list[int]:
+def _detectors(contents: _Contents, warnings: list[Remark]) -> list[int]:
     """Choose the channels of a file: the busiest of those that may be detectors."""
     busiest = sorted(contents.singles, key=contents.singles.__getitem__, reverse=True)
     chosen = [each for each in busiest if contents.singles[each] < _FASTEST_DETECTOR_HZ * contents.seconds]
     chosen = (chosen if len(chosen) > 1 else busiest)[:_MOST_CHANNELS]
     if left_out := sorted(set(busiest) - set(chosen)):
         warnings.append(
-            f"Only the {len(chosen)} busiest channels below {_FASTEST_DETECTOR_HZ / 1e6:g} MHz were "
-            f"searched, and not {', '.join(map(str, left_out))}. Choose others with --channels."
+            Remark(
+                "channels_left_out",
+                f"Only the {len(chosen)} busiest channels below {_FASTEST_DETECTOR_HZ / 1e6:g} MHz were "
+                f"searched, and not {', '.join(map(str, left_out))}. Choose others with --channels.",
+            )
         )
     return sorted(chosen)
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from calibration.file import ArmCalibration, Calibration
 from calibration.preparation_record import PreparationCalibration
 from labctl.base.display import Displayed
+from labctl.base.remarks import Remark, coded, remarks_dict
 from labctl.records.run import RunSummary
 
 if TYPE_CHECKING:  # it imports SciPy
@@ -24,7 +25,7 @@ class CalibrationResult(Displayed):
     fringe: PlateFringe | None = None
     probes: dict[str, list[float]] = field(default_factory=dict)
     """The Bloch vector of each probe state, by its name in the table."""
-    notes: list[str] = field(default_factory=list)
+    notes: list[Remark] = field(default_factory=list)
     seconds: float | None = None
     """Time on the bench, if anything was measured; for a dry run, the time predicted."""
     path: Path | None = None
@@ -43,18 +44,17 @@ class CalibrationResult(Displayed):
         return self.calibration.preparation if self.calibration else None
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         """Everything that casts doubt on the result."""
         if self.fringe and not self.arms:
-            return list(self.fringe.warnings)
+            return coded("calibration_doubt", self.fringe.warnings)
         of_arms = [
             f"Arm {number}: {warning}" if len(self.arms) > 1 else warning
             for number, arm in enumerate(self.arms, 1)
             for warning in arm.warnings
         ]
-        return of_arms + [
-            f"Preparation: {each}" for each in (self.preparation.warnings if self.preparation else ())
-        ]
+        of_preparation = self.preparation.warnings if self.preparation else ()
+        return coded("calibration_doubt", [*of_arms, *(f"Preparation: {each}" for each in of_preparation)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints them."""
@@ -72,7 +72,7 @@ class CalibrationResult(Displayed):
             content["fringe"] = {name: getattr(fringe, name) for name in names} | {"fit": asdict(fringe.fit)}
         if self.probes:
             content["probes"] = self.probes
-        return content | {"warnings": self.warnings, "notes": self.notes}
+        return content | remarks_dict(self.warnings, self.notes)
 
     def __repr__(self) -> str:
         fitted = [{name: round(value, 4) for name, value in _fitted(arm).items()} for arm in self.arms]

@@ -15,6 +15,7 @@ from labctl.analysis.optics.inputs import arm_inputs
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
 from labctl.inference.optics.analyser import fit_sweeps
@@ -76,12 +77,19 @@ def calibrate_from_table(
     notes += options.idle("it does not apply to a calibration", *WINDOW_OPTIONS, "singles_order")
     if input_extinction and not (known and len(turning) == 2):
         notes.append(
-            "--input-extinction was not used: it needs --input, and a table that turns two elements."
+            Remark(
+                "option_unused",
+                "--input-extinction was not used: it needs --input, and a table that turns two elements.",
+            )
         )
     if (len(turning) == 2 or known) and not (bench or options.declared("calibration", *PLATE_CONVENTIONS)):
         notes.append(
-            "No plates were declared, so the calibration has the QWP first, and 0° for any zero that was not "
-            "fitted. If that is wrong, give the bench file, or --plate-order, --sense or --retardance-sign."
+            Remark(
+                "plates_assumed",
+                "No plates were declared, so the calibration has the QWP first, and 0° for any zero that was "
+                "not fitted. If that is wrong, give the bench file, or --plate-order, --sense or "
+                "--retardance-sign.",
+            )
         )
 
     def findings(arm: ArmCalibration | None) -> CalibrationResult:

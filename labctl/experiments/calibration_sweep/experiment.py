@@ -10,6 +10,7 @@ from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
 from labctl.analysis.settings import POINT
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike, storable_state
 from labctl.bench.description import Bench
 from labctl.bench.instruments import device_names
@@ -146,7 +147,9 @@ class CalibrationSweep(Schedule[SweepOptions]):
         """Fit a finished sweep. One that was cut short is fitted only on request."""
         calibration = refit(_record_of(run, options).calibration()) if run.outcome.finished else None
         path = own_file(run.folder, run.header, options)
-        unfinished = ["The calibration is not finished, so it has not been fitted."]
+        unfinished = [
+            Remark("calibration_unfinished", "The calibration is not finished, so it has not been fitted.")
+        ]
         notes = _notes_on_goal(calibration, options) if calibration else unfinished
         result = CalibrationResult(
             calibration, notes=notes, seconds=run.summary.seconds, path=path, run=run.summary
@@ -181,22 +184,27 @@ class CalibrationSweep(Schedule[SweepOptions]):
             self._turns_planned += not leg
 
 
-def _notes_on_goal(calibration: Calibration, options: SweepOptions) -> list[str]:
+def _notes_on_goal(calibration: Calibration, options: SweepOptions) -> list[Remark]:
     if not options.has_goal:
         return []
     added = sum(Forecast(arm).infidelity for arm in calibration.arms)
-    notes = [f"The calibration's uncertainty adds about {added:.1e} to the infidelity of a typical result."]
+    text = f"The calibration's uncertainty adds about {added:.1e} to the infidelity of a typical result."
+    notes = [Remark("calibration_precision", text)]
     if options.target_infidelity and added > options.target_infidelity:
-        notes[0] += (
-            f" That misses the target of {options.target_infidelity:g}. Either another limit came first, or "
+        why = (
+            f"That misses the target of {options.target_infidelity:g}. Either another limit came first, or "
             "more of this light would not help, because of random errors on the bench or something that "
             "the calibration had to assume."
         )
+        notes = [Remark("calibration_target_missed", f"{text} {why}")]
     settings = (sum(len(sweep.gates) for sweep in arm.sweeps) for arm in calibration.arms if arm.rough)
     if min(settings, default=_ENOUGH_IF_ROUGH) < _ENOUGH_IF_ROUGH:
         notes.append(
-            "The bench has errors that change as a mount turns, and so few settings measure them only "
-            "roughly. To add more, calibrate again and name this calibration with --from."
+            Remark(
+                "few_settings",
+                "The bench has errors that change as a mount turns, and so few settings measure them only "
+                "roughly. To add more, calibrate again and name this calibration with --from.",
+            )
         )
     return notes
 

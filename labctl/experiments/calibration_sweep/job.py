@@ -14,6 +14,7 @@ from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.optics.table import calibrate_from_table
 from labctl.base.errors import InputError, Interrupted, RunError
 from labctl.base.options import OptionalSeconds, Parsed, PathLike, option
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
 from labctl.bench.file import BenchSource, load_bench
@@ -24,9 +25,10 @@ from labctl.records.options import LIMITS
 from labctl.tables.options import SweepTableOptions, TableOptions
 
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".json")
-_PREPARATION_LEFT_OUT = (
+_PREPARATION_LEFT_OUT = Remark(
+    "preparation_left_out",
     "The earlier calibration's preparation is left out, since it was measured with the analyser's old "
-    "calibration. Calibrate the preparation again with --preparation."
+    "calibration. Calibrate the preparation again with --preparation.",
 )
 
 

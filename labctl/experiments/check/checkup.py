@@ -11,6 +11,7 @@ from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator, turn_between_deg
 from drivers.registry import Connections
 from labctl.base.errors import InputError
+from labctl.base.remarks import coded
 from labctl.base.states import NAMED_AXES
 from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
@@ -259,7 +260,7 @@ class Checkup:
 
     def _judge_calibration(self, calibration: Calibration) -> None:
         doubts = calibration_conflicts(calibration, self._bench, device_names(self._identities))
-        doubts += [warning for arm in calibration.arms for warning in arm.warnings]
+        doubts += [each for arm in calibration.arms for each in coded("calibration_doubt", arm.warnings)]
         for doubt in doubts:
             self._note("calibration", "warning", doubt)
         if not doubts:

@@ -14,6 +14,7 @@ from labctl.analysis.statements import quantity_dict
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted, duration, with_error
+from labctl.base.remarks import Remark
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.experiments.compensate.compensator import Compensator, compensated_arms
@@ -52,8 +53,13 @@ _KEYS = (
     *("mean_fidelity", "mean_fidelity_std", "mean_fidelity_interval"),
     *("corrections", "jumps", "jump_times_s", "history"),
 )
-_UNCHECKED = "The fidelity is the latest estimate made during --hold. No separate measurement has checked it."
-_CUT_SHORT = "The run ended before the plates were set, so the light is not compensated. Run it again."
+_UNCHECKED = Remark(
+    "fidelity_unchecked",
+    "The fidelity is the latest estimate made during --hold. No separate measurement has checked it.",
+)
+_CUT_SHORT = Remark(
+    "undetermined", "The run ended before the plates were set, so the light is not compensated. Run it again."
+)
 _POOR_BEST = 0.9
 _EVERY = 8  # of the drawn states, for a limit that is needed between two gates
 _WITHIN_ERROR = 0.2  # of the limit
@@ -197,36 +203,39 @@ class CompensateResult(RunResult):
         ]
 
 
-def _unconfirmed(shortfall: Shortfall, tolerance: float, uncalibrated: bool) -> str:
+def _unconfirmed(shortfall: Shortfall, tolerance: float, uncalibrated: bool) -> Remark:
     remedy = "Run labctl calibrate" if uncalibrated else "Count for longer"
-    return (
+    return Remark(
+        "tolerance_unconfirmed",
         f"The fidelity seems to be {max(shortfall.value, 0.0):.2g} below the best, but the errors of the "
         f"measurement allow up to {shortfall.limit:.2g}, so it cannot confirm the tolerance of "
-        f"{tolerance:g}. {remedy}, or allow a larger --tolerance."
+        f"{tolerance:g}. {remedy}, or allow a larger --tolerance.",
     )
 
 
-def _not_reached(shortfall: Shortfall, tolerance: float, gap: float) -> str:
+def _not_reached(shortfall: Shortfall, tolerance: float, gap: float) -> Remark:
     short = f"The fidelity is {shortfall.value:.2g} below the best that a rotation can give"
     if gap > shortfall.value / 2:
-        return (
+        return Remark(
+            "target_unreachable",
             f"These plates cannot reach the target. {short}, and no angles do much better. A QWP, a HWP "
-            "and a QWP, made for this wavelength, can make any rotation."
+            "and a QWP, made for this wavelength, can make any rotation.",
         )
-    return (
+    return Remark(
+        "tolerance_missed",
         f"{short}, which is more than the tolerance of {tolerance:g}. Allow more time, and check that the "
-        "plates turn and suit the wavelength. labctl track shows how fast the fibre drifts."
+        "plates turn and suit the wavelength. labctl track shows how fast the fibre drifts.",
     )
 
 
-def _poor_light(best_fidelity: float, bench: Bench) -> str:
+def _poor_light(best_fidelity: float, bench: Bench) -> Remark:
     warning = (
         f"No rotation can give a fidelity above {best_fidelity:.3f}, since plates change neither purity nor "
         "entanglement. Check the source and the target."
     )
     if len(compensated_arms(bench)) < len(bench.arm):
-        return f"{warning} Unless that is a Bell state, the other arm needs a compensator too."
-    return warning
+        warning += " Unless that is a Bell state, the other arm needs a compensator too."
+    return Remark("poor_light", warning)
 
 
 def _still_holds(trials: Columns, time_s: float, jumps_s: list[float]) -> bool:

@@ -9,6 +9,7 @@ from labctl.analysis.error_budget import remedy
 from labctl.analysis.runs import RunResult
 from labctl.base.arrays import Complexes, Floats
 from labctl.base.formatting import duration
+from labctl.base.remarks import Remark
 from labctl.base.states import parse_state
 from labctl.designs.following import complete_settings
 from labctl.experiments.track import history
@@ -22,7 +23,9 @@ from labctl.records.run import Run
 
 _MOST_FILTERED_AGAIN = 1000  # trials; a day's would keep the user waiting for minutes
 _NOTABLE_SCATTER = 0.005
-_NO_STATE = "The trials do not determine a state yet. Track for longer, and check the light."
+_NO_STATE = Remark(
+    "undetermined", "The trials do not determine a state yet. Track for longer, and check the light."
+)
 
 
 def merits_of(options: TrackOptions, arms: int) -> dict[str, Merit]:
@@ -103,18 +106,24 @@ def _new_follower(run: Run) -> Follower:
     return follower
 
 
-def _doubts(latest: Trial, jumps_s: list[float]) -> list[str]:
+def _doubts(latest: Trial, jumps_s: list[float]) -> list[Remark]:
     doubts = []
     if jumps_s and jumps_s[-1] > latest[history.TIME]:
         doubts.append(
-            f"The state jumped at {duration(jumps_s[-1])}, and the run ended before it was found again. "
-            "The result is the state before that jump."
+            Remark(
+                "ended_after_jump",
+                f"The state jumped at {duration(jumps_s[-1])}, and the run ended before it was found again. "
+                "The result is the state before that jump.",
+            )
         )
     if latest["scatter"] > _NOTABLE_SCATTER:
         doubts.append(
-            f"The settings disagree by about {latest['scatter']:.2g} in the Bloch vector, which neither "
-            "drift nor the usual flaws of optics explain. The state may be wrong by as much. labctl "
-            "calibrate measures rough mounts too."
+            Remark(
+                "poor_fit",
+                f"The settings disagree by about {latest['scatter']:.2g} in the Bloch vector, which neither "
+                "drift nor the usual flaws of optics explain. The state may be wrong by as much. labctl "
+                "calibrate measures rough mounts too.",
+            )
         )
     return doubts
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.cells import COMMENT, LIMIT_CELLS, Grid, Row, too_many_cells
 from labctl.tables.names import as_unit
 from labctl.tables.numbers import Cell
@@ -68,7 +69,7 @@ def read_keyed_lines(text: str, path: Path) -> Grid | None:
                 f"stand others, such as {row.excerpt} in row {row.number}."
             )
     notes = [
-        f"{path.name}, row {row.number} ({row.excerpt}) was not taken as data."
+        Remark("rows_left_out", f"{path.name}, row {row.number} ({row.excerpt}) was not taken as data.")
         for row in others[:10]
         if "=" in str(row.cells[0])
     ]

@@ -12,6 +12,7 @@ import numpy as np
 
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.tables.cells import LIMIT_CELLS, Grid, Row, show, too_many_cells
 from labctl.tables.names import parse_name
 from labctl.tables.numbers import Cell, is_number
@@ -110,7 +111,12 @@ def _with_constants(grid: Grid, content: dict[Any, Any], taken: Iterable[Any]) -
     for index, row in enumerate(grid.rows):
         row.cells.extend(map(_cell, constants.values() if index else constants))
     if ignored := [key for key in others if str(key) not in constants]:
-        return grid._replace(notes=[*grid.notes, f"Not read from {grid.path.name}: {_listed(ignored)}."])
+        return grid._replace(
+            notes=[
+                *grid.notes,
+                Remark("input_unread", f"Not read from {grid.path.name}: {_listed(ignored)}."),
+            ]
+        )
     return grid
 
 
@@ -148,8 +154,9 @@ def _by_setting(content: dict[Any, Any], keys: list[Any], path: Path) -> Grid:
         names, rows = ["counts"], [[value] for value in values]
     grid = _grid(path, [*heads, *names], (label + row for label, row in zip(labels, rows, strict=True)))
     if {str(name).upper() for name in names} >= {"H", "V", "R"}:
-        note = (
-            "The outer keys were taken as the rows. If pandas wrote them, they are columns: see --transpose."
+        note = Remark(
+            "layout_assumed",
+            "The outer keys were taken as the rows. If pandas wrote them, they are columns: see --transpose.",
         )
         grid = grid._replace(notes=[note])
     return _with_constants(grid, content, keys)

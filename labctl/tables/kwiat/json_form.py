@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field, ValidationError
 
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.tables.kwiat.model import DETECTORS, Recording, amounts, number, switch, table_from_recording
 from labctl.tables.kwiat.text_form import IGNORED_KEYS, Setting, key_of
 from labctl.tables.options import TableOptions
@@ -102,9 +103,11 @@ def table_from_json(
     )
     table = table_from_recording(recording, path, options)
     if file.comment:
-        table.notes.append(f"{path.name} says: {str(file.comment)[:500]}")
+        table.notes.append(Remark("file_comment", f"{path.name} says: {str(file.comment)[:500]}"))
     for key in sorted({key for part in (file, *file.data) for key in part.model_extra or ()})[:10]:
-        table.notes.append(f"{path.name}: the key {key!r} is not known, and was ignored.")
+        table.notes.append(
+            Remark("input_unread", f"{path.name}: the key {key!r} is not known, and was ignored.")
+        )
     return table
 
 

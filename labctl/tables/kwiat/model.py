@@ -9,6 +9,7 @@ from calibration.detectors import accidentals
 from calibration.window import Window
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
+from labctl.base.remarks import Remark
 from labctl.inference.observations import observe
 from labctl.tables.numbers import parse_complex
 from labctl.tables.options import PLATE_CONVENTIONS, WINDOW_OPTIONS, TableOptions
@@ -56,8 +57,11 @@ def table_from_recording(recording: Recording, path: Path, options: TableOptions
     observations = observe(recording.counts, response @ ideal, exposure=exposure, background=background)
     if np.any(recording.counts % 1):
         notes.append(
-            f"The counts in {path.name} are not whole numbers. "
-            "The error bars hold only if they are numbers of photons."
+            Remark(
+                "fractional_counts",
+                f"The counts in {path.name} are not whole numbers. "
+                "The error bars hold only if they are numbers of photons.",
+            )
         )
     return Table(
         observations,
@@ -65,7 +69,9 @@ def table_from_recording(recording: Recording, path: Path, options: TableOptions
         recording.labels,
         recording.seconds.max(axis=1),
         notes=notes,
-        reading=[f"Read as {photons} in the Kwiat layout, in which kets give the settings."],
+        reading=[
+            Remark("read_as", f"Read as {photons} in the Kwiat layout, in which kets give the settings.")
+        ],
         window=window,
     )
 
@@ -127,7 +133,7 @@ def _response(crosstalk: Floats | None, outcomes: int, path: Path) -> Floats:
     return response
 
 
-def _exposure(recording: Recording, path: Path, notes: list[str]) -> Floats:
+def _exposure(recording: Recording, path: Path, notes: list[Remark]) -> Floats:
     """Use the intensity or the time, which the package ignores and its users fold into the intensity."""
     counted = recording.seconds > 0
     seconds, intensity = recording.seconds[counted], recording.intensity[counted]
@@ -138,20 +144,26 @@ def _exposure(recording: Recording, path: Path, notes: list[str]) -> Floats:
     if np.ptp(intensity) == 0:
         if matters:
             notes.append(
-                f"The counting times in {path.name} differ, and were taken into account. "
-                "Quantum-Tomography ignores them, so its result will differ."
+                Remark(
+                    "unequal_times_used",
+                    f"The counting times in {path.name} differ, and were taken into account. "
+                    "Quantum-Tomography ignores them, so its result will differ.",
+                )
             )
         return recording.seconds * recording.intensity
     if matters and not np.allclose(intensity / seconds, intensity[0] / seconds[0], atol=0):
         notes.append(
-            f"Times and intensities both vary in {path.name}. As in Quantum-Tomography, the intensity "
-            "was taken to include the time. If it is only the pump power, multiply it by the time."
+            Remark(
+                "intensity_includes_time",
+                f"Times and intensities both vary in {path.name}. As in Quantum-Tomography, the intensity "
+                "was taken to include the time. If it is only the pump power, multiply it by the time.",
+            )
         )
     return recording.intensity * counted
 
 
 def _accidentals(
-    recording: Recording, path: Path, options: TableOptions, notes: list[str]
+    recording: Recording, path: Path, options: TableOptions, notes: list[Remark]
 ) -> tuple[Floats | float, Window | None]:
     """Return the accidentals, and the window that stands for those of all ports."""
     if recording.axes.shape[1] == 1:
@@ -164,10 +176,18 @@ def _accidentals(
     if not (options.declared(*WINDOW_OPTIONS) or recording.corrects_accidentals):
         if expected.any():
             notes.append(
-                f"{path.name} has singles and a window, but its accidental correction is off, so accidentals "
-                "were left out. Give --window-ns to include them."
+                Remark(
+                    "accidentals_left_in",
+                    f"{path.name} has singles and a window, but its accidental correction is off, so "
+                    "accidentals were left out. Give --window-ns to include them.",
+                )
             )
         return 0.0, None
     if not expected.any() and options.window_ns != 0:
-        notes.append(f"{path.name} lacks the singles or the window that accidentals are computed from.")
+        notes.append(
+            Remark(
+                "accidentals_left_in",
+                f"{path.name} lacks the singles or the window that accidentals are computed from.",
+            )
+        )
     return expected, options.window(float(widths_ns.mean())) if expected.any() else None

@@ -11,6 +11,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.tables.formats.literals import parse_brackets
 from labctl.tables.kwiat.model import (
     DETECTORS,
@@ -136,8 +137,11 @@ def table_from_assignments(settings: Mapping[str, Setting], path: Path, options:
     table = table_from_recording(recording, path, options)
     if ports == 4 and table.observations.background.any() and not options.singles_order:
         table.notes.append(
-            f"The singles in {path.name} were taken as transmitted A and B, then reflected A and B. "
-            "If both of A's come first, give --singles-order aabb."
+            Remark(
+                "layout_assumed",
+                f"The singles in {path.name} were taken as transmitted A and B, then reflected A and B. "
+                "If both of A's come first, give --singles-order aabb.",
+            )
         )
     return table
 
@@ -154,9 +158,10 @@ def table_from_bare_rows(sheet: Sheet, options: TableOptions) -> Table | None:
         return None
     rows = Setting([list(map(str, row)) for row in cells.tolist()], f"{sheet.path}, data")
     table = table_from_assignments({"tomoinput": rows}, sheet.path, options)
-    note = (
+    note = Remark(
+        "layout_assumed",
         f"{sheet.path.name} has no header, and was read in the Kwiat layout: time, singles, counts, kets. "
-        "If that is wrong, give each column's number with --column."
+        "If that is wrong, give each column's number with --column.",
     )
     return replace(
         table, labels=[f"row {row}" for row in sheet.row_numbers], notes=[*sheet.notes, note, *table.notes]
