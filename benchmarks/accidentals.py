@@ -1,7 +1,6 @@
-"""How often a run of pairs holds the true fidelity or warns, when its pump and window are right or wrong.
+"""How often a run of pairs holds the true fidelity, when its pump and window are right or wrong.
 
-Each run measures the nine standard settings. It is simulated, and then analysed as a real one is: with no
-knowledge of what was simulated.
+Each run measures the nine standard settings, on optics that are known exactly.
 """
 
 import argparse
@@ -9,13 +8,11 @@ import argparse
 import numpy as np
 from common import ideal_bench, print_table, use_fewer_draws
 
+from calibration.tolerances import Tolerances
 from labctl import infidelity
-from labctl.analysis.runs import analyse_state
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
 from labctl.experiments.tomography import simulate
-from labctl.records.folder import Outcome
-from labctl.records.run import Run
 
 STATE, TARGET, PAIRS = "phi+:0.97", "phi+", 100_000
 BRIGHT = {"rate_hz": 20_000.0, "heralding_efficiency": 0.1}  # 200,000 singles a second in each arm
@@ -40,8 +37,9 @@ def one_run(pump_rate_hz, window_ns, window_std_ns, simulation, rng):
         simulation = {"window_ns": rng.normal(window_ns, window_std_ns)} | simulation
     keys = ideal_bench(2, **simulation).model_dump(exclude_none=True)
     keys["counter"] |= {"window_ns": window_ns, "window_std_ns": window_std_ns}
-    bench = Bench.model_validate(keys | {"pump_rate_hz": pump_rate_hz})
-    dry = simulate(
+    keys["tolerances"] = dict.fromkeys(Tolerances.model_fields, 0.0)
+    bench = Bench.model_validate(keys | {"pump_rate_hz": pump_rate_hz, "ideal_optics": False})
+    result = simulate(
         bench,
         state=STATE,
         target=TARGET,
@@ -49,18 +47,11 @@ def one_run(pump_rate_hz, window_ns, window_std_ns, simulation, rng):
         photons=PAIRS,
         per_trial=PAIRS // 18,
         seed=int(rng.integers(2**31)),
-    )
-    header = dry.header.model_copy(update={"true_bloch": None})
-    result = analyse_state(Run(header, dry.trials, Outcome("completed", "")), target=TARGET)
+    ).result
     truth = 1 - infidelity(parse_state(STATE, 2), parse_state(TARGET, 2))
     fidelity = result.estimate.fidelity(TARGET)
     held = fidelity.low <= truth <= fidelity.high
-    return (
-        held,
-        any("accidental" in each for each in result.warnings),
-        bool(result.warnings),
-        held or bool(result.warnings),
-    )
+    return held, fidelity.high - fidelity.low, bool(result.warnings)
 
 
 if __name__ == "__main__":
@@ -70,12 +61,12 @@ if __name__ == "__main__":
     use_fewer_draws()
     print("Percent of runs.\n")
     print_table(
-        ("Bench", "Interval holds the truth", "Warns of accidentals", "Any warning", "Holds or warns"),
+        ("Bench", "Interval holds the truth", "Width of the interval", "Warnings"),
         (
             (
                 name,
                 *(
-                    f"{share:.1f}"
+                    f"{share:.3g}"
                     for share in 100 * np.mean([one_run(*cell, rng) for _ in range(runs)], axis=0)
                 ),
             )

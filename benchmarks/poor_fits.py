@@ -1,7 +1,7 @@
 """When a fit is poor, how often the cause named is the true one, and how often the intervals hold the truth.
 
-Tables are simulated here from kets and Jones matrices, and runs by the simulator. Each cell goes on until
-that many of its fits have failed a test, since only those are explained and widened.
+Tables are simulated here from kets and Jones matrices, and runs by the simulator. All are analysed with the
+default tolerances, and count towards the coverage whether or not their fit is poor.
 """
 
 import argparse
@@ -18,19 +18,22 @@ from common import (
     turned_bell_state,
     use_fewer_draws,
 )
+from flawed_benches import ordinary_arm
 from scipy.spatial.transform import Rotation
 
-from calibration.analyser import Analyser
+from calibration.analyser import Analyser, AxisAnalyser
+from calibration.tolerances import Tolerances
 from labctl.analysis.result import Result
 from labctl.base.pauli import PAULI, bloch_from_rho, rho_from_bloch
 from labctl.base.states import parse_state
 from labctl.experiments.tomography import simulate
 from labctl.inference.estimate import Estimate
 from labctl.inference.merits import fidelity_to, reported_merits
+from labctl.inference.model import Arm, Model, axes_of
 from labctl.inference.observations import observe
+from labctl.inference.priors import with_optics
 
 AXES = dict(zip("DRHALV", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
-PLATES_DEG = {"H": (0, 0), "V": (0, 45), "D": (45, 22.5), "A": (45, -22.5), "R": (0, 22.5), "L": (0, -22.5)}
 JAMES = ["HH", "HV", "VV", "VH", "RH", "RV", "DV", "DH", "DR", "DD", "RD", "HD", "VD", "VL", "HL", "RL"]
 LAYOUTS = {  # settings, and detectors in each arm
     "Pairs, 36 × 1": (["".join(each) for each in itertools.product("HVDARL", repeat=2)], 1),
@@ -40,19 +43,6 @@ LAYOUTS = {  # settings, and detectors in each arm
     "One photon, 6 × 2": (list("HVDARL"), 2),
 }
 PHOTONS_PER_SETTING = 400_000
-
-
-def plate(angle_deg, retardance_deg):
-    cos, sin = np.cos(np.radians(angle_deg)), np.sin(np.radians(angle_deg))
-    turn = np.array([[cos, -sin], [sin, cos]])
-    return turn @ np.diag([1, np.exp(1j * np.radians(retardance_deg))]) @ turn.T
-
-
-def axis_through_plates(angles_deg, errors_deg):
-    """Return the axis of a QWP and HWP whose zeros and retardances have these errors."""
-    angles_deg = angles_deg + errors_deg[:2]
-    ket = (plate(angles_deg[1], 180 + errors_deg[3]) @ plate(angles_deg[0], 90 + errors_deg[2]))[0].conj()
-    return bloch_from_rho(np.outer(ket, ket.conj()))
 
 
 def projectors(axes, detectors):
@@ -78,22 +68,11 @@ def faulty_table(layout, faults, state, rng, photons_per_setting=PHOTONS_PER_SET
     gains, when = np.ones((len(settings), detectors**arms)), np.linspace(-0.5, 0.5, len(settings))
     if "axes" in faults:
         axes = each_letter(lambda letter: Rotation.from_rotvec(rng.normal(0, 0.012, 3)).apply(AXES[letter]))
-    if "plates" in faults:
-        # A quarter turn of the HWP selects the same axis, with another error.
-        quarters = rng.integers(2, size=6) * ("odd" in faults)
-        angles = {name: np.add(PLATES_DEG[name], [0, 90 * k]) for name, k in zip(AXES, quarters, strict=True)}
-        declared = each_letter(lambda letter: axis_through_plates(angles[letter], np.zeros(4)))
-        errors_deg = rng.normal(0, [0.3, 0.3, 1.0, 1.5], (arms, 4))
-        axes = by_letter(
-            [{name: axis_through_plates(angles[name], each) for name in AXES} for each in errors_deg]
-        )
     if "throughput" in faults:
         passed = np.abs(declared) * rng.uniform(0.5, 1.0, (arms, 3))
         gains *= passed.sum(axis=2).prod(axis=1)[:, None]
     if "coupling" in faults:
         gains *= each_letter(lambda _: rng.normal(1, 0.03)).prod(axis=1)[:, None]
-    if "detectors" in faults:
-        gains *= functools.reduce(np.kron, [[1, rng.uniform(0.8, 0.95)] for _ in range(arms)])
     if "brightness" in faults:
         gains *= 1 + 0.04 * np.sin(rng.uniform(1, 8) * when + rng.uniform(0, 2 * np.pi))[:, None]
     if "turning" in faults:
@@ -124,27 +103,22 @@ def target_near(state, rng):
 def table_result(layout, faults, rng):
     arms = len(LAYOUTS[layout][0][0])
     state = random_state(arms, rng)
-    estimate = Estimate(faulty_table(layout, faults, state, rng))
+    data = faulty_table(layout, faults, state, rng)
+    axes = axes_of(data.operators[:, 0])
+    named = [Arm(f"arm{arm}", AxisAnalyser(), axes[:, arm], LAYOUTS[layout][1]) for arm in range(arms)]
+    estimate = Estimate(with_optics(Model(data, named), Tolerances()))
     details = {"trials": estimate.trials, "photons": estimate.photons, "analysers": [Analyser()] * arms}
     return Result(estimate, target=target_near(state, rng), **details), state
 
 
 def run_result(detectors, faults, rng):
-    """Run adaptively on an uncalibrated bench. A drifting state is judged at a random moment."""
-    flaws, simulation = {}, {"rate_hz": 20_000.0, "move_seconds": 0.4, "speed_deg_s": 1e12}
-    if "plates" in faults:
-        for name, retardance_deg in (("qwp", 1.0), ("hwp", 1.5)):
-            errors_deg = rng.normal(0, [0.3, retardance_deg]).tolist()
-            flaws[name] = dict(zip(("zero_error_deg", "retardance_error_deg"), errors_deg, strict=True))
-    if "detectors" in faults:
-        flaws["efficiency_ratio"] = rng.uniform(0.8, 0.95)
-    if "leakage" in faults:
-        flaws["leak_h"] = rng.uniform(0.01, 0.045)
+    """Run adaptively on ordinary optics. A drifting state is judged at a random moment."""
+    simulation = {"rate_hz": 20_000.0, "move_seconds": 0.4, "speed_deg_s": 1e12}
     if "brightness" in faults:
         simulation |= {"brightness_drift": 0.04, "brightness_period_s": rng.uniform(50, 300)}
     if "turning" in faults:
         simulation |= {"state_drift_deg_s": 0.1, "state_drift_axis": state_of_radius(rng, 1).tolist()}
-    state, bench = random_state(1, rng), ideal_bench(1, detectors, arm=[flaws], **simulation)
+    state, bench = random_state(1, rng), ideal_bench(1, detectors, arm=[ordinary_arm(rng)], **simulation)
     options = {"seed": int(rng.integers(2**31)), "photons": 10**6, "target": target_near(state, rng)}
     result = simulate(bench, state=state, **options).result
     if "turning" in faults:
@@ -156,57 +130,37 @@ def run_result(detectors, faults, rng):
 def cell(name, faults, causes, runs, rng):
     layout = name if name in LAYOUTS else int(name.split()[1])
     make = functools.partial(table_result if name in LAYOUTS else run_result, layout, faults, rng)
-    verdicts, held, ratios, tried = Counter(), [], [], 0
-    while len(held) < runs:
-        (result, state), tried = make(), tried + 1
-        if not (poor_fit := result.poor_fit):
-            continue
-        right = bool(set(poor_fit.candidates) & set(causes.split()))
-        verdicts[right, poor_fit.cause == "ambiguous"] += 1
-        row, errors = [], np.abs(result.bloch - state)
-        for merit in (
-            fidelity_to(parse_state(result.target, result.arms)),
-            reported_merits(result.arms)["purity"],
-        ):
-            narrow = result.estimate.merit(merit)
-            wide = poor_fit.errors.widen(merit, narrow)
-            row += [each.low - 1e-7 <= merit.function(state) <= each.high + 1e-7 for each in (narrow, wide)]
-        held.append(
-            [*row, *(np.mean(errors <= 1.96 * std) for std in (result.bloch_std, result.bloch_wide_std))]
-        )
-        ratios.append(np.mean(result.bloch_wide_std / result.bloch_std))
+    verdicts, held = Counter(), []
+    for result, state in (make() for _ in range(runs)):
+        if poor_fit := result.poor_fit:
+            verdicts[bool(set(poor_fit.candidates) & set(causes.split())), poor_fit.cause == "ambiguous"] += 1
+        merits = fidelity_to(parse_state(result.target, result.arms)), reported_merits(result.arms)["purity"]
+        figures = [(result.estimate.merit(merit), merit.function(state)) for merit in merits]
+        components = np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std)
+        held.append([*(each.low - 1e-7 <= truth <= each.high + 1e-7 for each, truth in figures), components])
     named = [verdicts[each] for each in ((True, False), (True, True), (False, True), (False, False))]
     return (
         name,
         faults,
-        f"{100 * runs / tried:.0f}",
-        " / ".join(f"{100 * count / runs:.0f}" for count in named),
-        *(f"{narrow:.0f} → {wide:.0f}" for narrow, wide in 100 * np.mean(held, axis=0).reshape(3, 2)),
-        f"{np.median(ratios):.1f}",
+        f"{100 * sum(named) / runs:.0f}",
+        " / ".join(f"{100 * count / max(sum(named), 1):.0f}" for count in named),
+        *(f"{share:.0f}" for share in 100 * np.mean(held, axis=0)),
     )
 
 
 CELLS = [  # the data, their faults, and the causes that it is right to name
     ("Pairs, 36 × 1", "throughput", "throughput"),
     ("Pairs, 36 × 1", "axes", "axes"),
-    ("Pairs, 36 × 1", "plates", "axes"),
     ("Pairs, 36 × 1", "scatter", "unexplained"),
+    ("Pairs, 36 × 1", "typo", "outlier"),
     ("One photon, 6 × 1", "throughput", "throughput"),
-    ("One photon, 6 × 1", "axes", "axes"),
-    ("Run, 2 detectors", "plates", "axes"),
     ("Run, 2 detectors", "turning", "state_drift"),
     ("Run, 1 detector", "brightness", "brightness_drift"),
-    ("Run, 2 detectors", "leakage", "leakage"),
-    ("Run, 2 detectors", "plates, detectors, leakage", "axes detectors leakage"),
 ]
 MORE_CELLS = [
     ("Pairs, 36 × 1", "brightness", "brightness_drift"),
-    ("Pairs, 9 × 4", "detectors", "detectors"),
-    ("One photon, 6 × 2", "detectors", "detectors"),
-    ("One photon, 6 × 2", "plates", "axes"),
     ("Pairs, 36 × 1", "coupling", "throughput"),
     ("Pairs, 36 × 1", "turning", "state_drift"),
-    ("Pairs, 36 × 1", "typo", "outlier"),
     ("Pairs, 36 × 1", "throughput, axes", "throughput"),
     ("Pairs, 16 × 1", "axes", "axes"),
     ("Pairs, 16 × 1", "throughput", "throughput"),
@@ -214,19 +168,15 @@ MORE_CELLS = [
     ("Pairs, 9 × 4", "turning", "state_drift"),
     ("One photon, 6 × 1", "scatter", "unexplained"),
     ("One photon, 6 × 2", "axes", "axes"),
-    ("Run, 2 detectors", "detectors", "detectors"),
-    ("Run, 2 detectors", "plates, detectors", "axes detectors"),
-    ("Run, 1 detector", "plates", "axes"),
-    ("Pairs, 36 × 1", "plates at odd angles", "axes"),
 ]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="poor fits in each cell")
+    parser.add_argument("--runs", type=int, default=200, help="in each cell")
     parser.add_argument("--more", action="store_true", help="a second set of faults")
     arguments = parser.parse_args()
     use_fewer_draws()
-    print("Percent. Coverage is that of the counting intervals → that of the wide ones.\n")
+    print("Percent of all results, and for the verdicts percent of the poor fits.\n")
     print_table(
         (
             "Data",
@@ -236,7 +186,6 @@ if __name__ == "__main__":
             "Fidelity",
             "Purity",
             "Bloch",
-            "Widening",
         ),
         (
             cell(*each, arguments.runs, np.random.default_rng([12, index]))

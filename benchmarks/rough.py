@@ -65,7 +65,9 @@ def calibrated_bench(kind, rng):
         return ideal_bench(kind.arms, kind.detectors, arm=arms, **timing, **flaws)
 
     seed = int(rng.integers(2**31))
-    found = calibrate(bench(), "H" * kind.arms, photons=CALIBRATION_PHOTONS, dry_run=True, seed=seed)
+    found = calibrate(
+        bench(), "H" * kind.arms, photons=CALIBRATION_PHOTONS, input_extinction=1e5, dry_run=True, seed=seed
+    )
     creeping["zero_error_deg"] += creeping["zero_creep_deg_s"] * found.seconds
     return bench(), found.calibration
 
@@ -83,7 +85,7 @@ def one_run(bench, calibration, photons, rng):
         np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std),
         inside(result.estimate.fidelity(target), 1 - infidelity(state, target)),
         inside(result.quantities["purity"], quantities.purity(state)),
-        any("precision is limited" not in warning for warning in result.warnings),
+        bool(result.warnings),
     )
 
 
