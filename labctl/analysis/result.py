@@ -242,10 +242,11 @@ class Result(PolarimeterFigures, Displayed):
         if isinstance(self._first, InputError):
             return notes
         notes += [self._accidentals.note] if self._accidentals else []
-        budget = self.fitted.infidelity_budget
-        if budget[COUNTING] < sum(budget.values()) / 2 and not self.poor_fit:
-            notes.append(remedy(budget, self._calibration, self.fitted.sight))
-        return notes
+        main = [self._budgets[name] for name in _MAIN_FIGURES if name in self._budgets]
+        for budget in () if self.poor_fit else (self.fitted.infidelity_budget, *main[:1]):
+            if budget[COUNTING] < sum(budget.values()) / 2:
+                notes.append(remedy(budget, self._calibration, self.fitted.sight))
+        return list(dict.fromkeys(notes))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""

@@ -26,7 +26,7 @@ _SURE = 0.85
 """A cause is named if it has this probability. Otherwise the likeliest are listed until they have it."""
 _MOST_CAUSES = 3
 _SIZE_FOUND = 0.25  # the share of a size's prior that the counts typically leave possible
-_FIRST_STEPS, _HOPELESS = 3, 15.0
+_FIRST_STEPS, _LATER_STEPS, _HOPELESS = 3, 12, 15.0
 _STILL_POOR = 0.02
 _SAME_AXIS = 20  # axes are the same if their components agree to one part in this many
 _WAVES = np.arange(1, 7)
@@ -82,8 +82,10 @@ def diagnose(poor: Fit) -> Diagnosis:
     found = _extended(Explanation(poor, (), 0.0), afresh=strained)
     if (mirrored := other_handedness(poor)) is not None:
         found.append(Explanation(mirrored, (Cause.EXCHANGED_QWP,), math.log(0.02)))
-    newest = found
+    newest, alone = found, {each.causes: each.log_evidence for each in reversed(_ranked(found))}
     for _ in range(_MOST_CAUSES - 1):
+        if _test(_ranked(found)[0].fit).p_value > _STILL_POOR:
+            break
         unfinished = [each for each in _ranked(newest) if _test(each.fit).p_value < _STILL_POOR][:2]
         newest = [
             longer
@@ -91,7 +93,13 @@ def diagnose(poor: Fit) -> Diagnosis:
             for longer in _ranked(_extended(shorter))[:3]
             if longer.log_evidence > shorter.log_evidence
         ]
-        found += newest
+        # The main cause is the one that explains most by itself.
+        found += [
+            each._replace(
+                causes=tuple(sorted(each.causes, key=lambda cause: -alone.get((cause,), -math.inf)))
+            )
+            for each in newest
+        ]
     found = _ranked(found)
     weights = np.exp([each.log_evidence - found[0].log_evidence for each in found])
     mains = np.array([each.causes[0] for each in found])
@@ -169,7 +177,7 @@ def _extended(start: Explanation, afresh: bool = False) -> list[Explanation]:
         ):
             finished.append(each)
         else:
-            finished.append(each._replace(fit=fit(each.fit.model, each.fit, settled=0.1)))
+            finished.append(each._replace(fit=fit(each.fit.model, each.fit, steps=_LATER_STEPS, settled=0.3)))
     return finished
 
 

@@ -8,7 +8,7 @@ from labctl.base.arrays import Floats
 from labctl.inference.model import Model
 
 _MOST_TRIALS = 5000
-_MOMENTS = 64  # only trials from the same stretch of the run are pooled, so that a drift still shows
+_MOMENTS = 32  # only trials from the same stretch of the run are pooled, so that a drift still shows
 _SAME_CONTROL = 1 / 7200  # of its range: 0.05° of a mount, which blurs a state by less than 10⁻⁶
 
 

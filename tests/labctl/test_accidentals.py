@@ -130,7 +130,7 @@ def test_the_interval_allows_for_an_undeclared_pump_though_the_correction_made_i
     result = as_if_real(bench.model_copy(update={"simulation": pulsed}))
     assert result.uncorrected["fidelity"] < result.fidelity < TRUE_FIDELITY - 0.005
     assert holds_the_truth(result)
-    assert "State pump_rate_hz" in result.notes[-1]
+    assert "State pump_rate_hz" in " ".join(result.notes)
 
 
 @pytest.mark.slow

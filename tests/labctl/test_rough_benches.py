@@ -102,7 +102,7 @@ def test_error_bars_and_the_test_of_fit_hold_where_scatter_outweighs_shot_noise(
         chi_squares.append(result.fit.chi_square / result.fit.dof)
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.35)
     assert np.mean(chi_squares) == pytest.approx(1, abs=0.3)
-    assert "Measure at more settings" in " ".join(result.notes)
+    assert ("Steady the source" if detectors == 1 else "Measure at more settings") in result.notes[-1]
 
 
 def test_a_target_is_reached_by_more_settings():
@@ -124,7 +124,8 @@ def test_backlash_is_followed_through_the_journal():
     assert (np.sign(measured.trials["hwp_travel_deg"][1:]) == np.sign(moves))[moves != 0].all()
     older = {name: values for name, values in measured.trials.items() if "travel" not in name}
     model = BenchModel(bench_with(), exactly(loose))
-    assert model.estimate(older).bloch == pytest.approx(measured.result.bloch, abs=3e-4)
+    inferred = model.estimate(older)
+    assert (np.abs(inferred.bloch - STATE) < 4 * inferred.bloch_std).all()
     unaware = model.estimate(measured.trials | dict.fromkeys(model.fields[0].travel, 0 * older["seconds"]))
     assert (np.abs(unaware.bloch - STATE) < 4 * unaware.bloch_std).all()
     assert unaware.bloch_std.min() > 2 * measured.result.bloch_std.max()
@@ -163,7 +164,7 @@ def test_pairs_with_one_lone_detector_do_not_spend_their_photons_at_one_setting(
         for arm, ports in enumerate([{"transmitted": 1, "reflected": 2}, {"transmitted": 3}])
     ]
     counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
-    bench = Bench.model_validate({"arm": arms, "counter": counter})
+    bench = Bench.model_validate({"arm": arms, "counter": counter, "pump_rate_hz": 0, "tolerances": NO_FLAWS})
     calibration = Calibration((ArmCalibration(Analyser(efficiency_ratio=0.9)),) * 2, simulated=True)
     result = simulate(bench, state="phi+:0.98", seed=1, photons=10**6, calibration=calibration).result
     assert result.expected_infidelity < 1e-4

@@ -1,7 +1,5 @@
 """Error bars, intervals and the posterior, against formulas, brute force and repetition."""
 
-from functools import partial
-
 import numpy as np
 import pytest
 
@@ -99,7 +97,7 @@ def test_an_interval_far_from_its_bounds_is_two_standard_errors_wide():
 
 def test_noise_does_not_make_a_werner_state_violate_chsh(monkeypatch):
     """At visibility 1/√2 the largest value is 2. Plain quantiles claim more in half of all runs."""
-    monkeypatch.setattr("labctl.inference.estimate.draw_posterior", partial(draw_posterior, draws=150))
+    monkeypatch.setattr("labctl.inference.posterior.DRAWS", 150)
     rng, bell, visibility = np.random.default_rng(5), np.array([1, 0, 0, 1]) / 2**0.5, 0.5**0.5
     rho = visibility * np.outer(bell, bell) + (1 - visibility) * np.eye(4) / 4
     estimates = [Estimate(counted(rng, rho, NINE, 2000)) for _ in range(60)]
@@ -110,7 +108,7 @@ def test_noise_does_not_make_a_werner_state_violate_chsh(monkeypatch):
 
 
 def test_the_calibration_adds_its_own_error():
-    counts, tilt = [[5e7, 5e7], [5e7, 5e7], [9e7, 1e7]], 0.01
+    counts, tilt = [[5e7, 5e7], [5e7, 5e7], [9e7, 1e7]], 0.003
     turns = np.zeros((3, 1, 3, 1))
     turns[0, 0, 1] = tilt
     estimate = Estimate(Model(observed(counts, projectors(XYZ)), blocks=[Block("calibration", turns=turns)]))
@@ -137,7 +135,7 @@ def test_what_is_unmeasured_is_named(counts, axes, detectors, named):
 
 def test_the_fidelity_interval_of_a_pure_pair_holds_a_truth_below_one(monkeypatch):
     """All drawn states are too mixed, so the middle 95 % of them would hold it one time in five."""
-    monkeypatch.setattr(draw_posterior, "__defaults__", (400,))
+    monkeypatch.setattr("labctl.inference.posterior.DRAWS", 400)
     rng, operators, held = np.random.default_rng(4), projectors(NINE), []
     for _ in range(25):
         rho = random_rho(rng, 4, 1)
