@@ -49,7 +49,7 @@ def with_accidentals(
     }
     given = [column for column, key in keys.items() if _BACKGROUND_NAME.match(key)]
     corrected = [column for column, key in keys.items() if _CORRECTED_NAME.fullmatch(key)]
-    shows_raw = (scan and scan.is_linear) or (axes.shape[1] == 2 and _is_chsh(axes))
+    shows_raw = (scan and scan.is_linear) or is_chsh(axes)
     if not (shows_raw and one_port):
         roles.notes += [
             Remark(
@@ -75,9 +75,9 @@ def with_accidentals(
     return counts._replace(background=background[:, None])
 
 
-def _is_chsh(axes: Floats) -> bool:
-    """Say whether each arm has two bases, and not just those of H, V, D, A, R and L."""
-    return find_choices(axes) is not None and not only_named_states(axes)
+def is_chsh(axes: Floats) -> bool:
+    """Say whether each of two arms has two bases, and not just those of H, V, D, A, R and L."""
+    return axes.shape[1] == 2 and find_choices(axes) is not None and not only_named_states(axes)
 
 
 def _from_singles(counts: Counts, roles: Roles, window_ns: float) -> Floats:

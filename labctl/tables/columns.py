@@ -13,7 +13,7 @@ from labctl.base.formatting import in_words
 from labctl.base.pauli import pair_operators
 from labctl.base.remarks import Remark, coded
 from labctl.inference.observations import Observations, observe
-from labctl.tables.accidentals import with_accidentals
+from labctl.tables.accidentals import is_chsh, with_accidentals
 from labctl.tables.angles import find_scan, lone_elements
 from labctl.tables.counts import Counts, read_counts
 from labctl.tables.layouts import arrange
@@ -57,7 +57,8 @@ def table_from_columns(sheet: Sheet, options: TableOptions) -> Table:
     photons = "pairs of photons" if measured.axes.shape[1] == 2 else "one photon"
     if inputs is not None and measured.axes.shape[1] == 2:
         raise InputError(f"{sheet.path} has several input states for pairs. Choose one with --where.")
-    kind = "a process" if inputs is not None else "a scan" if scan and scan.is_linear else photons
+    is_scan = scan and scan.is_linear and not is_chsh(measured.axes)
+    kind = "a process" if inputs is not None else "a scan" if is_scan else photons
     reading = [_describe_reading(roles, kind, [*measured.conventions, convention])]
     table = Table(
         observations,

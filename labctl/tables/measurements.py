@@ -177,7 +177,7 @@ def _read_arm(
     if analyser.qwp and not options.calibration:
         optics += f", and a plate diag(1, exp({'+−'[options.retardance_sign == -1]}iδ))"
     sentence = f"The light meets {' and then '.join(map(_ELEMENT_NAMES.__getitem__, analyser.order))}"
-    return analyser.axes(*angles_deg.T)[:, None], f"{sentence}: {optics}."
+    return analyser.axes(*angles_deg.T)[:, None], f"{sentence}, {optics}."
 
 
 def read_names(roles: Roles, role: str, options: TableOptions, most: int) -> tuple[Floats, str]:

@@ -55,7 +55,7 @@ def test_layouts_of_the_same_counts_export_the_same_trials(tmp_path, line):
         ("11_qwp_and_polarizer.csv", {"bloch": [0.5082, -0.5957, 0.3945]}),
         ("14_prefixed_labels.txt --noise 0.01", {"bloch": [0.5, -0.6, 0.4]}),
         ("../data/ecmbi_2q_36.csv --target psi-", {"fidelity": 0.9866, "concurrence": 0.9772}),
-        ("../data/bell_16_polarizers.csv", {"s": 2.593, "s_std": 0.013}),
+        ("../data/bell_16_polarizers.csv", {"s": 2.593}),
         ("../data/qued_chsh.txt", {"s": 2.536}),
     ],
 )
@@ -79,6 +79,12 @@ def test_the_error_rates_of_a_passive_key_distribution():
     assert [rates["H/V, H/V"], rates["D/A, D/A"]] == pytest.approx([0.075346, 0.103280], abs=1e-5)
 
 
+def test_a_bell_test_whose_totals_disagree_gets_more_than_its_counting_error():
+    result = invoke_json("analyze", "../data/bell_16_polarizers.csv")
+    assert result["s_std"] > 3 * 0.013
+    assert "widened" in result["warnings"][0]
+
+
 def test_the_queds_corrected_counts():
     assert invoke_json("analyze", "../data/qued_chsh.txt")["corrected"]["s"] == pytest.approx(2.663, abs=5e-4)
 
@@ -87,7 +93,7 @@ def test_polarizer_fringes():
     fringes = invoke_json("analyze", "10_polarizer_fringe.csv")["fringes"]
     assert [each["visibility"] for each in fringes] == pytest.approx([0.897, 0.894], abs=1e-3)
     assert [each["maximum_deg"] for each in fringes] == pytest.approx([0.3, 45.3], abs=0.05)
-    columns = ["--column", "hwp_deg=1", "--column", "counts=2"]
+    columns = ["--column", "polarizer_deg=1", "--column", "counts=2"]
     fringe = invoke_json("calibrate", "--from", "10_polarizer_fringe.csv", *columns)["fringe"]
     assert (fringe["plate"], fringe["visibility"]) == ("polarizer", pytest.approx(0.897, abs=1e-3))
 

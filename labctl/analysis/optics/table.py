@@ -97,7 +97,7 @@ def calibrate_from_table(
 
     try:
         if len(turning) == 1:
-            fringe = _fringe(turning[0], gates, roles, sets_zero=known is not None)
+            fringe = _fringe(turning[0], gates, roles)
             fringe = replace(
                 fringe, warnings=(*fringe.warnings, *_off_zero(declared, angles_deg, turning[0]))
             )
@@ -131,8 +131,8 @@ def _take_one_arm(roles: Roles) -> None:
         roles.assume(f"{turning[0][0]}_deg", turning[0][1])
 
 
-def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles, *, sets_zero: bool) -> PlateFringe:
-    """Fit an element's fringe, and recognise that of a polarizer taken for a plate, or the reverse."""
+def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles) -> PlateFringe:
+    """Fit an element's fringe. Refuse one with another element's period, and say how to declare that."""
     try:
         return fit_fringe(element, gates)
     except CalibrationError as no_fringe:
@@ -146,13 +146,10 @@ def _fringe(element: ElementName, gates: list[SweepGate], roles: Roles, *, sets_
         except CalibrationError:
             raise no_fringe from None
     option = roles.suggest(f"{other}_deg", roles.column(f"{element}_deg"))
-    finding = (
-        f"The counts repeat every {fringe.period_deg:g}°, as behind a turning {label(other)}, not a "
-        f"{label(element)}. If that is what turned, name its angles with {option} instead."
+    raise CalibrationError(
+        f"The counts repeat every {fringe.period_deg:g}°, which a turning {label(element)} does not give. "
+        f"If a {label(other)} turned, name its angles with {option} instead."
     )
-    if sets_zero:
-        raise CalibrationError(finding)
-    return replace(fringe, warnings=(finding, *fringe.warnings))
 
 
 def _calibration(arm: ArmCalibration, earlier: Calibration | None, bench: Bench | None) -> Calibration:

@@ -183,15 +183,11 @@ def test_the_commands_print_and_export_both(tmp_path):
         assert first == second
 
 
-def test_calibrate_recognises_a_polarizer_that_was_called_a_plate(tmp_path):
+def test_calibrate_refuses_a_polarizer_that_was_called_a_plate(tmp_path):
     path = save(tmp_path, WIDE.to_csv(index_label="pol2_deg"))
-    for columns in ([], ["--column", "hwp_deg=1"]):
-        found = invoke_json("calibrate", "--from", path, "--column", "counts=3", *columns)
-        assert (found["fringe"]["plate"], found["fringe"]["maximum_deg"]) == (
-            "polarizer",
-            pytest.approx(45, abs=0.01),
-        )
-    refusal = invoke("calibrate", "--from", path, "--column", "counts=2", *columns, "--input", "H").stderr
+    fringe = invoke_json("calibrate", "--from", path, "--column", "counts=3")["fringe"]
+    assert (fringe["plate"], fringe["maximum_deg"]) == ("polarizer", pytest.approx(45, abs=0.01))
+    refusal = invoke("calibrate", "--from", path, "--column", "counts=2", "--column", "hwp_deg=1").stderr
     assert "--column polarizer_deg=pol2_deg instead" in refusal
     advised = ["--column", "polarizer_deg=pol2_deg", "--input", "H", "--out", tmp_path / "zero.json"]
     assert invoke("calibrate", "--from", path, "--column", "counts=2", *advised).exit_code == 0
