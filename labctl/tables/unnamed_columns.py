@@ -52,7 +52,7 @@ def arm_of(name: str) -> int | None:
 
 def names_an_input(name: str) -> bool:
     """Say whether a name such as state_in, or a corner such as in/out, stands for a channel's input."""
-    return bool(re.search(r"(?i)prep|input|(?<![a-z])in(?![a-z])", re.split(r"[\\/]", name)[0]))
+    return bool(re.search(r"(?i)prep|input|^in(?![a-z])|(?<![a-z])in$", re.split(r"[\\/]", name)[0]))
 
 
 def is_lettered(sheet: Sheet, column: int, options: TableOptions) -> bool:
