@@ -133,7 +133,7 @@ def test_backlash_is_followed_through_the_journal():
 
 @pytest.fixture(scope="module")
 def example():
-    return labctl.calibrate(EXAMPLE, "H", dry_run=True, seed=1).calibration
+    return labctl.calibrate(EXAMPLE, "H", dry_run=True, seed=1, input_extinction=1e6).calibration
 
 
 def test_the_rough_example_is_calibrated_over_whole_turns_and_then_measures_truly(example):

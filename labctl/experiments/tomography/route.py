@@ -222,8 +222,13 @@ class Route:
         spreads_deg = np.repeat(_NEARBY_DEG, search.nearby if counting_s else 0)[:, None]
         nearby_deg = here_deg + spreads_deg * rng.standard_normal((len(spreads_deg), len(here_deg)))
         angles_deg = np.vstack([self._ways_to(best), nearby_deg, *self._anywhere(search.anywhere, here_deg)])
+        play_deg = [
+            abs(each.backlash_deg or 0.0) for arm in self._analysers for each in arm.elements.values()
+        ]
         for spread_deg in (*search.spreads_deg, 0.0):
             angles_deg = angles_deg.clip(0.0, LAST_READING_DEG)
+            # A move within a mount's play would leave it unknown where the plate stands.
+            angles_deg = np.where(np.abs(angles_deg - here_deg) < play_deg, here_deg, angles_deg)
             if counting_s:
                 costs = (self._travel.seconds(angles_deg - here_deg) + counting_s) ** _TIME_EXPONENT
             else:

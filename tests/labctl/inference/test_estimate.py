@@ -9,7 +9,6 @@ from labctl.inference import quantities
 from labctl.inference.barrier import log_bures_density
 from labctl.inference.merits import reported_merits
 from labctl.inference.model import Block, Model
-from labctl.inference.posterior import draw_posterior
 from tests.labctl.inference.counting import NINE, XYZ, counted, observed
 from tests.labctl.physics import SIGMA, bloch_of, born, projectors, random_axes, random_rho
 
@@ -173,7 +172,7 @@ def test_a_steered_pair_has_its_interval_stretched_upwards_only():
 
 @pytest.mark.slow
 def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low(monkeypatch):
-    monkeypatch.setattr(draw_posterior, "__defaults__", (400,))
+    monkeypatch.setattr("labctl.inference.posterior.DRAWS", 400)
     rng = np.random.default_rng(1)
     intervals = [steered_bell_pair(rng, seed).fidelity("phi+") for seed in range(150)]
     assert np.mean([each.value for each in intervals]) < 0.985  # the bias that it allows for

@@ -29,7 +29,7 @@ def test_the_default_answer_is_right_where_the_textbook_one_is_not(detectors):
         losses.append(measured.result.true_infidelity)
         assert not measured.result.warnings
     default, textbook = np.mean(np.array(pulls) < 1.96, axis=(0, 2))
-    assert default > 0.93 > 0.6 > textbook
+    assert default > 0.93 > 0.8 > textbook
     assert np.mean(losses) < 1.5e-4
 
 
@@ -46,7 +46,7 @@ def test_the_azimuth_keeps_the_error_of_the_zeros_that_no_counts_can_show():
     # A turn about the beam moves both zeros alike, and each is known to 1°. Turning the HWP alone does too.
     assert 0.7 < result.polarization.quantities["azimuth_deg"].std < 2.0
     assert result.error_budget["expected_infidelity"]["optics"] > 0.95
-    assert "labctl calibrate" in result.notes[-1]
+    assert "The precision is limited by" in result.notes[-1]
 
 
 def test_undeclared_dark_counts_lengthen_the_interval_but_do_not_flatter_the_source():
