@@ -117,7 +117,10 @@ SLOW = {"rate_hz": 5000, "move_seconds": 1.0, "speed_deg_s": 25}
 
 @pytest.mark.parametrize("design", ["xyz", "aif"])
 def test_the_first_setting_on_slow_mounts_gets_its_share(design):
-    result = measured("tomography", bench("tomography", 2, 2, **SLOW), 60, 1, None, design=design)
+    keys = bench("tomography", 2, 2, **SLOW)
+    for number, arm in enumerate(keys["arm"]):  # on one port, an arm's mounts take turns
+        arm["qwp"], arm["hwp"] = (mount(f"bus{number}", address=address) for address in "01")
+    result = measured("tomography", keys, 60, 1, None, design=design)
     counted_s, moving_s = seconds_by_setting(result)
     assert result.run.seconds == pytest.approx(60, abs=0.1)
     assert counted_s[0] > 0.4 * (60 - moving_s.sum()) / len(counted_s)
