@@ -58,7 +58,9 @@ def best_readings(
     problem, photons = _problem(fit, share, scatter)
     table, split = problem.state.reshape(4, 4), len(fit.model.arms[0].optics.controls)
     preparing, analysing = (_fitted_operators(fit, arm) for arm in fit.model.arms)
-    readings_deg = here_deg + rng.uniform(-90, 90, (_CANDIDATES, len(here_deg)))
+    reach_deg = np.array([each for arm in fit.model.arms for each in _reach_deg(arm)])
+    centre_deg = here_deg.clip(reach_deg, _LAST_READING_DEG - reach_deg)
+    readings_deg = centre_deg + reach_deg * rng.uniform(-1, 1, (_CANDIDATES, len(here_deg)))
     tilts = np.exp(rng.uniform(*np.log(_TILTS), (_CANDIDATES, 1))) * random_axes(rng, _CANDIDATES)
     sides = rng.choice([-1.0, 1.0], (_CANDIDATES, 1))
     for spread in (*_REFINEMENTS, 0.0):
@@ -67,7 +69,7 @@ def best_readings(
         if bright:
             axes[(axes * outputs).sum(axis=1) < 0] *= -1
         readings_deg[:, split:] = _aimed(analysing, readings_deg[:, split:], axes)
-        readings_deg += 180.0 * (readings_deg < 0) - 180.0 * (readings_deg > _LAST_READING_DEG)
+        readings_deg = readings_deg.clip(0.0, _LAST_READING_DEG)
         costs = 1 + _HALF_TURN_COST * np.abs(readings_deg - here_deg).max(axis=1) / 180
         best = int((gains_from(problem, port_gradients(fit, readings_deg), photons) / costs).argmax())
         jitter = spread * rng.standard_normal((_REFINED, 3 + len(here_deg)))
@@ -98,6 +100,12 @@ def _problem(fit: Fit, share: float, scatter: ScatterLevel | None) -> tuple[Desi
     )
     photons = light**2 / (2 * data.variance.sum(axis=0).max()) if analogue else light
     return problem, max(share * photons, 1.0)
+
+
+def _reach_deg(arm: Arm) -> list[float]:
+    """Return how far each mount must be able to turn either way, for the arm to reach all that it can."""
+    controls = arm.optics.controls
+    return [90.0 if each.name == "polarizer" or len(controls) == 1 else 45.0 for each in controls]
 
 
 def _fitted_operators(fit: Fit, arm: Arm) -> Callable[[Floats], Floats]:

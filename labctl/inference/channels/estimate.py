@@ -10,13 +10,16 @@ from labctl.inference.channels.forms import LOSS
 from labctl.inference.chi_square import chi_square_tail
 from labctl.inference.diagnostics import Test
 from labctl.inference.estimate import Estimate
+from labctl.inference.intervals import Quantity
 from labctl.inference.joint import Fit
+from labctl.inference.merits import Merit
 
 LossModel = Literal["auto", "none", "fit"]
 """Whether polarization-dependent loss is fitted if the data show it, never, or always."""
 
 _SIGNIFICANT = 1e-3
 _SIGMAS_95 = 1.96
+_SMALL_STEP = 0.01  # of a standard error
 
 
 class ChannelEstimate(Estimate):
@@ -32,7 +35,25 @@ class ChannelEstimate(Estimate):
 
     def std(self, function: Callable[[Floats], Floats]) -> Floats:
         """Return the standard error of each element of a real function of the Choi state."""
-        return np.asarray(np.sqrt(((function(self.samples) - function(self.bloch)) ** 2).mean(axis=0)))
+        sampled = np.sqrt(((function(self.samples) - function(self.bloch)) ** 2).mean(axis=0))
+        return np.asarray(np.maximum(sampled, self._least_std(function)))
+
+    def merit(self, merit: Merit) -> Quantity:
+        """Evaluate a figure of merit."""
+        found, std = super().merit(merit), float(self._least_std(merit.function))
+        floor = merit.lowest.value if merit.lowest else -np.inf
+        ceiling = merit.highest.value if merit.highest else np.inf
+        low, high = np.clip(found.value + _SIGMAS_95 * np.array([-std, std]), floor, ceiling).tolist()
+        return Quantity(found.value, max(found.std, std), min(found.low, low), max(found.high, high))
+
+    def _least_std(self, function: Callable[[Floats], Floats]) -> Floats:
+        """Propagate the errors to first order. For a pure rotation the posterior alone is 15 % too narrow."""
+        variances, directions = np.linalg.eigh(
+            sum(p.covariance for p in self.errors.parts if not p.one_sided)
+        )
+        steps = _SMALL_STEP * (directions * np.sqrt(variances.clip(min=0))).T
+        changes = function(self.hedged + steps) - function(self.hedged)
+        return np.asarray(np.linalg.norm(changes, axis=0) / _SMALL_STEP)
 
 
 class LossEvidence:

@@ -157,6 +157,16 @@ def test_a_table_allows_for_its_plates_and_also_gives_the_textbook_figure(tmp_pa
     assert textbook.fidelity == pytest.approx((1 + 0.99 * (1 + 2 * cos)) / 4, abs=1e-5)
 
 
+def test_ports_that_saw_nothing_do_not_prove_a_channel_perfect(tmp_path):
+    rows = [
+        f"{a},{b},{2000 * (1 + np.dot(NAMED_AXES[a], NAMED_AXES[b])):.0f}" for a in "HVDARL" for b in "HVDARL"
+    ]
+    path = tmp_path / "counts.csv"
+    path.write_text("\n".join(["input,output,counts", *rows]), "utf-8")
+    # None of 24,000 photons went astray, which allows 3 at 95 %. Each stands for 1.5 / 24,000 of infidelity.
+    assert 0.999 < labctl.load(path).result.rotation_fidelity_interval[0] < 1 - 4.5 / 24_000
+
+
 def test_a_blocked_beam_is_waited_out():
     result = measure(bench(SHRINKING, beam_blocked_s=[6, 80]), photons=50_000)
     assert result.run.seconds > 80
