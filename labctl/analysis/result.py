@@ -268,7 +268,7 @@ class Result(PolarimeterFigures, Displayed):
         content: dict[str, Any] = {}
         if self.arms == 1:
             content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
-        content |= {"rho": _parts(self.rho), "rho_std": _parts(self.rho_std)}
+        content |= {"rho": matrix_parts(self.rho), "rho_std": matrix_parts(self.rho_std)}
         for name in ("expected_infidelity", "calibration_infidelity", "scatter_infidelity"):
             content[name] = getattr(self.estimate, name)
         return content | self._fit_dict()
@@ -293,7 +293,7 @@ class Result(PolarimeterFigures, Displayed):
         return content
 
     def _other_dict(self, other: Estimate) -> dict[str, Any]:
-        return {"rho": _parts(other.rho) if other.sight.whole else None, **self._values_at(other)}
+        return {"rho": matrix_parts(other.rho) if other.sight.whole else None, **self._values_at(other)}
 
     def __repr__(self) -> str:
         return f"Result({self.estimate if self.has_estimate else self._first!r}, warnings={self.warnings!r})"
@@ -306,7 +306,8 @@ def budget_rows(result: Result) -> list[tuple[str, str]]:
     return [(title, shares_in_words(budgets[name])) for name, title in titles.items() if name in budgets]
 
 
-def _parts(matrix: Complexes) -> dict[str, Any]:
+def matrix_parts(matrix: Complexes) -> dict[str, Any]:
+    """Return a complex matrix as JSON has it."""
     return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
 
 

@@ -13,9 +13,8 @@ from calibration.plan import LAST_READING_DEG
 from labctl.base.arrays import Floats
 from labctl.designs.gain import DesignProblem, gains_from
 from labctl.designs.urs import random_axes
-from labctl.inference.following.geometry import hedged
 from labctl.inference.following.kalman import FilterBank
-from labctl.inference.following.moment import Moment
+from labctl.inference.following.moment import Moment, hedged
 from labctl.inference.following.optics import UnknownOptics
 from labctl.inference.likelihood import fitted_brightness
 from labctl.inference.model import Model

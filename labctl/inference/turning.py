@@ -4,23 +4,45 @@ A turn is a rotation vector: its direction is the axis, and its length the right
 """
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.base.pauli import arms_of
 
-GENERATORS = np.zeros((3, 4, 4))
-"""How a turn about x, y or z changes one photon's four Pauli coordinates, for each radian."""
-GENERATORS[:, 1:, 1:] = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
+_ONE_PHOTON = np.zeros((3, 4, 4))  # how a turn about x, y or z changes its Pauli coordinates, per radian
+_ONE_PHOTON[:, 1:, 1:] = np.cross(np.eye(3)[:, None], np.eye(3)).swapaxes(1, 2)
+_LEAST_LEVER = 1e-3  # a rotation that moves the state by less than the root of this is not worth following
+
+
+def rotation_matrices(turns: Floats) -> Floats:
+    """Return the (..., 3, 3) matrices of (..., 3) turns, by Rodrigues' formula."""
+    half_turns = np.sqrt((turns**2).sum(axis=-1))[..., None, None] / np.pi
+    cross = (turns @ generators(1).reshape(3, 9)).reshape(*turns.shape, 3)
+    return np.asarray(
+        np.eye(3) + np.sinc(half_turns) * cross + np.sinc(half_turns / 2) ** 2 / 2 * (cross @ cross)
+    )
+
+
+def rotated(bloch: Floats, rotations: Sequence[Floats]) -> Floats:
+    """Return Bloch vectors after a (..., 3, 3) rotation in each arm. Leading axes are broadcast."""
+    if len(rotations) == 1:
+        return np.asarray((rotations[0] @ bloch[..., None])[..., 0])
+    first, second = rotations
+    rows = first @ bloch[..., 3:].reshape(*bloch.shape[:-1], 3, 4)
+    correlations = rows[..., 1:] @ second.swapaxes(-1, -2)
+    result = np.empty((*correlations.shape[:-2], 4, 4))
+    result[..., 0, 1:] = (second @ bloch[..., :3, None])[..., 0]
+    result[..., 1:, 0], result[..., 1:, 1:] = rows[..., 0], correlations
+    return result.reshape(*result.shape[:-2], 16)[..., 1:]
 
 
 def turned(coordinates: Floats, turns: Floats) -> Floats:
-    """Return (rows, ..., 4**arms) Pauli coordinates after (rows, arms, 3) turns, by Rodrigues' formula."""
+    """Return (rows, ..., 4**arms) Pauli coordinates after (rows, arms, 3) turns."""
     rows, arms, _ = turns.shape
-    half_turns = np.sqrt((turns**2).sum(axis=-1))[..., None, None] / np.pi
-    cross = (turns @ GENERATORS.reshape(3, 16)).reshape(rows, arms, 4, 4)
-    rotations = np.eye(4) + np.sinc(half_turns) * cross + np.sinc(half_turns / 2) ** 2 / 2 * (cross @ cross)
+    rotations = np.zeros((rows, arms, 4, 4))
+    rotations[..., 0, 0], rotations[..., 1:, 1:] = 1.0, rotation_matrices(turns)
     result = coordinates
     for arm in range(arms):
         result = rotations[:, arm, None] @ result.reshape(rows, -1, 4, 4 ** (arms - 1 - arm))
@@ -33,16 +55,32 @@ def turned_states(bloch: Floats, turns: Floats) -> Floats:
 
 
 def velocities(bloch: Floats) -> Floats:
-    """Return in columns how a state moves for each radian that each photon turns about x, y and z."""
-    return np.asarray(_all_generators(arms_of(bloch)) @ np.append(1.0, bloch)).T[1:]
+    """Return in columns how states move for each radian that each photon turns about x, y and z."""
+    size = bloch.shape[-1]
+    slopes = bloch @ generators(arms_of(bloch)).reshape(-1, size).T
+    return np.asarray(slopes.reshape(*bloch.shape[:-1], -1, size).swapaxes(-1, -2))
+
+
+def turns_per_change(bloch: Floats, covariance: Floats) -> Floats:
+    """Return the matrix that finds the rotation in a small change of a state that is known so well."""
+    slopes = velocities(bloch)
+    damping = (_LEAST_LEVER + np.trace(covariance)) * np.eye(slopes.shape[1])
+    return np.linalg.solve(slopes.T @ slopes + damping, slopes.T)
+
+
+def turning_loss(bloch: Floats) -> Floats:
+    """Return H with which the rotation in an error δ costs δᵀ H δ of the overlap with the state."""
+    turning = velocities(bloch) @ turns_per_change(bloch, np.zeros((1, 1)))
+    return np.asarray(turning / (2 * np.sqrt(len(bloch) + 1)))
 
 
 @functools.cache
-def _all_generators(arms: int) -> Floats:
+def generators(arms: int) -> Floats:
+    """Return the matrices that give a Bloch vector's change per radian about each axis of each arm."""
     return np.array(
         [
-            np.kron(np.kron(np.eye(4**arm), each), np.eye(4 ** (arms - 1 - arm)))
+            np.kron(np.kron(np.eye(4**arm), each), np.eye(4 ** (arms - 1 - arm)))[1:, 1:]
             for arm in range(arms)
-            for each in GENERATORS
+            for each in _ONE_PHOTON
         ]
     )

@@ -18,11 +18,11 @@ from labctl.experiments.track.steering import SHORTEST_GATE_S, RecentLight, Stee
 from labctl.inference.compensation.aiming import best_rotated, entering_for, leaving, overlap
 from labctl.inference.compensation.ensemble import FitEnsemble
 from labctl.inference.compensation.plates import Plates, joined
-from labctl.inference.following.geometry import turning_loss
 from labctl.inference.joint import symmetric_inverse
 from labctl.inference.model import Evaluation
 from labctl.inference.observations import Observations
 from labctl.inference.quantities import correlations
+from labctl.inference.turning import turning_loss
 from labctl.lab.experiment import LONGEST_GATE_S, Gate, Setup, Step
 
 # Photons at each setting, times the tolerance.

@@ -12,9 +12,8 @@ from labctl.bench.model import BenchModel
 from labctl.designs.following import complete_settings
 from labctl.inference.completeness import is_complete
 from labctl.inference.following.drifts import HALF_A_STEP, drifts_of
-from labctl.inference.following.geometry import hedged
 from labctl.inference.following.kalman import FilterBank
-from labctl.inference.following.moment import Moment
+from labctl.inference.following.moment import Moment, hedged
 from labctl.inference.following.optics import UnknownOptics
 from labctl.inference.joint import Point, fit, symmetric_inverse
 from labctl.inference.model import Model

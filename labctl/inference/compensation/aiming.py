@@ -6,10 +6,10 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.inference.compensation.plates import Plates, by_arm, joined
-from labctl.inference.following.geometry import rotated, turning_slopes
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.quantities import correlations
+from labctl.inference.turning import rotated, velocities
 
 _HALF_TURNS = np.array(
     [np.diag(signs) for signs in ((1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1))], float
@@ -80,7 +80,7 @@ def climb(plates: Plates, entering: Floats, target: Floats, starts: Floats) -> t
     def tried(readings: Floats) -> tuple[Floats, Floats, Floats]:
         turn = plates.turn(readings[..., None, :])
         states = rotated(entering, by_arm(turn.rotations))
-        slopes = turning_slopes(states) @ joined(turn.by_reading)
+        slopes = velocities(states) @ joined(turn.by_reading)
         curvature = (slopes.swapaxes(-1, -2) @ slopes).mean(axis=-3) * stretch
         return overlap(states, target).mean(axis=-1), (target @ slopes).mean(axis=-2), curvature
 

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from labctl.base.arrays import Floats
 from labctl.inference.compensation.aiming import entering_for
 from labctl.inference.compensation.plates import Plates, by_arm, joined
-from labctl.inference.following.geometry import rotated, turning_slopes
 from labctl.inference.observations import Observations
+from labctl.inference.turning import rotated, velocities
 
 _FITS = 96
 _FITTING_STEPS = 8
@@ -147,7 +147,7 @@ class FitEnsemble:
         states = rotated(self._values[:, None, 1:light], by_arm(move.rotations))
         residuals, slopes = _whitened(data, states, np.exp(self._values[:, :1, None]))
         by_state = slopes[..., 1:]
-        by_constant = by_state @ turning_slopes(states) @ joined(move.by_constant)
+        by_constant = by_state @ velocities(states) @ joined(move.by_constant)
         by_first_state = rotated(by_state, by_arm(move.rotations.swapaxes(-1, -2)[:, :, None]))
         slopes = np.concatenate([slopes[..., :1], by_first_state, by_constant], axis=-1)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from labctl.base.arrays import Floats
-from labctl.inference.following.geometry import rotation_matrices
+from labctl.inference.turning import rotation_matrices
 
 
 class PlateRotation(NamedTuple):
@@ -64,5 +64,5 @@ def by_arm(rotations: Floats) -> list[Floats]:
 
 
 def joined(levers: Floats) -> Floats:
-    """Stack the arms of (..., arms, 3, columns) levers, to match `turning_slopes`."""
+    """Stack the arms of (..., arms, 3, columns) levers, to match `velocities`."""
     return levers.reshape(*levers.shape[:-3], -1, levers.shape[-1])

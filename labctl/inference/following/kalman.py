@@ -9,12 +9,12 @@ import numpy as np
 
 from labctl.base.arrays import Floats
 from labctl.inference.following.drifts import Drifts
-from labctl.inference.following.geometry import (
-    GENERATORS,
+from labctl.inference.turning import (
+    generators,
     rotated,
     rotation_matrices,
-    turning_slopes,
     turns_per_change,
+    velocities,
 )
 
 _DRIFT_KEEPS_ITS_NATURE_S = 3000.0
@@ -74,7 +74,7 @@ class FilterBank:
     @property
     def spin_rad_s(self) -> Floats:
         """The angular velocity of each arm's sphere, without any part that leaves the state alone."""
-        return self._turns_per_change() @ turning_slopes(self.bloch) @ self._centre[self._spin]
+        return self._turns_per_change() @ velocities(self.bloch) @ self._centre[self._spin]
 
     @property
     def scatter(self) -> float:
@@ -83,7 +83,7 @@ class FilterBank:
 
     def diffusion(self) -> Floats:
         """Return about how fast the covariance of the Bloch vector grows, per second."""
-        slopes, drifts = turning_slopes(self.bloch), self._drifts
+        slopes, drifts = velocities(self.bloch), self._drifts
         turning = np.diag(self.weights @ drifts.walk) + self._covariance[self._spin, self._spin]
         return np.asarray(slopes @ turning @ slopes.T + self.weights @ drifts.reshaping * np.eye(len(slopes)))
 
@@ -93,11 +93,11 @@ class FilterBank:
         They are seen from an analyser whose axes turn by `axis_turns` for a unit of each amount. One value
         for all filters would favour those that caused it.
         """
-        slopes, seen = turning_slopes(self.bloch), self._seen
+        slopes, seen = velocities(self.bloch), self._seen
         to_turns = np.hstack([np.zeros((len(axis_turns), 1)), self._turns_per_change(), -axis_turns])
         turns = self._offsets[:, seen] @ to_turns.T
         squares = to_turns @ self._covariances[:, seen, seen] @ to_turns.T + turns[..., None] * turns[:, None]
-        bends = (GENERATORS[len(slopes)] @ slopes).swapaxes(1, 2).reshape(-1, len(slopes))
+        bends = (generators(len(axis_turns) // 3) @ slopes).swapaxes(1, 2).reshape(-1, len(slopes))
         return np.asarray(squares.reshape(len(squares), -1) @ bends / 2)
 
     def turn(self, rotations: Floats, levers: Floats, variances: Floats) -> None:
@@ -106,7 +106,7 @@ class FilterBank:
         `levers` is the further turn about each axis per unit of each constant's error, and `variances` are
         those of any turn that the constants do not explain.
         """
-        slopes, rows = turning_slopes(rotated(self.bloch, list(rotations))), np.eye(len(self._centre))
+        slopes, rows = velocities(rotated(self.bloch, list(rotations))), np.eye(len(self._centre))
         for arm, rotation in enumerate(rotations):
             own = slice(self._spin.start + 3 * arm, self._spin.start + 3 * arm + 3)
             self._centre[own] = rotation @ self._centre[own]
@@ -166,7 +166,7 @@ class FilterBank:
 
     def _walks(self) -> Floats:
         """Return the covariance that each filter's random walks add to (log brightness, *bloch) in 1 s."""
-        drifts, slopes = self._drifts, np.pad(turning_slopes(self.bloch), ((1, 0), (0, 0)))
+        drifts, slopes = self._drifts, np.pad(velocities(self.bloch), ((1, 0), (0, 0)))
         walks = (slopes * drifts.walk[:, None]) @ slopes.T
         diagonals = np.einsum("kii->ki", walks)
         diagonals[:, 1:] += drifts.reshaping[:, None]
@@ -177,7 +177,7 @@ class FilterBank:
         """Let the smooth turn go on."""
         drifts, spin = self._drifts, self._spin
         rotations = rotation_matrices(self._centre[spin].reshape(-1, 3) * seconds)
-        self._rotate(rotations, seconds * turning_slopes(self.bloch) @ np.eye(len(self._centre))[spin])
+        self._rotate(rotations, seconds * velocities(self.bloch) @ np.eye(len(self._centre))[spin])
         kept = np.exp(-seconds / drifts.spin_memory_s)[:, None]
         self._offsets[:, spin] -= (1 - kept) * (self._centre[spin] + self._offsets[:, spin])
         self._covariances[:, spin] *= kept[..., None]
@@ -199,7 +199,7 @@ class FilterBank:
         np.einsum("kii->ki", self._covariances)[:, spin] += new * drifts.spin[:, None]
 
     def _recentre(self) -> None:
-        step, slopes = self.weights @ self._offsets, turning_slopes(self.bloch)
+        step, slopes = self.weights @ self._offsets, velocities(self.bloch)
         turns = self._turns_per_change() @ step[self._state]
         self._offsets -= step
         self._centre += step

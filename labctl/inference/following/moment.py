@@ -6,16 +6,27 @@ from functools import cached_property
 import numpy as np
 
 from labctl.base.arrays import Floats
+from labctl.base.pauli import PAULI, PAULI_PAIRS, rho_from_bloch
 from labctl.inference.errors import COUNTING
-from labctl.inference.following.geometry import hedged, turning_slopes, turns_per_change
 from labctl.inference.following.optics import UnknownOptics
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.merits import Merit
 from labctl.inference.quantities import nearest_physical
-from labctl.inference.turning import turned_states
+from labctl.inference.turning import turned_states, turns_per_change, velocities
 
 _SIGMAS = 1.96
+_LEAST_WEIGHT = 1e-6
+
+
+def hedged(bloch: Floats, covariance: Floats) -> Floats:
+    """Return the state with each eigenvalue raised to its own standard error, so that no port is dark."""
+    basis = (PAULI if len(bloch) == 3 else PAULI_PAIRS)[1:]
+    weights, vectors = np.linalg.eigh(rho_from_bloch(bloch))
+    eigenstates = (vectors.conj() * (basis @ vectors)).sum(axis=1).real
+    variances = (eigenstates * (covariance @ eigenstates)).sum(axis=0) / len(weights) ** 2
+    weights = np.maximum(weights, np.sqrt(np.maximum(variances, _LEAST_WEIGHT**2)))
+    return np.asarray(eigenstates @ weights / weights.sum())
 
 
 class Moment:
@@ -31,7 +42,7 @@ class Moment:
         rotation = optics.in_lab(np.eye(optics.state.stop - 1), point).T
         centre = rotation @ point[optics.state]
         self.bloch = nearest_physical(centre)
-        self.to_lab = np.hstack([0 * centre[:, None], rotation, turning_slopes(centre) @ optics.frame_turns])
+        self.to_lab = np.hstack([0 * centre[:, None], rotation, velocities(centre) @ optics.frame_turns])
         """The change of `bloch` with each of the filter's unknowns."""
         self._parts = {COUNTING: self.to_lab @ covariance @ self.to_lab.T}
         self._one_sided: list[tuple[str, Floats]] = []
@@ -42,7 +53,7 @@ class Moment:
         self._whitening, steps = directions / stds, _SIGMAS * (directions * stds).T
         steps = np.vstack([steps, -steps])
         turns = steps @ turns_per_change(centre, total).T
-        straight = steps - turns @ turning_slopes(centre).T
+        straight = steps - turns @ velocities(centre).T
         self._both_ways = turned_states(self.bloch + straight, turns.reshape(len(turns), -1, 3))
         one_way = np.reshape([step for _, step in self._one_sided], (-1, len(centre)))
         self._states = nearest_physical(np.vstack([self._both_ways, self.bloch + _SIGMAS * one_way]))

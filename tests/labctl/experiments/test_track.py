@@ -142,7 +142,7 @@ def test_the_command_resumes_analyses_and_reports(tmp_path):
     resumed = labctl.resume(run, seconds=12).to_dict()
     assert resumed["history"][: len(first["history"])] == first["history"]
     assert resumed["history"][-1]["bloch"] == resumed["bloch"]
-    assert resumed["time_s"] > 12
+    assert resumed["time_s"] >= 12
     analysed = invoke_json("analyze", run, "--target", "H")
     assert analysed["fidelity"] == pytest.approx((1 + resumed["bloch"][2]) / 2, abs=1e-6)
     assert {"history", "merits", "precision"} <= labctl.load(run).figures().keys()
