@@ -32,6 +32,7 @@ from labctl.records.run import Run
 
 _MOST_CHECKS = 4
 _LEAST_ROOM = 0.8  # of the tolerance: if the errors take more, no better angles would pass either
+_UNCALIBRATED_ROUNDS = 1.5  # the usual length of a check, with its settings that calibrate
 _LOOSEST_FIT = 4.0
 _RESUMED_STD_RAD = 0.05
 _LEAST_POLARIZED = 0.1
@@ -184,7 +185,8 @@ class Compensate(Experiment[CompensateOptions]):
         """Return whether one more setting would still leave time for a last check."""
         if not self.options.seconds:
             return True
-        return self._budget.has_time_for(self._budget.move_s + self._job.survey_s(CHECK_PHOTONS))
+        rounds = _UNCALIBRATED_ROUNDS if self.setup.model.uncalibrated else 1.0
+        return self._budget.has_time_for(self._budget.move_s + rounds * self._job.survey_s(CHECK_PHOTONS))
 
     def _enter(self, stage: Survey | AngleSearch | Hold) -> None:
         self._stage, self._number = stage, self._number + 1

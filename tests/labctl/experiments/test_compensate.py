@@ -145,7 +145,7 @@ def test_a_hold_follows_a_walk_and_a_jump():
 
 @pytest.mark.slow
 def test_a_resumed_hold_does_not_search_again(tmp_path):
-    run, options = tmp_path / "run", ["--dry-run", "--seed", 1, "--target", "H", "--hold"]
+    run, options = tmp_path / "run", ["--dry-run", "--seed", 1, "--target", "H", "--hold", "--ideal-optics"]
     first = invoke_json("compensate", EXAMPLES / "fibre.toml", *options, "--trials", 50, "--out", run)
     assert first["reached"]
     assert not first["checked"]
