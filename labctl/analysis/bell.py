@@ -3,26 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from calibration.window import Window
 from labctl.analysis.accidentals import delayed_window_warnings
+from labctl.analysis.listing import GAP, BaseResult, Figure, Listing, component_figures
 from labctl.analysis.statements import (
     FALSE_ALARM,
     chi_square_in_words,
     disagreement_warning,
     quantity_dict,
     whole_if_whole,
-    with_interval,
 )
 from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
-from labctl.base.display import Displayed
 from labctl.base.errors import InputError
-from labctl.base.formatting import counted, with_error
-from labctl.base.remarks import Remark, remarks_dict
+from labctl.base.formatting import counted
+from labctl.base.remarks import Remark
 from labctl.base.states import parse_state
 from labctl.inference.chsh import Cells, Choices, Chsh, chsh, consistency_test, gather_cells
 from labctl.inference.diagnostics import Test
@@ -30,7 +30,7 @@ from labctl.inference.intervals import Quantity
 from labctl.inference.observations import Observations
 from labctl.inference.quantities import correlations
 from labctl.inference.repeats import Repeats, excess_noise
-from labctl.records.run import RunSummary
+from labctl.records.progress import Row
 
 BASIS_PAIRS = ("a,b", "a,b'", "a',b", "a',b'")
 
@@ -41,7 +41,7 @@ QUANTUM_LIMIT = 8**0.5
 
 
 @dataclass(kw_only=True, repr=False)
-class BellResult(Displayed):
+class BellResult(BaseResult):
     """The CHSH value S. `s`, `s_std`, `correlations` and `violates` are those of the raw counts."""
 
     raw: Chsh
@@ -55,11 +55,11 @@ class BellResult(Displayed):
     other_state: str | None
     """The Bell state that the counts fit, if the signs were fixed for a different one."""
     trials: int
+    photons: float
     warnings: list[Remark]
     notes: list[Remark]
-    run: RunSummary | None = None
-    kind: ClassVar[str] = "bell"
-    counted: ClassVar[str] = "pairs"
+    kind = "bell"
+    counted = "pairs"
 
     @property
     def s(self) -> float:
@@ -75,11 +75,6 @@ class BellResult(Displayed):
     def correlations(self) -> Floats:
         """E(a,b), E(a,b′), E(a′,b) and E(a′,b′)."""
         return self.raw.correlations
-
-    @property
-    def photons(self) -> float:
-        """The number of pairs counted."""
-        return float(self.cells.counts.sum())
 
     @property
     def violates(self) -> bool:
@@ -109,23 +104,21 @@ class BellResult(Displayed):
         )
         return " ".join(terms).removeprefix("+ ")
 
-    @property
-    def rows(self) -> list[tuple[str, str]]:
-        """The figures as a summary lists them, each with its name."""
-        rows = [("S, raw", with_interval(self.raw.s)), ("", self.verdict)]
+    @cached_property
+    def listing(self) -> Listing:
+        """S, and what it is made of."""
+        rows: list[Figure | Row] = [Figure.of("s", "S, raw", self.raw.s, column="S"), ("", self.verdict)]
         if self.corrected:
-            rows.append(("S, less accidentals", with_interval(self.corrected.s)))
-        rows += [("", ""), ("S is", self.formula)]
-        correlations = zip(BASIS_PAIRS, self.correlations, self.raw.correlations_std, strict=True)
-        rows += [(f"E({pair})", with_error(value, std, "+")) for pair, value, std in correlations]
+            rows.append(Figure.of("corrected.s", "S, less accidentals", self.corrected.s, compared=False))
+        rows += [GAP, ("S is", self.formula)]
+        titles = (f"E({pair})" for pair in BASIS_PAIRS)
+        rows += component_figures("correlations", titles, self.correlations, self.raw.correlations_std)
         names = iter(("a", "a'", "b", "b'"))
         bases = [", ".join(f"{next(names)} = {axis_in_words(axis)}" for axis in arm) for arm in self.axes]
-        return [*rows, ("Polarizations", "\n".join(bases)), ("", "")]
+        return [*rows, ("Polarizations", "\n".join(bases)), GAP]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        head = (self.run.to_dict() if self.run else {}) | _chsh_dict(self.raw)
-        return head | {
+    def _values(self) -> dict[str, Any]:
+        return _chsh_dict(self.raw) | {
             "violates": self.violates,
             "other_state": self.other_state,
             "signs": list(self.raw.signs),
@@ -133,9 +126,6 @@ class BellResult(Displayed):
             "axes": dict(zip(("a", "a'", "b", "b'"), self.axes.reshape(4, 3).tolist(), strict=True)),
             "counts": [list(map(whole_if_whole, row)) for row in self.cells.counts.tolist()],
             "fit": asdict(self.fit),
-            "photons": whole_if_whole(self.photons),
-            "trials": self.trials,
-            **remarks_dict(self.warnings, self.notes),
         }
 
     def __repr__(self) -> str:
@@ -213,6 +203,7 @@ def analyse_bell_test(
         fit=fit,
         other_state=_bell_state_like(raw.correlations, bases) if fits_other_signs else None,
         trials=len(axes),
+        photons=float(cells.counts.sum()),
         warnings=warnings + _warnings(raw, corrected, cells) + delayed_window_warnings(window),
         notes=notes,
     )

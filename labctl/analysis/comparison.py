@@ -1,6 +1,7 @@
 """Several results side by side, and whether their states differ."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from labctl.analysis.headlines import Headline, bounds_of, headlines, kind_of, summary_of
+from labctl.analysis.listing import Figure
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result
 from labctl.base.display import Displayed
 from labctl.base.formatting import counted, with_error
@@ -23,6 +23,16 @@ FALSE_ALARMS = 0.01
 _MOST_FOR_ALL_PAIRS = 30
 _MOST_PAIRS_LISTED = 10
 _ENDED = ("completed", "stopped")
+_SUMMARY_ROWS = 2
+_HEADINGS = {
+    "bell": "Bell tests",
+    "scan": "Fringes",
+    "monitor": "Count rates",
+    "calibration": "Calibrations",
+    "track": "Tracking",
+    "compensate": "Compensation",
+    "process": "Processes",
+}
 _LAST = ("Result", "Counts", "Chi-square (dof)", "Remark")
 
 
@@ -44,32 +54,48 @@ class Entry:
         """Where it was read from."""
         return next(map(str, self.measurement.paths), None)
 
-    @cached_property
-    def headlines(self) -> dict[str, Headline]:
-        """Its main figures, by title."""
-        return {each.title: each for each in headlines(self.result)}
-
     @property
-    def has_state(self) -> bool:
-        """Whether it is a tomography that gave a state, or the part of one that its bench can see."""
-        return isinstance(self.result, Result) and (self.result.has_estimate or bool(self.result.blind_spot))
+    def kind(self) -> str:
+        """The heading under which it is listed."""
+        if isinstance(self.result, Result):
+            return "One photon" if self.result.arms == 1 else "Photon pairs"
+        name: str = self.result.run.experiment if self.result.run else self.result.kind
+        return _HEADINGS.get(name, name.capitalize())
+
+    @cached_property
+    def _compared(self) -> dict[str, Figure]:
+        return {
+            each.column or each.title: each for each in self.result.listed_figures.values() if each.compared
+        }
+
+    @cached_property
+    def figures(self) -> dict[str, Figure]:
+        """Those of its figures that are compared and have a value, by the titles of their columns."""
+        return {
+            title: each
+            for title, each in self._compared.items()
+            if each.value is not None and math.isfinite(each.value + (each.std or 0.0))
+        }
 
     def cells(self) -> dict[str, str]:
         """Return its row of a table, by the titles of the columns."""
         result, run = self.result, self.result.run
-        cells = {title: each.text for title, each in self.headlines.items()}
-        if isinstance(result, PartialResult):
-            cells |= bounds_of(result)
-        elif not (cells or isinstance(result, Result)):
-            cells |= {"Result": text} if (text := summary_of(result)) else {}
-        if hasattr(result, "photons"):
+        cells = {title: each.text for title, each in self.figures.items()}
+        for title, each in self._compared.items():
+            if each.value is None and each.interval:
+                cells[title] = "{:.3f} to {:.3f}".format(*each.interval)
+        if not cells:
+            rows = [row for row in result.rows if row[0]][:_SUMMARY_ROWS]
+            summary = "; ".join(f"{name}: {text}" for name, text in rows if "\n" not in text)
+            cells |= {"Result": summary} if summary else {}
+        if result.counted:
             cells["Counts"] = f"{result.photons:,.0f}"
-        if self.has_state and result.fit.dof:
+        if result.has_state and result.fit.dof:
             cells["Chi-square (dof)"] = f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"
         remarks = [run.status.replace("_", " ")] if run and run.status not in _ENDED else []
         if isinstance(result, Result) and not result.has_estimate:
             remarks.append("no QWP" if result.blind_spot else "no state")
-        elif not (self.headlines or "Result" in cells):
+        elif not (self.figures or "Result" in cells):
             remarks.append("no result")
         return cells | ({"Remark": ", ".join(remarks)} if remarks else {})
 
@@ -122,13 +148,13 @@ class Group:
     @property
     def titles(self) -> list[str]:
         """The figures that any entry has."""
-        fullest_first = sorted(self.entries, key=lambda entry: -len(entry.headlines))
-        return list(dict.fromkeys(title for entry in fullest_first for title in entry.headlines))
+        fullest_first = sorted(self.entries, key=lambda entry: -len(entry.figures))
+        return list(dict.fromkeys(title for entry in fullest_first for title in entry.figures))
 
     @cached_property
     def mutual(self) -> list[Mutual]:
         """Each state against each other one or, if there are very many, against the first."""
-        states = [entry for entry in self.entries if entry.has_state]
+        states = [entry for entry in self.entries if entry.result.has_state]
         pairs = list(itertools.combinations(states, 2))
         if len(states) > _MOST_FOR_ALL_PAIRS:
             pairs = pairs[: len(states) - 1]
@@ -159,7 +185,7 @@ class Comparison(Displayed):
         self.entries = [Entry(index, *each) for index, each in enumerate(named)]
         kinds: dict[str, list[Entry]] = {}
         for entry in self.entries:
-            kinds.setdefault(kind_of(entry.measurement), []).append(entry)
+            kinds.setdefault(entry.kind, []).append(entry)
         self.groups = [Group(*each) for each in kinds.items()]
         self.skipped = list(skipped)
 

@@ -4,32 +4,25 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from calibration.elements import ElementName, fringe_period_deg, label
 from calibration.window import Window
 from labctl.analysis.accidentals import delayed_window_warnings
-from labctl.analysis.statements import (
-    FALSE_ALARM,
-    chi_square_in_words,
-    disagreement_warning,
-    quantity_dict,
-    whole_if_whole,
-    with_interval,
-)
+from labctl.analysis.listing import GAP, BaseResult, Figure, Listing
+from labctl.analysis.statements import FALSE_ALARM, chi_square_in_words, disagreement_warning, quantity_dict
 from labctl.analysis.subtraction import allowing_for, subtraction_note
 from labctl.base.arrays import Floats
-from labctl.base.display import Displayed
 from labctl.base.errors import InputError
-from labctl.base.formatting import decimals
-from labctl.base.remarks import Remark, remarks_dict
+from labctl.base.remarks import Remark
 from labctl.inference.diagnostics import Test
 from labctl.inference.fringe import FringeFit, Points, determines_fringe, fit_fringe, likeliest_visibility
 from labctl.inference.observations import Observations
 from labctl.inference.repeats import Repeats
-from labctl.records.run import RunSummary
+from labctl.records.progress import Row
 
 
 @dataclass(frozen=True, repr=False)
@@ -87,7 +80,7 @@ class Fringe:
 
 
 @dataclass(kw_only=True)
-class ScanResult(Displayed):
+class ScanResult(BaseResult):
     """The fringes of a scan."""
 
     fringes: list[Fringe]
@@ -97,40 +90,35 @@ class ScanResult(Displayed):
     photons: float
     warnings: list[Remark]
     notes: list[Remark]
-    run: RunSummary | None = None
-    kind: ClassVar[str] = "scan"
+    kind = "scan"
 
     @property
     def turned(self) -> str:
         """What the angles are of, in words."""
         return label(self.element or "mount")
 
-    @property
-    def rows(self) -> list[tuple[str, str]]:
-        """The figures as a summary lists them, each with its name."""
-        rows = []
-        for fringe in self.fringes:
-            raw, test, places = fringe.raw, fringe.fit, decimals(fringe.raw.maximum_std_deg)
+    @cached_property
+    def listing(self) -> Listing:
+        """The visibility and the maximum of each fringe."""
+        rows: list[Figure | Row] = []
+        for place, fringe in enumerate(self.fringes):
+            raw, key, column = fringe.raw, f"fringes.{place}", f"Visibility {fringe.name}".strip()
             rows += [("Fringe", fringe.name)] if fringe.name else []
-            rows.append(("Visibility, raw", with_interval(raw.visibility)))
-            rows += (
-                [("Less background", with_interval(fringe.corrected.visibility))] if fringe.corrected else []
-            )
-            maximum = f"{raw.maximum_deg:z.{places}f}° ± {raw.maximum_std_deg:.{places}f}°"
-            rows.append(("Maximum", f"{self.turned} at {maximum}, and every {raw.period_deg:g}°"))
-            rows += [("Fit", chi_square_in_words(test))] if test.dof else []
-            rows.append(("", ""))
+            rows.append(Figure.of(f"{key}.visibility", "Visibility, raw", raw.visibility, column=column))
+            if less := fringe.corrected:
+                rows.append(
+                    Figure.of(
+                        f"{key}.corrected.visibility", "Less background", less.visibility, compared=False
+                    )
+                )
+            peak = Figure(f"{key}.maximum_deg", "Maximum", raw.maximum_deg, raw.maximum_std_deg, unit="°")
+            words = f"{self.turned} at {peak.text}, and every {raw.period_deg:g}°"
+            rows.append(replace(peak, words=words, compared=False))
+            rows += [("Fit", chi_square_in_words(fringe.fit)), GAP] if fringe.fit.dof else [GAP]
         return rows
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        return (self.run.to_dict() if self.run else {}) | {
-            "fringes": [fringe.to_dict() for fringe in self.fringes],
-            "element": self.element,
-            "photons": whole_if_whole(self.photons),
-            "trials": self.trials,
-            **remarks_dict(self.warnings, self.notes),
-        }
+    def _values(self) -> dict[str, Any]:
+        return {"fringes": [fringe.to_dict() for fringe in self.fringes], "element": self.element}
 
 
 def analyse_scan(

@@ -8,9 +8,9 @@ from typing import Any, Generic
 from typing_extensions import TypeVar
 
 from calibration.file import Calibration
+from labctl.analysis.listing import BaseResult
 from labctl.analysis.result import Result
 from labctl.base.arrays import Floats
-from labctl.base.display import Displayed
 from labctl.base.formatting import counted
 from labctl.inference.observations import Observations
 from labctl.records.header import Header
@@ -18,14 +18,14 @@ from labctl.records.reader import Columns
 from labctl.records.run import Run
 from labctl.tables.table import Table
 
-AnyResult = TypeVar("AnyResult", bound=Displayed, default=Result, covariant=True)
+OwnResult = TypeVar("OwnResult", bound=BaseResult, default=Result, covariant=True)
 
 
 @dataclass(frozen=True, repr=False)
-class Measurement(Generic[AnyResult]):
+class Measurement(Generic[OwnResult]):
     """The trials of a run or table, and the result that follows from them."""
 
-    result: AnyResult
+    result: OwnResult
     trials: Columns
     """An array for each field; `pandas.DataFrame(measurement.trials)` makes a table of it."""
     origin: Run | Table

@@ -1,22 +1,21 @@
 """The result of a bench that cannot see the whole state."""
 
+import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from labctl.analysis.listing import Figure, Listing, bloch_figures, infidelity_figure, merit_figure, text_rows
 from labctl.analysis.result import Result
-from labctl.analysis.statements import quantity_dict
+from labctl.analysis.statements import fit_rows, quantity_dict
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, fit_words, state_name, with_error
 from labctl.base.states import parse_state
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.merits import reported_merits
 from labctl.inference.seen import SeenPart
 
-_BOUND_STEP = 1e-3
 _ENDINGS = ("", "_std", "_interval")
 
 
@@ -70,34 +69,34 @@ class PartialResult(Result):
     def true_infidelity(self) -> None:
         """None, since there is no whole estimate to compare."""
 
-    @property
-    def rows(self) -> list[tuple[str, str]]:
-        """The figures as labels and text, for the terminal and for reports."""
-        rows = seen_rows(self.seen)
-        names = dict(QUANTITY_NAMES)
-        if self.target is not None:
-            names["fidelity"] += f" to {state_name(self.target)}"
-        for name, each in self.quantities.items():
-            rows.append((names[name], str(each)))
+    @cached_property
+    def state_listing(self) -> Listing:
+        """What was seen, and the ranges of the figures that it only narrows down."""
+        seen, target = self.seen, self._stored_target
+        figures = seen_figures(seen) + [merit_figure(*each, target) for each in self.quantities.items()]
         for name, (low, high) in self.bounds.items():
-            outwards = np.floor(low / _BOUND_STEP) * _BOUND_STEP, np.ceil(high / _BOUND_STEP) * _BOUND_STEP
-            rows.append((names[name], f"not determined; between {outwards[0]:.3f} and {outwards[1]:.3f}"))
-        if chsh := self.seen.chsh:
-            rows.append(("Largest CHSH within reach", with_error(chsh.value, chsh.std)))
-        rows.append(("Expected infidelity", f"{self.seen.expected_infidelity:.1e}, of the part that is seen"))
-        if self.fit.dof:
-            rows.append(("Fit", fit_words(self.fit.chi_square, self.fit.dof)))
-        return rows
+            ends = math.floor(1e3 * low) / 1e3, math.ceil(1e3 * high) / 1e3
+            figure = merit_figure(
+                name, None, target, words="not determined; between {:.3f} and {:.3f}".format(*ends)
+            )
+            figures.append(replace(figure, name=f"bounds.{name}", interval=ends))
+        if seen.chsh:
+            figures.append(Figure.of("seen.chsh", "Largest CHSH within reach", seen.chsh, compared=False))
+        expected = seen.expected_infidelity, ", of the part that is seen"
+        figures.append(infidelity_figure("seen.expected_infidelity", "Expected infidelity", *expected))
+        return [*figures, *fit_rows(self.fit)]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it. What is not determined is null."""
-        content = super().to_dict()
+    @cached_property
+    def listing(self) -> Listing:
+        """All that the bench measures."""
+        return [*self.state_listing, *self._for_the_lab()]
+
+    def _values(self) -> dict[str, Any]:
+        content = super()._values()
         figures = [*reported_merits(self.arms), *(() if self.target is None else ("fidelity",))]
         content |= {f"{name}{end}": None for name in figures for end in _ENDINGS}
         content |= dict.fromkeys(("rho_std", "calibration_infidelity", "scatter_infidelity"))
         content |= {"blind_spot": self.blind_spot, **self._fit_dict()}
-        if self.arms == 1:
-            content |= {name: _with_nulls(getattr(self, name)) for name in ("bloch", "bloch_std")}
         seen = self.seen
         content["seen"] = {
             "components": {name: value for name, (value, _) in seen.components.items()},
@@ -109,7 +108,7 @@ class PartialResult(Result):
         return content | {"bounds": {name: list(ends) for name, ends in self.bounds.items()}}
 
     def __repr__(self) -> str:
-        figures = "; ".join(f"{label}: {text}" for label, text in seen_rows(self.seen))
+        figures = "; ".join(f"{label}: {text}" for label, text in text_rows(seen_figures(self.seen)))
         return f"PartialResult({figures}, warnings={self.warnings!r})"
 
 
@@ -120,13 +119,11 @@ def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
     return Result(estimate, **known)
 
 
-def seen_rows(seen: SeenPart) -> list[tuple[str, str]]:
-    """Return a label and a text for each seen component, and for one photon also for the unseen one."""
-    texts = {name: with_error(*figures, sign="+") for name, figures in seen.components.items()}
+def seen_figures(seen: SeenPart) -> list[Figure]:
+    """Return each seen component, and for one photon also the unseen one."""
     if len(seen.bloch) == 3:
-        return [(f"Bloch {name}", texts.get(name[0], "not seen by this bench")) for name in BLOCH_NAMES]
-    return [(f"⟨{name.upper()}⟩", text) for name, text in texts.items()]
-
-
-def _with_nulls(values: Floats) -> list[float | None]:
-    return [None if np.isnan(value) else value for value in values.tolist()]
+        return bloch_figures(seen.bloch, seen.bloch_std)
+    return [
+        Figure(f"seen.components.{name}", f"⟨{name.upper()}⟩", *each, signed=True, compared=False)
+        for name, each in seen.components.items()
+    ]

@@ -2,25 +2,20 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from labctl.analysis.listing import NOT_SEEN, Figure, component_figures
 from labctl.base import stokes
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import error_key
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.merits import Merit, reported_merits
 
-TITLES = {
-    "degree_of_polarization": "Degree of polarization",
-    "azimuth_deg": "Azimuth",
-    "ellipticity_deg": "Ellipticity angle",
-}
-NOT_SEEN = "not seen by this bench"
+FIGURE_NAMES = ("degree_of_polarization", "azimuth_deg", "ellipticity_deg")
 _LINEAR, _ALL = [0, 2], [0, 1, 2]
 # The chi-square that noise alone exceeds as rarely as three standard errors, by the number of components.
 _CLEARLY_NOT_ZERO = {2: 11.83, 3: 14.16}
@@ -29,7 +24,7 @@ Evaluate = Callable[[Merit], Quantity]
 
 
 class Polarization:
-    """The figures of `TITLES`. One that the bench cannot see, or that the state does not have, is None."""
+    """A figure that the bench cannot see, or that the state does not have, is None."""
 
     def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
@@ -46,26 +41,23 @@ class Polarization:
             "ellipticity_deg": _ellipticity(evaluate) if has_ellipse else None,
         }
 
-    def why_missing(self, name: str) -> str:
-        """Say in a few words why a figure is None."""
-        if name == "azimuth_deg":
-            return "none: no linear part"
-        return "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
+    @property
+    def figures(self) -> list[Figure]:
+        """The `quantities` as a result lists them. One that is None says why."""
+        unpolarized = "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
+        titles = "Degree of polarization", "Azimuth", "Ellipticity angle"
+        reasons = unpolarized, "none: no linear part", unpolarized
+        figures = []
+        for (name, each), title, why in zip(self.quantities.items(), titles, reasons, strict=True):
+            figure = Figure.of(name, title, each, words="" if each else why, compared=False)
+            figures.append(replace(figure, unit="°", signed=True) if name.endswith("_deg") else figure)
+        return figures
 
     def _stands_out(self, components: list[int]) -> bool:
         """Say whether these Bloch components differ from zero. If not, their direction is mere noise."""
         covariance = self._estimate.covariance[np.ix_(components, components)]
         values = self._estimate.bloch[components]
         return bool(values @ np.linalg.solve(covariance, values) > _CLEARLY_NOT_ZERO[len(components)])
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the figures as JSON gives them."""
-        content: dict[str, Any] = {}
-        for name, each in self.quantities.items():
-            content[name] = each and each.value
-            content[error_key(name, "std")] = each and each.std
-            content[error_key(name, "interval")] = each and [each.low, each.high]
-        return content
 
 
 class PolarimeterFigures:
@@ -121,12 +113,14 @@ class PolarimeterFigures:
         quantity = self.polarization.quantities[name]
         return quantity.value if quantity else None
 
-    def _polarization_dict(self) -> dict[str, Any]:
-        vectors = {
-            name: [None if math.isnan(value) else value for value in getattr(self, name).tolist()]
-            for name in ("stokes", "stokes_std")
-        }
-        return vectors | self.polarization.to_dict()
+    @property
+    def polarization_figures(self) -> list[Figure]:
+        """The Stokes parameters, the degree of polarization and the ellipse."""
+        titles = (f"Stokes {name}" for name in stokes.STOKES_NAMES)
+        return (
+            component_figures("stokes", titles, self.stokes[1:], self.stokes_std[1:], 1)
+            + self.polarization.figures
+        )
 
 
 def _one_photon(components: Floats) -> Floats:

@@ -13,10 +13,11 @@ from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.channel_targets import parse_target, target_name
 from labctl.analysis.checks import FitChecks
 from labctl.analysis.error_budget import grouped, remedy, shares_in_words
+from labctl.analysis.listing import Figure, fidelity_column, infidelity_figure
 from labctl.analysis.runs import RunResult
-from labctl.analysis.statements import with_interval
+from labctl.analysis.statements import fit_rows
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.formatting import decimals, error_key, fit_words
+from labctl.base.formatting import decimals
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.remarks import Remark, coded
 from labctl.bench.preparation import PreparationModel
@@ -52,7 +53,7 @@ _LOSS_ASSUMED_AWAY = Remark(
 
 
 class ChannelAnalysis:
-    """All that a run or a table reports of a `channel_model`: `values` by their JSON names, and `rows`.
+    """All that a run or a table reports of a `channel_model`: `values` by their JSON names, and a `listing`.
 
     The keywords are those of a state's `Result`.
     """
@@ -83,7 +84,7 @@ class ChannelAnalysis:
 
         budget = estimate.infidelity_budget
         budgets = {name: estimate.error_budget(each) for name, each in _merits(estimate, target).items()}
-        self.values = values = _matrices(estimate) | _numbers(estimate, self.quantities, evidence)
+        self.values = values = _matrices(estimate) | _numbers(estimate, evidence)
         values |= {
             "error_budget": {name: grouped(each) for name, each in budgets.items()},
             "ideal_optics": ideal_optics,
@@ -106,12 +107,10 @@ class ChannelAnalysis:
         if budget[COUNTING] < sum(budget.values()) / 2 and not checks.poor_fit:
             self.notes.append(remedy(budget, calibration, estimate.sight))
 
-        self.rows = [_transfer_row(values), *channel_rows(estimate, self.quantities, target, others)]
+        self.listing = [_transfer_row(values), *channel_listing(estimate, self.quantities, target, others)]
         if any(source != COUNTING for source in budget):
-            self.rows.append(("Error budget of that", shares_in_words(grouped(budget))))
-        self.rows.append(("Model", self.model_words))
-        if checks.test.dof:
-            self.rows.append(("Fit", fit_words(checks.test.chi_square, checks.test.dof)))
+            self.listing.append(("Error budget of that", shares_in_words(grouped(budget))))
+        self.listing += [("Model", self.model_words), *fit_rows(checks.test)]
 
 
 class ProcessResult(RunResult):
@@ -138,7 +137,7 @@ class ProcessResult(RunResult):
         self.target, self.quantities = target, dict[str, Quantity]()
         self.estimate: ChannelEstimate | None = None
         values: dict[str, Any] = dict.fromkeys((*_MATRICES, "fidelity", "trace_preserving"))
-        rows, notes = list[Row](), list(_notes(run, preparation))
+        listing, notes = list[Figure | Row](), list(_notes(run, preparation))
         warnings = [] if run.outcome.status == RUNNING else [_UNDETERMINED]
         if len(self.inputs) and is_complete((model := preparation.of(trials)).data):
             found = ChannelAnalysis(
@@ -152,17 +151,26 @@ class ProcessResult(RunResult):
             )
             self.estimate, self.quantities = found.estimate, found.quantities
             self.model_words = found.model_words
-            values, rows, warnings, notes = found.values, found.rows, found.warnings, found.notes + notes
+            values, listing, warnings, notes = (
+                found.values,
+                found.listing,
+                found.warnings,
+                found.notes + notes,
+            )
             if (true := _true_transfer(run)) is not None:
                 missed = float(infidelity(found.estimate.bloch, forms.choi_of_transfer(true)))
-                values |= {"true_pauli_transfer": true / true[0, 0], "true_infidelity": missed}
-                rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
+                values["true_pauli_transfer"] = true / true[0, 0]
+                listing.append(
+                    infidelity_figure(
+                        "true_infidelity", "True infidelity", missed, ", to the simulated channel"
+                    )
+                )
         if preparation.calibration:
             warnings += coded(
                 "calibration_doubt", preparation.calibration.warnings, "Calibration of the preparation: "
             )
-        vars(self).update(values)
-        super().__init__(run, {"target": target} | plain_value(values), rows, warnings, notes)
+        super().__init__(run, listing, warnings, notes, {"target": target} | plain_value(values))
+        vars(self).update(values | self._figure_values())
 
 
 def _merits(estimate: ChannelEstimate, target: str) -> dict[str, Merit]:
@@ -202,32 +210,32 @@ def _bare_values(choi: Floats, like: ChannelEstimate, target: str) -> dict[str, 
     return {"pauli_transfer": forms.pauli_transfer(choi), **values}
 
 
-def figure_names(target: str) -> dict[str, str]:
-    """Return the words for each figure."""
-    return {
+def channel_listing(
+    estimate: ChannelEstimate,
+    quantities: dict[str, Quantity],
+    target: str,
+    others: dict[str, dict[str, Any]] | None = None,
+) -> list[Figure | Row]:
+    """Return the figures of a result or a live view, with any raw or textbook values."""
+    titles = {
         "fidelity": f"Process fidelity to {target_name(target)}",
         "average_fidelity": "Average gate fidelity",
         "rotation_deg": "Nearest rotation (°)",
         "rotation_fidelity": "Process fidelity to that",
         "loss_db": "Loss, worst over best (dB)",
     }
-
-
-def channel_rows(
-    estimate: ChannelEstimate,
-    figures: dict[str, Quantity],
-    target: str,
-    others: dict[str, dict[str, Any]] | None = None,
-) -> list[Row]:
-    """Return the figures as the terminal and the live views show them, with any raw or textbook values."""
-    rows = []
-    for name, words in figure_names(target).items():
-        if each := figures.get(name):
-            beside = [f"  {kind} {own[name]:.{decimals(each.std)}f}" for kind, own in (others or {}).items()]
-            rows.append((words, with_interval(each) + "".join(beside)))
+    listing: list[Figure | Row] = []
+    for name, title in titles.items():
+        if each := quantities.get(name):
+            beside = {kind: own[name] for kind, own in (others or {}).items()}
+            column = fidelity_column(target) if name == "fidelity" else ""
+            listing.append(Figure.of(name, title, each, others=beside, compared=bool(column), column=column))
         if name == "rotation_deg":
-            rows.append(("  about the axis", axis_words(*_rotation_axis(estimate))))
-    return [*rows, ("Expected infidelity", f"{estimate.expected_infidelity:.1e}")]
+            listing.append(("  about the axis", axis_words(*_rotation_axis(estimate))))
+    return [
+        *listing,
+        infidelity_figure("expected_infidelity", "Expected infidelity", estimate.expected_infidelity),
+    ]
 
 
 def _model_words(estimate: ChannelEstimate, evidence: LossEvidence) -> str:
@@ -271,14 +279,9 @@ def _matrices(estimate: ChannelEstimate) -> dict[str, Any]:
     return values | dict(zip(("rotation_axis", "rotation_axis_std"), _rotation_axis(estimate), strict=True))
 
 
-def _numbers(
-    estimate: ChannelEstimate, figures: dict[str, Quantity], evidence: LossEvidence
-) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for name in figure_names(""):
-        each = figures.get(name)
-        values |= {name: each and each.value, error_key(name): each and each.std}
-        values[error_key(name, "interval")] = each and [each.low, each.high]
+def _numbers(estimate: ChannelEstimate, evidence: LossEvidence) -> dict[str, Any]:
+    """Return what JSON holds besides the figures. Of these two, a channel has at most one."""
+    values = Figure("average_fidelity", "", None).to_dict() | Figure("loss_db", "", None).to_dict()
     best = forms.pauli_transfer(estimate.bloch)[0, 1:]
     if not estimate.lossy:
         values["loss_interval_db"] = [0.0, _decibels(evidence.largest_diattenuation)]
@@ -286,7 +289,6 @@ def _numbers(
         "loss_axis": best / np.linalg.norm(best) if best.any() else None,
         "trace_preserving": not estimate.lossy,
         "loss_test": asdict(evidence.test),
-        "expected_infidelity": estimate.expected_infidelity,
         "calibration_infidelity": estimate.calibration_infidelity,
     }
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from calibration.window import Window
+from labctl.analysis.listing import GAP, Figure
 from labctl.analysis.runs import RunResult, record_notes
 from labctl.analysis.settings import UNSTEADY
 from labctl.analysis.subtraction import allowing_for, subtraction_note
@@ -22,6 +24,7 @@ from labctl.records.run import Run
 
 RATE, POWER, SHARE = "/s", "W", "%"
 _Z = 1.96  # standard errors, for 95 %
+_COMPARED = 2  # of the figures, which come in the order of their importance
 _DARK_SHARE = 0.1  # of the usual light
 _PREFIXES = (("", 1.0), ("m", 1e-3), ("µ", 1e-6), ("n", 1e-9), ("p", 1e-12))
 
@@ -199,8 +202,9 @@ class RatesResult(RunResult):
         values |= _with_errors(
             "accidentals_hz", *(each.get("accidentals_hz") for each in (means, stds, intervals))
         )
-        rows = [(each.label, _with_unit(each, own)) for each, own in zip(listed, found, strict=True) if own]
-        super().__init__(run, values, [*rows, ("", "")], _darkness_warnings(self.series))
+        figures = [_figure(each, own) for each, own in zip(listed, found, strict=True) if own]
+        listing = [replace(each, compared=place < _COMPARED) for place, each in enumerate(figures)]
+        super().__init__(run, [*listing, GAP], _darkness_warnings(self.series), values=values)
         self.notes = _notes(run, self.series, window)  # those on a state's error bars do not apply
 
 
@@ -240,6 +244,14 @@ def _of_all_pairs(values: dict[str, Any]) -> float | None:
     pairs = (value for name, value in values["rates_hz"].items() if "_" in name)
     total: float | None = values.get("coincidences_hz", next(pairs, None))
     return total
+
+
+def _figure(series: Series, found: Quantity) -> Figure:
+    name, unit = (
+        ".".join(filter(None, (series.key, series.name))),
+        "" if series.unit == SHARE else series.unit,
+    )
+    return Figure.of(name, series.label, found, unit=unit, words=_with_unit(series, found))
 
 
 def _with_unit(series: Series, found: Quantity) -> str:

@@ -1,12 +1,13 @@
 """A result: the estimate, its figures of merit, its warnings and, for a run, how it ended."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from calibration import elements
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.file import Calibration
@@ -14,14 +15,15 @@ from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.checks import FitChecks
 from labctl.analysis.error_budget import grouped, remedy, shares_in_words
-from labctl.analysis.polarization import TITLES, PolarimeterFigures
+from labctl.analysis.listing import GAP, BaseResult, Listing, bloch_figures, infidelity_figure, merit_figure
+from labctl.analysis.polarization import FIGURE_NAMES, PolarimeterFigures
 from labctl.analysis.poor_fit import PoorFit
-from labctl.analysis.statements import quantity_dict, whole_if_whole
+from labctl.analysis.statements import fit_rows
 from labctl.base.arrays import Complexes, Floats
-from labctl.base.display import Displayed
 from labctl.base.errors import InputError
+from labctl.base.formatting import decimals
 from labctl.base.pauli import rho_from_bloch
-from labctl.base.remarks import Remark, coded, remarks_dict
+from labctl.base.remarks import Remark, coded
 from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test
@@ -30,12 +32,14 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit, fidelity_to, reported_merits
+from labctl.records.progress import Row
 from labctl.records.run import RunSummary
 
+BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
 _MAIN_FIGURES = ("fidelity", "purity", "concurrence")
 
 
-class Result(PolarimeterFigures, Displayed):
+class Result(PolarimeterFigures, BaseResult):
     """What labctl reports. Figures are worked out when first asked for.
 
     `estimate` is the reason why there is none, for a run that ended before its settings determined a
@@ -68,6 +72,7 @@ class Result(PolarimeterFigures, Displayed):
         self.photons = photons
         self.target = target
         self.run = run
+        self.has_state = isinstance(estimate, Estimate)
 
     blind_spot: str | None = None
     """Which part of the state the bench cannot see, if any. The result is then a `PartialResult`."""
@@ -92,8 +97,8 @@ class Result(PolarimeterFigures, Displayed):
         """1 for one photon, 2 for pairs."""
         return len(self._analysers)
 
-    @property
-    def counted(self) -> str:
+    @cached_property
+    def counted(self) -> str:  # type: ignore[override]
         """What `photons` counts, in words."""
         if isinstance(self._first, Estimate) and self._first.observations.variance.any():
             return "equivalent photons"
@@ -198,7 +203,7 @@ class Result(PolarimeterFigures, Displayed):
             raise self._first
         return FitChecks(self._first, textbook=self._ideal_optics)
 
-    @property
+    @cached_property
     def chsh_settings(self) -> list[dict[str, Any]]:
         """For pairs, the axes and mount angles of the largest E(a,b) + E(a,b') + E(a',b) − E(a',b')."""
         if self.arms != 2:
@@ -248,37 +253,81 @@ class Result(PolarimeterFigures, Displayed):
                 notes.append(remedy(budget, self._calibration, self.fitted.sight))
         return list(dict.fromkeys(notes))
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        content: dict[str, Any] = self.run.to_dict() if self.run else {}
-        content |= {"photons": whole_if_whole(self.photons)}
-        content |= {"trials": self.trials, "target": storable_state(self.target, self.arms)}
-        if self.has_estimate:
-            content |= self._state_dict()
-        else:
-            own = (
-                ("bloch", "bloch_std", "stokes", "stokes_std", *TITLES)
-                if self.arms == 1
-                else ("concurrence",)
+    @cached_property
+    def state_listing(self) -> Listing:
+        """One photon's Bloch vector, and the figures of merit."""
+        bloch = bloch_figures(self.bloch, self.bloch_std) if self.arms == 1 else []
+        others = {"raw": self.uncorrected, "textbook": self.textbook}
+        return bloch + [
+            merit_figure(
+                name,
+                each,
+                self._stored_target,
+                others={kind: own[name] for kind, own in others.items() if own},
             )
-            content |= dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
-        return content | remarks_dict(self.warnings, self.notes)
+            for name, each in self.quantities.items()
+        ]
 
-    def _state_dict(self) -> dict[str, Any]:
-        content: dict[str, Any] = {}
+    @cached_property
+    def listing(self) -> Listing:
+        """The state, and how precise it is."""
+        if not self.has_estimate:
+            return []
+        listing = [
+            *(self._density_rows() if self.arms == 2 else ()),
+            *self.state_listing,
+            *self._for_the_lab(),
+        ]
+        listing.append(
+            infidelity_figure("expected_infidelity", "Expected infidelity", self.expected_infidelity)
+        )
+        if self.estimate.model.blocks:
+            listing.append(("Error budget", "\n".join(map(": ".join, budget_rows(self)))))
+        if (missed := self.true_infidelity) is not None:
+            listing.append(
+                infidelity_figure("true_infidelity", "True infidelity", missed, ", to the simulated state")
+            )
+        return [*listing, *fit_rows(self.fit)]
+
+    def _density_rows(self) -> Iterator[Row]:
+        places = min(decimals(float(self.rho_std.real.max())), 4)
+        for name, part in (("Re ρ", self.rho.real), ("Im ρ", self.rho.imag)):
+            lines = (" ".join(f"{value:+z.{places}f}" for value in row) for row in part)
+            yield name, "".join(f"{basis} {line}\n" for basis, line in zip(BASES[2], lines, strict=True))
+
+    def _for_the_lab(self) -> Listing:
+        """Return what a polarimeter would show of one photon, or where to set the mounts for a Bell test."""
         if self.arms == 1:
-            content |= {"bloch": self.bloch.tolist(), "bloch_std": self.bloch_std.tolist()}
+            return [GAP, *self.polarization_figures, GAP]
+        lines = []
+        for each in self.chsh_settings:
+            mounts = [name for name in elements.ELEMENTS if f"{name}_deg" in each]
+            angles = "  ".join(f"{elements.label(name)} {each[f'{name}_deg']:6.2f}°" for name in mounts)
+            lines.append(f"{each['name']:<2} arm {each['arm']}: {angles}")
+        return [("CHSH settings", "\n".join(lines)), GAP]
+
+    @property
+    def _stored_target(self) -> object:
+        return storable_state(self.target, self.arms)
+
+    def _values(self) -> dict[str, Any]:
+        content: dict[str, Any] = {"target": self._stored_target}
+        if not self.has_estimate:
+            one_photon = "bloch", "bloch_std", "stokes", "stokes_std", *FIGURE_NAMES
+            own = one_photon if self.arms == 1 else ("concurrence",)
+            return content | dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
         content |= {"rho": matrix_parts(self.rho), "rho_std": matrix_parts(self.rho_std)}
-        for name in ("expected_infidelity", "calibration_infidelity", "scatter_infidelity"):
+        for name in ("calibration_infidelity", "scatter_infidelity"):
             content[name] = getattr(self.estimate, name)
         return content | self._fit_dict()
 
     def _fit_dict(self) -> dict[str, Any]:
         """Return all that holds whether or not the whole state was seen."""
         content: dict[str, Any] = {"estimator": self.fitted.estimator, "ideal_optics": self._ideal_optics}
-        for name, each in self.quantities.items():
-            content |= quantity_dict(name, each)
-        content |= self._polarization_dict() if self.arms == 1 else {"chsh_settings": self.chsh_settings}
+        if self.arms == 2:
+            content["chsh_settings"] = self.chsh_settings
+        for name in ("bloch", "bloch_std", "stokes", "stokes_std") if self.arms == 1 else ():
+            content[name] = [None if np.isnan(value) else value for value in getattr(self, name).tolist()]
         content["error_budget"] = self.error_budget
         content["fit"] = {**asdict(self.fit), "converged": self.fitted.converged}
         content["poor_fit"] = self.poor_fit and self.poor_fit.to_dict()
@@ -307,7 +356,7 @@ def budget_rows(result: Result) -> list[tuple[str, str]]:
 
 
 def matrix_parts(matrix: Complexes) -> dict[str, Any]:
-    """Return a complex matrix as JSON has it."""
+    """Return a complex matrix as JSON holds it."""
     return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
 
 

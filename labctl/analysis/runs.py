@@ -1,22 +1,21 @@
 """Work out a run's result from its raw angles and counts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from labctl.analysis.checks import assumptions_of
+from labctl.analysis.listing import BaseResult, Listing
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
 from labctl.analysis.result import Result
-from labctl.base.display import Displayed
 from labctl.base.errors import InputError
-from labctl.base.remarks import Remark, remarks_dict
+from labctl.base.remarks import Remark
 from labctl.base.states import StateLike, parse_state
 from labctl.designs import steers_for_infidelity
 from labctl.inference.estimate import Estimate, check_estimator
 from labctl.inference.likelihood import photons_seen
-from labctl.records.progress import Row
 from labctl.records.run import Run, bench_warnings, calibration_warnings
 
 _IDEAL = Remark(
@@ -32,8 +31,8 @@ _STEADY = Remark(
 )
 
 
-class RunResult(Displayed):
-    """The result of an experiment: `values` for JSON, and the same figures as `rows` for people.
+class RunResult(BaseResult):
+    """The result of an experiment: its listing, and any `values` that JSON holds besides the figures.
 
     What casts doubt on any run is added to the `warnings` and `notes`.
     """
@@ -41,28 +40,19 @@ class RunResult(Displayed):
     def __init__(
         self,
         run: Run,
-        values: dict[str, Any],
-        rows: Sequence[Row],
+        listing: Listing,
         warnings: Iterable[Remark] = (),
         notes: Iterable[Remark] = (),
+        values: dict[str, Any] | None = None,
     ) -> None:
-        self.run, self.values, self.rows = run.summary, values, list(rows)
+        self.run, self.listing, self.values = run.summary, listing, values or {}
         self.warnings = [*run_warnings(run), *warnings]
         self.notes = [*notes, *run_notes(run)]
         self.trials, self.photons = len(run.trials["trial"]), photons_seen(run.observations)
         self.measurement = measurement_of(run, self)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        data = {
-            "photons": int(self.photons) if self.photons.is_integer() else self.photons,
-            "trials": self.trials,
-        }
-        return self.run.to_dict() | data | self.values | remarks_dict(self.warnings, self.notes)
-
-    def __repr__(self) -> str:
-        figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
-        return f"{type(self).__name__}({figures}, warnings={self.warnings!r})"
+    def _values(self) -> dict[str, Any]:
+        return self.values
 
 
 def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = None) -> Result:
@@ -99,7 +89,7 @@ def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = N
     return result
 
 
-def measurement_of(run: Run, result: Displayed) -> Measurement[Displayed]:
+def measurement_of(run: Run, result: BaseResult) -> Measurement[BaseResult]:
     """Return a run's trials together with a result, which learns where it came from."""
     paths = () if run.folder is None else (run.folder,)
     return Measurement(result, run.trials, run, paths, (), run.header, run.model.calibration)

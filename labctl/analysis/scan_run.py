@@ -58,9 +58,8 @@ class ScanRunResult(ScanResult):
         """What the angles are of, in words."""
         return "polarization"
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        content: dict[str, Any] = super().to_dict() | {"element": "polarization", "arm": self.arm}
+    def _values(self) -> dict[str, Any]:
+        content: dict[str, Any] = super()._values() | {"element": "polarization", "arm": self.arm}
         for fringe, angles_deg in zip(content["fringes"], self.maxima_deg, strict=True):
             fringe["maximum_angles_deg"] = angles_deg
         return content

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from calibration.detectors import live_fraction
+from labctl.analysis.listing import BaseResult
 from labctl.analysis.runs import RunResult, measurement_of, record_notes, run_warnings
 from labctl.base.arrays import Floats
 from labctl.base.remarks import Remark
@@ -77,7 +78,7 @@ def brightness_note(brightness: Floats, seconds: Floats) -> Remark:
     )
 
 
-def attach_run(result: Any, run: Run, uncalibrated: Remark) -> None:
+def attach_run(result: BaseResult, run: Run, uncalibrated: Remark) -> None:
     """Tell a result which run it is of, and add what casts doubt on that run."""
     header = run.header
     result.run, result.trials = run.summary, len(run.trials["trial"])
@@ -92,8 +93,7 @@ class Unfinished(RunResult):
     """The result of a run whose trials give no figures yet. `empty` are its attributes and JSON keys."""
 
     def __init__(self, run: Run, empty: dict[str, Any], why: str) -> None:
-        super().__init__(
-            run, empty, [], [] if run.outcome.status == "running" else [Remark("undetermined", why)]
-        )
+        warnings = [] if run.outcome.status == "running" else [Remark("undetermined", why)]
+        super().__init__(run, [], warnings, values=empty)
         self.notes = record_notes(run)
         vars(self).update(empty)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from labctl.base.formatting import counted, interval, with_error
+from labctl.base.formatting import counted, fit_words
 from labctl.base.remarks import Remark
 from labctl.inference.diagnostics import Test
 from labctl.inference.intervals import Quantity
+from labctl.records.progress import Row
 
 FALSE_ALARM = 0.005
 """How often a test of fit may warn of data that have nothing wrong with them."""
@@ -21,15 +22,14 @@ def quantity_dict(name: str, quantity: Quantity) -> dict[str, Any]:
     }
 
 
-def with_interval(quantity: Quantity) -> str:
-    """Write a figure with its standard error and its 95 % interval."""
-    bounds = interval(quantity.low, quantity.high, quantity.std)
-    return f"{with_error(quantity.value, quantity.std):<19}  95 %: {bounds}"
-
-
 def whole_if_whole(count: float) -> float:
     """Return a whole count as an integer, so that JSON shows no decimal point."""
-    return int(count) if count.is_integer() else count
+    return int(count) if float(count).is_integer() else count
+
+
+def fit_rows(test: Test) -> list[Row]:
+    """Return the row that says how well a model fits, if the data could test it."""
+    return [("Fit", fit_words(test.chi_square, test.dof))] if test.dof else []
 
 
 def chi_square_in_words(test: Test) -> str:

@@ -1,22 +1,20 @@
 """The results that only a table gives: the figures of a few bases, and a process from named inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
+from labctl.analysis.listing import BaseResult, Figure, Listing, merit_figure
 from labctl.analysis.process import ChannelAnalysis, plain_value
-from labctl.analysis.statements import quantity_dict, whole_if_whole, with_interval
+from labctl.analysis.statements import quantity_dict
 from labctl.base.arrays import Floats
-from labctl.base.display import Displayed
 from labctl.base.errors import InputError
-from labctl.base.formatting import state_name
-from labctl.base.remarks import Remark, remarks_dict
+from labctl.base.remarks import Remark
 from labctl.base.states import NAMED_AXES, StateLike, parse_state, storable_state
 from labctl.inference import bases
 from labctl.inference.channels.model import channel_model, model_of_named_inputs
 from labctl.inference.completeness import is_complete
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.model import Model
-from labctl.records.progress import Row
 from labctl.tables.options import TableOptions
 from labctl.tables.table import Table
 
@@ -29,25 +27,17 @@ _FIGURES = {  # by the number of photons, and of those whose whole basis was cou
 }
 
 
-class TableResult(Displayed):
-    """Has `values` for JSON, each also an attribute, and the same figures as `rows` for people."""
+class TableResult(BaseResult):
+    """Has a listing, and `values` for JSON. Each key of either is also an attribute."""
 
-    run = None
-
-    def __init__(self, table: Table, values: dict[str, Any], rows: Sequence[Row]) -> None:
-        vars(self).update(values)
-        self.values, self.rows = {name: plain_value(value) for name, value in values.items()}, list(rows)
+    def __init__(self, table: Table, listing: Listing, values: dict[str, Any]) -> None:
+        self.listing = listing
+        self.values: dict[str, Any] = plain_value(values)
         self.trials, self.photons = len(table.axes), photons_seen(table.observations)
-        self.warnings, self.notes = list[Remark](), list[Remark]()
+        vars(self).update(values | self._figure_values())
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        data = {"photons": whole_if_whole(self.photons), "trials": self.trials}
-        return data | self.values | remarks_dict(self.warnings, self.notes)
-
-    def __repr__(self) -> str:
-        figures = "; ".join(f"{label}: {text}" for label, text in self.rows if text)
-        return f"{type(self).__name__}({figures}, warnings={self.warnings!r})"
+    def _values(self) -> dict[str, Any]:
+        return self.values
 
 
 class BasesResult(TableResult):
@@ -62,18 +52,17 @@ class BasesResult(TableResult):
         self.counted = "pairs" if arms == 2 else "photons"
         fidelity = None if target is None else bases.fidelity(found, parse_state(target, arms))
         values: dict[str, Any] = {"target": storable_state(target, arms), "rho": None, "bases": []}
-        values |= quantity_dict("fidelity", fidelity) if fidelity else {"fidelity": None}
-        text = with_interval(fidelity) if fidelity else "not determined"
-        rows = [] if target is None else [(f"Fidelity to {state_name(target)}", text)]
+        unknown = "" if fidelity or target is None else "not determined"
+        listing = [merit_figure("fidelity", fidelity, values["target"], words=unknown)]
         figure, meaning = _FIGURES[arms, len(found[0].axes)]
-        for basis in found:
+        for place, basis in enumerate(found):
             names = [] if basis.given is None else [_name(basis.given, _STATE_NAMES)]
             name = ", ".join([*names, *(_name(axis, _BASIS_NAMES) for axis in basis.axes)])
             correlation = bases.correlation(basis)
             figures = quantity_dict("correlation", correlation) | {"visibility": abs(correlation.value)}
             values["bases"].append({"name": name, "axes": (basis.axes + 0.0).tolist(), **figures})
-            rows.append((f"{figure} in {name}", with_interval(correlation)))
-        super().__init__(table, values, rows)
+            listing.append(Figure.of(f"bases.{place}.correlation", f"{figure} in {name}", correlation))
+        super().__init__(table, listing, values)
         self.warnings.append(Remark("undetermined", str(undetermined)))
         self.notes.append(
             Remark(
@@ -106,7 +95,7 @@ class TableProcessResult(TableResult):
             ideal_optics=options.ideal_optics,
             shows_textbook=True,
         )
-        super().__init__(table, {"target": target, **found.values}, found.rows)
+        super().__init__(table, found.listing, {"target": target, **found.values})
         self.estimate, self.quantities, self.model_words = found.estimate, found.quantities, found.model_words
         self.warnings, self.notes = found.warnings, found.notes
 

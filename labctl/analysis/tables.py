@@ -13,9 +13,10 @@ from labctl.analysis.bell import BellResult, analyse_bell_test
 from labctl.analysis.channel_targets import storable_target
 from labctl.analysis.checks import assumptions_of, warnings_of
 from labctl.analysis.fringes import ScanResult, analyse_scan
+from labctl.analysis.listing import BaseResult
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.partial_result import result_of
-from labctl.analysis.table_results import BasesResult, TableProcessResult, TableResult
+from labctl.analysis.table_results import BasesResult, TableProcessResult
 from labctl.base.errors import InputError
 from labctl.base.remarks import Remark
 from labctl.base.states import StateLike, parse_state
@@ -52,7 +53,7 @@ def analyse_table(
     warnings = table.warnings + warnings_of(options.calibration)
     notes = [*table.reading, *dict.fromkeys(table.notes), *assumptions_of(options.calibration)]
     lone = _lone_elements(table, options)
-    found: Estimate | BellResult | ScanResult | TableResult | InputError
+    found: Estimate | BaseResult | InputError
     try:
         if table.inputs is None:
             found = _bell_test(table, model) or _state_or_less(table, model, estimator, lone, target)
@@ -64,11 +65,9 @@ def analyse_table(
         found = InputError(" ".join([str(undetermined), *table.reading, *table.notes]) + table.advice)
     trials, arms, _ = table.axes.shape
     result: Any = found
-    if isinstance(found, TableResult):
+    if isinstance(found, BaseResult):
         found.warnings[:0], found.notes[:0] = warnings, notes
-    elif isinstance(found, BellResult | ScanResult):
-        found.warnings[:0], found.notes[:0] = warnings, notes
-        if target is not None:
+        if target is not None and found.kind in ("bell", "scan"):
             found.notes.append(
                 Remark("option_unused", "--target has no effect: these settings determine no state.")
             )

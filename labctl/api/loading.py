@@ -89,7 +89,7 @@ def load_each(
 def has_result(measurement: Measurement[Any]) -> bool:
     """Say whether a measurement gives a state, or all else that its settings are able to give."""
     result = measurement.result
-    return not isinstance(result, Result) or result.has_estimate or bool(result.blind_spot)
+    return not isinstance(result, Result) or result.has_state
 
 
 def require_state(measurement: Measurement[Any]) -> None:

@@ -172,9 +172,7 @@ def _name_of(earlier: Any) -> str:
 
 def _known_state(earlier: Any, name: str) -> tuple[Floats, float]:
     """Return an earlier result's Bloch vector, with 0 for what it did not see, and its largest error."""
-    if not (
-        isinstance(earlier, Result) and earlier.arms == 2 and (earlier.has_estimate or earlier.blind_spot)
-    ):
+    if not (isinstance(earlier, Result) and earlier.arms == 2 and earlier.has_state):
         raise InputError(f"{name} gives no state of a photon pair. Give --from a tomography of pairs.")
     bloch = np.nan_to_num(earlier.bloch)
     return bloch, float(np.nanmax(earlier.bloch_std))

@@ -13,7 +13,6 @@ from labctl.analysis.scan_run import FIXED, POLARIZATION, ScanRunResult, analyse
 from labctl.analysis.settings import Unfinished
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import with_error
 from labctl.base.options import Parsed, option
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import linear_axis, setting_angles, setting_axes
@@ -130,10 +129,7 @@ class FringeScan(Laps[ScanOptions]):
         """Give the raw visibility of each fringe so far."""
         if isinstance(result, Unfinished):
             return Readout({}, [])
-        rows = [
-            (f"Visibility {each.name}".strip(), with_error(each.visibility, each.visibility_std))
-            for each in result.fringes
-        ]
+        rows = [(each.column, each.text) for each in result.listed_figures.values() if each.compared]
         return Readout({"fringes": [each.to_dict() for each in result.fringes]}, rows)
 
     @classmethod

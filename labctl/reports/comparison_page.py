@@ -6,7 +6,7 @@ from functools import partial
 
 from labctl.analysis.comparison import Comparison, Group
 from labctl.reports.comparison_tables import figure_labels, figures_table, mutual_table, sources_table
-from labctl.reports.figures.comparison import headline_figure, mutual_figure
+from labctl.reports.figures.comparison import mutual_figure, side_by_side_figure
 from labctl.reports.page import Page, Plot, Section
 from labctl.reports.text_table import TextTable
 
@@ -35,14 +35,14 @@ def comparison_page(comparison: Comparison) -> Page:
 
 def _plots(group: Group) -> Iterator[Plot]:
     for title in group.titles:
-        entries = [entry for entry in group.entries if title in entry.headlines]
+        entries = [entry for entry in group.entries if title in entry.figures]
         if len(entries) > 1:
             caption = "Bars are one standard error."
             if title == "S":
                 caption += " No local theory gives more than the dashed line."
-            draw = partial(headline_figure, entries, title, figure_labels(group))
+            draw = partial(side_by_side_figure, entries, title, figure_labels(group))
             yield Plot(title.partition(" (")[0], title, caption, draw)
-    states = sum(entry.has_state for entry in group.entries)
+    states = sum(entry.result.has_state for entry in group.entries)
     has_all_pairs = len(group.mutual) == states * (states - 1) // 2
     if has_all_pairs and sum(each.fidelity is not None for each in group.mutual) > 3:
         caption = "Darker squares are states further apart. A dot marks a difference beyond the error bars."

@@ -34,7 +34,7 @@ from labctl.reports.state_tables import (
     seen_tables,
     state_table,
 )
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, listing_table
 
 
 def measurement_page(measurement: Measurement[Any]) -> Page:
@@ -79,11 +79,8 @@ def _experiment_sections(measurement: Measurement[Any]) -> tuple[str, list[Secti
     if find_spec(place := f"labctl.reports.experiments.{name}"):
         own = import_module(place)
         return own.KIND, [*own.sections(measurement), *(course if getattr(own, "SHOWS_COURSE", True) else [])]
-    rows = getattr(measurement.result, "rows", ())
-    return name.capitalize(), [
-        *([Section("Result", [[TextTable("Figures", rows)]])] if rows else []),
-        *course,
-    ]
+    table = listing_table("Figures", measurement.result.listing)
+    return name.capitalize(), [Section("Result", [[table]]), *course] if table.rows else course
 
 
 def _result_sections(measurement: Measurement) -> list[Section]:

@@ -86,7 +86,7 @@ def _view_of_run(run: Run) -> View:
     page, result, remark = measurement_page(measurement), measurement.result, ""
     if run.outcome.status != RUNNING:
         return _view_of(page, remark)
-    if isinstance(result, Result) and not (result.has_estimate or result.blind_spot):
+    if isinstance(result, Result) and not result.has_state:
         # The result would advise what to measure, which the run is about to do.
         page, remark = replace(page, warnings=run_warnings(run)), "The trials do not determine a state yet."
     elif len(times := run.trials.get("unix_s", np.empty(0))):

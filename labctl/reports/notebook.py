@@ -20,7 +20,7 @@ from labctl.reports.state_tables import (
     state_table,
 )
 from labctl.reports.templating import render
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, listing_table
 
 
 def result_html(result: Any) -> str:
@@ -33,7 +33,7 @@ def result_html(result: Any) -> str:
         tables = list(analyser_tables(result.calibration)) if result.calibration else []
         tables += [TextTable("Fringe", fringe_rows(result.fringe))] if result.fringe else []
     else:
-        tables = [TextTable("Result", result.rows)]
+        tables = [listing_table("Result", result.listing)]
     return render("notebook.html", result=result, tables=tables)
 
 

@@ -1,49 +1,28 @@
 """A result's numbers as tables, for pages and notebooks alike."""
 
+from dataclasses import replace
+
 from calibration import elements
 from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
-from labctl.analysis.polarization_rows import polarization_rows
-from labctl.analysis.result import Result, budget_rows
-from labctl.base.formatting import (
-    BLOCH_NAMES,
-    QUANTITY_NAMES,
-    decimals,
-    duration,
-    interval,
-    state_name,
-    with_error,
-)
-from labctl.reports.text_table import TextTable, with_minus_signs
+from labctl.analysis.result import BASES, Result, budget_rows
+from labctl.base.formatting import duration, state_name, with_error
+from labctl.reports.text_table import TextTable, listing_table, with_minus_signs
 
-BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
-_HEADINGS = ("", "Value ± error", "95 % interval")
 _LONGEST_NAME = 8
-_INDENT = "\N{EM SPACE}"
 
 
 def state_table(result: Result) -> TextTable:
     """List the Bloch vector of one photon, and every figure of merit."""
-    rows, remark = [], ""
-    if result.arms == 1:
-        components = zip(BLOCH_NAMES, result.bloch, result.bloch_std, strict=True)
-        rows += [(f"Bloch {name}", with_error(value, std, "+"), "") for name, value, std in components]
-    for name, each in result.quantities.items():
-        label = QUANTITY_NAMES[name]
-        if name == "fidelity" and result.target is not None:
-            target = state_name(result.target)
-            if len(target) > _LONGEST_NAME:
-                remark = f"Fidelity is to {target}."
-            else:
-                label += f" to {target}"
-        rows.append((label, str(each), interval(each.low, each.high, each.std)))
-        for kind, values in (("raw", result.uncorrected), ("textbook", result.textbook)):
-            rows += [(_INDENT + kind, f"{values[name]:z.{decimals(each.std)}f}", "")] if values else []
+    figures, remark = result.state_listing, ""
+    if result.target is not None and len(target := state_name(result.target)) > _LONGEST_NAME:
+        fidelity, remark = result.listed_figures["fidelity"], f"Fidelity is to {target}."
+        figures = [replace(fidelity, title="Fidelity") if each is fidelity else each for each in figures]
     if result.uncorrected:
         remark = f"{remark} Accidental coincidences were subtracted, except from the raw values.".strip()
     if result.textbook:
         remark = f"{remark} Textbook values take the optics to be ideal, as other programs do.".strip()
-    return TextTable("State", with_minus_signs(rows), _HEADINGS, remark)
+    return listing_table("State", figures, remark)
 
 
 def polarization_table(result: Result) -> TextTable:
@@ -52,14 +31,13 @@ def polarization_table(result: Result) -> TextTable:
         "(S1, S2, S3) is the Bloch vector's (z, x, y). The azimuth runs from H towards D, and the "
         "ellipticity angle is +45° for R."
     )
-    rows = polarization_rows(result)
-    return TextTable("Polarization", with_minus_signs(rows), _HEADINGS, remark)
+    return listing_table("Polarization", result.polarization_figures, remark)
 
 
 def seen_tables(result: PartialResult) -> list[TextTable]:
     """List what a bench with a blind spot has measured."""
-    seen = TextTable(
-        "Measured part of the state", with_minus_signs(result.rows), remark=str(result.blind_spot), prose=True
+    seen = replace(
+        listing_table("Measured part of the state", result.state_listing, str(result.blind_spot)), prose=True
     )
     return [seen, chsh_table(result) if result.arms == 2 else polarization_table(result)]
 

@@ -5,6 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from labctl.analysis.listing import Figure, Listing
+
+_HEADINGS = ("", "Value ± error", "95 % interval")
+_INDENT = "\N{EM SPACE}"
 _MOST_DIGITS = 34
 _MOST_SMALL_DIGITS = 38
 
@@ -47,3 +51,22 @@ class TextTable:
 def with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
     """Swap hyphens for minus signs, which are as wide as plus signs and so keep the digits in line."""
     return [(name, *(re.sub(r"-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]
+
+
+def listing_table(title: str, listing: Listing, remark: str = "") -> TextTable:
+    """Give each figure a row, with the values of other analyses below it."""
+    shown = [each for each in listing if (each.text if isinstance(each, Figure) else any(each))]
+    figures = [each for each in shown if isinstance(each, Figure)]
+    prose = len(figures) < len(shown)
+    in_columns = not prose and any(each.interval_text for each in figures)
+    rows: list[Sequence[str]] = []
+    for each in shown:
+        if not isinstance(each, Figure):
+            rows.append(each)
+        elif in_columns:
+            rows.append((each.title, each.text, each.interval_text))
+            rows += [(_INDENT + kind, text, "") for kind, text in each.other_rows]
+        else:
+            below = [(_HEADINGS[2], each.interval_text), *each.other_rows]
+            rows += [(each.title, each.text), *((_INDENT + kind, text) for kind, text in below if text)]
+    return TextTable(title, with_minus_signs(rows), _HEADINGS if in_columns else (), remark, prose=prose)

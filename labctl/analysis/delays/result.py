@@ -1,6 +1,7 @@
 """The result of `labctl delays`, for a run on a bench or for a file of time tags."""
 
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,18 +9,19 @@ import numpy as np
 
 from labctl.analysis.delays.remarks import peak_warnings, pump_warnings, pump_words
 from labctl.analysis.delays.search import PairFinding, search
+from labctl.analysis.listing import BaseResult, Listing
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.runs import measurement_of
 from labctl.base.display import Displayed
 from labctl.base.errors import InputError
 from labctl.base.formatting import duration, with_error
-from labctl.base.remarks import Remark, remarks_dict
+from labctl.base.remarks import Remark
 from labctl.bench.description import Bench
 from labctl.bench.file import toml_value
 from labctl.inference.observations import observe
 from labctl.records.histograms import Histograms
 from labctl.records.progress import Row
-from labctl.records.run import Run, RunSummary
+from labctl.records.run import Run
 from labctl.tables.table import Table
 
 PLOT_NAME = "delays.png"
@@ -27,7 +29,7 @@ PLOT_NAME = "delays.png"
 _VERDICTS = {"comb": "Only a comb", "several": "Several peaks", "none": "No peak"}
 
 
-class Delays(Displayed):
+class Delays(BaseResult):
     """The coincidence peaks, and the lines for the bench file that follow from them."""
 
     kind = "delays"
@@ -49,9 +51,7 @@ class Delays(Displayed):
             *peak_warnings(found, histograms, every_pair_counts=bench is not None),
             *pump_warnings(found, bench),
         ]
-        self.notes: list[Remark] = []
         self.photons, self.trials = sum(histograms.singles.values()), 0
-        self.run: RunSummary | None = None
         self.file: Path | None = None
         self.format: str | None = None
         self.plot: Path | None = None
@@ -120,8 +120,8 @@ class Delays(Displayed):
         seconds = self.histograms.seconds
         return {channel: count / seconds for channel, count in sorted(self.histograms.singles.items())}
 
-    @property
-    def rows(self) -> list[Row]:
+    @cached_property
+    def listing(self) -> Listing:
         """The findings in words."""
         if not self.histograms.seconds:
             return []
@@ -131,20 +131,19 @@ class Delays(Displayed):
         rows += [("Best window", f"{self.window_ns:g} ns")] if self.window_ns else []
         return [*rows, ("Pump", pump_words(self.search, self.histograms))]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints it."""
-        source = self.run.to_dict() if self.run else {"file": str(self.file), "format": self.format}
+    def _size(self) -> dict[str, Any]:
+        return {"counted_s": self.histograms.seconds, "tags": self.photons}
+
+    def _values(self) -> dict[str, Any]:
+        source: dict[str, Any] = {} if self.run else {"file": str(self.file), "format": self.format}
         return source | {
             "delays_ns": {str(channel): ns for channel, ns in self.delays_ns.items()},
             "window_ns": self.window_ns,
             "pump_rate_hz": self.pump_rate_hz,
             "pairs": [asdict(each) | {"channels": list(each.channels)} for each in self.pairs],
             "rates_hz": {str(channel): rate_hz for channel, rate_hz in self.rates_hz.items()},
-            "counted_s": self.histograms.seconds,
-            "tags": self.photons,
             "bench_lines": self.bench_lines,
             "plot": None if self.plot is None else str(self.plot),
-            **remarks_dict(self.warnings, self.notes),
         }
 
     def __repr__(self) -> str:

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from calibration.file import ArmCalibration, Calibration
 from calibration.preparation_record import PreparationCalibration
-from labctl.base.display import Displayed
-from labctl.base.remarks import Remark, coded, remarks_dict
+from labctl.analysis.listing import BaseResult, Listing
+from labctl.analysis.optics.wording import parameter_rows
+from labctl.base.remarks import Remark, coded
 from labctl.records.run import RunSummary
 
 if TYPE_CHECKING:  # it imports SciPy
@@ -17,7 +19,7 @@ if TYPE_CHECKING:  # it imports SciPy
 
 
 @dataclass(repr=False)
-class CalibrationResult(Displayed):
+class CalibrationResult(BaseResult):
     """A calibration, and what else came of making it."""
 
     calibration: Calibration | None
@@ -32,6 +34,7 @@ class CalibrationResult(Displayed):
     """Where the calibration was saved."""
     run: RunSummary | None = None
     """How the sweep went, if one was measured."""
+    counted = ""  # its readings may have any unit
 
     @property
     def arms(self) -> tuple[ArmCalibration, ...]:
@@ -43,7 +46,7 @@ class CalibrationResult(Displayed):
         """The calibration of the preparation."""
         return self.calibration.preparation if self.calibration else None
 
-    @property
+    @cached_property
     def warnings(self) -> list[Remark]:
         """Everything that casts doubt on the result."""
         if self.fringe and not self.arms:
@@ -56,12 +59,19 @@ class CalibrationResult(Displayed):
         of_preparation = self.preparation.warnings if self.preparation else ()
         return coded("calibration_doubt", [*of_arms, *(f"Preparation: {each}" for each in of_preparation)])
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return the result as `--json` prints them."""
-        content: dict[str, Any] = self.run.to_dict() if self.run else {}
-        content |= {
+    @cached_property
+    def listing(self) -> Listing:
+        """What was found of the first arm. The terminal and the page add the fits and the assumptions."""
+        return parameter_rows(self.arms[0]) if self.arms else []
+
+    def _size(self) -> dict[str, Any]:
+        return {}
+
+    def _values(self) -> dict[str, Any]:
+        simulated = self.run and self.run.to_dict()["simulated"]
+        content: dict[str, Any] = {
             "calibration": self.path and str(self.path),
-            "simulated": content.get("simulated") or bool(self.calibration and self.calibration.simulated),
+            "simulated": simulated or bool(self.calibration and self.calibration.simulated),
             "seconds": self.seconds,
             "arms": list(map(_arm_dict, self.arms)),
         }
@@ -72,7 +82,7 @@ class CalibrationResult(Displayed):
             content["fringe"] = {name: getattr(fringe, name) for name in names} | {"fit": asdict(fringe.fit)}
         if self.probes:
             content["probes"] = self.probes
-        return content | remarks_dict(self.warnings, self.notes)
+        return content
 
     def __repr__(self) -> str:
         fitted = [{name: round(value, 4) for name, value in _fitted(arm).items()} for arm in self.arms]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from labctl.analysis.listing import text_rows
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import parse_state, storable_state
@@ -163,7 +164,10 @@ class Compensate(Experiment[CompensateOptions]):
         values, rows = {"stage": kind.name.lower()}, [("Stage", result.STAGE_WORDS[kind])]
         if kind == Stage.HOLD and (estimate := self._steering.estimate):
             moment = history.moment_values(estimate, len(self.setup.model.analysers))
-            rows += [*history.figure_rows(moment, self.options.target), history.drift_row(moment)]
+            rows += [
+                *text_rows(history.merit_figures(moment, self.options.target), with_intervals=False),
+                history.drift_row(moment),
+            ]
             values |= moment
         angles_deg = {name: self.setup.angles_deg[name] for name in self._job.compensator.roles}
         rows += [result.angles_row(angles_deg), *history.jumps_row(follower.jumps, follower.jump_s)]

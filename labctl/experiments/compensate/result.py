@@ -9,11 +9,12 @@ import numpy as np
 
 from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.error_budget import grouped
+from labctl.analysis.listing import Figure, Listing
 from labctl.analysis.runs import RunResult
 from labctl.analysis.statements import quantity_dict
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
-from labctl.base.formatting import counted, duration, with_error
+from labctl.base.formatting import counted, duration
 from labctl.base.remarks import Remark
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
@@ -143,7 +144,8 @@ class CompensateResult(RunResult):
             if (window := run.model.window(trials)) and estimate.model.data.background.any():
                 accidentals = Accidentals(estimate, window)
         elif moments and _still_holds(trials, moments[-1][history.TIME], jumps_s):
-            figures, shortfall = self.history[-1], Shortfall.journalled(moments[-1])
+            figures = {key: value for key, value in self.history[-1].items() if key in _KEYS}
+            shortfall = Shortfall.journalled(moments[-1])
             self.error_budget = {name: history.error_budget_in(moments[-1])[name] for name in _FIGURES}
             accidentals = history.latest_accidentals(run, moments[-1])
             notes.append(_UNCHECKED)
@@ -160,7 +162,9 @@ class CompensateResult(RunResult):
         self.mean_fidelity_interval: list[float] | None = None
         self.corrections = 0
 
-        rows = history.figure_rows({name: getattr(self, name) for name in _KEYS}, options.target)
+        rows: list[Figure | Row] = [
+            *history.merit_figures(figures | {"accidentals": self.accidentals}, options.target)
+        ]
         rows += history.budget_row(self.error_budget["fidelity"]) if self.error_budget else []
         rows += [angles_row(self.angles_deg)] if last else []
         if moments:
@@ -181,9 +185,9 @@ class CompensateResult(RunResult):
         if self.best_fidelity is not None and self.best_fidelity < _POOR_BEST:
             warnings.append(_poor_light(self.best_fidelity, bench))
         warnings = [] if run.outcome.status == "running" else warnings
-        super().__init__(run, {name: getattr(self, name) for name in _KEYS}, rows, warnings, notes)
+        super().__init__(run, rows, warnings, notes, {name: getattr(self, name) for name in _KEYS})
 
-    def _sum_up_hold(self, trials: Columns, compensator: Compensator) -> list[Row]:
+    def _sum_up_hold(self, trials: Columns, compensator: Compensator) -> Listing:
         held = np.isfinite(trials[history.TIME])
         lasted_s = np.diff(trials["time_s"], prepend=0.0)[held]
         # Successive estimates share most of their error, so averaging is not taken to lower it.
@@ -198,7 +202,7 @@ class CompensateResult(RunResult):
         self.corrections = int(np.count_nonzero(moved & (trials[STAGE] == Stage.HOLD)))
         return [
             ("Held", f"{duration(lasted_s.sum())}, with {counted(self.corrections, 'correction')}"),
-            ("Mean fidelity", with_error(mean, std)),
+            Figure("mean_fidelity", "Mean fidelity", mean, std, compared=False),
             history.drift_row(self.history[-1]),
         ]
 

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from labctl.analysis.channel_targets import storable_target
-from labctl.analysis.process import ProcessResult, channel_rows, figures_of
+from labctl.analysis.listing import text_rows
+from labctl.analysis.process import ProcessResult, channel_listing, figures_of
 from labctl.base.errors import InputError
 from labctl.base.states import NAMED_AXES
 from labctl.bench.instruments import analyser_roles
@@ -197,7 +198,7 @@ class Process(Experiment[ProcessOptions]):
             values = {name: each.value for name, each in figures.items()}
             values["expected_infidelity"] = estimate.expected_infidelity
             self._shown, self._photons_shown = (
-                Readout(values, channel_rows(estimate, figures, target)),
+                Readout(values, text_rows(channel_listing(estimate, figures, target))),
                 photons,
             )
         return self._shown

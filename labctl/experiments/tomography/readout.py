@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from labctl.analysis.partial_result import seen_rows
-from labctl.base.formatting import BLOCH_NAMES, state_name, with_error
+from labctl.analysis.listing import bloch_figures, text_rows
+from labctl.analysis.partial_result import seen_figures
+from labctl.base.formatting import state_name
 from labctl.base.states import StateLike, parse_state
 from labctl.bench.joint_tracker import JointTracker
 from labctl.inference.losses import infidelity
@@ -19,14 +20,14 @@ def state_readout(tracker: JointTracker, target: StateLike | None) -> Readout:
     if not estimate.sight.whole:
         seen = SeenPart(estimate)
         return Readout(
-            {"seen": {name: value for name, (value, _) in seen.components.items()}}, seen_rows(seen)
+            {"seen": {name: value for name, (value, _) in seen.components.items()}},
+            text_rows(seen_figures(seen)),
         )
     values: dict[str, Any] = {"purity": estimate.purity}
     rows = []
     if arms == 1:
         values |= {"bloch": estimate.bloch.tolist(), "bloch_std": estimate.bloch_std.tolist()}
-        components = zip(BLOCH_NAMES, estimate.bloch, estimate.bloch_std, strict=True)
-        rows += [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
+        rows += text_rows(bloch_figures(estimate.bloch, estimate.bloch_std))
     else:
         values["concurrence"] = estimate.concurrence
         rows += [("Purity", f"{estimate.purity:.4f}"), ("Concurrence", f"{estimate.concurrence:.4f}")]

@@ -1,5 +1,6 @@
 """Tracking: follow the state of one photon or a pair while it changes."""
 
+from labctl.analysis.listing import text_rows
 from labctl.base.states import storable_state
 from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
@@ -92,7 +93,10 @@ class Tracking(Experiment[TrackOptions]):
         if not estimate:
             return Readout({}, [("State", "being found"), *jumps])
         values = history.moment_values(estimate, self._arms) | {"jumps": follower.jumps}
-        return Readout(values, history.moment_rows(values, self.options.target) + jumps)
+        return Readout(
+            values,
+            text_rows(history.moment_listing(values, self.options.target), with_intervals=False) + jumps,
+        )
 
     @classmethod
     def analyse(cls, run: Run, options: TrackOptions) -> TrackResult:

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from labctl.analysis.accidentals import Accidentals
 from labctl.analysis.error_budget import ACCIDENTALS, grouped, shares_in_words
+from labctl.analysis.listing import Figure, bloch_figures, infidelity_figure, merit_figure
 from labctl.analysis.result import matrix_parts, matrix_std
 from labctl.analysis.statements import quantity_dict
-from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, duration, state_name, with_error
+from labctl.base.formatting import duration
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.fields import estimate_fields
 from labctl.experiments.track.follower import Follower
@@ -141,18 +142,19 @@ def figure_of(values: Mapping[str, Any], name: str) -> tuple[float | None, float
     return values.get(name), values.get(f"{name}_std"), values.get(f"{name}_interval")
 
 
-def figure_rows(values: Mapping[str, Any], target: object) -> list[Row]:
-    """Word the figures of merit among some values, each with its raw value if there is one."""
-    labels = QUANTITY_NAMES | {
-        "fidelity": f"Fidelity to {state_name(target)}",
-        "best_fidelity": "Best that a rotation can give",
-    }
-    rows, raw = [], (values.get("accidentals") or {}).get("uncorrected")
+def merit_figures(values: Mapping[str, Any], target: object) -> list[Figure]:
+    """Return the figures of merit among some values, each with its raw value if there is one."""
+    figures, raw = [], (values.get("accidentals") or {}).get("uncorrected")
     for name in _FIGURES:
         if values.get(name) is not None:
-            text = with_error(values[name], values[f"{name}_std"])
-            rows.append((labels[name], f"{text} (raw {raw[name]:.4f})" if raw else text))
-    return rows
+            quantity = Quantity(values[name], values[f"{name}_std"], *values[f"{name}_interval"])
+            others = {"raw": raw[name]} if raw else {}
+            figures.append(
+                Figure.of(name, "Best that a rotation can give", quantity, others=others, compared=False)
+                if name == "best_fidelity"
+                else merit_figure(name, quantity, target, others=others)
+            )
+    return figures
 
 
 def budget_row(shares: Mapping[str, float]) -> list[Row]:
@@ -184,11 +186,13 @@ def accidentals_values(accidentals: Accidentals | None, merits: Mapping[str, Mer
     return accidentals.to_dict() | {"uncorrected": {"rho": matrix_parts(raw.rho)} | figures}
 
 
-def moment_rows(values: Mapping[str, Any], target: object) -> list[Row]:
-    """Word the values of `moment_values`."""
-    components = zip(BLOCH_NAMES, values.get("bloch", ()), values.get("bloch_std", ()), strict=False)
-    rows = [(f"Bloch {name}", with_error(value, std, "+")) for name, value, std in components]
-    rows += [*figure_rows(values, target), ("Expected infidelity", f"{values['expected_infidelity']:.1e}")]
+def moment_listing(values: Mapping[str, Any], target: object) -> list[Figure | Row]:
+    """List the values of `moment_values`."""
+    rows: list[Figure | Row] = [
+        *(bloch_figures(values["bloch"], values["bloch_std"]) if "bloch" in values else ()),
+        *merit_figures(values, target),
+        infidelity_figure("expected_infidelity", "Expected infidelity", values["expected_infidelity"]),
+    ]
     if budgets := values.get("error_budget"):
         rows += budget_row(budgets["expected_infidelity"])
     return [*rows, drift_row(values)]

@@ -51,7 +51,7 @@ class TrackResult(RunResult):
             latest |= history.moment_values(moments[-1], arms, with_rho=True)
             latest["error_budget"] = budgets = history.error_budget_in(moments[-1])
             latest["accidentals"] = history.accidentals_values(accidentals, merits_of(options, arms))
-            rows = history.moment_rows(latest, options.target)
+            rows = history.moment_listing(latest, options.target)
             rows += history.jumps_row(self.jumps, max(jumps_s, default=0.0))
             warnings = _doubts(moments[-1], jumps_s) + delayed_window_warnings(run.model.window(run.trials))
             notes = [accidentals.note] if accidentals else []
@@ -72,7 +72,7 @@ class TrackResult(RunResult):
         self.walk_interval_deg_per_root_s: list[float] | None = latest.get("walk_interval_deg_per_root_s")
         self.turn_deg_s: float | None = latest.get("turn_deg_s")
         course = {"jumps": self.jumps, "jump_times_s": self.jump_times_s, "history": self.history}
-        super().__init__(run, {"target": options.target} | latest | course, rows, warnings, notes)
+        super().__init__(run, rows, warnings, notes, {"target": options.target} | latest | course)
 
 
 def _moments_and_jumps(run: Run, options: TrackOptions) -> tuple[list[Trial], list[float]]:

@@ -13,7 +13,7 @@ from labctl.reports.figures.history import history_figure, merit_curve
 from labctl.reports.figures.progress import time_unit
 from labctl.reports.page import Plot, Section
 from labctl.reports.style import PALE, legend_above, new_figure
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Compensation"
 
@@ -25,7 +25,7 @@ def sections(measurement: Measurement[CompensateResult]) -> list[Section]:
         return []
     caption = "The plates move far while they are being learnt. Checks with fresh counts are shaded."
     columns: list[list[TextTable | Plot]] = [
-        [TextTable("Figures", result.rows, prose=True)],
+        [listing_table("Figures", result.listing)],
         [Plot("plates", "Compensator", caption, partial(_plates_figure, measurement))],
     ]
     if history := result.history:

@@ -13,7 +13,7 @@ from labctl.reports.figures.pooling import Pools, after_outages
 from labctl.reports.figures.progress import time_unit
 from labctl.reports.page import Plot, Section
 from labctl.reports.style import legend_above, new_figure
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Count rates"
 
@@ -33,7 +33,7 @@ def sections(measurement: Measurement[RatesResult]) -> list[Section]:
     pools = Pools(result.trials, breaks=after_outages(trials))
     times_s = pools.means(trials["time_s"] - trials["seconds"] / 2)
     caption = "Each point is " + ("one gate." if pools.size == 1 else f"the mean of {pools.size:,} gates.")
-    columns: list[list[TextTable | Plot]] = [[TextTable("Means", [row for row in result.rows if row[0]])]]
+    columns: list[list[TextTable | Plot]] = [[listing_table("Means", result.listing)]]
     for name, title in _TITLES.items():
         if series := [each for each in result.series if _figure_of(each) == name]:
             draw = partial(_course_figure, title, pools, times_s, series)

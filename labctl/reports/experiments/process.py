@@ -9,15 +9,15 @@ from matplotlib.figure import Figure
 
 from labctl.analysis.error_budget import grouped, shares_in_words
 from labctl.analysis.measurement import Measurement
-from labctl.analysis.process import ProcessResult, axis_words, figure_names
+from labctl.analysis.process import ProcessResult, axis_words
 from labctl.base.arrays import Floats
-from labctl.base.formatting import counted, decimals, interval, with_error
+from labctl.base.formatting import counted, decimals, with_error
 from labctl.base.states import NAMED_AXES
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.reports.figures.residuals import fit_residuals, frame_residuals
 from labctl.reports.page import Plot, Section
 from labctl.reports.style import BLUE, COLOURS, GREY, INK, RED, legend_above, new_figure
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Process tomography"
 
@@ -70,19 +70,11 @@ def sections(measurement: Measurement[ProcessResult]) -> list[Section]:
 
 
 def _figures_table(result: ProcessResult) -> TextTable:
-    rows = [
-        (words, with_error(each.value, each.std), interval(each.low, each.high, each.std))
-        for name, words in figure_names(result.target).items()
-        if (each := result.quantities.get(name))
-    ]
     axis = axis_words(*(np.array(result.values[name]) for name in ("rotation_axis", "rotation_axis_std")))
     remark = f"The rotation is right-handed, about the axis (x, y, z) = {axis}."
-    accidentals, textbook = result.values["accidentals"], result.values["textbook"]
-    for kind, other in (("raw", accidentals and accidentals["uncorrected"]), ("textbook", textbook)):
-        if other:
-            value = f"{other['fidelity']:.{decimals(result.values['fidelity_std'])}f}"
-            rows.insert(1, (f"The same, {kind}", value, ""))
-    return TextTable("Channel", rows, ("", "Estimate", "95 % interval"), remark)
+    return listing_table(
+        "Channel", [each for name, each in result.listed_figures.items() if name in result.quantities], remark
+    )
 
 
 def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
@@ -94,8 +86,8 @@ def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
     ]
     if estimate.calibration_infidelity:
         rows.append(("Error budget of that", shares_in_words(grouped(estimate.infidelity_budget))))
-    if (missed := result.values.get("true_infidelity")) is not None:
-        rows.append(("True infidelity", f"{missed:.1e}, to the simulated channel"))
+    if missed := result.listed_figures.get("true_infidelity"):
+        rows.append((missed.title, missed.text))
     return TextTable("Fit", rows, prose=True)
 
 

@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.result import BASES
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES
 from labctl.experiments.track.result import TrackResult
 from labctl.reports.figures.history import Curve, History, banded, column, history_figure, merit_curve
 from labctl.reports.page import Plot, Section
-from labctl.reports.state_tables import BASES
-from labctl.reports.text_table import TextTable, with_minus_signs
+from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Tracking"
 
@@ -48,7 +48,7 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
     caption = "How far the estimate should lie from the state, and the speed of the drift as it was learnt."
     columns: list[list[TextTable | Plot]] = [
         [
-            TextTable("Latest state", with_minus_signs(result.rows), prose=True),
+            listing_table("Latest state", result.listing),
             plot("precision", "Precision", caption, precision),
         ],
         [state],

@@ -13,9 +13,11 @@ from labctl.reports.style import BLUE, INK, literal, new_figure
 _MOST_NAMED = 40
 
 
-def headline_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, str]) -> Figure:
+def side_by_side_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, str]) -> Figure:
     """Plot one figure of each entry with its error bar, in the order of the table."""
-    _, values, errors = zip(*(entry.headlines[title] for entry in entries), strict=True)
+    shown = [entry.figures[title] for entry in entries]
+    values, errors = [each.value or 0.0 for each in shown], [each.std or 0.0 for each in shown]
+    label = f"{title} ({shown[0].unit})" if shown[0].unit else title
     places = np.arange(1, len(entries) + 1)
     figure = new_figure(0.7 + 0.18 * min(len(entries), _MOST_NAMED))
     axes = figure.subplots()
@@ -26,7 +28,7 @@ def headline_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, s
         axes.set_ylabel("Run, in the order of the table")
     if title == "S":
         axes.axvline(2, color=INK, linestyle="--", linewidth=0.8)
-    axes.set(xlabel=literal(title.replace("-V", "−V").replace("-A", "−A").replace("-L", "−L")))
+    axes.set(xlabel=literal(label.replace("-V", "−V").replace("-A", "−A").replace("-L", "−L")))
     axes.set_ylim(len(entries) + 0.6, 0.4)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=(1, 2, 5, 10)))
     axes.grid(axis="y")
@@ -35,7 +37,7 @@ def headline_figure(entries: Sequence[Entry], title: str, labels: Mapping[int, s
 
 def mutual_figure(group: Group, labels: Mapping[int, str]) -> Figure:
     """Shade each pair of states by their infidelity, and mark those that differ."""
-    states = [entry for entry in group.entries if entry.has_state]
+    states = [entry for entry in group.entries if entry.result.has_state]
     place = {entry.index: row for row, entry in enumerate(states)}
     losses, differ = np.full((2, len(states), len(states)), np.nan)
     for each in group.mutual:

@@ -6,10 +6,9 @@ import numpy as np
 from matplotlib.colors import LightSource
 from matplotlib.figure import Figure
 
-from labctl.analysis.result import Result
+from labctl.analysis.result import BASES, Result
 from labctl.base.arrays import Floats
 from labctl.inference.quantities import concurrence, largest_chsh
-from labctl.reports.state_tables import BASES
 from labctl.reports.style import COLUMN_IN, GREY, INK, ORANGE, PALE, RED, SKY, legend_above, new_figure
 
 _BAR_WIDTH = 0.7

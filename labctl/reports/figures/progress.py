@@ -106,7 +106,7 @@ def rate_figure(measurement: Measurement) -> Figure:
     mean = counts.sum() / seconds.sum() / unit
     if not data.steady_source:
         axes.axhline(mean, color=GREY, linewidth=0.7, zorder=1, label="Mean")
-    elif isinstance(result, Result) and (result.has_estimate or result.blind_spot):
+    elif isinstance(result, Result) and result.has_state:
         # A lone detector's rate depends on the setting.
         fitted = pools.sums(result.fitted.for_each_trial(data).expected).sum(axis=1) / seconds / unit
         axes.plot(times, fitted, "_", color=RED, markersize=7, zorder=1, label="Fit")

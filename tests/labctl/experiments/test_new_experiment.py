@@ -66,6 +66,10 @@ def test_every_view_shows_it_and_the_live_ones_do_so_while_it_runs():
     assert figure in LiveRun(RunFolder(Path("run"))).view().html
     assert figure in labctl.report("run").path.read_text("utf-8")
     assert figure in invoke("analyze", "run").stdout
+    assert figure in result._repr_html_()
+    comparison = labctl.compare([result, "run"])
+    assert comparison.groups[0].table()[1][0][1] == dict(result.rows)["Extinction ratio"]
+    assert comparison.figures()["extinction-ratio"].axes[0].get_xlabel() == "Extinction ratio (dB)"
 
 
 @pytest.mark.slow
