@@ -119,7 +119,7 @@ def test_a_peak_out_of_range_is_missed_in_so_many_words_and_found_around_the_giv
 def test_the_command_on_a_bench_and_the_run_that_it_leaves():
     bench = Path(__file__).parents[3] / "examples" / "tagger.toml"
     first = invoke_json(
-        "delays", bench, "--dry-run", "--seed", 1, "--out", "run", "--range-ns", 400, "--seconds", 1
+        "delays", bench, "--dry-run", "--seed", 1, "--out", "run", "--range-ns", 400, "--seconds", 0.65
     )
     assert first == json.loads(Path("run/result.json").read_text("utf-8")) == invoke_json("analyze", "run")
     assert Path(first["plot"]).read_bytes().startswith(b"\x89PNG")
