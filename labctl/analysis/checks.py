@@ -6,6 +6,7 @@ from calibration.assumptions import Assumption
 from calibration.file import Calibration
 from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import chi_square_in_words
+from labctl.base.formatting import in_words
 from labctl.base.remarks import Remark, coded
 from labctl.inference.causes import Cause, drift_test
 from labctl.inference.diagnostics import Test, misfit_test
@@ -111,11 +112,12 @@ def assumptions_of(calibration: Calibration | None) -> list[Remark]:
     places: dict[str, list[str]] = {}
     for number, arm in enumerate(arms, start=1):
         if topics := [topic for code, topic in _CONVENTIONS.items() if code in arm.assumption_codes]:
-            listed = " and ".join(filter(None, [", ".join(topics[:-1]), topics[-1]]))
-            places.setdefault(listed, []).append(f"arm {number}")
+            places.setdefault(in_words(topics), []).append(f"arm {number}")
     if not places:
         return []
-    parts = [topics + f" in {' and '.join(where)}" * (len(arms) > 1) for topics, where in places.items()]
+    parts = [
+        f"{topics} in {' and '.join(where)}" if len(arms) > 1 else topics for topics, where in places.items()
+    ]
     return [
         Remark(
             "calibration_assumed",

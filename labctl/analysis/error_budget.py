@@ -10,7 +10,7 @@ from labctl.inference.causes import Cause
 from labctl.inference.errors import COUNTING
 from labctl.inference.estimate import UNSEEN
 from labctl.inference.priors import OPTICS, PUMP, WINDOW
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 
 ACCIDENTALS, POOR_FIT = "accidentals", "poor_fit"
 GROUP_NAMES = {COUNTING: "counting", OPTICS: "optics", ACCIDENTALS: "accidentals", POOR_FIT: "the poor fit"}
@@ -66,7 +66,9 @@ def shares_in_words(shares: Mapping[str, float]) -> str:
     )
 
 
-def remedy(budget: Mapping[str, float], calibration: Calibration | None, sight: Sight) -> Remark:
+def remedy(
+    budget: Mapping[str, float], calibration: Calibration | None, subspace: MeasuredSubspace
+) -> Remark:
     """Return sentences that name the largest source other than counting, and say what would lower it."""
     if not (sources := [source for source in budget if source in _LIMITS]):
         return Remark("precision_limited", "The precision is limited by more than counting.")
@@ -76,7 +78,7 @@ def remedy(budget: Mapping[str, float], calibration: Calibration | None, sight: 
         advice = calibration_remedy(calibration)
     if calibration and source == OPTICS:
         limit, advice = "flaws that the calibration did not measure", "Calibrate again"
-    if calibration and source in (OPTICS, Source.CALIBRATION) and not sight.whole:
+    if calibration and source in (OPTICS, Source.CALIBRATION) and not subspace.whole:
         advice += ", and for a HWP alone add a sweep with R light"  # linear light cannot show its retardance
     return Remark("precision_limited", f"The precision is limited by {limit}. {advice}.")
 

@@ -24,7 +24,7 @@ class PartialResult(Result):
 
     def __init__(self, estimate: Estimate, **known: Any) -> None:
         super().__init__(estimate, **known)
-        self.blind_spot = estimate.sight.blind_spot
+        self.blind_spot = estimate.subspace.blind_spot
 
     @cached_property
     def seen(self) -> SeenPart:
@@ -113,8 +113,8 @@ class PartialResult(Result):
 
 
 def result_of(estimate: Estimate | InputError, **known: Any) -> Result:
-    """Return the kind of result that suits an estimate's sight. It takes the arguments of `Result`."""
-    if isinstance(estimate, Estimate) and not estimate.sight.whole:
+    """Return the kind of result that suits an estimate's subspace. It takes the arguments of `Result`."""
+    if isinstance(estimate, Estimate) and not estimate.subspace.whole:
         return PartialResult(estimate, **known)
     return Result(estimate, **known)
 

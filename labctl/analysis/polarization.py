@@ -33,7 +33,7 @@ class Polarization:
     def quantities(self) -> dict[str, Quantity | None]:
         """Each figure with its error and interval. The azimuth's interval can run on past ±90°."""
         evaluate = self._estimate.merit
-        whole, has_azimuth = self._estimate.sight.whole, self._stands_out(_LINEAR)
+        whole, has_azimuth = self._estimate.subspace.whole, self._stands_out(_LINEAR)
         has_ellipse = whole and (has_azimuth or self._stands_out(_ALL))
         return {
             "degree_of_polarization": _degree(evaluate) if whole else None,
@@ -44,7 +44,7 @@ class Polarization:
     @property
     def figures(self) -> list[Figure]:
         """The `quantities` as a result lists them. One that is None says why."""
-        unpolarized = "none: unpolarized" if self._estimate.sight.whole else NOT_SEEN
+        unpolarized = "none: unpolarized" if self._estimate.subspace.whole else NOT_SEEN
         titles = "Degree of polarization", "Azimuth", "Ellipticity angle"
         reasons = unpolarized, "none: no linear part", unpolarized
         figures = []

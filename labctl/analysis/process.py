@@ -105,7 +105,7 @@ class ChannelAnalysis:
             textbook = estimate.of(replace(start.model, blocks=counting))
             values["textbook"] = others["textbook"] = _bare_values(textbook.bloch, estimate, target)
         if budget[COUNTING] < sum(budget.values()) / 2 and not checks.poor_fit:
-            self.notes.append(remedy(budget, calibration, estimate.sight))
+            self.notes.append(remedy(budget, calibration, estimate.subspace))
 
         self.listing = [_transfer_row(values), *channel_listing(estimate, self.quantities, target, others)]
         if any(source != COUNTING for source in budget):

@@ -176,7 +176,7 @@ class Result(PolarimeterFigures, BaseResult):
     def _textbook(self) -> Estimate | None:
         if not (self._shows_textbook and isinstance(first := self._first, Estimate)):
             return None
-        return Estimate(first.model.data, first.estimator, first.sight)
+        return Estimate(first.model.data, first.estimator, first.subspace)
 
     def _values_at(self, other: Estimate) -> dict[str, float]:
         return {name: float(self._merits[name].function(other.bloch)) for name in self.quantities}
@@ -250,7 +250,7 @@ class Result(PolarimeterFigures, BaseResult):
         main = [self._budgets[name] for name in _MAIN_FIGURES if name in self._budgets]
         for budget in () if self.poor_fit else (self.fitted.infidelity_budget, *main[:1]):
             if budget[COUNTING] < sum(budget.values()) / 2:
-                notes.append(remedy(budget, self._calibration, self.fitted.sight))
+                notes.append(remedy(budget, self._calibration, self.fitted.subspace))
         return list(dict.fromkeys(notes))
 
     @cached_property
@@ -342,7 +342,7 @@ class Result(PolarimeterFigures, BaseResult):
         return content
 
     def _other_dict(self, other: Estimate) -> dict[str, Any]:
-        return {"rho": matrix_parts(other.rho) if other.sight.whole else None, **self._values_at(other)}
+        return {"rho": matrix_parts(other.rho) if other.subspace.whole else None, **self._values_at(other)}
 
     def __repr__(self) -> str:
         return f"Result({self.estimate if self.has_estimate else self._first!r}, warnings={self.warnings!r})"

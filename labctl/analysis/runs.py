@@ -140,7 +140,6 @@ def record_notes(run: Run) -> list[Remark]:
         if void
         else []
     )
-    return (
-        notes
-        + [Remark("journal_torn", "The journal's last line is incomplete, and was left out.")] * run.torn
-    )
+    if run.torn:
+        notes.append(Remark("journal_torn", "The journal's last line is incomplete, and was left out."))
+    return notes

@@ -28,7 +28,7 @@ from labctl.inference.likelihood import photons_seen
 from labctl.inference.model import Model
 from labctl.inference.observations import Observations
 from labctl.inference.priors import WINDOW
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 from labctl.tables.angles import distinct_angles
 from labctl.tables.flat import trial_columns
 from labctl.tables.model import table_model
@@ -129,13 +129,13 @@ def _lone_elements(table: Table, options: TableOptions) -> dict[int, ElementName
     return {arm: shown.get(arm, "hwp") for arm in linear_arms(table.axes) if arm in shown or options.linear}
 
 
-def _sight(table: Table, linear: Collection[int]) -> Sight | None:
-    return Sight(tuple(arm in linear for arm in range(table.axes.shape[1]))) if linear else None
+def _subspace(table: Table, linear: Collection[int]) -> MeasuredSubspace | None:
+    return MeasuredSubspace(tuple(arm in linear for arm in range(table.axes.shape[1]))) if linear else None
 
 
 def _would_be_partial(table: Table) -> bool:
-    sight = _sight(table, linear_arms(table.axes))
-    return sight is not None and is_complete(table.observations, sight)
+    subspace = _subspace(table, linear_arms(table.axes))
+    return subspace is not None and is_complete(table.observations, subspace)
 
 
 def _state_or_less(
@@ -144,7 +144,7 @@ def _state_or_less(
     scan, data = table.scan, table.observations
     if scan is None or not scan.is_linear:
         try:
-            return Estimate(model, estimator, _sight(table, lone))
+            return Estimate(model, estimator, _subspace(table, lone))
         except InputError as undetermined:
             if not lone and _would_be_partial(table):
                 undetermined = InputError(f"{undetermined} {_NO_QWP}")

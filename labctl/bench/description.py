@@ -145,7 +145,7 @@ class _Optics(_Table):
             raise ValueError(f"order must be {' or '.join(map(json.dumps, orders))}, as the mounts are named")
 
 
-class Arm(_Optics):
+class ArmTable(_Optics):
     """The analyser of one photon, and any compensator before it."""
 
     qwp: Mount | None = None
@@ -239,7 +239,7 @@ class Bench(_Table):
     """Whether to take the optics to be exactly as described, which leaves only the errors of counting."""
     tolerances: Tolerances = Tolerances()
     preparation: PreparationTable | None = None
-    arm: tuple[Arm, ...]
+    arm: tuple[ArmTable, ...]
     counter: CounterTable
     simulation: SimulationSettings = SimulationSettings()
 

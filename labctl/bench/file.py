@@ -17,7 +17,7 @@ from drivers.registry import CounterDriver, DriverSettings, MountDriver
 from labctl.base.errors import InputError
 from labctl.base.text import read_text
 from labctl.base.validation import Place, problems
-from labctl.bench.description import Arm, Bench, CounterTable, Device, Mount
+from labctl.bench.description import ArmTable, Bench, CounterTable, Device, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from simulators.settings import ArmFlaws, SimulationSettings
 
@@ -25,7 +25,7 @@ _LIMIT_BYTES = 1_000_000
 _TWO_KINDS = "port {} is given to two different kinds of device. Correct one"
 _HOMES: dict[str, type[BaseModel]] = {
     "at the top of the file, above the first line in brackets": Bench,
-    "under [[arm]]": Arm,
+    "under [[arm]]": ArmTable,
     "inside a mount's { }": Mount,
     "under [counter]": CounterTable,
     "under [simulation]": SimulationSettings,

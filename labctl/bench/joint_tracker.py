@@ -42,7 +42,7 @@ class JointTracker(Tracker):
 
     def __init__(self, bench: BenchModel, *, explores: bool = True) -> None:
         """It `explores` unless the design only repeats its settings."""
-        super().__init__(bench.ports, bench.sight)
+        super().__init__(bench.ports, bench.subspace)
         self.ideal = bench.new_tracker().ideal and not bench.uncertain
         self.scatter, self._bench, self.explores = bench.scatter_level, bench, explores
         self._raw: dict[str, array[Any]] = {
@@ -114,7 +114,7 @@ class JointTracker(Tracker):
     def estimate(self, *, recent: bool = False) -> Estimate:
         """Return the estimate that the result would have now. A `recent` one may lack a few photons."""
         if not (recent and self._latest and self.photons <= _DISPLAY_GROWTH * self._latest.photons):
-            self._latest = Estimate(self._bench.of(self._trials()), sight=self.sight, start=self._fit)
+            self._latest = Estimate(self._bench.of(self._trials()), subspace=self.subspace, start=self._fit)
         return self._latest
 
     def _trials(self) -> Fields:
@@ -143,7 +143,7 @@ class JointTracker(Tracker):
 
     @cached_property
     def _budget(self) -> dict[str, float]:
-        return self._errors.infidelity_budget(self.sight)
+        return self._errors.infidelity_budget(self.subspace)
 
     @cached_property
     def _infidelity_later(self) -> float:
@@ -155,7 +155,7 @@ class JointTracker(Tracker):
             gradients = self._gradients(np.random.default_rng(0).uniform(0, 180, (_NEW_SETTINGS, mounts)))
             light = np.full(gradients.shape[:2], _LATER * self.photons / _NEW_SETTINGS)
             information += self._fisher(gradients, light, light * gradients[..., 0])
-        return sum(Errors(self._fit, information).infidelity_budget(self.sight).values())
+        return sum(Errors(self._fit, information).infidelity_budget(self.subspace).values())
 
     def _gradients(self, readings_deg: Floats) -> Floats:
         assert self._fit

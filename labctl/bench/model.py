@@ -31,7 +31,7 @@ from labctl.inference.model import Arm, Block, Key, Model
 from labctl.inference.observations import Observations, observe
 from labctl.inference.pooling import pooled
 from labctl.inference.priors import WINDOW, parameter_key, with_optics, with_window
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 from labctl.inference.tracker import Tracker
 
 Fields = Mapping[str, Any]
@@ -82,7 +82,7 @@ class BenchModel:
             arm_fields(index, len(bench.arm), each.mounts) for index, each in enumerate(self.analysers)
         ]
         """The journal's fields for each arm."""
-        self.sight = Sight(
+        self.subspace = MeasuredSubspace(
             *zip(*((each.linear_only, each.circular_trace) for each in self.analysers), strict=True)
         )
         self.ports = tuple(
@@ -107,7 +107,7 @@ class BenchModel:
     @property
     def blind_spot(self) -> str | None:
         """Sentences that say which part of the state this bench cannot see, or None if it sees it all."""
-        return self.sight.blind_spot
+        return self.subspace.blind_spot
 
     @property
     def raw_fields(self) -> list[str]:
@@ -125,7 +125,7 @@ class BenchModel:
 
     def new_tracker(self) -> Tracker:
         """Return an empty tracker for this bench."""
-        tracker = Tracker(self.ports, self.sight)
+        tracker = Tracker(self.ports, self.subspace)
         tracker.ideal &= not any(self.analysers[0].dark_hz)
         return tracker
 
@@ -238,7 +238,7 @@ class BenchModel:
 
     def estimate(self, trials: Fields, estimator: str = "mle", *, steered: bool = False) -> Estimate:
         """Return the estimate of what this bench can see."""
-        return Estimate(self.of(trials), estimator, self.sight, steered=steered)
+        return Estimate(self.of(trials), estimator, self.subspace, steered=steered)
 
     def gate(self, arm: int, fields: Fields) -> SweepGate:
         """Return what one arm saw in one trial. All other detectors are its herald."""

@@ -14,7 +14,7 @@ from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.states import StateLike, parse_state
-from labctl.bench.description import Arm, Bench, Mount
+from labctl.bench.description import ArmTable, Bench, Mount
 from labctl.bench.drivers import counter_driver_of, mount_driver_of
 from labctl.bench.instruments import Instruments, mount_settings, move_one_by_one
 from labctl.bench.simulated_roughness import as_rough_as
@@ -111,7 +111,7 @@ def simulated_instruments(simulator: SimulatedBench) -> Instruments:
     return Instruments(dict(simulator.rotator_by_role), simulator.counter, simulator.clock)
 
 
-def _arm_layout(arm: Arm, analyser: Analyser) -> ArmLayout:
+def _arm_layout(arm: ArmTable, analyser: Analyser) -> ArmLayout:
     mounts = arm.compensator_mounts
     plates = {name: mount.holding(mount.plate) for name, mount in mounts.items()}
     return ArmLayout(

@@ -37,7 +37,11 @@ def bench_template(mount: str, counter: str, arms: int = 1, elements: Sequence[s
         ("# To use an option, remove the # before it.", ""),
         ("", ""),
         ("wavelength_nm = 810", ""),
-        *[("# pump_rate_hz = 0", "0 for a continuous pump, or else its rate, such as 80e6")] * (arms == 2),
+        *(
+            [("# pump_rate_hz = 0", "0 for a continuous pump, or else its rate, such as 80e6")]
+            if arms == 2
+            else []
+        ),
         ('# calibration = "calibration.json"', "From `labctl calibrate`; relative to this file"),
         ("# ideal_optics = true", "The textbook analysis, with counting errors only"),
     ]

@@ -25,7 +25,7 @@ class AOptimal:
         if tracker.ideal:
             return a_optimal_axis(tracker.bloch, tracker.track.information, photons, self._infidelity)
         return best_setting(
-            design_problem(tracker, self.loss(tracker.bloch)), photons, self._rng, tracker.sight
+            design_problem(tracker, self.loss(tracker.bloch)), photons, self._rng, tracker.subspace
         )
 
     def loss(self, bloch: Floats) -> Floats:

@@ -38,7 +38,7 @@ class Fixed:
         """Return the (settings, arms, 3) axes of one cycle."""
         if self._pairs_only and len(tracker.ports) == 1:
             raise InputError("That design is for photon pairs. For one photon, give --design xyz.")
-        arms = list(zip(map(len, tracker.ports), tracker.sight.linear_only, strict=True))
+        arms = list(zip(map(len, tracker.ports), tracker.subspace.linear_only, strict=True))
         if not self._letters.keys() >= set(arms):
             raise InputError(NEEDS_A_QWP)
         return _combinations(tuple(self._letters[arm] for arm in arms))

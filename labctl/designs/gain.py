@@ -50,7 +50,7 @@ def design_problem(tracker: Tracker, loss: Floats, covariance: Floats | None = N
     return DesignProblem(
         np.append(1.0, bloch),
         covariance,
-        of_state.T @ tracker.sight.loss(loss) @ of_state,
+        of_state.T @ tracker.subspace.loss(loss) @ of_state,
         tracker.ports[0],
         tracker.ports[1] if len(tracker.ports) == 2 else np.array([[1.0, 0.0]]),
         store.background[last] / offered if offered > 0 else np.zeros(store.counts.shape[1]),

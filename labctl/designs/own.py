@@ -82,10 +82,10 @@ class Own:
                 "a unit vector (x, y, z)" if arms == 1 else "two unit vectors (x, y, z), one for each arm"
             )
             raise InputError(f"The design {self._name} chose {chosen!r}. It must return {wanted}.")
-        if (np.abs(axes[:, 1]) > tracker.sight.reach + _LENGTH_TOLERANCE).any():
+        if (np.abs(axes[:, 1]) > tracker.subspace.reach + _LENGTH_TOLERANCE).any():
             raise InputError(
                 f"The design {self._name} chose {chosen!r}, but an arm without a QWP reaches only axes with "
-                "y = 0. tracker.sight.linear_only says for each arm whether it is such a one."
+                "y = 0. tracker.subspace.linear_only says for each arm whether it is such a one."
             )
         return np.asarray(axes / lengths)
 

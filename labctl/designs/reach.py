@@ -8,7 +8,7 @@ from labctl.base.kernel import kernel
 
 @kernel
 def bring_within_reach(settings: Floats, reach: Floats) -> None:
-    """Move (settings, arms, 3) unit axes onto those that the arms reach, as `Sight.reach` describes them."""
+    """Move (settings, arms, 3) unit axes onto those that the arms reach (`MeasuredSubspace.reach`)."""
     for setting in range(len(settings)):
         for arm in range(len(reach)):
             if reach[arm] < math.inf:

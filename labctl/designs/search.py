@@ -12,7 +12,7 @@ from labctl.base.kernel import kernel
 from labctl.designs.gain import DesignProblem, gain
 from labctl.designs.reach import bring_within_reach, flatten
 from labctl.designs.urs import reachable_axes
-from labctl.inference.sight import Sight, full_sight
+from labctl.inference.subspace import MeasuredSubspace, full_space
 
 _RANDOM_CANDIDATES = {1: 24, 2: 60}
 _REFINED = 3
@@ -21,22 +21,22 @@ _SWEEPS = 40
 
 
 def best_setting(
-    problem: DesignProblem, photons: float, rng: np.random.Generator, sight: Sight | None = None
+    problem: DesignProblem, photons: float, rng: np.random.Generator, subspace: MeasuredSubspace | None = None
 ) -> Floats:
     """Return the (arms, 3) axes of the largest gain found, among those that the arms can reach."""
-    sight = sight or full_sight(1 if len(problem.state) == 4 else 2)
-    candidates = _candidates(problem.state, rng, sight)
+    subspace = subspace or full_space(1 if len(problem.state) == 4 else 2)
+    candidates = _candidates(problem.state, rng, subspace)
     gains = gains_of(problem, candidates, photons)
     finalists = candidates[np.argsort(gains)[-_REFINED:]]
     return np.array(
-        finalists[np.argmax([_refine(problem, axes, photons, sight.reach) for axes in finalists])]
+        finalists[np.argmax([_refine(problem, axes, photons, subspace.reach) for axes in finalists])]
     )
 
 
-def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats:
+def _candidates(state: Floats, rng: np.random.Generator, subspace: MeasuredSubspace) -> Floats:
     """Return random settings, and settings that darken a port, whose narrow peaks chance would miss."""
-    arms = len(sight.linear_only)
-    random = reachable_axes(rng, sight, _RANDOM_CANDIDATES[arms])
+    arms = len(subspace.linear_only)
+    random = reachable_axes(rng, subspace, _RANDOM_CANDIDATES[arms])
     if arms == 1:
         aligned = np.array([[state[1:]], [-state[1:]]])
     else:  # the second photon's state, given the first one's outcome
@@ -45,8 +45,8 @@ def _candidates(state: Floats, rng: np.random.Generator, sight: Sight) -> Floats
     lengths = np.linalg.norm(aligned, axis=-1, keepdims=True)
     usable = (lengths > 1e-9).all(axis=(1, 2))
     aligned = aligned[usable] / lengths[usable]
-    if not sight.whole:
-        bring_within_reach(aligned, sight.reach)
+    if not subspace.whole:
+        bring_within_reach(aligned, subspace.reach)
     return np.concatenate([random, aligned])
 
 

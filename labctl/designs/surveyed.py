@@ -32,7 +32,7 @@ class Surveyed:
                 f"That design is defined for one photon and two detectors, not for {bench}. "
                 "Choose aif, ahs, xyz or urs."
             )
-        if not tracker.sight.whole:
+        if not tracker.subspace.whole:
             raise InputError(NEEDS_A_QWP)
         if tracker.settings < tracker.fewest_settings:
             return OPENING.choose(tracker, photons)

@@ -5,7 +5,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.designs.fixed import OPENING
 from labctl.designs.reach import bring_within_reach
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 from labctl.inference.tracker import Tracker
 
 
@@ -19,14 +19,14 @@ class UniformlyRandom:
         """Return random axes."""
         if tracker.settings < tracker.fewest_settings:
             return OPENING.choose(tracker, photons)
-        return reachable_axes(self._rng, tracker.sight)
+        return reachable_axes(self._rng, tracker.subspace)
 
 
-def reachable_axes(rng: np.random.Generator, sight: Sight, *shape: int) -> Floats:
+def reachable_axes(rng: np.random.Generator, subspace: MeasuredSubspace, *shape: int) -> Floats:
     """Return settings uniform over what the arms can reach, in an array of shape (*shape, arms, 3)."""
-    axes = random_axes(rng, *shape, len(sight.linear_only))
-    if not sight.whole:
-        bring_within_reach(axes.reshape(-1, *axes.shape[-2:]), sight.reach)
+    axes = random_axes(rng, *shape, len(subspace.linear_only))
+    if not subspace.whole:
+        bring_within_reach(axes.reshape(-1, *axes.shape[-2:]), subspace.reach)
     return axes
 
 

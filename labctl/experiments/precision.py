@@ -51,7 +51,7 @@ class PrecisionJudge:
         stalled = earlier and earlier[-1] < expected * (1 + _PATIENCE * _SHARE_OF_FLOOR / 2)
         if (explores and not stalled) or expected - floor > _SHARE_OF_FLOOR * floor:
             return None
-        advice = remedy(estimate.infidelity_budget, self._calibration, estimate.sight)
+        advice = remedy(estimate.infidelity_budget, self._calibration, estimate.subspace)
         return Outcome(
             "calibration_limited",
             f"The target infidelity of {target:g} is out of reach: more photons no longer lower the expected "
@@ -85,5 +85,5 @@ def warn_if_out_of_reach(ample: Estimate, target: float, bench: BenchModel) -> l
         f"The target infidelity of {target:g} is probably out of reach. What is not known of the optics "
         f"leaves about {floor:.0e} for a nearly pure {ample.subject}, however many photons are counted. The "
         "run will stop once more photons no longer help. "
-        + remedy(ample.infidelity_budget, bench.calibration, ample.sight)
+        + remedy(ample.infidelity_budget, bench.calibration, ample.subspace)
     ]

@@ -8,32 +8,34 @@ from labctl.base.kernel import kernel
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.linalg import factorise
 from labctl.inference.observations import Observations
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 
 # Axes within about two degrees of one plane count as lying in it: angles read back are never exact.
 _LEAST_COVERAGE = 1e-3
 _STOKES = ("", "x (D−A)", "y (R−L)", "z (H−V)")
 
 
-def is_complete(data: Observations, sight: Sight | None = None) -> bool:
+def is_complete(data: Observations, subspace: MeasuredSubspace | None = None) -> bool:
     """Return whether there are counts, and the operators measured span all that the bench can see."""
-    return photons_seen(data) > 0.0 and _spans(_coverage_in_sight(data, sight))
+    return photons_seen(data) > 0.0 and _spans(_coverage_in_subspace(data, subspace))
 
 
-def incompleteness(data: Observations, sight: Sight | None = None) -> InputError:
+def incompleteness(data: Observations, subspace: MeasuredSubspace | None = None) -> InputError:
     """Return the error that says what incomplete observations leave unmeasured."""
     if not photons_seen(data) > 0.0:
         return InputError(
             "There are no counts, so there is no state to estimate. Check the light and the channels."
         )
-    strengths, directions = np.linalg.eigh(_coverage_in_sight(data, sight))
+    strengths, directions = np.linalg.eigh(_coverage_in_subspace(data, subspace))
     unmeasured = directions[:, strengths <= _LEAST_COVERAGE]
     shares = (unmeasured**2).sum(axis=1)
     involved = np.flatnonzero(shares > 0.1 * shares.max())
     names = ", ".join(_component_name(int(index), pairs=len(shares) == 16) for index in involved)
     if len(involved) > unmeasured.shape[1]:
-        names = f"{unmeasured.shape[1]} combination{'s' * (unmeasured.shape[1] > 1)} of {names}"
-    if sight and not sight.whole:
+        names = (
+            f"{unmeasured.shape[1]} {'combinations' if unmeasured.shape[1] > 1 else 'combination'} of {names}"
+        )
+    if subspace and not subspace.whole:
         remedy = "Count at H and D in each arm, at V too with one detector, and at R too with a QWP."
     elif len(shares) == 16:
         remedy = "Pairs need 9 settings with two detectors on each arm, or 16 with one."
@@ -44,13 +46,13 @@ def incompleteness(data: Observations, sight: Sight | None = None) -> InputError
     return InputError(f"The settings do not determine the state. Unmeasured: {names}. {remedy}")
 
 
-def _coverage_in_sight(data: Observations, sight: Sight | None) -> Floats:
+def _coverage_in_subspace(data: Observations, subspace: MeasuredSubspace | None) -> Floats:
     """Return the coverage, with the components that no setting could reach marked as done."""
     coverage = np.zeros((data.operators.shape[2],) * 2)
     _add_coverage(data, coverage)
-    if sight is None or sight.whole:
+    if subspace is None or subspace.whole:
         return coverage
-    wanted = np.append(True, sight.seen)
+    wanted = np.append(True, subspace.seen)
     return np.asarray(coverage * np.outer(wanted, wanted) + np.diag(~wanted))
 
 

@@ -26,7 +26,7 @@ class Test:
 def misfit_test(estimate: Estimate) -> Test:
     """Test whether one state explains all counts, allowing for what is unknown of the bench."""
     counts, pinned = estimate.likeliest, estimate.model.pinned.bit_count()
-    size, free = int(estimate.sight.seen.sum()) - pinned, free_parameters(counts.bloch) - pinned
+    size, free = int(estimate.subspace.seen.sum()) - pinned, free_parameters(counts.bloch) - pinned
     return counts_test(counts, size, min(free, size), estimate.likeliest_fit.penalty)
 
 

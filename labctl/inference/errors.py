@@ -18,7 +18,7 @@ from labctl.inference.barrier import CONFINEMENT
 from labctl.inference.joint import Fit, symmetric_inverse
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.posterior import Likelihood, draw_posterior
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 from labctl.inference.turning import turned_states, velocities
 
 COUNTING, _PRIOR = "counting", "prior"
@@ -112,9 +112,12 @@ class Errors:
         scale = 1 + prior / sum(own) if prior else 1.0
         return [(part, scale * loss) for part, loss in zip(self.parts, own, strict=False)]
 
-    def infidelity_budget(self, sight: Sight) -> dict[str, float]:
+    def infidelity_budget(self, subspace: MeasuredSubspace) -> dict[str, float]:
         """Return the mean infidelity to expect, by its sources: counting, and the names of the blocks."""
-        metric, budget = sight.loss(infidelity_metric(self._fit.point.bloch)), defaultdict[str, float](float)
+        metric, budget = (
+            subspace.loss(infidelity_metric(self._fit.point.bloch)),
+            defaultdict[str, float](float),
+        )
         for part, loss in self.losses(metric):
             budget[part.source] += loss
         return dict(budget)

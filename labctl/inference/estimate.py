@@ -26,7 +26,7 @@ from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.model import Block, Model
 from labctl.inference.observations import Observations
 from labctl.inference.rank import doubtful_weights, rank_bias
-from labctl.inference.sight import Sight, full_sight
+from labctl.inference.subspace import MeasuredSubspace, full_space
 
 ESTIMATORS = ("mle", "hedged", "bayes")
 UNSEEN = "unseen_components"
@@ -51,7 +51,7 @@ class Estimate:
     determine the state. `steered` means that they were chosen to minimise the infidelity of a running
     estimate. A `start` is an earlier fit of the model, or of its first trials.
 
-    If `sight` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
+    If `subspace` is not whole, the unseen components of `bloch` are mere placeholders, and so is all that
     depends on them. Only `labctl.inference.seen.SeenPart` may then be shown to a user.
     """
 
@@ -64,7 +64,7 @@ class Estimate:
         self,
         model: Model | Observations,
         estimator: str = "mle",
-        sight: Sight | None = None,
+        subspace: MeasuredSubspace | None = None,
         *,
         steered: bool = False,
         start: Fit | None = None,
@@ -72,12 +72,12 @@ class Estimate:
         self.model = model if isinstance(model, Model) else Model(model)
         data = self.model.data
         self.estimator, self.steered = check_estimator(estimator), steered
-        self.sight = sight or full_sight(1 if data.operators.shape[2] == 4 else 2)
-        if not is_complete(data, sight):
-            raise incompleteness(data, sight)
+        self.subspace = subspace or full_space(1 if data.operators.shape[2] == 4 else 2)
+        if not is_complete(data, subspace):
+            raise incompleteness(data, subspace)
         if self.model.blocks:
             self.fit = fit(self.model, start)
-            if not self.sight.whole and (unseen := _unseen_block(self.fit, self.sight)):
+            if not self.subspace.whole and (unseen := _unseen_block(self.fit, self.subspace)):
                 self.model = self.model.with_blocks(unseen)
                 self.fit = fit(self.model, self.fit)
             self.likeliest_fit = fit(self.model, self.fit, weight=FAINT_HEDGE)
@@ -94,7 +94,7 @@ class Estimate:
 
     def of(self, model: Model, start: Fit | None = None) -> Self:
         """Return the same kind of estimate for another model."""
-        return type(self)(model, self.estimator, self.sight, steered=self.steered, start=start)
+        return type(self)(model, self.estimator, self.subspace, steered=self.steered, start=start)
 
     @cached_property
     def fit(self) -> Fit:
@@ -187,7 +187,7 @@ class Estimate:
     @cached_property
     def infidelity_budget(self) -> dict[str, float]:
         """The `expected_infidelity` by its sources: counting, and the names of the blocks."""
-        return self.errors.infidelity_budget(self.sight)
+        return self.errors.infidelity_budget(self.subspace)
 
     @property
     def calibration_infidelity(self) -> float:
@@ -292,13 +292,13 @@ class Estimate:
         )
 
 
-def _unseen_block(found: Fit, sight: Sight) -> Block | None:
+def _unseen_block(found: Fit, subspace: MeasuredSubspace) -> Block | None:
     """Return a block for the products of the optics' errors and the unseen components, if it lacks one.
 
     An error in a lone HWP's retardance does no harm at y = 0, but does at any y that the state may have.
     A linearised fit misses that, since both factors are near 0.
     """
-    point, unseen = found.point, np.flatnonzero(~sight.seen)
+    point, unseen = found.point, np.flatnonzero(~subspace.seen)
     if not found.model.columns or any(block.name == UNSEEN for block in found.model.blocks):
         return None
     ranges = symmetric_inverse(barrier_terms(point.bloch)[1][np.ix_(unseen, unseen)])

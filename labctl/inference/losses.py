@@ -8,7 +8,7 @@ from labctl.base.errors import InputError
 from labctl.base.kernel import kernel
 from labctl.base.pauli import PAULI_PAIRS, rho_from_bloch
 from labctl.inference.barrier import CONFINEMENT, confined_covariance
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 from labctl.inference.vectors import inner, inverse, trace, with_diagonal, with_outer
 
 _IDENTITY = np.eye(3)
@@ -56,13 +56,15 @@ def infidelity_metric(bloch: Floats) -> Floats:
     return np.ascontiguousarray((scaled @ scaled.conj().T).real)
 
 
-def expected_infidelity(hedged: Floats, information: Floats, sight: Sight | None = None) -> float:
+def expected_infidelity(
+    hedged: Floats, information: Floats, subspace: MeasuredSubspace | None = None
+) -> float:
     """Return the mean infidelity to expect from counting statistics: the paper's tr(H F̃⁻¹)."""
-    if len(hedged) == 3 and (sight is None or sight.whole):
+    if len(hedged) == 3 and (subspace is None or subspace.whole):
         return min(_photon_infidelity(hedged, information), 1.0)
     covariance = confined_covariance(hedged, information)[1:, 1:]
     metric = infidelity_metric(hedged)
-    return min(float(np.vdot(sight.loss(metric) if sight else metric, covariance)), 1.0)
+    return min(float(np.vdot(subspace.loss(metric) if subspace else metric, covariance)), 1.0)
 
 
 @kernel

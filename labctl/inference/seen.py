@@ -12,7 +12,7 @@ from labctl.inference.barrier import barrier_derivatives
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.merits import Merit, fidelity_to
-from labctl.inference.sight import Sight
+from labctl.inference.subspace import MeasuredSubspace
 
 _SIGMAS = 1.96
 _NEGLIGIBLE = 1e-6
@@ -21,26 +21,26 @@ _NEWTON_STEPS = 30
 
 
 class SeenPart:
-    """The measured part of an estimate whose sight is not whole. Nothing here depends on what is unseen."""
+    """The part of a state that a bench with a blind spot measures. Nothing here depends on the rest."""
 
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self.sight = estimate, estimate.sight
-        self._arms = len(self.sight.linear_only)
+        self._estimate, self.subspace = estimate, estimate.subspace
+        self._arms = len(self.subspace.linear_only)
 
     @property
     def bloch(self) -> Floats:
         """The Bloch vector, with NaN for each unseen component."""
-        return np.where(self.sight.seen, self._estimate.bloch, np.nan)
+        return np.where(self.subspace.seen, self._estimate.bloch, np.nan)
 
     @property
     def bloch_std(self) -> Floats:
         """The standard errors of `bloch`, likewise."""
-        return np.where(self.sight.seen, self._estimate.bloch_std, np.nan)
+        return np.where(self.subspace.seen, self._estimate.bloch_std, np.nan)
 
     @property
     def components(self) -> dict[str, tuple[float, float]]:
         """The value and the standard error of each seen component, by names such as x or zz."""
-        rows = zip(self.sight.names, self.bloch.tolist(), self.bloch_std.tolist(), strict=True)
+        rows = zip(self.subspace.names, self.bloch.tolist(), self.bloch_std.tolist(), strict=True)
         return {name: (value, std) for name, value, std in rows if not math.isnan(value)}
 
     @property
@@ -60,7 +60,7 @@ class SeenPart:
     def bounds(self) -> dict[str, tuple[float, float]]:
         """Ranges that hold the purity and, for pairs, the concurrence with at least 95 % confidence."""
         least = {
-            "purity": Merit(quantities.purity, Bound.fixing(0.5**self._arms, int(self.sight.seen.sum())))
+            "purity": Merit(quantities.purity, Bound.fixing(0.5**self._arms, int(self.subspace.seen.sum())))
         }
         if self._arms == 2:
             least["concurrence"] = Merit(_least_concurrence, Bound.fixing(0.0, 4))
@@ -70,7 +70,7 @@ class SeenPart:
 
     def fidelity(self, target: Floats) -> Quantity | None:
         """Return the fidelity to a Bloch vector, if the seen components determine it."""
-        if _is_pure(target) and np.abs(target[~self.sight.seen]).max() < _NEGLIGIBLE:
+        if _is_pure(target) and np.abs(target[~self.subspace.seen]).max() < _NEGLIGIBLE:
             return self._estimate.merit(fidelity_to(target))
         return None
 
@@ -82,7 +82,7 @@ class SeenPart:
         return max(low, 0.0), min(high, 1.0)
 
     def _only_seen(self, bloch: Floats) -> Floats:
-        return np.asarray(bloch * self.sight.seen)
+        return np.asarray(bloch * self.subspace.seen)
 
     def _lowest(self, function: Callable[[Floats], Floats], floor: Bound | None) -> float:
         return self._estimate.merit(Merit(lambda s: function(self._only_seen(s)), floor, curved=True)).low
@@ -93,10 +93,10 @@ class SeenPart:
         Tr(Z ρ) ≥ 0 for every positive Z. With a Z that cancels the unseen weights, adding it leaves a bound
         that is linear in what was measured. Such a Z is μ/ρ where weights · bloch + μ log det ρ is largest.
         """
-        estimate, unseen = self._estimate, ~self.sight.seen
+        estimate, unseen = self._estimate, ~self.subspace.seen
         here, limits = estimate.hedged.copy(), []
         for barrier_weight in _BARRIER_WEIGHTS:
-            slope = _climb(here, weights / barrier_weight, self.sight)
+            slope = _climb(here, weights / barrier_weight, self.subspace)
             total = weights + barrier_weight * slope
             constant = barrier_weight * (2**self._arms - slope @ here) + np.abs(total[unseen]).sum()
             total[unseen] = 0.0
@@ -105,9 +105,9 @@ class SeenPart:
         return min(limits)
 
 
-def _climb(bloch: Floats, tilt: Floats, sight: Sight) -> Floats:
+def _climb(bloch: Floats, tilt: Floats, subspace: MeasuredSubspace) -> Floats:
     """Move the unseen components to the top of tilt · bloch + log det ρ. Return the slope of log det ρ."""
-    unseen, size = ~sight.seen, len(bloch)
+    unseen, size = ~subspace.seen, len(bloch)
     slope, curvature = np.zeros(size), np.zeros((size, size))
     barrier_derivatives(bloch, slope, curvature)
     for _ in range(_NEWTON_STEPS):

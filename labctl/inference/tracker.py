@@ -18,7 +18,7 @@ from labctl.inference.likelihood import add_information, fitted_brightness, phot
 from labctl.inference.linalg import invert
 from labctl.inference.losses import expected_infidelity
 from labctl.inference.observations import Observations
-from labctl.inference.sight import Sight, full_sight
+from labctl.inference.subspace import MeasuredSubspace, full_space
 
 REFIT_GROWTH = 1.1
 TRIALS, PHOTONS, PHOTONS_AT_REFIT, BRIGHTNESS = range(4)
@@ -147,22 +147,22 @@ def _absorb_ideal_unpacked(
 class Tracker:
     """Collects trials and keeps the steering estimate. This is all that a design gets to see.
 
-    `ports` has, for each arm, an (offset, slope) row per detector, as in `IDEAL_PORTS`. If `sight` is not
+    `ports` has, for each arm, an (offset, slope) row per detector, as in `IDEAL_PORTS`. If `subspace` is not
     whole, completeness and errors refer to the part of the state that the bench can see.
     """
 
     scatter: ScatterLevel | None = None
 
-    def __init__(self, ports: tuple[Floats, ...], sight: Sight | None = None) -> None:
+    def __init__(self, ports: tuple[Floats, ...], subspace: MeasuredSubspace | None = None) -> None:
         self.ports = ports
-        self.sight = sight or full_sight(len(ports))
+        self.subspace = subspace or full_space(len(ports))
         self.trials = 0
         self.settings = 0
         """How many settings have been measured; several trials can share one."""
         # A setting for each component that an arm sees, and with a lone detector one for the brightness.
-        arms = zip(ports, self.sight.linear_only, strict=True)
+        arms = zip(ports, self.subspace.linear_only, strict=True)
         self.fewest_settings = int(np.prod([(2 if linear else 3) + (len(arm) == 1) for arm, linear in arms]))
-        self.ideal = len(ports) == 1 and self.sight.whole and np.array_equal(ports[0], IDEAL_PORTS)
+        self.ideal = len(ports) == 1 and self.subspace.whole and np.array_equal(ports[0], IDEAL_PORTS)
         """Whether this is the paper's bench: one photon, a perfect splitter and two equal detectors."""
         self.track = new_track(64, int(np.prod([len(arm) for arm in ports])), 4 ** len(ports) - 1)
         self._complete = False
@@ -186,20 +186,20 @@ class Tracker:
     def covariance(self) -> Floats:
         """The covariance of `bloch`. An unseen component has the variance 1."""
         covariance = invert(self.track.information)[1:, 1:]
-        if self.sight.whole:
+        if self.subspace.whole:
             return covariance
-        seen = self.sight.seen
+        seen = self.subspace.seen
         return np.asarray(covariance * np.outer(seen, seen) + np.diag(~seen))
 
     @property
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
-        return expected_infidelity(self.bloch, self.track.information, self.sight)
+        return expected_infidelity(self.bloch, self.track.information, self.subspace)
 
     @property
     def complete(self) -> bool:
         """Whether the trials so far determine all that the bench can see."""
-        self._complete = self._complete or is_complete(self.observations, self.sight)
+        self._complete = self._complete or is_complete(self.observations, self.subspace)
         return self._complete
 
     def add(self, trials: Observations) -> None:

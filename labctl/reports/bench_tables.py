@@ -9,7 +9,7 @@ from labctl.analysis.optics.wording import LABELS, capitalised, parameter_rows, 
 from labctl.base.options import flag
 from labctl.bench.description import Device
 from labctl.bench.instruments import device_names, role
-from labctl.inference.sight import full_sight
+from labctl.inference.subspace import full_space
 from labctl.records.header import Header
 from labctl.reports.settings_words import in_words, unit_of, value_words
 from labctl.reports.text_table import TextTable
@@ -65,7 +65,7 @@ def simulation_table(header: Header) -> TextTable:
     if len(bloch) == 3:
         rows = [("State", f"Bloch vector {value_words(bloch)}")]
     else:
-        named = zip(full_sight(2).names, bloch, strict=True)
+        named = zip(full_space(2).names, bloch, strict=True)
         parts = [f"⟨{name.upper()}⟩ {value_words(each)}" for name, each in named if each]
         rows = [("State", ", ".join(parts) or "Fully mixed")]
     for key, title in (("channel", "Channel"), ("arm", "Flaws")):

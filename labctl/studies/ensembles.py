@@ -68,7 +68,7 @@ def parse_ensemble(state: StateLike, arms: int) -> Ensemble:
     except InputError as error:
         if "physical" in str(error):
             raise
-        pairs = " Pairs need a bench file with two [[arm]] tables." * (arms == 1)
+        pairs = " Pairs need a bench file with two [[arm]] tables." if arms == 1 else ""
         raise InputError(
             f"{error} A study also takes bures, euclid, worst, radius:0.99 and rotated:STATE.{pairs}"
         ) from None

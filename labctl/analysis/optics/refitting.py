@@ -7,7 +7,7 @@ from calibration.file import ArmCalibration, Calibration
 from calibration.sweep import Sweep
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
-from labctl.bench.description import Arm, Bench
+from labctl.bench.description import ArmTable, Bench
 from labctl.inference.optics.analyser import fit_sweeps
 from labctl.inference.optics.preparation import fit_preparation
 from labctl.records.header import software_versions
@@ -52,7 +52,7 @@ def unfitted_arms(calibration: Calibration, bench: Bench | None) -> list[ArmCali
     return list(map(_as_declared, calibration.arms, bench.arm))
 
 
-def _as_declared(arm: ArmCalibration, declared: Arm) -> ArmCalibration:
+def _as_declared(arm: ArmCalibration, declared: ArmTable) -> ArmCalibration:
     """Follow a corrected bench file, even if the correction was to exchange the two channels."""
     if len(arm.channels) == 2 and declared.channels == arm.channels[::-1]:
         arm = replace(arm, channels=declared.channels, sweeps=tuple(map(_ports_exchanged, arm.sweeps)))

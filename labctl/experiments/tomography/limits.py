@@ -69,13 +69,13 @@ def forecast(bench: BenchModel, options: TomographyOptions) -> list[str]:
         return []
     arms = len(bench.analysers)
     bloch = _TYPICAL_STATES[arms] if options.target is None else parse_state(options.target, arms)
-    ample = Estimate(with_ample_counts(bench.of(random_trials(bench)), bloch), sight=bench.sight)
+    ample = Estimate(with_ample_counts(bench.of(random_trials(bench)), bloch), subspace=bench.subspace)
     return warn_if_out_of_reach(ample, options.target_infidelity, bench)
 
 
 def never_complete(tracker: Tracker) -> RunError:
     """Return the error for a design, or plates, that never look in some direction."""
     return RunError(
-        f"{incompleteness(tracker.observations, tracker.sight)} None of {tracker.settings} settings has "
+        f"{incompleteness(tracker.observations, tracker.subspace)} None of {tracker.settings} settings has "
         "changed that. Check the plates' retardances, and the design if it is your own."
     )

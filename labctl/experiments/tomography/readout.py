@@ -17,7 +17,7 @@ def state_readout(tracker: JointTracker, target: StateLike | None) -> Readout:
     if not tracker.complete:
         return Readout({}, [("State", "not determined yet")])
     estimate, arms = tracker.estimate(recent=True), len(tracker.ports)
-    if not estimate.sight.whole:
+    if not estimate.subspace.whole:
         seen = SeenPart(estimate)
         return Readout(
             {"seen": {name: value for name, (value, _) in seen.components.items()}},

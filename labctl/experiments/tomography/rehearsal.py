@@ -39,6 +39,6 @@ def rehearse_design(model: BenchModel, design_name: str) -> None:
     gains_of(problem, np.array([axes]), 1.0)
     if model.uncertain:
         gains_from(problem, operators, 1.0)
-    estimate = Estimate(tracker.observations, sight=tracker.sight)
+    estimate = Estimate(tracker.observations, subspace=tracker.subspace)
     if estimate.expected_infidelity:
         estimate.errors.draw(rng, draws=2)

@@ -217,7 +217,7 @@ class Route:
         loss = design.loss(tracker.bloch)
         gains, best = (
             tracker.gains(loss),
-            best_setting(design_problem(tracker, loss), photons, rng, tracker.sight),
+            best_setting(design_problem(tracker, loss), photons, rng, tracker.subspace),
         )
         spreads_deg = np.repeat(_NEARBY_DEG, search.nearby if counting_s else 0)[:, None]
         nearby_deg = here_deg + spreads_deg * rng.standard_normal((len(spreads_deg), len(here_deg)))

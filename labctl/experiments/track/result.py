@@ -56,7 +56,7 @@ class TrackResult(RunResult):
             warnings = _doubts(moments[-1], jumps_s) + delayed_window_warnings(run.model.window(run.trials))
             notes = [accidentals.note] if accidentals else []
             if run.model.uncalibrated and budgets["expected_infidelity"][OPTICS] > 0.5:
-                notes.append(remedy({OPTICS: 1.0}, None, run.model.sight))
+                notes.append(remedy({OPTICS: 1.0}, None, run.model.subspace))
         self.time_s: float | None = latest.get("time_s")
         self.bloch, self.bloch_std = _vector(latest.get("bloch")), _vector(latest.get("bloch_std"))
         self.rho, self.rho_std = _matrix(latest["rho"]), _matrix(latest["rho_std"])

@@ -11,7 +11,7 @@ from labctl.base.arrays import Floats
 
 
 @dataclass(frozen=True)
-class Sight:
+class MeasuredSubspace:
     """Which Bloch components a bench measures.
 
     Vectors and matrices keep their full size. What is unseen stays in the model as a nuisance, free to take
@@ -75,6 +75,6 @@ class Sight:
         return np.ascontiguousarray(rest * np.outer(self.seen, self.seen))
 
 
-def full_sight(arms: int) -> Sight:
-    """Return the sight of a bench that can analyse every polarization."""
-    return Sight((False,) * arms)
+def full_space(arms: int) -> MeasuredSubspace:
+    """Return what a bench measures if it can analyse every polarization."""
+    return MeasuredSubspace((False,) * arms)
