@@ -1,4 +1,4 @@
-"""Time and precision of a default calibration on Thorlabs K10CR1 mounts, beside the first release.
+"""Time and precision of a default calibration on Thorlabs K10CR1 mounts, beside the last release.
 
 Both versions calibrate the same random flawed benches through the public interface. Each calibration is then
 used on the same adaptive runs. What it truly adds is the infidelity between the estimate that it gives, and
@@ -97,12 +97,12 @@ def rows(name, count):
 
     rng = np.random.default_rng(list(BENCHES).index(name))
     benches = [flawed_bench(rng, *BENCHES[name]) for _ in range(count)]
-    versions = {"0.1": in_release(calibrated, benches), "Now": calibrated(benches)}
+    versions = {"0.2": in_release(calibrated, benches), "Now": calibrated(benches)}
     added = [
         added_infidelities(rng, bench, [content for _, content in found])
         for bench, *found in zip(benches, *versions.values(), strict=True)
     ]
-    before_s = np.mean([seconds for seconds, _ in versions["0.1"]])
+    before_s = np.mean([seconds for seconds, _ in versions["0.2"]])
     for (version, found), losses in zip(versions.items(), np.transpose(added, (1, 2, 0)), strict=True):
         seconds = [seconds for seconds, _ in found]
         gates = [arm["sweeps"][0]["gates"] for _, content in found for arm in content["arms"]]
@@ -125,7 +125,7 @@ if __name__ == "__main__":
     parser.add_argument("--benches", type=int, default=40, help="of pairs; one arm gets twice as many")
     count = parser.parse_args().benches
     print("Target: at most half the release's time, with no more infidelity added.\n")
-    times = "Time (s)", "Median", "Over 0.1", "Counting (s)", "Settings an arm"
+    times = "Time (s)", "Median", "Over 0.2", "Counting (s)", "Settings an arm"
     print_table(
         ("Bench", "Version", *times, "Truly added × 10⁶", "Predicted × 10⁶"),
         (row for name, (arms, _, _) in BENCHES.items() for row in rows(name, count * 2 // arms)),

@@ -27,9 +27,10 @@ def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
         for arm in range(arms)
     ]
     counter = {"driver": "tdc1", "port": "counter", "window_ns": 1e-3}
-    return Bench.model_validate(
-        {"ideal_optics": "arm" not in simulation, "arm": tables, "counter": counter, "simulation": simulation}
-    )
+    keys = {"arm": tables, "counter": counter, "simulation": simulation}
+    if "ideal_optics" in Bench.model_fields:  # the last release, which some benchmarks run too, lacks the key
+        keys["ideal_optics"] = "arm" not in simulation
+    return Bench.model_validate(keys)
 
 
 def bures_state(rng: np.random.Generator) -> Floats:

@@ -1,6 +1,6 @@
-"""Run a benchmark's own function under the first release, so that both versions are measured in one run.
+"""Run a benchmark's own function under the last release, so that both versions are measured in one run.
 
-The release is taken from git's history. It needs the package structlog, so install that first.
+The release is taken from git's history. It needs the package orjson, so install that first.
 """
 
 import functools
@@ -13,7 +13,7 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-RELEASE = "d75595e3b27a3b131366a96869ffe3eadeebf31b"
+RELEASE = "0703e9cf5bd95e2d4781318a921d698567882143"
 HOME = Path(__file__).resolve().parents[1]
 
 

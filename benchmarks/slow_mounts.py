@@ -1,4 +1,4 @@
-"""Time on the bench to reach a precision, beside the first release. Times are on the simulator's clock.
+"""Time on the bench to reach a precision, beside the last release. Times are on the simulator's clock.
 
 Only the public interface is used, so that the same functions run under both versions.
 """
@@ -68,7 +68,7 @@ def slow_rows():
     turned = [(turned_bell_state(rng) * 0.98 / 0.99).tolist() for _ in range(RUNS // 5)]
     for name, states in (("Φ+", ["phi+:0.98"] * RUNS), ("Random frames", turned)):
         arguments = k10cr1_bench(), states, 2e-3
-        for version, rows in (("0.1", in_release(measured, *arguments)), ("Now", measured(*arguments))):
+        for version, rows in (("0.2", in_release(measured, *arguments)), ("Now", measured(*arguments))):
             seconds, moving_s, settings, losses = np.transpose(rows)
             figures = mean_and_error(seconds, ".1f"), f"{moving_s.mean():.1f}", f"{settings.mean():.1f}"
             yield name, version, len(rows), *figures, mean_and_error(1e3 * losses, ".2f")

@@ -1,4 +1,4 @@
-"""How long a command makes its user wait, beside the first release. The two versions take turns.
+"""How long a command makes its user wait, beside the last release. The two versions take turns.
 
 A first run has no compiled kernels. Python's own bytecode is there, as pip leaves it.
 """
@@ -55,4 +55,4 @@ def rows(scratch):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(("Command", "0.1 (s)", "Now (s)", "Now over 0.1"), rows(scratch))
+        print_table(("Command", "0.2 (s)", "Now (s)", "Now over 0.2"), rows(scratch))
