@@ -19,7 +19,7 @@ _MORE_SETTINGS = "Measure at more settings rather than longer at each"
 _LIMITS: dict[str, tuple[str, str]] = {
     OPTICS: (
         "optics that have not been calibrated",
-        "Run labctl calibrate, or give smaller [tolerances] in the bench file if you know them",
+        "Measure them with labctl calibrate",
     ),
     UNSEEN: ("circular light, which a flawed HWP does not quite ignore", "Add a QWP to the analyser"),
     Source.DARK_COUNTS: (

@@ -84,6 +84,8 @@ class Block:
     """Between each amount and the next, if they are not independent."""
     usual_size: float = 1.0
     least_size: float = 1.0
+    caution: float = 1.0
+    """The power to which a size above 1 is raised, for amounts that the counts cannot show."""
     moves_state: bool = False
     """Whether its turns are really the state's, in the opposite sense."""
 

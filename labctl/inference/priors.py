@@ -28,6 +28,7 @@ OPTICS, WINDOW, PUMP = "optics", "window", "pump"
 _OF_THE_OPTICS = (Source.AXES, Source.DETECTORS, Source.LEAKAGE)
 _OF_DETECTORS = ("_dark_hz", "_dead_time_ns")
 _LEAST_EFFICIENCY = 0.01
+_CAUTION = 1.5  # if some flaws exceed their tolerances, the hidden ones may exceed theirs by more
 
 
 def parameter_key(arm: str, name: str) -> Key:
@@ -62,7 +63,10 @@ def with_optics(
     suspects = [*tilts, *blocks_of(suspected, model)]
     blocks = [] if exact else [*tilts, *blocks_of(flaws, model)]
     if optics := [block for block in blocks if block.name in _OF_THE_OPTICS]:
-        blocks = [joined(OPTICS, optics), *(block for block in blocks if block not in optics)]
+        blocks = [
+            replace(joined(OPTICS, optics), caution=_CAUTION),
+            *(block for block in blocks if block not in optics),
+        ]
     suspects.sort(key=lambda block: _OF_THE_OPTICS.index(Source(block.name)))
     return replace(model, blocks=(*model.blocks, *blocks), suspects=suspects, room=room)
 
