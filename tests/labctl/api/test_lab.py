@@ -70,7 +70,8 @@ def test_a_calibration_serves_the_runs_that_follow():
         before = lab.run(photons=200_000)
         lab.calibrate("H")
         after = lab.run(photons=200_000)
-    assert after.true_infidelity < min(before.true_infidelity / 3, 1e-4)
+    assert after.expected_infidelity < before.expected_infidelity / 2
+    assert after.true_infidelity < 1e-4
     assert labctl.load(after.run.folder).calibration == lab.calibration
 
 

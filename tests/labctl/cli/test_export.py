@@ -13,10 +13,12 @@ SAMPLE = EXAMPLES / "one_photon.csv"
 def test_table_options_are_settled_in_the_exported_file(tmp_path, name):
     source = save(tmp_path, "Basis;APD\nH;800\nV;200\nD;500\nR;300\n")
     written = invoke_json(
-        "export", source, "--column", "counts=APD", "--r-sign", -1, "--out", tmp_path / name
+        "export", source, "--column", "counts=APD", "--r-sign", -1, "--ideal-optics", "--out", tmp_path / name
     )
     assert (written["out"], written["trials"], written["warnings"]) == (str(tmp_path / name), 4, [])
-    assert invoke_json("analyze", tmp_path / name)["bloch"] == pytest.approx([0, 0.4, 0.6], abs=1e-6)
+    assert invoke_json("analyze", tmp_path / name, "--ideal-optics")["bloch"] == pytest.approx(
+        [0, 0.4, 0.6], abs=1e-6
+    )
 
 
 def test_an_existing_file_is_replaced_only_by_force(tmp_path):
@@ -43,7 +45,9 @@ def test_a_run_that_determines_no_state_still_gives_its_trials(tmp_path):
     for name in ("out.csv", "out.parquet", "out.nc"):
         assert "Unmeasured" in invoke_json("export", run, "--out", tmp_path / name)["warnings"][-1]
     assert invoke("export", run, "--out", tmp_path / "out.json").exit_code == 2
-    assert invoke("analyze", tmp_path / "out.csv").exit_code == 2
+    one_basis = invoke_json("analyze", tmp_path / "out.csv")
+    assert "Unmeasured" in one_basis["warnings"][-1]
+    assert one_basis.get("bloch") is None
 
 
 @pytest.mark.parametrize(

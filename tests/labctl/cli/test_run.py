@@ -49,8 +49,10 @@ def test_a_seed_repeats_a_run_from_python_and_from_the_command_line():
     assert labctl.run(photons=5000, seed=4).bloch.tolist() != bloch
 
 
-def test_uncalibrated_optics_are_a_poor_fit_and_not_a_drift():
-    [warning] = invoke_json("run", EXAMPLES / "realistic.toml", "--dry-run", "--seed", 1)["warnings"]
+def test_flawed_optics_are_a_poor_fit_only_if_they_are_called_ideal():
+    words = ("run", EXAMPLES / "realistic.toml", "--dry-run", "--seed", 1)
+    assert invoke_json(*words)["warnings"] == []
+    [warning] = invoke_json(*words, "--ideal-optics")["warnings"]
     assert warning.startswith("Poor fit")
 
 

@@ -28,7 +28,8 @@ def run_side_by_side(folder, runs):
             home.mkdir()
             served = cleanup.enter_context(lab.served(pty=pty and HAS_PTYS))
             (home / "bench.toml").write_text(bench_toml(served), "utf-8")
-            process = cleanup.enter_context(spawn("run", "bench.toml", *arguments, "--json", cwd=home))
+            words = ("run", "bench.toml", *arguments, "--ideal-optics", "--json")  # as the emulators' are
+            process = cleanup.enter_context(spawn(*words, cwd=home))
             cleanup.callback(process.kill)
             started.append((process, home, lab, bloch, largest_std))
         for process, home, lab, bloch, largest_std in started:
