@@ -56,7 +56,7 @@ def test_a_lone_hwps_unknown_retardance_widens_the_error_bars_until_r_light_meas
 def test_a_blind_bench_says_so_first_and_invents_nothing():
     invoke("init", "bench.toml", "--elements", "polarizer")
     options = "--dry-run --state 0.5,0.7,-0.4 --target R --target-infidelity 1e-4 --seed 1 --out run --json"
-    outcome = invoke("run", "bench.toml", *options.split())
+    outcome = invoke("run", "bench.toml", "--ideal-optics", *options.split())
     assert "cannot see circular polarization" in outcome.stderr
     content = json.loads(outcome.stdout)
     assert content["status"] == "completed"
