@@ -13,8 +13,9 @@ from tests.examples import ROOT, pages, run_examples, steps
 RELEASE, COMMIT = "0.2.0", "0703e9c"
 UPGRADES = {
     "notify": ("notify=print", "progress=True"),
+    "--tick-ps": ('fmt="%d", delimiter=", ")', 'fmt="%d", delimiter=", ", header="time (ps), channel")'),
 }
-"""For each name that the changelog withdraws: its use in that manual, and what a user writes now."""
+"""For each name in an upgrade step of the changelog: the words in that manual, and what a user writes now."""
 PRIVATE = "docs/contributing.md"  # its example uses modules that are not public
 
 pytestmark = pytest.mark.slow
