@@ -22,7 +22,9 @@ def sweep_dwell_s(
     if not budget.counted_s:
         return _FIRST_GATE_S
     whole_s = (spent_s + budget.photons_left_s()) / (1 - sum(shares[:setting]))
-    seconds = shares[setting] * max(whole_s, budget.photons / budget.rate_hz / 2)
+    # A last setting that is dark would never get the photons that are missing.
+    usual_s = budget.photons / budget.rate_hz
+    seconds = shares[setting] * min(max(whole_s, usual_s / 2), 4 * usual_s)
     if setting < _SETTINGS_TO_KNOW_THE_RATE:
         return min(seconds, LONGEST_GATE_S)
     spare_s = len(shares) * LONGEST_GATE_S - (budget.counted_s - spent_s)

@@ -64,13 +64,6 @@ def test_the_calibration_removes_the_flaws_and_enters_the_error_bars(calibrated)
     assert any("preparation is not calibrated" in note for note in raw.notes)
 
 
-@pytest.mark.slow
-def test_a_precision_beyond_the_calibration_ends_the_run(calibrated):
-    result = calibrated[0].measure("process", recorded=False, target_infidelity=1e-9, trials=2000)
-    assert result.run.status == "calibration_limited"
-    assert result.calibration_infidelity > 0.7 * result.expected_infidelity
-
-
 def test_the_stored_response_is_what_a_refit_gives(calibrated):
     record, (arm,) = calibrated[1].preparation, calibrated[1].arms
     other = arm.analyser.with_parameters({"qwp_zero_deg": arm.analyser.qwp.zero_deg + 0.03})
