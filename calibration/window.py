@@ -92,11 +92,6 @@ class Window:
         return self._best[1]
 
     @property
-    def relative_std(self) -> float:
-        """The uncertainty of the accidentals, as a share of them."""
-        return self.effective_std_ns / self.effective_ns if self.effective_ns else 0.0
-
-    @property
     def open_std_ns(self) -> float:
         """`effective_std_ns`, or more if nothing has verified the width."""
         if self.std_ns is not None or self._verified_by_counts:

@@ -128,9 +128,6 @@ class BellResult(BaseResult):
             "fit": asdict(self.fit),
         }
 
-    def __repr__(self) -> str:
-        return f"BellResult(s={self.s:.4f} ± {self.s_std:.4f}, warnings={self.warnings!r})"
-
 
 def analyse_bell_test(
     data: Observations,

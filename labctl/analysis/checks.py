@@ -7,7 +7,7 @@ from calibration.file import Calibration
 from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import chi_square_in_words
 from labctl.base.formatting import in_words
-from labctl.base.remarks import Remark, coded
+from labctl.base.remarks import Remark
 from labctl.inference.causes import Cause, drift_test
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
@@ -95,12 +95,6 @@ class FitChecks:
 
 def _failed(test: Test, level: float) -> Test | None:
     return test if test.p_value < level else None
-
-
-def warnings_of(calibration: Calibration | None) -> list[Remark]:
-    """Return the doubts that a calibration passes on to every result made with it."""
-    arms = calibration.arms if calibration else ()
-    return [each for arm in arms for each in coded("calibration_doubt", arm.warnings, "Calibration: ")]
 
 
 def assumptions_of(calibration: Calibration | None) -> list[Remark]:

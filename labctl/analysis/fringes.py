@@ -79,7 +79,7 @@ class Fringe:
         return f"Fringe({self.name!r}, visibility={self.visibility:.4f}, maximum_deg={self.maximum_deg:.2f})"
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class ScanResult(BaseResult):
     """The fringes of a scan."""
 

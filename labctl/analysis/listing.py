@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
-from labctl.analysis.statements import whole_if_whole
+from labctl.analysis.statements import plain_value, whole_if_whole
 from labctl.base.display import Displayed
 from labctl.base.formatting import BLOCH_NAMES, QUANTITY_NAMES, decimals, error_key, state_name
 from labctl.base.remarks import Remark, remarks_dict
@@ -109,6 +109,7 @@ def text_rows(listing: Listing, with_intervals: bool = True) -> list[Row]:
 class BaseResult(Displayed):
     """What the result of every experiment and of every table has."""
 
+    values: Mapping[str, Any] = {}
     trials: int
     photons: float
     counted = "counts"
@@ -146,7 +147,8 @@ class BaseResult(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as `--json` prints it."""
-        content = (self.run.to_dict() if self.run else {}) | self._size() | self._values()
+        content = (self.run.to_dict() if self.run else {}) | self._size()
+        content |= plain_value(self._values())
         return content | self._figure_values() | remarks_dict(self.warnings, self.notes)
 
     def _figure_values(self) -> dict[str, Any]:
@@ -158,8 +160,13 @@ class BaseResult(Displayed):
         return {"photons": whole_if_whole(self.photons), "trials": self.trials}
 
     def _values(self) -> dict[str, Any]:
-        """Return what JSON holds besides the shared keys and the figures."""
-        return {}
+        """Return what JSON holds besides the shared keys and the figures. It may have arrays."""
+        return dict(self.values)
+
+    def _hold(self, listing: Listing, values: Mapping[str, Any]) -> None:
+        """Take a listing and other values for JSON, and make each key an attribute unless it is one."""
+        self.listing, self.values = listing, values
+        vars(self).update({**values, **self._figure_values(), **vars(self)})
 
     def __repr__(self) -> str:
         rows = text_rows(self.listing, with_intervals=False)

@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from labctl.analysis.listing import NOT_SEEN, Figure, component_figures
+from labctl.analysis.listing import NOT_SEEN, Figure
 from labctl.base import stokes
 from labctl.base.arrays import Floats
-from labctl.base.errors import InputError
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Bound, Quantity
 from labctl.inference.merits import Merit, reported_merits
@@ -41,6 +40,10 @@ class Polarization:
             "ellipticity_deg": _ellipticity(evaluate) if has_ellipse else None,
         }
 
+    def value(self, name: str) -> float | None:
+        """Return the value of one of the `quantities`."""
+        return quantity.value if (quantity := self.quantities[name]) else None
+
     @property
     def figures(self) -> list[Figure]:
         """The `quantities` as a result lists them. One that is None says why."""
@@ -58,75 +61,6 @@ class Polarization:
         covariance = self._estimate.covariance[np.ix_(components, components)]
         values = self._estimate.bloch[components]
         return bool(values @ np.linalg.solve(covariance, values) > _CLEARLY_NOT_ZERO[len(components)])
-
-
-class PolarimeterFigures:
-    """Gives a result of one photon an attribute for each of these figures."""
-
-    @property
-    def bloch(self) -> Floats:
-        """The Bloch vector."""
-        raise NotImplementedError
-
-    @property
-    def bloch_std(self) -> Floats:
-        """The standard error of each Bloch component."""
-        raise NotImplementedError
-
-    @property
-    def fitted(self) -> Estimate:
-        """The estimate, even of a part of the state."""
-        raise NotImplementedError
-
-    @cached_property
-    def polarization(self) -> Polarization:
-        """The degree of polarization, azimuth and ellipticity, with their errors and intervals."""
-        _one_photon(self.bloch)
-        return Polarization(self.fitted)
-
-    @property
-    def stokes(self) -> Floats:
-        """(S0, S1, S2, S3) = (1, H−V, D−A, R−L), on which a Mueller matrix acts."""
-        return stokes.stokes_order(_one_photon(self.bloch), 1.0)
-
-    @property
-    def stokes_std(self) -> Floats:
-        """The standard errors of `stokes`."""
-        return stokes.stokes_order(_one_photon(self.bloch_std), 0.0)
-
-    @property
-    def degree_of_polarization(self) -> float | None:
-        """The length of the Bloch vector; None if the bench has no QWP."""
-        return self._value("degree_of_polarization")
-
-    @property
-    def azimuth_deg(self) -> float | None:
-        """The angle of the ellipse's long axis, from H towards D; None for circular or unpolarized light."""
-        return self._value("azimuth_deg")
-
-    @property
-    def ellipticity_deg(self) -> float | None:
-        """The ellipticity angle, 45° for R; None for unpolarized light, or if the bench has no QWP."""
-        return self._value("ellipticity_deg")
-
-    def _value(self, name: str) -> float | None:
-        quantity = self.polarization.quantities[name]
-        return quantity.value if quantity else None
-
-    @property
-    def polarization_figures(self) -> list[Figure]:
-        """The Stokes parameters, the degree of polarization and the ellipse."""
-        titles = (f"Stokes {name}" for name in stokes.STOKES_NAMES)
-        return (
-            component_figures("stokes", titles, self.stokes[1:], self.stokes_std[1:], 1)
-            + self.polarization.figures
-        )
-
-
-def _one_photon(components: Floats) -> Floats:
-    if len(components) != 3:
-        raise InputError("Stokes parameters and the ellipse describe one photon, and this is a pair.")
-    return components
 
 
 def _degree(evaluate: Evaluate) -> Quantity:

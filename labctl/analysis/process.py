@@ -169,8 +169,7 @@ class ProcessResult(RunResult):
             warnings += coded(
                 "calibration_doubt", preparation.calibration.warnings, "Calibration of the preparation: "
             )
-        super().__init__(run, listing, warnings, notes, {"target": target} | plain_value(values))
-        vars(self).update(values | self._figure_values())
+        super().__init__(run, listing, warnings, notes, {"target": target} | values)
 
 
 def _merits(estimate: ChannelEstimate, target: str) -> dict[str, Merit]:
@@ -327,18 +326,3 @@ def _true_transfer(run: Run) -> Floats | None:
 def _decibels(diattenuation: float) -> float:
     share = min(max(diattenuation, 0.0), _MOST_DIATTENUATION)
     return 10 * math.log10((1 + share) / (1 - share))
-
-
-def plain_value(value: Any) -> Any:
-    """Write arrays as JSON holds them. Several complex matrices become a list of them."""
-    if isinstance(value, dict):
-        return {name: plain_value(each) for name, each in value.items()}
-    if not isinstance(value, np.ndarray):
-        return value
-    if not np.iscomplexobj(value):
-        return value.tolist()
-    return (
-        list(map(plain_value, value))
-        if value.ndim == 3
-        else {"real": value.real.tolist(), "imag": value.imag.tolist()}
-    )

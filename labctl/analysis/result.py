@@ -15,8 +15,16 @@ from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.checks import FitChecks
 from labctl.analysis.error_budget import grouped, remedy, shares_in_words
-from labctl.analysis.listing import GAP, BaseResult, Listing, bloch_figures, infidelity_figure, merit_figure
-from labctl.analysis.polarization import FIGURE_NAMES, PolarimeterFigures
+from labctl.analysis.listing import (
+    GAP,
+    BaseResult,
+    Listing,
+    bloch_figures,
+    component_figures,
+    infidelity_figure,
+    merit_figure,
+)
+from labctl.analysis.polarization import FIGURE_NAMES, Polarization
 from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import fit_rows
 from labctl.base.arrays import Complexes, Floats
@@ -25,6 +33,7 @@ from labctl.base.formatting import decimals
 from labctl.base.pauli import rho_from_bloch
 from labctl.base.remarks import Remark, coded
 from labctl.base.states import StateLike, parse_state, storable_state
+from labctl.base.stokes import STOKES_NAMES, stokes_order
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test
 from labctl.inference.errors import COUNTING
@@ -36,10 +45,11 @@ from labctl.records.progress import Row
 from labctl.records.run import RunSummary
 
 BASES = {1: ("H", "V"), 2: ("HH", "HV", "VH", "VV")}
+_VECTORS = ("bloch", "bloch_std", "stokes", "stokes_std")
 _MAIN_FIGURES = ("fidelity", "purity", "concurrence")
 
 
-class Result(PolarimeterFigures, BaseResult):
+class Result(BaseResult):
     """What labctl reports. Figures are worked out when first asked for.
 
     `estimate` is the reason why there is none, for a run that ended before its settings determined a
@@ -145,6 +155,44 @@ class Result(PolarimeterFigures, BaseResult):
     def expected_infidelity(self) -> float:
         """The mean infidelity to expect between the estimate and the true state."""
         return self.estimate.expected_infidelity
+
+    @cached_property
+    def polarization(self) -> Polarization:
+        """The degree of polarization, azimuth and ellipticity, with their errors and intervals."""
+        _one_photon(self.bloch)
+        return Polarization(self.fitted)
+
+    @property
+    def stokes(self) -> Floats:
+        """(S0, S1, S2, S3) = (1, H−V, D−A, R−L), on which a Mueller matrix acts."""
+        return stokes_order(_one_photon(self.bloch), 1.0)
+
+    @property
+    def stokes_std(self) -> Floats:
+        """The standard errors of `stokes`."""
+        return stokes_order(_one_photon(self.bloch_std), 0.0)
+
+    @property
+    def degree_of_polarization(self) -> float | None:
+        """The length of the Bloch vector; None if the bench has no QWP."""
+        return self.polarization.value("degree_of_polarization")
+
+    @property
+    def azimuth_deg(self) -> float | None:
+        """The angle of the ellipse's long axis, from H towards D; None for circular or unpolarized light."""
+        return self.polarization.value("azimuth_deg")
+
+    @property
+    def ellipticity_deg(self) -> float | None:
+        """The ellipticity angle, 45° for R; None for unpolarized light, or if the bench has no QWP."""
+        return self.polarization.value("ellipticity_deg")
+
+    @property
+    def polarization_figures(self) -> Listing:
+        """The Stokes parameters, the degree of polarization and the ellipse."""
+        titles = (f"Stokes {name}" for name in STOKES_NAMES)
+        stokes = component_figures("stokes", titles, self.stokes[1:], self.stokes_std[1:], first=1)
+        return stokes + self.polarization.figures
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
@@ -256,31 +304,21 @@ class Result(PolarimeterFigures, BaseResult):
     @cached_property
     def state_listing(self) -> Listing:
         """One photon's Bloch vector, and the figures of merit."""
-        bloch = bloch_figures(self.bloch, self.bloch_std) if self.arms == 1 else []
+        figures = bloch_figures(self.bloch, self.bloch_std) if self.arms == 1 else []
         others = {"raw": self.uncorrected, "textbook": self.textbook}
-        return bloch + [
-            merit_figure(
-                name,
-                each,
-                self._stored_target,
-                others={kind: own[name] for kind, own in others.items() if own},
-            )
-            for name, each in self.quantities.items()
-        ]
+        for name, each in self.quantities.items():
+            beside = {kind: values[name] for kind, values in others.items() if values}
+            figures.append(merit_figure(name, each, self._stored_target, others=beside))
+        return figures
 
     @cached_property
     def listing(self) -> Listing:
         """The state, and how precise it is."""
         if not self.has_estimate:
             return []
-        listing = [
-            *(self._density_rows() if self.arms == 2 else ()),
-            *self.state_listing,
-            *self._for_the_lab(),
-        ]
-        listing.append(
-            infidelity_figure("expected_infidelity", "Expected infidelity", self.expected_infidelity)
-        )
+        expected = infidelity_figure("expected_infidelity", "Expected infidelity", self.expected_infidelity)
+        density = self._density_rows() if self.arms == 2 else ()
+        listing = [*density, *self.state_listing, *self._for_the_lab(), expected]
         if self.estimate.model.blocks:
             listing.append(("Error budget", "\n".join(map(": ".join, budget_rows(self)))))
         if (missed := self.true_infidelity) is not None:
@@ -313,10 +351,9 @@ class Result(PolarimeterFigures, BaseResult):
     def _values(self) -> dict[str, Any]:
         content: dict[str, Any] = {"target": self._stored_target}
         if not self.has_estimate:
-            one_photon = "bloch", "bloch_std", "stokes", "stokes_std", *FIGURE_NAMES
-            own = one_photon if self.arms == 1 else ("concurrence",)
+            own = (*_VECTORS, *FIGURE_NAMES) if self.arms == 1 else ("concurrence",)
             return content | dict.fromkeys((*own, "rho", "purity", "expected_infidelity"))
-        content |= {"rho": matrix_parts(self.rho), "rho_std": matrix_parts(self.rho_std)}
+        content |= {"rho": self.rho, "rho_std": self.rho_std}
         for name in ("calibration_infidelity", "scatter_infidelity"):
             content[name] = getattr(self.estimate, name)
         return content | self._fit_dict()
@@ -324,10 +361,7 @@ class Result(PolarimeterFigures, BaseResult):
     def _fit_dict(self) -> dict[str, Any]:
         """Return all that holds whether or not the whole state was seen."""
         content: dict[str, Any] = {"estimator": self.fitted.estimator, "ideal_optics": self._ideal_optics}
-        if self.arms == 2:
-            content["chsh_settings"] = self.chsh_settings
-        for name in ("bloch", "bloch_std", "stokes", "stokes_std") if self.arms == 1 else ():
-            content[name] = [None if np.isnan(value) else value for value in getattr(self, name).tolist()]
+        content |= {name: getattr(self, name) for name in (_VECTORS if self.arms == 1 else ["chsh_settings"])}
         content["error_budget"] = self.error_budget
         content["fit"] = {**asdict(self.fit), "converged": self.fitted.converged}
         content["poor_fit"] = self.poor_fit and self.poor_fit.to_dict()
@@ -342,7 +376,7 @@ class Result(PolarimeterFigures, BaseResult):
         return content
 
     def _other_dict(self, other: Estimate) -> dict[str, Any]:
-        return {"rho": matrix_parts(other.rho) if other.subspace.whole else None, **self._values_at(other)}
+        return {"rho": other.rho if other.subspace.whole else None, **self._values_at(other)}
 
     def __repr__(self) -> str:
         return f"Result({self.estimate if self.has_estimate else self._first!r}, warnings={self.warnings!r})"
@@ -355,9 +389,10 @@ def budget_rows(result: Result) -> list[tuple[str, str]]:
     return [(title, shares_in_words(budgets[name])) for name, title in titles.items() if name in budgets]
 
 
-def matrix_parts(matrix: Complexes) -> dict[str, Any]:
-    """Return a complex matrix as JSON holds it."""
-    return {"real": matrix.real.tolist(), "imag": matrix.imag.tolist()}
+def _one_photon(components: Floats) -> Floats:
+    if len(components) != 3:
+        raise InputError("Stokes parameters and the ellipse describe one photon, and this is a pair.")
+    return components
 
 
 def matrix_std(covariance: Floats) -> Complexes:

@@ -45,14 +45,12 @@ class RunResult(BaseResult):
         notes: Iterable[Remark] = (),
         values: dict[str, Any] | None = None,
     ) -> None:
-        self.run, self.listing, self.values = run.summary, listing, values or {}
+        self.run = run.summary
         self.warnings = [*run_warnings(run), *warnings]
         self.notes = [*notes, *run_notes(run)]
         self.trials, self.photons = len(run.trials["trial"]), photons_seen(run.observations)
-        self.measurement = measurement_of(run, self)
-
-    def _values(self) -> dict[str, Any]:
-        return self.values
+        self._hold(listing, values or {})
+        measurement_of(run, self)
 
 
 def analyse_state(run: Run, estimator: str = "mle", target: StateLike | None = None) -> Result:

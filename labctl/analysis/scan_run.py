@@ -44,7 +44,7 @@ _THERE_AND_BACK = Remark(
 )
 
 
-@dataclass(kw_only=True)
+@dataclass(kw_only=True, repr=False)
 class ScanRunResult(ScanResult):
     """Fringes whose angles are those of linear polarization, from H towards D, whatever turned."""
 

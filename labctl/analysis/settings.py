@@ -96,4 +96,3 @@ class Unfinished(RunResult):
         warnings = [] if run.outcome.status == "running" else [Remark("undetermined", why)]
         super().__init__(run, [], warnings, values=empty)
         self.notes = record_notes(run)
-        vars(self).update(empty)

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from labctl.base.formatting import counted, fit_words
 from labctl.base.remarks import Remark
 from labctl.inference.diagnostics import Test
@@ -20,6 +22,19 @@ def quantity_dict(name: str, quantity: Quantity) -> dict[str, Any]:
         f"{name}_std": quantity.std,
         f"{name}_interval": [quantity.low, quantity.high],
     }
+
+
+def plain_value(value: Any) -> Any:
+    """Write arrays as JSON holds them: NaN as null, and a complex matrix as its two parts."""
+    if isinstance(value, dict):
+        return {name: plain_value(each) for name, each in value.items()}
+    if not isinstance(value, np.ndarray):
+        return value
+    if not np.iscomplexobj(value):
+        return np.where(np.isnan(value), None, value).tolist()  # type: ignore[call-overload]
+    if value.ndim == 3:
+        return list(map(plain_value, value))
+    return {"real": value.real.tolist(), "imag": value.imag.tolist()}
 
 
 def whole_if_whole(count: float) -> float:

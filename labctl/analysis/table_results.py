@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from labctl.analysis.listing import BaseResult, Figure, Listing, merit_figure
-from labctl.analysis.process import ChannelAnalysis, plain_value
+from labctl.analysis.listing import BaseResult, Figure, merit_figure
+from labctl.analysis.process import ChannelAnalysis
 from labctl.analysis.statements import quantity_dict
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
@@ -27,20 +27,7 @@ _FIGURES = {  # by the number of photons, and of those whose whole basis was cou
 }
 
 
-class TableResult(BaseResult):
-    """Has a listing, and `values` for JSON. Each key of either is also an attribute."""
-
-    def __init__(self, table: Table, listing: Listing, values: dict[str, Any]) -> None:
-        self.listing = listing
-        self.values: dict[str, Any] = plain_value(values)
-        self.trials, self.photons = len(table.axes), photons_seen(table.observations)
-        vars(self).update(values | self._figure_values())
-
-    def _values(self) -> dict[str, Any]:
-        return self.values
-
-
-class BasesResult(TableResult):
+class BasesResult(BaseResult):
     """The correlation in each whole basis, and the fidelity to the target if they determine it."""
 
     kind = "bases"
@@ -49,6 +36,7 @@ class BasesResult(TableResult):
         self, table: Table, found: list[bases.Basis], target: StateLike | None, undetermined: InputError
     ) -> None:
         arms = table.axes.shape[1]
+        self.trials, self.photons = len(table.axes), photons_seen(table.observations)
         self.counted = "pairs" if arms == 2 else "photons"
         fidelity = None if target is None else bases.fidelity(found, parse_state(target, arms))
         values: dict[str, Any] = {"target": storable_state(target, arms), "rho": None, "bases": []}
@@ -62,7 +50,7 @@ class BasesResult(TableResult):
             figures = quantity_dict("correlation", correlation) | {"visibility": abs(correlation.value)}
             values["bases"].append({"name": name, "axes": (basis.axes + 0.0).tolist(), **figures})
             listing.append(Figure.of(f"bases.{place}.correlation", f"{figure} in {name}", correlation))
-        super().__init__(table, listing, values)
+        self._hold(listing, values)
         self.warnings.append(Remark("undetermined", str(undetermined)))
         self.notes.append(
             Remark(
@@ -74,7 +62,7 @@ class BasesResult(TableResult):
         )
 
 
-class TableProcessResult(TableResult):
+class TableProcessResult(BaseResult):
     """A channel, with the attributes of a `ProcessResult`."""
 
     kind = "process"
@@ -95,8 +83,9 @@ class TableProcessResult(TableResult):
             ideal_optics=options.ideal_optics,
             shows_textbook=True,
         )
-        super().__init__(table, found.listing, {"target": target, **found.values})
+        self._hold(found.listing, {"target": target, **found.values})
         self.estimate, self.quantities, self.model_words = found.estimate, found.quantities, found.model_words
+        self.trials, self.photons = len(table.axes), photons_seen(table.observations)
         self.warnings, self.notes = found.warnings, found.notes
 
 

@@ -11,7 +11,7 @@ from calibration.elements import ElementName, fringe_period_deg
 from calibration.tolerances import Source
 from labctl.analysis.bell import BellResult, analyse_bell_test
 from labctl.analysis.channel_targets import storable_target
-from labctl.analysis.checks import assumptions_of, warnings_of
+from labctl.analysis.checks import assumptions_of
 from labctl.analysis.fringes import ScanResult, analyse_scan
 from labctl.analysis.listing import BaseResult
 from labctl.analysis.measurement import Measurement
@@ -29,6 +29,7 @@ from labctl.inference.model import Model
 from labctl.inference.observations import Observations
 from labctl.inference.priors import WINDOW
 from labctl.inference.subspace import MeasuredSubspace
+from labctl.records.run import warnings_of
 from labctl.tables.angles import distinct_angles
 from labctl.tables.flat import trial_columns
 from labctl.tables.model import table_model

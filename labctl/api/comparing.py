@@ -117,5 +117,5 @@ class _TolerantLoader:
                 [path], self._options.model_copy(update={"calibration": None}), None, None
             )[0]
             self.refusal = self.refusal or error
-            self._unsuited.setdefault(str(error).removesuffix(" Leave it out."), []).append(str(path))
+            self._unsuited.setdefault(str(error), []).append(str(path))
         return measurement

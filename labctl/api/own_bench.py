@@ -10,7 +10,7 @@ import numpy as np
 from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
-from labctl.analysis.checks import assumptions_of, warnings_of
+from labctl.analysis.checks import assumptions_of
 from labctl.analysis.measurement import Measurement
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.partial_result import result_of
@@ -26,6 +26,7 @@ from labctl.bench.pointing import mount_angles
 from labctl.inference.estimate import Estimate
 from labctl.inference.observations import Observations
 from labctl.records.journal import Trial
+from labctl.records.run import warnings_of
 from labctl.tables.flat import flat_columns
 from labctl.tables.table import Table
 

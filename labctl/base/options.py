@@ -1,6 +1,7 @@
 """Options that are declared once, for Python's keywords, the command line, the help and the manual."""
 
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated, Any, Generic, Self, TypeVar, dataclass_transform
@@ -8,9 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Generic, Self, TypeVar, datacl
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.fields import FieldInfo
 
-from labctl.base.durations import parse_seconds
 from labctl.base.errors import InputError
 from labctl.base.validation import problems
+
+_UNITS_S = {"ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
 
 if TYPE_CHECKING:
     from pydantic._internal._model_construction import ModelMetaclass
@@ -46,6 +48,20 @@ def whole_number(number: object) -> object:
         if float(number).is_integer():
             return int(float(number))
     raise ValueError(f"{number!r} is not a whole number, such as 100000 or 1e5")
+
+
+def parse_seconds(time: object) -> object:
+    """Turn text such as 90, 5min, 1.5 h or 1h30min into seconds. Anything but text is returned as it is."""
+    if not isinstance(time, str):
+        return time
+    part = r"\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(ms|sec|s|min|h)\s*"
+    text = time.lower()
+    if re.fullmatch(f"(?:{part}){{1,3}}", text):
+        return sum(float(number) * _UNITS_S[unit] for number, unit in re.findall(part, text))
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"{time!r} is not a time. Write it as 90, 90s, 5min or 1.5h") from None
 
 
 Seconds = Annotated[Parsed[float | str, float], Field(gt=0), BeforeValidator(parse_seconds)]

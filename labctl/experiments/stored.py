@@ -19,6 +19,6 @@ def analyse_run(run: Run, **changes: Any) -> Measurement[Any]:
     if not experiment.uses_calibration and run.model.calibration:
         idle.append("calibration")
     if idle:
-        raise InputError(f"{flag(idle[0])} does not apply to a run of {experiment.name}. Leave it out.")
+        raise InputError(f"{flag(idle[0])} does not apply to a run of {experiment.name}.")
     measurement: Measurement[Any] = experiment.analyse(run, options.model_copy(update=changes)).measurement
     return measurement

@@ -128,7 +128,7 @@ class Options(CommonOptions):
         """Also refuse a limit that does not apply or was meant otherwise, and put in the default limit."""
         given = {name for name, value in values.items() if value is not None}
         if idle := [name for name in cls._idle_limits() if name in given]:
-            raise InputError(f"{flag(idle[0])} does not apply to this experiment. Leave it out.")
+            raise InputError(f"{flag(idle[0])} does not apply to this experiment.")
         options = super().checked(**(values if given & set(cls.limits) else values | cls.default_limit))
         if (target := getattr(options, "target_infidelity", None)) and target >= _LARGEST_TARGET_INFIDELITY:
             raise InputError(

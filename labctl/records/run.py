@@ -138,10 +138,13 @@ def calibration_warnings(header: Header, calibration: Calibration | None) -> lis
     if calibration is None:
         return []
     devices = {} if header.simulated else device_names(header.devices)
-    own = [
-        each for arm in calibration.arms for each in coded("calibration_doubt", arm.warnings, "Calibration: ")
-    ]
-    return calibration_conflicts(calibration, header.bench, devices) + own
+    return calibration_conflicts(calibration, header.bench, devices) + warnings_of(calibration)
+
+
+def warnings_of(calibration: Calibration | None) -> list[Remark]:
+    """Return the doubts that a calibration passes on to every result made with it."""
+    arms = calibration.arms if calibration else ()
+    return coded("calibration_doubt", (each for arm in arms for each in arm.warnings), "Calibration: ")
 
 
 def bench_warnings(header: Header) -> list[Remark]:

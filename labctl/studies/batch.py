@@ -114,7 +114,8 @@ def _on_bench(
         )
         result, data, inside = measurement.result, measurement.observations, JUST_INSIDE * states[run]
         if not result.has_estimate:
-            raise InputError(f"A run of {case.photons[rung]:,} photons gave no state: {result.warnings[-1]}")
+            why = " ".join(each for each in result.warnings if each.code == "undetermined")
+            raise InputError(f"A run of {case.photons[rung]:,} photons gave no state: {why}")
         assert result.run
         estimates[run, rung] = result.bloch
         information = np.zeros((size + 1, size + 1))

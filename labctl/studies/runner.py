@@ -2,17 +2,22 @@
 
 import heapq
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
+from rich.console import Console
+from rich.progress import Progress
+
 from labctl.base.errors import InputError
+from labctl.base.formatting import duration
 from labctl.studies.batch import Batch, run_batch
 from labctl.studies.case import Case
 from labctl.studies.folder import StudyFolder
-from labctl.studies.progress import progress_display
 from labctl.studies.tally import Tally
 from labctl.studies.workers import Workers, open_workers
+
+_LINE_PERIOD_S = 10.0
 
 _SAVE_PERIOD_S = 2.0
 
@@ -50,7 +55,7 @@ class Runner(ExitStack):
             )
             saved_s = time.monotonic()
             try:
-                with progress_display(title, done / total, wanted=self._progress) as show:
+                with _progress_display(title, done / total, wanted=self._progress) as show:
                     for batch, tally in self._workers(batches):
                         self._tallies[batch.case.key] = self._tally(batch.case) + tally
                         done += batch.runs * batch.case.work_per_run
@@ -72,3 +77,28 @@ class Runner(ExitStack):
     def _save(self) -> None:
         if self._folder:
             self._folder.write_tallies(self._tallies)
+
+
+@contextmanager
+def _progress_display(title: str, done: float, *, wanted: bool) -> Iterator[Callable[[float], None]]:
+    """Yield a function that takes the share done. It moves a bar, or off a terminal prints a line."""
+    console = Console(stderr=True, force_jupyter=False, markup=False, highlight=False)
+    first: tuple[float, float] | None = None  # time and share after the workers have started
+    line_s = time.monotonic()
+
+    def print_line(share: float) -> None:
+        nonlocal first, line_s
+        now_s = time.monotonic()
+        if first is None:
+            first, line_s = (now_s, share), now_s
+        elif wanted and now_s - line_s > _LINE_PERIOD_S and share < 1:
+            line_s = now_s
+            left_s = (now_s - first[0]) * (1 - share) / (share - first[1])
+            console.print(f"{title}: {share:.0%}, about {duration(round(left_s))} left")
+
+    if not (wanted and console.is_terminal):
+        yield print_line
+        return
+    with Progress(console=console, transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(title, total=1.0, completed=done)  # type: ignore[arg-type]
+        yield lambda share: bar.update(task, completed=share)

@@ -146,12 +146,6 @@ class Delays(BaseResult):
             "plot": None if self.plot is None else str(self.plot),
         }
 
-    def __repr__(self) -> str:
-        return (
-            f"Delays(delays_ns={self.delays_ns}, window_ns={self.window_ns}, "
-            f"pump_rate_hz={self.pump_rate_hz}, warnings={self.warnings!r})"
-        )
-
 
 def pair_row(pair: PairFinding) -> Row:
     """Say what a pair's histogram shows."""

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from calibration.file import ArmCalibration, Calibration
 from calibration.preparation_record import PreparationCalibration
 from labctl.analysis.listing import BaseResult, Listing
-from labctl.analysis.optics.wording import parameter_rows
+from labctl.analysis.optics.wording import fringe_rows, parameter_rows
 from labctl.base.remarks import Remark, coded
 from labctl.records.run import RunSummary
 
@@ -62,7 +62,7 @@ class CalibrationResult(BaseResult):
     @cached_property
     def listing(self) -> Listing:
         """What was found of the first arm. The terminal and the page add the fits and the assumptions."""
-        return parameter_rows(self.arms[0]) if self.arms else []
+        return parameter_rows(self.arms[0]) if self.arms else fringe_rows(self.fringe) if self.fringe else []
 
     def _size(self) -> dict[str, Any]:
         return {}
@@ -84,15 +84,6 @@ class CalibrationResult(BaseResult):
             content["probes"] = self.probes
         return content
 
-    def __repr__(self) -> str:
-        fitted = [{name: round(value, 4) for name, value in _fitted(arm).items()} for arm in self.arms]
-        found = fitted or (self.fringe and f"minimum_deg={self.fringe.minimum_deg:.3f}")
-        return f"CalibrationResult({found}, warnings={self.warnings!r})"
-
-
-def _fitted(arm: ArmCalibration) -> dict[str, float]:
-    return {name: arm.analyser.parameters[name] for name in arm.parameters}
-
 
 def _preparation_dict(preparation: PreparationCalibration, arm: ArmCalibration) -> dict[str, Any]:
     return {
@@ -109,7 +100,7 @@ def _preparation_dict(preparation: PreparationCalibration, arm: ArmCalibration) 
 def _arm_dict(arm: ArmCalibration) -> dict[str, Any]:
     return {
         "analyser": asdict(arm.analyser),
-        "fitted": _fitted(arm),
+        "fitted": {name: arm.analyser.parameters[name] for name in arm.parameters},
         "fitted_std": arm.std,
         "retardance_error_deg": arm.analyser.retardance_error_deg,
         "fit": arm.fit and asdict(arm.fit),

@@ -98,7 +98,7 @@ def _periodic_rows(arm: ArmCalibration) -> Iterator[tuple[str, str]]:
 
 def _orders(series: Series) -> str:
     orders = sorted(term.order for term in series)
-    return f"  (harmonic{'s' * (len(orders) > 1)} {', '.join(map(str, orders))})"
+    return f"  ({'harmonics' if len(orders) > 1 else 'harmonic'} {', '.join(map(str, orders))})"
 
 
 def _scatter_rows(arm: ArmCalibration) -> Iterator[tuple[str, str]]:

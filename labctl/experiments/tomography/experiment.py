@@ -4,11 +4,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from labctl.analysis.listing import bloch_figures, text_rows
 from labctl.analysis.measurement import Measurement
+from labctl.analysis.partial_result import seen_figures
 from labctl.analysis.result import Result
 from labctl.analysis.runs import analyse_state
 from labctl.base.errors import InputError
-from labctl.base.states import storable_state
+from labctl.base.formatting import state_name
+from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.bench.description import Bench
 from labctl.bench.fields import estimate_fields
 from labctl.bench.instruments import analyser_roles
@@ -21,10 +24,11 @@ from labctl.experiments.budget import Budget
 from labctl.experiments.tomography.limits import Limits, forecast
 from labctl.experiments.tomography.options import CUSTOM_DESIGN, TomographyOptions
 from labctl.experiments.tomography.planner import Planner
-from labctl.experiments.tomography.readout import state_readout
 from labctl.experiments.tomography.rehearsal import rehearse_design
 from labctl.experiments.tomography.route import Route, check_first_pass
 from labctl.inference.likelihood import photons_seen
+from labctl.inference.losses import infidelity
+from labctl.inference.seen import SeenPart
 from labctl.lab import session
 from labctl.lab.experiment import Experiment, Gate, Readout, Setup, Step
 from labctl.lab.job import BenchArgument, OpenLab
@@ -158,7 +162,7 @@ class Tomography(Experiment[TomographyOptions]):
 
     def readout(self) -> Readout:
         """Show the running estimate, once there is one."""
-        return state_readout(self._tracker, self.options.target)
+        return _state_readout(self._tracker, self.options.target)
 
     @classmethod
     def analyse(cls, run: Run, options: TomographyOptions) -> Result:
@@ -177,3 +181,29 @@ def simulate(bench: Bench, *, design: str | Design | None = None, **options: Any
 def design_name(design: str | Design | None) -> str | None:
     """Return the option that stands for a design."""
     return design if design is None or isinstance(design, str) else CUSTOM_DESIGN
+
+
+def _state_readout(tracker: JointTracker, target: StateLike | None) -> Readout:
+    """Return the figures that the result would give now."""
+    if not tracker.complete:
+        return Readout({}, [("State", "not determined yet")])
+    estimate, arms = tracker.estimate(recent=True), len(tracker.ports)
+    if not estimate.subspace.whole:
+        seen = SeenPart(estimate)
+        return Readout(
+            {"seen": {name: value for name, (value, _) in seen.components.items()}},
+            text_rows(seen_figures(seen)),
+        )
+    values: dict[str, Any] = {"purity": estimate.purity}
+    rows = []
+    if arms == 1:
+        values |= {"bloch": estimate.bloch.tolist(), "bloch_std": estimate.bloch_std.tolist()}
+        rows += text_rows(bloch_figures(estimate.bloch, estimate.bloch_std))
+    else:
+        values["concurrence"] = estimate.concurrence
+        rows += [("Purity", f"{estimate.purity:.4f}"), ("Concurrence", f"{estimate.concurrence:.4f}")]
+    if target is not None:
+        values["fidelity"] = 1 - float(infidelity(estimate.bloch, parse_state(target, arms)))
+        rows.append((f"Fidelity to {state_name(target)}", f"{values['fidelity']:.4f}"))
+    values["expected_infidelity"] = estimate.expected_infidelity
+    return Readout(values, [*rows, ("Expected infidelity", f"{estimate.expected_infidelity:.1e}")])

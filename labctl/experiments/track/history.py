@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from labctl.analysis.accidentals import Accidentals
 from labctl.analysis.error_budget import ACCIDENTALS, grouped, shares_in_words
 from labctl.analysis.listing import Figure, bloch_figures, infidelity_figure, merit_figure
-from labctl.analysis.result import matrix_parts, matrix_std
-from labctl.analysis.statements import quantity_dict
+from labctl.analysis.result import matrix_std
+from labctl.analysis.statements import plain_value, quantity_dict
 from labctl.base.formatting import duration
 from labctl.base.pauli import rho_from_bloch
 from labctl.bench.fields import estimate_fields
@@ -130,7 +130,7 @@ def moment_values(fields: Trial, arms: int, with_rho: bool = False) -> dict[str,
         upper, lower = np.triu(packed), np.tril(packed, -1)
         std = np.maximum(upper, upper.T) + 1j * (lower + lower.T)
     if with_rho or arms == 2:
-        values |= {"rho": matrix_parts(rho_from_bloch(bloch)), "rho_std": matrix_parts(std)}
+        values |= {"rho": plain_value(rho_from_bloch(bloch)), "rho_std": plain_value(std)}
     for name, figure in figures_in(fields).items():
         values |= quantity_dict(name, figure)
     values |= {name: fields[name] for name in ("expected_infidelity", "turn_deg_s", _WALK[0])}
@@ -183,7 +183,7 @@ def accidentals_values(accidentals: Accidentals | None, merits: Mapping[str, Mer
         return None
     raw = accidentals.uncorrected
     figures = {name: float(merits[name].function(raw.bloch)) for name in _FIGURES if name in merits}
-    return accidentals.to_dict() | {"uncorrected": {"rho": matrix_parts(raw.rho)} | figures}
+    return accidentals.to_dict() | {"uncorrected": {"rho": plain_value(raw.rho)} | figures}
 
 
 def moment_listing(values: Mapping[str, Any], target: object) -> list[Figure | Row]:

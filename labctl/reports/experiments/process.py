@@ -53,12 +53,11 @@ def sections(measurement: Measurement[ProcessResult]) -> list[Section]:
         partial(_residuals_figure, estimate),
     )
     stokes = "S1 = H − V, S2 = D − A and S3 = R − L, with R = (H + iV)/√2."
-    chi_std = np.array(values["chi_std"]["real"]), np.array(values["chi_std"]["imag"])
     matrices = [
         _matrix_table("Pauli transfer matrix", _PAULI, result.pauli_transfer, values["pauli_transfer_std"]),
         _matrix_table("Mueller matrix", _STOKES, result.mueller, values["mueller_std"], stokes),
-        _matrix_table("χ, real part", _PAULI, result.chi.real, chi_std[0]),
-        _matrix_table("χ, imaginary part", _PAULI, result.chi.imag, chi_std[1]),
+        _matrix_table("χ, real part", _PAULI, result.chi.real, values["chi_std"].real),
+        _matrix_table("χ, imaginary part", _PAULI, result.chi.imag, values["chi_std"].imag),
     ]
     return [
         Section(
@@ -70,7 +69,7 @@ def sections(measurement: Measurement[ProcessResult]) -> list[Section]:
 
 
 def _figures_table(result: ProcessResult) -> TextTable:
-    axis = axis_words(*(np.array(result.values[name]) for name in ("rotation_axis", "rotation_axis_std")))
+    axis = axis_words(result.values["rotation_axis"], result.values["rotation_axis_std"])
     remark = f"The rotation is right-handed, about the axis (x, y, z) = {axis}."
     return listing_table(
         "Channel", [each for name, each in result.listed_figures.items() if name in result.quantities], remark
