@@ -96,7 +96,7 @@ def _matrix_table(
     rows = [
         [
             name,
-            *(with_error(v, s, "+") if s > 1e-12 else f"{v:z.0f}" for v, s in zip(row, errors, strict=True)),
+            *(with_error(v, s, "+") if s > 1e-9 else f"{v:z.0f}" for v, s in zip(row, errors, strict=True)),
         ]
         for name, row, errors in zip(names, matrix, std, strict=True)
     ]
