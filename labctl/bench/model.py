@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from calibration.detectors import accidentals, live_fraction
+from calibration.detectors import PORTS, accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
 from calibration.scatter import Scatter
@@ -30,7 +30,7 @@ from labctl.inference.estimate import Estimate
 from labctl.inference.model import Arm, Block, Key, Model
 from labctl.inference.observations import Observations, observe
 from labctl.inference.pooling import pooled
-from labctl.inference.priors import WINDOW, parameter_key, with_optics, with_window
+from labctl.inference.priors import WINDOW, parameter_key, with_detector_slopes, with_optics, with_window
 from labctl.inference.subspace import MeasuredSubspace
 from labctl.inference.tracker import Tracker
 
@@ -163,17 +163,15 @@ class BenchModel:
         ]
         seconds = trials["seconds"]
         times_s = (trials["time_s"] if "time_s" in trials else np.cumsum(seconds)) - seconds / 2
-        gains, backgrounds = (
-            ({}, {}) if self.bench.ideal_optics else self._detector_slopes(trials, data.exposure)
-        )
-        model = pooled(Model(data, arms, gains=gains, backgrounds=backgrounds, times_s=times_s), apart)
+        gains = self._dead_time_gains(trials) if self._wiring.pairs and self.uncertain else {}
+        model = pooled(Model(data, arms, gains=gains, times_s=times_s), apart).with_nominal_operators()
         calibrations = self.calibration.arms if self.calibration else None
-        model = with_optics(
-            model.with_nominal_operators(), self.bench.tolerances, calibrations, exact=self.bench.ideal_optics
-        )
         if self.bench.ideal_optics:
-            return model
+            return with_optics(model, self.bench.tolerances, calibrations, exact=True)
         seconds = seconds if model.pools is None else np.bincount(model.pools, seconds).astype(float)
+        if not (self._wiring.pairs or self.analogue):  # the accidentals already hold a pair's dark counts
+            model = with_detector_slopes(model, seconds)
+        model = with_optics(model, self.bench.tolerances, calibrations)
         return with_window(model, self.window(trials)).with_blocks(*self._scatter_blocks(model, seconds))
 
     def perturbed(self, trials: Fields) -> Iterator[Observations]:
@@ -281,34 +279,16 @@ class BenchModel:
         angles_deg, travels_deg = zip(*(np.split(arm.controls.T, 2) for arm in model.arms), strict=True)
         return self._scatter.blocks(angles_deg, travels_deg, model.times_s, seconds)
 
-    def _detector_slopes(
-        self, trials: Fields, exposure: Floats
-    ) -> tuple[dict[Key, Floats], dict[Key, Floats]]:
-        """Return what each detector's dead time does to the exposure, and its dark rate to the background."""
-        gains: dict[Key, Floats] = {}
-        backgrounds: dict[Key, Floats] = {}
-        seconds = trials["seconds"]
-        lit = exposure
-        if (
-            len(seconds)
-            and not (self.analogue or self._wiring.pairs)
-            and len(channels := self._channels[0]) == 2
-        ):
-            lit = (
-                exposure * _shot_noise(sum(trials[counts_field(each)] for each in channels), seconds)[:, None]
-            )
+    def _dead_time_gains(self, trials: Fields) -> dict[Key, Floats]:
+        """Return what a nanosecond of each detector's dead time does to the exposure of coincidences."""
+        gains = {}
         detectors = np.array(list(itertools.product(*(range(len(each)) for each in self._channels))))
-        for arm, channels in enumerate(() if self.analogue else self._channels):
-            for detector, (port, channel) in enumerate(
-                zip(("transmitted", "reflected"), channels, strict=False)
-            ):
-                own, counts = detectors[:, arm] == detector, trials[counts_field(channel)]
-                live = live_fraction(counts, seconds, self.analysers[arm].dead_time_ns[detector])
-                key = parameter_key(f"arm{arm + 1}", f"{port}_dead_time_ns")
-                gains[key] = np.outer((live_fraction(counts, seconds, 1.0) - 1) / live.clip(1e-3), own)
-                if not self._wiring.pairs:  # the accidentals already hold a pair's dark counts
-                    backgrounds[parameter_key(f"arm{arm + 1}", f"{port}_dark_hz")] = lit * own
-        return gains, backgrounds
+        for arm, channels in enumerate(self._channels):
+            for detector, channel in enumerate(channels):
+                lost = live_fraction(trials[counts_field(channel)], trials["seconds"], 1.0) - 1
+                key = parameter_key(f"arm{arm + 1}", f"{PORTS[detector]}_dead_time_ns")
+                gains[key] = np.outer(lost, detectors[:, arm] == detector)
+        return gains
 
     def _travels(self, trials: Fields, arm: int) -> list[Any]:
         """Return how far each of an arm's mounts had come since it last reversed: 0 where nothing says."""
@@ -395,15 +375,3 @@ class BenchModel:
             )
             for pair, (first, second) in zip(self._wiring.pairs, shares, strict=True)
         ]
-
-
-def _shot_noise(counts: Floats, seconds: Floats) -> Floats:
-    """Return the factor by which chance, and not the source, has raised each trial's rate.
-
-    A trial's brightness is fitted from its total. Unless its dark counts are scaled by this factor too, the
-    noise of the totals passes for a source that flickers, which would tell dark counts from mixed light.
-    """
-    rates_hz, mean_hz = counts / seconds, (counts.sum() + 1) / seconds.sum()
-    noise = mean_hz / seconds
-    real = max(float(np.average((rates_hz - mean_hz) ** 2 - 2 * noise, weights=seconds)), 0.0)
-    return np.asarray(rates_hz / (mean_hz + (rates_hz - mean_hz) * real / (real + noise)))

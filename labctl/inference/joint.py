@@ -175,21 +175,24 @@ class Fit:
         pull[self.state] += self.point.weight * self.point.barrier[0]
         return pull
 
-    def step(self) -> tuple[list[Floats], float]:
-        """Return the Gauss-Newton step of each block's amounts, and the fall in cost that it promises."""
-        model, step = self.model, self.covariance @ self._pull
-        bounded = np.isfinite(model.lowest)
+    @cached_property
+    def _step(self) -> Floats:
+        """The Gauss-Newton step of the unknowns, which keeps each parameter within its bound."""
+        model, bounded = self.model, np.isfinite(self.model.lowest)
         rows = np.hstack([np.zeros((bounded.sum(), self.shared.start)), model.changes[bounded]])
         least = (model.lowest - model.changes @ model.shared(self.point.amounts))[bounded]
-        step = within_bounds(step, self.covariance, rows, least)
+        return within_bounds(self.covariance @ self._pull, self.covariance, rows, least)
+
+    def step(self) -> tuple[list[Floats], float]:
+        """Return the Gauss-Newton step of each block's amounts, and the fall in cost that it promises."""
+        model, step = self.model, self._step
         steps, promise = self.local.steps(step) if self.local else ({}, 0.0)
         steps |= {number: step[self.shared][columns] for number, columns in model.columns.items()}
         return [steps[number] for number in range(len(steps))], promise + float(step @ self._pull)
 
     def resized(self) -> Fit:
         """Return the fit with each block at its likeliest size, by MacKay's rule; itself if none changes."""
-        step = self.covariance @ self._pull
-        covariance = self.covariance[self.shared, self.shared]
+        step, covariance = self._step, self.covariance[self.shared, self.shared]
         expected = self.model.shared(self.point.amounts) + step[self.shared]
         deviations = expected + covariance @ (self.precision * self.prior_mean) - self.prior_mean
         learnt = 1 - covariance.diagonal() * self.precision

@@ -38,7 +38,9 @@ class Likelihood(NamedTuple):
 def draw_posterior(likelihood: Likelihood, rng: np.random.Generator, draws: int | None = None) -> Floats:
     """Return (draws, 3 or 15) Bloch vectors."""
     centre, free, slope, curvature, counts, sensitivities = likelihood
-    stiffness, directions = np.linalg.eigh(curvature + barrier_terms(centre)[1][np.ix_(free, free)] / 2)
+    stiffness, directions = np.linalg.eigh(curvature)
+    bending_down = directions * stiffness.clip(min=0) @ directions.T  # the rest must not cancel the barrier
+    stiffness, directions = np.linalg.eigh(bending_down + barrier_terms(centre)[1][np.ix_(free, free)] / 2)
     spread = (directions / np.sqrt(np.maximum(stiffness, 1.0))).T  # about a standard deviation in each row
     uncertainty = np.linalg.norm(sensitivities @ spread.T, axis=1)
     sharp = np.argsort(-np.abs(counts) * uncertainty**3)[:_MOST_SHARP_COUNTS]

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.analyser import Analyser, AxisAnalyser
+from calibration.detectors import PORTS, live_fraction
 from calibration.file import ArmCalibration
 from calibration.tolerances import (
     Flaw,
@@ -20,6 +21,7 @@ from calibration.tolerances import (
 )
 from calibration.window import Window
 from labctl.base.arrays import Floats
+from labctl.inference.joint import Point
 from labctl.inference.model import Arm, Block, Evaluation, Key, Model, axes_of, joined
 
 OPTICS, WINDOW, PUMP = "optics", "window", "pump"
@@ -28,6 +30,7 @@ OPTICS, WINDOW, PUMP = "optics", "window", "pump"
 _OF_THE_OPTICS = (Source.AXES, Source.DETECTORS, Source.LEAKAGE)
 _OF_DETECTORS = ("_dark_hz", "_dead_time_ns")
 _LEAST_EFFICIENCY = 0.01
+_NOISELESS_COUNTS = 1000
 _CAUTION = 1.5  # if some flaws exceed their tolerances, the hidden ones may exceed theirs by more
 
 
@@ -80,6 +83,31 @@ def fitted_analysers(evaluation: Evaluation) -> list[Analyser]:
         own = {name: nominal[name] + change for (owner, name), change in changes if owner == arm.name}
         fitted.append(arm.optics.with_parameters(own))
     return fitted
+
+
+def with_detector_slopes(model: Model, seconds: Floats) -> Model:
+    """Say what dark counts and dead time do to the singles of one arm, in trials of these lengths.
+
+    Neither may follow the noise of the counts, or the fit would explain that noise with them.
+    """
+    data, (arm,) = model.data, model.arms
+    if not len(seconds):
+        return model
+    expected = Point(Model(data), (), None).counts.expected
+    expected += (data.counts - expected) * expected / (expected + _NOISELESS_COUNTS)  # the state may change
+    lost = live_fraction(expected, seconds[:, None], 1.0) - 1
+    lit = data.exposure
+    if not data.steady_source:  # a trial's brightness is fitted from its total, and so has the total's noise
+        rates_hz, mean_hz = data.counts.sum(axis=1) / seconds, (data.counts.sum() + 1) / seconds.sum()
+        noise = mean_hz / seconds
+        real = max(float(np.average((rates_hz - mean_hz) ** 2 - 2 * noise, weights=seconds)), 0.0)
+        lit = lit * (rates_hz / (mean_hz + (rates_hz - mean_hz) * real / (real + noise)))[:, None]
+    ports = list(zip(PORTS, np.eye(arm.detectors), strict=False))
+    return replace(
+        model,
+        gains={parameter_key(arm.name, f"{port}_dead_time_ns"): lost * own for port, own in ports},
+        backgrounds={parameter_key(arm.name, f"{port}_dark_hz"): lit * own for port, own in ports},
+    )
 
 
 def blocks_of(flaws: Iterable[tuple[Arm, Flaw]], model: Model) -> list[Block]:

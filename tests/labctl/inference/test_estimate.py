@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import labctl
 from labctl import Estimate, InputError, Tomograph, infidelity
 from labctl.base.kernel import branch
 from labctl.inference import quantities
@@ -178,3 +179,15 @@ def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low(monkeypatch):
     assert np.mean([each.value for each in intervals]) < 0.985  # the bias that it allows for
     assert np.mean([each.high < 0.985 for each in intervals]) < 0.04
     assert np.mean([each.low > 0.985 for each in intervals]) < 0.04
+
+
+@pytest.mark.parametrize(("visibility", "least", "most"), [(1.0, 1e-5, 2e-3), (0.999, 1e-4, 3e-3)])
+def test_uncertain_optics_do_not_draw_the_posterior_onto_the_pure_states(
+    monkeypatch, visibility, least, most
+):
+    monkeypatch.setattr("labctl.inference.posterior.DRAWS", 400)
+    axes = dict(zip("DRHALV", np.vstack([np.eye(3), -np.eye(3)]), strict=True))
+    table = {
+        a + b: round(2000 * (1 + visibility * axes[a] * [1, -1, 1] @ axes[b])) for a in axes for b in axes
+    }
+    assert least < np.median(1 - quantities.purity(labctl.load(table).result.estimate.samples)) < most
