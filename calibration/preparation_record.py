@@ -52,10 +52,6 @@ class PreparationCalibration:
         ).sum(axis=0)
         return dict(zip(self.parameters, np.sqrt(variances).tolist(), strict=True))
 
-    def perturbed(self) -> list[Preparation]:
-        """Return the optics displaced by one sigma along each principal direction of the covariance."""
-        return [self._shifted(step.tolist()) for step in principal_steps(self.covariance)]
-
     def following(self, fitted: Analyser, other: Analyser) -> Preparation:
         """Return the optics that the sweep would have given through a slightly different analyser."""
         before, after, shifts = fitted.parameters, other.parameters, np.zeros(len(self.parameters))

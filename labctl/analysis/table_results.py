@@ -69,7 +69,8 @@ class TableProcessResult(BaseResult):
 
     def __init__(self, table: Table, outputs: Model, options: TableOptions, target: str) -> None:
         assert table.inputs is not None
-        model = channel_model(model_of_named_inputs(table.inputs, exact=options.ideal_optics), outputs)
+        ideal_optics = bool(options.ideal_optics)
+        model = channel_model(model_of_named_inputs(table.inputs, exact=ideal_optics), outputs)
         if not is_complete(model.data):
             raise InputError(
                 "The rows do not determine a channel. That takes four inputs such as H, V, D and R, each "
@@ -80,7 +81,7 @@ class TableProcessResult(BaseResult):
             target,
             window=table.window,
             calibration=options.calibration,
-            ideal_optics=options.ideal_optics,
+            ideal_optics=ideal_optics,
             shows_textbook=True,
         )
         self._hold(found.listing, {"target": target, **found.values})

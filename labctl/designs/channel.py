@@ -21,7 +21,7 @@ from labctl.inference.tracker import ScatterLevel
 
 _CANDIDATES, _REFINED = 320, 60
 _REFINEMENTS = (0.3, 0.1)  # how far the later candidates lie from the best so far, in radians
-_TILTS = 3e-3, 5.0  # the range of the distance between the predicted output and the axis
+_LEAST_TILT, _MOST_TILT = 3e-3, 5.0  # the distance between the predicted output and the axis
 _HALF_TURN_COST = 0.02  # of the gain, so that mounts do not turn for nothing
 _LAST_READING_DEG = 359.0
 _DAMPING = 1e-5  # per square degree, for plates that stand where they cannot turn the axis every way
@@ -61,7 +61,8 @@ def best_readings(
     reach_deg = np.array([each for arm in fit.model.arms for each in _reach_deg(arm)])
     centre_deg = here_deg.clip(reach_deg, _LAST_READING_DEG - reach_deg)
     readings_deg = centre_deg + reach_deg * rng.uniform(-1, 1, (_CANDIDATES, len(here_deg)))
-    tilts = np.exp(rng.uniform(*np.log(_TILTS), (_CANDIDATES, 1))) * random_axes(rng, _CANDIDATES)
+    sizes = np.exp(rng.uniform(np.log(_LEAST_TILT), np.log(_MOST_TILT), (_CANDIDATES, 1)))
+    tilts = sizes * random_axes(rng, _CANDIDATES)
     sides = rng.choice([-1.0, 1.0], (_CANDIDATES, 1))
     for spread in (*_REFINEMENTS, 0.0):
         outputs = _unit(preparing(readings_deg[:, :split]) @ table[:, 1:])

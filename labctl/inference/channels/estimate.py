@@ -62,7 +62,7 @@ class LossEvidence:
     def __init__(self, lossy: Fit) -> None:
         self.fit, data, loss = lossy, lossy.model.data, lossy.point.bloch[LOSS]
         # A misfit that loss does not explain, as from a channel that drifts, must not pass for loss.
-        freedom = max(np.count_nonzero(data.exposure) - 16, 1)
+        freedom = max(int(np.count_nonzero(data.exposure)) - 16, 1)
         misfit = max((lossy.point.counts.deviance() + lossy.penalty) / freedom, 1.0)
         covariance = misfit * lossy.covariance[np.ix_(LOSS + 1, LOSS + 1)]
         statistic = float(loss @ np.linalg.solve(covariance, loss))

@@ -81,7 +81,7 @@ def channel_model(inputs: Model, outputs: Model) -> Model:
 
 def _of_both_arms(first: Sequence[Block], second: Sequence[Block]) -> list[Block]:
     """Return the blocks of two arms. Those with the same name are joined, and so share a size."""
-    by_name, local = defaultdict(list), []
+    by_name, local = defaultdict[str, list[Block]](list), list[Block]()
     for arm, blocks in enumerate((first, second)):
         for block in blocks:
             if block.turns is not None:
