@@ -5,6 +5,7 @@ to be measured along its own axis and across it, as an adaptive run does, in lig
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +35,7 @@ class Forecast:
     """
 
     def __init__(self, arm: ArmCalibration) -> None:
+        arm = _in_known_spectrum(arm)
         self._arm, self._std = arm, np.array(list(arm.std.values()))
         # The best settings depend on the leakage, of which a first fit knows less than a data sheet does.
         doubt = 1 / (1 + (_USUAL_LEAK / arm.std["leak_v"]) ** 2)
@@ -166,6 +168,17 @@ class Forecast:
         )
         seen = readings.counted and not (readings.heralded and name == "dark_hz")
         return np.stack(each, axis=-1) if seen else np.zeros((1, 1, readings.ports))
+
+
+def _in_known_spectrum(arm: ArmCalibration) -> ArmCalibration:
+    """Take the light's spectrum as known. A run's may differ, so it is not worth time to measure it well."""
+    if "retardance_variance" not in arm.parameters:
+        return arm
+    covariance, place = np.array(arm.covariance), arm.parameters.index("retardance_variance")
+    covariance -= np.outer(covariance[place], covariance[place]) / covariance[place, place]
+    rows = np.delete(np.delete(covariance, place, axis=0), place, axis=1).tolist()
+    parameters = arm.parameters[:place] + arm.parameters[place + 1 :]
+    return replace(arm, parameters=parameters, covariance=tuple(map(tuple, rows)))
 
 
 def _information(rows: Floats, seconds: Floats) -> Floats:
