@@ -48,10 +48,10 @@ class ChannelEstimate(Estimate):
 
     def _least_std(self, function: Callable[[Floats], Floats]) -> Floats:
         """Propagate the errors to first order. For a pure rotation the posterior alone is 15 % too narrow."""
-        variances, directions = np.linalg.eigh(
-            sum(p.covariance for p in self.errors.parts if not p.one_sided)
-        )
-        steps = _SMALL_STEP * (directions * np.sqrt(variances.clip(min=0))).T
+        free = np.eye(15)[self.model.free]
+        covariance = np.sum([part.covariance for part in self.errors.parts if not part.one_sided], axis=0)
+        variances, directions = np.linalg.eigh(free @ covariance @ free.T)
+        steps = _SMALL_STEP * (directions * np.sqrt(variances.clip(min=0))).T @ free
         changes = function(self.hedged + steps) - function(self.hedged)
         return np.asarray(np.linalg.norm(changes, axis=0) / _SMALL_STEP)
 

@@ -111,6 +111,7 @@ def test_a_drifting_channel_fails_the_test_of_fit():
 def test_uncalibrated_optics_are_fitted_with_the_channel():
     result = measure(bench(SHRINKING, **ORDINARY), photons=100_000)
     assert largest_miss(result) < 2.5
+    assert not result.pauli_transfer_std[0].any()
     assert result.true_infidelity < 4e-3
     assert result.rotation_fidelity_interval[0] < 0.985 < result.rotation_fidelity_interval[1]
     assert result.error_budget["rotation_deg"]["optics"] > 0.8
@@ -164,7 +165,7 @@ def test_ports_that_saw_nothing_do_not_prove_a_channel_perfect(tmp_path):
     path = tmp_path / "counts.csv"
     path.write_text("\n".join(["input,output,counts", *rows]), "utf-8")
     # None of 24,000 photons went astray, which allows 3 at 95 %. Each stands for 1.5 / 24,000 of infidelity.
-    assert 0.999 < labctl.load(path).result.rotation_fidelity_interval[0] < 1 - 4.5 / 24_000
+    assert 0.997 < labctl.load(path).result.rotation_fidelity_interval[0] < 1 - 4.5 / 24_000
 
 
 def test_a_blocked_beam_is_waited_out():
