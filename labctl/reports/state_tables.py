@@ -36,8 +36,8 @@ def polarization_table(result: Result) -> TextTable:
 
 def seen_tables(result: PartialResult) -> list[TextTable]:
     """List what a bench with a blind spot has measured."""
-    seen = replace(
-        listing_table("Measured part of the state", result.state_listing, str(result.blind_spot)), prose=True
+    seen = listing_table(
+        "Measured part of the state", result.state_listing, str(result.blind_spot), prose=True
     )
     return [seen, chsh_table(result) if result.arms == 2 else polarization_table(result)]
 

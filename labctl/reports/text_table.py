@@ -53,11 +53,11 @@ def with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
     return [(name, *(re.sub(r"-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]
 
 
-def listing_table(title: str, listing: Listing, remark: str = "") -> TextTable:
+def listing_table(title: str, listing: Listing, remark: str = "", *, prose: bool = False) -> TextTable:
     """Give each figure a row, with the values of other analyses below it."""
     shown = [each for each in listing if (each.text if isinstance(each, Figure) else any(each))]
     figures = [each for each in shown if isinstance(each, Figure)]
-    prose = len(figures) < len(shown)
+    prose = prose or len(figures) < len(shown)
     in_columns = not prose and any(each.interval_text for each in figures)
     rows: list[Sequence[str]] = []
     for each in shown:

@@ -11,7 +11,7 @@ from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.protocols import Counter, Identity, Instrument, Reading, Rotator, turn_between_deg
 from drivers.registry import Connections
 from labctl.base.errors import InputError
-from labctl.base.remarks import coded
+from labctl.base.remarks import Remark, coded, remarks_dict
 from labctl.base.states import NAMED_AXES
 from labctl.bench.description import Bench
 from labctl.bench.drivers import is_analogue
@@ -104,7 +104,7 @@ class Checkup:
     def to_dict(self) -> dict[str, Any]:
         """Return the outcome as `--json` prints it."""
         problems, warnings = (
-            [f"{each.subject}: {each.message}" for each in self.findings if each.status == status]
+            [each.remark for each in self.findings if each.status == status]
             for status in ("problem", "warning")
         )
         levels = mean_levels(self._bench, self._gates) if self._gates else {}
@@ -118,8 +118,8 @@ class Checkup:
                 f"power_{source}_w" if analogue else f"{counts_field(source)}_hz": level
                 for source, level in levels.items()
             },
-            "problems": problems,
-            "warnings": warnings,
+            "problems": list(map(str, problems)),
+            **remarks_dict(warnings),
         }
 
     def _model(self) -> BenchModel:
@@ -245,7 +245,9 @@ class Checkup:
             except TransientError as fault:
                 instrument.recover()
                 value = attempt()
-                self._note(name, "warning", f"It worked only at the second try. {fault}")
+                self._note(
+                    name, "warning", Remark("second_try", f"It worked only at the second try. {fault}")
+                )
                 return value
         except (InstrumentError, SettingsError) as error:
             self._note(name, "problem", str(error))
@@ -253,8 +255,9 @@ class Checkup:
 
     def _suspect_swapped_ports(self) -> None:
         if len(ports := list(dict.fromkeys(self._silent))) > 1:
-            message = (
-                f"The devices on {' and '.join(ports)} did not answer as expected. Are the ports swapped?"
+            message = Remark(
+                "ports_swapped",
+                f"The devices on {' and '.join(ports)} did not answer as expected. Are the ports swapped?",
             )
             self._note("ports", "warning", message)
 

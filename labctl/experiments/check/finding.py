@@ -2,6 +2,8 @@
 
 from typing import Literal, NamedTuple
 
+from labctl.base.remarks import Remark
+
 Status = Literal["ok", "warning", "problem"]
 
 
@@ -12,3 +14,9 @@ class Finding(NamedTuple):
     """A device's role, "ports", "light" or "calibration"."""
     status: Status
     message: str
+    """For a warning, a `Remark`."""
+
+    @property
+    def remark(self) -> Remark:
+        """The subject and the message, with the latter's code."""
+        return Remark(getattr(self.message, "code", "other"), self.message).about(self.subject)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from calibration.analyser import Analyser
 from calibration.detectors import accidentals, live_fraction
 from drivers.protocols import Pair, Reading
+from labctl.base.remarks import Remark
 from labctl.bench.description import Bench
 from labctl.experiments.check.finding import Finding, Status
 
@@ -61,7 +62,9 @@ def _power(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Fin
         (lowest_w, lowest_std_w), (highest_w, _) = min(levels), max(levels)
         if -lowest_w > max(_SIGMAS * lowest_std_w, _NEGATIVE_SHARE * highest_w):
             message = f"Channel {channel} reads as low as {lowest_w:.3g} W, so the meter's zero is wrong."
-            yield Finding("light", "warning", f"{message} Zero it with labctl check --zero.")
+            yield Finding(
+                "light", "warning", Remark("meter_zero", f"{message} Zero it with labctl check --zero.")
+            )
         if any(value > _SIGMAS * std for value, std in levels):
             yield Finding("light", "ok", f"channel {channel} reads {watts:.3g} W")
         elif not turned:
@@ -102,7 +105,9 @@ def _lit(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Finding
         return Finding("light", "problem", message)
     if dead_time_ns == 0 and peak_hz > _NEEDS_DEAD_TIME_HZ:
         fix = "Dim the light, calibrate or give dead_time_ns."
-        return Finding("light", "warning", f"{counts}, so dead time will bias the state. {fix}")
+        return Finding(
+            "light", "warning", Remark("dead_time", f"{counts}, so dead time will bias the state. {fix}")
+        )
     if not _exceeds(sum(gate.singles[channel] for gate in gates), dark_hz * _seconds(gates)):
         return None
     return Finding("light", "ok", f"channel {detector} counts {mean_levels(bench, gates)[channel]:,.0f}/s")
@@ -124,9 +129,10 @@ def _no_light(bench: Bench, gates: Sequence[Reading], detector: _Detector) -> Fi
 
 
 def _dark_here(detector: str) -> Finding:
-    message = (
+    message = Remark(
+        "port_dark",
         f"{detector} sees no light where the mounts stand now. Turn the HWP by 45°, or the polarizer by 90°, "
-        "and check again."
+        "and check again.",
     )
     return Finding("light", "warning", message)
 
@@ -157,7 +163,7 @@ def _coincidences(
                 "With a time tagger, labctl delays finds the last three."
             )
             status: Status = "problem" if turned or len(counted) == 2 ** len(bench.arm) else "warning"
-            yield Finding("light", status, f"No pairs. Channels {seen}. {fix} {_LONGER}")
+            yield Finding("light", status, Remark("no_pairs", f"No pairs. Channels {seen}. {fix} {_LONGER}"))
 
 
 def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:
@@ -166,11 +172,18 @@ def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[
     if any(_varies(gates, source) for source in means if source != bench.counter.herald):
         return
     if gates[0].std_w is None and not bench.wiring.pairs and max(means.values()) < _MOST_DARK_HZ:
-        message = "So few counts could be dark counts alone. Check that blocking the beam lowers them."
+        message = Remark(
+            "light_doubtful",
+            "So few counts could be dark counts alone. Check that blocking the beam lowers them.",
+        )
         yield Finding("light", "warning", message)
     elif turned:
         fix = "Unless it is unpolarized, check that it passes the plates, and is not room light."
-        yield Finding("light", "warning", f"The light did not change as the plates turned. {fix}")
+        yield Finding(
+            "light",
+            "warning",
+            Remark("light_doubtful", f"The light did not change as the plates turned. {fix}"),
+        )
 
 
 def _varies(gates: Sequence[Reading], source: Source) -> bool:

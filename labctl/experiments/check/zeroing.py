@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from drivers.errors import InstrumentError
 from drivers.protocols import Counter, Reading, Zeroable
+from labctl.base.remarks import Remark
 from labctl.experiments.check.finding import Finding
 
 _LARGEST_OFFSET = 0.01  # as a share of the brightest reading
@@ -27,9 +28,10 @@ def judge_offset(offset_w: float, gates: Sequence[Reading]) -> Finding:
     """Doubt an offset that is not small beside the light, as when the beam was never blocked."""
     brightest_w = max((watts for gate in gates for watts in gate.singles.values()), default=0.0)
     if gates and offset_w > _LARGEST_OFFSET * max(brightest_w, 0.0):
-        message = (
+        message = Remark(
+            "meter_zero",
             f"Zeroing removed {offset_w:.3g} W, which is more than {_LARGEST_OFFSET:.0%} of the brightest "
-            "reading. If the beam was not fully blocked, zero the meter again."
+            "reading. If the beam was not fully blocked, zero the meter again.",
         )
         return Finding("counter", "warning", message)
     return Finding("counter", "ok", f"zeroed, which removed an offset of {offset_w:.3g} W")

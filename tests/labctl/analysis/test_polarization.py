@@ -34,7 +34,7 @@ def test_the_figures_are_those_of_the_ellipse():
 
 
 def test_the_azimuth_of_vertical_light_does_not_jump():
-    azimuth = measured([0, 0, -0.9]).polarization.quantities["azimuth_deg"]
+    azimuth = measured([0, 0, -0.9], ideal_optics=True).polarization.quantities["azimuth_deg"]
     assert azimuth.std == pytest.approx(np.degrees(0.01 / 0.9) / 2, rel=0.1)
     assert azimuth.low < azimuth.value < azimuth.high < azimuth.low + 2
     assert abs(azimuth.value) == pytest.approx(90)
