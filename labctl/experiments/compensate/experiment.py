@@ -32,7 +32,7 @@ from labctl.records.reader import Columns, latest
 from labctl.records.run import Run
 
 _MOST_CHECKS = 4
-_LEAST_ROOM = 0.8  # of the tolerance: if the errors take more, no better angles would pass either
+_LEAST_ROOM = 0.6  # of the tolerance: if the errors take more, no better angles would pass either
 _UNCALIBRATED_ROUNDS = 1.5  # the usual length of a check, with its settings that calibrate
 _LOOSEST_FIT = 4.0
 _RESUMED_STD_RAD = 0.05
