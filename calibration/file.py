@@ -10,7 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError, with_config
 
 from calibration.analyser import Analyser
@@ -20,7 +19,7 @@ from calibration.preparation_record import PreparationCalibration
 from calibration.scatter import Scatter
 from calibration.storage import read_json, write_json
 from calibration.sweep import Sweep, SweepGate
-from calibration.uncertainty import FitQuality, covariance_fault, principal_steps
+from calibration.uncertainty import FitQuality, covariance_fault
 
 FORMAT = "labctl-calibration"
 FORMAT_VERSION = 3
@@ -71,17 +70,6 @@ class ArmCalibration:
         heralded = any(gate.heralds is not None for sweep in self.sweeps for gate in sweep.gates[:1])
         scatters = any((*scatter.landing_deg, scatter.throughput, scatter.flicker and not heralded))
         return scatters or self.analyser != self.analyser.smooth()
-
-    def perturbed(self) -> list[Analyser]:
-        """Return the analyser displaced by one sigma along each principal direction of the covariance.
-
-        Squares of the changes that they cause add up to a variance. Nothing is clipped to its range.
-        """
-        centre = np.array([self.analyser.parameters[name] for name in self.parameters])
-        return [
-            self.analyser.with_parameters(dict(zip(self.parameters, centre + step, strict=True)))
-            for step in principal_steps(self.covariance)
-        ]
 
     def unfitted(self, declared: Analyser) -> "ArmCalibration":
         """Return its measurements alone, to be fitted from a declared analyser."""

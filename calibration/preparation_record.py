@@ -44,20 +44,18 @@ class PreparationCalibration:
     def std(self, of_analyser: Sequence[str], their_covariance: Covariance) -> dict[str, float]:
         """Return each fitted parameter's standard error, with the share of the analyser's parameters."""
         size = len(self.parameters)
-        slopes = np.reshape(
-            [self.response.get(name, [0.0] * size) for name in of_analyser], (len(of_analyser), size)
-        )
-        variances = np.diag(np.reshape(self.covariance, (size, size))) + (
-            (principal_steps(their_covariance) @ slopes) ** 2
-        ).sum(axis=0)
+        slopes = np.array([self.response.get(name, [0.0] * size) for name in of_analyser])
+        shifts = principal_steps(their_covariance) @ slopes.reshape(len(of_analyser), size)
+        variances = np.diag(np.reshape(self.covariance, (size, size))) + (shifts**2).sum(axis=0)
         return dict(zip(self.parameters, np.sqrt(variances).tolist(), strict=True))
 
     def following(self, fitted: Analyser, other: Analyser) -> Preparation:
         """Return the optics that the sweep would have given through a slightly different analyser."""
-        before, after, shifts = fitted.parameters, other.parameters, np.zeros(len(self.parameters))
+        before, after, own = fitted.parameters, other.parameters, self.optics.parameters
+        values = np.array([own[name] for name in self.parameters])
         for name in self.response.keys() & before.keys():
-            shifts += np.multiply(self.response[name], after[name] - before[name])
-        return self._shifted(shifts.tolist())
+            values += np.multiply(self.response[name], after[name] - before[name])
+        return self.optics.with_parameters(dict(zip(self.parameters, values.tolist(), strict=True)))
 
     def fault(self) -> str | None:
         """Say what makes this entry unusable, if anything."""
@@ -75,9 +73,3 @@ class PreparationCalibration:
         if [len(row) for row in self.angles_deg] != [len(self.optics.mounts)] * len(self.gates):
             return "angles_deg must have a reading of each mount for each gate"
         return Sweep(None, self.gates).fault()
-
-    def _shifted(self, shifts: list[float]) -> Preparation:
-        own = self.optics.parameters
-        return self.optics.with_parameters(
-            {name: own[name] + shift for name, shift in zip(self.parameters, shifts, strict=True)}
-        )

@@ -7,6 +7,7 @@ import pytest
 from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.file import Calibration, load_calibration
+from calibration.uncertainty import principal_steps
 from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import flawed, sweep
 
@@ -33,14 +34,9 @@ def test_the_stored_sweep_refits_to_the_same_analyser(calibration):
     assert fit_sweeps(arm.declared, arm.sweeps).analyser == arm.analyser
 
 
-def test_perturbations_add_up_to_the_covariance(calibration):
+def test_principal_steps_add_up_to_the_covariance(calibration):
     arm = calibration.arms[0]
-    steps = np.array(
-        [
-            [moved.parameters[n] - arm.analyser.parameters[n] for n in arm.parameters]
-            for moved in arm.perturbed()
-        ]
-    )
+    steps = principal_steps(arm.covariance)
     scale = np.outer(*[list(arm.std.values())] * 2)
     assert steps.T @ steps / scale == pytest.approx(np.array(arm.covariance) / scale, abs=1e-6)
 

@@ -14,6 +14,7 @@ from calibration.harmonics import Harmonic
 from calibration.plan import extinctions, rough_survey, survey
 from calibration.scatter import Scatter
 from calibration.sweep import Sweep, SweepGate
+from calibration.uncertainty import principal_steps
 from labctl.inference.flicker import flicker_covariance, flicker_variance
 from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import H, R, flawed, sweep
@@ -58,7 +59,9 @@ def axis_errors(arm, truth):
     readings = np.random.default_rng(0).uniform(0, 360, (60, len(truth.mounts)))
     axes = arm.analyser.axes(*readings.T)
     misses = axes - [jones_axis(truth, *true_deg(each)) for each in readings]
-    claimed = sum(((each.axes(*readings.T) - axes) ** 2).sum(axis=1).mean() for each in arm.perturbed())
+    values = [arm.analyser.parameters[name] for name in arm.parameters] + principal_steps(arm.covariance)
+    others = (arm.analyser.with_parameters(dict(zip(arm.parameters, row, strict=True))) for row in values)
+    claimed = sum(((each.axes(*readings.T) - axes) ** 2).sum(axis=1).mean() for each in others)
     return np.sqrt((misses**2).sum(axis=1).mean()), np.sqrt(claimed)
 
 
