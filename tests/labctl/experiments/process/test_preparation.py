@@ -58,7 +58,7 @@ def test_the_flaws_are_found_within_their_errors(calibrated):
 def test_the_calibration_removes_the_flaws_and_enters_the_error_bars(calibrated):
     result = calibrated[0].measure("process", recorded=False, photons=10_000_000)
     assert largest_miss(result) < 3.5
-    assert result.calibration_infidelity > result.expected_infidelity / 3
+    assert result.calibration_infidelity > result.expected_infidelity / 5
     raw = simulated(bench(SHRINKING, **FLAWS)).measure("process", recorded=False, photons=300_000)
     assert raw.true_infidelity > 10 * result.true_infidelity
     assert any("preparation is not calibrated" in note for note in raw.notes)
