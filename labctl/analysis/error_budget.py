@@ -58,6 +58,12 @@ def grouped(budget: Mapping[str, float]) -> dict[str, float]:
     return shares
 
 
+def limited_by_bench(budget: Mapping[str, float]) -> bool:
+    """Return whether the optics and the accidentals give most of a budget by source."""
+    shares = grouped(budget)
+    return shares[OPTICS] + shares[ACCIDENTALS] > 0.5
+
+
 def shares_in_words(shares: Mapping[str, float]) -> str:
     """Write the groups that matter, the largest first."""
     largest_first = sorted(shares, key=shares.__getitem__, reverse=True)

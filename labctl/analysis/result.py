@@ -14,7 +14,7 @@ from calibration.file import Calibration
 from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
 from labctl.analysis.checks import FitChecks
-from labctl.analysis.error_budget import grouped, remedy, shares_in_words
+from labctl.analysis.error_budget import grouped, limited_by_bench, remedy, shares_in_words
 from labctl.analysis.listing import (
     GAP,
     BaseResult,
@@ -36,7 +36,6 @@ from labctl.base.states import StateLike, parse_state, storable_state
 from labctl.base.stokes import STOKES_NAMES, stokes_order
 from labctl.inference import quantities
 from labctl.inference.diagnostics import Test
-from labctl.inference.errors import COUNTING
 from labctl.inference.estimate import Estimate
 from labctl.inference.intervals import Quantity
 from labctl.inference.losses import infidelity
@@ -296,8 +295,8 @@ class Result(BaseResult):
             return notes
         notes += [self._accidentals.note] if self._accidentals else []
         main = [self._budgets[name] for name in _MAIN_FIGURES if name in self._budgets]
-        for budget in () if self.poor_fit else (self.fitted.infidelity_budget, *main[:1]):
-            if budget[COUNTING] < sum(budget.values()) / 2:
+        for budget in (self.fitted.infidelity_budget, *main[:1]):
+            if limited_by_bench(budget):
                 notes.append(remedy(budget, self._calibration, self.fitted.subspace))
         return list(dict.fromkeys(notes))
 

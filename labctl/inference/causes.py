@@ -31,7 +31,6 @@ _STILL_POOR = 0.02
 _SAME_AXIS = 20  # axes are the same if their components agree to one part in this many
 _WAVES = np.arange(1, 7)
 _MOST_SPLITS = 60
-_GROSS = 25.0  # in chi-square
 _ANY_TURN = 0.3  # radians
 
 
@@ -125,7 +124,7 @@ def other_handedness(found: Fit) -> Fit | None:
     Only entanglement can show it, and no counts can show which arm it is.
     """
     model = found.model
-    if len(model.arms) < 2 or (test := _test(found)).chi_square < 2 * test.dof + _GROSS:
+    if len(model.arms) < 2:
         return None
     mirrored = fit(model.mirrored(len(model.arms) - 1), settled=1.0)
     return mirrored if mirrored.log_evidence > found.log_evidence + 5 else None

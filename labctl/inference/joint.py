@@ -207,7 +207,7 @@ class Fit:
             from_prior = 2 * size**2 / (size**2 + block.usual_size**2)
             # The mean of size², not its mode, since few amounts leave room for a far larger size.
             best = max(math.sqrt(squares / (max(measured - 2, 0.0) + from_prior)), block.least_size)
-            best **= block.caution if best > 1 else 1.0
+            best = min(best**block.caution if best > 1 else best, block.most_size)
             sizes.append(size if abs(math.log(best / size)) < _SAME_SIZE else best)
         return self if sizes == self.sizes else Fit(self.point, sizes)
 

@@ -9,6 +9,7 @@ each with a Gaussian prior. At any θ the model gives `Observations`, and their 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -84,6 +85,7 @@ class Block:
     """Between each amount and the next, if they are not independent."""
     usual_size: float = 1.0
     least_size: float = 1.0
+    most_size: float = math.inf
     caution: float = 1.0
     """The power to which a size above 1 is raised, for amounts that the counts cannot show."""
     moves_state: bool = False

@@ -31,6 +31,7 @@ _OF_THE_OPTICS = (Source.AXES, Source.DETECTORS, Source.LEAKAGE)
 _OF_DETECTORS = ("_dark_hz", "_dead_time_ns")
 _LEAST_EFFICIENCY = 0.01
 _NOISELESS_COUNTS = 1000
+_MOST_TOLERANCES = 4.0  # larger flaws are accidents, and make the fit poor so that they get named
 _CAUTION = 1.5  # if some flaws exceed their tolerances, the hidden ones may exceed theirs by more
 
 
@@ -67,7 +68,7 @@ def with_optics(
     blocks = [] if exact else [*tilts, *blocks_of(flaws, model)]
     if optics := [block for block in blocks if block.name in _OF_THE_OPTICS]:
         blocks = [
-            replace(joined(OPTICS, optics), caution=_CAUTION),
+            replace(joined(OPTICS, optics), most_size=_MOST_TOLERANCES, caution=_CAUTION),
             *(block for block in blocks if block not in optics),
         ]
     suspects.sort(key=lambda block: _OF_THE_OPTICS.index(Source(block.name)))
@@ -139,10 +140,9 @@ def _no_darker_than_seen(flaw: Flaw, arm: Arm, model: Model) -> Flaw:
     if (seconds := model.backgrounds.get(parameter_key(arm.name, name))) is None:
         return flaw
     settings = np.cumsum(np.diff(arm.controls, axis=0, prepend=arm.controls[:1]).any(axis=1))
-    counts, seconds = (
-        np.bincount(settings, each.sum(axis=1)) for each in (model.data.counts * (seconds > 0), seconds)
-    )
-    ceiling_hz = ((counts + 2 * np.sqrt(counts) + 2) / seconds.clip(min=1e-300)).min(initial=math.inf)
+    counts = np.bincount(settings, (model.data.counts * (seconds > 0)).sum(axis=1))
+    live_s = np.bincount(settings, seconds.sum(axis=1))
+    ceiling_hz = ((counts + 2 * np.sqrt(counts) + 2) / live_s.clip(min=1e-300)).min(initial=math.inf)
     return flaw._replace(changes={name: min(dark_hz, ceiling_hz / 3)})  # so the 95 % interval ends there
 
 

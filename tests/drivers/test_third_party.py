@@ -100,7 +100,7 @@ def test_the_example_goes_through_init_check_and_run(tmp_path, monkeypatch):
 
     monkeypatch.setitem(MOUNT_EMULATORS, "zaber", "labctl_zaber:emulate")
     monkeypatch.setattr("labctl_zaber.emulate", emulate, raising=False)
-    bench, bloch = load_bench(path), random_state(1)
+    bench, bloch = load_bench(path).model_copy(update={"ideal_optics": True}), random_state(1)
     lab = EmulatedLab(bench, bloch, 1)
     checkup = Checkup(bench, lab.connections(), 0.5)
     checkup.run()

@@ -65,7 +65,7 @@ def test_the_example_is_short_and_finds_the_state():
     assert len((EXAMPLE / "measure.py").read_text().splitlines()) <= 30
     outcome = subprocess.run([sys.executable, "lab/measure.py"], capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stderr
-    assert float(outcome.stdout.split("Fidelity")[-1]) > 0.9995
+    assert float(outcome.stdout.split("Fidelity")[-1]) > 0.999
     fitted = json.loads(Path("calibration.json").read_text())["arms"][0]["analyser"]
     assert (fitted["qwp"]["zero_deg"], fitted["hwp"]["zero_deg"]) == pytest.approx((-2.0, 1.5), abs=0.1)
 

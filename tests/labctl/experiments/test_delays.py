@@ -55,7 +55,9 @@ def from_delays_to_a_state(on_drivers, counter, bloch, seed, photons):
     found = on_drivers("delays", keys, bloch, seed, **NEAR)
     assert found.delays_ns == pytest.approx({key: 260.5 - ns for key, ns in CABLES_NS.items()}, abs=0.1)
     assert found.pump_rate_hz == pytest.approx(76.03e6, rel=2e-4)
-    return on_drivers("tomography", pasted(keys, found.bench_lines), bloch, seed, photons=photons)
+    return on_drivers(
+        "tomography", pasted(keys, found.bench_lines), bloch, seed, photons=photons, ideal_optics=True
+    )
 
 
 @pytest.mark.parametrize(

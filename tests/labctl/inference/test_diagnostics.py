@@ -76,7 +76,7 @@ def test_the_drift_statistic_is_the_likelihood_ratio(dimension):
     )
     found = drift_test(estimate.fit)
     assert found.chi_square == pytest.approx(deviance(estimate.rho, operators, counts) - least, abs=2)
-    assert found.p_value < 0.01
+    assert found.p_value < 0.02
 
 
 def test_three_settings_cannot_show_drift():

@@ -9,7 +9,7 @@ import pytest
 
 import labctl
 from benchmarks.common import ideal_bench
-from benchmarks.soak_benches import BENCHES, Errors
+from benchmarks.soak_benches import BENCHES, EstimateErrors
 from drivers.protocols import Identity
 from labctl.base.errors import InputError
 from labctl.bench.emulation import EmulatedLab
@@ -67,7 +67,7 @@ def test_a_resumed_dry_run_draws_new_photons_and_new_axes(rig):
 
 
 def test_resumed_estimates_have_honest_error_bars(rig, tmp_path):
-    errors = Errors()
+    errors = EstimateErrors()
     for seed in range(12):
         # Replayed photons would make the errors four times the variance that the bars claim.
         labctl.run(state="0,0,0", design="xyz", trials=3, per_trial=1000, seed=seed, out=tmp_path / str(seed))
