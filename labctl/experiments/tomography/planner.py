@@ -169,11 +169,11 @@ class Planner:
         return left / self._source.rate_hz + moves * self._budget.move_s
 
     def _may_stay(self) -> bool:
-        """Return whether a setting may have another gate. With `per_trial`, only the first may."""
+        """Return whether a setting may have another gate. With `per_trial`, only a timed run's first may."""
         per_trial = self._options.per_trial
         if self._axes is None or not per_trial:
             return self._axes is not None
-        guessed = self._tracker.trials == 1
+        guessed = self._tracker.trials == 1 and bool(self._options.seconds)
         return guessed and self._tracker.photons < per_trial * self._share_seen / 2 - 2 * math.sqrt(per_trial)
 
     def _offered(self) -> float:
