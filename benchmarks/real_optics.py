@@ -239,6 +239,11 @@ ROWS = {
         flaws=draw.rough_arm, simulation={"landing_scatter_deg": 0.03, "flicker": 0.02}
     ),
     "declared-pure": Row(simulation={"input_extinction": 1e5}, calibration={"input_extinction": 1e5}),
+    "declared-pure-rough": Row(
+        flaws=draw.rough_arm,
+        simulation={"landing_scatter_deg": 0.03, "flicker": 0.02, "input_extinction": 1e5},
+        calibration={"input_extinction": 1e5},
+    ),
     "perfect": Row(flaws=None),
     "perfect-bures": Row(flaws=None, state=_any_state),
 }

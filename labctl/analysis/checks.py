@@ -13,7 +13,7 @@ from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
 
 # Chances of a false alarm. A run takes the first two tests, which keeps its total under 2 %.
-_DRIFT_LEVEL = 0.008
+_DRIFT_LEVEL, _TEXTBOOK_DRIFT_LEVEL = 0.008, 0.014
 _RUN_MISFIT_LEVEL = 0.002
 _TABLE_MISFIT_LEVEL = 0.005
 
@@ -32,7 +32,8 @@ class FitChecks:
         self._first, self._textbook, is_run = first, textbook, first.model.times_s is not None
         self.test = misfit_test(first)
         self.misfit = _failed(self.test, _RUN_MISFIT_LEVEL if is_run else _TABLE_MISFIT_LEVEL)
-        self.drift = _failed(drift_test(first.fit), _DRIFT_LEVEL) if is_run and not self.misfit else None
+        level = _TEXTBOOK_DRIFT_LEVEL if textbook else _DRIFT_LEVEL
+        self.drift = _failed(drift_test(first.fit), level) if is_run and not self.misfit else None
 
     @cached_property
     def poor_fit(self) -> PoorFit | None:
