@@ -81,7 +81,7 @@ def _codecs(path):
         if reply[0] == "gets" and reply[1]:
             standa_codec.decode_status(reply[1])
     for code in _frames(abacus_codec.take_model_code, data):
-        abacus_codec.Model(code).decode_time([int.from_bytes(data[:2])])
+        abacus_codec.AbacusModel(code).decode_time([int.from_bytes(data[:2])])
     for frame in _frames(lambda buffer: abacus_codec.take_reply(buffer, 1, 4), data):
         abacus_codec.decode_reply(frame, 0, 1, 4)
     de2.decode_frame(data, [(1, 2), None])

@@ -70,7 +70,7 @@ def cannot_be_negative(parameter: str) -> bool:
 
 def data_sheet_flaws(analyser: Analyser | AxisAnalyser, tolerances: Tolerances, detectors: int) -> list[Flaw]:
     """Return a flaw for each parameter of an analyser that this many detectors can notice."""
-    film = isinstance(analyser, Analyser) and analyser.polarizer
+    film = isinstance(analyser, AxisAnalyser) or analyser.polarizer  # unknown optics may have one too
     sizes = {
         "zero_deg": (Source.AXES, tolerances.zero_deg),
         "retardance_deg": (Source.AXES, tolerances.retardance_deg),

@@ -15,6 +15,7 @@ import numpy as np
 from labctl.base.arrays import Floats
 from labctl.base.pauli import arms_of, rho_from_bloch
 from labctl.inference.barrier import CONFINEMENT
+from labctl.inference.fit import HEDGE
 from labctl.inference.joint import Fit, symmetric_inverse
 from labctl.inference.losses import infidelity_metric
 from labctl.inference.posterior import Likelihood, draw_posterior
@@ -187,10 +188,14 @@ class Errors:
         full = np.eye(15)[:, fit.model.free] @ gradient
         counting, *others = (loss for _, loss in self.losses(np.outer(full, full)))
         share = sum(others) / (counting + sum(others) + 1e-300)
-        # If k eigenvalues grow with the mixedness m, the prior's density is m to the power k²/2 − 1.
-        growth = self.confined_covariance[fit.state, fit.state] @ gradient
-        growing = np.clip((1 - weights[-1]) * (fit.point.barrier[0] @ growth) / (gradient @ growth), 1, 3)
-        return float((growing**2 / 2 - 1) * share), gradient / (1 - weights[-1])
+        # If k eigenvalues grow with the mixedness m, the prior's density falls as m to the power k²/2. But
+        # each other direction that the counts leave open gives the states one more power of m as room.
+        covariance, (slope, curvature) = self._confined[fit.state, fit.state], fit.point.barrier
+        growth = covariance @ gradient
+        growing = np.clip((1 - weights[-1]) * (slope @ growth) / (gradient @ growth), 1, 3)
+        across = covariance - np.outer(growth, growth) / (gradient @ growth)
+        left_open = min(HEDGE * np.vdot(across, curvature), growing**2 - 1)
+        return float((left_open - growing**2 / 2) * share), gradient / (1 - weights[-1])
 
     def _moves_of_state(self) -> Iterator[tuple[str, Floats]]:
         """Yield the turns through which the state went. Its first and last moments count a third each."""

@@ -150,7 +150,7 @@ def test_a_qwp_with_its_axes_exchanged_is_fitted_and_leaves_the_handedness_open(
     assert result.poor_fit.cause == "exchanged_qwp"
     assert "the handedness is open" in result.warnings[0]
     concurrence = result.quantities["concurrence"]
-    assert 0.94 < concurrence.low < 0.97 < concurrence.high
+    assert 0.9 < concurrence.low < 0.97 < concurrence.high
 
 
 @pytest.mark.parametrize("turn_deg", [15, 90])

@@ -1,5 +1,7 @@
 """One opening of a bench made of plain functions, whose counter returns at once, does job after job."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 
@@ -16,7 +18,7 @@ def plate(angle_deg, retardance_deg):
 
 def pair_bench(seed):
     """Phi+, of which the first photon passes a fibre and a compensator."""
-    rng, angles_deg = np.random.default_rng(seed), {}
+    rng, angles_deg = np.random.default_rng(seed), defaultdict(float)
 
     def mount(name, **keys):
         return {"driver": lambda angle_deg: angles_deg.update({name: angle_deg})} | keys

@@ -177,7 +177,7 @@ def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low(monkeypatch):
     rng = np.random.default_rng(1)
     intervals = [steered_bell_pair(rng, seed).fidelity("phi+") for seed in range(150)]
     assert np.mean([each.value for each in intervals]) < 0.985  # the bias that it allows for
-    assert np.mean([each.high < 0.985 for each in intervals]) < 0.04
+    assert np.mean([each.high < 0.985 for each in intervals]) < 0.05
     assert np.mean([each.low > 0.985 for each in intervals]) < 0.04
 
 

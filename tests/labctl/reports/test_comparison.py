@@ -124,7 +124,7 @@ def counted(state, photons, random):
     for names in itertools.product(NAMED_AXES, repeat=arms):
         first, *second = (np.append(1, NAMED_AXES[name]) / 2 for name in names)
         counts["".join(names)] = int(random.poisson(photons * max(np.kron(first, *second or [1]) @ bloch, 0)))
-    return labctl.load(counts)
+    return labctl.load(counts, ideal_optics=True)
 
 
 @pytest.mark.slow
