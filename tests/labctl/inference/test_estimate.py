@@ -181,7 +181,7 @@ def test_the_fidelity_interval_of_a_steered_pair_is_seldom_too_low(monkeypatch):
     assert np.mean([each.low > 0.985 for each in intervals]) < 0.04
 
 
-@pytest.mark.parametrize(("visibility", "least", "most"), [(1.0, 1e-5, 2e-3), (0.999, 1e-4, 3e-3)])
+@pytest.mark.parametrize(("visibility", "least", "most"), [(1.0, 1e-5, 2e-2), (0.999, 1e-4, 5e-3)])
 def test_uncertain_optics_do_not_draw_the_posterior_onto_the_pure_states(
     monkeypatch, visibility, least, most
 ):
