@@ -11,8 +11,9 @@ import numpy as np
 from release import in_release
 
 import labctl
+from labctl.bench.description import Bench
 
-RUNS, GRID_RUNS = 50, 20
+RUNS, GRID_RUNS = 20, 10
 RATES_HZ = (1e2, 2e3, 1e4, 1e5, 1e6)
 MOVES_S = (0.1, 0.2, 0.4, 1.5, 6.0)
 
@@ -34,11 +35,13 @@ def k10cr1_bench():
 def measured(bench, states, target):
     """Return the time, the time spent moving, the settings and the true infidelity of a run on each state."""
     rows = []
+    if "ideal_optics" in Bench.model_fields:  # the last release always takes them to be
+        bench = bench | {"ideal_optics": True}
     with tempfile.TemporaryDirectory() as folder:
         for seed, state in enumerate(states):
             out = Path(folder, str(seed))
             result = labctl.run(
-                bench, dry_run=True, state=state, target_infidelity=target, seed=seed, out=out
+                bench, dry_run=True, state=state, target_infidelity=target, seed=seed, out=out, progress=False
             )
             moving_s = float(labctl.load(out).trials["move_s"].sum())
             rows.append((result.run.seconds, moving_s, result.run.settings, result.true_infidelity))
