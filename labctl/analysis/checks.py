@@ -8,7 +8,7 @@ from labctl.analysis.poor_fit import PoorFit
 from labctl.analysis.statements import chi_square_in_words
 from labctl.base.formatting import in_words
 from labctl.base.remarks import Remark
-from labctl.inference.causes import Cause, drift_test
+from labctl.inference.causes import Cause, drift_test, is_strained
 from labctl.inference.diagnostics import Test, misfit_test
 from labctl.inference.estimate import Estimate
 
@@ -38,7 +38,12 @@ class FitChecks:
     @cached_property
     def poor_fit(self) -> PoorFit | None:
         """The cause of a failed test, or None if all were passed."""
-        return PoorFit(self._first, textbook=self._textbook) if self.misfit or self.drift else None
+        first, failed = self._first, self.misfit or self.drift
+        # A table has so few settings that large flaws of the optics can mimic almost any fault.
+        if not (failed or (first.model.times_s is None and is_strained(first.fit))):
+            return None
+        found = PoorFit(first, textbook=self._textbook)
+        return found if failed or found.explains_better else None
 
     @property
     def estimate(self) -> Estimate:
@@ -84,7 +89,9 @@ class FitChecks:
                 f"{lead}: a steadily rotating {subject} fits better than a fixed {subject} "
                 f"({chi_square_in_words(self.drift)})."
             )
-        if self.misfit and self.misfit.dof:
+        if not self.misfit:
+            return "Poor fit: these counts would need optics that are far outside their usual tolerances."
+        if self.misfit.dof:
             return (
                 f"Poor fit: no single {subject} explains these counts ({chi_square_in_words(self.misfit)})."
             )

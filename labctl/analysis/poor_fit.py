@@ -53,6 +53,11 @@ class PoorFit:
         self._diagnosis = diagnose(poor.fit)
 
     @property
+    def explains_better(self) -> bool:
+        """Whether the counts are more probable with the best cause than without any."""
+        return self._diagnosis.best.log_evidence > self._poor.fit.log_evidence
+
+    @property
     def candidates(self) -> dict[str, float]:
         """The causes that remain credible, each with the probability that it is the main one."""
         return {cause.value: chance for cause, chance in self._diagnosis.chances.items()}

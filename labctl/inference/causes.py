@@ -75,10 +75,7 @@ class Diagnosis(NamedTuple):
 
 def diagnose(poor: Fit) -> Diagnosis:
     """Try each cause alone, and then add others to those that leave something unexplained."""
-    strained = any(
-        size > 2 * block.usual_size for block, size in zip(poor.model.blocks, poor.sizes, strict=True)
-    )
-    found = _extended(Explanation(poor, (), 0.0), afresh=strained)
+    found = _extended(Explanation(poor, (), 0.0), afresh=is_strained(poor))
     if (mirrored := other_handedness(poor)) is not None:
         found.append(Explanation(mirrored, (Cause.EXCHANGED_QWP,), math.log(0.02)))
     newest, alone = found, {each.causes: each.log_evidence for each in reversed(_ranked(found))}
@@ -116,6 +113,12 @@ def diagnose(poor: Fit) -> Diagnosis:
     ]
     allowing = fit(replace(best.fit.model, blocks=(*poor.model.blocks, *blocks)), best.fit)
     return Diagnosis(best, chances, allowing)
+
+
+def is_strained(found: Fit) -> bool:
+    """Return whether a fit needs some flaws to be more than twice their usual size."""
+    blocks = zip(found.model.blocks, found.sizes, strict=True)
+    return any(size > 2 * block.usual_size for block, size in blocks)
 
 
 def other_handedness(found: Fit) -> Fit | None:

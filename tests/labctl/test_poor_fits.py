@@ -177,6 +177,13 @@ def test_a_meters_readings_are_explained():
     assert result_of(rng.normal(watts, 1e-6), operators, variance=1e-12).poor_fit.cause == "brightness_drift"
 
 
+def test_one_dim_basis_of_six_settings_is_not_taken_for_very_poor_optics():
+    counts = {"H": 80_000, "V": 20_000, "D": 56_000, "A": 14_000, "R": 50_000, "L": 50_000}
+    result = labctl.load(counts).result
+    assert "throughput" in result.poor_fit.candidates
+    assert result.bloch == pytest.approx([0.6, 0, 0.6], abs=0.02)
+
+
 def test_a_good_fit_searches_for_nothing(monkeypatch):
     monkeypatch.setattr("labctl.analysis.poor_fit.diagnose", pytest.fail)
     rng = np.random.default_rng(10)
