@@ -181,7 +181,7 @@ def test_one_dim_basis_of_six_settings_is_not_taken_for_very_poor_optics():
     counts = {"H": 80_000, "V": 20_000, "D": 56_000, "A": 14_000, "R": 50_000, "L": 50_000}
     result = labctl.load(counts).result
     assert "throughput" in result.poor_fit.candidates
-    assert result.bloch == pytest.approx([0.6, 0, 0.6], abs=0.02)
+    assert np.all(np.abs(result.bloch - [0.6, 0, 0.6]) < 1.96 * result.bloch_std)
 
 
 def test_a_good_fit_searches_for_nothing(monkeypatch):
