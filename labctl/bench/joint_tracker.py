@@ -20,15 +20,23 @@ from labctl.inference.errors import Errors
 from labctl.inference.estimate import Estimate
 from labctl.inference.joint import Fit, fit, symmetric_inverse
 from labctl.inference.likelihood import photons_seen
+from labctl.inference.linearised import without_own_brightness
 from labctl.inference.observations import Observations
 from labctl.inference.priors import fitted_analysers
-from labctl.inference.tracker import BRIGHTNESS, PHOTONS, PHOTONS_AT_REFIT, REFIT_GROWTH, TRIALS, Tracker
+from labctl.inference.tracker import (
+    ALWAYS_REFITTED,
+    BRIGHTNESS,
+    PHOTONS,
+    PHOTONS_AT_REFIT,
+    REFIT_GROWTH,
+    TRIALS,
+    Tracker,
+)
 
 Gains = Callable[[Floats], Callable[[float], Floats]]
 """Takes rows of mount readings and then the photons to offer, and gives the fall in a loss for each row."""
 
 _STEPS, _SETTLED = 6, 1.0  # a fit that steers need only be within about a standard error
-_ALWAYS_REFITTED = 200  # trials of a lone detector, whose dark ones tell much with few photons
 _LATER, _NEW_SETTINGS = 10, 60
 _MOST_OPENINGS = 30  # by then a run has been to all the settings that its design would choose
 _DISPLAY_GROWTH = 1.05  # of the photons, before the whole estimate is worked out again for a display
@@ -73,7 +81,7 @@ class JointTracker(Tracker):
         tally = self.track.tally
         tally[TRIALS] = self.trials
         tally[PHOTONS] += photons_seen(observations)
-        lone = observations.steady_source and self.trials < _ALWAYS_REFITTED
+        lone = observations.steady_source and self.trials < ALWAYS_REFITTED
         if lone or len(observations.counts) > 1 or tally[PHOTONS] > REFIT_GROWTH * tally[PHOTONS_AT_REFIT]:
             self._refit()
         else:
@@ -172,15 +180,12 @@ class JointTracker(Tracker):
         signal = light * gradients[:, 0]
         noise = np.where(trial.variance[0] > 0, trial.variance[0], signal + trial.background[0])
         if self.scatter:
-            noise = noise + light * signal * (
-                self.scatter.turn_variance + self.scatter.gain_variance * gradients[:, 0]
-            )
+            noise = noise + light * signal * self.scatter.per_photon(gradients[:, 0])
         return self._fisher(gradients[None], light[None], noise[None])
 
     def _fisher(self, gradients: Floats, light: Floats, noise: Floats) -> Floats:
         """Return the information in (settings, ports) counts of that variance."""
         white = gradients * (light / np.sqrt(noise.clip(min=1e-300)))[..., None]
-        if not self.track.store.steady_source:  # each setting's own brightness absorbs some
-            signal = white[..., :1] / np.sqrt((white[..., :1] ** 2).sum(axis=1, keepdims=True) + 1e-300)
-            white -= signal * (signal.swapaxes(1, 2) @ white)
+        if not self.track.store.steady_source:
+            white = without_own_brightness(white, white[..., :1])
         return np.asarray(np.tensordot(white, white, ((0, 1), (0, 1))))

@@ -15,6 +15,12 @@ def poisson_deviance(counts: Floats, expected: Floats) -> Floats:
     return np.asarray(2 * (counts * np.log(ratio) - counts + expected))
 
 
+def without_own_brightness(changes: Floats, signal: Floats) -> Floats:
+    """Return whitened (trials, ports, ...) changes, less what each trial's own brightness absorbs."""
+    unit = signal / np.sqrt((signal**2).sum(axis=1, keepdims=True) + 1e-300)
+    return np.asarray(changes - unit * (unit.swapaxes(1, 2) @ changes))
+
+
 class Linearised:
     """Expected counts at a state, and how they respond to the state. Arrays are (trials, ports, ...)."""
 
@@ -56,11 +62,9 @@ class Linearised:
         counted = (self.data.exposure > 0) & (self.variance > 0)
         weights = 1 / np.sqrt(np.where(counted, self.variance, np.inf))[..., None]
         white = np.concatenate(changes, axis=-1) * weights
-        if not self.data.steady_source:
-            signal = self.signal[..., None] * weights
-            signal /= np.sqrt((signal**2).sum(axis=1, keepdims=True) + 1e-300)
-            white -= signal * (signal.swapaxes(1, 2) @ white)
-        return np.asarray(white)
+        if self.data.steady_source:
+            return np.asarray(white)
+        return without_own_brightness(white, self.signal[..., None] * weights)
 
     def deviance(self) -> float:
         """Return twice the log-likelihood that this model loses against a perfect fit."""

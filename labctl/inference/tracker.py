@@ -21,6 +21,7 @@ from labctl.inference.observations import Observations
 from labctl.inference.subspace import MeasuredSubspace, full_space
 
 REFIT_GROWTH = 1.1
+ALWAYS_REFITTED = 200  # trials of a lone detector, whose dark ones tell much with few photons
 TRIALS, PHOTONS, PHOTONS_AT_REFIT, BRIGHTNESS = range(4)
 
 
@@ -32,7 +33,7 @@ class ScatterLevel(NamedTuple):
     gain_variance: float
     """Of the relative light at a detector."""
 
-    def per_photon(self, share: float) -> float:
+    def per_photon(self, share: float | Floats) -> float | Floats:
         """Return its variance over that of shot noise for each photon offered, given a detector's share."""
         return self.turn_variance + self.gain_variance * share
 
@@ -75,8 +76,9 @@ def absorb(track: Track, fresh: Observations) -> None:
     first = int(tally[TRIALS])
     tally[TRIALS] += len(fresh.counts)
     tally[PHOTONS] += photons_seen(fresh)
-    # On a one-detector bench a dark trial tells much, so few trials are always worth a refit.
-    if tally[PHOTONS] > REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (store.steady_source and first < 200):
+    if tally[PHOTONS] > REFIT_GROWTH * tally[PHOTONS_AT_REFIT] or (
+        store.steady_source and first < ALWAYS_REFITTED
+    ):
         refit(track)
     else:
         brightness = fitted_brightness(fresh, bloch)
