@@ -58,9 +58,7 @@ class Scrambling(Monitor):
     def next_step(self) -> Step:
         """Move every element."""
         controls, rng = controls_by_role(self.setup.model.bench), self.setup.rng
-        return Step(
-            0.2, angles_deg={role: rng.uniform(each.low, each.high) for role, each in controls.items()}
-        )
+        return Step(0.2, readings={role: rng.uniform(each.low, each.high) for role, each in controls.items()})
 
 
 def soak_faults(faults: int, trials: int, *, real_ports: bool) -> list[str]:

@@ -83,8 +83,8 @@ class Budget:
         self._setup, self._seconds = setup, seconds or math.inf
         self.photons = photons or math.inf
         """The limit on them."""
-        self.travel = TravelTime(setup.model.bench, roles or list(setup.angles_deg), setup.header.simulated)
-        self._standing_deg = dict(setup.angles_deg)
+        self.travel = TravelTime(setup.model.bench, roles or list(setup.commanded), setup.header.simulated)
+        self._standing = dict(setup.commanded)
         self._moves, self._moving_s = 0, 0.0
         self.wait_s = 0.0
         """What the counter takes for a gate beyond the counting."""
@@ -95,8 +95,8 @@ class Budget:
 
     def moved(self, seconds: float) -> None:
         """Take note of the move that has just ended."""
-        before_deg, self._standing_deg = self._standing_deg, dict(self._setup.angles_deg)
-        turns_deg = [self._standing_deg[name] - before_deg[name] for name in self.travel.roles]
+        before, self._standing = self._standing, dict(self._setup.commanded)
+        turns_deg = [self._standing[name] - before[name] for name in self.travel.roles]
         self.spent_s = 0.0
         if max(map(abs, turns_deg), default=0.0) > STILL_DEG:
             self.travel.learn(turns_deg, seconds)
@@ -122,7 +122,7 @@ class Budget:
 
     def moves_s(self, path: Sequence[Mapping[str, float]] = (), unplanned: float = 0) -> float:
         """Return the time lost on the way through these readings, and then through some more settings."""
-        along_s = self.travel.along(path, self._setup.angles_deg) if path else 0.0
+        along_s = self.travel.along(path, self._setup.commanded) if path else 0.0
         return along_s + len(path) * self.wait_s + unplanned * (self.move_s + self.wait_s)
 
     @property

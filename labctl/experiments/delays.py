@@ -162,8 +162,8 @@ class FindDelays(Experiment[DelaysOptions]):
         else:
             moves = not self.setup.by_hand
         gate_s = min(gate_s, max(budget.time_left_s(), _FIRST_GATE_S))
-        readings = _readings(self.setup.model, self._gates, self.setup.angles_deg)
-        return Step(gate_s, angles_deg=readings if moves else None, with_tags=True)
+        readings = _readings(self.setup.model, self._gates, self.setup.commanded)
+        return Step(gate_s, readings=readings if moves else None, with_tags=True)
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Count for long enough to be worth the move, and no longer than is left."""

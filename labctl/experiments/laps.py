@@ -54,7 +54,7 @@ OwnLapOptions = TypeVar("OwnLapOptions", bound=LapOptions)
 class Stop(NamedTuple):
     """One entry of a lap."""
 
-    angles_deg: dict[str, float]
+    readings: dict[str, float]
     fields: Trial
     """What the journal says of it."""
     name: str
@@ -73,7 +73,7 @@ class Laps(Schedule[OwnLapOptions]):
     @classmethod
     def planned(cls, options: OwnLapOptions, model: BenchModel, dry_run: bool) -> OwnLapOptions:
         """Refuse a time limit that the moves of one lap would use up."""
-        path = [stop.angles_deg for stop in cls.lap(options, model)]
+        path = [stop.readings for stop in cls.lap(options, model)]
         check_time_along(options.seconds, path, model.bench, dry_run)
         return options
 
@@ -93,7 +93,7 @@ class Laps(Schedule[OwnLapOptions]):
 
     def point(self, index: int) -> Step:
         """Return a stop's angles, with this lap's dwell."""
-        return Step(self._dwell_s, angles_deg=self._stop(index).angles_deg)
+        return Step(self._dwell_s, readings=self._stop(index).readings)
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Settle the first lap's dwell, once a move has shown how quick the mounts are."""
@@ -163,7 +163,7 @@ class Laps(Schedule[OwnLapOptions]):
 
     def _first_dwell_s(self) -> float:
         options, stops, seconds = self.options, len(self._stops), self.options.seconds or math.inf
-        moves_s = self.budget.moves_s([stop.angles_deg for stop in self._stops])
+        moves_s = self.budget.moves_s([stop.readings for stop in self._stops])
         share_s = self.budget.timed_dwell_s(1 / stops, moves_s)
         if options.dwell or not options.limited:
             return min(self._asked_dwell_s, share_s)

@@ -86,8 +86,8 @@ class Monitor(Experiment[MonitorOptions]):
         if self._in_place:
             return Step(options.dwell)
         self._in_place = True
-        angles_deg = setting_angles(options.setting, setup.model.analysers, setup.angles_deg)
-        return Step(options.dwell, angles_deg=angles_deg)
+        readings = setting_angles(options.setting, setup.model.analysers, setup.commanded)
+        return Step(options.dwell, readings=readings)
 
     def learn(self, gate: Gate) -> None:
         """Keep this gate's figures, and a trend of fixed length with a blank for each missed gate."""

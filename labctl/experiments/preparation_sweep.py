@@ -103,10 +103,10 @@ class PreparationSweep(Schedule[SweepOptions]):
         """Return a setting and its share of the photons."""
         self._plan_up_to(index)
         if self._optics.retarders:
-            return Step(self._dwells.seconds_at(index), angles_deg=self._path[index])
+            return Step(self._dwells.seconds_at(index), readings=self._path[index])
         shares = [1 / self.points] * self.points
         seconds = sweep_dwell_s(self.budget, shares, index, self.spent_s, brief=not self.options.photons)
-        return Step(POWER_GATE_S if self.setup.model.analogue else seconds, angles_deg=self._path[index])
+        return Step(POWER_GATE_S if self.setup.model.analogue else seconds, readings=self._path[index])
 
     def learn(self, gate: Gate) -> None:
         """Keep a trial."""

@@ -36,15 +36,15 @@ class Step(NamedTuple):
     seconds: float
     axes: Sequence[ArrayLike] | np.ndarray | None = None
     """For each arm, the Bloch axis to send to the transmitted port."""
-    angles_deg: Mapping[str, float] | None = None
-    """Mount readings by role, such as "arm1.hwp". They override `axes`, and other mounts stay."""
+    readings: Mapping[str, float] | None = None
+    """Degrees or volts by role, such as "arm1.hwp". They override `axes`, and other elements stay."""
     with_tags: bool = False
     """Whether the gate should keep its time tags. Only a tagger can."""
 
     @property
     def moves(self) -> bool:
         """Whether the step begins a new setting."""
-        return self.axes is not None or self.angles_deg is not None
+        return self.axes is not None or self.readings is not None
 
 
 class GateTags(NamedTuple):
@@ -98,8 +98,8 @@ class Setup:
     """The light that the trials so far have seen."""
     elapsed_s: Callable[[], float]
     """Returns the run's time on the bench."""
-    angles_deg: Mapping[str, float]
-    """Where each mount was last sent, by role. It follows the moves."""
+    commanded: Mapping[str, float]
+    """The degrees or volts to which each element was last sent, by role. It follows the moves."""
     by_hand: bool
     """Whether a person turns any of the mounts."""
     notify: Callable[[str], None]

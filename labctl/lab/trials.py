@@ -61,7 +61,7 @@ class Recorder:
         self._wanted = [] if step.axes is None else np.asarray(step.axes, float).reshape(-1, 3).tolist()
         if self._wanted:
             readings = mount_angles(self.model.analysers, self._wanted, self.apparatus.commanded)
-        self.apparatus.move({**readings, **(step.angles_deg or {})})
+        self.apparatus.move({**readings, **(step.readings or {})})
         self._last_setting += 1
         self._note_setting()
         return self.elapsed_s() - began_s

@@ -42,7 +42,7 @@ class _Point(NamedTuple):
     turn: int
     setting: int
     """Counted from the start of its turn."""
-    angles_deg: dict[str, float]
+    readings: dict[str, float]
 
 
 class CalibrationSweep(Schedule[SweepOptions]):
@@ -116,8 +116,8 @@ class CalibrationSweep(Schedule[SweepOptions]):
         if not self._record.inputs:
             return Step(1.0)
         self._plan_up_to(index)
-        turn, setting, angles_deg = self._path[index]
-        return Step(self._turns[turn].seconds_at(setting, self.spent_s), angles_deg=angles_deg)
+        turn, setting, readings = self._path[index]
+        return Step(self._turns[turn].seconds_at(setting, self.spent_s), readings=readings)
 
     def finished(self) -> Outcome | None:
         """End when no turn asks for another leg."""
@@ -135,9 +135,9 @@ class CalibrationSweep(Schedule[SweepOptions]):
         index = int(gate.trial[POINT])
         if self._record.inputs:
             self._plan_up_to(index)  # in a replay, so that each leg comes from the ones before it alone
-            turn, _, angles_deg = self._path[index]
+            turn, _, readings = self._path[index]
             self._turns[turn].spend(gate.trial)
-            self._mounts.learn(angles_deg, gate.trial)
+            self._mounts.learn(readings, gate.trial)
         self._record.add(gate.trial)
         super().learn(gate)
         if self._file and self.index > index and self.index % self._saved_every == 0 and not self._replaying:

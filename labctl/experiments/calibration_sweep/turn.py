@@ -45,12 +45,12 @@ class Mounts:
         self.slow = TravelTime(model.bench, list(self.standing_deg)).longest_turn_s > SLOW_TURN_S
         """Whether the length of a move matters, going by the drivers."""
 
-    def learn(self, angles_deg: dict[str, float], trial: Trial) -> None:
+    def learn(self, readings: dict[str, float], trial: Trial) -> None:
         """Take note of a trial at these readings. The first move began at unknown ones."""
         if self.elapsed_s:
-            turns_deg = [angles_deg.get(name, before) - before for name, before in self.standing_deg.items()]
+            turns_deg = [readings.get(name, before) - before for name, before in self.standing_deg.items()]
             self._travel.learn(turns_deg, trial["move_s"])
-        self.standing_deg.update(angles_deg)
+        self.standing_deg.update(readings)
         self.elapsed_s = trial["time_s"]
 
     def along_s(self, leg: Leg) -> float:

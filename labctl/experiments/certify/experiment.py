@@ -113,7 +113,7 @@ class Certify(Schedule[CertifyOptions]):
     def point(self, index: int) -> Step:
         """Return a setting of the present round."""
         setting = self._order[index - self._first_point]
-        return Step(float(self._dwells_s[setting]), angles_deg=self._settings.readings[setting])
+        return Step(float(self._dwells_s[setting]), readings=self._settings.readings[setting])
 
     def fields(self) -> Trial:
         """Note the setting and its dwell in the journal."""

@@ -198,7 +198,7 @@ class Compensate(Experiment[CompensateOptions]):
             rows += [("Below the best", f"about {self._expected.value:.1g}")]
             values["shortfall"] = self._expected.value
         compensator = self._job.compensator
-        standing = {name: self.setup.angles_deg[name] for name in compensator.roles}
+        standing = {name: self.setup.commanded[name] for name in compensator.roles}
         rows += [
             result.settings_row(standing, compensator),
             *history.jumps_row(follower.jumps, follower.jump_s),

@@ -90,7 +90,7 @@ class Hold(ABC):
             self._gates_since_move %= _GATES_TO_JUDGE_A_MOVE
             self._follow_elements(self._job.compensator.standing(self._wanted), _LANDING_ERROR_RAD)
         step = self._measurement(moving_anyway=readings is not None)
-        return step._replace(angles_deg={**(step.angles_deg or {}), **self._wanted}) if step.moves else step
+        return step._replace(readings={**(step.readings or {}), **self._wanted}) if step.moves else step
 
     def learn(self, gate: Gate) -> None:
         """Take in a gate, with the readings at which the elements really landed."""
@@ -256,7 +256,7 @@ class CountedHold(Hold):
         seconds = job.options.dwell or min(max(seconds, SHORTEST_GATE_S), LONGEST_GATE_S)
         if len(job.settings) > 1:
             return Step(seconds, job.settings[self._gates % len(job.settings)])
-        return Step(seconds, angles_deg={} if moving_anyway else None)
+        return Step(seconds, readings={} if moving_anyway else None)
 
     def _filter(self, gate: Gate) -> bool:
         bank, data, seconds = self._bank, gate.observations, gate.trial["seconds"]

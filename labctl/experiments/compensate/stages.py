@@ -70,7 +70,7 @@ class StageContext:
     def here(self) -> Floats:
         """Where the elements were last sent."""
         nominal = self.compensator.nominal
-        return self.compensator.standing(self.setup.angles_deg).clip(nominal.low, nominal.high)
+        return self.compensator.standing(self.setup.commanded).clip(nominal.low, nominal.high)
 
     @cached_property
     def analysers_reach_all(self) -> bool:
@@ -142,7 +142,7 @@ class Survey:
         """Go to the next setting."""
         seconds = self._job.gate_s(self._photons)
         if self._calibrating:
-            return Step(seconds, angles_deg=self._calibrating[-1] | self._values)
+            return Step(seconds, readings=self._calibrating[-1] | self._values)
         return Step(seconds, self._settings[len(self.gates) % len(self._settings)], self._values)
 
     def learn(self, gate: Gate) -> None:
@@ -208,7 +208,7 @@ class Survey:
         if self.is_check:  # the variance of its fidelity counts too
             loss = loss + np.outer(target, target) / (len(loss) + 1)
         gains, photons = tracker.gains(loss), tracker.photons / len(self.gates)
-        here_deg = np.array([setup.angles_deg[name] for name in roles])
+        here_deg = np.array([setup.commanded[name] for name in roles])
         dials, shares = tracker.dials, setup.rng.uniform(-1, 1, (_ANYWHERE, len(roles)))
         anywhere = dials.readings(dials.around(dials.of(here_deg), 90.0, shares))
         best_deg = best_readings(lambda rows: gains(rows)(photons), dials, anywhere, here_deg, setup.rng)

@@ -131,15 +131,11 @@ class Process(Experiment[ProcessOptions]):
             if self._is_nearly_done():
                 return self._gate(CLOSE_ENOUGH * self._dwell_s)
         self._dwell_s = self._planned_dwell_s(done)
-        angles_deg = self._next_angles_deg(done)
-        if (
-            self._gates_here
-            and self.first_pass_done
-            and not budget.has_time_for(budget.moves_s([angles_deg]))
-        ):
+        readings = self._next_readings(done)
+        if self._gates_here and self.first_pass_done and not budget.has_time_for(budget.moves_s([readings])):
             return self._gate(LONGEST_GATE_S)
         self._gates_here = 0
-        return Step(self._dwell_s, angles_deg=angles_deg)
+        return Step(self._dwell_s, readings=readings)
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Note what a move costs."""
@@ -222,7 +218,7 @@ class Process(Experiment[ProcessOptions]):
         options, budget, dwells = self.options, self._budget, self._dwells
         if options.design == "standard":
             rest = self._standard[done % len(self._standard) :]
-            path = _path(self.setup.model, rest, self.setup.angles_deg) if options.seconds else []
+            path = _path(self.setup.model, rest, self.setup.commanded) if options.seconds else []
             left, moves_s = len(rest), budget.moves_s(path)
         else:
             left = max(self._first_pass - done, 1)
@@ -244,18 +240,18 @@ class Process(Experiment[ProcessOptions]):
             return min(options.dwell, max(share_s, budget.least_dwell_s))
         return max(min(wanted_s, share_s), budget.least_dwell_s)
 
-    def _next_angles_deg(self, done: int) -> dict[str, float]:
+    def _next_readings(self, done: int) -> dict[str, float]:
         setup, model = self.setup, self.setup.model
         if self.options.design == "standard" or not setup.source.detected:
             if self.options.target_infidelity and setup.source.detected:
                 self._tracker.refit()  # the precision to expect depends on whether there is loss
-            return _path(model, [self._standard[done % len(self._standard)]], setup.angles_deg)[0]
+            return _path(model, [self._standard[done % len(self._standard)]], setup.commanded)[0]
         roles = [*self._preparation.roles, *analyser_roles(model.bench)]
         readings_deg = best_readings(
             self._tracker.refit(),
             Dials([self._preparation.optics, *model.analysers]),
             self._dwell_s / setup.source.counted_s,
-            np.array([setup.angles_deg[name] for name in roles]),
+            np.array([setup.commanded[name] for name in roles]),
             setup.rng,
             model.scatter_level,
             bright=len(model.ports[0]) == 1 and done % _BRIGHT_EVERY == 0,

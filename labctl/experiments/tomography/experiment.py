@@ -126,7 +126,7 @@ class Tomography(Experiment[TomographyOptions]):
         axes, gate_s = self._planner.next_step()
         if axes is None:
             return Step(gate_s)
-        return Step(gate_s, np.asarray(axes, dtype=float).reshape(-1, 3), self._route.angles_deg(axes))
+        return Step(gate_s, np.asarray(axes, dtype=float).reshape(-1, 3), self._route.readings(axes))
 
     def gate_s(self, step: Step, move_s: float) -> float:
         """Size the first gate of a setting, knowing what the move cost."""

@@ -61,7 +61,7 @@ class Pointing(NamedTuple):
     """A setting, and the readings by role at which the mounts are to give it."""
 
     axes: Floats
-    angles_deg: dict[str, float]
+    readings: dict[str, float]
 
 
 def check_first_pass(design: Design, model: BenchModel, options: TomographyOptions, dry_run: bool) -> None:
@@ -69,7 +69,7 @@ def check_first_pass(design: Design, model: BenchModel, options: TomographyOptio
     travel = TravelTime(model.bench, analyser_roles(model.bench), dry_run)
     settings = _first_pass(design, model.new_tracker())
     if _may_reorder(design, options) and travel.typical_turn_s > SLOW_TURN_S:
-        path = [each.angles_deg for each in tour_of(settings, model.analysers, _two_ports(model), travel, {})]
+        path = [each.readings for each in tour_of(settings, model.analysers, _two_ports(model), travel, {})]
     else:
         path = path_through(model.analysers, settings, {})
     check_time(options.seconds, travel.along(path, {}), len(path), model.bench, dry_run)
@@ -96,8 +96,8 @@ def tour_of(
     @functools.cache
     def arm_reach(arm: int, near: Angles) -> Floats:
         axes, places = distinct[arm]
-        readings_deg = np.array([plate_angles(analysers[arm], axis, near) for axis in axes]).round(9)
-        return np.asarray(readings_deg[places.reshape(forms.shape[:2])])
+        readings = np.array([plate_angles(analysers[arm], axis, near) for axis in axes]).round(9)
+        return np.asarray(readings[places.reshape(forms.shape[:2])])
 
     def reach(near: Angles) -> Floats:
         arms = enumerate(itertools.pairwise([0, *ends]))
@@ -105,8 +105,8 @@ def tour_of(
 
     start_deg = tuple(standing_deg.get(name, 0.0) for name in travel.roles)
     return [
-        Pointing(forms[setting, form], dict(zip(travel.roles, angles_deg, strict=True)))
-        for setting, form, angles_deg in quickest_tour(reach, start_deg, travel.seconds)
+        Pointing(forms[setting, form], dict(zip(travel.roles, readings, strict=True)))
+        for setting, form, readings in quickest_tour(reach, start_deg, travel.seconds)
     ]
 
 
@@ -164,30 +164,30 @@ class Route:
             self._plan_tour(self._round[number % len(self._round) :])  # mounts can turn out to be slow
         return self._stops[number].axes if number in self._stops else self._design.choose(tracker, photons)
 
-    def angles_deg(self, axes: Floats) -> dict[str, float] | None:
+    def readings(self, axes: Floats) -> dict[str, float] | None:
         """Return the mount readings that were planned for these axes, if any were."""
         stop = self._stops.get(self._tracker.settings)
-        return stop.angles_deg if stop and stop.axes is axes else None
+        return stop.readings if stop and stop.axes is axes else None
 
     def moves_s(self, moves: int) -> float:
         """Return the time that the next so many moves will take."""
         numbers = range(self._tracker.settings, self._tracker.settings + moves)
-        path = [self._stops[number].angles_deg for number in numbers if number in self._stops]
+        path = [self._stops[number].readings for number in numbers if number in self._stops]
         return self._budget.moves_s(path, unplanned=len(numbers) - len(path))
 
     def move_s(self, axes: Floats) -> float:
         """Return the time of the move to the axes that were chosen last."""
-        return self._budget.moves_s([self._readings_deg(axes)])
+        return self._budget.moves_s([self._readings_for(axes)])
 
     def gain_at(self, axes: Floats | None = None) -> Callable[[float], float]:
         """Return by how much some photons would lower the infidelity, at those axes or else right here."""
-        readings_deg = self._setup.angles_deg if axes is None else self._readings_deg(axes)
-        gains = self._tracker.gains(infidelity_metric(self._tracker.bloch))(self._as_row(readings_deg)[None])
+        readings = self._setup.commanded if axes is None else self._readings_for(axes)
+        gains = self._tracker.gains(infidelity_metric(self._tracker.bloch))(self._as_row(readings)[None])
         return lambda photons: float(gains(photons)[0])
 
-    def _readings_deg(self, axes: Floats) -> Mapping[str, float]:
-        planned_deg = self.angles_deg(axes)
-        return planned_deg or mount_angles(self._analysers, np.reshape(axes, (-1, 3)), self._setup.angles_deg)
+    def _readings_for(self, axes: Floats) -> Mapping[str, float]:
+        planned = self.readings(axes)
+        return planned or mount_angles(self._analysers, np.reshape(axes, (-1, 3)), self._setup.commanded)
 
     def replay(self, trials: Columns) -> None:
         """Plan the rest of a round that was cut short, in whatever order it was begun."""
@@ -204,13 +204,13 @@ class Route:
     def _plan_tour(self, settings: Floats) -> None:
         slow = self._travel.typical_turn_s > SLOW_TURN_S
         either_sign = [slow and either for either in self._either_sign]
-        tour = tour_of(settings, self._analysers, either_sign, self._travel, self._setup.angles_deg)
+        tour = tour_of(settings, self._analysers, either_sign, self._travel, self._setup.commanded)
         self._stops = dict(enumerate(tour, self._tracker.settings))
 
     def _best_readings(self, design: AOptimal, photons: float, counting_s: float | None) -> Pointing:
         """Search on the elements' dials. With `counting_s`, the time of the move counts against a setting."""
         rng, tracker, dials = self._setup.rng, self._tracker, self._tracker.dials
-        here_deg = dials.of(here := self._as_row(self._setup.angles_deg))
+        here_deg = dials.of(here := self._as_row(self._setup.commanded))
         search = _SEARCH_OF_MANY_ARMS
         if len(tracker.ports) <= 2:
             search = _JOINT_SEARCH[len(tracker.ports)] if tracker.fits_optics else _EXACT_SEARCH
@@ -246,7 +246,7 @@ class Route:
 
     def _ways_to(self, axes: Floats) -> Floats:
         """Return the nearest readings that select these axes, and others that flaws make different."""
-        rng, tracker, here_deg = self._setup.rng, self._tracker, self._setup.angles_deg
+        rng, tracker, here_deg = self._setup.rng, self._tracker, self._setup.commanded
         ways = [mount_angles(tracker.analysers, axes, here_deg)]
         pools = {}  # a retarder's ways differ by whole waves, and so show its drift
         for arm, (analyser, axis) in enumerate(zip(tracker.analysers, axes, strict=True)):
@@ -277,5 +277,5 @@ class Route:
         shares = setting_operators(axes, tracker.ports) @ np.append(1.0, tracker.bloch)
         return [random_deg[:number], random_deg[np.argsort(shares.min(axis=1))[:number]]]
 
-    def _as_row(self, angles_deg: Mapping[str, float]) -> Floats:
-        return np.array([angles_deg[name] for name in self._travel.roles])
+    def _as_row(self, readings: Mapping[str, float]) -> Floats:
+        return np.array([readings[name] for name in self._travel.roles])

@@ -175,10 +175,10 @@ class Steering:
         return max(min(seconds / 2, _LONGEST_BRIGHT_GATE_S), least_s)
 
     def _step_to(self, readings_deg: Floats, gate_s: float) -> Step:
-        return Step(gate_s, angles_deg=dict(zip(self._roles, readings_deg.tolist(), strict=True)))
+        return Step(gate_s, readings=dict(zip(self._roles, readings_deg.tolist(), strict=True)))
 
     def _best_readings(self, gain: LastingGain, least_rate_hz: float) -> Floats:
-        follower, rng, standing_deg = self.follower, self._setup.rng, self._setup.angles_deg
+        follower, rng, standing_deg = self.follower, self._setup.rng, self._setup.commanded
         analysers = fitted_analysers(follower.optics.evaluated(follower.gate, follower.point()))
         ways = [
             standing_deg,

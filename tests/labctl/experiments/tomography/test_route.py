@@ -51,11 +51,11 @@ def test_a_tour_is_as_quick_as_the_best_of_all_orders():
 
     tour = route.tour_of(axes, [analyser], [False], travel, dict(zip(ROLES, start, strict=True)))
     assert sorted(stop.axes.tolist() for stop in tour) == sorted(axes.tolist())
-    assert [analyser.axis(*stop.angles_deg.values()) for stop in tour] == pytest.approx(
+    assert [analyser.axis(*stop.readings.values()) for stop in tour] == pytest.approx(
         np.array([stop.axes[0] for stop in tour])
     )
     best_s = min(seconds(path_through(order)) for order in itertools.permutations(axes))
-    assert seconds([tuple(stop.angles_deg.values()) for stop in tour]) == pytest.approx(best_s)
+    assert seconds([tuple(stop.readings.values()) for stop in tour]) == pytest.approx(best_s)
 
 
 def test_pairs_on_slow_mounts_finish_sooner_and_as_precisely(monkeypatch):
