@@ -229,7 +229,7 @@ class AxisAnalyser:
     leak_h: float = 0.0
     leak_v: float = 0.0
     efficiency_ratio: float = 1.0
-    controls = tuple(ControlRange(name, "", -1.0, 1.0) for name in "xyz")
+    controls = tuple(ControlRange(name, -1.0, 1.0) for name in "xyz")
     detector_names = PORTS
 
     @property

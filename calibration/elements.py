@@ -41,10 +41,9 @@ SERIES = {
 
 
 class ControlRange(NamedTuple):
-    """The span of a number that sets an element, such as a mount's reading."""
+    """The span over which the model knows what a number, such as a mount's reading, does to the light."""
 
     name: str
-    unit: str
     low: float
     high: float
 
@@ -59,6 +58,11 @@ def label(name: str) -> str:
 def kind_of(name: str) -> str:
     """Return an element's name without its number."""
     return name.rstrip("0123456789")
+
+
+def unit_of(name: str) -> Literal["deg", "v"]:
+    """Return the unit in which an element is set, given its name or its kind."""
+    return "v" if kind_of(name) in ("retarder", "squeezer") else "deg"
 
 
 def element_names(kinds: Sequence[str]) -> tuple[str, ...]:
@@ -319,16 +323,9 @@ class MountedOptics:
     def controls(self) -> tuple[ControlRange, ...]:
         """What sets each of the `mounts`."""
         return tuple(
-            ControlRange(name, "v", *each.usable_v)
-            if isinstance(each, Retarder)
-            else ControlRange(name, "deg", 0.0, 360.0)
+            ControlRange(name, *(each.usable_v if isinstance(each, Retarder) else (0.0, 360.0)))
             for name, each in self.elements.items()
         )
-
-    @cached_property
-    def units(self) -> tuple[Literal["deg", "v"], ...]:
-        """The unit of each of the `controls`."""
-        return tuple("v" if name in self.retarders else "deg" for name in self.mounts)
 
     @property
     def parameters(self) -> dict[str, float]:

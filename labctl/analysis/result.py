@@ -11,6 +11,7 @@ import numpy as np
 from calibration import elements
 from calibration.analyser import Analyser
 from calibration.angles import plate_angles
+from calibration.elements import unit_of
 from calibration.file import Calibration
 from calibration.window import Window
 from labctl.analysis.accidentals import Accidentals, delayed_window_warnings
@@ -286,8 +287,8 @@ class Result(BaseResult):
         for arm, axes in enumerate(quantities.chsh_axes(self.bloch, linear_only, std)):
             analyser = self._analysers[arm]
             for name, axis in zip(("ab"[arm], "ab"[arm] + "'"), axes.tolist(), strict=True):
-                values = zip(analyser.mounts, analyser.units, plate_angles(analyser, axis), strict=True)
-                readings = {f"{mount}_{unit}": value for mount, unit, value in values}
+                values = zip(analyser.mounts, plate_angles(analyser, axis), strict=True)
+                readings = {f"{mount}_{unit_of(mount)}": value for mount, value in values}
                 settings.append({"name": name, "arm": arm + 1, "axis": axis, **readings})
         return settings
 

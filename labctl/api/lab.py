@@ -21,7 +21,7 @@ from labctl.base.states import StateLike
 from labctl.bench.file import BenchSource, built_in_bench, load_bench
 from labctl.bench.instruments import mounts_by_role
 from labctl.bench.model import BenchModel
-from labctl.bench.pointing import Setting, setting_angles
+from labctl.bench.pointing import Setting, setting_readings
 from labctl.bench.preparation import PreparationModel
 from labctl.designs.protocol import Design
 from labctl.experiments import find_experiment
@@ -162,15 +162,15 @@ class Lab:
         if setting is None and prepare is None:
             raise InputError("Give a setting such as H, or a state to prepare, as in --prepare D.")
 
-        def angles_deg(standing_deg: Mapping[str, float]) -> dict[str, float]:
-            preparing = {} if prepare is None else PreparationModel(model).angles_for(prepare, standing_deg)
-            return preparing | (
-                {} if setting is None else setting_angles(setting, model.analysers, standing_deg)
-            )
+        def readings(standing: Mapping[str, float]) -> dict[str, float]:
+            preparing = {} if prepare is None else PreparationModel(model).angles_for(prepare, standing)
+            if setting is None:
+                return preparing
+            return preparing | setting_readings(setting, model.bench, model.analysers, standing)
 
-        angles_deg(dict.fromkeys(mounts_by_role(self.bench), 0.0))  # any refusal comes before opening
+        readings(dict.fromkeys(mounts_by_role(self.bench), 0.0))  # any refusal comes before opening
         with self._apparatus() as apparatus:
-            apparatus.move(angles_deg(apparatus.commanded))
+            apparatus.move(readings(apparatus.commanded))
             return position_of(apparatus, model, self.dry_run)
 
     def prepare(self, state: StateLike | float) -> Position:

@@ -23,11 +23,12 @@ from calibration.elements import (
     Plate,
     Polarizer,
     Retarder,
+    unit_of,
 )
+from drivers.controls import Unit
 from drivers.own_code import GivenObject, is_own
 
 _MOST_RETARDANCE_DEG = 7200.0
-_SET_BY_VOLTS = ("retarder", "squeezer")
 
 
 def lower_case(value: object) -> object:
@@ -74,6 +75,11 @@ class Mount(Device):
     sense: Literal[1, -1] = 1
     retardance_deg: Annotated[Positive, AfterValidator(_in_degrees)] | None = None
 
+    @property
+    def unit(self) -> Unit:
+        """The unit in which it is set."""
+        return "deg"
+
     def holding(self, name: str) -> AnyElement:
         """Return the element of that kind, as this mount declares it."""
         if name == "polarizer":
@@ -117,9 +123,14 @@ class ElementEntry(Mount):
     """A maker's table. `load_bench` reads it from the file that is named, so that a run stores it."""
     curve_column: str | None = None
 
+    @property
+    def unit(self) -> Unit:
+        """The unit in which it is set."""
+        return unit_of(self.plate)
+
     @model_validator(mode="after")
     def _has_its_own_keys(self) -> Self:
-        if self.plate not in _SET_BY_VOLTS:
+        if self.unit == "deg":
             if self.axis_deg is not None or self.curve:
                 raise ValueError(f"a {self.plate} turns, so it has a zero_deg and no axis_deg or curve")
         elif self.zero_deg or self.sense != 1 or self.retardance_deg:
@@ -130,7 +141,7 @@ class ElementEntry(Mount):
 
     def holding(self, name: str) -> AnyElement:
         """Return the element of that kind, as this entry declares it."""
-        if name not in _SET_BY_VOLTS:
+        if self.unit == "deg":
             return super().holding(name)
         keys = self.model_extra or {}  # of the driver, which `load_bench` has completed
         return Retarder(

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pydantic import ConfigDict, ValidationError
 
-from drivers.controls import Control, Unit
+from drivers.controls import Control
 from drivers.errors import InstrumentError, SettingsError
 from drivers.functions import (
     CellSettings,
@@ -31,7 +31,7 @@ from drivers.registry import (
 )
 from labctl.base.validation import problems
 from labctl.bench.description import Bench
-from labctl.bench.devices import Device
+from labctl.bench.devices import Device, Mount
 
 Driver = TypeVar("Driver", MountDriver, CounterDriver)
 
@@ -51,16 +51,11 @@ def _with_any_keys(settings: type[DriverSettings]) -> type[DriverSettings]:
     return type(settings.__name__, (settings,), {"model_config": ConfigDict(extra="allow")})
 
 
-def _function_settings(mount: Device) -> type[DriverSettings]:
+def _function_settings(mount: Mount) -> type[DriverSettings]:
     return _FUNCTION_SETTINGS.get(getattr(mount, "plate", ""), TurnSettings)
 
 
-def unit_of(mount: Device) -> Unit:
-    """Return the unit in which an element is set. No driver is needed for that."""
-    return "v" if issubclass(_function_settings(mount), CellSettings) else "deg"
-
-
-def control_of(mount: Device) -> Control:
+def control_of(mount: Mount) -> Control:
     """Return what an element can be set to. A lab's own file is not read, so a stored run needs none."""
     settings = _function_settings(mount)
     if settings is TurnSettings:
@@ -70,7 +65,7 @@ def control_of(mount: Device) -> Control:
     return _with_any_keys(settings).model_validate(mount.model_extra).control
 
 
-def mount_driver_of(mount: Device, role: str = "") -> MountDriver:
+def mount_driver_of(mount: Mount, role: str = "") -> MountDriver:
     """Return a mount's driver. A lab's own code is not run until the driver opens."""
     name = mount.driver
     if not is_own(name):
@@ -78,7 +73,7 @@ def mount_driver_of(mount: Device, role: str = "") -> MountDriver:
     if isinstance(given := getattr(name, "target", None), MountDriver):
         return _fitting(given, mount)
     is_function, keywords = read_definition(name)
-    settings, turns = _function_settings(mount), unit_of(mount) == "deg"
+    settings, turns = _function_settings(mount), mount.unit == "deg"
     return MountDriver(
         title=short_name(name),
         settings=settings if is_function else _with_any_keys(settings),
@@ -88,9 +83,9 @@ def mount_driver_of(mount: Device, role: str = "") -> MountDriver:
     )
 
 
-def _fitting(driver: MountDriver, mount: Device) -> MountDriver:
+def _fitting(driver: MountDriver, mount: Mount) -> MountDriver:
     plate = getattr(mount, "plate", "plate on a mount")
-    if plate not in (driver.plates or [plate]) or driver.unit != unit_of(mount):
+    if plate not in (driver.plates or [plate]) or driver.unit != mount.unit:
         sets = " or ".join(driver.plates) or ("voltage" if driver.unit == "v" else "plate's angle")
         raise SettingsError(
             f'The driver "{short_name(mount.driver)}" sets a {sets}, not a {plate}. Correct driver or plate.'
@@ -138,7 +133,7 @@ def own_function(name: str, connections: Connections) -> tuple[Any, Caller]:
 
 
 def _open_mount(
-    mount: Device, role: str, keys: DriverSettings, connections: Connections
+    mount: Mount, role: str, keys: DriverSettings, connections: Connections
 ) -> Rotator | VoltageSource:
     name = mount.driver
     target, caller = _loaded(name, MountDriver, connections)
@@ -147,7 +142,7 @@ def _open_mount(
         return target.open(settings.keeping_angle() if keys.keep_angle else settings, connections)
     settings, memory = (
         _settings(name, _function_settings(mount), keys),
-        SettingMemory(name, role, unit_of(mount)),
+        SettingMemory(name, role, mount.unit),
     )
     return FunctionMount(short_name(name), target, caller, settings, memory)
 

@@ -3,6 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
+from calibration.elements import unit_of
 from drivers.controls import Unit
 from drivers.protocols import Coincidence, Reading
 from labctl.inference.subspace import full_space
@@ -33,14 +34,12 @@ def mount_fields(role: str, arms: int, unit: Unit = "deg") -> tuple[str, str]:
 
 
 @cache
-def arm_fields(
-    arm: int, arms: int, mounts: tuple[str, ...] = ("qwp", "hwp"), units: tuple[Unit, ...] = ()
-) -> ArmFields:
-    """Return the fields of an arm, counted from 0, whose analyser has these mounts, by default in degrees."""
+def arm_fields(arm: int, arms: int, mounts: tuple[str, ...] = ("qwp", "hwp")) -> ArmFields:
+    """Return the fields of an arm, counted from 0, whose analyser has these mounts."""
     if not mounts:
         return ArmFields((), (), (), (), ())
     prefix = f"arm{arm + 1}_" if arms > 1 else ""
-    unit_by_name = dict(zip(mounts, units or ("deg",) * len(mounts), strict=True))
+    unit_by_name = {name: unit_of(name) for name in mounts}
     fields = [mount_fields(f"arm{arm + 1}.{name}", arms, unit) for name, unit in unit_by_name.items()]
     return ArmFields(
         tuple(f"{prefix}wanted_{name}" for name in "xyz"),

@@ -19,7 +19,7 @@ from labctl.base.text import read_text
 from labctl.base.validation import Place, problems
 from labctl.bench.description import ArmTable, Bench
 from labctl.bench.devices import CounterTable, Device, ElementEntry
-from labctl.bench.drivers import control_of, counter_driver_of, mount_driver_of, unit_of
+from labctl.bench.drivers import control_of, counter_driver_of, mount_driver_of
 from simulators.settings import ArmFlaws, SimulationSettings
 
 _LIMIT_BYTES = 1_000_000
@@ -111,7 +111,7 @@ def _validated(content: Mapping[str, Any], name: str, text: str, folder: Path) -
 def _complete_retarders(bench: Bench) -> None:
     """Write out the range and the settling times that drivers supply, for the optics and for stored runs."""
     for *_, mount in bench.placed_mounts:
-        if unit_of(mount) == "v" and mount.model_extra is not None:
+        if mount.unit == "v" and mount.model_extra is not None:
             control = control_of(mount)
             mount.model_extra.update(range_v=[control.low, control.high], settle_s=list(control.settle_s))
 

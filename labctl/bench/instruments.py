@@ -9,7 +9,7 @@ from drivers.protocols import Clock, Counter, Identity, Rotator, SystemClock, Vo
 from drivers.registry import Connections, DriverSettings
 from labctl.bench.description import Bench
 from labctl.bench.devices import Mount
-from labctl.bench.drivers import control_of, counter_driver_of, mount_driver_of, shared_caller, unit_of
+from labctl.bench.drivers import control_of, counter_driver_of, mount_driver_of, shared_caller
 from labctl.bench.fields import mount_fields
 from labctl.bench.file import settings_of
 from labctl.bench.hooks import Hook
@@ -67,8 +67,7 @@ def longest_settling_s(bench: Bench) -> float:
 def fields_by_role(bench: Bench) -> dict[str, tuple[str, str]]:
     """Return the journal's fields of each element: what it was sent to, and what was read back."""
     return {
-        each.role: mount_fields(each.role, len(bench.arm), unit_of(each.mount))
-        for each in bench.placed_mounts
+        each.role: mount_fields(each.role, len(bench.arm), each.mount.unit) for each in bench.placed_mounts
     }
 
 

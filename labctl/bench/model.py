@@ -97,8 +97,7 @@ class BenchModel:
         self._wiring, self._window = bench.wiring, bench.window
         self._channels = [arm.channels for arm in bench.arm]
         self.fields = [
-            arm_fields(index, len(bench.arm), each.mounts, each.units)
-            for index, each in enumerate(self.analysers)
+            arm_fields(index, len(bench.arm), each.mounts) for index, each in enumerate(self.analysers)
         ]
         """The journal's fields for each arm."""
         self.subspace = MeasuredSubspace(

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from calibration.analyser import Analyser
 from calibration.angles import plate_angles
 from calibration.dials import Dials
 from calibration.elements import MountedOptics, label
-from drivers.controls import Control
+from drivers.controls import Control, Unit
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.formatting import counted
 from labctl.base.states import StateLike, parse_axis
-from labctl.bench.instruments import role
+from labctl.bench.description import Bench
+from labctl.bench.instruments import controls_by_role, role
 
 Setting = StateLike | float | Mapping[str, float]
 
@@ -103,28 +104,28 @@ def path_through(
     return path[1:]
 
 
-def setting_angles(
-    setting: Setting, analysers: Sequence[Analyser], standing_deg: Mapping[str, float]
+def setting_readings(
+    setting: Setting, bench: Bench, analysers: Sequence[Analyser], standing: Mapping[str, float]
 ) -> dict[str, float]:
-    """Return the mount readings, by role, for a setting as a user writes it.
+    """Return the degrees or volts, by role, for a setting as a user writes it.
 
-    `standing_deg` names all the bench's mounts. A state that an arm cannot select is refused.
+    A state that an arm cannot select is refused.
     """
     if isinstance(setting, str) and "=" in setting:
-        return _in_range(_readings_deg(_assignments(setting), standing_deg), analysers)
+        return _readings(_assignments(setting), controls_by_role(bench))
     if isinstance(setting, Mapping):
-        return _in_range(_readings_deg(setting.items(), standing_deg), analysers)
+        return _readings(setting.items(), controls_by_role(bench))
     axes = setting_axes(setting, len(analysers))
-    angles_deg = mount_angles(analysers, axes, standing_deg)
+    by_role = mount_angles(analysers, axes, standing)
     for arm, (analyser, axis) in enumerate(zip(analysers, axes, strict=True)):
         if axis is not None and not analyser.mounts:
             raise InputError(
                 f'Arm {arm + 1} has fixed detectors, so nothing sets it. Write "_" for that arm.'
             )
         if axis is not None:
-            readings = [angles_deg[role(arm, name)] for name in analyser.mounts]
+            readings = [by_role[role(arm, name)] for name in analyser.mounts]
             check_selects(analyser, readings, axis, arm, f"its part of the setting {setting!r}")
-    return angles_deg
+    return by_role
 
 
 def setting_axes(setting: StateLike | float, arms: int) -> list[Floats | None]:
@@ -148,24 +149,15 @@ def _assignments(text: str) -> Iterator[tuple[str, str]]:
         yield name, angle
 
 
-def _readings_deg(given: Iterable[tuple[str, object]], roles: Collection[str]) -> dict[str, float]:
-    readings_deg: dict[str, float] = {}
-    for name, angle in given:
-        if (mount := role_named(name, roles)) in readings_deg:
+def _readings(given: Iterable[tuple[str, object]], controls: Mapping[str, Control]) -> dict[str, float]:
+    """Read each element's value in its own unit, and refuse one outside its range before anything opens."""
+    readings: dict[str, float] = {}
+    for name, text in given:
+        if (mount := role_named(name, controls)) in readings:
             raise InputError(f"{mount} is given twice. Keep one of the two angles.")
-        units = ("V",) if "retarder" in mount else ("deg", "°", "V") if "compensator" in mount else ()
-        readings_deg[mount] = _number(angle, *units)
-    return readings_deg
-
-
-def _in_range(readings: dict[str, float], analysers: Sequence[Analyser]) -> dict[str, float]:
-    """Refuse a voltage that an analyser's retarder may not have, before any instrument is opened."""
-    for arm, analyser in enumerate(analysers):
-        for name, retarder in analyser.retarders.items():
-            if retarder.range_v and (volts := readings.get(role(arm, name))) is not None:
-                control = Control("v", *retarder.range_v, period=None)
-                if not control.allows(volts):
-                    raise InputError(control.refusal(role(arm, name), volts))
+        readings[mount] = _number(text, controls[mount].unit)
+        if not controls[mount].allows(readings[mount]):
+            raise InputError(controls[mount].refusal(mount, readings[mount]))
     return readings
 
 
@@ -186,15 +178,15 @@ def _axis(part: object) -> Floats | None:
     return parse_axis(part)  # type: ignore[arg-type]
 
 
-def _number(given: object, *units: str) -> float:
+def _number(given: object, unit: Unit) -> float:
     """Read an angle, or a voltage if that is the unit."""
-    text = re.sub(f"(?i)({'|'.join(units or ('deg', '°'))})$", "", str(given).strip())
+    text = re.sub("(?i)v$" if unit == "v" else "(?i)(deg|°)$", "", str(given).strip())
     try:
         if math.isfinite(value := float(text)):
             return value
     except ValueError:
         pass
-    kind = "a voltage, such as 2.5" if units == ("V",) else "an angle in degrees, such as 22.5"
+    kind = "a voltage, such as 2.5" if unit == "v" else "an angle in degrees, such as 22.5"
     raise InputError(f"{given!r} is not {kind}.")
 
 

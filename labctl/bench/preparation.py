@@ -13,7 +13,7 @@ from calibration.uncertainty import principal_steps
 from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.base.states import StateLike
-from labctl.bench.fields import mount_fields
+from labctl.bench.instruments import fields_by_role
 from labctl.bench.model import BenchModel, Fields
 from labctl.bench.pointing import REACHED_DEG, check_curves, setting_axes
 from labctl.inference.channels.model import DEPOLARIZATION, PreparingOptics, channel_model, model_of_inputs
@@ -43,10 +43,8 @@ class PreparationModel:
             )
         self.optics = self.optics.driven_as(table.optics)
         self.roles = preparation_roles(self.optics)
-        self.fields = [
-            mount_fields(role, 1, unit)[1] for role, unit in zip(self.roles, self.optics.units, strict=True)
-        ]
-        """The journal's fields for the angles that were read back."""
+        self.fields = [fields_by_role(model.bench)[role][1] for role in self.roles]
+        """The journal's fields for the angles and voltages that were read back."""
 
     def angles(self, state: Iterable[float], standing_deg: Mapping[str, float]) -> dict[str, float]:
         """Return the mount readings by role that come nearest to a Bloch vector's direction."""
@@ -84,8 +82,8 @@ class PreparationModel:
             return [math.nan] * 3
         return list(self.optics.state(*(angles_deg[name] for name in self.roles)))
 
-    def readings_deg(self, trials: Fields) -> list[Floats]:
-        """Return the angles that were read back from each mount."""
+    def readings(self, trials: Fields) -> list[Floats]:
+        """Return the angles or voltages that were read back from each element."""
         if np.size(trials["seconds"]) and (
             lacking := [n for n in self.fields if not np.isfinite(trials.get(n, np.nan)).all()]
         ):
@@ -94,15 +92,15 @@ class PreparationModel:
 
     def inputs(self, trials: Fields) -> Floats:
         """Return the (trials, 3) Bloch vectors that were prepared."""
-        return self.optics.states(*self.readings_deg(trials))
+        return self.optics.states(*self.readings(trials))
 
     def of(self, trials: Fields) -> Model:
         """Return the model of what lies between the preparation and the analyser, in many trials."""
         outputs, bench = self._model.of(trials, trials["setting"]), self._model.bench
-        readings_deg = np.column_stack(self.readings_deg(trials))
+        readings = np.column_stack(self.readings(trials))
         if outputs.pools is not None:  # the trials of a pool share one setting
-            readings_deg = readings_deg[np.unique(outputs.pools, return_index=True)[1]]
-        inputs = model_of_inputs(PreparingOptics(self.optics), readings_deg)
+            readings = readings[np.unique(outputs.pools, return_index=True)[1]]
+        inputs = model_of_inputs(PreparingOptics(self.optics), readings)
         (arm,) = inputs.arms
         of_data_sheets = blocks_of(((arm, flaw) for flaw in _data_sheet_flaws(arm, bench.tolerances)), inputs)
         room = {(PREPARATION, DEPOLARIZATION): max(arm.optics.parameters[DEPOLARIZATION], 0.0)}

@@ -12,7 +12,6 @@ import numpy as np
 from labctl.base.errors import InputError
 from labctl.bench.description import Bench
 from labctl.bench.devices import Variable
-from labctl.bench.drivers import unit_of
 from labctl.bench.instruments import controls_by_role, mounts_by_role
 from labctl.bench.model import BenchModel
 from labctl.bench.pointing import role_named
@@ -42,7 +41,7 @@ def caption_of(name: str, bench: Bench) -> Caption:
     if (variable := bench.variables.get(name)) is None:
         if name == PREPARE:
             return Caption("Prepared state", "")
-        return Caption(name, _UNITS[unit_of(mounts_by_role(bench)[_role_of(name, bench)])])
+        return Caption(name, _UNITS[mounts_by_role(bench)[_role_of(name, bench)].unit])
     stem, _, suffix = name.rpartition("_")
     implied = _UNITS.get(suffix.lower(), "") if stem else ""
     unit = implied if variable.unit is None else variable.unit

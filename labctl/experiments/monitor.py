@@ -12,9 +12,8 @@ from labctl.base.errors import InputError
 from labctl.base.options import Seconds, option
 from labctl.base.states import storable_state
 from labctl.bench.description import MOST_ARMS
-from labctl.bench.instruments import mounts_by_role
 from labctl.bench.model import BenchModel, Fields
-from labctl.bench.pointing import setting_angles
+from labctl.bench.pointing import setting_readings
 from labctl.lab.experiment import LONGEST_GATE_S, Experiment, Gate, Readout, Setup, Step
 from labctl.records.options import Options, as_plain
 from labctl.records.progress import SHORTEST_OUTAGE_S, Gauge
@@ -76,7 +75,7 @@ class Monitor(Experiment[MonitorOptions]):
     def planned(cls, options: MonitorOptions, model: BenchModel, dry_run: bool) -> MonitorOptions:
         """Refuse a setting or a target that the bench cannot take."""
         if options.setting is not None:
-            setting_angles(options.setting, model.analysers, dict.fromkeys(mounts_by_role(model.bench), 0.0))
+            setting_readings(options.setting, model.bench, model.analysers, {})
         _check_target(options, model)
         return options.model_copy(update={"target": storable_state(options.target, 2)})
 
@@ -86,7 +85,9 @@ class Monitor(Experiment[MonitorOptions]):
         if self._in_place:
             return Step(options.dwell)
         self._in_place = True
-        readings = setting_angles(options.setting, setup.model.analysers, setup.commanded)
+        readings = setting_readings(
+            options.setting, setup.model.bench, setup.model.analysers, setup.commanded
+        )
         return Step(options.dwell, readings=readings)
 
     def learn(self, gate: Gate) -> None:

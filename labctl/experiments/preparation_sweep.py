@@ -223,7 +223,7 @@ def _record_of(model: BenchModel, trials: list[Trial]) -> PreparationCalibration
     preparation, pooled = PreparationModel(model), list[Trial]()
     for trial in trials:
         pool_into(pooled, trial, apart=model.analogue)
-    angles_deg = tuple(tuple(float(each[0]) for each in preparation.readings_deg(trial)) for trial in pooled)
+    angles_deg = tuple(tuple(float(each[0]) for each in preparation.readings(trial)) for trial in pooled)
     window = model.window(to_columns(trials))
     return PreparationCalibration(
         preparation.optics,

@@ -16,7 +16,7 @@ from labctl.base.errors import InputError
 from labctl.base.options import Parsed, option
 from labctl.base.states import linear_axis
 from labctl.bench.model import BenchModel
-from labctl.bench.pointing import setting_angles, setting_axes
+from labctl.bench.pointing import setting_axes, setting_readings
 from labctl.experiments.laps import LapOptions, Laps, Stop, readings_along
 from labctl.inference.fringe import determines_fringe
 from labctl.lab.experiment import Readout, Setup
@@ -101,7 +101,7 @@ class FringeScan(Laps[ScanOptions]):
         arm, fixed = options.arm or 2, options.fixed or ["H", "D"]
         for name in fixed:
             _fixed_axis(name)
-            setting_angles(f"{name},_" if arm == 2 else f"_,{name}", model.analysers, {})
+            setting_readings(f"{name},_" if arm == 2 else f"_,{name}", model.bench, model.analysers, {})
         return super().planned(options.model_copy(update={"arm": arm, "fixed": fixed}), model, dry_run)
 
     @classmethod

@@ -60,9 +60,8 @@ class SearchTurn(_BriefTurn):
     def _setting(self, number: int) -> dict[str, float]:
         rng, setting = np.random.default_rng(number), {}
         for arm, analyser in enumerate(self._mounts.analysers):
-            for control in analyser.controls if analyser.retarders else ():
-                places = (
-                    survey_volts((control.low, control.high)) if control.unit == "v" else np.arange(180.0)
-                )
-                setting[role(arm, control.name)] = float(rng.choice(places[len(places) // 3 :]))
+            for name in analyser.mounts if analyser.retarders else ():
+                cell = analyser.retarders.get(name)
+                places = survey_volts(cell.usable_v) if cell else np.arange(180.0)
+                setting[role(arm, name)] = float(rng.choice(places[len(places) // 3 :]))
         return setting

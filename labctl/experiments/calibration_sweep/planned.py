@@ -69,8 +69,8 @@ def _least_moves_s(model: BenchModel, mounts: Mounts) -> float:
     for arms in arms_by_turn(model):
         analysers = [model.analysers[arm] for arm in arms]
         scanned = any(each.retarders for each in analysers)  # any mounts then seldom move
-        units = [unit for each in analysers for unit in each.units]
-        if steps := [2 * _STRIDE_DEG * (unit == "v" or not scanned) for unit in units]:
+        moving = [name in each.retarders or not scanned for each in analysers for name in each.mounts]
+        if steps := [2 * _STRIDE_DEG * each for each in moving]:
             seconds += _fewest_settings(model, arms) * float(mounts.move_seconds(arms)(np.array(steps)))
     return seconds
 

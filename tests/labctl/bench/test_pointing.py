@@ -3,12 +3,14 @@
 import pytest
 
 from labctl.base.errors import InputError
-from labctl.bench.file import built_in_bench
-from labctl.bench.pointing import setting_angles
+from labctl.bench.file import built_in_bench, load_bench
+from labctl.bench.pointing import setting_readings
+from tests.examples import ROOT
 
 
-def readings(setting):
-    return setting_angles(setting, [built_in_bench().arm[0].analyser], {"arm1.qwp": 0.0, "arm1.hwp": 0.0})
+def readings(setting, bench=None):
+    bench = bench or built_in_bench()
+    return setting_readings(setting, bench, [bench.arm[0].analyser], {})
 
 
 @pytest.mark.parametrize(
@@ -40,3 +42,16 @@ def test_ways_to_write_two_readings(setting):
 def test_no_part_of_the_readings_is_dropped(setting, message):
     with pytest.raises(InputError, match=message):
         readings(setting)
+
+
+@pytest.mark.parametrize(
+    ("example", "right", "wrong", "message"),
+    [("fibre_paddles", "3°", "3 V", "not an angle"), ("fibre_squeezers", "3 V", "3°", "not a voltage")],
+)
+def test_a_compensator_takes_only_its_own_unit_and_range(example, right, wrong, message):
+    bench = load_bench(ROOT / "examples" / f"{example}.toml")
+    assert readings(f"compensator1={right}", bench) == {"arm1.compensator1": 3}
+    with pytest.raises(InputError, match=message):
+        readings(f"compensator1={wrong}", bench)
+    with pytest.raises(InputError, match="its range is"):
+        readings("compensator1=200", bench)
