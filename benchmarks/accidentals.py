@@ -6,8 +6,8 @@ Each run measures the nine standard settings, on optics that are known exactly.
 import argparse
 
 import numpy as np
-from common import ideal_bench, print_table, use_fewer_draws
 
+from benchmarks.common import ideal_bench, on_all_cores, print_table, rng_for, use_fewer_draws
 from calibration.tolerances import Tolerances
 from labctl import infidelity
 from labctl.base.states import parse_state
@@ -54,22 +54,17 @@ def one_run(pump_rate_hz, window_ns, window_std_ns, simulation, rng):
     return held, fidelity.high - fidelity.low, bool(result.warnings)
 
 
+def row(name, runs):
+    use_fewer_draws()
+    rng = rng_for(name)
+    return name, *(
+        f"{each:.3g}" for each in 100 * np.mean([one_run(*CELLS[name], rng) for _ in range(runs)], axis=0)
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
-    runs, rng = parser.parse_args().runs, np.random.default_rng(4)
-    use_fewer_draws()
-    print("Percent of runs.\n")
-    print_table(
-        ("Bench", "Interval holds the truth", "Width of the interval", "Warnings"),
-        (
-            (
-                name,
-                *(
-                    f"{share:.3g}"
-                    for share in 100 * np.mean([one_run(*cell, rng) for _ in range(runs)], axis=0)
-                ),
-            )
-            for name, cell in CELLS.items()
-        ),
-    )
+    parser.add_argument("--runs", type=int, default=50)
+    runs = parser.parse_args().runs
+    headings = "Bench", "Interval holds the truth (%)", "Width of the interval (%)", "Warnings (%)"
+    print_table(headings, on_all_cores(row, [(name, runs) for name in CELLS]))

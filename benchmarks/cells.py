@@ -9,10 +9,12 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import flawed_benches as draw
 import numpy as np
-from common import ideal_bench, print_table, state_of_radius
-from real_optics import (
+
+import labctl
+from benchmarks import flawed_benches as draw
+from benchmarks.common import ideal_bench, on_all_cores, print_table, rng_for, state_of_radius
+from benchmarks.real_optics import (
     CALIBRATION_PHOTONS,
     PHOTONS,
     RADIUS,
@@ -21,8 +23,6 @@ from real_optics import (
     targets_for,
     with_error,
 )
-
-import labctl
 from labctl.bench.file import load_bench
 from labctl.experiments.tomography.experiment import Tomography
 from labctl.lab.planning import plan
@@ -87,12 +87,11 @@ def one_run(kind, flaws, calibration, rng, drift=0.0, **limit):
     return *figures, bool(warnings), result.photons, result.run.seconds, cpu_s, result.run.seconds + cpu_s
 
 
+TIMED = {"time": {"target_infidelity": TARGET}}
 ROWS = {
-    "precision": ("cells", {"photons": PHOTONS}),
-    "drifted": ("cells", {"photons": PHOTONS, "drift": DRIFT}),
-    "time-cells": ("cells", {"target_infidelity": TARGET}),
-    "time-mounts": ("mounts", {"target_infidelity": TARGET}),
-    "time-bus": ("mounts on one bus", {"target_infidelity": TARGET}),
+    "cells": {"precision": {"photons": PHOTONS}, "drifted": {"photons": PHOTONS, "drift": DRIFT}} | TIMED,
+    "mounts": TIMED,
+    "mounts on one bus": TIMED,
 }
 COLUMNS = {
     "Infidelity": ".2e",
@@ -104,33 +103,36 @@ COLUMNS = {
 }
 
 
+def one_bench(kind, number, runs):
+    """Calibrate a bench, and return the figures of its runs in each row of that kind."""
+    rng = rng_for(kind, number)
+    with TemporaryDirectory() as folder:
+        bench = calibrated(kind, rng, folder)
+    one_run(kind, *bench, rng, photons=PHOTONS)  # loads the compiled kernels
+    return {
+        name: np.array([one_run(kind, *bench, rng, **options) for _ in range(runs)])
+        for name, options in ROWS[kind].items()
+    }
+
+
+def rows(kind, benches, runs):
+    found = list(on_all_cores(one_bench, [(kind, number, runs // benches) for number in range(benches)]))
+    for name in ROWS[kind]:
+        columns = [
+            with_error([each[name][:, place] for each in found], form)
+            for place, form in enumerate(COLUMNS.values())
+        ]
+        yield kind, name, sum(len(each[name]) for each in found), *columns
+
+
 def main():
     """Print the table."""
-    parser = argparse.ArgumentParser(description=__doc__, epilog=f"The rows are {', '.join(ROWS)}.")
-    parser.add_argument("rows", nargs="*", default=list(ROWS))
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--benches", type=int, default=10)
     arguments = parser.parse_args()
-    benches = {}
-
-    def line(name):
-        kind, options = ROWS[name]
-        if kind not in benches:
-            rng = np.random.default_rng(0)
-            with TemporaryDirectory() as folder:
-                benches[kind] = [calibrated(kind, rng, folder) for _ in range(arguments.benches)]
-        rng, runs = np.random.default_rng(1), arguments.runs // arguments.benches
-        one_run(kind, *benches[kind][0], rng, **options)  # loads the compiled kernels
-        figures = [
-            np.array([one_run(kind, *each, rng, **options) for _ in range(runs)]) for each in benches[kind]
-        ]
-        columns = [
-            with_error([each[:, place] for each in figures], form)
-            for place, form in enumerate(COLUMNS.values())
-        ]
-        return name, runs * arguments.benches, *columns
-
-    print_table(["Row", "Runs", *COLUMNS], map(line, arguments.rows))
+    lines = (row for kind in ROWS for row in rows(kind, arguments.benches, arguments.runs))
+    print_table(["Analyser", "Row", "Runs", *COLUMNS], lines)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """How many photons `labctl certify` needs, and how often its verdict and its interval are wrong.
 
-python benchmarks/certify.py [ROW ...] [--runs N]. Each is a whole dry run, at 99 % confidence.
+python -m benchmarks.certify [ROW ...] [--runs N]. Each is a whole dry run, at 99 % confidence.
 """
 
 import argparse
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import labctl
-from benchmarks.common import ideal_bench, mean_and_error, print_table
+from benchmarks.common import ideal_bench, mean_and_error, on_all_cores, print_table
 from benchmarks.flawed_benches import PLATES, data_sheet_arm, ordinary_arm
 from labctl.base.pauli import IDEAL_PORTS, bloch_from_rho, matrix_from_pauli, setting_operators
 from labctl.base.states import parse_state
@@ -136,4 +136,4 @@ if __name__ == "__main__":
         "Photons",
         "Intervals that hold",
     ]
-    print_table(headings, (row(name, arguments.runs) for name in arguments.rows or CASES))
+    print_table(headings, on_all_cores(row, [(name, arguments.runs) for name in arguments.rows or CASES]))

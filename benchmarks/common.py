@@ -1,6 +1,9 @@
 """What the benchmarks share: simulated benches, random states and the table that they print."""
 
-from collections.abc import Iterable, Sequence
+import functools
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -29,9 +32,7 @@ def ideal_bench(arms: int = 1, detectors: int = 2, **simulation: Any) -> Bench:
     counter = {"driver": "tdc1", "port": "counter"} if arms <= 2 else {"driver": "swabian", "serial": "1"}
     counter["window_ns"] = 1e-3
     keys = {"arm": tables, "counter": counter, "simulation": simulation}
-    if "ideal_optics" in Bench.model_fields:  # the last release, which some benchmarks run too, lacks the key
-        keys["ideal_optics"] = "arm" not in simulation
-    return Bench.model_validate(keys)
+    return Bench.model_validate(keys | {"ideal_optics": "arm" not in simulation})
 
 
 def bures_state(rng: np.random.Generator) -> Floats:
@@ -55,6 +56,22 @@ def full_rank_pair(rng: np.random.Generator) -> Floats:
     """Draw from the Hilbert-Schmidt distribution."""
     root = rng.standard_normal((4, 4)) + 1j * rng.standard_normal((4, 4))
     return bloch_from_rho(root @ root.conj().T / np.vdot(root, root))
+
+
+def rng_for(*labels: object) -> np.random.Generator:
+    """Return the generator of one case, so that its figures do not depend on which others are run."""
+    return np.random.default_rng([zlib.crc32(str(label).encode()) for label in labels])
+
+
+def on_all_cores(function: Callable[..., Any], cases: Iterable[Sequence[Any]]) -> Iterator[Any]:
+    """Call a function with the arguments of each case, and yield its results in their order."""
+    return _workers().map(function, *zip(*cases, strict=True))
+
+
+@functools.cache
+def _workers() -> ProcessPoolExecutor:
+    """The processes are kept, since each takes a while to load the compiled kernels."""
+    return ProcessPoolExecutor()
 
 
 def mean_and_error(values: ArrayLike, form: str = ".3g") -> str:

@@ -17,10 +17,10 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from common import ideal_bench, mean_and_error, print_table
-from flawed_benches import data_sheet_arm, ordinary_arm
 from scipy.optimize import minimize
 
+from benchmarks.common import ideal_bench, mean_and_error, on_all_cores, print_table
+from benchmarks.flawed_benches import ordinary_arm
 from labctl.base.arrays import Floats
 from labctl.base.states import parse_state
 from labctl.bench.description import Bench
@@ -56,7 +56,6 @@ def planned(
     arms: int,
     seed: int,
     off_deg: float = 5.0,
-    walk: float = 0.0,
     optics: Callable | None = None,
     **options: Any,
 ) -> Header:
@@ -69,7 +68,7 @@ def planned(
         {"zero_error_deg": rng.uniform(-90, 90), "retardance_error_deg": rng.uniform(-off_deg, off_deg)}
         for _ in ROLES
     ]
-    channels = [{"rotation_deg": "random", "walk_deg_per_root_s": walk}, {"rotation_deg": "random"}][:arms]
+    channels = [{"rotation_deg": "random"}] * arms
     bench = ideal_bench(arms, rate_hz=20_000, move_seconds=0.4, speed_deg_s=1e9, channel=channels)
     tables = bench.model_dump(exclude_unset=True)
     tables["arm"][0]["compensator"] = [
@@ -209,22 +208,6 @@ def flawed_row(arms: int, optics: Callable, runs: int) -> list[object]:
     return [arms, optics.__name__, runs, *means, *(int(each.sum()) for each in counts)]
 
 
-def hold_row(arms: int, seed: int) -> list[str]:
-    """Hold for an hour, and look at the true fidelity five times a second, during moves too."""
-    bench, shortfalls = OpenBench(), list[float]()
-
-    def look(gate: Gate) -> None:
-        while (time_s := len(shortfalls) / 5) < gate.trial["time_s"]:
-            shortfalls.append(shortfall(bench, arms, time_s))
-
-    result = session.in_memory(
-        observed(look), planned(arms, seed, walk=0.5, hold=True, seconds=3600), bench=bench
-    )
-    held = np.array(shortfalls[round(5 * result.history[0]["time_s"]) :])
-    blocks = [block.mean() for block in np.array_split(held, 12)]
-    return [str(arms), mean_and_error(blocks, ".2e"), f"{np.mean(shortfalls):.2e}", str(result.corrections)]
-
-
 def fibre_elements(kind: str, rng: np.random.Generator, fibre_deg: float) -> tuple[list[dict], list[dict]]:
     """Return a compensator's entries, and flaws of which labctl is told nothing."""
     if kind == "squeezer":
@@ -275,7 +258,8 @@ def on_fixed_detectors(
 
 def fibre_row(kind: str, names: str, arms: int, fibre_deg: float, limit_s: float, runs: int) -> list[object]:
     """Time the search on fixed detectors. The computer's time is given beside the bench's."""
-    found = [timed(on_fixed_detectors(kind, names, arms, seed, fibre_deg)) for seed in range(runs)]
+    headers = [on_fixed_detectors(kind, names, arms, seed, fibre_deg) for seed in range(runs)]
+    found = list(on_all_cores(timed, zip(headers)))
     first_s, stays_s, end_s, shortfalls, cpu_s, reached = np.transpose(found)
     return [
         f"{kind}s, {arms} × {names}",
@@ -318,25 +302,17 @@ def day_row(seed: int, hours: float) -> list[object]:
     ]
 
 
-def plate_tables(runs: int, hours: int, peer: bool) -> None:
+def plate_tables(runs: int, peer: bool) -> None:
     """Print the tables for waveplates."""
-    cases = [(1, 5.0, runs, peer), (2, 5.0, runs // 3, peer), (1, 25.0, runs // 3, False)]
+    cases = [(1, 5.0, runs, peer), (2, 5.0, runs // 3, peer)]
     headings = ["Photons, retardance", "Ended within 0.002", "First within (s)", "Stays within (s)"]
     print_table(
-        [*headings, "With the check (s)", "Nelder-Mead (s)", "Ratio"], itertools.starmap(search_row, cases)
+        [*headings, "With the check (s)", "Nelder-Mead (s)", "Ratio"], on_all_cores(search_row, cases)
     )
     headings = ["Photons", "Analysers", "Runs", "Shortfall", "Seconds", "Fidelity held", "Best held"]
     print_table(
         [*headings, "Within 0.002", "Said to be", "Wrongly", "Warn"],
-        (
-            flawed_row(arms, optics, runs // (1, 3)[arms - 1])
-            for arms in CASES
-            for optics in (ordinary_arm, data_sheet_arm)
-        ),
-    )
-    print_table(
-        ["Photons", "Mean shortfall in the hold", "With the first search", "Corrections"],
-        itertools.starmap(hold_row, itertools.product(CASES, range(hours))),
+        on_all_cores(flawed_row, [(1, ordinary_arm, runs), (2, ordinary_arm, runs // 3)]),
     )
 
 
@@ -344,23 +320,23 @@ def main() -> None:
     """Print one kind of table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", default="plates", choices=["plates", *FIBRE_ROWS, "day"])
-    parser.add_argument("--runs", type=int, default=60, help="With plates, pairs get a third as many.")
-    parser.add_argument("--hours", type=int, help="Of holding: 1 with plates, and otherwise 24.")
+    parser.add_argument("--runs", type=int, help="By default 100, or with plates 30 and 10 for pairs.")
+    parser.add_argument("--hours", type=int, default=24, help="Of the day.")
     parser.add_argument("--seed", type=int, default=0, help="Of the day.")
     parser.add_argument("--no-peer", action="store_true", help="Leave out Nelder-Mead, which is slow.")
     arguments = parser.parse_args()
     if arguments.table == "plates":
-        plate_tables(arguments.runs, arguments.hours or 1, not arguments.no_peer)
+        plate_tables(arguments.runs or 30, not arguments.no_peer)
     elif arguments.table == "day":
         headings = ["Hours", "Both within 0.5 points (%)", "Their mean (%)", "Mean excess (points)", "Jumps"]
         print_table(
-            [*headings, "Gates", "CPU (s)", "Memory (MB)"], [day_row(arguments.seed, arguments.hours or 24)]
+            [*headings, "Gates", "CPU (s)", "Memory (MB)"], [day_row(arguments.seed, arguments.hours)]
         )
     else:
         headings = ["Bench", "Ended within 0.002", "First within (s)", "In time", "Stays within (s)"]
         print_table(
             [*headings, "With the check (s)", "CPU until first within (s)", "Said to be reached"],
-            [fibre_row(*FIBRE_ROWS[arguments.table], arguments.runs)],
+            [fibre_row(*FIBRE_ROWS[arguments.table], arguments.runs or 100)],
         )
 
 

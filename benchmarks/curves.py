@@ -12,9 +12,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from common import print_table
 
 import labctl
+from benchmarks.common import on_all_cores, print_table
 from labctl.analysis.optics.wording import curve_std_deg
 from simulators.cell import nematic_curve
 
@@ -69,7 +69,7 @@ def one_bench(name, number):
 
 
 def cells(name, runs):
-    figures = np.array([one_bench(name, number) for number in range(runs)])
+    figures = np.array(list(on_all_cores(one_bench, [(name, number) for number in range(runs)])))
     rms_deg = [f"{each:.2f}" for each in np.sqrt((figures[:, :4] ** 2).mean(axis=0))]
     worst = f"{figures[:, [0, 2]].max():.2f}"
     return name, runs, *rms_deg, worst, f"{figures[:, 4].mean():.0f}", int(figures[:, 5].sum())
@@ -78,8 +78,8 @@ def cells(name, runs):
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", default=list(ROWS)[:-1], help=", ".join(ROWS))
-    parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("rows", nargs="*", default=list(ROWS), help=", ".join(ROWS))
+    parser.add_argument("--runs", type=int, default=4)
     arguments = parser.parse_args()
     headings = ["Row", "Benches", "First cell (°)", "Claimed", "Second cell (°)", "Claimed", "Worst (°)"]
     print_table([*headings, "Lab time (s)", "Warn"], (cells(name, arguments.runs) for name in arguments.rows))

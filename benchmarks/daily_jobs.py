@@ -1,11 +1,10 @@
 """Whole dry runs of bell and scan: how often intervals hold the truth, and S falsely violates."""
 
 import argparse
-import time
 
 import numpy as np
 
-from benchmarks.common import ideal_bench, print_table
+from benchmarks.common import ideal_bench, on_all_cores, print_table
 from labctl.base.states import parse_state
 from labctl.designs.urs import random_axes
 from labctl.experiments.bell import BellTest
@@ -53,12 +52,12 @@ def product_violates(bench, seed):
 FOUR, TWO = ideal_bench(2, **SOURCE, **UNEQUAL), ideal_bench(2, 1, **SOURCE)
 TWO_SWINGING = ideal_bench(2, 1, **SOURCE, **SWINGING)
 CASES = {
-    "s": [
+    "S covered": [
         ("Four unequal detectors", s_covered, FOUR, {"dwell": 0.2}),
         ("Two detectors, 5 % accidentals", s_covered, with_window(TWO, 100.0), {"dwell": 0.2}),
         ("Two detectors, brightness swinging by ±10 %", s_covered, TWO_SWINGING, {}),
     ],
-    "visibility": [
+    "Visibility covered": [
         (
             "Pairs, two detectors, 5 % accidentals",
             visibility_covered,
@@ -68,30 +67,26 @@ CASES = {
         ("Pairs, brightness swinging by ±10 %", visibility_covered, TWO_SWINGING, {}),
         ("One photon, one detector", visibility_covered, ideal_bench(1, 1, **SOURCE), {"dwell": 0.1}),
     ],
-    "products": [("Product states, four unequal detectors", product_violates, FOUR, {})],
+    "Reported to violate": [("Product states, four unequal detectors", product_violates, FOUR, {})],
 }
 
 
-def rows(kind, runs):
-    for name, outcomes, bench, options in CASES[kind]:
-        began_s, found = time.process_time(), []
-        while len(found) < runs:
-            found += outcomes(bench, len(found), **options)
-        share = np.mean(found)
-        error = np.sqrt(share * (1 - share) / len(found))
-        yield (
-            name,
-            len(found),
-            f"{100 * share:.1f} ± {100 * error:.1f}",
-            f"{time.process_time() - began_s:.0f}",
-        )
+def row(kind, index, runs):
+    (name, outcomes, bench, options), found = CASES[kind][index], []
+    while len(found) < runs:
+        found += outcomes(bench, len(found), **options)
+    share = np.mean(found)
+    return (
+        kind,
+        name,
+        len(found),
+        f"{100 * share:.1f} ± {100 * np.sqrt(share * (1 - share) / len(found)):.1f}",
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=CASES)
-    parser.add_argument("--runs", type=int, default=1000)
-    arguments = parser.parse_args()
-    headings = {"s": "S covered", "visibility": "Visibility covered", "products": "Reported to violate"}
-    for kind in [arguments.only] if arguments.only else CASES:
-        print_table(("Bench", "Results", f"{headings[kind]} (%)", "CPU (s)"), rows(kind, arguments.runs))
+    parser.add_argument("--runs", type=int, default=400)
+    runs = parser.parse_args().runs
+    cases = [(kind, index, runs) for kind in CASES for index in range(len(CASES[kind]))]
+    print_table(("Figure", "Bench", "Results", "Share (%)"), on_all_cores(row, cases))

@@ -1,6 +1,6 @@
 """Any bytes give a result or a clear error, in bounded time and memory: labctl's parsers under mutated input.
 
-python benchmarks/fuzz.py [--seconds T] [--only TARGET] [--seed N] [--large]. Exits with 1 if a parser fails,
+python -m benchmarks.fuzz [--seconds T] [--only TARGET] [--seed N] [--large]. Exits with 1 if a parser fails,
 and keeps each failing input.
 """
 

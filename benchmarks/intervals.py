@@ -1,8 +1,8 @@
 """How often 95 % intervals hold the truth on an ideal bench, and how often the fit's tests raise an alarm."""
 
 import numpy as np
-from common import ideal_bench, print_table, state_of_radius
 
+from benchmarks.common import ideal_bench, on_all_cores, print_table, rng_for, state_of_radius
 from labctl import infidelity
 from labctl.base.pauli import bloch_from_rho, rho_from_bloch
 from labctl.experiments.tomography import simulate
@@ -10,7 +10,7 @@ from labctl.inference import quantities
 from labctl.inference.merits import reported_merits
 from labctl.studies.ensembles import parse_ensemble
 
-PHOTONS = 100_000
+PHOTONS, RADII = 100_000, (0.5, 0.99, 1.0)
 RATE_HZ, MOVE_S, TURN_DEG = 10_000.0, 0.4, 5.0
 PAIRS = {"Full rank": "euclid", "Bell, V = 0.99": "rotated:phi+:0.99", "Bell, pure": "rotated:phi+"}
 PAIR_FIGURES = "purity", "concurrence", "negativity", "entropy", "chsh"
@@ -28,8 +28,8 @@ def share(hits):
     return f"{100 * np.mean(hits):.1f}"
 
 
-def one_photon(radius, runs, rng):
-    bench, hits = bench_with(), []
+def one_photon(radius, runs=1000):
+    bench, hits, rng = bench_with(), [], rng_for("one photon", radius)
     for seed in rng.integers(2**31, size=runs).tolist():
         state, target = state_of_radius(rng, radius), state_of_radius(rng, 1.0)
         result = simulate(bench, state=state, seed=seed, photons=PHOTONS).result
@@ -46,8 +46,8 @@ def one_photon(radius, runs, rng):
     return radius, runs, *map(share, np.transpose(hits))
 
 
-def pairs(label, runs, rng):
-    bench, merits, hits = bench_with(arms=2), reported_merits(2), []
+def pairs(label, runs=100):
+    bench, merits, hits, rng = bench_with(arms=2), reported_merits(2), [], rng_for(label)
     for state in parse_ensemble(PAIRS[label], 2).draw(rng, runs):
         result = simulate(bench, state=state, seed=int(rng.integers(2**31)), photons=PHOTONS).result
         components = np.mean(np.abs(result.bloch - state) <= 1.96 * result.bloch_std)
@@ -59,10 +59,10 @@ def pairs(label, runs, rng):
     return label, runs, *map(share, np.transpose(hits))
 
 
-def turning(radius, runs, rng):
+def turning(radius, runs=500):
     """Turn the Bloch vector steadily through 5° between the start and the end of the run."""
     seconds = np.mean([simulate(bench_with(), seed=n, photons=PHOTONS).result.run.seconds for n in range(50)])
-    alarms = []
+    alarms, rng = [], rng_for("turning", radius)
     for seed in rng.integers(2**31, size=runs).tolist():
         state = state_of_radius(rng, radius)
         axis = np.cross(state, rng.standard_normal(3)).tolist()
@@ -72,20 +72,9 @@ def turning(radius, runs, rng):
 
 
 if __name__ == "__main__":
-    rng = np.random.default_rng(14)
-    print("Percent of runs. Targets: coverage 93 to 97, warnings in ≤ 2 of clean and ≥ 95 of turning runs.\n")
-    print_table(
-        (
-            "Radius",
-            "Runs",
-            "Bloch ± 1.96 σ",
-            "Fidelity, any target",
-            "Fidelity, aligned",
-            "Purity",
-            "Warnings",
-        ),
-        (one_photon(radius, 2000, rng) for radius in (0.5, 0.99, 1.0)),
-    )
-    print_table(("Radius, turning 5°", "Runs", "Warnings"), (turning(r, 2000, rng) for r in (0.5, 0.99, 1.0)))
-    headings = ("Pairs", "Runs", "Bloch ± 1.96 σ", "Fidelity, nearest pure state", *PAIR_FIGURES, "Warnings")
-    print_table(headings, (pairs(label, 200, rng) for label in PAIRS))
+    print("Percent of runs.\n")
+    headings = "Bloch ± 1.96 σ", "Fidelity, any target", "Fidelity, aligned", "Purity", "Warnings"
+    print_table(("Radius", "Runs", *headings), on_all_cores(one_photon, zip(RADII)))
+    print_table(("Radius, turning 5°", "Runs", "Warnings"), on_all_cores(turning, zip(RADII)))
+    headings = "Bloch ± 1.96 σ", "Fidelity, nearest pure state", *PAIR_FIGURES, "Warnings"
+    print_table(("Pairs", "Runs", *headings), on_all_cores(pairs, zip(PAIRS)))

@@ -10,24 +10,31 @@ import os
 import subprocess
 import sys
 import time
-import zlib
 from fnmatch import fnmatch
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
-from common import ideal_bench, mean_and_error, print_table
-from flawed_benches import ordinary_arm
-from real_optics import CIRCULAR_DEG, IN_MEMORY, LINEAR_DEG, dry, holds, infidelity, projector, readings_of
 from scipy.stats import unitary_group
 
 import labctl
+from benchmarks.common import ideal_bench, mean_and_error, on_all_cores, print_table, rng_for
+from benchmarks.flawed_benches import ordinary_arm
+from benchmarks.real_optics import (
+    CIRCULAR_DEG,
+    IN_MEMORY,
+    LINEAR_DEG,
+    dry,
+    holds,
+    infidelity,
+    projector,
+    readings_of,
+)
 from labctl.experiments.tomography.route import Route
 
 RATE_HZ, VISIBILITY = 10_000.0, 0.98
-TRIALS = None
 BASES = {"x": "D", "y": "R", "z": "H"}
 KETS = {"x": [[1, 1], [1, -1]], "y": [[1, 1j], [1, -1j]], "z": [[2**0.5, 0], [0, 2**0.5]]}
 SPIN_FLIP = np.fliplr(np.diag([-1, 1, 1, -1]))
@@ -97,7 +104,7 @@ def first_pair_concurrence(rho):
 def coverage_row(name, runs):
     """Each run has a GHZ or W state, in its own or in random frames, and 10⁴ to 10⁶ coincidences."""
     photons, purity, optics, job = name.split("-")
-    photons, rng, scores = int(photons), np.random.default_rng(zlib.crc32(name.encode())), []
+    photons, rng, scores = int(photons), rng_for(name), []
     for _ in range(runs):
         ket = named_ket(rng.choice(["ghz", "w"]), photons)
         ket = in_random_frames(ket, rng) if rng.random() < 0.5 else ket
@@ -134,10 +141,10 @@ def coverage_row(name, runs):
     )
 
 
-def adaptive_row(name, runs):
+def adaptive_row(name, runs, trials=None):
     """Each run has a GHZ state of visibility 0.98 in random frames, and 10⁶ coincidences."""
     photons, optics, design = name.split("-")
-    rng, scaled, choices_s, choose = np.random.default_rng(zlib.crc32(name.encode())), [], [], Route.choose
+    rng, scaled, choices_s, choose = rng_for(name), [], [], Route.choose
 
     def timed(*arguments):
         began_s = time.process_time()
@@ -152,7 +159,7 @@ def adaptive_row(name, runs):
                 "state": rho,
                 "design": design,
                 "photons": 10**6,
-                "trials": TRIALS,
+                "trials": trials,
                 "out": Path(folder) / "run",
             }
             result = labctl.run(bench_of(int(photons), optics, rng), **options, **dry(rng))
@@ -176,28 +183,30 @@ def cost_row(name, _runs):
     return name, f"{seconds:.1f}", f"{megabytes:,.0f}", f"{low:.4f} to {high:.4f}", f"{truth:.4f}"
 
 
-PARTS = {
-    "adaptive": (
-        adaptive_row,
-        ["3-ideal-aif", "3-ideal-xyz", "3-ordinary-aif", "4-ideal-aif", "4-ideal-xyz", "4-ordinary-aif"],
-        ("Runs", "N × infidelity", "Settings", "Median choice (s)", "Longest choice (s)"),
-    ),
+ADAPTIVE = "Runs", "N × infidelity", "Settings", "Median choice (s)", "Longest choice (s)"
+COVERAGE = "Runs", "Fidelity", "At best phase", "Purity", "Concurrence", "Warn", "Width", "Actual / expected"
+KINDS = [*map("-".join, itertools.product(("pure", "noisy"), ("ideal", "ordinary")))]
+PARTS = {  # the function, the runs of each row, and the headings
+    "adaptive": (adaptive_row, {"3-ideal-aif": 10, "3-ideal-xyz": 10}, ADAPTIVE),
+    "choices": (partial(adaptive_row, trials=95), {"3-ordinary-aif": 1, "4-ordinary-aif": 1}, ADAPTIVE),
     "coverage": (
         coverage_row,
-        [*map("-".join, itertools.product("34", ("pure", "noisy"), ("ideal", "ordinary"), ("table", "run")))],
-        ("Runs", "Fidelity", "At best phase", "Purity", "Concurrence", "Warn", "Width", "Actual / expected"),
+        {f"3-{kind}-table": 50 for kind in KINDS}
+        | {f"4-{kind}-table": 20 for kind in KINDS}
+        | {f"3-{kind}-run": 10 for kind in KINDS},
+        COVERAGE,
     ),
-    "cost": (cost_row, list("3456"), ("Seconds", "MB", "Fidelity's interval", "Truth")),
+    "cost": (cost_row, dict.fromkeys("3456", 1), ("Seconds", "MB", "Fidelity's interval", "Truth")),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--trials", type=int, help="end each adaptive run early, to time its choices")
+    parser.add_argument("--runs", type=int, help="in every row")
     arguments = parser.parse_args()
-    TRIALS = arguments.trials
     for part, _, pattern in (each.partition(":") for each in arguments.parts):
-        row, names, headings = PARTS[part]
-        chosen = [name for name in names if fnmatch(name, pattern or "*")]
-        print_table((part.capitalize(), *headings), (row(name, arguments.runs) for name in chosen))
+        row, sizes, headings = PARTS[part]
+        cases = [
+            (name, arguments.runs or runs) for name, runs in sizes.items() if fnmatch(name, pattern or "*")
+        ]
+        print_table((part.capitalize(), *headings), on_all_cores(row, cases))

@@ -4,14 +4,15 @@ Each table has the 36 usual settings. Each photon is turned a little, so that th
 """
 
 import argparse
+import itertools
 
 import numpy as np
-from common import print_table
-from intervals import inside, share
-from poor_fits import faulty_table
 from scipy.linalg import expm
 from scipy.stats import unitary_group
 
+from benchmarks.common import on_all_cores, print_table, rng_for
+from benchmarks.intervals import inside, share
+from benchmarks.poor_fits import faulty_table
 from labctl import Estimate
 from labctl.base.pauli import PAULI, bloch_from_rho
 from labctl.inference.merits import fidelity_to, reported_merits
@@ -39,8 +40,8 @@ def hits(rho, random_frames, pairs_per_setting, rng):
     return [inside(estimate.merit(merit), merit.function(state)) for merit in merits]
 
 
-def row(name, random_frames, runs, rng):
-    columns = []
+def row(name, random_frames, runs):
+    columns, rng = [], rng_for(name, random_frames)
     for pairs_per_setting in 1000, 30_000:
         held = [hits(STATES[name], random_frames, pairs_per_setting, rng) for _ in range(runs)]
         columns.append(" / ".join(map(share, np.transpose(held))))
@@ -49,10 +50,7 @@ def row(name, random_frames, runs, rng):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
-    runs, rng = parser.parse_args().runs, np.random.default_rng(3)
+    parser.add_argument("--runs", type=int, default=100)
+    cases = itertools.product(STATES, (False, True), [parser.parse_args().runs])
     print("Percent of intervals that hold the fidelity / the purity / the concurrence.\n")
-    print_table(
-        ("State", "Frames", "1,000 pairs a setting", "30,000"),
-        (row(name, random_frames, runs, rng) for name in STATES for random_frames in (False, True)),
-    )
+    print_table(("State", "Frames", "1,000 pairs a setting", "30,000"), on_all_cores(row, cases))

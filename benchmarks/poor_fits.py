@@ -10,17 +10,19 @@ import itertools
 from collections import Counter
 
 import numpy as np
-from common import (
+from scipy.spatial.transform import Rotation
+
+from benchmarks.common import (
     full_rank_pair,
     ideal_bench,
+    on_all_cores,
     print_table,
+    rng_for,
     state_of_radius,
     turned_bell_state,
     use_fewer_draws,
 )
-from flawed_benches import ordinary_arm
-from scipy.spatial.transform import Rotation
-
+from benchmarks.flawed_benches import ordinary_arm
 from calibration.analyser import Analyser, AxisAnalyser
 from calibration.tolerances import Tolerances
 from labctl.analysis.result import Result
@@ -127,7 +129,9 @@ def run_result(detectors, faults, rng):
     return result, state
 
 
-def cell(name, faults, causes, runs, rng):
+def cell(name, faults, causes, runs):
+    use_fewer_draws()
+    rng = rng_for(name, faults)
     layout = name if name in LAYOUTS else int(name.split()[1])
     make = functools.partial(table_result if name in LAYOUTS else run_result, layout, faults, rng)
     verdicts, held = Counter(), []
@@ -172,23 +176,12 @@ MORE_CELLS = [
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200, help="in each cell")
+    parser.add_argument("--runs", type=int, default=40, help="in each cell")
     parser.add_argument("--more", action="store_true", help="a second set of faults")
     arguments = parser.parse_args()
-    use_fewer_draws()
     print("Percent of all results, and for the verdicts percent of the poor fits.\n")
+    verdicts = "Named / listed / not listed / misnamed"
+    cases = [(*each, arguments.runs) for each in (MORE_CELLS if arguments.more else CELLS)]
     print_table(
-        (
-            "Data",
-            "Fault",
-            "Poor fits",
-            "Named / listed / not listed / misnamed",
-            "Fidelity",
-            "Purity",
-            "Bloch",
-        ),
-        (
-            cell(*each, arguments.runs, np.random.default_rng([12, index]))
-            for index, each in enumerate(MORE_CELLS if arguments.more else CELLS)
-        ),
+        ("Data", "Fault", "Poor fits", verdicts, "Fidelity", "Purity", "Bloch"), on_all_cores(cell, cases)
     )

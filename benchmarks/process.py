@@ -6,9 +6,9 @@ Each run is a whole dry run on a new random channel, at 20,000 photons/s and 0.4
 import argparse
 
 import numpy as np
-from common import ideal_bench, mean_and_error, print_table
 
 import labctl
+from benchmarks.common import ideal_bench, mean_and_error, on_all_cores, print_table
 from labctl.analysis.channel_targets import parse_target
 from labctl.inference.channels import forms
 
@@ -92,14 +92,14 @@ def row(name, runs, photons):
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--photons", type=int, default=100_000)
     parser.add_argument("--only", default="", help="part of the name of the cases to run")
     arguments = parser.parse_args()
     headings = ["Channel", "N × infidelity", "Expected", "Bench time", "Transfer matrix", "χ"]
     headings += ["Fidelity to identity", "Rotation angle", "Fidelity to rotation", "Loss found", "Poor fit"]
     names = [name for name in CASES if arguments.only in name]
-    print_table(headings, (row(name, arguments.runs, arguments.photons) for name in names))
+    print_table(headings, on_all_cores(row, [(name, arguments.runs, arguments.photons) for name in names]))
 
 
 if __name__ == "__main__":

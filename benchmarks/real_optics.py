@@ -7,26 +7,24 @@ visibility 0.98. An interval that misses the truth counts as a miss even if the 
 import argparse
 import itertools
 import re
-import time
-import traceback
 import zlib
 from collections import Counter
 from collections.abc import Callable, Mapping
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import nullcontext
 from fnmatch import fnmatch
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-import flawed_benches as draw
 import numpy as np
-from common import bures_state, ideal_bench, print_table, state_of_radius
 
 import labctl
+from benchmarks import flawed_benches as draw
+from benchmarks.common import ideal_bench, on_all_cores, print_table, state_of_radius
 
 PHOTONS, CALIBRATION_PHOTONS = 10**5, 10**7
+RUNS_PER_SWEEP = 5
+"""A calibration serves this many runs for each input that it took."""
 RADIUS, VISIBILITY, DEPOLARIZATION = 0.99, 0.98, 0.02
 TIMING = {"rate_hz": 10_000.0, "move_seconds": 0.4, "speed_deg_s": 1e12}
 IN_MEMORY = next(filter(Path.is_dir, [Path("/dev/shm")]), None)
@@ -195,45 +193,34 @@ class Row(NamedTuple):
     inputs: str = "H"
     """The light of each of its sweeps."""
     efficiency_change: float = 0.0
-    state: Callable = usual_state
+    runs: int = 100
 
 
 def _usual_table(arms):
     return partial(table, [*map("".join, itertools.product("HVDARL", repeat=arms))])
 
 
-def _any_state(rng, _arms):
-    return density_matrix(bures_state(rng))
-
-
-def _dephased_pair(rng, _arms):
-    """A Bell state that has lost a tenth of its coherence, as a source with some walk-off makes it."""
-    number = rng.integers(4)
-    return 0.95 * projector(BELL_KETS[number]) + 0.05 * projector(BELL_KETS[number ^ 1])
-
-
 CALIBRATED = Row(calibration={})
+PURE = {"input_extinction": 1e5}
+UNSTEADY = {"landing_scatter_deg": 0.03, "flicker": 0.02}
+ROUGH = Row(flaws=draw.rough_arm, simulation=UNSTEADY | PURE, calibration=PURE)
 FIXED = Row(flaws=draw.fixed_arm, simulation={"flicker": 0.1, "flicker_time_s": 0.5})
 ROWS = {
-    "ordinary": Row(),
-    "ordinary-one-detector": Row(detectors=1),
+    "ordinary": Row(runs=200),
+    "ordinary-one-detector": Row(detectors=1, runs=200),
     "ordinary-pairs": Row(arms=2),
     "table-6": Row(_usual_table(1), detectors=1),
     "table-16": Row(partial(table, JAMES_SETTINGS.split()), arms=2, detectors=1),
     "table-36": Row(_usual_table(2), arms=2, detectors=1),
-    "table-36-dephased": Row(_usual_table(2), arms=2, detectors=1, state=_dephased_pair),
     "track": Row(track),
-    "track-one-detector": Row(track, detectors=1),
-    "track-pairs": Row(track, arms=2),
     "process": Row(process),
-    "priors": Row(flaws=draw.data_sheet_arm),
-    "priors-one-detector": Row(detectors=1, flaws=draw.data_sheet_arm),
+    "priors": Row(flaws=draw.data_sheet_arm, runs=200),
+    "priors-one-detector": Row(detectors=1, flaws=draw.data_sheet_arm, runs=200),
     "priors-pairs": Row(arms=2, flaws=draw.data_sheet_arm),
-    "triple-flaws": Row(flaws=partial(draw.ordinary_arm, size=3)),
+    "triple-flaws": Row(flaws=partial(draw.ordinary_arm, size=3), runs=200),
     "dark-counts": Row(flaws=draw.noisy_arm, simulation={"rate_hz": 1e5}),
     "calibrated": CALIBRATED,
     "calibrated-1000": CALIBRATED._replace(simulation={"input_extinction": 1000}),
-    "calibrated-500": CALIBRATED._replace(simulation={"input_extinction": 500}),
     "calibrated-efficiencies": CALIBRATED._replace(efficiency_change=0.03),
     "calibrated-colours": CALIBRATED._replace(simulation={"retardance_spread": 0.02}),
     "calibrated-elliptical": CALIBRATED._replace(flaws=draw.elliptical_arm),
@@ -241,20 +228,18 @@ ROWS = {
     "calibrated-pump-pairs": CALIBRATED._replace(
         arms=2, window_ns=2.0, simulation={"pump_rate_hz": 80e6, "rate_hz": 2e4, "heralding_efficiency": 0.2}
     ),
-    "calibrated-rough": CALIBRATED._replace(
-        flaws=draw.rough_arm, simulation={"landing_scatter_deg": 0.03, "flicker": 0.02}
+    "calibrated-rough": CALIBRATED._replace(flaws=draw.rough_arm, simulation=UNSTEADY),
+    "declared-pure": Row(simulation=PURE, calibration=PURE, runs=200),
+    "declared-pure-rough": ROUGH,
+    "rough-one-detector": ROUGH._replace(detectors=1),
+    "rough-backlash": ROUGH._replace(
+        flaws=partial(draw.rough_arm, harmonic=5), simulation=ROUGH.simulation | {"backlash_deg": 0.2}
     ),
-    "declared-pure": Row(simulation={"input_extinction": 1e5}, calibration={"input_extinction": 1e5}),
-    "declared-pure-rough": Row(
-        flaws=draw.rough_arm,
-        simulation={"landing_scatter_deg": 0.03, "flicker": 0.02, "input_extinction": 1e5},
-        calibration={"input_extinction": 1e5},
-    ),
+    "rough-fine": ROUGH._replace(flaws=partial(draw.rough_arm, harmonic=29)),
     "fixed-detectors": FIXED,
     "fixed-detectors-calibrated": FIXED._replace(calibration={}, efficiency_change=0.02),
     "fixed-detectors-six-inputs": FIXED._replace(calibration={}, inputs="HDRVAL", efficiency_change=0.02),
-    "perfect": Row(flaws=None),
-    "perfect-bures": Row(flaws=None, state=_any_state),
+    "perfect": Row(flaws=None, runs=200),
 }
 
 
@@ -272,10 +257,10 @@ def described(row, arms):
 
 
 def one_bench(name, seed, number, runs):
-    """Draw a bench and calibrate it if the row says so. Return each run's score and CPU time."""
+    """Draw a bench and calibrate it if the row says so. Return each run's score."""
     row, rng = ROWS[name], np.random.default_rng([seed, zlib.crc32(name.encode()), number])
     arms = [row.flaws(rng) for _ in range(row.arms)] if row.flaws else []
-    calibration, outcomes = {}, []
+    calibration, scores = {}, []
     with TemporaryDirectory(dir=IN_MEMORY) as folder:
         if row.calibration is not None:
             options = dry(rng) | row.calibration | {"photons": CALIBRATION_PHOTONS}
@@ -286,10 +271,8 @@ def one_bench(name, seed, number, runs):
         for index in range(runs):
             now = [draw.with_changed_efficiencies(rng, arm, row.efficiency_change) for arm in arms]
             bench = described(row, now) | calibration if arms else None
-            began_s = time.process_time()
-            score = row.job(bench, row.state(rng, row.arms), rng, Path(folder, str(index)))
-            outcomes.append((score, time.process_time() - began_s))
-    return outcomes
+            scores.append(row.job(bench, usual_state(rng, row.arms), rng, Path(folder, str(index))))
+    return scores
 
 
 def with_error(by_bench, form):
@@ -303,51 +286,42 @@ def with_error(by_bench, form):
     return f"{mean:{form}} ± {error:{form.replace('2e', '1e')}}"
 
 
-def cells(name, arguments, map_benches, warnings):
+def cells(name, arguments, warnings):
     """Return a line of the table, and count the row's warnings by how they begin, numbers apart."""
     row = ROWS[name]
-    runs = arguments.runs if row.arms == 1 else arguments.pair_runs or max(arguments.runs // 2, 1)
-    shared = 1 if row.calibration is None else arguments.runs_per_calibration
+    runs = arguments.runs or row.runs
+    shared = 1 if row.calibration is None else RUNS_PER_SWEEP * len(row.inputs)
     sizes = [min(shared, runs - start) for start in range(0, runs, shared)]
-    try:
-        benches = list(map_benches(partial(one_bench, name, arguments.seed), range(len(sizes)), sizes))
-    except Exception as error:  # the other rows are still worth having
-        traceback.print_exc()
-        return name, f"Failed: {error}"
+    benches = list(on_all_cores(partial(one_bench, name, arguments.seed), enumerate(sizes)))
     figures = [
-        np.array([(*score[:-1], bool(score.warnings), cpu_s) for score, cpu_s in bench])
-        * [1, 1, 1, 100, 100, 100, 100, 100, 1]
+        np.array([(*score[:-1], bool(score.warnings)) for score in bench]) * [1e5, 1, 1e5, *[100] * 5]
         for bench in benches
     ]
-    for score, _ in itertools.chain(*benches):
+    for score in itertools.chain(*benches):
         warnings.update((name, re.sub(r"\d[\d.,e+-]*", "#", text)[:100]) for text in score.warnings)
-    forms = ".2e", ".2f", ".2e", *[".1f"] * 5
-    columns = [with_error([each[:, index] for each in figures], form) for index, form in enumerate(forms)]
-    warm = figures[1:] or figures  # the first run also loads the compiled kernels
-    return name, runs, *columns, with_error([each[:, -1] for each in warm], ".3f")
+    forms = *[".2f"] * 3, *[".1f"] * 5
+    return (
+        name,
+        runs,
+        *(with_error([each[:, index] for each in figures], form) for index, form in enumerate(forms)),
+    )
 
 
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__, epilog=f"The rows are {', '.join(ROWS)}.")
     parser.add_argument("rows", nargs="*", default=["*"], help="names, or patterns such as 'table-*'")
-    parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--pair-runs", type=int, help="by default half of --runs")
-    parser.add_argument("--runs-per-calibration", type=int, default=5)
+    parser.add_argument("--runs", type=int, help="in every row")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--warnings", action="store_true", help="also list the warnings")
     arguments = parser.parse_args()
     if unknown := [each for each in arguments.rows if not any(fnmatch(name, each) for name in ROWS)]:
         parser.error(f"There is no row {unknown[0]}. {parser.epilog}")
     names = [name for name in ROWS if any(fnmatch(name, each) for each in arguments.rows)]
-    headings = ["Row", "Runs", "Infidelity", "N × infidelity", "Expected", "Elements held (%)"]
-    headings += ["Fidelity, nearest (%)", "Fidelity, unrelated (%)", "Purity (%)", "Warn (%)", "CPU (s)"]
+    headings = ["Row", "Runs", "Infidelity × 10⁵", "N × infidelity", "Expected × 10⁵", "Elements held (%)"]
+    headings += ["Fidelity, nearest (%)", "Fidelity, unrelated (%)", "Purity (%)", "Warn (%)"]
     warnings = Counter()
-    with ProcessPoolExecutor(arguments.workers) if arguments.workers > 1 else nullcontext() as pool:
-        print_table(headings, (cells(name, arguments, pool.map if pool else map, warnings) for name in names))
-    if arguments.warnings:
-        print_table(["Row", "Warning", "Runs"], [(*key, count) for key, count in sorted(warnings.items())])
+    print_table(headings, (cells(name, arguments, warnings) for name in names))
+    print_table(["Row", "Warning", "Runs"], [(*key, count) for key, count in sorted(warnings.items())])
 
 
 if __name__ == "__main__":

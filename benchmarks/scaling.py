@@ -1,6 +1,6 @@
 """Time and peak memory of `labctl analyze` and `labctl report`, from 10⁵ to 10⁶ trials.
 
-    python benchmarks/scaling.py [--keep DIR]
+    python -m benchmarks.scaling [--keep DIR]
 
 A dry run with one photon per trial writes the journal, and the shorter run is its first tenth. Every command
 runs in a fresh process, so the figures include starting Python. Exits with 1 if a cost grows faster than the
@@ -17,7 +17,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import print_table
+from benchmarks.common import print_table
 
 BENCH = Path(__file__).parents[1] / "examples" / "ideal.toml"
 FEW, MANY = 10**5, 10**6

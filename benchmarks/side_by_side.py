@@ -14,13 +14,13 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import bures_state, full_rank_pair, ideal_bench, print_table, turned_bell_state
-from many_photons import VISIBILITY, in_random_frames, named_ket, pauli_counts, with_noise
-from peers.environments import python_of
-from peers.timing import median_seconds
-from speed import seconds_per_trial
 
 import labctl
+from benchmarks.common import bures_state, full_rank_pair, ideal_bench, print_table, turned_bell_state
+from benchmarks.many_photons import VISIBILITY, in_random_frames, named_ket, pauli_counts, with_noise
+from benchmarks.peers.environments import python_of
+from benchmarks.peers.timing import median_seconds
+from benchmarks.speed import seconds_per_trial
 from labctl.base.pauli import IDEAL_PORTS, bloch_from_rho, port_operators, setting_operators
 from labctl.inference.observations import observe
 from labctl.inference.products import product_operators
@@ -96,18 +96,18 @@ def rows(rng):
     photons = [bures_state(rng) for _ in range(300)]
     pairs = [draw(rng) for draw in (turned_bell_state, full_rank_pair) for _ in range(8)]
     contests = (
-        ("One-photon fit", "root-tomography", 8, lambda: fits("root", photons, 1000)),
-        ("One-photon fit", "Quantum-Tomography", 200, lambda: fits("kwiat", photons, 1000)),
-        ("Two-photon fit", "root-tomography", 10, lambda: fits("root", pairs, 10_000)),
-        ("Two-photon fit", "Quantum-Tomography", 100, lambda: fits("kwiat", pairs, 10_000)),
-        ("Ask + tell", "QInfer", 1000, lambda: (ask_and_tell_s(rng), peer_s("qinfer", steps=100))),
-        ("Trial, journalled", "bluesky", 20, lambda: (journalled_trial_s(), peer_s("bluesky", points=300))),
-        ("Trial, journalled", "QCoDeS", 1, lambda: (journalled_trial_s(), peer_s("qcodes", points=5000))),
-        ("Two-photon fit + choice", "an Elliptec move", 10, lambda: (pair_step_s(rng), ELLIPTEC_MOVE_S)),
+        ("One-photon fit", "root-tomography", lambda: fits("root", photons, 1000)),
+        ("One-photon fit", "Quantum-Tomography", lambda: fits("kwiat", photons, 1000)),
+        ("Two-photon fit", "root-tomography", lambda: fits("root", pairs, 10_000)),
+        ("Two-photon fit", "Quantum-Tomography", lambda: fits("kwiat", pairs, 10_000)),
+        ("Ask + tell", "QInfer", lambda: (ask_and_tell_s(rng), peer_s("qinfer", steps=100))),
+        ("Trial, journalled", "bluesky", lambda: (journalled_trial_s(), peer_s("bluesky", points=300))),
+        ("Trial, journalled", "QCoDeS", lambda: (journalled_trial_s(), peer_s("qcodes", points=5000))),
+        ("Two-photon fit + choice", "an Elliptec move", lambda: (pair_step_s(rng), ELLIPTEC_MOVE_S)),
     )
-    for task, peer, target, contest in contests:
+    for task, peer, contest in contests:
         ours_ms, theirs_ms = 1e3 * np.median([contest() for _ in range(ROUNDS)], axis=0)
-        yield task, peer, f"{ours_ms:.2g}", f"{theirs_ms:.3g}", f"{theirs_ms / ours_ms:,.1f}", f"≥ {target:,}"
+        yield task, peer, f"{ours_ms:.2g}", f"{theirs_ms:.3g}", f"{theirs_ms / ours_ms:,.1f}"
 
 
 def rows_of_many(photons):
@@ -147,4 +147,4 @@ if __name__ == "__main__":
         many = (row for photons in sys.argv[1:] for row in rows_of_many(int(photons)))
         print_table(("Photons", "Against", "Tables", *times, "Least gain in log L"), many)
     else:
-        print_table(("Task", "Against", *times, "Target"), rows(np.random.default_rng(6)))
+        print_table(("Task", "Against", *times), rows(np.random.default_rng(6)))

@@ -1,6 +1,6 @@
 """Never losing a trial, never recording a wrong one: runs under injected faults and real kills.
 
-python benchmarks/soak.py [--short] [--only PART]. Exits with 1 if any check fails.
+python -m benchmarks.soak [--short] [--only PART]. Exits with 1 if any check fails.
 """
 
 import argparse

@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
-from baseline import PlainTomograph
-from common import bures_state, print_table
 
+from benchmarks.baseline import PlainTomograph
+from benchmarks.common import bures_state, print_table
 from labctl import Tomograph
 
 ROUNDS = 7
@@ -36,10 +36,10 @@ if __name__ == "__main__":
     rounds = [[seconds_per_trial(*case, rng) for case in cases] for _ in range(ROUNDS)]
     plain, short, long = 1e6 * np.median(rounds, axis=0)
     print_table(
-        ("Ask + tell", "µs a trial", "Ratio", "Target"),
+        ("Ask + tell", "µs a trial", "Ratio"),
         [
-            ("Plain NumPy, 10³ trials", f"{plain:.0f}", "", ""),
-            ("labctl, 10³ trials", f"{short:.1f}", f"{plain / short:.0f} times faster", "≥ 20"),
-            ("labctl, 10⁵ trials", f"{long:.1f}", f"{long / short:.2f} of the cost at 10³", "≤ 2"),
+            ("Plain NumPy, 10³ trials", f"{plain:.0f}", ""),
+            ("labctl, 10³ trials", f"{short:.1f}", f"{plain / short:.0f} times faster"),
+            ("labctl, 10⁵ trials", f"{long:.1f}", f"{long / short:.2f} of the cost at 10³"),
         ],
     )

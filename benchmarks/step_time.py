@@ -1,4 +1,4 @@
-"""The processor time of choosing a setting, and of a final result, beside that of the last release.
+"""The processor time of choosing a setting, and of a final result.
 
 Learning is taking in a setting's trials, with any new fit. A result includes its intervals and tests.
 """
@@ -8,10 +8,9 @@ import time
 from unittest.mock import patch
 
 import numpy as np
-from common import ideal_bench, print_table, state_of_radius
-from flawed_benches import ordinary_arm
-from release import in_release
 
+from benchmarks.common import ideal_bench, print_table, state_of_radius
+from benchmarks.flawed_benches import ordinary_arm
 from labctl.experiments.tomography import simulate
 from labctl.experiments.tomography.experiment import Tomography
 
@@ -48,21 +47,15 @@ def median_times_ms(arms, flawed, runs):
 
 
 def row(arms, flawed, runs):
-    before, now = in_release(median_times_ms, arms, flawed, runs), median_times_ms(arms, flawed, runs)
-    name = ("One photon", "Pairs")[arms - 1], "Ordinary" if flawed else "Ideal"
-    return (
-        *name,
-        *(f"{new:.3g} ({old:.3g})" for new, old in zip(now, before, strict=True)),
-        f"{now[2] / before[2]:.2f}",
-    )
+    times_ms = (f"{each:.3g}" for each in median_times_ms(arms, flawed, runs))
+    return ("One photon", "Pairs")[arms - 1], "Ordinary" if flawed else "Ideal", *times_ms
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=9)
+    parser.add_argument("--runs", type=int, default=5)
     runs = parser.parse_args().runs
-    print("Milliseconds, with those of the last release in brackets.\n")
     print_table(
-        ("State", "Optics", "Choosing", "Learning", "A result", "Its ratio"),
+        ("State", "Optics", "Choosing (ms)", "Learning (ms)", "A result (ms)"),
         (row(arms, flawed, runs) for arms in (1, 2) for flawed in (False, True)),
     )

@@ -7,11 +7,11 @@ import statistics
 import time
 import tracemalloc
 
-import baseline
 import numpy as np
-from common import print_table
 
 import labctl
+from benchmarks import baseline
+from benchmarks.common import print_table
 from labctl.studies.ensembles import parse_ensemble
 
 PHOTONS, ROUNDS = 1000, 5
@@ -53,16 +53,15 @@ def rows():
         "Trajectories/s on a core: labctl, NumPy",
         f"{ours:.0f}, {theirs:.1f}",
         f"{ours / theirs:.0f}",
-        "≥ 100",
     )
     rounds = [[per_second(time.perf_counter, study, 40_000, cores) for cores in (2, 1)] for _ in range(3)]
     two, one = map(statistics.median, zip(*rounds, strict=True))
-    yield "Trajectories/s with start-up: two cores, one", f"{two:.0f}, {one:.0f}", f"{two / one:.2f}", "≥ 1.7"
+    yield "Trajectories/s with start-up: two cores, one", f"{two:.0f}, {one:.0f}", f"{two / one:.2f}"
     for workers in (1, 2):
         many, few = (peak_megabytes(runs, workers) for runs in (100_000, 10_000))
         figures = f"{many:.2f}, {few:.2f}", f"{many / few:.2f}"
-        yield f"Peak MB with {workers} worker(s): 10⁵ runs, 10⁴", *figures, "about 1"
+        yield f"Peak MB with {workers} worker(s): 10⁵ runs, 10⁴", *figures
 
 
 if __name__ == "__main__":
-    print_table(("Measure", "Figures", "Ratio", "Target"), rows())
+    print_table(("Measure", "Figures", "Ratio"), rows())

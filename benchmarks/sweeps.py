@@ -1,6 +1,6 @@
 """What a sweep costs the computer for each point, and how long the bench waits between two points.
 
-python benchmarks/sweeps.py [cost | idle]. The memory is measured on Linux and macOS only.
+python -m benchmarks.sweeps [cost | idle]. The memory is measured on Linux and macOS only.
 """
 
 import contextlib

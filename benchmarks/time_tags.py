@@ -12,11 +12,11 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import print_table
-from peers.timing import median_seconds
-from scaling import labctl
-from side_by_side import ask_peer
 
+from benchmarks.common import print_table
+from benchmarks.peers.timing import median_seconds
+from benchmarks.scaling import labctl
+from benchmarks.side_by_side import ask_peer
 from drivers.tags.engine import Bins, Correlator
 from drivers.tags.stream import Tags
 

@@ -8,8 +8,8 @@ import argparse
 import time
 
 import numpy as np
-from common import ideal_bench, mean_and_error, print_table, state_of_radius
 
+from benchmarks.common import ideal_bench, mean_and_error, on_all_cores, print_table, state_of_radius
 from labctl.base.arrays import Floats
 from labctl.bench.description import Bench
 from labctl.bench.fields import estimate_fields
@@ -90,7 +90,7 @@ def one_fibre(walk_deg_per_root_s: float, seed: int, seconds: float) -> list[flo
 def row(walk_deg_per_root_s: float, runs: int, seconds: float) -> list[str]:
     """Compare the two on many fibres."""
     own, covered, learnt, step_ms, *by_dwell = np.transpose(
-        [one_fibre(walk_deg_per_root_s, seed, seconds) for seed in range(runs)]
+        list(on_all_cores(one_fibre, [(walk_deg_per_root_s, seed, seconds) for seed in range(runs)]))
     )
     best = int(np.argmin(np.mean(by_dwell, axis=1)))
     ratio = by_dwell[best].mean() / own.mean()
@@ -109,8 +109,8 @@ def row(walk_deg_per_root_s: float, runs: int, seconds: float) -> list[str]:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=10)
-    parser.add_argument("--seconds", type=float, default=400.0)
+    parser.add_argument("--runs", type=int, default=6)
+    parser.add_argument("--seconds", type=float, default=200.0)
     arguments = parser.parse_args()
     print_table(
         ["Walk (°/√s)", "track", "XYZ at its best dwell", "Ratio", "Covered (%)", "Walk learnt", "ms a step"],
