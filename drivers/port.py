@@ -20,6 +20,7 @@ SILENCE_ADVICE = (
 NOISE_ADVICE = "Check the cable, and that no other program is using the port"
 
 _LINE = re.compile(rb"\s*(\S[^\r\n]*)[\r\n]+")
+_DRAIN_TIMEOUT_S = 3.0
 _REOPEN_TIMEOUT_S = 10.0
 _REOPEN_PAUSE_S = 0.25
 _ATTEMPTS = 3
@@ -90,9 +91,9 @@ class Port:
         self._buffer.clear()
         return dropped
 
-    def drain(self, quiet_s: float = 0.05, timeout_s: float = 3.0) -> bytes:
+    def drain(self, quiet_s: float = 0.05) -> bytes:
         """Drop and return input until none has come for `quiet_s`, which also empties a USB adapter."""
-        deadline_s = self.clock.now_s() + quiet_s + timeout_s
+        deadline_s = self.clock.now_s() + quiet_s + _DRAIN_TIMEOUT_S
         dropped = bytearray(self.discard())
         while more := self.poll(lambda buffer: take_exactly(buffer, len(buffer)) or None, quiet_s):
             dropped += more
@@ -124,11 +125,12 @@ class Port:
         self.reopenings += 1
         return True
 
-    def persist(self, action: Callable[[], Value]) -> Value:
+    def persist(self, action: Callable[[], Value], pause_s: float = 0.0) -> Value:
         """Try something a few times, reopening a lost link in between."""
         for _ in range(_ATTEMPTS - 1):
             with suppress(TransientError):
                 return action()
+            self.clock.sleep(pause_s)
             self.restore()
         return action()
 

@@ -193,7 +193,7 @@ class MountDriver:
 
 @dataclass(frozen=True, kw_only=True)
 class CounterDriver:
-    """A family of counters. `check_wiring` opens nothing, and raises `SettingsError` for what cannot work."""
+    """A family of counters. Before `open`, `check_wiring` raises `SettingsError` for what cannot work."""
 
     title: str
     settings: type[DriverSettings]

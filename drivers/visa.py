@@ -23,10 +23,15 @@ _SERIAL_POLL_S = 0.002
 _VENDOR = re.compile(r"USB\d*::(0x[0-9a-f]+|\d+)::", re.IGNORECASE)
 
 
+def resource_field(example: str) -> str:
+    """Declare the key `resource`, with an example that suits the device."""
+    return Field(min_length=1, description="VISA resource name", examples=[example])
+
+
 class VisaSettings(DriverSettings):
     """The settings of a device that VISA reaches."""
 
-    resource: str = Field(min_length=1, description="VISA resource name", examples=["GPIB0::23::INSTR"])
+    resource: str = resource_field("GPIB0::23::INSTR")
     visa_library: str = Field(
         "", description="Use pyvisa-py; by default an installed VISA comes first", examples=["@py"]
     )

@@ -233,7 +233,6 @@ def _check_wiring(settings: AbacusSettings, wiring: Wiring) -> None:
 
 
 def _open(settings: AbacusSettings, wiring: Wiring, connections: Connections) -> Abacus:
-    _check_wiring(settings, wiring)
     return Abacus(connections.port(settings.port, Line(115200), device="Abacus"), settings, wiring)
 
 

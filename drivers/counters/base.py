@@ -3,32 +3,69 @@
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import combinations
 
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.port import Port
 from drivers.protocols import Coincidence, Identity, Reading, Wiring
 
-_ATTEMPTS = 3
 _PAUSE_S = 0.25
 
 
-class PortCounter(ABC):
+class RecoveringCounter(ABC):
+    """A counter that is set up afresh after any exchange that did not end well."""
+
+    identity = Identity("")
+    _in_step = _closed = False
+
+    @abstractmethod
+    def _reconnect(self) -> Identity:
+        """Reach the device and set it up, in whatever state it is."""
+
+    @abstractmethod
+    def _disconnect(self) -> None:
+        """Let go of the device, in whatever state it is."""
+
+    def recover(self) -> None:
+        """Reopen a lost link, and set the device up afresh."""
+        if self._closed:
+            raise InstrumentError(f"{self} has been closed.")
+        self._in_step = False
+        self.identity = self._reconnect()
+        self._in_step = True
+
+    def close(self) -> None:
+        """Release the device. Safe to call twice."""
+        self._closed, self._in_step = True, False
+        self._disconnect()
+
+    @contextmanager
+    def _exchange(self) -> Iterator[None]:
+        """However the last exchange was cut short, even by Ctrl-C, its data must not reach this one."""
+        if not self._in_step:
+            self.recover()
+        self._in_step = False
+        yield
+        self._in_step = True
+
+
+class PortCounter(RecoveringCounter):
     """A counter behind a port. Making one connects, so subclasses set their own attributes first."""
 
     def __init__(self, port: Port) -> None:
         self._port = port
         self._clock = port.clock
-        self._in_step = False
-        self._closed = False
         self._gate_ends_s = -math.inf
-        self.identity = Identity("")
         try:
             self.recover()
         except BaseException:
             port.close()
             raise
+
+    def __str__(self) -> str:
+        return str(self._port)
 
     @abstractmethod
     def _prepare(self) -> Identity:
@@ -40,36 +77,17 @@ class PortCounter(ABC):
 
     def count(self, seconds: float) -> Reading:
         """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
-        # However the last count was cut short, even by Ctrl-C, its reply must not answer this one.
-        if not self._in_step:
-            self.recover()
-        self._in_step = False
-        reading = self._count(seconds)
-        require_consistent(reading, str(self._port))
-        self._in_step = True
+        with self._exchange():
+            reading = self._count(seconds)
+            require_consistent(reading, str(self))
         return reading
 
-    def recover(self) -> None:
-        """Reopen a lost link, wait out any open gate, and set the device up afresh."""
-        if self._closed:
-            raise InstrumentError(f"{self._port} has been closed.")
-        self._in_step = False
-        self._clock.sleep(self._gate_ends_s - self._clock.now_s())
-        for attempts_left in reversed(range(_ATTEMPTS)):
-            self._port.restore()
-            try:
-                self.identity = self._prepare()
-            except TransientError:
-                if not attempts_left:
-                    raise
-                self._clock.sleep(_PAUSE_S)
-            else:
-                self._in_step = True
-                return
+    def _reconnect(self) -> Identity:
+        self._clock.sleep(self._gate_ends_s - self._clock.now_s())  # a gate may still be open
+        self._port.restore()
+        return self._port.persist(self._prepare, _PAUSE_S)
 
-    def close(self) -> None:
-        """Release the port. Safe to call twice."""
-        self._closed, self._in_step = True, False
+    def _disconnect(self) -> None:
         self._port.close()
 
     def _note_gate(self, seconds: float) -> None:
@@ -95,6 +113,13 @@ def require_wiring(
         raise SettingsError(
             f"The {device} cannot count coincidences of channels {first} and {second}. {advice}".strip()
         )
+
+
+def required_wavelength_nm(device: str, wiring: Wiring) -> float:
+    """Return the wavelength, without which a meter's watts would be wrong."""
+    if wiring.wavelength_nm is None:
+        raise SettingsError(f"A {device} needs the wavelength: add wavelength_nm to the bench file.")
+    return wiring.wavelength_nm
 
 
 def every_pair(channels: Collection[int]) -> list[Coincidence]:

@@ -142,7 +142,6 @@ def _check_wiring(settings: De2Settings, wiring: Wiring) -> None:
 
 
 def _open(settings: De2Settings, wiring: Wiring, connections: Connections) -> De2:
-    _check_wiring(settings, wiring)
     return De2(connections.port(settings.port, Line(19200), device="DE2"), settings)
 
 

@@ -16,7 +16,7 @@ from drivers.errors import InstrumentError
 from drivers.port import Port
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver
-from drivers.visa import VisaLink, VisaSettings
+from drivers.visa import VisaLink, VisaSettings, resource_field
 
 # The shortest gate and the step of each model.
 _GATES_US = {"53220A": (100, 10), "53230A": (1, 1)}
@@ -29,9 +29,7 @@ _FIRST_GATE_S = 0.1
 class KeysightSettings(VisaSettings):
     """The `[counter]` keys of a 53220A or 53230A."""
 
-    resource: str = Field(
-        min_length=1, description="VISA resource name", examples=["USB0::0x0957::0x1807::MY50000000::INSTR"]
-    )
+    resource: str = resource_field("USB0::0x0957::0x1807::MY50000000::INSTR")
     threshold_v: float = Field(
         1.0, ge=-5.125, le=5.125, description="Threshold into 50 ohm, negative for negative pulses"
     )
@@ -130,7 +128,6 @@ def _check_wiring(_: KeysightSettings, wiring: Wiring) -> None:
 
 
 def _open(settings: KeysightSettings, wiring: Wiring, connections: Connections) -> Keysight53220:
-    _check_wiring(settings, wiring)
     port = connections.port(settings.resource, VisaLink(settings, reply_end="\n"), device="53220A")
     return Keysight53220(port, settings, wiring)
 

@@ -3,13 +3,14 @@
 import ctypes
 import ctypes.util
 import sys
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from drivers.connections import Connections
+from drivers.counters.base import RecoveringCounter
 from drivers.errors import InstrumentError
 from drivers.protocols import Clock, Identity, Reading, Wiring
 from drivers.tags.counting import TagCounter
@@ -77,7 +78,7 @@ def with_udev_advice(problem: str) -> str:
     )
 
 
-class LibraryTagger(ABC):
+class LibraryTagger(RecoveringCounter):
     """A tagger whose tags labctl counts. Making one connects, so subclasses set their attributes first."""
 
     tick_ps = 1
@@ -87,8 +88,6 @@ class LibraryTagger(ABC):
         self._name = name
         self._wiring = wiring
         self._clock = clock
-        self._in_step = False
-        self._closed = False
         self.recover()
         self._counter = TagCounter(wiring, delays_ns, self.tick_ps)
 
@@ -100,10 +99,6 @@ class LibraryTagger(ABC):
         """Open the device and set it up."""
 
     @abstractmethod
-    def _disconnect(self) -> None:
-        """Let go of the device, in whatever state it is."""
-
-    @abstractmethod
     def _stream(self, seconds: float, take: Take) -> float:
         """Hand over the tags of a gate that opens no earlier than now, and return its length."""
 
@@ -113,28 +108,13 @@ class LibraryTagger(ABC):
 
     def stream(self, seconds: float, take: Take) -> float:
         """Hand one gate's tags to `take`, and return the gate time really used."""
-        # However the last gate was cut short, even by Ctrl-C, its tags must not reach this one.
-        if not self._in_step:
-            self.recover()
-        self._in_step = False
-        seconds = self._stream(seconds, take)
-        self._in_step = True
-        return seconds
+        with self._exchange():
+            return self._stream(seconds, take)
 
-    def recover(self) -> None:
-        """Open the device afresh."""
-        if self._closed:
-            raise InstrumentError(f"{self} has been closed.")
-        self._in_step = False
+    def _reconnect(self) -> Identity:
         self._disconnect()
         try:
-            self.identity = self._connect()
+            return self._connect()
         except BaseException:
             self._disconnect()
             raise
-        self._in_step = True
-
-    def close(self) -> None:
-        """Release the device. Safe to call twice."""
-        self._closed, self._in_step = True, False
-        self._disconnect()

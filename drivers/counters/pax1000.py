@@ -10,16 +10,14 @@ from contextlib import suppress
 from statistics import fmean
 from typing import NamedTuple
 
-from pydantic import Field
-
-from drivers.counters.base import PortCounter
+from drivers.counters.base import PortCounter, required_wavelength_nm
 from drivers.counters.pm100 import mean_and_error_w
 from drivers.counters.scpi import Scpi
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.port import Port
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver
-from drivers.visa import VisaLink, VisaSettings
+from drivers.visa import VisaLink, VisaSettings, resource_field
 
 _DETECTORS = {"H": 1, "V": 2, "D": 3, "A": 4, "R": 5, "L": 6}
 _MODELS = re.compile(r"PAX1000.*")
@@ -35,9 +33,7 @@ _RELATIVE_RESOLUTION = 1e-5
 class Pax1000Settings(VisaSettings):
     """The `[counter]` keys of a polarimeter."""
 
-    resource: str = Field(
-        min_length=1, description="VISA resource name", examples=["USB0::0x1313::0x8031::M00000000::INSTR"]
-    )
+    resource: str = resource_field("USB0::0x1313::0x8031::M00000000::INSTR")
 
 
 class PolarimeterResult(NamedTuple):
@@ -150,25 +146,18 @@ class Pax1000(PortCounter):
             raise self._scpi.unexpected(_LATEST, reply, f"{_FIELDS} numbers") from None
 
 
-def _checked_wavelength_nm(wiring: Wiring) -> float:
+def _check_wiring(_: Pax1000Settings, wiring: Wiring) -> None:
     if set(wiring.channels) != set(_DETECTORS.values()) or wiring.pairs:
         detectors = ", ".join(f"{name} = {channel}" for name, channel in _DETECTORS.items())
         raise SettingsError(
             f"A polarimeter is one whole arm, with no herald: write detectors = {{ {detectors} }}."
         )
-    if wiring.wavelength_nm is None:
-        raise SettingsError("A polarimeter needs the wavelength: add wavelength_nm to the bench file.")
-    return wiring.wavelength_nm
-
-
-def _check_wiring(_: Pax1000Settings, wiring: Wiring) -> None:
-    _checked_wavelength_nm(wiring)
+    required_wavelength_nm("polarimeter", wiring)
 
 
 def _open(settings: Pax1000Settings, wiring: Wiring, connections: Connections) -> Pax1000:
-    wavelength_nm = _checked_wavelength_nm(wiring)
     port = connections.port(settings.resource, VisaLink(settings, reply_end="\n"), device="Polarimeter")
-    return Pax1000(port, settings, wavelength_nm)
+    return Pax1000(port, settings, required_wavelength_nm("polarimeter", wiring))
 
 
 DRIVER = CounterDriver(

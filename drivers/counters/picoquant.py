@@ -90,7 +90,6 @@ class _Harp(LibraryTagger):
     THRESHOLD_RANGE_V: ClassVar[tuple[float, float]]
 
     def __init__(self, settings: Any, wiring: Wiring, connections: Connections) -> None:
-        self.check_wiring(settings, wiring)
         prototypes = {self.PREFIX + name: types for name, types in {**_SHARED, **self.OWN_PROTOTYPES}.items()}
         self._functions = self.LIBRARY.load(settings.library, prototypes, connections)
         self._settings = settings

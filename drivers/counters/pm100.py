@@ -17,13 +17,13 @@ from itertools import pairwise
 
 from pydantic import Field
 
-from drivers.counters.base import PortCounter
+from drivers.counters.base import PortCounter, required_wavelength_nm
 from drivers.counters.scpi import Scpi
 from drivers.errors import InstrumentError, SettingsError, TransientError
 from drivers.port import Port
 from drivers.protocols import Identity, Reading, Wiring
 from drivers.registry import Connections, CounterDriver
-from drivers.visa import VisaLink, VisaSettings
+from drivers.visa import VisaLink, VisaSettings, resource_field
 
 _MODELS = re.compile(r"PM100(A|D[23]?|USB)|PM10[13][A-Z]*|PM16(-\w+)?|PM160(T(-HP)?)?|PM400")
 _MODEL_NAMES = "PM100A, PM100D, PM100D2, PM100D3, PM100USB, PM101, PM103, PM16, PM160 and PM400"
@@ -54,9 +54,7 @@ _RESOLUTION_W = 1e-13
 class Pm100Settings(VisaSettings):
     """The `[counter]` keys of a power meter. Its sensor is channel 1."""
 
-    resource: str = Field(
-        min_length=1, description="VISA resource name", examples=["USB0::0x1313::0x8078::P0000000::INSTR"]
-    )
+    resource: str = resource_field("USB0::0x1313::0x8078::P0000000::INSTR")
     baud: int = Field(115200, ge=300, description="On RS-232, as set in the meter")
     range_w: float | None = Field(
         None, gt=0, description="A fixed range; by default the meter chooses one", examples=[0.005]
@@ -116,16 +114,15 @@ class Pm100(PortCounter):
         """Take the present reading as darkness, and return it in watts. The beam must be blocked."""
         offset_w = self.count(0.1).singles[1]
         scpi = self._scpi
-        self._in_step = False
-        scpi.tell("SENS:CORR:COLL:ZERO:INIT")
-        deadline_s = self._clock.now_s() + _ZEROING_TIMEOUT_S
-        self._clock.sleep(_POLL_S)
-        while scpi.number(_ZEROING, scpi.ask(_ZEROING)):
-            if self._clock.now_s() > deadline_s:
-                raise TransientError(f"{self._port}: zeroing did not finish in {_ZEROING_TIMEOUT_S:g} s.")
+        with self._exchange():
+            scpi.tell("SENS:CORR:COLL:ZERO:INIT")
+            deadline_s = self._clock.now_s() + _ZEROING_TIMEOUT_S
             self._clock.sleep(_POLL_S)
-        scpi.check_errors("being zeroed", "Block all light from the sensor, and try again.")
-        self._in_step = True
+            while scpi.number(_ZEROING, scpi.ask(_ZEROING)):
+                if self._clock.now_s() > deadline_s:
+                    raise TransientError(f"{self._port}: zeroing did not finish in {_ZEROING_TIMEOUT_S:g} s.")
+                self._clock.sleep(_POLL_S)
+            scpi.check_errors("being zeroed", "Block all light from the sensor, and try again.")
         return offset_w
 
     def _prepare(self) -> Identity:
@@ -258,24 +255,18 @@ class Pm100(PortCounter):
         scpi.expect("SENS:CORR:WAV?", self._wavelength_nm, tolerance=0.5)
 
 
-def _checked_wavelength_nm(wiring: Wiring) -> float:
-    advice = "A power meter has one sensor: write transmitted = 1, with no reflected port and no herald."
-    if set(wiring.channels) != {1} or wiring.pairs:
-        raise SettingsError(advice)
-    if wiring.wavelength_nm is None:
-        raise SettingsError("A power meter needs the wavelength: add wavelength_nm to the bench file.")
-    return wiring.wavelength_nm
-
-
 def _check_wiring(_: Pm100Settings, wiring: Wiring) -> None:
-    _checked_wavelength_nm(wiring)
+    if set(wiring.channels) != {1} or wiring.pairs:
+        raise SettingsError(
+            "A power meter has one sensor: write transmitted = 1, with no reflected port and no herald."
+        )
+    required_wavelength_nm("power meter", wiring)
 
 
 def _open(settings: Pm100Settings, wiring: Wiring, connections: Connections) -> Pm100:
-    wavelength_nm = _checked_wavelength_nm(wiring)
     link = VisaLink(settings, reply_end="\n", baud=settings.baud)
     port = connections.port(settings.resource, link, device="Power meter")
-    return Pm100(port, settings, wavelength_nm)
+    return Pm100(port, settings, required_wavelength_nm("power meter", wiring))
 
 
 DRIVER = CounterDriver(

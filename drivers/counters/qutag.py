@@ -86,7 +86,6 @@ class Qutag(LibraryTagger):
     """The device never stops, so a gate is a stretch of its stream, measured on its own clock."""
 
     def __init__(self, settings: QutagSettings, wiring: Wiring, connections: Connections) -> None:
-        _check_wiring(settings, wiring)
         self._functions = LIBRARY.load(settings.library, _PROTOTYPES, connections)
         self._functions["TDC_perror"].restype = c_char_p
         self._settings = settings

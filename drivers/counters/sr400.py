@@ -149,7 +149,6 @@ def _check_wiring(_: Sr400Settings, wiring: Wiring) -> None:
 
 
 def _open(settings: Sr400Settings, wiring: Wiring, connections: Connections) -> Sr400:
-    _check_wiring(settings, wiring)
     link = VisaLink(settings, reply_end="\n" if settings.on_gpib() else "\r", baud=settings.baud)
     return Sr400(connections.port(settings.resource, link, device="SR400"), settings)
 

@@ -224,7 +224,6 @@ def _check_wiring(settings: SwabianSettings, wiring: Wiring) -> None:
 
 
 def _open(settings: SwabianSettings, wiring: Wiring, connections: Connections) -> Swabian:
-    _check_wiring(settings, wiring)
     tagger = Swabian(_load_library(), settings, wiring, connections.clock)
     connections.on_close(tagger.close)
     return tagger

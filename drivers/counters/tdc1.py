@@ -91,24 +91,18 @@ class Tdc1(PortCounter):
         self._tag_counter = TagCounter(wiring, settings.delay_ns, TICK_PS) if settings.timestamps else None
         super().__init__(port)
 
-    def __str__(self) -> str:
-        return str(self._port)
-
     def count(self, seconds: float) -> Reading:
         """Count for the nearest gate time that the instrument has, starting no earlier than this call."""
         return self._tag_counter.count(self, seconds) if self._tag_counter else super().count(seconds)
 
     def stream(self, seconds: float, take: Take) -> float:
         """Hand one gate's tags to `take`, and return the gate time really used."""
-        if not self._in_step:
-            self.recover()
-        self._in_step = False
         gate_ms = nearest_gate_ms(seconds)
-        self._gate_ms = None  # reading it back shows that the device is listening, so the gate opens at once
-        self._set_gate(gate_ms)
-        self._dialogue.tell("INPKT;timestamp;counts?")
-        _receive_gate(self._port, self._dialogue.tell, self.identity.firmware, gate_ms / 1000, take)
-        self._in_step = True
+        with self._exchange():
+            self._gate_ms = None  # reading it back shows that the device listens, so the gate opens at once
+            self._set_gate(gate_ms)
+            self._dialogue.tell("INPKT;timestamp;counts?")
+            _receive_gate(self._port, self._dialogue.tell, self.identity.firmware, gate_ms / 1000, take)
         return gate_ms / 1000
 
     def _prepare(self) -> Identity:
@@ -260,7 +254,6 @@ def _check_wiring(settings: Tdc1Settings, wiring: Wiring) -> None:
 
 
 def _open(settings: Tdc1Settings, wiring: Wiring, connections: Connections) -> Tdc1:
-    _check_wiring(settings, wiring)
     return Tdc1(connections.port(settings.port, Line(115200), device="TDC1"), settings, wiring)
 
 

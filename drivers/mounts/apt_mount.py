@@ -37,7 +37,6 @@ _ENABLE, _RAMPED = 1, 2
 _START_UP_S = 0.5  # a controller may look idle this long before it moves, or as it turns round
 _HOMING_START_S = 2.0
 _HOME_REQUESTS = 2  # some units ignore the first
-_STOP_TIMEOUT_S = 5.0
 _SAME_PLACE_DEG = 0.002
 _LASTING_FAULT_S = 1.0  # a current limit may show for a moment as a healthy motor accelerates
 _LOOK_PERIOD_S = 1.0
@@ -296,9 +295,7 @@ class AptMount(MotorMount):
         self._dialogue.tell(Id.MOVE_STOP, _RAMPED)
 
     def _come_to_rest(self) -> None:
-        if self._status() & BUSY:
-            self._halt()
-            self._wait_until(lambda: not self._status() & BUSY, _STOP_TIMEOUT_S, "stopping")
+        self._halt_unless(lambda: not self._status() & BUSY)
 
     def _status(self) -> int:
         return self._dialogue.ask_values(Id.REQ_STATUSBITS, "I")[0]

@@ -24,7 +24,6 @@ from drivers.registry import Connections, MountDriver, SerialSettings
 _DEGREES = "7"
 _HOME_TO_COUNTER_ZERO = 0
 _CHECKS_LIMITS, _ACTS_ON_LIMITS = 0b001, 0b110  # bits of ZS
-_STOP_TIMEOUT_S = 10.0
 _MOST_QUEUED_ERRORS = 32
 _MOST_STALE_LINES = 32
 _EMERGENCY_STOP, _CABLE_INTERLOCK = 4, 8
@@ -93,7 +92,7 @@ class Esp(GuardedMount):
         self._port.drain()
         if self.identity.model:
             self._settle_failed_move()
-            self._come_to_rest()
+            self._halt_unless(self._is_done)
             if self._confirmed(lambda: self._ask("MO?")) != "1":  # after a stall or a restart
                 self._lose_reference()
         for _ in range(_MOST_QUEUED_ERRORS):
@@ -131,7 +130,7 @@ class Esp(GuardedMount):
         return decode_limits_enforced(self._ask_if_known("ZS?") or "") is not False
 
     def _home(self) -> None:
-        self._come_to_rest()
+        self._halt_unless(self._is_done)
         self._command("MO")
         self._command("OR")
         # The search runs at a speed of its own, commonly half the working one.
@@ -161,11 +160,6 @@ class Esp(GuardedMount):
             if not self._is_at(angle_deg, target_deg) or self._is_at(angle_deg, 0.0):
                 self._lose_reference()
         self._bound_for_deg = None
-
-    def _come_to_rest(self) -> None:
-        if not self._is_done():
-            self._halt()
-            self._wait_until(self._is_done, _STOP_TIMEOUT_S, "stopping")
 
     def _is_done(self) -> bool:
         return self._decimal(self._ask("MD?")) == 1

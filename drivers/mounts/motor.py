@@ -18,6 +18,7 @@ HOME_TIMEOUT_S = 120.0
 LEAST_TRAVEL_DEG = 180.0
 _DITHER_DEG = 0.001  # a servo at rest hunts by a few counts, so its readings need not repeat exactly
 _POLL_S = 0.04
+_STOP_TIMEOUT_S = 10.0
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,2})?")
 
 
@@ -204,6 +205,12 @@ class MotorMount(ABC):
                     f"{what} did not end within {timeout_s:.3g} s. Check that the mount turns freely"
                 )
             self._clock.sleep(_POLL_S)
+
+    def _halt_unless(self, is_at_rest: Callable[[], bool]) -> None:
+        """Stop a mount that is under way, and wait until it stands."""
+        if not is_at_rest():
+            self._halt()
+            self._wait_until(is_at_rest, _STOP_TIMEOUT_S, "stopping")
 
     def _distance_deg(self, target_deg: float) -> float:
         return 360.0 if self._last_deg is None else abs(target_deg - self._last_deg)

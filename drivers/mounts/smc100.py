@@ -23,7 +23,6 @@ _LINES = {"SMC100": Line(57600, xonxoff=True), "CONEX": Line(921600)}
 _UNKNOWN_SPEED_DEG_S = 0.5  # a CONEX-AGP cannot be asked; a low guess only lengthens the deadlines
 _HOME_IS_HERE = 1
 _HOME_REMEDY = "Use Newport's software to choose a home type (command HT) that searches for a switch"
-_STOP_TIMEOUT_S = 10.0
 _PAUSE_S = 0.06  # after a request that gets no answer; drivers used on real controllers need as long
 
 
@@ -115,12 +114,7 @@ class Smc100(MotorMount):
         self._tell("ST")
 
     def _come_to_rest(self) -> State:
-        def is_at_rest() -> bool:
-            return self._status().state not in ("moving", "homing")
-
-        if not is_at_rest():
-            self._halt()
-            self._wait_until(is_at_rest, _STOP_TIMEOUT_S, "stopping")
+        self._halt_unless(lambda: self._status().state not in ("moving", "homing"))
         return self._confirmed(lambda: self._status().state)
 
     def _has_arrived(self, target_deg: float) -> bool:

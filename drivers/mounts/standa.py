@@ -33,7 +33,6 @@ _SLOWEST_DEG_S = 0.5
 _STANDSTILL_S = 5.0
 _LONGEST_SEARCH_DEG = 800.0
 _START_UP_S = 0.5
-_STOP_TIMEOUT_S = 10.0
 
 
 class StandaSettings(SerialSettings):
@@ -198,9 +197,7 @@ class Standa(MotorMount):
         self._ask("sstp")
 
     def _come_to_rest(self) -> None:
-        if self._status().is_running:
-            self._halt()
-            self._wait_until(lambda: not self._status().is_running, _STOP_TIMEOUT_S, "stopping")
+        self._halt_unless(lambda: not self._status().is_running)
 
     def _has_lost_reference(self, status: StandaStatus) -> bool:
         return status.motion == Motion.NONE_SINCE_START or (self._shows_homed and not status.is_homed)

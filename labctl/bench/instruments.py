@@ -101,7 +101,9 @@ def device_ports(bench: Bench) -> dict[str, str | None]:
 
 def open_counter(bench: Bench, connections: Connections) -> Counter:
     """Open the counter. It is closed with the connections."""
-    counter = counter_driver_of(bench.counter).open(counter_settings(bench), bench.wiring, connections)
+    driver, settings = counter_driver_of(bench.counter), counter_settings(bench)
+    driver.check_wiring(settings, bench.wiring)
+    counter = driver.open(settings, bench.wiring, connections)
     connections.on_close(lambda: _quietly(counter.close))
     return counter
 

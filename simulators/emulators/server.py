@@ -6,7 +6,7 @@ import socket
 import sys
 import threading
 from contextlib import suppress
-from typing import Protocol, Self
+from typing import Self
 
 from drivers.errors import SettingsError
 from simulators.emulators.base import Emulator
@@ -15,28 +15,9 @@ _LONGEST_WAIT_S = 0.02
 _READ_SIZE = 4096
 
 
-class _Outlet(Protocol):
-    """The emulator's end of a port."""
-
-    name: str
-
-    def descriptors(self) -> list[int]:
-        """Return what to watch for input."""
-
-    def read(self, descriptor: int) -> bytes:
-        """Deal with a descriptor that is ready, and return any bytes from the host."""
-
-    def write(self, data: bytes) -> None:
-        """Send what fits, and lose the rest as a real port does when nobody reads it."""
-
-    def hang_up(self) -> None:
-        """Drop the host's connection, where that is possible."""
-
-    def close(self) -> None:
-        """Close for good."""
-
-
 class _TcpOutlet:
+    """The emulator's end of a port. Like a real one, it loses what nobody reads."""
+
     def __init__(self) -> None:
         self._listener = socket.create_server(("127.0.0.1", 0))
         self._host: socket.socket | None = None
@@ -81,6 +62,8 @@ class _TcpOutlet:
 
 
 class _PtyOutlet:
+    """The same on a pseudo-terminal."""
+
     name: str
     _device_end: int
     _host_end: int
@@ -116,6 +99,9 @@ class _PtyOutlet:
     def close(self) -> None:
         os.close(self._device_end)
         os.close(self._host_end)
+
+
+_Outlet = _TcpOutlet | _PtyOutlet
 
 
 class EmulatorServer:

@@ -38,6 +38,7 @@ class Rig:
         self.device = Pax1000Emulator(self.beam)
         self.cable = FaultInjector(self.device, seed=1, restarts=True)
         links = {SETTINGS.resource: MemoryLink(self.cable)}
+        DRIVER.check_wiring(SETTINGS, wiring)
         self.counter = DRIVER.open(SETTINGS, wiring, Connections(self.beam.clock, links))
         self.rng = np.random.default_rng(0)
 
