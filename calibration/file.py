@@ -51,28 +51,34 @@ class ArmCalibration:
     """One arm's fitted analyser."""
 
     analyser: _AnyAnalyser
+    """The fitted optics."""
     parameters: tuple[str, ...] = ()
-    """The fitted ones of the analyser's parameters, in the order of the covariance."""
     covariance: tuple[tuple[float, ...], ...] = ()
+    """The fitted numbers, with names such as `qwp_zero_deg`, `reflected_dark_hz`, `qwp_angle_cos1_deg` and
+    `hwp_reflected_sin2`."""
     fit: FitQuality | None = None
+    """Null until fitted. `chi_square`, `dof`, the `error_scale` by which errors were widened, and each gate's
+    `residuals` before that."""
     assumptions: tuple[str, ...] = ()
-    """What the measurements could not settle, in sentences."""
     warnings: tuple[str, ...] = ()
+    """Sentences."""
     declared: _AnyAnalyser | None = None
-    """What was believed beforehand, from which a refit starts."""
+    """The analyser from which a refit starts."""
     channels: tuple[int, ...] = ()
-    """The counter channels of the detectors that were calibrated, the transmitted one first."""
+    """The detectors' channels, the transmitted one first."""
     sweeps: tuple[Sweep, ...] = ()
+    """Each has `input_bloch` (null in the dark), its coincidence `window` and its `gates`."""
     fringe_gates: tuple[SweepGate, ...] = ()
-    """If one element's fringe gave its zero, the gates of that fringe. Only reports use them."""
+    """The gates of any fringe that gave an element's zero, for reports."""
     scatter: Scatter | None = None
-    """What does not repeat, if the sweeps showed any."""
+    """Null, or the standard deviations `landing_deg`, `throughput` and `flicker`, with `flicker_time_s`, and
+    the `limit` that outweighed shot noise."""
     input_extinction: float | None = None
-    """The sweeps' light in the state named over that in the opposite state, if the user declared it."""
+    """The extinction ratio declared for the sweeps' light."""
     assumption_codes: tuple[Assumption, ...] = ()
-    """One for each of the `assumptions`."""
+    """One for each assumption."""
     needs: str | None = None
-    """If it is incomplete, sentences that say which sweep to add. A retarder then lacks its curve."""
+    """Which sweep an incomplete calibration lacks."""
 
     @property
     def std(self) -> dict[str, float]:
@@ -140,16 +146,19 @@ class Calibration:
     """A bench's calibration. Its analysers replace the zeros and senses of the bench file."""
 
     arms: tuple[ArmCalibration, ...]
+    """An entry for each arm."""
     wavelength_nm: float | None = None
+    """The light's wavelength."""
     devices: dict[str, str] = field(default_factory=dict)
-    """Model and serial number by role, such as arm1.qwp or counter."""
+    """Models and serial numbers, by role."""
     created: str = ""
-    """ISO 8601 time of the latest sweep, or of the fit to a table."""
+    """The time of the latest sweep, or of the fit to a table."""
     simulated: bool = False
     """Whether the sweeps come from a dry run."""
     software: dict[str, str] = field(default_factory=dict)
     """The versions that made the fit."""
     preparation: PreparationCalibration | None = None
+    """The preparation's entry, if it was calibrated."""
 
     def with_input_extinction(self, extinction: float | None) -> "Calibration":
         """Declare how pure the light of its sweeps was. None keeps what was declared before."""

@@ -30,22 +30,31 @@ class Tolerances(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     zero_deg: Annotated[_Tolerance, Field(le=10)] = 1.0
+    """Each element's zero, or a cell's axis."""
     retardance_deg: Annotated[_Tolerance, Field(le=30)] = 3.0
+    """Each plate's retardance. Plates are sold at about 1°, but four in use were 1.3° to 4.5° off
+    (arXiv:2407.13011)."""
     ellipticity_deg: Annotated[_Tolerance, Field(le=10)] = 0.3
+    """The ellipticity of the polarization that a plate leaves unchanged."""
     retardance_spread: Annotated[_Tolerance, Field(le=0.2)] = 0.007
-    """The plates' relative retardance over the light's spectrum."""
+    """The relative spread of the retardances over the light's spectrum."""
     retardance_drift: Annotated[_Tolerance, Field(le=0.2)] = 0.01
-    """The relative change of each variable retarder's whole retardance since its curve was measured."""
+    """The relative change of a cell's retardance since its curve was measured."""
     curve: Annotated[_Tolerance, Field(le=0.2)] = 0.03
     """The relative error of a maker's curve. Each part may also be off by half this share of its range."""
     leak_h: Annotated[_Tolerance, Field(le=0.2)] = 0.02
+    """The share of H that the splitter reflects."""
     leak_v: Annotated[_Tolerance, Field(le=0.2)] = 0.0006
+    """The share of V that it transmits. A turning polarizer, or a table without angles, gets 2.5 times as
+    much."""
     efficiency: Annotated[_Tolerance, Field(le=1)] = 0.25
-    """Of one detector, relative to the other of its arm."""
+    """A detector's efficiency relative to the other of its arm."""
     efficiency_change: Annotated[_Tolerance, Field(le=1)] = 0.03
-    """The same, since a calibration."""
+    """The change of that ratio since a calibration."""
     dark_hz: _Tolerance = 600.0
     dead_time_ns: _Tolerance = 25.0
+    """An undeclared dark rate, which cannot exceed the lowest rate counted, or dead time. A declared one is
+    trusted to 20 %."""
 
     @property
     def tilt_deg(self) -> float:

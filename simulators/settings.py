@@ -110,7 +110,7 @@ class DetectorFlaws(_Settings):
     efficiency: _Positive = 1.0
     """Relative to an equal share of the arm's light."""
     leak: Annotated[_Share, Field(le=0.5)] = 0.0
-    """Share of the opposite polarization that it passes."""
+    """The share of the opposite polarization that it passes."""
     axis_error_deg: tuple[_Number, _Number, _Number] = (0.0, 0.0, 0.0)
     """A right-handed turn of its axis on the sphere, about this Bloch vector and by its length."""
 
@@ -121,19 +121,21 @@ class ArmFlaws(_Settings):
     qwp: PlateFlaws = PlateFlaws()
     hwp: PlateFlaws = PlateFlaws()
     polarizer: MountFlaws = MountFlaws()
+    """Each element's flaws."""
     analyser: tuple[ElementFlaws, ...] = ()
-    """For its elements as the light meets them. Those left out have the flaws of the keys above."""
     compensator: tuple[ElementFlaws, ...] = ()
+    """Lists of them, as the light meets the elements. An element that is left out has those of the keys
+    above."""
     leak_h: _Share = 0.0
-    """Share of H that goes to the reflected port."""
     leak_v: _Share = 0.0
-    """Share of V that is transmitted."""
+    """The share of H that is reflected, and of V, or a polarizer's crossed light, that is transmitted."""
     efficiency_ratio: _Positive = 1.0
-    """Reflected detector over transmitted detector."""
+    """The reflected detector's efficiency over the transmitted one's."""
     detectors: dict[str, DetectorFlaws] = {}
-    """For an arm of fixed detectors, by their names. Those left out are as declared."""
+    """A table for each fixed detector, by name."""
     dark_hz: tuple[_NotNegative, ...] = (0.0, 0.0)
     dead_time_ns: tuple[_NotNegative, ...] = (0.0, 0.0)
+    """The true values of these keys of the arm."""
 
     @field_validator("dark_hz", "dead_time_ns", mode="before")
     @classmethod
@@ -152,21 +154,21 @@ class PreparationFlaws(_Settings):
 class ChannelSettings(_Settings):
     """A `[simulation.channel]` table: what lies between the preparation and the compensator."""
 
-    rotation_deg: _Number | Literal["random"] = 0.0
-    """A right-handed turn of the Bloch sphere, or one drawn from all turns by the run's seed."""
-    rotation_axis: _Axis = (0.0, 1.0, 0.0)
-    walk_deg_per_root_s: _NotNegative = 0.0
-    """A random walk of that rotation, about each axis of the sphere."""
-    jump_times_s: tuple[_NotNegative, ...] = ()
-    jump_deg: _Number = 90.0
-    """How far each jump turns the sphere, about a random axis."""
-    depolarization: _Share = 0.0
-    """The share by which every Bloch vector shrinks."""
+    loss_db: Annotated[float, Field(strict=True, ge=0, le=100)] = 0.0
+    loss_axis: _Axis = (0.0, 0.0, 1.0)
+    """The loss of the polarization opposite to that Bloch vector."""
     amplitude_damping: _Share = 0.0
     """The share of V that turns into H."""
-    loss_db: Annotated[float, Field(strict=True, ge=0, le=100)] = 0.0
-    """Polarization-dependent loss: by how much the polarization opposite to `loss_axis` is weakened."""
-    loss_axis: _Axis = (0.0, 0.0, 1.0)
+    depolarization: _Share = 0.0
+    """The share by which every Bloch vector shrinks."""
+    rotation_deg: _Number | Literal["random"] = 0.0
+    rotation_axis: _Axis = (0.0, 1.0, 0.0)
+    """A right-handed rotation of the sphere. With the angle `"random"`, the seed draws one."""
+    walk_deg_per_root_s: _NotNegative = 0.0
+    """A random walk of that rotation about each axis."""
+    jump_times_s: tuple[_NotNegative, ...] = ()
+    jump_deg: _Number = 90.0
+    """When and how far it jumps, about a random axis."""
 
     @field_validator("rotation_deg", mode="before")
     @classmethod
@@ -180,53 +182,51 @@ class SimulationSettings(_Settings):
     """The source and the flaws of a simulated bench. Times count from when the bench was made."""
 
     state: str | list[Any] | None = None
-    """Only carried here: whoever builds the bench turns it into a density matrix."""
+    """The source's state, as for `--state`. With a preparation, the default is its `input`."""
     rate_hz: _NotNegative = 100_000.0
-    """Photons, heralded photons or pairs that an ideal analyser would detect over all its ports."""
+    """Photons or coincidences per second, over all ports of an ideal analyser."""
     heralding_efficiency: Annotated[float, Field(strict=True, gt=0, le=1)] = 1.0
-    """Coincidences over the singles of either side. With more arms, each one loses as much."""
+    """The share of either side's singles that are coincidences. With more arms, each loses as much."""
     retardance_spread: _Share = 0.0
-    """Broad light, as two equally bright colours for which each retardance is off by ± this share."""
+    """Broad light: with 0.02, two colours that are retarded by 2 % more and less. The photons of a pair have
+    opposite colours."""
     input_extinction: Annotated[float, Field(strict=True, ge=1)] | None = None
-    """The extinction ratio of the polarizer that makes a calibration's known light; by default perfect."""
+    """The extinction ratio of the polarizer that makes the light of `calibrate --input`."""
     brightness_drift: _Share = 0.0
-    """Relative amplitude of a sinusoidal swing in brightness."""
     brightness_period_s: _Positive = 60.0
+    """The relative amplitude and the period of a sinusoidal change in brightness."""
     flicker: Annotated[float, Field(strict=True, ge=0, le=0.3)] = 0.0
-    """Relative standard deviation of random changes in brightness."""
     flicker_time_s: _Positive = 5.0
-    """The time in which their correlation falls to 1/e."""
+    """Random relative changes in brightness, up to 0.3, and their correlation time."""
     state_drift_deg_s: _Number = 0.0
-    """Right-handed rotation of the first photon on the Bloch sphere."""
     state_drift_axis: _Axis = (0.0, 1.0, 0.0)
+    """A steady right-handed rotation of the first photon's Bloch sphere."""
     beam_blocked_s: tuple[tuple[_NotNegative, _NotNegative], ...] = ()
-    """Start and end of each interval without light."""
+    """`[start, end]` of an interval without light, or a list of them."""
     pump_rate_hz: _NotNegative | None = None
-    """The true rate of a pulsed pump, or 0 for a continuous one; by default what the bench declares."""
     window_ns: _Positive | None = None
-    """The true width of the coincidence window; by default the declared one. Time tags are not affected."""
+    """The true pump and coincidence window, by default as declared. Time tags ignore this window."""
     delayed_window: bool | None = None
-    """Whether a dry run also counts accidentals in a delayed window; by default if its counter would."""
+    """Whether accidentals are also counted in a delayed window; by default if the counter would."""
     cable_delay_ns: dict[int, _Number] | None = None
-    """How late each channel's time tags are; by default just what the counter's `delay_ns` makes up for."""
+    """How late each channel's tags are, such as `{ 3 = 37.4 }`; by default what `delay_ns` makes up for."""
     jitter_ns: _NotNegative = 0.15
-    """Standard deviation of a time tag. The default is that of a silicon avalanche diode."""
+    """Each tag's random error."""
     move_seconds: _NotNegative | None = None
-    """Overhead of each move; by default that of the declared mount."""
     speed_deg_s: _Positive | None = None
+    """The overhead and the speed of a move; by default the driver's."""
     backlash_deg: _NotNegative = 0.0
+    """Play that the reading does not show. The plate lags by half of it."""
     landing_error_deg: _NotNegative = 0.0
-    """Standard deviation of where a move ends, which the reading shows."""
     landing_scatter_deg: _NotNegative = 0.0
-    """The same for an error that the reading does not show."""
+    """Random errors of a move. The reading shows only the first."""
     power_w: _NotNegative = 1e-3
-    """What a power meter sees in place of `rate_hz`."""
     power_noise_w: _Positive = 1e-6
-    """Standard deviation of a power averaged for one second."""
+    """What a power meter sees, and its noise in 1 s."""
     arm: Annotated[tuple[ArmFlaws, ...], Field(max_length=4)] = ()
     preparation: PreparationFlaws | None = None
     channel: Annotated[tuple[ChannelSettings, ...], Field(max_length=4)] = ()
-    """One for each arm, the first photon's first."""
+    """The tables that follow."""
 
     @field_validator("channel", mode="before")
     @classmethod

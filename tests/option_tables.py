@@ -1,6 +1,6 @@
-"""Write the manual's tables of options from their declarations: `python -m tests.option_tables`.
+"""Write the manual's tables of options and keys from their declarations: `python -m tests.option_tables`.
 
-A table follows `<!-- options: COMMAND -->`, or `<!-- options: module:Class -->` for a whole class.
+A table of options follows `<!-- options: COMMAND -->`, or `<!-- options: module:Class -->` for a whole class.
 """
 
 import os
@@ -11,6 +11,7 @@ from pkgutil import resolve_name
 from labctl.base.options import OpticsOptions, flag, flags, panel_of
 from labctl.experiments import find_job
 from labctl.records.options import LIMITS, Options
+from tests.key_tables import with_key_tables
 
 DOCS = Path(__file__).parents[1] / "docs"
 TABLE = re.compile(r"^<!-- options: (\S+) -->\n(?:\|.*\n)*", re.MULTILINE)
@@ -20,7 +21,7 @@ _SHARED_PAGE = DOCS / "reference" / "running.md"
 
 def regenerated(page):
     """Return a page's text with its tables as the code declares them now."""
-    return TABLE.sub(lambda found: _table(found[1], page), page.read_text("utf-8"))
+    return with_key_tables(TABLE.sub(lambda found: _table(found[1], page), page.read_text("utf-8")))
 
 
 def _table(name, page):

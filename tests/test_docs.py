@@ -6,10 +6,13 @@ import pytest
 from typer.main import get_command
 
 import labctl
+from calibration.file import Calibration
+from labctl.bench.description import Bench
 from labctl.cli.app import make_app
 from labctl.experiments import jobs
 from tests.commands import invoke
 from tests.examples import BLOCK, ROOT, pages, run_examples, steps
+from tests.key_tables import keys_of, tables_in
 from tests.option_tables import TABLE, regenerated
 
 PAGES = pages(ROOT)
@@ -52,10 +55,20 @@ def test_the_links_lead_somewhere():
     assert not broken
 
 
-def test_every_job_has_a_current_table_of_options():
+def test_every_job_has_a_table_of_options_and_all_generated_tables_are_current():
     assert set(jobs()) <= {name for page in PAGES.values() for name in TABLE.findall(page)}
     outdated = [name for name, page in PAGES.items() if regenerated(ROOT / name) != page]
     assert not outdated, "Run python -m tests.option_tables"
+
+
+@pytest.mark.parametrize(
+    ("model", "pages"),
+    [(Bench, ["bench-file", "simulation"]), (Calibration, ["calibration", "process"])],
+)
+def test_every_key_of_a_file_is_described(model, pages):
+    text = "".join(PAGES[f"docs/reference/{name}.md"] for name in pages)
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`([^`]+)`", BLOCK.sub("", text)))))
+    assert {key for each in tables_in(model) for key in keys_of(each)} - named == set()
 
 
 def test_every_public_name_and_command_is_described():

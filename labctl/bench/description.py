@@ -98,8 +98,9 @@ class _Optics(BenchTable):
     """A table with a list of elements or, for short, with mounts under the keys qwp, hwp and polarizer."""
 
     elements: tuple[ElementEntry, ...] = ()
+    """In place of the mounts, a list of elements."""
     order: tuple[Annotated[str, BeforeValidator(lower_case)], ...] = ()
-    """The names of the elements as the light meets them. Left out, it follows from the other keys."""
+    """The names of the elements as the light meets them, such as `["hwp", "qwp"]`."""
 
     @property
     def mounts(self) -> dict[str, Mount]:
@@ -158,20 +159,27 @@ class _Optics(BenchTable):
 class ArmTable(_Optics):
     """The analyser of one photon, and any compensator before it."""
 
-    elements: tuple[ElementEntry, ...] = Field((), alias="analyser")
     qwp: Mount | None = None
     hwp: Mount | None = None
     polarizer: Mount | None = None
+    """The mount of each element that turns. By default the QWP comes first."""
+    elements: tuple[ElementEntry, ...] = Field((), alias="analyser")
+    """In place of those, a list of elements."""
     compensator: tuple[ElementEntry, ...] = ()
-    """Elements before the analyser, as the light meets them."""
+    """A list of elements before the analyser."""
     transmitted: ChannelNumber | None = None
     reflected: ChannelNumber | None = None
+    """The channels at the port that passes H, or behind a polarizer, and at any other port."""
     detectors: Annotated[dict[str, ChannelNumber], AfterValidator(_named_by_axis)] | None = None
-    """In place of all but the compensator: the channel of each fixed detector, by what it passes."""
+    """In place of an analyser, the channel of each fixed detector. Its name is what it passes: a letter, an
+    angle such as `"22.5"`, a Bloch vector such as `"0.6,0,0.8"`, or `any`."""
     accuracy: Annotated[Positive, Field(le=0.2)] | None = None
-    """Of each normalised Stokes parameter, if those detectors are a calibrated polarimeter's."""
+    """The standard deviation of a polarimeter's normalised Stokes parameters, which replaces the
+    tolerances."""
     dark_hz: _PerDetector = (0.0, 0.0)
+    """Dark counts per second: one number, or one for each detector."""
     dead_time_ns: _PerDetector = (0.0, 0.0)
+    """How long a detector is blind after a click, in the same form. Further photons do not prolong it."""
 
     @model_validator(mode="after")
     def _has_its_detectors(self) -> Self:
@@ -266,9 +274,10 @@ class PreparationTable(_Optics):
     """Plates that turn known light into a chosen state."""
 
     input: str | list[Any] = "H"
-    """The light that enters them: a name, a Bloch vector or a density matrix."""
+    """The known light: a name, a Bloch vector or a density matrix."""
     qwp: Mount | None = None
     hwp: Mount | None = None
+    """The mounts. By default the HWP comes first."""
 
     @model_validator(mode="after")
     def _can_prepare(self) -> Self:
@@ -306,12 +315,14 @@ class Bench(BenchTable):
     """A whole bench file."""
 
     wavelength_nm: Positive | None = None
+    """The light's wavelength, to which a power meter is set."""
     pump_rate_hz: Annotated[NotNegative, AfterValidator(_in_hertz)] | None = None
-    """The repetition rate of a pulsed pump, or 0 for a continuous one. None if nobody has said."""
+    """A pulsed pump's repetition rate, or 0 for a continuous pump."""
     calibration: str | None = None
-    """The calibration file; `load_bench` makes it an absolute path."""
+    """A calibration file. It replaces the analysers' order, zeros, senses, retardances, curves, dark rates
+    and dead times."""
     ideal_optics: Annotated[bool, Field(strict=True)] = False
-    """Whether to take the optics to be exactly as described, which leaves only the errors of counting."""
+    """If true, the optics are taken to be exactly as described, which leaves only the errors of counting."""
     tolerances: Tolerances = Tolerances()
     preparation: PreparationTable | None = None
     arm: tuple[ArmTable, ...]
@@ -320,6 +331,7 @@ class Bench(BenchTable):
     on_dark: DarkHookTable | None = None
     on_end: HookTable | None = None
     simulation: SimulationSettings = SimulationSettings()
+    """The tables that follow."""
 
     @field_validator("arm", mode="before")
     @classmethod

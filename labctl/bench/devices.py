@@ -66,14 +66,18 @@ class Device(BenchTable):
 
     model_config = ConfigDict(extra="allow")
     driver: Annotated[str, PlainValidator(_driver_name), PlainSerializer(str.__str__, when_used="json")]
+    """The name of a driver, or a function of your own such as `"my_lab.py:turn"`."""
 
 
 class Mount(Device):
     """A waveplate or a polarizer on a rotation mount."""
 
     zero_deg: Annotated[float, Field(strict=True)] = 0.0
+    """The mount's reading when a plate's fast axis is along H, or a polarizer passes H."""
     sense: Literal[1, -1] = 1
+    """1 if a growing reading turns the element from H towards D, else −1."""
     retardance_deg: Annotated[Positive, AfterValidator(_in_degrees)] | None = None
+    """A plate's retardance, if it is not 90° or 180°."""
 
     @property
     def unit(self) -> Unit:
@@ -117,11 +121,14 @@ class ElementEntry(Mount):
     plate: Annotated[
         Literal["qwp", "hwp", "polarizer", "retarder", "paddle", "squeezer"], BeforeValidator(lower_case)
     ]
+    """`"qwp"`, `"hwp"`, `"retarder"` (a cell) or, for the last of an analyser, `"polarizer"`. A compensator
+    may also hold a `"paddle"` or a `"squeezer"`."""
     axis_deg: _Number | None = None
-    """The fast axis of an element that is set by a voltage."""
+    """A retarder's fast axis, from H towards D."""
     curve: CurveTable | None = None
-    """A maker's table. `load_bench` reads it from the file that is named, so that a run stores it."""
+    """The file of its maker's table, which a run stores as `{ volts = [...], retardance_deg = [...] }`."""
     curve_column: str | None = None
+    """Its column, if that file has several cells."""
 
     @property
     def unit(self) -> Unit:
@@ -161,10 +168,14 @@ class CounterTable(Device):
     """The counter."""
 
     herald: ChannelNumber | None = None
+    """For one arm, the channel of the partner photon's detector, with which each port is counted in
+    coincidence."""
     window_ns: Positive | None = None
+    """The full width of the coincidence window, needed with a herald or several arms."""
     window_std_ns: NotNegative | None = None
-    """How well the window's width is known, as a standard deviation."""
+    """Its standard deviation. Over a quarter of the width marks it as a guess, which brings a warning."""
     max_rate_hz: Positive = 5e6
+    """A channel that counts faster ends the run. That does not protect the detector."""
 
 
 class HookTable(Device):
@@ -172,6 +183,7 @@ class HookTable(Device):
 
     model_config = ConfigDict(extra="forbid")
     timeout_s: Positive = 120.0
+    """The longest that a call may take."""
 
     @field_validator("driver")
     @classmethod
@@ -185,7 +197,7 @@ class DarkHookTable(HookTable):
     """The function to call when the light goes."""
 
     after_s: NotNegative = 10.0
-    """How long a pause lasts before the first call, since somebody may just be passing through the beam."""
+    """How long the beam must have been blocked before the first call."""
     repeat_s: Positive = 300.0
     """The least time from the end of one call to the next."""
 
@@ -194,13 +206,16 @@ class Variable(HookTable):
     """Something that a function of the lab's own sets, so that it can be swept."""
 
     range: tuple[_Number, _Number] | None = None
+    """The lowest and highest value, such as `[0, 50]`."""
     settle_s: Annotated[NotNegative, Field(le=1e6)] = 0.0
+    """The wait after a change."""
     label: str | None = None
     unit: str | None = None
+    """What plots call it. By default they follow from a name such as `pump_mw`."""
     simulated_brightness: tuple[tuple[_Number, NotNegative], ...] = ()
-    """For a dry run: pairs of a value and the factor by which it changes the count rate."""
     simulated_visibility: tuple[tuple[_Number, Annotated[NotNegative, Field(le=1)]], ...] = ()
-    """The same for the factor by which it shrinks the source's Bloch vector."""
+    """For a dry run, pairs `[value, factor]`, joined by straight lines, that scale the count rate or the
+    source's Bloch vector."""
 
     @field_validator("range", mode="before")
     @classmethod

@@ -61,28 +61,33 @@ class Header(BaseModel):
 
     format: str = FORMAT
     format_version: int = FORMAT_VERSION
+    """`"labctl-run"`, and 3. Versions 1 and 2 are read too."""
     started: str = Field(default_factory=timestamp)
+    """The local time, in ISO 8601."""
     experiment: str = "tomography"
+    """`tomography`, `calibration`, `preparation`, or else the command's name."""
     label: str | None = None
-    """A short name for the run, such as that of the sample."""
     note: str | None = None
+    """The user's own text."""
     options: StoredOptions
+    """The job's options."""
     grid: dict[str, Annotated[list[Value], Field(min_length=1)]] | None = Field(default=None, min_length=1)
-    """For a sweep, the values of each variable. All else describes the run that is made at each point."""
     point: SweepPoint | None = None
+    """In a sweep, each variable's values; in its runs, the point's `number`, `values` and `read_back`."""
     bench: Bench
     calibration: dict[str, Any] | None = None
-    """A copy of the calibration file."""
+    """Copies of those files."""
     analogue: bool = False
     """Whether the counter is a power meter."""
     true_bloch: list[float] | None = None
-    """In a dry run, the Bloch vector of the source."""
     arriving_bloch: list[float] | None = None
-    """In a dry run with optics before the analysers, what they made of that state when the run began."""
+    """In a dry run, the state at the source, and at the analysers when the run began."""
     simulation_seed: int | None = None
-    """In a dry run, the seed of what stays fixed on the bench. Runs of one `Lab` share it."""
+    """The seed of the simulated bench, which the runs of one `Lab` share."""
     devices: dict[str, Identity] = Field(default_factory=dict)
+    """Each instrument's `model`, `serial`, `firmware` and any `settings`."""
     software: dict[str, str] = Field(default_factory=dict)
+    """The programs' versions."""
 
     @model_validator(mode="after")
     def _state_fits_bench(self) -> Self:
