@@ -44,10 +44,7 @@ QUANTUM_LIMIT = 8**0.5
 class BellResult(BaseResult):
     """The CHSH value S. `s`, `s_std`, `correlations` and `violates` are those of the raw counts."""
 
-    method = (
-        "The CHSH value was computed from the raw coincidences, with no model of the optics. The test "
-        "assumes fair sampling."
-    )
+    method = "The CHSH value S was computed from the coincidence rates, without fitting a state."
     raw: Chsh
     corrected: Chsh | None
     """With the accidental coincidences taken away, if they are known."""

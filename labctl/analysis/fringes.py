@@ -83,7 +83,10 @@ class Fringe:
 class ScanResult(BaseResult):
     """The fringes of a scan."""
 
-    method = "A sinusoid was fitted to each fringe's raw counts. Intervals come from the likelihood ratio."
+    method = (
+        "A sinusoid was fitted to each fringe by maximum likelihood, with no correction of its visibility "
+        "for the optics. The counting part of an interval comes from the likelihood ratio."
+    )
     fringes: list[Fringe]
     element: ElementName | None
     """What turned, or None if a table does not say."""

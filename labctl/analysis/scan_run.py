@@ -55,6 +55,7 @@ class ScanRunResult(ScanResult):
     """The arm that turned, counted from 1."""
     maxima_deg: list[dict[str, float]]
     """For each fringe, the readings of that arm's mounts at its maximum."""
+    allows_for_optics = True
 
     @property
     def turned(self) -> str:

@@ -24,6 +24,8 @@ DESIGNS = {
     "fixed-16": "fixed:sixteen",
     "fixed-36": "fixed:thirty_six",
 }
+MOST_ADAPTIVE_PORTS = 48
+"""Beyond this, Pauli settings replace an A-optimal design, whose time grows with the ports' cube."""
 
 
 def make_design(design: str | Design | type[Design], rng: np.random.Generator) -> Design:

@@ -14,6 +14,7 @@ from anyascii import anyascii
 from numpy.typing import NDArray
 
 from labctl.analysis.dataset import Dataset
+from labctl.analysis.result import basis_of
 from labctl.base.errors import InputError
 from labctl.base.extras import import_extra
 from labctl.exports.columns import Columns
@@ -65,7 +66,7 @@ def write_netcdf(path: Path, columns: Columns, result: Mapping[str, Any]) -> Non
         for name, values in columns.items()
     }
     for part, matrix in (result.get("rho") or {}).items():
-        basis = ["H", "V"] if len(matrix) == 2 else ["HH", "HV", "VH", "VV"]
+        basis = list(basis_of(len(matrix).bit_length() - 1))
         variables |= {"row": basis, "column": basis, f"rho_{part}": (("row", "column"), np.array(matrix))}
     dataset = import_extra("xarray", "netcdf").Dataset(variables, attrs={"labctl": json.dumps(result)})
     dataset.to_netcdf(path, engine="scipy")

@@ -176,6 +176,13 @@ def test_binary_formats_keep_labels_as_they_are(tmp_path, labelled):
     assert parquet["label"].tolist() == netcdf["label"].values.tolist() == [each.strip() for each in LABELS]
 
 
+def test_netcdf_names_the_rows_of_three_photons(tmp_path):
+    options = {"state": "HHV", "photons": 500, "design": "xyz", "ideal_optics": True}
+    labctl.run(EXAMPLES / "three_photons.toml", dry_run=True, seed=1, out=tmp_path / "run", **options)
+    netcdf = xarray.load_dataset(exported(labctl.load(tmp_path / "run"), tmp_path / "out.nc"), engine="scipy")
+    assert netcdf["rho_real"].sel(row="HHV", column="HHV") > 0.8
+
+
 def test_pooled_files_with_different_ports_read_back(tmp_path):
     lone = save(tmp_path, "setting,counts,seconds\nD,7990,1\nL,14800,2\n")
     pooled = labctl.load([EXAMPLES / "one_photon.csv", lone])
