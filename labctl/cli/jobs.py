@@ -53,8 +53,7 @@ def resume(
         Path | None, typer.Option(metavar="FILE", help="The bench file, if its ports have changed.")
     ] = None,
     design: Annotated[
-        str | None,
-        typer.Option(metavar="FILE.py:NAME", help="The design, if the run used one of your own."),
+        str | None, typer.Option(metavar="FILE.py:NAME", help="The design, if the run used one of your own.")
     ] = None,
     as_json: AsJson = False,
     show_all: ShowAll = False,

@@ -224,8 +224,5 @@ def export(
         print_json(written.to_dict())
         return
     size = counted(written.trials, "trial") if written.rows is None else counted(written.rows, "row")
-    stdout.print(
-        plain(f"Wrote {size} to {out} as {written.format}.", "bold"),
-        soft_wrap=True,
-    )
+    stdout.print(plain(f"Wrote {size} to {out} as {written.format}.", "bold"), soft_wrap=True)
     print_remarks(written.warnings, written.notes)

@@ -13,7 +13,7 @@ from labctl.bench.instruments import device_names, role
 from labctl.inference.subspace import full_space
 from labctl.records.header import Header
 from labctl.reports.settings_words import in_words, unit_of, value_words
-from labctl.reports.text_table import TextTable
+from labctl.reports.text_table import TextTable, chi_square_row, with_minus_signs
 
 
 def run_table(header: Header) -> TextTable:
@@ -97,7 +97,7 @@ def origin_table(calibration: Calibration) -> TextTable:
 def analyser_tables(calibration: Calibration) -> Iterator[TextTable]:
     """List each arm's fitted parameters, and how well they describe the sweep."""
     for number, arm in enumerate(calibration.arms, 1):
-        rows = [(name, text.replace("-", "−")) for name, text in parameter_rows(arm)]
+        rows = with_minus_signs(parameter_rows(arm))
         if not rows and arm.analyser.mounts:  # written by hand
             rows = [
                 (labels(arm.analyser).get(name, name), value_words(value, unit_of(name)))
@@ -108,7 +108,7 @@ def analyser_tables(calibration: Calibration) -> Iterator[TextTable]:
             senses = ", ".join(f"{element.sense:+d}" for element in turning.values())
             rows.append((f"Sense of {', '.join(map(label, turning))}", senses.replace("-", "−")))
         if arm.fit and arm.fit.chi_square is not None:
-            rows.append(("χ² / degrees of freedom", f"{arm.fit.chi_square:,.1f} / {arm.fit.dof:,}"))
+            rows.append(chi_square_row(arm.fit.chi_square, arm.fit.dof))
             if arm.fit.error_scale >= 1.005:
                 rows.append(("Errors widened", f"{arm.fit.error_scale:.2f} times"))
         yield TextTable(_of_arm("Calibrated analyser", number, len(calibration.arms)), rows, prose=True)
@@ -117,13 +117,10 @@ def analyser_tables(calibration: Calibration) -> Iterator[TextTable]:
 def preparation_tables(calibration: Calibration) -> Iterator[TextTable]:
     """List the same for the preparation, if it was calibrated."""
     if preparation := calibration.preparation:
-        rows = [
-            (name, text.replace("-", "−"))
-            for name, text in preparation_rows(preparation, calibration.arms[0])
-        ]
+        rows = with_minus_signs(preparation_rows(preparation, calibration.arms[0]))
         rows.append(("Elements", ", then ".join(map(label, preparation.optics.order))))
         if (fit := preparation.fit) and fit.chi_square is not None:
-            rows.append(("χ² / degrees of freedom", f"{fit.chi_square:,.1f} / {fit.dof:,}"))
+            rows.append(chi_square_row(fit.chi_square, fit.dof))
         remark = (
             "A turn of the input does almost the same as a shift of the HWP's zero. The prepared states are "
             "known far better than either."

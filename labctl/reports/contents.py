@@ -104,7 +104,7 @@ def _result_sections(measurement: Measurement) -> list[Section]:
         state += [[density_table(result)], [*own_tables(result)], [_sphere(measurement)]]
     return [
         Section("Result", [*state, [_precision(measurement)], data_tables(result)]),
-        Section("Data", [[plot] for plot in (_residuals(measurement), *_course(measurement))]),
+        _data_section(measurement),
     ]
 
 
@@ -112,20 +112,18 @@ def _partial_sections(measurement: Measurement[PartialResult]) -> list[Section]:
     result = measurement.result
     seen: list[list[TextTable | Plot]] = [[table] for table in seen_tables(result)]
     seen[-1].append(data_table(result))
-    return [
-        Section("Result", [*seen, [_sphere(measurement)]]),
-        Section("Data", [[plot] for plot in (_residuals(measurement), *_course(measurement))]),
-    ]
+    return [Section("Result", [*seen, [_sphere(measurement)]]), _data_section(measurement)]
 
 
-def _residuals(measurement: Measurement) -> Plot:
+def _data_section(measurement: Measurement) -> Section:
     caption = (
         "Counts minus fit. About 95 % of the points belong in the band. Any hollow ones rest on few counts, "
         "and can stray further."
     )
     if measurement.result.arms == 2 and 1 < measurement.observations.counts.shape[1] <= 4:
         caption += " The letters give each arm's detector: t for transmitted, and r for reflected."
-    return Plot("residuals", "Residuals", caption, partial(residuals_figure, measurement))
+    residuals = Plot("residuals", "Residuals", caption, partial(residuals_figure, measurement))
+    return Section("Data", [[plot] for plot in (residuals, *_course(measurement))])
 
 
 def _data_so_far(measurement: Measurement) -> Section:
@@ -187,10 +185,4 @@ def _records(measurement: Measurement) -> Iterator[list[TextTable]]:
     if calibration:
         yield [*analyser_tables(calibration), *preparation_tables(calibration), origin_table(calibration)]
     elif header:
-        yield [
-            TextTable(
-                "Calibration",
-                [("None", "The optics have not been calibrated.")],
-                prose=True,
-            )
-        ]
+        yield [TextTable("Calibration", [("None", "The optics have not been calibrated.")], prose=True)]

@@ -7,7 +7,7 @@ from labctl.analysis.optics.wording import capitalised
 from labctl.analysis.partial_result import PartialResult
 from labctl.analysis.result import Result, basis_of, budget_rows, readings_in_words
 from labctl.base.formatting import duration, state_name, with_error
-from labctl.reports.text_table import TextTable, listing_table, with_minus_signs
+from labctl.reports.text_table import TextTable, chi_square_row, listing_table, with_minus_signs
 
 _LONGEST_NAME = 8
 
@@ -118,7 +118,7 @@ def _precision_rows(result: Result) -> list[tuple[str, str]]:
     if result.true_infidelity is not None:
         rows.append(("Infidelity to the simulated state", _scientific(result.true_infidelity)))
     if (fit := result.fit).dof:
-        rows.append(("χ² / degrees of freedom", f"{fit.chi_square:,.1f} / {fit.dof:,}"))
+        rows.append(chi_square_row(fit.chi_square, fit.dof))
     return [*rows, ("Estimator", result.estimate.estimator)]
 
 

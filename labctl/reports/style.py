@@ -8,12 +8,16 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from cycler import cycler
 from matplotlib import font_manager
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
+from labctl.base.arrays import Floats
 from labctl.base.errors import InputError
 from labctl.records import disk
 
@@ -85,6 +89,26 @@ def paper_style() -> Iterator[None]:
 def new_figure(height_in: float = 2.5, width_in: float = COLUMN_IN) -> Figure:
     """Return an empty figure that lays itself out. Call it, and draw, within `paper_style`."""
     return Figure((width_in, height_in), layout="constrained")
+
+
+def one_panel(height_in: float = 2.5) -> tuple[Figure, Axes]:
+    """Return a `new_figure` and its only axes."""
+    figure = new_figure(height_in)
+    return figure, figure.subplots()
+
+
+def draw_cells(
+    axes: Axes, values: Floats, across: list[str], down: list[str], size: float, **colours: Any
+) -> QuadMesh:
+    """Draw a matrix as coloured cells, with names of that font size along its sides."""
+    columns, rows = np.arange(len(across)), np.arange(len(down))
+    cells = axes.pcolormesh(columns, rows, values, edgecolors="white", linewidth=0.4, **colours)
+    axes.set_xticks(columns, across, rotation=50, ha="right", rotation_mode="anchor", fontsize=size)
+    axes.set_yticks(rows, down, fontsize=size)
+    axes.invert_yaxis()
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    return cells
 
 
 def legend_above(figure: Figure, columns: int) -> None:

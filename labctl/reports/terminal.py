@@ -33,7 +33,8 @@ class Display(Watcher):
 
     def __init__(self) -> None:
         self._cleanup = ExitStack()
-        self._draw: Callable[[Progress], None] = ProgressLines(stderr.print).progress
+        self._draw: Callable[[Progress], None] = self._line_if_due
+        self._said_s: float | None = None
         self._prompts = False
 
     def started(self, folder: Path | None, header: Header) -> None:
@@ -64,6 +65,14 @@ class Display(Watcher):
         with suppress(OSError):
             self._cleanup.close()
 
+    def _line_if_due(self, progress: Progress) -> None:
+        now_s = time.monotonic()
+        if self._said_s is None:
+            self._said_s = now_s
+        elif now_s - self._said_s > _LINE_PERIOD_S:
+            self._said_s = now_s
+            stderr.print("; ".join(_phrases(progress)))
+
     def _panel(self) -> Callable[[Progress], None]:
         """A panel would overwrite the prompts of mounts that are turned by hand. Gauges come after those."""
         live = Live(console=stderr, auto_refresh=False, transient=True, redirect_stdout=False)
@@ -87,31 +96,6 @@ class Display(Watcher):
         cell: Any = import_module("IPython.display").display(text([]), raw=True, display_id=True)
         self._cleanup.callback(cell.update, text([]), raw=True)
         return lambda progress: cell.update(text(_phrases(progress)), raw=True)
-
-
-class ProgressLines(Watcher):
-    """Passes on each notice, and a line of progress now and then."""
-
-    def __init__(self, say: Callable[[str], None]) -> None:
-        self._say = say
-        self._said_s: float | None = None
-
-    def progress(self, progress: Progress) -> None:
-        """Say how far the run is, if that is due."""
-        now_s = time.monotonic()
-        if self._said_s is None:
-            self._said_s = now_s
-        elif now_s - self._said_s > _LINE_PERIOD_S:
-            self._said_s = now_s
-            self._say("; ".join(_phrases(progress)))
-
-    def held_up(self, progress: Progress) -> None:
-        """Say why it is held up, if a line is due."""
-        self.progress(progress)
-
-    def notice(self, message: str) -> None:
-        """Say it at once."""
-        self._say(message)
 
 
 def progress_panel(progress: Progress) -> RenderableType:

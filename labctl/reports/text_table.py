@@ -53,6 +53,11 @@ def with_minus_signs(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
     return [(name, *(re.sub(r"-(?=\d)", "−", cell) for cell in cells)) for name, *cells in rows]
 
 
+def chi_square_row(chi_square: float, dof: int) -> tuple[str, str]:
+    """Return the row that says how well a model fits."""
+    return "χ² / degrees of freedom", f"{chi_square:,.1f} / {dof:,}"
+
+
 def listing_table(title: str, listing: Listing, remark: str = "", *, prose: bool = False) -> TextTable:
     """Give each figure a row, with the values of other analyses below it."""
     shown = [each for each in listing if (each.text if isinstance(each, Figure) else any(each))]

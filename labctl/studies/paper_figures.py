@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from labctl.base.arrays import Floats
-from labctl.reports.style import GREY, INK, PALE, new_figure, paper_style
+from labctl.reports.style import GREY, INK, PALE, new_figure, one_panel, paper_style
 from labctl.studies.figures import (
     LOSS_NAMES,
     MARKERS,
@@ -79,8 +79,7 @@ def _draw_slope(axes: Axes, last: Row, slope: Fraction) -> None:
 
 def _purity(rows: Sequence[Row], looks: Looks) -> Figure:
     """Radii are spaced by their Bures distance from the centre, which opens up the nearly pure ones."""
-    figure = new_figure(2.8)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.8)
     for design, look in looks.items():
         curve = [select(rows, design=design, state=radius_label(radius))[0] for radius in RADII]
         scaled = [row | {"mean": PHOTONS * row["mean"], "std": PHOTONS * row["std"]} for row in curve]

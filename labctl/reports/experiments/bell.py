@@ -9,7 +9,7 @@ from labctl.analysis.bell import BASIS_PAIRS, QUANTUM_LIMIT, BellResult, axis_in
 from labctl.analysis.measurement import Measurement
 from labctl.base.formatting import interval, with_error
 from labctl.reports.page import Plot, Section
-from labctl.reports.style import BLUE, GREY, INK, PALE, RED, new_figure
+from labctl.reports.style import BLUE, GREY, INK, PALE, RED, one_panel
 from labctl.reports.text_table import TextTable, with_minus_signs
 
 KIND = "Bell test"
@@ -79,8 +79,7 @@ def _counts_table(result: BellResult) -> TextTable:
 
 def _s_figure(result: BellResult) -> Figure:
     values = _values(result)
-    figure = new_figure(1.0 + 0.25 * len(values))
-    axes = figure.subplots()
+    figure, axes = one_panel(1.0 + 0.25 * len(values))
     for row, (_, s, _, low, high) in enumerate(values):
         axes.errorbar(s, row, xerr=[[s - low], [high - s]], fmt="o", color=GREY if row else BLUE, capsize=2)
     left = min(1.7, *(low - 0.15 for *_, low, _ in values))
@@ -101,8 +100,7 @@ def _s_figure(result: BellResult) -> Figure:
 
 
 def _correlations_figure(result: BellResult) -> Figure:
-    figure = new_figure(2.6)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.6)
     colours = np.where(result.correlations < 0, RED, BLUE).tolist()
     names = [f"E({pair})" for pair in BASIS_PAIRS]
     axes.bar(names, result.correlations, 0.6, yerr=result.raw.correlations_std, color=colours, capsize=2)

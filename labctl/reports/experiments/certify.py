@@ -12,7 +12,7 @@ from labctl.analysis.measurement import Measurement
 from labctl.base.states import NAMED_AXES
 from labctl.experiments.certify.result import CertifyResult, confidence_words
 from labctl.reports.page import Plot, Section
-from labctl.reports.style import BLUE, INK, legend_above, new_figure
+from labctl.reports.style import BLUE, INK, legend_above, one_panel
 from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Certification"
@@ -55,8 +55,8 @@ def _basis_name(axis: Vector) -> str:
 
 def _evidence_figure(result: CertifyResult) -> Figure:
     photons, low, high = np.transpose(result.evidence.looks)
-    figure, above = new_figure(), result.options.above
-    axes = figure.subplots()
+    above = result.options.above
+    figure, axes = one_panel()
     axes.errorbar(
         photons, (low + high) / 2, (high - low) / 2, fmt="none", color=BLUE, capsize=3, label="Fidelity"
     )

@@ -12,7 +12,7 @@ from labctl.base.arrays import Floats
 from labctl.reports.figures.pooling import Pools, after_outages
 from labctl.reports.figures.progress import time_unit
 from labctl.reports.page import Plot, Section
-from labctl.reports.style import legend_above, new_figure
+from labctl.reports.style import legend_above, one_panel
 from labctl.reports.text_table import TextTable, listing_table
 
 KIND = "Count rates"
@@ -49,8 +49,7 @@ def _figure_of(series: Series) -> str:
 
 def _course_figure(title: str, pools: Pools, times_s: Floats, series: Sequence[Series]) -> Figure:
     (size, unit), (time_name, unit_s) = series[0].scaled(), time_unit(times_s[-1])
-    figure = new_figure(2.5)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.5)
     for each in series:
         per = pools.sums(each.per)
         values = pools.sums(each.amount) / np.where(per > 0, per, np.nan) / size

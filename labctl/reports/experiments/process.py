@@ -16,8 +16,8 @@ from labctl.base.states import NAMED_AXES
 from labctl.inference.channels.estimate import ChannelEstimate
 from labctl.reports.figures.residuals import fit_residuals, frame_residuals
 from labctl.reports.page import Plot, Section
-from labctl.reports.style import BLUE, COLOURS, GREY, INK, RED, legend_above, new_figure
-from labctl.reports.text_table import TextTable, listing_table
+from labctl.reports.style import BLUE, COLOURS, GREY, INK, RED, legend_above, new_figure, one_panel
+from labctl.reports.text_table import TextTable, chi_square_row, listing_table, with_minus_signs
 
 KIND = "Process tomography"
 
@@ -80,7 +80,7 @@ def _fit_table(result: ProcessResult, estimate: ChannelEstimate) -> TextTable:
     rows = [
         ("Model", result.model_words),
         ("Data", f"{counted(result.photons, 'count')} in {counted(result.trials, 'trial')}"),
-        ("χ² / degrees of freedom", "{chi_square:,.1f} / {dof:,}".format(**result.values["fit"])),
+        chi_square_row(result.values["fit"]["chi_square"], result.values["fit"]["dof"]),
         ("Expected infidelity", f"{estimate.expected_infidelity:.1e}"),
     ]
     if estimate.calibration_infidelity:
@@ -100,9 +100,7 @@ def _matrix_table(
         ]
         for name, row, errors in zip(names, matrix, std, strict=True)
     ]
-    return TextTable(
-        title, [[cell.replace("-", "−") for cell in row] for row in rows], ("", *names), remark, wide=True
-    )
+    return TextTable(title, with_minus_signs(rows), ("", *names), remark, wide=True)
 
 
 def _kraus_table(result: ProcessResult) -> TextTable:
@@ -121,8 +119,7 @@ def _kraus_table(result: ProcessResult) -> TextTable:
 
 
 def _transfer_figure(result: ProcessResult) -> Figure:
-    figure = new_figure(2.4)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.4)
     _draw_matrix(axes, result.pauli_transfer, "{:+z.3f}", 7)
     axes.set(xlabel="Input", ylabel="Output")
     return figure
@@ -186,8 +183,7 @@ def _outline(rows: Floats, turn: Floats) -> Floats:
 
 def _residuals_figure(estimate: ChannelEstimate) -> Figure:
     pools, sigmas, _ = fit_residuals(estimate.likeliest)
-    figure = new_figure(2.2)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.2)
     axes.plot(pools.means(np.arange(1.0, len(estimate.observations.counts) + 1)), sigmas[:, 0], "o")
     frame_residuals(axes, sigmas)
     axes.set_xlabel("Trial" if pools.size == 1 else f"Trial, in pools of {pools.size:,}")

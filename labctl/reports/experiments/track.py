@@ -47,10 +47,7 @@ def sections(measurement: Measurement[TrackResult]) -> list[Section]:
     ]
     caption = "How far the estimate should lie from the state, and the speed of the drift as it was learnt."
     columns: list[list[TextTable | Plot]] = [
-        [
-            listing_table("Latest state", result.listing),
-            plot("precision", "Precision", caption, precision),
-        ],
+        [listing_table("Latest state", result.listing), plot("precision", "Precision", caption, precision)],
         [state],
         [plot("merits", "Figures of merit", "With their 95 % intervals.", merits)],
     ]

@@ -18,7 +18,7 @@ from labctl.base.arrays import Floats
 from labctl.inference.optics.analyser import measured_and_fitted
 from labctl.inference.optics.fringe import PlateFringe
 from labctl.reports.figures.residuals import frame_residuals
-from labctl.reports.style import BLUE, GREY, INK, RED, Look, legend_above, new_figure
+from labctl.reports.style import BLUE, GREY, INK, RED, Look, draw_cells, legend_above, new_figure, one_panel
 
 _AXIS_ERROR = "Axis error on the sphere (°)"
 _MEASURED: Look = {"color": BLUE, "markeredgewidth": 0, "label": "Measured"}
@@ -67,8 +67,7 @@ def fringe_figure(fringe: PlateFringe) -> Figure:
     readings = SweepReadings([Sweep((0.0, 0.0, 0.0), fringe.gates)])
     angles_deg = readings.controls[fringe.plate]
     smooth_deg = np.linspace(angles_deg.min(), angles_deg.max(), 400)
-    figure = new_figure(2.5)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.5)
     axes.plot(angles_deg, readings.signal(), "o", **_MEASURED, zorder=3)
     axes.plot(smooth_deg, fringe.signal(smooth_deg), color=RED, label="Fit")
     unit = "Coincidences per herald" if readings.heralded else _unit(readings)
@@ -143,8 +142,7 @@ def correction_figure(arm: ArmCalibration) -> Figure:
         axis_error_deg(arm.analyser, arm.declared, *grid_deg),
         _angles_deg(arm, True).T % span_deg,
     )
-    figure = new_figure(2.8)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.8)
     marker: Look = {"color": "white", "markeredgecolor": INK, "markersize": 2.6, "markeredgewidth": 0.4}
     ticks, titles = range(0, span_deg + 1, span_deg // 4), _readings(arm)
     if len(grid_deg) == 1:
@@ -167,17 +165,10 @@ def correlation_figure(arm: ArmCalibration) -> Figure:
     titles = labels(arm.analyser, arm.parameters)
     shown = list(map(arm.parameters.index, titles))
     correlation = (np.array(arm.covariance) / np.outer(std, std))[np.ix_(shown, shown)]
-    names, places = list(titles.values()), np.arange(len(shown))
-    figure = new_figure(2.8)
-    axes = figure.subplots()
-    cells = axes.pcolormesh(places, places, correlation, cmap="RdBu", vmin=-1, vmax=1, edgecolors="white")
-    cells.set_linewidth(0.4)
+    figure, axes = one_panel(2.8)
+    names = list(titles.values())
+    cells = draw_cells(axes, correlation, names, names, 6, cmap="RdBu", vmin=-1, vmax=1)
     figure.colorbar(cells, label="Correlation", ticks=(-1, 0, 1))
-    axes.set_xticks(places, names, rotation=50, ha="right", rotation_mode="anchor", fontsize=6)
-    axes.set_yticks(places, names, fontsize=6)
-    axes.invert_yaxis()
-    axes.spines[:].set_visible(False)
-    axes.tick_params(length=0)
     return figure
 
 

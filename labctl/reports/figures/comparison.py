@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from labctl.analysis.comparison import Entry, Group
-from labctl.reports.style import BLUE, INK, literal, new_figure
+from labctl.reports.style import BLUE, INK, draw_cells, literal, one_panel
 
 _MOST_NAMED = 40
 
@@ -19,8 +19,7 @@ def side_by_side_figure(entries: Sequence[Entry], title: str, labels: Mapping[in
     values, errors = [each.value or 0.0 for each in shown], [each.std or 0.0 for each in shown]
     label = f"{title} ({shown[0].unit})" if shown[0].unit else title
     places = np.arange(1, len(entries) + 1)
-    figure = new_figure(0.7 + 0.18 * min(len(entries), _MOST_NAMED))
-    axes = figure.subplots()
+    figure, axes = one_panel(0.7 + 0.18 * min(len(entries), _MOST_NAMED))
     axes.errorbar(values, places, xerr=errors, fmt="o", color=BLUE, elinewidth=1.1, capsize=2)
     if len(entries) <= _MOST_NAMED:
         axes.set_yticks(places, [literal(labels[entry.index]) for entry in entries])
@@ -44,22 +43,14 @@ def mutual_figure(group: Group, labels: Mapping[int, str]) -> Figure:
         cell = place[each.second.index], place[each.first.index]
         losses[cell] = np.nan if each.fidelity is None else max(1 - each.fidelity, 1e-9)
         differ[cell] = each.differ
-    figure = new_figure(3.0)
-    axes = figure.subplots()
+    figure, axes = one_panel(3.0)
     low, high = np.log10(np.nanmin(losses)), np.log10(np.nanmax(losses))
     scale = LogNorm(10 ** np.floor(low - 0.01), 10 ** np.ceil(high))
-    steps = np.arange(len(states) - 1)
-    cells = axes.pcolormesh(steps, steps, losses[1:, :-1], norm=scale, cmap="Blues", edgecolors="white")
-    cells.set_linewidth(0.4)
+    names = [literal(labels[entry.index]) for entry in states]
+    points = min(7.0, 110 / len(states))
+    cells = draw_cells(axes, losses[1:, :-1], names[:-1], names[1:], points, norm=scale, cmap="Blues")
     figure.colorbar(cells, label="1 − mutual fidelity")
     rows, columns = np.nonzero(differ[1:, :-1] == 1)
     size = min(4.5, 60 / len(states))
     axes.plot(columns, rows, "o", color=INK, markeredgecolor="white", markersize=size)
-    names = [literal(labels[entry.index]) for entry in states]
-    points = min(7.0, 110 / len(states))
-    axes.set_xticks(steps, names[:-1], rotation=50, ha="right", rotation_mode="anchor", fontsize=points)
-    axes.set_yticks(steps, names[1:], fontsize=points)
-    axes.invert_yaxis()
-    axes.spines[:].set_visible(False)
-    axes.tick_params(length=0)
     return figure

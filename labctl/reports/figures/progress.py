@@ -15,7 +15,7 @@ from labctl.inference.losses import infidelity
 from labctl.inference.product_limit import product_limit
 from labctl.reports.figures.pooling import Pools, after_outages
 from labctl.reports.figures.region import ESTIMATE
-from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, new_figure
+from labctl.reports.style import BLUE, GREEN, GREY, INK, PALE, RED, Look, legend_above, one_panel
 
 _MOST_POINTS = 150
 _SHORTEST_HISTORY = 2.0  # as a ratio of photons
@@ -28,8 +28,7 @@ def precision_figure(measurement: Measurement) -> Figure:
     """Plot the infidelity that the run expected as it went, or else would at other N, beside the limit."""
     result = measurement.result
     floor = result.estimate.calibration_infidelity
-    figure = new_figure(2.6)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.6)
     axes.plot(result.photons, result.expected_infidelity, **ESTIMATE, markersize=6, label="Result", zorder=4)
     if first := _draw_history(axes, measurement):
         margin = (result.photons / first) ** 0.05
@@ -100,8 +99,7 @@ def rate_figure(measurement: Measurement) -> Figure:
     time_name, unit_s = time_unit(float(trials["time_s"].max()))
     times = pools.means(trials["time_s"] - trials["seconds"] / 2) / unit_s
 
-    figure = new_figure(2.3)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.3)
     rates, errors = counts / seconds / unit, np.sqrt(variance) / seconds / unit
     look: Look = {"color": BLUE, "markersize": 3 if len(rates) < 60 else 1.8, "elinewidth": 0.6}
     axes.errorbar(times, rates, errors, fmt="o", **look, label="Measured")
@@ -157,8 +155,7 @@ def time_figure(measurement: Measurement) -> Figure:
     spent = time_spent_s(measurement)
     whole = sum(spent.values())
     shares = [100 * seconds / whole for seconds in spent.values()]
-    figure = new_figure(0.6 + 0.28 * len(spent))
-    axes = figure.subplots()
+    figure, axes = one_panel(0.6 + 0.28 * len(spent))
     axes.barh(list(spent), 100, 0.62, color=PALE)
     axes.barh(list(spent), shares, 0.62, color=[BLUE] + [GREY] * (len(spent) - 1))
     for row, seconds in enumerate(spent.values()):

@@ -13,7 +13,7 @@ from labctl.exports.columns import port_names
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.linearised import Linearised
 from labctl.reports.figures.pooling import Pools
-from labctl.reports.style import BLUE, COLOURS, GREY, PALE, Look, legend_above, literal, new_figure
+from labctl.reports.style import BLUE, COLOURS, GREY, PALE, Look, legend_above, literal, one_panel
 
 _GAUSSIAN_VARIANCE = 5.0
 _MARKERS = "os^v"
@@ -57,8 +57,7 @@ def residuals_figure(measurement: Measurement) -> Figure:
     # The second of two ports only mirrors the first.
     ports = 1 if sigmas.shape[1] == 2 and not data.steady_source else sigmas.shape[1]
     few = (variance < _GAUSSIAN_VARIANCE) & (not data.variance.any())
-    figure = new_figure(2.3)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.3)
     places = pools.means(np.arange(1.0, len(data.counts) + 1))
     size = 3.5 if sigmas[:, :ports].size < 100 else 2.2
     named = 1 < ports <= len(_MARKERS)
@@ -90,8 +89,7 @@ def counts_figure(measurement: Measurement) -> Figure:
         pools.sums(each[:, 0]) for each in (data.counts, estimate.for_each_trial(data).expected)
     )
     places = pools.means(np.arange(1.0, len(data.counts) + 1))
-    figure = new_figure(2.3)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.3)
     axes.bar(places, counts, 0.75 * pools.size, color=BLUE, alpha=0.35, linewidth=0, label="Measured")
     axes.plot(places, fitted, "o", color=COLOURS[1], markersize=3 if len(places) < 60 else 1.5, label="Fit")
     first_port = port_names(measurement)[0]

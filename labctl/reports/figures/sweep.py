@@ -15,7 +15,7 @@ from labctl.analysis.sweep import SweepResult
 from labctl.base.arrays import Floats
 from labctl.bench.variables import Value
 from labctl.records.sweep import grid_size
-from labctl.reports.style import BLUE, GREY, PALE, Look, literal, new_figure
+from labctl.reports.style import BLUE, GREY, PALE, Look, literal, one_panel
 
 MOST_CURVES = 6
 _MOST_MARKERS = 60
@@ -110,8 +110,7 @@ def curves_figure(result: SweepResult, name: str, layout: PointGrid) -> Figure:
     if others and others.numeric and len(others.values) > len(across.values):
         across, others, numbers = others, across, numbers.transpose(0, 2, 1)
     values, raw, bars = numbers[0], numbers[1], numbers[2:]
-    figure = new_figure(2.7 if others else 2.3)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.7 if others else 2.3)
     x = np.array(across.values, float) if across.numeric else np.arange(len(across.values))
     look: Look = {"capsize": 1.5, "elinewidth": 0.8, "linestyle": "none"}
     if len(x) > _MOST_MARKERS:
@@ -154,8 +153,7 @@ def curves_figure(result: SweepResult, name: str, layout: PointGrid) -> Figure:
 def map_figure(result: SweepResult, name: str, layout: PointGrid) -> Figure:
     """Colour a cell for each point. Those without a value stay grey."""
     assert layout.rows
-    figure = new_figure(2.5)
-    axes = figure.subplots()
+    figure, axes = one_panel(2.5)
     sides = (layout.columns, axes.xaxis), (layout.rows, axes.yaxis)
     x, y = (
         np.array(scale.values, float) if scale.even else np.arange(len(scale.values)) for scale, _ in sides
