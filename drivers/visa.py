@@ -23,7 +23,7 @@ _SERIAL_POLL_S = 0.002
 _VENDOR = re.compile(r"USB\d*::(0x[0-9a-f]+|\d+)::", re.IGNORECASE)
 
 
-def resource_field(example: str) -> str:
+def resource_field(example: str) -> Any:
     """Declare the key `resource`, with an example that suits the device."""
     return Field(min_length=1, description="VISA resource name", examples=[example])
 
