@@ -26,6 +26,8 @@ def plate_angles(analyser: Analyser, axis: Iterable[float], near: Angles | None 
     Of all equivalent settings this is the soonest reached from `near` (by default zeros), by mounts that
     turn together and never cross from 360 to 0. An axis out of reach gives the nearest that is not.
     """
+    if not analyser.mounts:
+        return ()
     near = (0.0,) * len(analyser.order) if near is None else near
     target, qwp, hwp = _direction(axis), analyser.qwp, analyser.hwp
     if not analyser.has_short_form:

@@ -177,7 +177,7 @@ def test_binary_formats_keep_labels_as_they_are(tmp_path, labelled):
 
 
 def test_netcdf_names_the_rows_of_three_photons(tmp_path):
-    options = {"state": "HHV", "photons": 500, "design": "xyz", "ideal_optics": True}
+    options = {"state": "HHV:0.95", "photons": 500, "design": "xyz", "ideal_optics": True}
     labctl.run(EXAMPLES / "three_photons.toml", dry_run=True, seed=1, out=tmp_path / "run", **options)
     netcdf = xarray.load_dataset(exported(labctl.load(tmp_path / "run"), tmp_path / "out.nc"), engine="scipy")
     assert netcdf["rho_real"].sel(row="HHV", column="HHV") > 0.8
