@@ -55,8 +55,9 @@ def _text(words: str) -> str:
 def _character(character: str) -> str:
     if character in _ESCAPES or (character.isascii() and character.isprintable()):
         return _ESCAPES.get(character, character)
-    base, *marks = unicodedata.normalize("NFD", character)
-    if base.isascii() and base.isalpha() and (accent := _ACCENTS.get("".join(marks))):
+    parts = unicodedata.normalize("NFD", character)
+    base, marks = parts[0], parts[1:]
+    if base.isascii() and base.isalpha() and (accent := _ACCENTS.get(marks)):
         return f"\\{accent}{{{base}}}"
     # Without packages, TeX stops at any other script.
     return "".join(map(_character, anyascii(character))) if character.isprintable() else ""
