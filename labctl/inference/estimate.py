@@ -18,11 +18,12 @@ from labctl.inference import quantities
 from labctl.inference.barrier import barrier_terms
 from labctl.inference.completeness import incompleteness, is_complete
 from labctl.inference.errors import COUNTING, Errors, Part, Samples
-from labctl.inference.fit import fit_hedged, remove_hedge
+from labctl.inference.fit import HEDGE, fit_hedged, remove_hedge
 from labctl.inference.intervals import Quantity, fidelity_within, summarise
 from labctl.inference.joint import FAINT_HEDGE, Fit, Point, fit, symmetric_inverse
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.linearised import Linearised
+from labctl.inference.losses import expected_infidelity
 from labctl.inference.merits import Merit, fidelity_to
 from labctl.inference.model import Block, Model
 from labctl.inference.observations import Observations
@@ -35,8 +36,8 @@ ESTIMATORS = ("mle", "hedged", "bayes")
 UNSEEN = "unseen_components"
 """The block for what flawed plates let through of components that the bench cannot measure."""
 _STEERING_BIAS = {2: 0.5, 3: 0.25, 4: 0.08}
-"""The white noise that a steered state seems to gain, over its expected infidelity, by its photons.
-From simulations."""
+"""The white noise that a steered state seems to gain, over the infidelity that its designer expects,
+by its photons. From simulations."""
 _EVERY = 16  # of the drawn states, for a mean that need not be precise
 _CREDIBLE = 9.0  # in chi-square
 _SETTLED_FOR_MANY = 0.3  # in chi-square; a step takes seconds for six photons
@@ -239,7 +240,8 @@ class Estimate:
     def infidelity_budget(self) -> dict[str, float]:
         """The `expected_infidelity` by its sources: counting, and the names of the blocks."""
         if self.model.many:
-            return self._unbiased.infidelity_budget()
+            hedge = HEDGE if self.estimator == "hedged" else 0.0
+            return self._unbiased.infidelity_budget(self.likeliest, hedge, self._steering_noise)
         return self.errors.infidelity_budget(self.subspace)
 
     @property
@@ -336,19 +338,25 @@ class Estimate:
     def _doubtful_weights(self) -> Floats | None:
         return doubtful_weights(self.samples)
 
-    def _steering_bias(self, merit: Merit) -> float:
+    @cached_property
+    def _steering_noise(self) -> float:
         """A design returns to where a pair seems darkest, so counts that were low by chance get corrected.
 
-        Those that were high get corrected less, and the pair seems more mixed than it is.
+        Those that were high get corrected less, and the pair seems to have this much more white noise.
         """
         if not self.steered or len(self.bloch) == 3:
             return 0.0
-        infidelity, share = min(self.infidelity_budget[COUNTING], 1.0), _STEERING_BIAS[self.model.photons]
-        if self.model.many:  # it fades once the counts resolve the small eigenvalues
-            mixedness = 1 - np.linalg.eigvalsh(rho_from_bloch(self.hedged))[-1]
-            share *= min(4 * infidelity / mixedness, 1.0)
-        noisier = self.bloch * (1 - share * infidelity)
-        return float(merit.function(noisier) - merit.function(self.bloch))
+        share = _STEERING_BIAS[self.model.photons]
+        if not self.model.many:
+            return share * min(self.infidelity_budget[COUNTING], 1.0)
+        own = slice(self.fit.shared.start)
+        infidelity = expected_infidelity(self.hedged, self.fit.information[own, own])
+        mixedness = 1 - np.linalg.eigvalsh(rho_from_bloch(self.hedged))[-1]
+        # It fades once the counts resolve the small eigenvalues.
+        return float(share * infidelity * min(4 * infidelity / mixedness, 1.0))
+
+    def _steering_bias(self, merit: Merit) -> float:
+        return float(merit.function(self.bloch * (1 - self._steering_noise)) - merit.function(self.bloch))
 
     def __repr__(self) -> str:
         return (

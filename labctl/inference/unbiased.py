@@ -17,12 +17,15 @@ import numpy as np
 import scipy  # which loads scipy.linalg only when that is used
 
 from labctl.base.arrays import Floats
-from labctl.base.pauli import matrix_from_pauli, rho_from_bloch
+from labctl.base.pauli import bloch_from_rho, rho_from_bloch
 from labctl.inference.barrier import confinement
 from labctl.inference.errors import COUNTING, moves_of_state
 from labctl.inference.intervals import Quantity, summarise
 from labctl.inference.joint import Fit, symmetric_inverse, within_bounds
+from labctl.inference.linearised import Linearised
+from labctl.inference.losses import infidelity
 from labctl.inference.merits import Merit
+from labctl.inference.projected_gradient import climb
 from labctl.inference.turning import turned_states, velocities
 
 # The weight on log det ρ that bounds the bench's unknowns. Labs make nearly pure states on purpose, and in
@@ -33,7 +36,9 @@ _LEAST_INFORMATION = 1e-3  # a setting that counted nothing but background gives
 # what the counts leave hidden of such flaws counts as a bias.
 _ALIKE = 1 / 3
 _DRAWS = 1000
-_DRAWS_FOR_A_MEAN = 200
+_DRAWS_FOR_A_MEAN, _DRAWS_FOR_INFIDELITY = 200, 64
+_REFITTED_COMPONENTS = 1024  # 16 states of three photons, 4 of four, and one of more
+_SETTLED = 0.01  # of log L
 
 
 class UnbiasedErrors:
@@ -148,27 +153,61 @@ class UnbiasedErrors:
             budget[name] += float(((merit.function(self.centre + changes) - at_centre) ** 2).mean())
         return dict(budget)
 
-    def infidelity_budget(self) -> dict[str, float]:
-        """Return the mean infidelity to expect, by its sources: counting, and the names of the blocks."""
-        weights, vectors = np.linalg.eigh(rho_from_bloch(self._fit.point.bloch))
+    def infidelity_budget(self, likeliest: Linearised, hedge: float, white_noise: float) -> dict[str, float]:
+        """Return the mean infidelity to expect, by its sources: counting, and the names of the blocks.
 
-        def mean_loss(changes: Floats) -> float:
-            matrices = matrix_from_pauli(np.insert(changes, 0, 0.0, axis=1) / len(weights))
-            squares = (np.abs(vectors.conj().T @ matrices @ vectors) ** 2).mean(axis=0)
-            return float((squares / (2 * (weights[:, None] + weights))).sum())  # the Bures metric
+        Near a pure state it is not quadratic in the errors, so the measurement and its fit are simulated.
+        The fit has that `hedge`, and steering adds `white_noise` to it.
+        """
+        truth, budget = self._plausible_state(likeliest), defaultdict[str, float](float)
+        estimates = (1 - white_noise) * self._refitted(Linearised(likeliest.data, truth), hedge)
+        budget[COUNTING] = float(infidelity(estimates, truth).mean())
 
-        budget, confined = defaultdict[str, float](float), self._factor(confinement(self._fit.point.bloch))
-        budget[COUNTING] = mean_loss(self._noise_factor * _scattered(confined, _DRAWS_FOR_A_MEAN))
-        for name, changes in self._local_errors(confined):
-            budget[name] += (loss := mean_loss(changes))
-            budget[COUNTING] = max(budget[COUNTING] - loss, 0.0)
-        response = (self._turning - _solved(confined, self._coupling))[1:].T
-        errors = _drawn(self._loose_amounts[0], self._amount_errors(confined)[1], _DRAWS_FOR_A_MEAN)
-        for name, amounts in self._by_block(errors):
-            budget[name] += mean_loss(amounts @ response)
+        def loss(states: Floats, others: Floats = truth) -> float:
+            return float(infidelity(_physical(states), others).mean())
+
+        if self._fit.model.columns:
+            draws = self._amounts[:_DRAWS_FOR_INFIDELITY]
+            states = self._turned(truth + draws @ self._response, draws)
+            added = loss(states, np.resize(estimates, states.shape)) - budget[COUNTING]
+            for name, amounts in self._by_block(draws):
+                budget[name] += loss(self._turned(truth + amounts @ self._response, amounts))
+            # Losses that are not quadratic do not add up, so the blocks share what they add together.
+            alone = {name: each for name, each in budget.items() if name != COUNTING}
+            budget |= {
+                name: max(added, 0.0) * each / (sum(alone.values()) or 1.0) for name, each in alone.items()
+            }
+        if self._fit.local:
+            for name, changes in self._local_errors(self._factor(confinement(truth))):
+                budget[name] += loss(truth + changes[:_DRAWS_FOR_INFIDELITY])
         for name, turns in moves_of_state(self._fit):
-            budget[name] += mean_loss(turns.reshape(len(turns), -1) @ velocities(self._fit.point.bloch).T)
+            budget[name] += loss(turned_states(np.tile(truth, (len(turns), 1)), turns))
         return dict(budget)
+
+    def _plausible_state(self, likeliest: Linearised) -> Floats:
+        """Return the likeliest state with unbiased eigenvalues, the small ones equal if the counts allow.
+
+        Noise spreads the small eigenvalues, so the likeliest state itself would stand for no true one.
+        """
+        vectors, least = np.linalg.eigh(rho_from_bloch(likeliest.bloch))[1], likeliest.deviance()
+        unbiased = (vectors.conj().T @ rho_from_bloch(self.centre) @ vectors).diagonal().real
+        for equal in range(len(vectors) - 1, 0, -1):
+            weights = np.append(np.full(equal, unbiased[:equal].mean()), unbiased[equal:]).clip(min=1e-12)
+            bloch = bloch_from_rho((vectors * weights / weights.sum()) @ vectors.conj().T)
+            by_chance = equal**2 + 3 * 2**0.5 * equal  # three standard deviations above the mean chi-square
+            if Linearised(likeliest.data, bloch).deviance() - least < by_chance * self._noise_factor**2:
+                break
+        return bloch
+
+    def _refitted(self, truth: Linearised, hedge: float) -> Floats:
+        """Return the estimates from simulated counts. The more components, the less their loss scatters."""
+        rng, factor, data = np.random.default_rng(0), self._noise_factor, truth.data
+        estimates = np.tile(0.999 * truth.bloch, (max(_REFITTED_COMPONENTS // len(truth.bloch), 1), 1))
+        for bloch in estimates:
+            counts = factor**2 * rng.poisson(truth.expected.clip(min=0) / factor**2)
+            readings = rng.normal(truth.expected, factor * np.sqrt(data.variance))
+            climb(data._replace(counts=np.where(data.variance > 0, readings, counts)), bloch, hedge, _SETTLED)
+        return estimates
 
     def _by_block(self, draws: Floats) -> Iterator[tuple[str, Floats]]:
         for number, columns in self._fit.model.columns.items():
@@ -186,6 +225,15 @@ class UnbiasedErrors:
         for number, prior in fit.local.priors.items() if fit.local else ():
             pulls = _drawn(0.0, prior[own, own], _DRAWS_FOR_A_MEAN)
             yield fit.model.blocks[number].name, _solved(factor, pulls.T)[1:].T
+
+
+def _physical(bloch: Floats) -> Floats:
+    """Return rows of Bloch vectors without their negative eigenvalues."""
+    weights, vectors = np.linalg.eigh(rho_from_bloch(bloch))
+    weights = weights.clip(min=0)
+    return bloch_from_rho(
+        (vectors * (weights / weights.sum(axis=1, keepdims=True))[:, None]) @ vectors.conj().swapaxes(1, 2)
+    )
 
 
 def _normal(draws: int, size: int, seed: int) -> Floats:

@@ -17,6 +17,7 @@ from labctl.inference.barrier import barrier_terms
 from labctl.inference.estimate import Estimate
 from labctl.inference.joint import Point
 from labctl.inference.linearised import Linearised
+from labctl.inference.losses import infidelity
 from labctl.inference.merits import fidelity_at_best_phase, reported_merits
 from labctl.inference.model import Arm, Evaluation, Model
 from labctl.inference.observations import observe
@@ -122,6 +123,14 @@ def test_intervals_cover_though_the_likeliest_state_is_biased():
     values = np.array([each.value for each in fidelities])
     assert 1 - values.mean() > 2 * values.std()
     assert sum(each.high == 1 for each in fidelities) >= 18
+
+
+@pytest.mark.parametrize("state", ["ghz", "w", "w:0.9"])
+def test_the_infidelity_is_as_expected_even_for_a_pure_state(state):
+    rng, truth = np.random.default_rng(14), parse_state(state, 3)
+    estimates = [Estimate(model_of(state, pauli_axes(3), 2000, rng)) for _ in range(6)]
+    actual = sum(infidelity(each.bloch, truth) for each in estimates)
+    assert 0.6 < actual / sum(each.expected_infidelity for each in estimates) < 1.5
 
 
 def test_the_figures_of_a_w_state_with_phases():
