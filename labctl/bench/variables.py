@@ -94,8 +94,8 @@ def grid_of(variables: Mapping[Any, Any]) -> dict[str, list[Value]]:
     return grid
 
 
-def check_grid(grid: Mapping[str, Sequence[Value]], model: BenchModel) -> None:
-    """Refuse an unknown variable, and any value that a variable cannot take."""
+def check_grid(grid: Mapping[str, Sequence[Value]], model: BenchModel, moved_by_job: Sequence[str]) -> None:
+    """Refuse an unknown variable, an element that the job moves, and a value that cannot be set."""
     bench, controls = model.bench, controls_by_role(model.bench)
     standing, set_before = dict.fromkeys(controls, 0.0), set[str]()
     for name, values in grid.items():
@@ -106,9 +106,19 @@ def check_grid(grid: Mapping[str, Sequence[Value]], model: BenchModel) -> None:
             for role, wanted in (sent := mount_values(name, value, model, standing)).items():
                 if not controls[role].allows(wanted):
                     raise InputError(f"{controls[role].refusal(role, wanted)} Nothing was set.")
+        if taken := sorted(sent.keys() & moved_by_job):
+            raise InputError(job_sets_it(taken[0]))
         if twice := sorted(set_before & sent.keys()):
             raise InputError(f"Two variables of this sweep would set {twice[0]}. Keep one of them.")
         set_before |= sent.keys()
+
+
+def job_sets_it(role: str) -> str:
+    """Return why an element cannot be swept."""
+    return (
+        f"This job sets {role} itself, so that cannot be swept. Sweep something else, or choose a job that "
+        "leaves it alone, such as monitor."
+    )
 
 
 def mount_values(

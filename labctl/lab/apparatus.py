@@ -17,6 +17,7 @@ from labctl.base.formatting import duration
 from labctl.bench.description import Bench
 from labctl.bench.instruments import Instruments, controls_by_role
 from labctl.bench.tagging import added_delays_ns
+from labctl.bench.variables import job_sets_it
 from labctl.lab.experiment import GateTags
 from labctl.lab.interrupts import StopRequest
 from labctl.records.log import Log
@@ -127,10 +128,7 @@ class Apparatus:
             if not self.controls[name].allows(value):
                 raise InputError(self.controls[name].refusal(name, value))
             if name in self._held and not self._mounts[name].agrees(value, self._held[name]):
-                raise InputError(
-                    f"This job sets {name} itself, so that cannot be swept. Sweep something else, or choose "
-                    "a job that leaves it alone, such as monitor."
-                )
+                raise InputError(job_sets_it(name))
         for name, value in values.items():
             control = self.controls[name]
             if step := self._mounts[name].step:

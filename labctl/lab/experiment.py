@@ -13,6 +13,7 @@ from drivers.tags.stream import Tags
 from labctl.base.formatting import counted, duration
 from labctl.base.states import StateLike
 from labctl.bench.description import Bench
+from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
 from labctl.inference.likelihood import photons_seen
 from labctl.inference.observations import Observations
@@ -151,6 +152,11 @@ class Experiment(Job, Generic[OwnOptions]):
     def planned(cls, options: OwnOptions, model: BenchModel, dry_run: bool) -> OwnOptions:
         """Refuse what cannot work on this bench, and return the options to store. Nothing is open yet."""
         return options
+
+    @classmethod
+    def moved_roles(cls, options: OwnOptions, model: BenchModel) -> list[str]:
+        """Return the elements that it is sure to set, which a sweep therefore cannot vary."""
+        return analyser_roles(model.bench) if cls.uses_calibration and cls.selects_states else []
 
     @classmethod
     def simulated_source(cls, options: OwnOptions, bench: Bench) -> tuple[StateLike | None, Bench]:

@@ -72,7 +72,9 @@ class VariableSetter:
             returned = self._apparatus.attempt(f"change of {name}", call)
         except InstrumentError as error:
             raise VariableError(str(error)) from error.__cause__
-        if is_number(returned) and math.isfinite(returned):
+        if is_number(returned):
+            if not math.isfinite(returned):  # like an error that the function raises, it fails this point
+                raise VariableError(f"{what} returned {returned}, so {name} is not known.") from ValueError()
             self._read_back[name] = float(returned)
 
     def _turn_mounts(self, values: Mapping[str, Value]) -> dict[str, float]:

@@ -90,8 +90,8 @@ class Process(Experiment[ProcessOptions]):
             )
         if model.analysers[0].linear_only:
             raise InputError(
-                "The analyser has no quarter-wave plate, so it cannot see what the channel turns into "
-                "circular light. Process tomography needs a qwp in the [[arm]]."
+                "The analyser cannot see what the channel turns into circular light. Process tomography "
+                "needs a qwp in the [[arm]], or two retarders."
             )
         readings = Dials([preparation.optics]).random_readings(np.random.default_rng(0), 200)
         if np.linalg.eigvalsh(np.cov(preparation.optics.states(*readings.T).T))[0] < _FLATTEST_INPUTS**2:
@@ -108,6 +108,11 @@ class Process(Experiment[ProcessOptions]):
         else:
             check_time_for(options.seconds, _FEWEST_SETTINGS, model.bench, dry_run)
         return options.model_copy(update={"target": storable_target(options.target)})
+
+    @classmethod
+    def moved_roles(cls, options: ProcessOptions, model: BenchModel) -> list[str]:
+        """Return the elements of the preparation and the analyser."""
+        return [*PreparationModel(model).roles, *analyser_roles(model.bench)]
 
     @classmethod
     def rehearse(cls, options: ProcessOptions, model: BenchModel) -> list[str]:
@@ -246,7 +251,7 @@ class Process(Experiment[ProcessOptions]):
             if self.options.target_infidelity and setup.source.detected:
                 self._tracker.refit()  # the precision to expect depends on whether there is loss
             return _path(model, [self._standard[done % len(self._standard)]], setup.commanded)[0]
-        roles = [*self._preparation.roles, *analyser_roles(model.bench)]
+        roles = self.moved_roles(self.options, model)
         readings_deg = best_readings(
             self._tracker.refit(),
             Dials([self._preparation.optics, *model.analysers]),

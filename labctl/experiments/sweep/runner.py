@@ -90,7 +90,7 @@ class SweepRunner:
         """The time that each point has taken before this stretch."""
         self._faults_in_a_row = 0
         self._analyses: deque[Future[None]] = deque()
-        check_grid(self._grid, self._model)
+        check_grid(self._grid, self._model, experiment.moved_roles(self._options, self._model))
 
     def start(self, out: PathLike | None) -> SweepResult:
         """Carry out the sweep in a new folder."""

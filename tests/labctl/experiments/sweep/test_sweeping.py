@@ -127,8 +127,9 @@ def test_a_mount_gives_the_law_of_malus_and_cannot_be_taken_from_its_job():
     with labctl.Lab(state="H", seed=1, progress=False) as lab:
         lab.move({"qwp": 0})
         table = lab.sweep({"hwp": [-22.5, 0, 15, 45]}, "monitor", **JOB).to_dataframe()
-        with pytest.raises(labctl.RunError, match=r"sets arm1\.hwp itself"):
-            lab.sweep({"hwp": [10, 20]}, "run")
+        with pytest.raises(labctl.InputError, match=r"sets arm1\.hwp itself"):
+            lab.sweep({"hwp": [10, 20]}, "run", out="refused")
+    assert not Path("refused").exists()
     assert list(table.rates_hz_3) == pytest.approx([50_000, 100_000, 75_000, 0], abs=1000)
     assert list(table.hwp_read_back) == pytest.approx(list(table.hwp))
 
@@ -194,6 +195,16 @@ def test_a_cell_is_swept_in_volts_within_its_range():
             lab.sweep({"retarder2": [2, 500]}, "monitor", **JOB)
         volts = lab.sweep({"retarder2": [2, 3]}, "monitor", **JOB).to_xarray().retarder2_read_back
     assert (list(volts), volts.units) == (pytest.approx([2, 3], abs=0.01), "V")
+
+
+def test_a_point_whose_variable_reads_back_as_nan_is_not_measured(pump):
+    def set_power(power):
+        return pump.set_power(power) * (np.nan if power == 2 else 1)
+
+    result = labctl.sweep(pump.bench(pump_mw={"driver": set_power}), {"pump_mw": [1, 2, 3]}, "monitor", **JOB)
+    assert statuses(result) == ["completed", "failed", "completed"]
+    assert "returned nan, so pump_mw is not known" in result.warnings[0]
+    assert 2 not in pump.done("count")
 
 
 @pytest.mark.parametrize("action", ["set", "count"])
