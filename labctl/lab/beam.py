@@ -85,9 +85,9 @@ class BeamGuard:
     def follow(self, experiment: Experiment[Options], source: SourceMonitor) -> None:
         """Judge by what these know."""
         self._source = source
-        # Where the settings also change the state, a sound port can be dark along any axis.
-        axes_tell = experiment.uses_calibration and not experiment.settings_may_be_dark
-        self._silent_ports = SilentPorts(self._model.bench, axes_tell)
+        self._silent_ports = SilentPorts(
+            self._model.bench, axes_tell=experiment.uses_calibration, prepared=experiment.settings_may_be_dark
+        )
         self._waits_for_light = experiment.waits_for_light
         self._limit_s, self._patience_s = experiment.options.seconds, experiment.options.wait_for_light
         self._end_s = experiment.deadline_s or math.inf

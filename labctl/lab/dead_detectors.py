@@ -19,8 +19,11 @@ LIT_SHARE = 0.1  # of the usual rate
 class _PortHistory:
     """One of an arm's two ports, and the latest gates in which it counted nothing or next to nothing."""
 
-    def __init__(self, channel: int, other_channel: int, axis_fields: Sequence[str], fixed: bool) -> None:
-        self.channel, self._fixed = channel, fixed
+    def __init__(
+        self, channel: int, other_channel: int, axis_fields: Sequence[str], fixed: bool, prepared: bool
+    ) -> None:
+        self.channel, self._fixed, self._prepared = channel, fixed, prepared
+        self._brightest_hz, self._dim_settings, self._most_dim_settings = 0.0, set[float](), 2
         self._fields, self._axis_fields = (counts_field(channel), counts_field(other_channel)), axis_fields
         self._least_share, self._empty_settings, self._owed_while_empty = 1.0, set[float](), 0.0
         self._has_counted = False
@@ -31,7 +34,21 @@ class _PortHistory:
         self._has_counted |= own > 0
         if self._fixed:  # no other setting can show whether one that never counted is sound
             return self._has_counted and self._has_stopped(own, other, trial)
-        return self._is_dim_along_several_axes(own, other, trial) | self._has_stopped(own, other, trial)
+        is_dim = self._has_lost_its_share if self._prepared else self._is_dim_along_several_axes
+        return is_dim(own, other, trial) | self._has_stopped(own, other, trial)
+
+    def _has_lost_its_share(self, own: float, other: float, trial: Trial) -> bool:
+        """If the settings change the state too, a sound port can stay dim. The other then has its light."""
+        seconds = trial["seconds"]
+        self._brightest_hz = max(self._brightest_hz, (own - _TELLING_COUNTS) / seconds)
+        due = self._brightest_hz * seconds
+        if own > LIT_SHARE * due:
+            self._dim_settings.clear()
+        elif own + other + _TELLING_COUNTS < due * 2 / 3:
+            self._dim_settings.add(trial["setting"])
+        if suspect := len(self._dim_settings) >= self._most_dim_settings:
+            self._most_dim_settings *= 2  # a channel with loss may be the cause
+        return suspect
 
     def _is_dim_along_several_axes(self, own: float, other: float, trial: Trial) -> bool:
         """A state is dark along one axis only, so even the darkest would have given this port some counts."""
@@ -64,13 +81,13 @@ class _PortHistory:
 class SilentPorts:
     """Watches each two opposite detectors for a port whose darkness the polarization hardly explains."""
 
-    def __init__(self, bench: Bench, axes_tell: bool) -> None:
+    def __init__(self, bench: Bench, axes_tell: bool, prepared: bool) -> None:
         self._ports = []
         for index, arm in enumerate(bench.arm):
             fields = arm_fields(index, len(bench.arm)).measured if axes_tell else ()
             for pair in arm.opposite_channels:
                 self._ports += [
-                    _PortHistory(a, b, fields, bool(arm.detectors)) for a, b in (pair, pair[::-1])
+                    _PortHistory(a, b, fields, bool(arm.detectors), prepared) for a, b in (pair, pair[::-1])
                 ]
 
     def suspect_after(self, trial: Trial) -> int | None:
@@ -92,7 +109,8 @@ class Detector:
         lead_hz = (own * own / (own + _TELLING_COUNTS) - (whole - own)) / seconds
         self.brightest = row_of(trials, int(np.argmax(lead_hz)))
         # One that has lost its light, and not its power, goes on giving dark counts.
-        counted = np.flatnonzero(own > (_DIM_SHARE * (whole - own) if own[-1] else 0.0))
+        offered = np.maximum(whole - own, self._lit_hz / LIT_SHARE * seconds)
+        counted = np.flatnonzero(own > (_DIM_SHARE * offered if own[-1] else 0.0))
         self.last_lit = int(trials["trial"][counted.max(initial=0)])
         """The last trial in which it counted, or else the first."""
 

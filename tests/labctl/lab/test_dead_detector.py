@@ -7,16 +7,19 @@ import pytest
 import labctl
 from benchmarks.common import ideal_bench
 from labctl.bench.description import Bench
+from tests.labctl.experiments.process import benches
 from tests.labctl.lab.rigs import PAIR, STATE, largest_z
 from tests.labctl.reports.pages import EXAMPLES
 
 
-def kill(rig, channels, from_s, until_s):
+def kill(rig, channels, from_s, until_s, dark_hz=0):
     def count(real, seconds):
         reading = real(seconds)
         if not from_s <= rig.simulator.clock.now_s() < until_s:
             return reading
-        singles = {each: 0 if each in channels else n for each, n in reading.singles.items()}
+        singles = {
+            each: round(dark_hz * seconds) if each in channels else n for each, n in reading.singles.items()
+        }
         pairs = {pair: 0 if set(pair) & set(channels) else n for pair, n in reading.coincidences.items()}
         return replace(reading, singles=singles, coincidences=pairs)
 
@@ -62,6 +65,16 @@ def test_a_bell_test_is_not_bent_either(rig):
     result = labctl.bell(ideal_bench(arms=2), state=PAIR, dry_run=True, seed=1, out=rig.folder.path)
     assert "detector on channel 2 sees" in rig.notices[0]
     assert result.s == pytest.approx(0.8 * 8**0.5, abs=4 * result.s_std)
+
+
+@pytest.mark.parametrize("design", ["adaptive", "standard"])
+def test_nor_is_a_channel_whose_detector_goes_on_giving_dark_counts(rig, design):
+    kill(rig, [4], 6, 70, dark_hz=100)
+    options = {"design": design, "photons": 100_000, "dry_run": True, "seed": 1, "out": rig.folder.path}
+    result = labctl.process(benches.bench(benches.SHRINKING), **options)
+    assert "detector on channel 4 sees" in rig.notices[0]
+    assert benches.largest_miss(result) < 4
+    assert not result.warnings
 
 
 def test_one_that_stays_dead_ends_the_run_by_name(rig):
