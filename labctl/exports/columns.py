@@ -50,36 +50,45 @@ def fitted_table(measurement: Measurement) -> Table:
     """Return `as_table` of a tomography, with the optics that were fitted together with its state."""
     counts = measurement.result.fitted.for_each_trial(measurement.observations)
     data = counts.data
-    if _has_fixed_detectors(measurement):  # a table's ports are opposite, so each outcome gets its own row
-        light = data.exposure * counts.brightness[:, None]
-        data = observe(
-            data.counts.reshape(-1, 1),
-            np.reshape(data.operators, (light.size, 1, -1)),
-            exposure=light.reshape(-1, 1),
-            background=data.background.reshape(-1, 1),
-            variance=data.variance.reshape(-1, 1),
-        )
-        return Table(data, axes_of(data.operators[:, 0]), [], None)
+    if _has_fixed_detectors(measurement):
+        return _row_for_each_outcome(data, counts.brightness)
     return _table(measurement, data, axes_of(data.operators[:, 0]))
+
+
+def _row_for_each_outcome(data: Observations, brightness: Floats) -> Table:
+    """A table's ports are opposite, which fixed detectors need not be."""
+    light = data.exposure * brightness[:, None]
+    data = observe(
+        data.counts.reshape(-1, 1),
+        np.reshape(data.operators, (light.size, 1, -1)),
+        exposure=light.reshape(-1, 1),
+        background=data.background.reshape(-1, 1),
+        variance=data.variance.reshape(-1, 1),
+    )
+    return Table(data, axes_of(data.operators[:, 0]), [], None)
 
 
 def export_columns(measurement: Measurement) -> Columns:
     """Return the model's columns, and after them a run's journal or a table's labels."""
-    # A table's trials are its model already, and no one axis describes an arm of fixed detectors.
-    if measurement.header is None or _has_fixed_detectors(measurement):
-        columns: Columns = dict(measurement.trials)
-    else:
-        columns = flat_columns(as_table(measurement)) | measurement.trials
+    header, labels, columns = measurement.header, measurement.labels, Columns(measurement.trials)
+    if header and not _has_fixed_detectors(measurement):  # a table's trials are its model already
+        columns = flat_columns(as_table(measurement)) | columns
+    elif header and header.experiment == "tomography" and len(measurement.axes):
+        data = measurement.observations
+        brightness = np.ones(len(data.counts))
+        if measurement.result.has_estimate or measurement.result.blind_spot:
+            brightness = measurement.result.fitted.for_each_trial(data).brightness
+        columns = {name: np.repeat(values, data.counts.shape[1]) for name, values in columns.items()}
+        columns = flat_columns(_row_for_each_outcome(data, brightness)) | columns
+        labels = np.repeat(labels, data.counts.shape[1]).tolist()
     arms = measurement.axes.shape[1]
     for name in (name for arm in range(arms) for name in arm_fields(arm, arms).measured):
         columns.pop(name, None)  # x, y and z hold them, under the calibration that is now in use
     for name, values in columns.items():
         if (name in _COUNTED or name.startswith("counts_")) and np.all(values % 1 == 0):
             columns[name] = values.astype(np.int64)
-    if measurement.labels:
-        columns["setting_name" if "label" in columns else "label"] = np.array(
-            measurement.labels, dtype=object
-        )
-    if (header := measurement.header) and header.experiment not in _OF_ONE_STATE:
+    if labels:
+        columns["setting_name" if "label" in columns else "label"] = np.array(labels, dtype=object)
+    if header and header.experiment not in _OF_ONE_STATE:
         columns[MIXED_STATES] = np.full(len(measurement.axes), header.experiment, dtype=object)
     return columns

@@ -113,14 +113,16 @@ def test_a_bad_arm_is_refused_with_its_cause(arm, cause):
         load_bench(bench(arm))
 
 
-def test_a_run_is_exported_with_each_detectors_own_axis():
-    keys = bench({"detectors": SIX}, ideal_optics=True)
-    result = labctl.run(keys, state=STATE, dry_run=True, seed=1, out="run")
+@pytest.mark.parametrize(("others", "state"), [([], STATE), ([TURNING], "phi+:0.8")])
+def test_a_run_is_exported_with_each_detectors_own_axis(others, state):
+    keys = bench({"detectors": SIX}, *others, ideal_optics=True)
+    result = labctl.run(keys, state=state, photons=20_000, dry_run=True, seed=1, out="run")
     for name in "run.json", "run.csv":
         labctl.export("run", name)
-    assert labctl.load("run.json", ideal_optics=True).result.bloch == pytest.approx(result.bloch, abs=2e-3)
-    table = np.genfromtxt("run.csv", delimiter=",", names=True)
-    assert sum(table[f"counts_{channel}"].sum() for channel in SIX.values()) == result.photons
+        again = labctl.load(name, ideal_optics=True).result
+        assert again.bloch == pytest.approx(result.bloch, abs=2e-3)
+    assert again.photons == pytest.approx(result.photons)
+    assert again.bloch_std == pytest.approx(result.bloch_std, rel=0.1)
 
 
 def test_the_bench_file_can_be_written_again(tmp_path):
