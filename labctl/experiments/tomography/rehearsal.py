@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from labctl.base.arrays import Floats
 from labctl.base.pauli import setting_operators
 from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
 from labctl.designs import make_design
 from labctl.designs.a_optimal import AOptimal
-from labctl.designs.fixed import PAULI
+from labctl.designs.fixed import OPENING, PAULI, Fixed
 from labctl.designs.gain import design_problem, gains_from
 from labctl.designs.protocol import Design
 from labctl.designs.search import gains_of
@@ -37,17 +38,27 @@ def rehearse_design(model: BenchModel, design_name: str) -> None:
     rng = np.random.default_rng(0)
     design = suited_design(make_design(design_name, rng), model)
     tracker = model.new_tracker()
+
+    def count_at(axes: Floats, photons: float) -> Floats:
+        operators = setting_operators(axes, model.ports)
+        trials = observe(np.rint(photons * operators[..., 0]), operators, background=1e-6 if noisy else 0.0)
+        photons_seen(trials)
+        tracker.add(trials)
+        tracker.settings += len(axes)
+        return operators
+
+    # Many photons need hundreds of settings. Those that are known beforehand take one fit, and not one each.
+    if len(model.ports) > 2 and isinstance(design, Fixed | AOptimal):
+        operators = count_at(
+            (design if isinstance(design, Fixed) else OPENING).settings(tracker), _FIRST_BLOCK
+        )
     while tracker.settings < tracker.fewest_settings + 2 or not tracker.complete:
         if tracker.settings >= _MOST_OPENINGS * tracker.fewest_settings:
             raise never_complete(tracker)
         # Blocks grow, since a design may keep to one axis until it has some number of photons.
         block = min(_FIRST_BLOCK * 2.0 ** max(tracker.settings - tracker.fewest_settings, 0), _LARGEST_BLOCK)
         axes = design.choose(tracker, block)
-        operators = setting_operators(np.reshape(axes, (1, -1, 3)), model.ports)
-        trial = observe(np.rint(block * operators[..., 0]), operators, background=1e-6 if noisy else 0.0)
-        photons_seen(trial)
-        tracker.add(trial)
-        tracker.settings += 1
+        operators = count_at(np.reshape(axes, (1, -1, 3)), block)
     problem = design_problem(tracker, infidelity_metric(tracker.bloch))
     if len(model.ports) > 2:  # their estimate needs no further kernel
         gains_from(problem, operators[:0], 1.0)
