@@ -96,7 +96,7 @@ class Entry:
             cells["Chi-square (dof)"] = f"{result.fit.chi_square:,.1f} ({result.fit.dof:,})"
         remarks = [run.status.replace("_", " ")] if run and run.status not in _ENDED else []
         if isinstance(result, Result) and not result.has_estimate:
-            remarks.append("no QWP" if result.blind_spot else "no state")
+            remarks.append("partial" if result.blind_spot else "no state")
         elif not (self.figures or "Result" in cells):
             remarks.append("no result")
         return cells | ({"Remark": ", ".join(remarks)} if remarks else {})

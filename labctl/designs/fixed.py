@@ -12,7 +12,7 @@ from labctl.base.states import NAMED_AXES
 from labctl.inference.tracker import Tracker
 
 NEEDS_A_QWP = (
-    "That design measures circular polarization, which needs a QWP in each arm. Choose aif, ahs, xyz or urs."
+    "That design measures circular polarization, which an arm here cannot see. Choose aif, ahs, xyz or urs."
 )
 
 

@@ -84,7 +84,7 @@ class Own:
             raise InputError(f"The design {self._name} chose {chosen!r}. It must return {wanted}.")
         if (np.abs(axes[:, 1]) > tracker.subspace.reach + _LENGTH_TOLERANCE).any():
             raise InputError(
-                f"The design {self._name} chose {chosen!r}, but an arm without a QWP reaches only axes with "
+                f"The design {self._name} chose {chosen!r}, but a linear analyser reaches only axes with "
                 "y = 0. tracker.subspace.linear_only says for each arm whether it is such a one."
             )
         return np.asarray(axes / lengths)

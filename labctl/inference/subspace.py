@@ -62,13 +62,13 @@ class MeasuredSubspace:
             )
         if len(self.unseen) == 1:
             return (
-                "This bench has no QWP, so it cannot see circular polarization: the Bloch component y (R−L). "
-                "It measures x (D−A) and z (H−V), which do not determine the density matrix or the purity."
+                "This bench cannot see circular polarization: the Bloch component y (R−L). It measures "
+                "x (D−A) and z (H−V), which do not determine the density matrix or the purity."
             )
         if all(self.linear_only):
-            cause = "Neither arm has a QWP"
+            cause = "Both arms are linear analysers"
         else:
-            cause = f"Arm {self.linear_only.index(True) + 1} has no QWP"
+            cause = f"Arm {self.linear_only.index(True) + 1} is a linear analyser"
         unseen = ", ".join(name.upper() for name in itertools.compress(self.names, ~self.seen))
         return (
             f"{cause}, so this bench cannot see {unseen}, which involve circular light (R−L). The other "

@@ -41,8 +41,8 @@ def check_sees_everything(model: BenchModel, job: str) -> None:
     check_span(model.analysers, model.ports)
     if model.blind_spot:
         raise InputError(
-            f"{model.blind_spot} A fibre turns that part into the rest, so labctl {job} needs a QWP in each "
-            "analyser, or fixed detectors in three bases. To follow what this bench does see, repeat labctl "
+            f"{model.blind_spot} A fibre turns that part into the rest, so labctl {job} needs the whole "
+            "state. To follow what this bench does see, repeat labctl "
             "run, or use labctl monitor."
         )
 

@@ -157,6 +157,6 @@ def test_too_short_a_run_has_no_state(tmp_path):
 def test_a_bench_without_a_qwp_is_refused_before_anything_opens(tmp_path):
     bench = fibre_bench()
     del bench["arm"][0]["qwp"]
-    with pytest.raises(labctl.InputError, match="needs a QWP"):
+    with pytest.raises(labctl.InputError, match="needs the whole state"):
         labctl.track(bench, seconds=1, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()

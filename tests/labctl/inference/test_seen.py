@@ -114,5 +114,5 @@ class Circular:
 @pytest.mark.parametrize("design", [*sorted(set(DESIGNS) - set(FOR_ANY_BENCH)), Circular])
 def test_designs_that_need_circular_light_are_refused(design):
     arms = 2 if str(design).startswith("fixed") else 1
-    with pytest.raises(InputError, match="QWP"):
+    with pytest.raises(InputError, match=r"circular polarization|linear analyser"):
         measure(np.zeros(4**arms - 1), MeasuredSubspace(("y",) * arms), design)
