@@ -10,10 +10,15 @@ from labctl.bench.fields import arm_fields, counts_field
 from labctl.records.journal import Trial
 from labctl.records.reader import Columns, row_of
 
-_TELLING_COUNTS = 40.0
+_TELLING_COUNTS, _CHANCE_COUNTS = 40.0, 5.0
 _EMPTY_SETTINGS = 3
 _DIM_SHARE = 0.02  # of the other port's counts
 LIT_SHARE = 0.1  # of the usual rate
+
+
+def _spans_several_axes(counts: float, axis_sum: Sequence[float]) -> bool:
+    """Return whether any state would have lit both ports, given the sum of the axes of an arm's counts."""
+    return (counts - math.hypot(*axis_sum)) / 2 > _TELLING_COUNTS + _DIM_SHARE * counts
 
 
 class _PortHistory:
@@ -51,14 +56,12 @@ class _PortHistory:
         return suspect
 
     def _is_dim_along_several_axes(self, own: float, other: float, trial: Trial) -> bool:
-        """A state is dark along one axis only, so even the darkest would have given this port some counts."""
         suspect = False
         if is_dim := self._axis_fields and own <= _DIM_SHARE * other:
             self._other_counts += other
             for index, name in enumerate(self._axis_fields):
                 self._axis_sum[index] += other * trial[name]
-            owed = (self._other_counts - math.hypot(*self._axis_sum)) / 2
-            suspect = owed > _TELLING_COUNTS + _DIM_SHARE * self._other_counts
+            suspect = _spans_several_axes(self._other_counts, self._axis_sum)
         if suspect or not is_dim:
             self._other_counts, self._axis_sum = 0.0, [0.0] * 3
         return suspect
@@ -98,15 +101,21 @@ class SilentPorts:
 class Detector:
     """What a run's trials say about one channel: where to look for its light, and how much to expect."""
 
-    def __init__(self, channel: int, arm: Sequence[int], trials: Columns, fixed: bool) -> None:
+    def __init__(
+        self, channel: int, arm: Sequence[int], trials: Columns, fixed: bool, axis_fields: Sequence[str]
+    ) -> None:
         self.channel, self.arm = channel, tuple(arm)
         own, seconds = trials[counts_field(channel)], trials["seconds"]
         whole = np.sum([trials[counts_field(each)] for each in arm], axis=0)
-        self.can_be_tested = not fixed or own.sum() > _DIM_SHARE * whole.sum() / len(arm)
+        may_be_dark = fixed
+        if len(arm) == 2 and axis_fields and trials.keys() >= {*axis_fields}:
+            may_be_dark = not _spans_several_axes(whole.sum(), [whole @ trials[name] for name in axis_fields])
+        self.can_be_tested = not may_be_dark or own.sum() > _DIM_SHARE * whole.sum() / len(arm)
         whole = own if fixed else whole  # no setting sends a fixed detector the others' light
         self._lit_hz = LIT_SHARE * float(whole.sum() / seconds.sum())
-        # A short gate can be bright by chance. A port that never counted is due where the other was dimmest.
-        lead_hz = (own * own / (own + _TELLING_COUNTS) - (whole - own)) / seconds
+        # A short gate can be bright or empty by chance. A port that never counted is due where the other was
+        # dimmest.
+        lead_hz = (own * own / (own + _TELLING_COUNTS) - (whole - own + _CHANCE_COUNTS)) / seconds
         self.brightest = row_of(trials, int(np.argmax(lead_hz)))
         # One that has lost its light, and not its power, goes on giving dark counts.
         offered = np.maximum(whole - own, self._lit_hz / LIT_SHARE * seconds)
@@ -120,11 +129,12 @@ class Detector:
 
 
 def detectors_of(bench: Bench, trials: Columns) -> list[Detector]:
-    """Return each detector of a bench that counts photons, but for fixed ones that the state leaves dim."""
-    herald = [] if bench.counter.herald is None else [(bench.counter.herald,)]
-    arms = [*herald, *(arm.channels for arm in bench.arm)]
-    fixed = [arm.channels for arm in bench.arm if arm.detectors]
-    found = (Detector(channel, arm, trials, arm in fixed) for arm in arms for channel in arm)
+    """Return each detector of a bench that counts photons, but for those that the state may have left dim."""
+    herald = bench.counter.herald
+    found = [] if herald is None else [Detector(herald, [herald], trials, False, ())]
+    for index, arm in enumerate(bench.arm):
+        fields = () if arm.detectors else arm_fields(index, len(bench.arm)).measured
+        found += [Detector(each, arm.channels, trials, bool(arm.detectors), fields) for each in arm.channels]
     return [each for each in found if each.can_be_tested]
 
 

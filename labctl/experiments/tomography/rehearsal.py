@@ -8,7 +8,7 @@ from labctl.base.arrays import Floats
 from labctl.base.pauli import setting_operators
 from labctl.bench.instruments import analyser_roles
 from labctl.bench.model import BenchModel
-from labctl.designs import make_design
+from labctl.designs import MOST_ADAPTIVE_PORTS, make_design
 from labctl.designs.a_optimal import AOptimal
 from labctl.designs.fixed import OPENING, PAULI, Fixed
 from labctl.designs.gain import design_problem, gains_from
@@ -21,13 +21,12 @@ from labctl.inference.losses import infidelity_metric
 from labctl.inference.observations import observe
 
 _MOST_OPENINGS = 10
-_MOST_PORTS = 48  # the time to work out a setting's gain grows with their cube
 _FIRST_BLOCK, _LARGEST_BLOCK = 100.0, 1e12
 
 
 def suited_design(design: Design, model: BenchModel) -> Design:
     """Return the design, or the Pauli settings if fixed detectors leave little or nothing to choose."""
-    too_slow = isinstance(design, AOptimal) and math.prod(map(len, model.ports)) > _MOST_PORTS
+    too_slow = isinstance(design, AOptimal) and math.prod(map(len, model.ports)) > MOST_ADAPTIVE_PORTS
     return design if analyser_roles(model.bench) and not too_slow else PAULI
 
 

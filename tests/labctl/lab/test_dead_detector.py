@@ -88,6 +88,11 @@ def test_a_port_that_the_state_leaves_dark_is_not_dead(rig, state):
     assert not [notice for notice in rig.notices if "detector" in notice]
 
 
+def test_nor_is_one_whose_arm_has_stood_at_its_dark_axis_while_others_turned(rig):
+    rig.run(labctl.Lab(EXAMPLES / "three_photons.toml").bench, state="HHV", design="xyz", photons=500)
+    assert not rig.events("beam_blocked")
+
+
 def test_process_tomography_loses_no_time_on_ports_that_it_keeps_dim(tmp_path):
     result = labctl.process(EXAMPLES / "channel.toml", photons=100_000, dry_run=True, seed=1, out=tmp_path)
     trials = result.measurement.trials
