@@ -45,7 +45,7 @@ def product_violates(bench, seed):
     rng = np.random.default_rng(seed)
     state = np.kron(*(np.append(1.0, random_axes(rng)) for _ in range(2)))[1:]
     earlier = simulate(bench, state=state, photons=2000, seed=seed).result
-    result = measure(BellTest, bench, seed + 10**6, state=state, source=(earlier, "tomography"), dwell=0.1)
+    result = measure(BellTest, bench, seed + 10**6, state=state, source=earlier, dwell=0.1)
     return [result.violates]
 
 

@@ -50,7 +50,7 @@ def row(name, random_frames, runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=50)
     cases = itertools.product(STATES, (False, True), [parser.parse_args().runs])
     print("Percent of intervals that hold the fidelity / the purity / the concurrence.\n")
     print_table(("State", "Frames", "1,000 pairs a setting", "30,000"), on_all_cores(row, cases))
