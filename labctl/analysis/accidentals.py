@@ -1,5 +1,6 @@
 """What a state's result says about the accidental coincidences that were subtracted."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,9 @@ class Accidentals:
     def uncorrected(self) -> Estimate:
         """The estimate that takes every coincidence for a true one, with the optics as they were fitted."""
         estimate = self._estimate
+        if estimate.estimator == "bayes":  # a mean over the optics that are possible, so these must stay open
+            model = estimate.model
+            return estimate.of(replace(model, data=model.data.with_background_times(0.0), backgrounds={}))
         return estimate.of(
             Model(estimate.observations.with_background_times(0.0), known=estimate.model.known)
         )

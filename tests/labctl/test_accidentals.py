@@ -182,3 +182,9 @@ def test_a_table_takes_the_pump_and_the_windows_uncertainty(tmp_path):
         exact.error_budget["purity"]["accidentals"] == 0 < loose.error_budget["purity"]["accidentals"] - 0.1
     )
     assert "--pump-rate-hz has no effect" in " ".join(labctl.load(path, pump_rate_hz=0).result.notes)
+
+
+def test_the_raw_bayes_estimate_differs_by_the_accidentals_alone():
+    bench = bench_with(0, window_std_ns=0.1, herald=True).model_copy(update={"tolerances": Tolerances()})
+    result = simulate(bench, state="D:0.95", design="xyz", estimator="bayes", photons=30_000, seed=1).result
+    assert result.uncorrected["purity"] == pytest.approx(result.purity, abs=0.005)
