@@ -74,13 +74,16 @@ class Source(StrEnum):
     SHARING = "basis_shares"
     DARK_COUNTS = "dark_counts"
     DEAD_TIME = "dead_time"
+    DECLARED_DARK_COUNTS = "declared_dark_counts"
+    DECLARED_DEAD_TIME = "declared_dead_time"
     CALIBRATION = "calibration"
     INPUT = "calibration_input"
     EFFICIENCY_CHANGE = "efficiency_change"
     RETARDANCE_DRIFT = "retardance_drift"
 
 
-OF_THE_COUNTING = (Source.DARK_COUNTS, Source.DEAD_TIME)
+_IF_DECLARED = {Source.DARK_COUNTS: Source.DECLARED_DARK_COUNTS, Source.DEAD_TIME: Source.DECLARED_DEAD_TIME}
+OF_THE_COUNTING = (*_IF_DECLARED, *_IF_DECLARED.values())
 """The flaws that change the counts, but no operator."""
 
 
@@ -134,8 +137,8 @@ def data_sheet_flaws(analyser: Analyser | AxisAnalyser, tolerances: Tolerances, 
         for ending, (source, size) in sizes.items():
             if not (name.endswith(ending) and size):
                 continue
-            if value and source in OF_THE_COUNTING:
-                flaws.append(Flaw(source, {name: DECLARED_TOLERANCE * value}))
+            if value and source in _IF_DECLARED:
+                flaws.append(Flaw(_IF_DECLARED[source], {name: DECLARED_TOLERANCE * value}))
             else:
                 flaws.append(Flaw(source, {name: size}, cannot_be_negative(name) and not value))
     return flaws

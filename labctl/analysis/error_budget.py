@@ -29,6 +29,11 @@ _LIMITS: dict[str, tuple[str, str]] = {
         "the detectors' dark counts",
         "Block the beam, and either declare dark_hz or, for more precision, calibrate with --input dark",
     ),
+    Source.DECLARED_DARK_COUNTS: (
+        "the error of the declared dark rates",
+        "Block the beam and calibrate with --input dark, or use brighter light",
+    ),
+    Source.DECLARED_DEAD_TIME: ("the error of the declared dead times", "Dim the light"),
     Source.DEAD_TIME: ("the detectors' dead time", "Declare dead_time_ns, or dim the light"),
     Source.CALIBRATION: ("the calibration", "Calibrate with more photons"),
     Source.INPUT: (

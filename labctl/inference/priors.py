@@ -142,7 +142,7 @@ def blocks_of(flaws: Iterable[tuple[Arm, Flaw]], model: Model) -> list[Block]:
 
 def _no_darker_than_seen(flaw: Flaw, arm: Arm, model: Model) -> Flaw:
     """Narrow an undeclared dark rate, which cannot exceed the lowest rate that its detector has counted."""
-    if flaw.source != Source.DARK_COUNTS or not flaw.one_sided:
+    if flaw.source != Source.DARK_COUNTS:
         return flaw
     ((name, dark_hz),) = flaw.changes.items()
     if (seconds := model.backgrounds.get(parameter_key(arm.name, name))) is None:

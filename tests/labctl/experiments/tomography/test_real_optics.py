@@ -66,6 +66,17 @@ def test_the_azimuth_keeps_the_error_of_the_zeros_that_no_counts_can_show():
     assert "The precision is limited by" in result.notes[-1]
 
 
+def test_the_note_does_not_ask_for_dark_rates_that_are_declared():
+    only_darks = Tolerances(**dict.fromkeys(Tolerances.model_fields, 0.0) | {"dark_hz": 600.0})
+    bench = ideal_bench(1, 2, arm=[{"dark_hz": 1000.0}], **TIMING)
+    for declared_hz in 0.0, 1000.0:
+        arm = bench.arm[0].model_copy(update={"dark_hz": (declared_hz,) * 2})
+        own = bench.model_copy(update={"ideal_optics": False, "tolerances": only_darks, "arm": (arm,)})
+        note = simulate(own, state="D:0.9", design="xyz", seed=1, photons=10**7).result.notes[-1]
+        assert "--input dark" in note
+        assert ("declare dark_hz" in note) == (not declared_hz)
+
+
 def test_undeclared_dark_counts_lengthen_the_interval_but_do_not_flatter_the_source():
     result = simulate(ordinary(np.random.default_rng(4), dark_hz=500.0), state="D", seed=1).result
     assert result.purity < 0.992
