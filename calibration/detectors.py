@@ -2,6 +2,8 @@
 
 from typing import TypeVar
 
+import numpy as np
+
 from calibration.arrays import Floats
 
 PORTS = "transmitted", "reflected"
@@ -15,6 +17,16 @@ def live_fraction(counts: Counts, seconds: Counts | float, dead_time_ns: Counts 
     It is zero or less if the dead time is too long for so many counts.
     """
     return 1.0 - counts * dead_time_ns * 1e-9 / seconds
+
+
+def left_by_accidentals(
+    singles: Counts, seconds: Counts | float, dead_time_ns: Counts | float, window_ns: float
+) -> Counts:
+    """Return the share of true coincidences that is left once `accidentals` are subtracted, for a detector.
+
+    That prediction gives every click a chance of a stray partner. After a true one, the detector is blind.
+    """
+    return live_fraction(singles, seconds, np.minimum(dead_time_ns, window_ns / 2))
 
 
 def accidentals(

@@ -11,6 +11,7 @@ from calibration.assumptions import Assumption
 from calibration.preparation import Preparation
 from calibration.sweep import Sweep, SweepGate
 from calibration.uncertainty import Covariance, FitQuality, covariance_fault, principal_steps
+from calibration.window import NO_WINDOW, StoredWindow
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class PreparationCalibration:
     """What the analyser saw."""
     angles_deg: tuple[tuple[float, ...], ...] = ()
     """For each gate, the readings of the preparation's mounts."""
-    window_ns: float = 0.0
+    window: StoredWindow = NO_WINDOW
     assumption_codes: tuple[Assumption, ...] = ()
 
     @property

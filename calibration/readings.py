@@ -1,13 +1,15 @@
 """The gates of a calibration's sweeps, as arrays."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.arrays import Floats
-from calibration.detectors import accidentals, live_fraction
+from calibration.detectors import live_fraction
 from calibration.elements import label
 from calibration.errors import CalibrationError
 from calibration.sweep import Sweep
@@ -47,6 +49,8 @@ class SweepReadings:
         self.values = np.array([gate.coincidences or gate.singles for gate in gates], float)
         self.ports = self.values.shape[1]
         self.heralded = gates[0].coincidences is not None
+        self.brightness_unwatched = self.ports == 1 and not self.heralded
+        """Whether a change of the source cannot be told from one of the analyser."""
         self.power_meter = gates[0].std_w is not None
         self.counted = not self.power_meter and bool((self.values % 1 == 0).all())
         """Whole numbers are taken for photon counts. Others are in arbitrary units, unless they are watts."""
@@ -55,14 +59,8 @@ class SweepReadings:
         self._meter_variance: Floats = np.square([gate.std_w or (0.0,) for gate in gates])
         self.offered = np.ones_like(self.seconds) if self.power_meter else self.seconds
         """What each gate's light is proportional to: its length, or its heralds."""
-        self.accidentals = np.zeros_like(self.values)
         if self.heralded:
             self.offered = np.array([[gate.heralds or 0.0] for gate in gates], float)
-            for index, sweep in enumerate(sweeps):
-                own = self.sweep_index == index
-                self.accidentals[own] = accidentals(
-                    self.singles[own], self.offered[own], self.seconds[own], sweep.window_ns
-                )
         if not (self.values[self.lit] > 0).any():
             raise CalibrationError("The detectors saw no light. Check the source, the beam and the channels.")
 
@@ -108,9 +106,24 @@ class SweepReadings:
         excess: Floats = (widening - 1) * light / (light / self._meter_variance).mean()
         return self._meter_variance + excess
 
+    def accidentals(self, dark_hz: Sequence[float] = ()) -> Floats:
+        """Return the accidental coincidences of detectors with these dark rates."""
+        found = np.zeros_like(self.values)
+        for index, sweep in enumerate(self.sweeps if self.heralded else ()):
+            own = self.sweep_index == index
+            for port, hz in zip_longest(range(self.ports), dark_hz[: self.ports], fillvalue=0):
+                singles = self.singles[own, port], self.offered[own, 0]
+                found[own, port] = sweep.window.accidentals(singles, self.seconds[own, 0], (hz, 0.0))
+        return found
+
+    @cached_property
+    def blinding(self) -> Floats:
+        """The clicks whose dead time costs counts. A heralded one blinds the herald too, and costs none."""
+        return self.singles - self.values + self.accidentals() if self.heralded else self.singles
+
     def live(self, analyser: Analyser) -> Floats:
-        """Return the share of each gate in which an analyser's detectors could count."""
-        return live_fraction(self.singles, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
+        """Return the share of each gate, or of its heralds, in which an analyser's detectors could count."""
+        return live_fraction(self.blinding, self.seconds, np.array(analyser.dead_time_ns[: self.ports]))
 
     def shares(self, analyser: Analyser, changes: Mapping[str, Any], states: Floats) -> Floats:
         """Return the share of the light at each port, as `Analyser.shares` does, for each gate's state."""

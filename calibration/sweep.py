@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from calibration.elements import ELEMENTS, Vector, listed
+from calibration.window import NO_WINDOW, StoredWindow
 
 
 @dataclass(frozen=True)
@@ -68,8 +69,7 @@ class Sweep:
     input_bloch: Vector | None
     """The known input state, or None with the beam blocked."""
     gates: tuple[SweepGate, ...]
-    window_ns: float = 0.0
-    """Full width of the coincidence window; for a pulsed pump, `Window.effective_ns`."""
+    window: StoredWindow = NO_WINDOW
 
     def fault(self) -> str | None:
         """Say what makes this sweep unusable, if anything."""

@@ -4,8 +4,10 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
+from typing import Annotated
 
 import numpy as np
+from pydantic import AliasChoices, BeforeValidator, Field
 
 from calibration.arrays import Floats
 from calibration.detectors import Counts, accidentals
@@ -126,3 +128,14 @@ class Window:
     @cached_property
     def _best(self) -> tuple[float, float]:
         return self.measured if self.measured and self.uses_measured else self.declared
+
+
+NO_WINDOW = Window(0.0)
+"""That of gates without coincidences."""
+
+StoredWindow = Annotated[
+    Window,
+    BeforeValidator(lambda stored: Window(stored) if isinstance(stored, int | float) else stored),
+    Field(validation_alias=AliasChoices("window", "window_ns")),
+]
+"""Calibration files of formats 1 and 2 hold only the effective width."""

@@ -1,5 +1,6 @@
 """From mean photon numbers to the clicks of one gate: shot noise, darks, dead time and accidentals."""
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -25,7 +26,7 @@ class Detectors:
     ) -> None:
         ports = tuple(ports)
         self._dark_hz = {port.channel: port.dark_hz for port in ports if port.dark_hz}
-        self._dead_time_s = {port.channel: port.dead_time_s for port in ports if port.dead_time_s}
+        self._dead_time_s = defaultdict(float, {port.channel: port.dead_time_s for port in ports})
         self._silent = dict.fromkeys([*wiring.channels, *(c for pair in wiring.pairs for c in pair)], 0)
         self._wanted = wiring.all_orders
         self._window_s = (settings.window_ns or wiring.window_ns or 0.0) * 1e-9
@@ -52,7 +53,7 @@ class Detectors:
         singles = self._silent.copy()
         for channel, mean in lone.items():
             singles[channel] = poisson(mean) if mean > 0.0 else 0
-        if self._dead_time_s:
+        if any(self._dead_time_s.values()):
             drawn = self._lose_to_dead_time(seconds, singles, drawn)
         if not (drawn or self._wanted):
             return Reading(seconds, singles, {})
@@ -75,23 +76,35 @@ class Detectors:
         Taking that fraction from the photons that did arrive, and not from their mean, makes the counts
         sub-Poissonian: variance over mean is (live fraction)² to first order, as for a real detector.
         """
-        arrived = dict(lone)
+        arrived, dead_s = dict(lone), self._dead_time_s
         _add_to_each(arrived, groups)
-        live = {
-            channel: 1.0 / (1.0 + max(count - 1, 0) * self._dead_time_s.get(channel, 0.0) / seconds)
-            for channel, count in arrived.items()
-        }
-        binomial, left = self._rng.binomial, dict.fromkeys(groups, 0)
+
+        @functools.cache
+        def all_live(channels: Coincidence) -> float:
+            if not channels:
+                return 1.0
+            last, others = channels[-1], channels[:-1]
+            blind_s = max(arrived[last] - 1, 0) * dead_s[last]
+            # If the other detectors are live, no group that reaches them has just come.
+            for group, count in groups.items():
+                if last in group and (shared := [dead_s[each] for each in others if each in group]):
+                    blind_s -= count * min(dead_s[last], max(shared))
+            return all_live(others) / (1.0 + max(blind_s, 0.0) / seconds)
+
+        left = dict.fromkeys(groups, 0)
         for channel, count in lone.items():
-            lone[channel] = binomial(count, live[channel])
+            lone[channel] = self._rng.binomial(count, all_live((channel,)))
         for group, count in groups.items():
-            by_clicks: dict[Coincidence, int] = {(): count}
-            for channel in group:
-                before, by_clicks = by_clicks, {}
-                for clicks, number in before.items():
-                    seen = binomial(number, live[channel])
-                    by_clicks |= {(*clicks, channel): seen, clicks: number - seen}
-            for clicks, number in by_clicks.items():
+            outcomes = [
+                each for size in range(len(group) + 1) for each in itertools.combinations(group, size)
+            ]
+            chances = {each: all_live(each) for each in outcomes}
+            for channel in group:  # from "at least these are live" to "just these"
+                for each in filter(lambda each: channel in each, outcomes):
+                    chances[tuple(c for c in each if c != channel)] -= chances[each]
+            shares = np.maximum(list(chances.values()), 0.0)
+            numbers = self._rng.multinomial(count, shares / shares.sum()).tolist()
+            for clicks, number in zip(outcomes, numbers, strict=True):
                 if len(clicks) > 1:
                     left[clicks] = left.get(clicks, 0) + number
                 elif clicks:
@@ -114,6 +127,9 @@ class Detectors:
                     for parts in _partitions(channels)
                     if len(parts) > 1
                 )
+            # A detector that has just clicked in a true coincidence cannot add a stray click to it.
+            hidden = sum(singles[c] * min(self._dead_time_s[c], width_s / 2) for c in channels) / seconds
+            mean = max(mean - hidden * true.get(channels, 0), 0.0)
             counted[channels] = counted.get(channels, 0) + self._rng.poisson(mean)
         # With perfect heralding no lone click is left for an accidental to use, so it brings its own.
         paired, most = dict.fromkeys(singles, 0), max(map(len, counted))

@@ -13,7 +13,7 @@ from drivers.protocols import Clock, Coincidence, Reading, Wiring
 from simulators.channel import Matrix, depolarization
 from simulators.detection import Detectors
 from simulators.fixed_detectors import SimulatedDetectors
-from simulators.optics import PAULI, SimulatedAnalyser
+from simulators.optics import PAULI, DetectorPort, SimulatedAnalyser
 from simulators.path import OpticalPath
 from simulators.settings import SimulationSettings
 from simulators.tags import TagSource
@@ -77,6 +77,8 @@ class Light:
         self._origin_s = clock.now_s()
         self._rng = np.random.default_rng(seed)
         ports = [port for analyser in analysers for port in analyser.ports]
+        if herald is not None:  # a detector like the slowest of the arm's
+            ports.append(DetectorPort(herald, 1.0, 0.0, 0.0, max(port.dead_time_s for port in ports)))
         pump_rate_hz = (
             wiring.pump_rate_hz if settings.pump_rate_hz is None else settings.pump_rate_hz
         ) or None

@@ -1,7 +1,6 @@
 """What a bench really measured: from raw angles and counts to observations, and to their model."""
 
 import copy
-import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from calibration.analyser import Analyser
-from calibration.detectors import accidentals, live_fraction
+from calibration.detectors import accidentals, left_by_accidentals, live_fraction
 from calibration.elements import label
 from calibration.file import Calibration
 from calibration.scatter import Scatter
@@ -24,6 +23,7 @@ from labctl.base.formatting import counted
 from labctl.base.pauli import are_fixed, port_operators
 from labctl.base.remarks import Remark, coded
 from labctl.bench.accidentals import many_fold_accidentals
+from labctl.bench.dead_time import Clicks, all_live, gain_per_ns
 from labctl.bench.description import Bench
 from labctl.bench.fields import accidentals_field, arm_fields, counts_field, power_fields
 from labctl.bench.pointing import check_curves
@@ -48,6 +48,8 @@ from labctl.inference.tracker import Tracker
 
 Fields = Mapping[str, Any]
 """Journal fields by name: the numbers of one trial, or arrays over many."""
+
+_TOO_FAST = "A detector counted faster than its dead time allows. Check dead_time_ns."
 
 
 def calibration_conflicts(calibration: Calibration, bench: Bench, devices: Mapping[str, str]) -> list[Remark]:
@@ -107,14 +109,20 @@ class BenchModel:
             each.ports[: len(used)] for each, used in zip(self.analysers, self._channels, strict=True)
         )
         """For each arm, an (offset, slope) row per detector, or the operators of fixed detectors."""
-        self._steady_source = any(len(each) == 1 for each in self._channels)
+        self.dark_hz = self._by_channel(each.dark_hz for each in self.analysers)
+        """The dark rate of each arm's detectors, by channel."""
+        self._dead_times_ns = self._by_channel(each.dead_time_ns for each in self.analysers)
+        self.lone_detector = any(len(each) == 1 for each in self._channels)
+        """Whether some arm has one detector, so that a gate's counts do not show the source's brightness."""
+        self.brightness_unwatched = self.lone_detector and bench.counter.herald is None
+        """Whether no herald shows it either."""
         self._plain = len(self.ports) == 1 and not are_fixed(self.ports[0])
         self._scatter = (
             BenchScatter(
                 self.analysers,
                 [arm.scatter or Scatter() for arm in calibration.arms],
                 [len(each) for each in self._channels],
-                heralded=bench.counter.herald is not None,
+                brightness_unwatched=self.brightness_unwatched,
             )
             if calibration and not bench.ideal_optics
             else None
@@ -273,11 +281,6 @@ class BenchModel:
         return Estimate(self.of(trials), estimator, self.subspace, steered=steered)
 
     @property
-    def brightness_unwatched(self) -> bool:
-        """Whether some arm has one detector, and no herald shows the source's brightness either."""
-        return self._steady_source and self.bench.counter.herald is None
-
-    @property
     def heralds(self) -> bool:
         """Whether an arm is calibrated from coincidences. Those of three photons or more are too rare."""
         return bool(self._wiring.pairs) and len(self.analysers) <= 2
@@ -314,7 +317,7 @@ class BenchModel:
     def _observe(
         self, counts: Floats, operators: Floats, exposure: Floats, background: Floats, variance: Floats
     ) -> Observations:
-        steady = self._steady_source or not exposure.all()
+        steady = self.lone_detector or not exposure.all()
         return observe(
             counts,
             operators,
@@ -340,16 +343,14 @@ class BenchModel:
 
     def _dead_time_gains(self, trials: Fields) -> dict[Key, Floats]:
         """Return what a nanosecond of each detector's dead time does to the exposure of coincidences."""
-        gains = {}
-        detectors = np.array(list(itertools.product(*(range(len(each)) for each in self._channels))))
-        for arm, channels in enumerate(self._channels):
-            for detector, channel in enumerate(channels):
-                lost = live_fraction(trials[counts_field(channel)], trials["seconds"], 1.0) - 1
-                key = parameter_key(
-                    f"arm{arm + 1}", f"{self.analysers[arm].detector_names[detector]}_dead_time_ns"
-                )
-                gains[key] = np.outer(lost, detectors[:, arm] == detector)
-        return gains
+        clicks = list(self._clicks(trials, self.accidentals(trials)))
+        return {
+            parameter_key(f"arm{arm + 1}", f"{name}_dead_time_ns"): np.column_stack(
+                [gain_per_ns(each, trials["seconds"], channel) for each in clicks]
+            )
+            for arm, (channels, analyser) in enumerate(zip(self._channels, self.analysers, strict=True))
+            for channel, name in zip(channels, analyser.detector_names, strict=False)
+        }
 
     def _travels(self, trials: Fields, arm: int) -> list[Any]:
         """Return how far each of an arm's mounts had come since it last reversed: 0 where nothing says."""
@@ -388,7 +389,7 @@ class BenchModel:
             np.array(by_port, dtype=float, ndmin=3).reshape(len(by_port), 4, -1).transpose(1, 2, 0)
         )
         if exposure.min(initial=0.0) < 0:
-            raise InputError("A detector counted faster than its dead time allows. Check dead_time_ns.")
+            raise InputError(_TOO_FAST)
         return counts, exposure, background, variance
 
     def _powers(self, trials: Fields) -> list[tuple[Any, ...]]:
@@ -399,32 +400,48 @@ class BenchModel:
 
     def _counts(self, trials: Fields) -> list[tuple[Any, ...]]:
         """Return (count, exposure, background, variance) for each port. Dead time shortens the exposure."""
-        seconds, herald, analysers = trials["seconds"], self.bench.counter.herald, self.analysers
+        seconds, herald, dead_ns = trials["seconds"], self.bench.counter.herald, self._dead_times_ns
         poisson = 0 * seconds
-        live = [
-            [
-                live_fraction(trials[counts_field(channel)], seconds, dead_time_ns)
-                for channel, dead_time_ns in zip(channels, analyser.dead_time_ns, strict=False)
-            ]
-            for channels, analyser in zip(self._channels, analysers, strict=True)
-        ]
+        live = {c: live_fraction(trials[counts_field(c)], seconds, ns) for c, ns in dead_ns.items()}
         if not self._wiring.pairs:
-            detectors = zip(self._channels[0], live[0], analysers[0].dark_hz, strict=False)
             return [
-                (trials[counts_field(channel)], seconds * share, dark_hz * seconds * share, poisson)
-                for channel, share, dark_hz in detectors
+                (trials[counts_field(c)], seconds * share, self.dark_hz[c] * seconds * share, poisson)
+                for c, share in live.items()
             ]
         # A lone detector is normalised by its herald, which follows the source's brightness.
-        lone = herald is not None and len(self._channels[0]) == 1
-        offered = trials[counts_field(herald)] if lone else seconds
-        shares = map(math.prod, itertools.product(*live))
-        chance = self._accidentals(trials)
-        return [
-            (trials[counts_field(each)], offered * share, background, poisson)
-            for each, share, background in zip(self._wiring.pairs, shares, chance, strict=True)
-        ]
+        offered = trials[counts_field(herald)] if herald is not None and self.lone_detector else seconds
+        chance = self.accidentals(trials)
+        exposures = [offered] * len(chance)
+        if any(dead_ns.values()):
+            if np.min(list(live.values()), initial=1.0) <= 0:
+                raise InputError(_TOO_FAST)
+            window_ns = (self.window(trials) or self._window).effective_ns
+            herald_ns = max(dead_ns.values())
+            left = {
+                c: left_by_accidentals(trials[counts_field(c)], seconds, dead_ns.get(c, herald_ns), window_ns)
+                for c in self._wiring.channels
+            }
+            exposures = [
+                offered * all_live(clicks, seconds, dead_ns) * math.prod(left[c] for c in whole)
+                for whole, clicks in zip(self._wiring.pairs, self._clicks(trials, chance), strict=True)
+            ]
+        ports = zip(self._wiring.pairs, exposures, chance, strict=True)
+        return [(trials[counts_field(each)], *expected, poisson) for each, *expected in ports]
 
-    def _accidentals(self, trials: Fields) -> list[Any]:
+    def _clicks(self, trials: Fields, chance: Sequence[Any]) -> Iterator[Clicks]:
+        """Yield for each coincidence the clicks that can blind its detectors, given its accidentals."""
+        herald = self.bench.counter.herald
+        for whole, by_chance in zip(self._wiring.pairs, chance, strict=True):
+            true = np.maximum(trials[counts_field(whole)] - by_chance, 0.0)
+            singles = {(c,): trials[counts_field(c)] for c in whole if c != herald}
+            if herald is not None:  # it is taken to be blind for as long, so a heralded click hides no herald
+                yield {own: count - true for own, count in singles.items()}
+            else:
+                lower = (each for each in self._wiring.lower_orders if set(each) < set(whole))
+                groups = {each: np.fmax(trials.get(counts_field(each), np.nan), true) for each in lower}
+                yield singles | groups | {whole: true}
+
+    def accidentals(self, trials: Fields) -> list[Any]:
         """Return the accidentals to expect in each coincidence."""
         seconds, pairs, window = trials["seconds"], self._wiring.pairs, self.window(trials) or self._window
 
@@ -441,10 +458,6 @@ class BenchModel:
             for a, b in pairs
         ]
 
-    @functools.cached_property
-    def dark_hz(self) -> dict[int, float]:
-        """The dark rate of each arm's detectors, by channel."""
-        arms = zip(self._channels, self.analysers, strict=True)
-        return {
-            c: dark_hz for channels, own in arms for c, dark_hz in zip(channels, own.dark_hz, strict=False)
-        }
+    def _by_channel(self, values: Iterable[Sequence[float]]) -> dict[int, float]:
+        arms = zip(self._channels, values, strict=True)
+        return {c: value for channels, own in arms for c, value in zip(channels, own, strict=False)}

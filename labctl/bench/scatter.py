@@ -22,16 +22,18 @@ _AXIS_PER_ELEMENT = {"qwp": 2.4, "hwp": 4.0, "polarizer": 2.0}  # how much furth
 
 
 class BenchScatter:
-    """The scatter of each arm, which has that many `detectors`. `heralded` means one arm and a herald."""
+    """The scatter of each arm, which has that many `detectors`."""
 
     def __init__(
-        self, analysers: Sequence[Analyser], arms: Sequence[Scatter], detectors: Sequence[int], heralded: bool
+        self,
+        analysers: Sequence[Analyser],
+        arms: Sequence[Scatter],
+        detectors: Sequence[int],
+        brightness_unwatched: bool,
     ) -> None:
         self._analysers, self._arms = analysers, arms
         self._port_detectors = np.array(list(itertools.product(*map(range, detectors))))
-        # Flicker cancels between the two detectors of every arm, and against a herald.
-        exposed = min(detectors) == 1 and not heralded
-        self._source = max(arms, key=lambda each: each.flicker) if exposed else Scatter()
+        self._source = max(arms, key=lambda each: each.flicker) if brightness_unwatched else Scatter()
 
     @property
     def level(self) -> ScatterLevel | None:

@@ -14,6 +14,7 @@ from calibration.preparation_record import PreparationCalibration
 from calibration.readings import SweepReadings
 from calibration.scan_plan import USUAL_SETTINGS, RetarderScans, Setting
 from calibration.sweep import Sweep
+from calibration.window import NO_WINDOW
 from labctl.analysis.optics.result import CalibrationResult
 from labctl.analysis.runs import measurement_of
 from labctl.analysis.settings import POINT
@@ -167,9 +168,9 @@ class PreparationSweep(Schedule[SweepOptions]):
 
     def _survey(self) -> list[Setting]:
         """Spread all mounts over half a turn. An analyser with retarders takes the named axes in turn."""
-        bench, roles = self.setup.model.bench, preparation_roles(self._optics)
+        roles = preparation_roles(self._optics)
         roles += [] if self._analyser.retarders else [role(0, name) for name in self._analyser.mounts]
-        passes = 1 if bench.arm[0].reflected is not None or bench.wiring.pairs else _PASSES_AGAINST_DRIFT
+        passes = _PASSES_AGAINST_DRIFT if self.setup.model.brightness_unwatched else 1
         tour = zip(cycle(self._named_axes()), survey(self._surveyed, (0.0,) * len(roles), passes))
         return [analyser | dict(zip(roles, angles, strict=True)) for analyser, angles in tour]
 
@@ -188,7 +189,7 @@ class PreparationSweep(Schedule[SweepOptions]):
         readings, controls = None, {}
         if self._trials:
             record = _record_of(self.setup.model, self._trials)
-            readings = SweepReadings([Sweep(self._optics.input_bloch, record.gates, record.window_ns)])
+            readings = SweepReadings([Sweep(self._optics.input_bloch, record.gates, record.window)])
             own = np.transpose(record.angles_deg)
             names = [*preparation_roles(self._optics), *roles]
             controls = dict(zip(names, [*own, *readings.angles_of(analyser)], strict=True))
@@ -224,12 +225,11 @@ def _record_of(model: BenchModel, trials: list[Trial]) -> PreparationCalibration
     for trial in trials:
         pool_into(pooled, trial, apart=model.analogue)
     angles_deg = tuple(tuple(float(each[0]) for each in preparation.readings(trial)) for trial in pooled)
-    window = model.window(to_columns(trials))
     return PreparationCalibration(
         preparation.optics,
         gates=tuple(model.gate(0, trial) for trial in pooled),
         angles_deg=angles_deg,
-        window_ns=window.effective_ns if window else 0.0,
+        window=model.window(to_columns(trials)) or NO_WINDOW,
     )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from calibration.analyser import Analyser, Plate
 from calibration.plan import extinctions, survey
 from calibration.sweep import Sweep, SweepGate
+from calibration.window import Window
 from tests.calibration.jones import jones_axis
 
 H, V, D, R = (0.0, 0.0, 1.0), (0.0, 0.0, -1.0), (1.0, 0.0, 0.0), (0.0, 1.0, 0.0)
@@ -54,4 +55,4 @@ def sweep(rng, truth, state=H, kind="two", rate_hz=1e5, drift=0.0, landing_deg=0
         measured = gate(rng, truth, state, landed, kind, rate_hz * (1 + drift * np.sin(index / 5)))
         readings = {f"{name}_deg": angle for name, angle in zip(truth.mounts, angles, strict=True)}
         gates.append(replace(measured, **readings))
-    return Sweep(named or state, tuple(gates), window_ns=10.0)
+    return Sweep(named or state, tuple(gates), Window(10.0, 0.0, 0.0))

@@ -57,6 +57,7 @@ def leaves(content, path=()):
 def lost(then, now):
     """Return the stored entries that are gone or changed. A later release may add others."""
     now = leaves(now)
+    now |= {(*way[:-2], "window_ns"): leaf for way, leaf in now.items() if way[-2:] == ("window", "width_ns")}
     return {path: leaf for path, leaf in leaves(then).items() if leaf is not None and now.get(path) != leaf}
 
 

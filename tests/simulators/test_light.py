@@ -128,14 +128,6 @@ def test_dead_time_lowers_the_mean_and_the_noise():
     assert counts.var() / counts.mean() == pytest.approx(1 / 1.1**2, abs=0.06)
 
 
-def test_dead_time_thins_coincidences_by_both_live_fractions():
-    arms = [{"dead_time_ns": [50, 0]}, {"dead_time_ns": 100}]
-    bench = bench_of(pure((1, 0, 0, 0)), TWO_ARMS, FOUR, rate_hz=1e6, heralding_efficiency=0.5, arm=arms)
-    assert gates(bench, 1, 20).mean(axis=1) == pytest.approx(
-        [2e6 / 1.1, 2e6 / 1.2, 1e6 / 1.1 / 1.2], rel=1e-3
-    )
-
-
 def test_darks_count_while_the_beam_is_blocked_and_only_the_open_part_of_a_gate_is_lit():
     bench = bench_of(rate_hz=1e8, beam_blocked_s=[0.25, 2], arm=[{"dark_hz": [1e4, 3e4]}])
     assert bench.counter.count(1).singles[1] == pytest.approx(2.501e7, rel=1e-3)

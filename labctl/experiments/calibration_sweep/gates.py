@@ -5,6 +5,7 @@ from dataclasses import replace
 from calibration.analyser import Vector
 from calibration.file import ArmCalibration, Calibration
 from calibration.sweep import Sweep
+from calibration.window import NO_WINDOW
 from labctl.analysis.optics.inputs import arm_inputs, is_dark
 from labctl.analysis.optics.refitting import has_flaws_to_find, unfitted_arms
 from labctl.analysis.settings import POINT
@@ -13,6 +14,7 @@ from labctl.bench.model import BenchModel
 from labctl.experiments.calibration_sweep.options import SweepOptions
 from labctl.records.header import Header
 from labctl.records.journal import Trial
+from labctl.records.reader import to_columns
 
 SWEPT_ARM = "swept_arm"
 """The journal field that numbers the turn, from 1; 0 if there is only one."""
@@ -80,10 +82,11 @@ class SweepRecord:
         turns = [number for number, arms in enumerate(arms_by_turn(self._model), 1) if index in arms]
         own = (each for each in self._sums if turns and each[SWEPT_ARM] in (0, *turns))
         gates = tuple(self._model.gate(index, each) for each in own)
-        sweep = Sweep(
-            self.inputs[index] if self.inputs else None, gates, self._model.bench.window.effective_ns
-        )
-        return replace(arm, sweeps=(*arm.sweeps, sweep)) if gates else arm
+        if not gates:
+            return arm
+        window = self._model.window(to_columns(self._sums)) or NO_WINDOW
+        sweep = Sweep(self.inputs[index] if self.inputs else None, gates, window)
+        return replace(arm, sweeps=(*arm.sweeps, sweep))
 
     def brightest(self, index: int) -> dict[str, float]:
         """Return the controls with which an arm's detectors have had most light, if they have counted yet."""

@@ -322,7 +322,7 @@ class Checkup:
             toured and bool(each.mounts) and all(role(arm, name) in self._mounts for name in each.mounts)
             for arm, each in enumerate(model.analysers)
         ]
-        findings = judge_light(self._bench, model.analysers, self._gates, turned)
+        findings = judge_light(model, self._gates, turned)
         self._findings += findings
         if any(each.status == "problem" for each in findings):
             return

@@ -5,18 +5,17 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
-
 from calibration.analyser import Analyser
-from calibration.detectors import accidentals, live_fraction
+from calibration.detectors import live_fraction
 from calibration.fixed_detectors import BARE
 from drivers.protocols import Coincidence, Reading
-from labctl.base.arrays import Floats
 from labctl.base.remarks import Remark
-from labctl.bench.accidentals import many_fold_accidentals
 from labctl.bench.description import ArmTable, Bench
 from labctl.bench.drivers import counter_driver_of
+from labctl.bench.fields import reading_fields
+from labctl.bench.model import BenchModel
 from labctl.experiments.check.finding import Finding, Status
+from labctl.records.reader import to_columns
 
 Source = int | Coincidence
 
@@ -33,7 +32,7 @@ class _Detector(NamedTuple):
     name: str
     dark_hz: float = 0.0
     dead_time_ns: float | None = None
-    """None for a herald, whose dead time biases nothing."""
+    """None for a herald, whose dead time is not declared."""
 
     def __str__(self) -> str:
         return f"{self.channel} ({self.name})"
@@ -45,17 +44,16 @@ def mean_levels(bench: Bench, gates: Sequence[Reading]) -> dict[Source, float]:
     return {source: fmean(_level(gate, source)[0] for gate in gates) for source in sources}
 
 
-def judge_light(
-    bench: Bench, analysers: Sequence[Analyser], gates: Sequence[Reading], turned: Sequence[bool]
-) -> list[Finding]:
+def judge_light(model: BenchModel, gates: Sequence[Reading], turned: Sequence[bool]) -> list[Finding]:
     """Return the findings. `turned` says for each arm whether its settings must have lit every port."""
+    bench = model.bench
     if gates[0].std_w is not None:
         findings = list(_power(bench, gates, turned))
     else:
-        by_channel = dict(_singles(bench, analysers, gates, turned))
+        by_channel = dict(_singles(bench, model.analysers, gates, turned))
         sound = {channel for channel, finding in by_channel.items() if finding.status != "problem"}
         pairs = [pair for pair in bench.wiring.pairs if sound.issuperset(pair)]
-        findings = [*by_channel.values(), *_coincidences(bench, pairs, gates, all(turned))]
+        findings = [*by_channel.values(), *_coincidences(model, pairs, gates, all(turned))]
     if all(finding.status != "problem" for finding in findings):
         findings += _contrast(bench, gates, any(turned))
     return findings
@@ -174,11 +172,12 @@ def _unwired(bench: Bench, gates: Sequence[Reading]) -> list[str]:
 
 
 def _coincidences(
-    bench: Bench, pairs: Sequence[Coincidence], gates: Sequence[Reading], turned: bool
+    model: BenchModel, pairs: Sequence[Coincidence], gates: Sequence[Reading], turned: bool
 ) -> Iterator[Finding]:
-    seconds = _seconds(gates)
+    bench, seconds = model.bench, _seconds(gates)
     counted = {pair: sum(gate.coincidences[pair] for gate in gates) for pair in pairs}
-    by_chance = dict(zip(pairs, _by_chance(bench, pairs, gates), strict=True))
+    accidentals = model.accidentals(to_columns(list(map(reading_fields, gates))))
+    by_chance = {pair: float(each.sum()) for pair, each in zip(bench.wiring.pairs, accidentals, strict=True)}
     # With one detector behind an analyser that stands still, the state can darken them all.
     complete = len(pairs) == len(bench.wiring.pairs) and not any(
         _state_can_darken(arm, 0) for arm in bench.arm
@@ -196,23 +195,6 @@ def _coincidences(
             )
             status: Status = "problem" if turned or complete else "warning"
             yield Finding("light", status, Remark("no_pairs", f"No pairs: channels {seen}. {fix}"))
-
-
-def _by_chance(bench: Bench, pairs: Sequence[Coincidence], gates: Sequence[Reading]) -> list[float]:
-    """Return the accidentals of each coincidence. Those of three or more need the smaller groups' counts."""
-    seconds = np.array([gate.seconds for gate in gates])
-
-    def counted(group: Coincidence) -> Floats:
-        return np.array(
-            [g.coincidences.get(group, 0) if group[1:] else g.singles[group[0]] for g in gates], float
-        )
-
-    if len(bench.arm) > 2:
-        found = many_fold_accidentals(pairs, counted, seconds, bench.window) or [0 * seconds for _ in pairs]
-    else:
-        window_ns = bench.window.effective_ns
-        found = [accidentals(counted((a,)), counted((b,)), seconds, window_ns) for a, b in pairs]
-    return [float(np.sum(each)) for each in found]
 
 
 def _contrast(bench: Bench, gates: Sequence[Reading], turned: bool) -> Iterator[Finding]:

@@ -87,8 +87,8 @@ def fit_sweeps(
     causes = "mounts that do not stop where they report, a beam that walks as the plates turn, "
     if declared.retarders:
         causes = "a settle_s that is too short, a temperature that drifts, "
-    normalised = readings.ports == 2 or readings.heralded
-    causes += "or a state that drifts" if normalised else "or light that drifts or was blocked for a while"
+    unwatched = readings.brightness_unwatched
+    causes += "or light that drifts or was blocked for a while" if unwatched else "or a state that drifts"
     doubts = [*(found.warnings or solution.misfit(causes)), *_surprises(analyser, solution)]
     assumptions = orientation.assumptions | _assumptions(declared, solution)
     assumptions |= light_assumptions(start, readings, found.scatter, input_extinction)
@@ -316,7 +316,7 @@ def light_assumptions(
             " Further linear inputs came straight from a polarizer. One that is elliptical, as after a "
             "waveplate, tilts all results by as much."
         )
-    if readings.ports == 1 and not readings.heralded and not (scatter and scatter.flicker):
+    if readings.brightness_unwatched and not (scatter and scatter.flicker):
         said[Assumption.STEADY_SOURCE] = (
             "The source was steady during each sweep, which one detector cannot check."
         )

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from calibration.analyser import Analyser
+from calibration.detectors import left_by_accidentals
 from calibration.errors import CalibrationError
 from calibration.readings import SweepReadings
-from calibration.tolerances import cannot_be_negative
+from calibration.tolerances import Tolerances, cannot_be_negative
 from calibration.uncertainty import FitQuality
 from labctl.base.arrays import Floats
 from labctl.inference.chi_square import chi_square_tail
@@ -23,7 +24,7 @@ from labctl.inference.fit import HEDGE
 from labctl.inference.joint import Fit, Point, chi_square, fit
 from labctl.inference.model import Arm, Block, Key, Model
 from labctl.inference.observations import observe
-from labctl.inference.priors import parameter_key
+from labctl.inference.priors import parameter_key, with_window
 
 Values = Mapping[str, Any]
 """Parameters by name. Each is a number, or a column with a row for each of several variants."""
@@ -73,15 +74,22 @@ def model_of(
     The brightness is never assumed. With several detectors each gate has its own, so drift does no harm. With
     one, each sweep has its own. The dark rates and dead times are those of `detectors`.
     """
-    exposure, background = readings.offered * np.ones(readings.ports), readings.accidentals
+    exposure = readings.offered * np.ones(readings.ports)
+    background = readings.accidentals(detectors.dark_hz if detectors else ())
+    window = readings.sweeps[-1].window  # the sweeps share a counter, and so the error of its window
     gains, backgrounds = {}, {}
     if detectors and readings.counted:
         live = readings.live(detectors)
         exposure = exposure * live
         for name, port in zip(detectors.detector_names, np.eye(readings.ports), strict=False):
-            gains[key_of(f"{name}_dead_time_ns")] = -1e-9 * port * readings.singles / readings.seconds / live
+            gains[key_of(f"{name}_dead_time_ns")] = -1e-9 * port * readings.blinding / readings.seconds / live
             backgrounds[key_of(f"{name}_dark_hz")] = port * live * readings.seconds
-        if not readings.heralded:  # dark counts reach coincidences only as accidentals
+        if readings.heralded:  # dark counts reach coincidences only as accidentals
+            declared_ns = np.array(detectors.dead_time_ns[: readings.ports])
+            usual_ns = np.where(declared_ns, declared_ns, Tolerances().dead_time_ns)
+            for singles in readings.singles, readings.offered:
+                exposure *= left_by_accidentals(singles, readings.seconds, usual_ns, window.effective_ns)
+        else:
             background = live * readings.seconds * detectors.dark_hz[: readings.ports]
     sweeps = (readings.sweep_index[:, None] == np.unique(readings.sweep_index[readings.lit])).astype(float)
     if readings.ports == 1 and sweeps.shape[1] > 1:
@@ -103,6 +111,7 @@ def model_of(
         if cannot_be_negative(name)
     }
     model = Model(data, [arm], blocks, gains, backgrounds, room, known=np.zeros(3))
+    model = with_window(model, window if readings.heralded else None)
     return model if model.keys else model.with_nominal_operators()
 
 
@@ -141,7 +150,7 @@ class Solution:
     def values(self) -> dict[str, float]:
         """The fitted parameters."""
         start, changes = self.fit.model.arms[0].optics.parameters, self.fit.point.evaluation.changes
-        return {name: start[name] + change for (_, name), change in changes.items()}
+        return {name: start[name] + change for (_, name), change in changes.items() if name in start}
 
     def covariance_of(self, names: Sequence[str]) -> tuple[tuple[float, ...], ...]:
         """Return the covariance of some parameters, whatever the others may be."""

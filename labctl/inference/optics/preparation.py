@@ -48,7 +48,7 @@ def fit_preparation(record: PreparationCalibration, arm: ArmCalibration) -> Prep
             "labctl resume, or calibrate it again."
         )
     declared = record.declared or record.optics
-    readings = SweepReadings([Sweep(declared.input_bloch, record.gates, record.window_ns)])
+    readings = SweepReadings([Sweep(declared.input_bloch, record.gates, record.window)])
     angles_deg, analyser = np.array(record.angles_deg).T, arm.analyser
     axes = analyser.axes(*readings.angles_of(analyser))
     start, ambiguous = orient_preparation(declared, angles_deg, axes, readings)

@@ -159,6 +159,13 @@ def test_bright_light_needs_a_dead_time(check, dead_time_ns, problems, warnings)
     assert_finds(check(keys, real=bench_keys(rate_hz=3e6)), problems, warnings)
 
 
+def test_dark_counts_do_not_come_in_pulses(check):
+    """Taken for pulsed light, these would hide the pairs under accidentals."""
+    keys = bench_keys(heralded=True, rate_hz=2000.0, heralding_efficiency=0.05, arm=[{"dark_hz": 1e5}])
+    keys["arm"][0]["dark_hz"], keys["pump_rate_hz"], keys["counter"]["window_ns"] = 1e5, 1e6, 2.0
+    assert_finds(check(keys))
+
+
 def test_coincidences_by_chance_alone(check):
     keys = bench_keys(heralded=True, rate_hz=1e-3, heralding_efficiency=1e-8)
     assert_finds(check(keys), ["No pairs: channels 1 and 3", "No pairs: channels 1 and 4"])

@@ -8,6 +8,7 @@ from calibration.analyser import Analyser
 from calibration.errors import CalibrationError
 from calibration.plan import extinctions, survey
 from calibration.sweep import Sweep
+from calibration.window import Window
 from labctl.inference.optics.analyser import fit_sweeps
 from tests.calibration.benches import D, H, R, V, flawed, gate, sweep
 from tests.calibration.jones import jones_axis
@@ -206,3 +207,16 @@ def test_two_colours_are_not_taken_for_leakage():
     for name, true in {"retardance_variance": 0.04**2, "leak_v": truth.leak_v}.items():
         assert abs(arm.analyser.parameters[name] - true) < 3 * arm.std[name] < 0.0015
     assert not arm.warnings
+
+
+def test_a_window_that_nobody_has_verified_widens_the_leakage():
+    """Dark counts meet heralds by chance, which looks like a leak. The window is really 10 ns wide."""
+    rng = np.random.default_rng(2)
+    truth = flawed(rng, dark_hz=(5000, 5000))
+    measured = sweep(rng, truth, kind="two herald")
+    sure, unsure = (
+        fit_sweeps(Analyser(), [replace(measured, window=window)], smooth=True)
+        for window in (Window(6.0, 0.0, 0.0), Window(6.0))
+    )
+    assert pulls(sure, truth)["leak_v"] > 4
+    assert abs(pulls(unsure, truth)["leak_v"]) < 2
