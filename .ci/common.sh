@@ -28,6 +28,13 @@ retry() {
     "$@" || { sleep 10 && "$@"; } || { sleep 60 && "$@"; }
 }
 
+# exclusively NAME COMMAND... keeps stages that run side by side from installing into one place at once.
+exclusively() (
+    exec 9>"$LABCTL_CI_FOLDER/$1.lock"
+    flock 9
+    "${@:2}"
+)
+
 as_root() {
     if [ "$(id -u)" -eq 0 ]; then "$@"; else sudo "$@"; fi
 }
@@ -38,30 +45,43 @@ apt_install() {
         [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" = installed ] || missing+=("$package")
     done
     [ ${#missing[@]} -gt 0 ] || return 0
-    retry as_root apt-get update -qq
-    retry as_root env DEBIAN_FRONTEND=noninteractive \
+    exclusively apt retry as_root apt-get update -qq
+    exclusively apt retry as_root env DEBIAN_FRONTEND=noninteractive \
         apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
-# Put the checkout's own environment, the one that start.py makes, on the PATH, with these extras.
+# Put the checkout's own environment, the one that start.py makes, on the PATH.
 use_checkout_environment() {
-    [ -x .venv/bin/pip ] || python3 -m venv .venv
+    exclusively checkout install_checkout
     export PATH="$PWD/.venv/bin:$PATH"
-    retry pip install --no-compile --editable ".[$1]"
+}
+
+# With every stage's extras and only once, since another stage may be using the environment.
+install_checkout() {
+    ! cmp -s pyproject.toml .venv/installed-by-ci.toml || return 0
+    [ -x .venv/bin/pip ] || python3 -m venv .venv
+    retry .venv/bin/pip install --no-compile --editable '.[test,lint,browser,dask,qcodes,standa]'
+    cp pyproject.toml .venv/installed-by-ci.toml
 }
 
 uv() {
-    local tools=$LABCTL_CI_FOLDER/uv
-    if [ ! -x "$tools/bin/uv" ]; then
-        python3 -m venv "$tools"
-        retry "$tools/bin/pip" install 'uv>=0.9,<0.14'
-    fi
-    "$tools/bin/uv" --quiet "$@"
+    exclusively uv install_uv
+    "$LABCTL_CI_FOLDER/uv/bin/uv" --quiet "$@"
+}
+
+install_uv() {
+    [ ! -x "$LABCTL_CI_FOLDER/uv/bin/uv" ] || return 0
+    python3 -m venv "$LABCTL_CI_FOLDER/uv"
+    retry "$LABCTL_CI_FOLDER/uv/bin/pip" install 'uv>=0.9,<0.14'
 }
 
 # conda_python FOLDER VERSION [OPTION...] installs that Python from conda-forge.
 conda_python() {
     command -v micromamba >/dev/null || { echo 'This stage needs micromamba on the PATH.' >&2 && return 1; }
+    exclusively conda install_python "$@"
+}
+
+install_python() {
     [ ! -e "$1/.complete" ] || return 0
     retry micromamba create --quiet --yes --prefix "$1" --override-channels --channel conda-forge \
         "python=$2" "${@:3}"
