@@ -177,9 +177,9 @@ class SimulatedPowerMeter(SimulatedCounter):
 class SimulatedBench:
     """Stages, light and instruments for as many photons as there are arms, in the state `rho`.
 
-    `stages` and `rotators` are indexed by arm and then by name, such as "hwp" or "compensator1". The
-    emulators use the stages and `light`; a dry run uses the rotators and `counter`. The channels follow
-    from `channel_seed` alone, so that a resumed run can have new shot noise and the same fibre.
+    `stages` is indexed by arm and then by name, such as "hwp" or "compensator1". The emulators use the
+    stages and `light`; a dry run uses `rotator_by_role` and `counter`. The channels follow from
+    `channel_seed` alone, so that a resumed run can have new shot noise and the same fibre.
     """
 
     def __init__(
@@ -238,10 +238,6 @@ class SimulatedBench:
                 if role.startswith(part)
             }
             for part in (f"arm{index + 1}." for index in range(len(arms)))
-        ]
-        self.rotators = [
-            {name: self.rotator_by_role[f"arm{number}.{name}"] for name in stages}
-            for number, stages in enumerate(self.stages, 1)
         ]
         self.counter: Counter = (SimulatedPowerMeter if analogue else SimulatedCounter)(self.light)
         if tick_ps:

@@ -18,10 +18,7 @@ def remounting_warnings(calibration: Calibration, bench: Bench) -> list[Remark]:
         changes = ["the order of the plates"] if now.order not in (then.order, fitted.order) else []
         for name, element in now.turning.items():
             old, found = then.turning[name], fitted.turning[name]
-            if (
-                _apart_deg(element.zero_deg, old.zero_deg) > 1e-6
-                and _apart_deg(element.zero_deg, found.zero_deg) > _COPIED_DEG
-            ):
+            if _edited(element.zero_deg, old.zero_deg, found.zero_deg):
                 changes.append(
                     f"the zero_deg of the {label(name)} ({old.zero_deg:g} then, {element.zero_deg:g} now)"
                 )
@@ -29,10 +26,7 @@ def remounting_warnings(calibration: Calibration, bench: Bench) -> list[Remark]:
                 changes.append(f"the sense of the {label(name)}")
         for name, retarder in now.retarders.items():
             old_deg, found_deg = then.retarders[name].axis_deg, fitted.retarders[name].axis_deg
-            if (
-                _apart_deg(retarder.axis_deg, old_deg) > 1e-6
-                and _apart_deg(retarder.axis_deg, found_deg) > _COPIED_DEG
-            ):
+            if _edited(retarder.axis_deg, old_deg, found_deg):
                 changes.append(
                     f"the axis_deg of the {label(name)} ({old_deg:g} then, {retarder.axis_deg:g} now)"
                 )
@@ -47,6 +41,10 @@ def remounting_warnings(calibration: Calibration, bench: Bench) -> list[Remark]:
                 )
             )
     return warnings
+
+
+def _edited(now_deg: float, declared_deg: float, fitted_deg: float) -> bool:
+    return _apart_deg(now_deg, declared_deg) > 1e-6 and _apart_deg(now_deg, fitted_deg) > _COPIED_DEG
 
 
 def _apart_deg(first_deg: float, second_deg: float) -> float:

@@ -29,8 +29,8 @@ def bench_of(state="H", arms=None, wiring=SINGLES, seed=0, **settings):
 
 def turn(bench, qwp_deg, hwp_deg, arm=0):
     for plate, angle_deg in (("qwp", qwp_deg), ("hwp", hwp_deg)):
-        bench.rotators[arm][plate].start_move(angle_deg % 360)
-        bench.rotators[arm][plate].finish_move()
+        bench.rotator_by_role[f"arm{arm + 1}.{plate}"].start_move(angle_deg % 360)
+        bench.rotator_by_role[f"arm{arm + 1}.{plate}"].finish_move()
 
 
 def share(bench, seconds=1.0):
@@ -166,7 +166,7 @@ def test_the_state_turns_right_handedly_from_h_to_d_about_y():
 
 def test_a_gate_integrates_over_a_move():
     bench = bench_of(rate_hz=BRIGHT, speed_deg_s=45)
-    bench.rotators[0]["hwp"].start_move(22.5)
+    bench.rotator_by_role["arm1.hwp"].start_move(22.5)
     assert share(bench) == pytest.approx((0.5 + 1 / np.pi) / 2 + 0.25, abs=1e-4)
 
 

@@ -56,7 +56,7 @@ def test_two_plates_move_together_unless_they_share_a_bus(settings, shared_bus, 
         speed_deg_s=dict.fromkeys(plates, 10), overhead_s=dict.fromkeys(plates, 0.5), shared_bus=shared_bus
     )
     bench = SimulatedBench(SimulationSettings(**settings), [arm], Wiring((1, 2)), np.eye(2) / 2)
-    qwp, hwp = (bench.rotators[0][plate] for plate in plates)
+    qwp, hwp = (bench.rotator_by_role[f"arm1.{plate}"] for plate in plates)
     qwp.start_move(10)
     hwp.start_move(30)
     assert (qwp.finish_move(), hwp.finish_move(), bench.clock.now_s()) == (10, 30, seconds)

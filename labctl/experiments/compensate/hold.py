@@ -225,7 +225,7 @@ class CountedHold(Hold):
         rigid[state, state] = np.where(goal.seen[:, None], rigid[state, state], slopes)
         covariance = rigid @ covariance @ rigid.T
         covariance[state, state] += np.diag(_SHAPE_STD**2 * goal.seen)
-        drifts = drifts_of(elements.arms, any(len(each) == 1 for each in job.setup.model.ports), few=True)
+        drifts = drifts_of(elements.arms, job.setup.model.lone_detector, few=True)
         light, constants = (
             (mean[:count], covariance[:count, :count]),
             (mean[count:], covariance[count:, count:]),

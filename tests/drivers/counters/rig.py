@@ -81,7 +81,7 @@ class Rig:
         self.case = case
         self.bench = case.bench(**simulation)
         self.clock = self.bench.clock
-        self.hwp = self.bench.rotators[0]["hwp"]
+        self.hwp = self.bench.rotator_by_role["arm1.hwp"]
         self.ledger = Ledger(self.bench.light)
         self.connect(faults or {})
 

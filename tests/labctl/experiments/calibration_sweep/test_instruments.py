@@ -85,7 +85,7 @@ def test_a_person_is_asked_for_few_whole_degrees(tmp_path, plug_in, monkeypatch)
     def turn(question):
         _, _, plate, _, angle, *_ = question.split()
         asked.append(int(angle.removesuffix("°")))
-        mount = lab.simulator.rotators[0][plate.lower()]
+        mount = lab.simulator.rotator_by_role[f"arm1.{plate.lower()}"]
         mount.start_move(asked[-1])
         mount.finish_move()
         return ""
