@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
@@ -33,6 +33,7 @@ _HOMES: dict[str, type[BaseModel]] = {
     "under [[simulation.arm]]": ArmFlaws,
 }
 
+_Device = TypeVar("_Device", bound=Device)
 BenchSource = Bench | Mapping[str, Any] | str | os.PathLike[str]
 
 _BUILT_IN = {
@@ -181,7 +182,7 @@ def _port_faults(bench: Bench) -> Iterator[tuple[Place, str]]:
 
 
 def _device_faults(
-    bench: Bench, place: Place, device: Device, find: Callable[[Device], MountDriver | CounterDriver]
+    bench: Bench, place: Place, device: _Device, find: Callable[[_Device], MountDriver | CounterDriver]
 ) -> list[tuple[Place, str]]:
     try:
         driver = find(device)
