@@ -1,12 +1,14 @@
 """What a calibration file keeps of the preparation."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from calibration.analyser import Analyser
+from calibration.arrays import Floats
 from calibration.assumptions import Assumption
 from calibration.preparation import Preparation
 from calibration.sweep import Sweep, SweepGate
@@ -19,23 +21,41 @@ class PreparationCalibration:
     """A preparation's fitted plates and input light, and the sweep behind them."""
 
     optics: Preparation
+    """The fitted elements, their `order`, and the `input_bloch` of the light."""
     parameters: tuple[str, ...] = ()
-    """The fitted ones of its parameters, in the order of the covariance."""
     covariance: tuple[tuple[float, ...], ...] = ()
-    """From the noise of this sweep alone."""
+    """The fitted numbers, among them `input_azimuth_deg`, `input_ellipticity_deg` and `input_polarization`,
+    with this sweep's noise alone."""
     response: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    """For each fitted parameter of the analyser, the derivative of `parameters` in it."""
+    """Their derivatives in each fitted parameter of the analyser."""
     fit: FitQuality | None = None
     assumptions: tuple[str, ...] = ()
+    assumption_codes: tuple[Assumption, ...] = ()
     warnings: tuple[str, ...] = ()
     declared: Preparation | None = None
-    """What was believed beforehand, from which a refit starts."""
+    """As for an arm."""
     gates: tuple[SweepGate, ...] = ()
     """What the analyser saw."""
     angles_deg: tuple[tuple[float, ...], ...] = ()
-    """For each gate, the readings of the preparation's mounts."""
+    volts: tuple[tuple[float, ...], ...] = ()
+    """For each gate, the readings of the preparation's mounts, and of its cells."""
     window: StoredWindow = NO_WINDOW
-    assumption_codes: tuple[Assumption, ...] = ()
+    """The coincidence window."""
+
+    @property
+    def readings(self) -> Floats:
+        """The (elements, gates) angles and volts, in the order of the optics' `mounts`."""
+        found = dict(zip(self.optics.turning, np.transpose(self.angles_deg), strict=True))
+        found |= dict(zip(self.optics.retarders, np.transpose(self.volts), strict=True))
+        return np.array([found[name] for name in self.optics.mounts])
+
+    def at(self, readings: Sequence[Mapping[str, float]]) -> Self:
+        """Return a copy with the angles and volts of each gate, which are given by element."""
+        angles_deg, volts = (
+            tuple(tuple(row[name] for name in names) for row in readings if names)
+            for names in (self.optics.turning, self.optics.retarders)
+        )
+        return replace(self, angles_deg=angles_deg, volts=volts)
 
     @property
     def unfitted(self) -> bool:
@@ -71,6 +91,10 @@ class PreparationCalibration:
             return fault
         if any(len(row) != len(self.parameters) for row in self.response.values()):
             return "each response must have one number for each parameter"
-        if [len(row) for row in self.angles_deg] != [len(self.optics.mounts)] * len(self.gates):
-            return "angles_deg must have a reading of each mount for each gate"
+        for key, noun, names in (
+            ("angles_deg", "mount", self.optics.turning),
+            ("volts", "retarder", self.optics.retarders),
+        ):
+            if [len(row) for row in getattr(self, key)] != [len(names) for _ in self.gates if names]:
+                return f"{key} must have a reading of each {noun} for each gate"
         return Sweep(None, self.gates).fault()

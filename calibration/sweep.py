@@ -5,8 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from calibration.elements import ELEMENTS, Vector, listed
+from calibration.elements import ELEMENTS, Vector, listed, unit_of
 from calibration.window import NO_WINDOW, StoredWindow
+
+
+def _key(name: str) -> str:
+    return f"{name}_{unit_of(name)}"
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,11 @@ class SweepGate:
     """Each port's coincidences with those heralds."""
     polarizer_deg: float | None = None
     travel_deg: tuple[float, ...] | None = None
-    """For each mount, how far it had turned since it last reversed, with its sign; 0 if unknown."""
+    """For each mount, how far it had turned since it last reversed, with its sign; 0 if unknown or a cell."""
     time_s: float | None = None
     """The middle of the gate, counted from the start of its sweep."""
     further: dict[str, float] | None = None
-    """The volts or the angle of each element whose name has a number."""
+    """The reading of each element whose name has a number, under a key such as retarder1_v or qwp2_deg."""
 
     @classmethod
     def at(
@@ -42,13 +46,14 @@ class SweepGate:
     ) -> "SweepGate":
         """Return a gate whose angles and volts are given by the names of their elements."""
         angles: dict[str, Any] = {f"{name}_deg": controls.get(name) for name in ELEMENTS}
-        further = {name: value for name, value in controls.items() if name not in ELEMENTS}
+        further = {_key(name): value for name, value in controls.items() if name not in ELEMENTS}
         return cls(**angles, seconds=seconds, singles=singles, further=further or None, **more)
 
     @property
     def controls(self) -> dict[str, float]:
         """The reading of each mount and the voltage of each retarder, by the name of the element."""
-        found = {name: getattr(self, f"{name}_deg") for name in ELEMENTS} | (self.further or {})
+        found = {name: getattr(self, f"{name}_deg") for name in ELEMENTS}
+        found |= {key.partition("_")[0]: value for key, value in (self.further or {}).items()}
         return {name: found[name] for name in listed(found) if found[name] is not None}
 
     @property
@@ -80,6 +85,8 @@ class Sweep:
                 return f"gate {number} of a sweep has no duration"
             if gate.controls.keys() != self.gates[0].controls.keys():
                 return f"gate {number} of a sweep does not have one angle for each mount"
+            if not (gate.further or {}).keys() <= set(map(_key, gate.controls)):
+                return f"gate {number} of a sweep has a further reading whose key lacks its element's unit"
             if gate.travel_deg is not None and len(gate.travel_deg) != len(gate.controls):
                 return f"gate {number} of a sweep does not have one travel_deg for each mount"
             if gate.layout != self.gates[0].layout or set(gate.layout[:3]) - {0} != {len(gate.singles)}:

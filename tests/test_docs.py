@@ -63,7 +63,7 @@ def test_every_job_has_a_table_of_options_and_all_generated_tables_are_current()
 
 @pytest.mark.parametrize(
     ("model", "pages"),
-    [(Bench, ["bench-file", "simulation"]), (Calibration, ["calibration", "process"])],
+    [(Bench, ["bench-file", "simulation"]), (Calibration, ["calibration"])],
 )
 def test_every_key_of_a_file_is_described(model, pages):
     text = "".join(PAGES[f"docs/reference/{name}.md"] for name in pages)

@@ -10,7 +10,7 @@ import numpy as np
 
 from calibration.analyser import Analyser
 from calibration.detectors import accidentals, left_by_accidentals, live_fraction
-from calibration.elements import label
+from calibration.elements import label, unit_of
 from calibration.file import Calibration
 from calibration.scatter import Scatter
 from calibration.sweep import SweepGate
@@ -290,7 +290,9 @@ class BenchModel:
         angles = zip(self.analysers[arm].mounts, self.fields[arm].read_back, strict=True)
         angles_deg, seconds = {mount: float(fields[name]) for mount, name in angles}, float(fields["seconds"])
         own = self._channels[arm]
-        more: dict[str, Any] = {"travel_deg": tuple(map(float, self._travels(fields, arm)))}
+        travels = zip(self.analysers[arm].mounts, self._travels(fields, arm), strict=True)
+        travel_deg = tuple(float(each) if unit_of(name) == "deg" else 0.0 for name, each in travels)
+        more: dict[str, Any] = {"travel_deg": travel_deg}
         more["time_s"] = round(float(fields["time_s"]) - seconds / 2, 6) if "time_s" in fields else None
         if self.analogue:
             watts, std_w = zip(*([float(fields[name]) for name in power_fields(c)] for c in own), strict=True)

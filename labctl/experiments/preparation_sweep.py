@@ -190,15 +190,14 @@ class PreparationSweep(Schedule[SweepOptions]):
         if self._trials:
             record = _record_of(self.setup.model, self._trials)
             readings = SweepReadings([Sweep(self._optics.input_bloch, record.gates, record.window)])
-            own = np.transpose(record.angles_deg)
             names = [*preparation_roles(self._optics), *roles]
-            controls = dict(zip(names, [*own, *readings.angles_of(analyser)], strict=True))
+            controls = dict(zip(names, [*record.readings, *readings.angles_of(analyser)], strict=True))
         if leg := self._scans.next_scans(controls, readings):
             self._dwells.add_scans(len(leg))
             return leg
         assert readings
         rough, _ = orient_preparation(
-            self._optics, own, analyser.axes(*readings.angles_of(analyser)), readings
+            self._optics, record.readings, analyser.axes(*readings.angles_of(analyser)), readings
         )
 
         def overlap(at: Mapping[str, Floats]) -> Floats:
@@ -224,13 +223,12 @@ def _record_of(model: BenchModel, trials: list[Trial]) -> PreparationCalibration
     preparation, pooled = PreparationModel(model), list[Trial]()
     for trial in trials:
         pool_into(pooled, trial, apart=model.analogue)
-    angles_deg = tuple(tuple(float(each[0]) for each in preparation.readings(trial)) for trial in pooled)
+    fields = dict(zip(preparation.optics.mounts, preparation.fields, strict=True))
     return PreparationCalibration(
         preparation.optics,
         gates=tuple(model.gate(0, trial) for trial in pooled),
-        angles_deg=angles_deg,
         window=model.window(to_columns(trials)) or NO_WINDOW,
-    )
+    ).at([{name: float(trial[field]) for name, field in fields.items()} for trial in pooled])
 
 
 def _calibration_of(run: Run, options: SweepOptions) -> Calibration:

@@ -49,7 +49,7 @@ def fit_preparation(record: PreparationCalibration, arm: ArmCalibration) -> Prep
         )
     declared = record.declared or record.optics
     readings = SweepReadings([Sweep(declared.input_bloch, record.gates, record.window)])
-    angles_deg, analyser = np.array(record.angles_deg).T, arm.analyser
+    angles_deg, analyser = record.readings, arm.analyser
     axes = analyser.axes(*readings.angles_of(analyser))
     start, ambiguous = orient_preparation(declared, angles_deg, axes, readings)
     splines = Splines.near(start, dict(zip(start.mounts, angles_deg, strict=True)), readings, _OWN)

@@ -103,7 +103,7 @@ def fit_residuals_figure(arm: ArmCalibration) -> Figure:
 def preparation_residuals_figure(preparation: PreparationCalibration) -> Figure:
     """Plot the residuals against the reading of each of the preparation's mounts."""
     assert preparation.fit
-    readings = zip(preparation.optics.mounts, np.transpose(preparation.angles_deg), strict=False)
+    readings = zip(preparation.optics.mounts, preparation.readings, strict=True)
     series = {}
     for name, values in readings:
         if name in preparation.optics.retarders:
