@@ -38,6 +38,9 @@ _ALIKE = 1 / 3
 _DRAWS = 1000
 _DRAWS_FOR_A_MEAN, _DRAWS_FOR_INFIDELITY = 200, 64
 _REFITTED_COMPONENTS = 1024  # 16 states of three photons, 4 of four, and one of more
+# Steered settings suit the estimate better than the true state, which simulating them hides. That adds this
+# share of the steering's white noise, in simulations of three photons.
+_STEERING_LOSS = 0.5
 _SETTLED = 0.01  # of log L
 
 
@@ -157,11 +160,13 @@ class UnbiasedErrors:
         """Return the mean infidelity to expect, by its sources: counting, and the names of the blocks.
 
         Near a pure state it is not quadratic in the errors, so the measurement and its fit are simulated.
-        The fit has that `hedge`, and steering adds `white_noise` to it.
+        The fit has that `hedge`, and steering makes the state seem to have more `white_noise`.
         """
-        truth, budget = self._plausible_state(likeliest), defaultdict[str, float](float)
-        estimates = (1 - white_noise) * self._refitted(Linearised(likeliest.data, truth), hedge)
-        budget[COUNTING] = float(infidelity(estimates, truth).mean())
+        seeming, budget = self._plausible_state(likeliest), defaultdict[str, float](float)
+        estimates = self._refitted(Linearised(likeliest.data, seeming), hedge)
+        truth = _physical(seeming[None] / (1 - white_noise))[0] * (1 - 1e-11)
+        refitted = float(infidelity(estimates, truth).mean())
+        budget[COUNTING] = refitted + _STEERING_LOSS * white_noise
 
         def loss(states: Floats, others: Floats = truth) -> float:
             return float(infidelity(_physical(states), others).mean())
@@ -169,7 +174,7 @@ class UnbiasedErrors:
         if self._fit.model.columns:
             draws = self._amounts[:_DRAWS_FOR_INFIDELITY]
             states = self._turned(truth + draws @ self._response, draws)
-            added = loss(states, np.resize(estimates, states.shape)) - budget[COUNTING]
+            added = loss(states, np.resize(estimates, states.shape)) - refitted
             for name, amounts in self._by_block(draws):
                 budget[name] += loss(self._turned(truth + amounts @ self._response, amounts))
             # Losses that are not quadratic do not add up, so the blocks share what they add together.

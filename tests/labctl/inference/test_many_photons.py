@@ -133,6 +133,11 @@ def test_the_infidelity_is_near_the_expected_one_even_for_a_pure_state(state):
     assert 0.5 < actual / sum(each.expected_infidelity for each in estimates) < 1.5
 
 
+def test_steering_hardly_lowers_the_expected_infidelity_of_a_noisy_state():
+    model = model_of("ghz:0.97", pauli_axes(3), 1000, np.random.default_rng(15))
+    assert Estimate(model, steered=True).expected_infidelity > 0.9 * Estimate(model).expected_infidelity
+
+
 def test_the_figures_of_a_w_state_with_phases():
     ket = np.zeros(8, complex)
     ket[[1, 2, 4]] = np.exp([0.0, 1.0j, -2.0j])
