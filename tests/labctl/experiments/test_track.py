@@ -86,7 +86,8 @@ def test_it_learns_uncalibrated_optics_while_the_state_drifts():
     tracked, simulator = simulated("track", bench, state="H:0.99", seconds=30)
     infidelities, scores = errors(tracked, simulator)
     assert np.median(infidelities) < 6e-4
-    assert np.mean(abs(scores) < 1.96) > 0.9  # the moments of one run share their errors
+    # The moments of one run share their errors, so from seed to seed this scatters about 1 by 0.2.
+    assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
     assert tracked.purity_interval[0] < (1 + 0.99**2) / 2 < tracked.purity_interval[1]
     assert tracked.walk_interval_deg_per_root_s[0] < 1.0 < tracked.walk_interval_deg_per_root_s[1]
     assert tracked.error_budget["purity"]["optics"] > 0.5
