@@ -16,7 +16,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from importlib.util import module_from_spec, spec_from_file_location
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 from types import ModuleType
 from typing import Any, NamedTuple, Self
 from weakref import WeakValueDictionary
@@ -64,9 +64,9 @@ def anchored(driver: str, folder: Path) -> str:
 
 
 def short_name(driver: str) -> str:
-    """Return what messages and records call the code: no folder, which may change."""
+    """Return what messages and records call the code: no folder, which may be another system's."""
     found = _IN_FILE.fullmatch(driver)
-    return f"{Path(found[1]).name}:{found[2]}" if found else driver.removeprefix(_OBJECT_PREFIX)
+    return f"{PureWindowsPath(found[1]).name}:{found[2]}" if found else driver.removeprefix(_OBJECT_PREFIX)
 
 
 class Definition(NamedTuple):
