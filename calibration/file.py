@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -235,11 +235,11 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the file's content as plain JSON values."""
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **asdict(self)}
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION, **_entries(self)}
         for name in ("arms", "preparation"):  # after the short entries, where a reader looks first
             if (entry := content.pop(name)) is not None:
                 content[name] = entry
-        plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False))
+        plain: dict[str, Any] = json.loads(json.dumps(content, allow_nan=False, default=_entries))
         return plain
 
     @staticmethod
@@ -307,6 +307,11 @@ def load_calibration(path: str | os.PathLike[str], *, unfitted: bool = False) ->
             f"Fit it with `labctl calibrate --from {path} --out NEW`, or calibrate again."
         )
     return calibration
+
+
+def _entries(record: Any) -> dict[str, Any]:
+    """Return a dataclass's fields, without the deep copies that make `asdict` slow."""
+    return {each.name: getattr(record, each.name) for each in fields(record)}
 
 
 def _with_codes(record: _Record) -> _Record:
