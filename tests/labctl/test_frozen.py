@@ -1,74 +1,56 @@
-"""Files of each released format open, whole. Never write those in frozen/ again: users have their like."""
+"""Nothing that a release has stored is lost in reading it. test_frozen_format_*.py work with the content."""
 
-import json
-import shutil
-from pathlib import Path
+import tomllib
 
 import numpy as np
 import pytest
 
-import labctl
-from calibration.file import load_calibration
-from labctl.bench.file import load_bench
-from labctl.inference.optics.analyser import fit_sweeps
-from tests.labctl.test_frozen_format_2 import lost
-
-FORMAT_1 = Path(__file__).with_name("frozen") / "format_1"
-
-
-def stored(name):
-    return json.loads((FORMAT_1 / name).read_bytes())
+from calibration.file import FORMAT_VERSION, load_calibration
+from labctl.experiments import experiments
+from labctl.records import header
+from labctl.records.folder import RunFolder
+from labctl.records.run import read_run
+from tests.labctl.frozen_samples import FROZEN, LAB, assert_the_bench_has, lost, stored, stored_lines
 
 
-@pytest.mark.parametrize("name", ["run", "pairs"])
-def test_a_run_gives_its_trials_and_its_result_again(name):
-    measurement, then = labctl.load(FORMAT_1 / name), stored(f"{name}/result.json")
-    lines = [json.loads(line) for line in (FORMAT_1 / name / "trials.jsonl").read_bytes().splitlines()]
-    for field in lines[0]:
-        assert measurement.trials[field].tolist() == [line[field] for line in lines]
-    now = measurement.result.to_dict()
-    assert now.keys() >= then.keys()
-    for key in ("status", "photons", "trials", "settings", "simulated"):
-        assert now[key] == then[key]
-    for part in ("real", "imag"):
-        assert (abs(np.subtract(now["rho"][part], then["rho"][part])) <= then["rho_std"][part]).all()
+def samples(pattern):
+    paths = sorted(path for path in FROZEN.glob(pattern) if path.name != "my_lab-angles.json")
+    return pytest.mark.parametrize("path", paths, ids=lambda path: path.relative_to(FROZEN).as_posix())
 
 
-@pytest.mark.parametrize(("name", "moved"), [("run", 3e-6), ("pairs", 1e-6)])
-def test_ideal_optics_give_the_stored_state_exactly(name, moved):
-    """The heralded run has a dead time, for which its stored state was overcorrected by 2e-6."""
-    now, then = (
-        labctl.load(FORMAT_1 / name, ideal_optics=True).result.to_dict(),
-        stored(f"{name}/result.json"),
-    )
-    for part in ("real", "imag"):
-        np.testing.assert_allclose(now["rho"][part], then["rho"][part], atol=moved)
-        np.testing.assert_allclose(now["rho_std"][part], then["rho_std"][part], rtol=0.05, atol=1e-9)
+def test_every_job_has_a_sample():
+    headers = (RunFolder(path.parent).read_header() for path in FROZEN.glob("*/*/run.json"))
+    assert {each.experiment for each in headers} == set(experiments())
 
 
-def test_a_run_keeps_its_devices_and_calibration():
-    measurement = labctl.load(FORMAT_1 / "run")
-    assert measurement.header.devices["arm1.qwp"].model == "ELL14"
-    assert measurement.calibration == load_calibration(FORMAT_1 / "calibration.json")
+def test_the_present_formats_have_samples():
+    for pattern, version in ("*/*/run.json", header.FORMAT_VERSION), ("*/*.json", FORMAT_VERSION):
+        assert version in {stored(path).get("format_version") for path in FROZEN.glob(pattern)}
 
 
-def test_a_run_can_be_resumed(tmp_path):
-    run = shutil.copytree(FORMAT_1 / "pairs", tmp_path / "pairs")
-    assert labctl.resume(run, photons=30_000).photons >= 30_000
-    assert (run / "trials.jsonl").read_bytes().startswith((FORMAT_1 / "pairs/trials.jsonl").read_bytes())
+@samples("**/run.json")
+def test_a_run_keeps_its_header(path):
+    then, now = stored(path), RunFolder(path.parent).read_header()
+    assert lost(then, now.model_dump(mode="json")) == {}
+    if calibration := now.embedded_calibration():
+        assert calibration == load_calibration(path.parents[1] / now.bench.calibration.removeprefix(LAB))
 
 
-def test_a_bench_file_means_what_it_did():
-    bench, then = load_bench(FORMAT_1 / "bench.toml"), stored("run/run.json")["bench"]
-    assert Path(bench.calibration) == FORMAT_1 / "calibration.json"
-    assert bench == load_bench(then | {"calibration": bench.calibration})
+@samples("**/trials.jsonl")
+def test_a_run_keeps_its_trials(path):
+    lines, trials = stored_lines(path), read_run(RunFolder(path.parent)).trials
+    for field in {field for line in lines for field in line}:
+        np.testing.assert_array_equal(trials[field], [line.get(field, np.nan) for line in lines])
 
 
-def test_a_calibration_keeps_every_field_and_can_be_refitted():
-    frozen = load_calibration(FORMAT_1 / "calibration.json")
-    (arm,), then = frozen.arms, stored("calibration.json")
-    assert lost(then | {"format_version": 3}, frozen.to_dict()) == {}
-    assert arm.assumption_codes == ("order", "sense", "qwp_fast_axis", "input", "dead_times")
-    refitted = fit_sweeps(arm.declared, arm.sweeps).analyser
-    for name, std in arm.std.items():
-        assert refitted.parameters[name] == pytest.approx(arm.analyser.parameters[name], abs=std / 2)
+@samples("*/*.json")
+def test_a_calibration_keeps_every_field(path):
+    assert lost(stored(path), load_calibration(path).to_dict()) == {}
+
+
+@samples("*/*.toml")
+def test_a_bench_file_keeps_every_key(path):
+    keys = tomllib.loads(path.read_text("utf-8"))
+    if isinstance(channel := keys.get("simulation", {}).get("channel"), dict):
+        keys["simulation"]["channel"] = [channel]
+    assert_the_bench_has(keys, path)
