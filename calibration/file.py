@@ -54,7 +54,7 @@ class ArmCalibration:
     """The fitted optics."""
     parameters: tuple[str, ...] = ()
     covariance: tuple[tuple[float, ...], ...] = ()
-    """The fitted numbers, with names such as `qwp_zero_deg`, `reflected_dark_hz`, `qwp_angle_cos1_deg` and
+    """The fitted numbers, such as `qwp_zero_deg`, `reflected_dark_hz`, `qwp_angle_cos1_deg` and
     `hwp_reflected_sin2`."""
     fit: FitQuality | None = None
     """Null until fitted. `chi_square`, `dof`, the `error_scale` by which errors were widened, and each gate's
@@ -146,7 +146,7 @@ class Calibration:
     """A bench's calibration. Its analysers replace the zeros and senses of the bench file."""
 
     arms: tuple[ArmCalibration, ...]
-    """An entry for each arm."""
+    """One entry each."""
     wavelength_nm: float | None = None
     """The light's wavelength."""
     devices: dict[str, str] = field(default_factory=dict)
@@ -158,7 +158,7 @@ class Calibration:
     software: dict[str, str] = field(default_factory=dict)
     """The versions that made the fit."""
     preparation: PreparationCalibration | None = None
-    """The preparation's entry, if it was calibrated."""
+    """Its entry, if it was calibrated."""
 
     def with_input_extinction(self, extinction: float | None) -> "Calibration":
         """Declare how pure the light of its sweeps was. None keeps what was declared before."""

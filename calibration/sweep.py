@@ -52,7 +52,7 @@ class SweepGate:
     @property
     def controls(self) -> dict[str, float]:
         """The reading of each mount and the voltage of each retarder, by the name of the element."""
-        found = {name: getattr(self, f"{name}_deg") for name in ELEMENTS}
+        found: dict[str, Any] = {name: getattr(self, f"{name}_deg") for name in ELEMENTS}
         found |= {key.partition("_")[0]: value for key, value in (self.further or {}).items()}
         return {name: found[name] for name in listed(found) if found[name] is not None}
 

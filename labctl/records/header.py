@@ -68,9 +68,8 @@ class Header(BaseModel):
     """`tomography`, `calibration`, `preparation`, or else the command's name."""
     label: str | None = None
     note: str | None = None
-    """The user's own text."""
     options: StoredOptions
-    """The job's options."""
+    """What the user gave."""
     grid: dict[str, Annotated[list[Value], Field(min_length=1)]] | None = Field(default=None, min_length=1)
     point: SweepPoint | None = None
     """In a sweep, each variable's values; in its runs, the point's `number`, `values` and `read_back`."""
@@ -85,9 +84,8 @@ class Header(BaseModel):
     simulation_seed: int | None = None
     """The seed of the simulated bench, which the runs of one `Lab` share."""
     devices: dict[str, Identity] = Field(default_factory=dict)
-    """Each instrument's `model`, `serial`, `firmware` and any `settings`."""
     software: dict[str, str] = Field(default_factory=dict)
-    """The programs' versions."""
+    """Each instrument's `model`, `serial`, `firmware` and any `settings`, and the programs' versions."""
 
     @model_validator(mode="after")
     def _state_fits_bench(self) -> Self:
