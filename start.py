@@ -51,7 +51,9 @@ def main(arguments: list[str]) -> None:
         install("[test]")
         os.chdir(HOME)
         os.environ.setdefault("OMP_NUM_THREADS", "1")  # each core has a worker already
-        hand_over("-m", "pytest", "--numprocesses=auto", *arguments[1:])
+        # Whole files, in the order that tests/conftest.py gives, so that no shared run is made twice.
+        by_file = ("--dist=loadfile", "--no-loadscope-reorder")
+        hand_over("-m", "pytest", "--numprocesses=auto", *by_file, *arguments[1:])
     else:
         install("")
         hand_over("-P", "-m", "labctl", *arguments)

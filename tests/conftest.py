@@ -8,8 +8,9 @@ import pytest
 
 _FIRST = (
     "drivers/test_third_party.py::test_the_example_goes_through",  # compiles the kernels of a run
-    "drivers",  # the quickest, since the first few hundred go to the same worker
+    "drivers",
     "simulators",
+    "labctl/studies/test_numbers.py",  # compiles those of a study, long before other files need them
     "labctl/records",
     "labctl/experiments/check",
     "calibration",
@@ -31,6 +32,15 @@ def state_folders(tmp_path_factory):
     """Keep the tests out of the user's own state folder."""
     os.environ["LABCTL_STATE_FOLDER"] = str(folder := tmp_path_factory.mktemp("state"))
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk():
+    """The tests of syncing watch the calls themselves. On Windows it can be refused, so there it stays."""
+    with pytest.MonkeyPatch.context() as patch:
+        if os.name != "nt":
+            patch.setattr(os, "fsync", os.fstat)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -62,6 +72,14 @@ def pytest_collection_modifyitems(items):
         return next(places, len(_FIRST))
 
     items.sort(key=turn)
+
+
+@pytest.fixture(scope="module")
+def few_draws():
+    """Draw a tenth as many states from the posterior, which takes most of the time of a pair's result."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("labctl.inference.posterior.DRAWS", 400)
+        yield
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Tell a table's header and data from the titles, units, totals and footers around them."""
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
@@ -46,9 +47,7 @@ def lay_out(grid: Grid, expected: Collection[str]) -> Layout:
     _limit_columns(grid)
     width = _usual_width(grid)
     if grid.has_header is None:
-        header = _find_header(
-            grid, {parse_name(name).key for name in expected if not name.isdecimal()}, width
-        )
+        header = _find_header(grid, _keys_of(frozenset(expected)), width)
     else:
         header = grid.rows[0] if grid.has_header else None
     header = header or _blank_header(grid, width)
@@ -129,7 +128,12 @@ def _usual_width(grid: Grid) -> int:
     return max(widths, key=lambda filled: widths[filled] * filled)
 
 
-def _find_header(grid: Grid, keys: set[str], width: int) -> Row | None:
+@functools.lru_cache(8)  # there are thousands of names, and the same for each file of a folder
+def _keys_of(names: frozenset[str]) -> frozenset[str]:
+    return frozenset(parse_name(name).key for name in names if not name.isdecimal())
+
+
+def _find_header(grid: Grid, keys: frozenset[str], width: int) -> Row | None:
     """Return the header of data that fill `width` cells, if there is one. `keys` are the names to expect."""
     top = grid.rows[:_SEARCHED_ROWS]
     numeric = [row for row in top if row.has_numbers]
@@ -193,7 +197,7 @@ def _names_settings(row: Row) -> bool:
     )
 
 
-def _unlike_the_data(numeric: list[Row], keys: set[str]) -> list[Row]:
+def _unlike_the_data(numeric: list[Row], keys: frozenset[str]) -> list[Row]:
     """Return the rows with numbers that could be a header, as when channels are named 1 and 2.
 
     A known word beside one number is metadata, as in "Counts: 500". Data can hold known words too: the

@@ -14,6 +14,8 @@ from labctl.base.remarks import Remark
 PROJECT = Path(__file__).parents[2]
 STORED = sorted(each.parent for each in (PROJECT / "tests/labctl/frozen").glob("*/*/run.json"))
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def codes_in(source):
     """Yield the texts that are given as a remark's code, directly or through a variable named `code`."""

@@ -151,6 +151,7 @@ def test_the_rough_example_is_calibrated_over_whole_turns_and_then_measures_trul
 
 def test_advice_names_the_mounts_when_they_limit_the_calibration(example):
     (arm,) = example.arms
+    arm = replace(arm, covariance=(100 * np.array(arm.covariance)).tolist())  # so that it limits runs soon
     for limit, advice in (None, "Calibrate with more photons"), ("landing", "further sweeps"):
         calibration = replace(example, arms=(replace(arm, scatter=replace(arm.scatter, limit=limit)),))
         result = simulate(load_bench(EXAMPLE), seed=1, target_infidelity=1e-7, calibration=calibration).result

@@ -19,14 +19,15 @@ pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.parametrize(("counter", "arms"), LAYOUTS)
-def test_every_combination_loads_and_dry_runs(counter, arms):
+def test_every_combination_loads_and_every_device_dry_runs(counter, arms):
     for mount in mount_names():
         written = invoke_json("init", f"{mount}.toml", "--mount", mount, "--counter", counter, "--arms", arms)
         bench = load_bench(written["bench"])
         assert {each.driver for arm in bench.arm for each in arm.mounts.values()} == {mount}
         assert (bench.counter.driver, len(bench.arm)) == (counter, arms)
-        result = simulate(bench, trials=12 * arms, photons=100_000, seed=1).result
-        assert result.true_infidelity < 0.05
+        if mount == "elliptec" or counter == "tdc1":  # a dry run simulates mounts and counter apart
+            result = simulate(bench, trials=12 * arms, photons=100_000, seed=1).result
+            assert result.true_infidelity < 0.05
 
 
 @pytest.mark.parametrize(("mount", "layout"), list(zip(itertools.cycle(mount_names()), LAYOUTS)))

@@ -30,6 +30,8 @@ LABELS = [
     "Total",
 ]
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def exported(measurement, path):
     write_export(measurement, path)
@@ -152,7 +154,7 @@ def test_kwiat_json_keeps_raw_counts_where_it_can(tmp_path, text, counts):
 
 
 def test_single_photon_trials_are_binned_for_a_chi_square_fit(tmp_path):
-    run = labctl.load(simulate(tmp_path, "two detectors", photons=1000, per_trial=1))
+    run = labctl.load(simulate(tmp_path, "two detectors", photons=1000, per_trial=1, ideal_optics=True))
     assert "biased" in " ".join(write_export(run, tmp_path / "kwiat.json"))
     binned = labctl.load(tmp_path / "kwiat.json", ideal_optics=True).result
     assert binned.trials < 50

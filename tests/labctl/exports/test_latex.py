@@ -15,7 +15,7 @@ EXAMPLES = ROOT / "examples"
 FROZEN = ROOT / "tests/labctl/frozen"
 LABEL = r"50% of $x_1$ & \input{secret} #2 ~^ [a] Φ⁺ λ café 光子 " + "\x7f"
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder", "few_draws")
 
 
 def exported(source, **options):

@@ -23,6 +23,8 @@ from tests.labctl.lab.rigs import PAIR, STATE, contents, largest_z, lines, raisi
 
 FEW = {"trials": 8, "per_trial": 10_000}
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def changed(bench, change):
     content = bench.model_dump(exclude_unset=True)

@@ -14,6 +14,8 @@ from labctl.inference.product_limit import product_limit
 from labctl.reports.style import figure_bytes
 from tests.labctl.reports.pages import EXAMPLES, MARKUP, Document, beginning, value_and_error
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def invoke(*arguments):
     return CliRunner().invoke(make_app(), list(map(str, arguments)), catch_exceptions=False)

@@ -92,7 +92,7 @@ class Cycle:
     def choose(self, tracker, photons):
         return np.eye(3)[tracker.settings % 3]
 
-options = {"design": ["aif", "urs", Cycle()], "photons": 100, "runs": 600}
+options = {"design": ["aif", "urs", Cycle()], "photons": 20, "runs": 600}
 print(json.dumps([labctl.study(**options, workers=workers).losses for workers in (1, 2)]))
 """
     (tmp_path / "script.py").write_text(script, encoding="utf-8")

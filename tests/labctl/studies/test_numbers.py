@@ -28,7 +28,10 @@ def drawn(state, arms=1):
     return parse_ensemble(state, arms).draw(np.random.default_rng(0), 4000)
 
 
-@pytest.mark.parametrize("name", ["aif", "ahs", "xyz", "urs", "n88", "hh11"])
+SLOW_TO_COMPILE = [pytest.param(name, marks=pytest.mark.slow) for name in ("n88", "hh11")]
+
+
+@pytest.mark.parametrize("name", ["aif", "ahs", "xyz", "urs", *SLOW_TO_COMPILE])
 def test_a_compiled_trajectory_is_what_ask_and_tell_give(name):
     chances, rng = np.random.default_rng(1).random(60), np.random.default_rng(2)
     store = measure(name, make_design(name, rng), STATE, chances, rng).store

@@ -17,6 +17,8 @@ PLATES = {"H": (0, 0), "V": (0, 45), "D": (45, 22.5), "A": (45, 67.5), "R": (45,
 TRIPLES = list(itertools.product(STATES, repeat=3))
 PHI = np.outer([1, 0, 0, 1], [1, 0, 0, 1]) / 2
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def werner(visibility):
     return visibility * PHI + (1 - visibility) * np.eye(4) / 4

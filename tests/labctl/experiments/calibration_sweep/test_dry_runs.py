@@ -18,6 +18,8 @@ from tests.labctl.experiments.calibration_sweep.flawed import (
     use_calibration,
 )
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def sweep(bench, state, out, *more, seed=1):
     return invoke_json("calibrate", bench, "--input", state, "--out", out, "--dry-run", "--seed", seed, *more)

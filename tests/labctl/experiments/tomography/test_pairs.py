@@ -7,6 +7,8 @@ from labctl.inference.quantities import chsh_at, largest_chsh
 from tests.labctl.experiments.daily import measure
 from tests.labctl.tables.reading import EXAMPLES
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def test_a_repeated_gate_does_not_double_the_photons():
     result = measure("tomography", EXAMPLES / "polarizers.toml", None, seed=2, photons=20_000)

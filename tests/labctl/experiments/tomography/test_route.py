@@ -16,6 +16,8 @@ from labctl.experiments.tomography import route, simulate
 
 ROLES = ["arm1.qwp", "arm1.hwp"]
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 
 def slow_bench(arms=1, detectors=2):
     bench = ideal_bench(arms, detectors, rate_hz=5000.0).model_dump(exclude_unset=True)

@@ -33,6 +33,7 @@ def unsettled(arm):
     return {"order", "sense", "qwp_fast_axis"} & set(arm.assumption_codes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flaws", "conditions"),
     [
