@@ -85,6 +85,7 @@ labctl.cli.main()
         assert python(code.replace("WORDS", words), tmp_path).stdout.endswith("loaded:\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("use", "inner"),
     [

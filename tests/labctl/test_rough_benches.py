@@ -83,6 +83,7 @@ def test_the_gates_of_one_landing_share_its_error():
     assert split.scatter_infidelity > split.expected_infidelity / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("detectors", "scatter"),
     [(2, {"landing_deg": (0.2, 0.2)}), (1, {"flicker": 0.03, "flicker_time_s": 3.0})],
@@ -149,6 +150,7 @@ def test_the_rough_example_is_calibrated_over_whole_turns_and_then_measures_trul
     assert result.fit.p_value > 0.01
 
 
+@pytest.mark.slow
 def test_advice_names_the_mounts_when_they_limit_the_calibration(example):
     (arm,) = example.arms
     arm = replace(arm, covariance=(100 * np.array(arm.covariance)).tolist())  # so that it limits runs soon

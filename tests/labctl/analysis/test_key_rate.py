@@ -10,7 +10,7 @@ from labctl.base.errors import InputError
 from tests.commands import invoke_json
 from tests.examples import ROOT
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder", "few_draws")
 
 
 def fraction(z, x):

@@ -19,7 +19,7 @@ from tests.commands import invoke, invoke_json
 
 REALISTIC = Path(__file__).parents[3] / "examples" / "realistic.toml"
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder", "few_draws")
 
 
 @pytest.fixture

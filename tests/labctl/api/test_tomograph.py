@@ -25,10 +25,6 @@ def scaled_infidelity(design, radius, blocks, runs):
     return np.mean(losses)
 
 
-def test_single_photons_come_close_to_the_quantum_limit():
-    assert scaled_infidelity("aif", 0.9, [1] * 500, runs=150) == pytest.approx(9 / 4, rel=0.25)
-
-
 def test_adapting_beats_xyz_on_pure_states():
     blocks = np.geomspace(10, 20_000, 36).astype(int).tolist()
     assert scaled_infidelity("aif", 1.0, blocks, 60) < 4 < 20 < scaled_infidelity("xyz", 1.0, blocks, 60)

@@ -8,7 +8,7 @@ from labctl.reports.console import stdout
 from tests.commands import invoke
 from tests.examples import ROOT
 
-pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder", "few_draws")
 DRY = "--dry-run --seed 1"
 
 

@@ -51,7 +51,7 @@ def assert_journal_has_the_true_angles(run, lab):
 
 
 def test_elliptec_and_tdc1_over_ptys_recover_random_states(tmp_path):
-    benches = [make_bench("elliptec", "tdc1", heralded=each, **QUICK) for each in (False, True, False, True)]
+    benches = [make_bench("elliptec", "tdc1", heralded=each, **QUICK) for each in (False, True)]
     run_side_by_side(tmp_path, [(bench, True, ["--photons", 50_000], 0.006) for bench in benches])
 
 

@@ -90,6 +90,7 @@ def test_repeats_in_a_table_that_disagree_widen_the_error_of_s():
     assert "disagree" in result.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("job", ["bell", "scan"])
 def test_visits_that_agree_leave_the_counting_error(job):
     misses, warned = [], 0

@@ -88,6 +88,7 @@ def test_in_the_package_it_is_found_with_no_other_change(tmp_path):
     assert "dwell=10.0" in python("-c", "import labctl; help(labctl.Lab.extinction)")
 
 
+@pytest.mark.slow
 def test_it_resumes_after_a_kill(tmp_path):
     assert len(SOURCE.splitlines()) <= 55
     (tmp_path / NAME).write_text(SOURCE, "utf-8")

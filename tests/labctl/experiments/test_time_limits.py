@@ -80,7 +80,7 @@ def seconds_by_setting(result):
     return np.bincount(setting, trials["seconds"]), np.bincount(setting, trials["move_s"])
 
 
-@pytest.mark.parametrize("draw", range(2))
+@pytest.mark.parametrize("draw", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", range(len(CASES)), ids=[f"{job}-{arms}-{own}" for job, arms, own in CASES])
 def test_a_time_limit_is_shared_out_or_refused(case, draw, tmp_path, monkeypatch):
     (job, arms, options), rng = CASES[case], np.random.default_rng([case, draw])

@@ -55,6 +55,7 @@ def test_known_unequal_detectors_do_not_change_s():
     assert leaky.warnings == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("detectors", "signs"), [(2, TEXTBOOK_SIGNS), (1, None)])
 def test_the_interval_covers_and_a_product_state_does_not_violate(detectors, signs):
     rng, ports = np.random.default_rng(2), [IDEAL_PORTS[:detectors]] * 2
@@ -112,6 +113,7 @@ def test_a_fringe_is_the_poisson_fit_that_scipy_finds(element, period_deg):
         assert (fit.mean, fit.visibility.value, fit.maximum_deg) == pytest.approx(best, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("visibility", "accidentals"), [(0.0, 0), (0.995, 0), (1.0, 30)])
 def test_the_visibility_interval_covers_at_both_ends(visibility, accidentals):
     rng, covered = np.random.default_rng(4), []

@@ -56,6 +56,7 @@ def test_noise_beyond_shot_noise_is_a_misfit():
     assert misfit_test(estimate).p_value < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [2, 4])
 def test_the_drift_statistic_is_the_likelihood_ratio(dimension):
     rng = np.random.default_rng(4)

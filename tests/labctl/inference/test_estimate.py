@@ -24,6 +24,7 @@ def test_standard_errors_are_binomial():
     np.testing.assert_allclose(estimate.bloch_std, expected, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "rank", "detectors", "most"),
     [(2, 2, 2, 1.15), (2, 2, 1, 1.15), (2, 1, 2, 1.3), (4, 4, 2, 1.3), (4, 1, 2, 3.5)],
@@ -95,6 +96,7 @@ def test_an_interval_far_from_its_bounds_is_two_standard_errors_wide():
     assert estimate.merit(reported_merits(1)["purity"]) == estimate.quantity(quantities.purity)
 
 
+@pytest.mark.slow
 def test_noise_does_not_make_a_werner_state_violate_chsh(monkeypatch):
     """At visibility 1/√2 the largest value is 2. Plain quantiles claim more in half of all runs."""
     monkeypatch.setattr("labctl.inference.posterior.DRAWS", 150)
@@ -133,6 +135,7 @@ def test_what_is_unmeasured_is_named(counts, axes, detectors, named):
     assert named in str(refusal.value)
 
 
+@pytest.mark.slow
 def test_the_fidelity_interval_of_a_pure_pair_holds_a_truth_below_one(monkeypatch):
     """All drawn states are too mixed, so the middle 95 % of them would hold it one time in five."""
     monkeypatch.setattr("labctl.inference.posterior.DRAWS", 400)

@@ -117,6 +117,7 @@ def test_no_state_is_likelier_than_the_estimate(state, photons):
     assert found > best - 0.02
 
 
+@pytest.mark.slow
 def test_intervals_cover_though_the_likeliest_state_is_biased():
     rng, axes = np.random.default_rng(5), random_axes(np.random.default_rng(6), 60, 3)
     fidelities = [Estimate(model_of("w", axes, 100, rng)).fidelity("w") for _ in range(20)]

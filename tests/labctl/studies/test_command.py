@@ -123,7 +123,7 @@ class Cycle:
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGKILL"])
+@pytest.mark.parametrize("stop", ["SIGINT", pytest.param("SIGKILL", marks=pytest.mark.slow)])
 def test_a_stopped_study_goes_on_to_the_same_numbers(stop, tmp_path, monkeypatch):
     (tmp_path / "mine.py").write_text(STALLING, encoding="utf-8")
     design = f"{tmp_path / 'mine.py'}:Cycle"

@@ -73,6 +73,7 @@ def test_both_arms_are_calibrated_and_a_bell_state_is_recovered(tmp_path, detect
     assert result["expected_infidelity"] * result["error_budget"]["expected_infidelity"]["optics"] < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counter", [None, METER], ids=["counts", "watts"])
 def test_a_lone_detector_s_drifting_source_is_measured_and_covered(tmp_path, counter):
     bench = bench_file(
@@ -241,6 +242,7 @@ def test_the_time_left_allows_for_the_longer_counts_of_later_settings(tmp_path, 
     assert totals_s == pytest.approx([found.seconds] * len(totals_s), rel=0.12)
 
 
+@pytest.mark.slow
 def test_a_declared_extinction_is_not_taken_for_leakage(tmp_path):
     bench = bench_file(tmp_path / "bench.toml", input_extinction=200.0)
     undeclared = sweep(bench, "H", "c.json")

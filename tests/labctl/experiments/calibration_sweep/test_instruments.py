@@ -175,6 +175,7 @@ def test_a_sweep_cut_short_resumes_where_it_was(bench, plug_in, monkeypatch, cou
     assert (found["calibration"], kept_gates("cut.json")) == ("cut.json", pytest.approx(found["settings"]))
 
 
+@pytest.mark.slow
 def test_a_killed_calibration_resumes(bench):
     journal = Path("killed-run", "trials.jsonl")
     with spawn(

@@ -55,6 +55,7 @@ def test_the_flaws_are_found_within_their_errors(calibrated):
     assert not calibrated[1].warnings
 
 
+@pytest.mark.slow
 def test_the_calibration_removes_the_flaws_and_enters_the_error_bars(calibrated):
     result = calibrated[0].measure("process", recorded=False, photons=10_000_000)
     assert largest_miss(result) < 3.5

@@ -108,6 +108,7 @@ def test_what_needs_one_photon_or_two_is_refused_before_anything_moves(tmp_path)
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_lone_detectors_may_begin_at_a_dark_setting(tmp_path):
     described = bench()
     for arm in described["arm"]:

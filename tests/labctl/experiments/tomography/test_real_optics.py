@@ -34,6 +34,7 @@ def test_the_default_answer_is_right_where_the_textbook_one_is_not(detectors):
     assert np.mean(losses) < 1.5e-4
 
 
+@pytest.mark.slow
 def test_with_one_detector_the_error_bars_allow_for_a_source_that_flickers():
     # Optics that are known this well leave the source as the largest error.
     exact = dict.fromkeys(("ellipticity_deg", "retardance_spread", "leak_v", "dark_hz", "dead_time_ns"), 0.0)

@@ -103,6 +103,7 @@ def test_a_zero_that_creeps_is_reported():
     assert "The HWP's zero, or the light's polarization, moved" in warning
 
 
+@pytest.mark.slow
 def test_flanks_let_a_lone_detector_measure_the_plates_through_flicker():
     rng = np.random.default_rng(1)
     truth, flaws = flawed(rng), {"ports": 1, "landing_deg": 0.03, "flicker": 0.03}
