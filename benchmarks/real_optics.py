@@ -219,7 +219,7 @@ ROWS = {
     "priors-pairs": Row(arms=2, flaws=draw.data_sheet_arm),
     "triple-flaws": Row(flaws=partial(draw.ordinary_arm, size=3), runs=200),
     "dark-counts": Row(flaws=draw.noisy_arm, simulation={"rate_hz": 1e5}),
-    "calibrated": CALIBRATED,
+    "calibrated": CALIBRATED._replace(runs=400),
     "calibrated-1000": CALIBRATED._replace(simulation={"input_extinction": 1000}),
     "calibrated-efficiencies": CALIBRATED._replace(efficiency_change=0.03),
     "calibrated-colours": CALIBRATED._replace(simulation={"retardance_spread": 0.02}),
