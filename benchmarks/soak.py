@@ -49,7 +49,7 @@ _PARTS: dict[str, tuple[str, Callable[[], list[str]], Callable[[], list[str]]]] 
 def main() -> None:
     """Run the soak, and list what failed."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a minute or two, in place of twenty")
+    parser.add_argument("--short", action="store_true", help="a minute or two, in place of 25")
     parser.add_argument("--only", choices=_PARTS)
     arguments = parser.parse_args()
     began_s = time.monotonic()
