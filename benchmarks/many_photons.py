@@ -193,7 +193,8 @@ PARTS = {  # the function, the runs of each row, and the headings
         coverage_row,
         {f"3-{kind}-table": 50 for kind in KINDS}
         | {f"4-{kind}-table": 20 for kind in KINDS}
-        | {f"3-{kind}-run": 10 for kind in KINDS},
+        | {f"3-{kind}-run": 30 if "noisy" in kind else 10 for kind in KINDS}
+        | {"3-noisy-ideal-table": 400},
         COVERAGE,
     ),
     "cost": (cost_row, dict.fromkeys("3456", 1), ("Seconds", "MB", "Fidelity's interval", "Truth")),
